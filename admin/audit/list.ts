@@ -1,0 +1,49 @@
+import { z } from 'zod';
+import { timeInput, timestamp } from '../http/fields.js';
+import { pageQuery, pageReply, paginate } from '../http/pagination.js';
+import { route } from '../http/route.js';
+
+const UNIT_MS = { m: 60_000, h: 3_600_000, d: 86_400_000 };
+
+const since = z.preprocess(
+  (given) => {
+    const text = String(given).trim();
+    const [, count, unit] = /^(\d{1,4})([mhd])$/.exec(text) ?? [];
+    if (unit) return new Date(Date.now() - Number(count) * UNIT_MS[unit as keyof typeof UNIT_MS]).toISOString();
+    // A zone's plus sign that was not escaped arrives as a space.
+    return text.replace(/ (?=\d\d:\d\d$)/, '+');
+  },
+  z.iso
+    .datetime({ offset: true, error: 'must be a span such as 90m, 24h or 7d, or a time such as 2030-01-31T12:00:00Z' })
+    .pipe(timeInput),
+);
+
+const eventReply = z.object({
+  event: z.string(),
+  timestamp,
+  actor: z.string(),
+  request_id: z.string().nullable(),
+  details: z.record(z.string(), z.unknown()),
+});
+
+export const listEvents = route({
+  method: 'get',
+  path: '/projects/{id}/audit',
+  summary: "List a project's audit trail, newest first",
+  afterDeletion: true,
+  query: pageQuery.extend({
+    event: z.string().trim().optional(),
+    actor: z.string().trim().optional(),
+    since: since.optional().describe('An RFC 3339 time, or a span such as 90m, 24h or 7d'),
+  }),
+  reply: pageReply.extend({ events: z.array(eventReply) }),
+  async handle({ services, project, query }) {
+    let events = services.catalog
+      .selectFrom('audit_events')
+      .select(['event', 'created_at as timestamp', 'actor', 'request_id', 'details'])
+      .where((eb) => eb.and({ project_id: project.id, event: query.event, actor: query.actor }));
+    if (query.since) events = events.where('created_at', '>=', query.since);
+    const { rows, page } = await paginate(events, query, ['id'], 'desc');
+    return { events: rows, ...page };
+  },
+});

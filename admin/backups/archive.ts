@@ -1,0 +1,190 @@
+/** Keeps a dedicated server's base backups and WAL in the backup store, one short round at a time. */
+import { isDeepStrictEqual } from 'node:util';
+import { sql, type Updateable } from 'kysely';
+import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
+import type { BaseBackup, WalArchive } from '../../shared/catalog/tables/backups.js';
+import type { Server } from '../../shared/catalog/tables/core.js';
+import type { Job } from '../jobs/job.js';
+import { type Mark, segmentName, type WalSource, withWalSource } from '../servers/archiving.js';
+import type { Services } from '../services.js';
+import { explain } from './failure.js';
+import { discardArchiveFiles } from './purge.js';
+import { archiveFolder, baseKey, walKey } from './storage/layout.js';
+import { isSamePlace, openStore, placeOf, type Store } from './storage/store.js';
+import { writeSegment } from './wal-files.js';
+
+const DAY_MS = 86_400_000;
+
+/** Takes the first base backup, so that recovery reaches back to the tenant's arrival. A failure shows in its status. */
+export async function beginArchiving(services: Services, server: Server): Promise<void> {
+  if (server.kind !== 'dedicated' || (await findOpen(services.catalog, server.id))?.complete_until) return;
+  await runRound(services, server.id);
+}
+
+export const archiveJob: Job<{ serverId: string }> = {
+  name: 'backups.archive',
+  tries: 1,
+  run: (services, { serverId }) => runRound(services, serverId),
+};
+
+export function basesOf(catalog: Catalog, archiveId: string): Promise<BaseBackup[]> {
+  return catalog
+    .selectFrom('base_backups')
+    .selectAll()
+    .where('archive_id', '=', archiveId)
+    .orderBy('first_segment')
+    .execute();
+}
+
+async function runRound(services: Services, serverId: string): Promise<void> {
+  const { catalog } = services;
+  const server = await findArchivedServer(catalog, serverId);
+  if (!server) return;
+  let archive = await openArchive(services, server);
+  try {
+    await withWalSource(services, server, async (source) => {
+      if (!(await source.tryLock()) || !(await findArchivedServer(catalog, serverId))) return;
+      archive = await continueOrRestart(services, server, source);
+      await new Round(services, archive, source, await openStore(services, archive)).run();
+    });
+  } catch (error) {
+    services.checkpoint();
+    services.log.warn({ err: error, server: serverId }, 'archiving failed');
+    const row = catalog
+      .updateTable('wal_archives')
+      .set({ error: explain(error) })
+      .where('id', '=', archive.id);
+    // Without its row the tenant has been deleted meanwhile, perhaps before this round's last file was written.
+    if (!(await row.returning('id').executeTakeFirst())) await discardArchiveFiles(catalog, archive);
+  }
+}
+
+type ArchivedServer = Server & { tenant_id: string };
+
+function findArchivedServer(catalog: Catalog, id: string): Promise<ArchivedServer | undefined> {
+  return catalog
+    .selectFrom('servers')
+    .innerJoin('tenants', 'tenants.id', 'servers.tenant_id')
+    .selectAll('servers')
+    .where('servers.id', '=', id)
+    .where('servers.status', 'in', ['active', 'draining'])
+    .where('tenants.status', '!=', 'partially_deleted')
+    .$narrowType<{ tenant_id: string }>()
+    .executeTakeFirst();
+}
+
+function findOpen(catalog: Catalog, serverId: string): Promise<WalArchive | undefined> {
+  const open = catalog.selectFrom('wal_archives').selectAll().where('ended_at', 'is', null);
+  return open.where('server_id', '=', serverId).executeTakeFirst();
+}
+
+function openArchive(services: Services, server: ArchivedServer): Promise<WalArchive> {
+  return services.catalog
+    .insertInto('wal_archives')
+    .values({ tenant_id: server.tenant_id, server_id: server.id, ...placeOf(services) })
+    .onConflict((conflict) =>
+      conflict.column('server_id').where('ended_at', 'is', null).doUpdateSet({ checked_at: sql`now()` }),
+    )
+    .returningAll()
+    .executeTakeFirstOrThrow();
+}
+
+/** An archive that cannot be continued without a gap ends there, and still serves for the time that it covers. */
+async function continueOrRestart(services: Services, server: ArchivedServer, source: WalSource): Promise<WalArchive> {
+  let archive = await openArchive(services, server);
+  const ours = archive.tenant_id === server.tenant_id && isSamePlace(placeOf(services), archive);
+  if (ours && archive.complete_until && isDeepStrictEqual(archive.stream, source.stream)) {
+    if (await source.holds(archive.next_segment)) return archive;
+  }
+  if (!ours || archive.complete_until) {
+    services.log.warn({ server: server.id }, 'the archive cannot be continued, so a new one begins');
+    await update(services.catalog, archive, { ended_at: new Date() });
+    archive = await openArchive(services, server);
+  }
+  return update(services.catalog, archive, { stream: source.stream, next_segment: await source.resetSlot() });
+}
+
+function update(catalog: Catalog, { id }: WalArchive, change: Updateable<Tables['wal_archives']>): Promise<WalArchive> {
+  const open = catalog.updateTable('wal_archives').set(change).where('id', '=', id).where('ended_at', 'is', null);
+  return open.returningAll().executeTakeFirstOrThrow(() => new Error('The archive has been ended.'));
+}
+
+class Round {
+  constructor(
+    private readonly services: Services,
+    private archive: WalArchive,
+    private readonly source: WalSource,
+    private readonly store: Store,
+  ) {}
+
+  async run(): Promise<void> {
+    const { catalog } = this.services;
+    const newest = (await basesOf(catalog, this.archive.id)).at(-1);
+    if (newest && (await this.source.snapshot()) !== this.archive.snapshot) {
+      await this.#complete(catalog, await this.#copyWal());
+    }
+    if (!newest || Date.now() - newest.usable_from.getTime() > DAY_MS) {
+      await this.#takeBase();
+      await this.#prune();
+    }
+    if (this.archive.error) await update(catalog, this.archive, { error: null });
+  }
+
+  async #copyWal(): Promise<Mark> {
+    const { source, store } = this;
+    const mark = await source.mark();
+    for await (const { segment, content } of source.segments(this.archive.next_segment, mark.endSegment)) {
+      await writeSegment(store, walKey(this.archive, segmentName(source.stream, segment)), content);
+      this.archive = await update(this.services.catalog, this.archive, { next_segment: segment + 1 });
+      await source.releaseBefore(segment + 1);
+    }
+    return mark;
+  }
+
+  async #complete(catalog: Catalog, mark: Mark): Promise<void> {
+    await update(catalog, this.archive, { complete_until: mark.time, snapshot: mark.snapshot });
+  }
+
+  async #takeBase(): Promise<void> {
+    const first_segment = await this.source.currentSegment();
+    const { sha256 } = await this.store.write(baseKey(this.archive, first_segment), this.source.baseBackup());
+    const mark = await this.#copyWal();
+    await this.services.catalog.transaction().execute(async (transaction) => {
+      const base = { first_segment, end_segment: mark.endSegment, usable_from: mark.time, sha256 };
+      await this.#complete(transaction, mark);
+      await transaction
+        .insertInto('base_backups')
+        .values({ archive_id: this.archive.id, ...base })
+        .execute();
+    });
+  }
+
+  /** Keeps the last base backup from before the window, and all that follows it. */
+  async #prune(): Promise<void> {
+    const { archive, store } = this;
+    const { catalog, config } = this.services;
+    if (await catalog.selectFrom('restores').select('id').where('tenant_id', '=', archive.tenant_id).executeTakeFirst())
+      return;
+    const bases = await basesOf(catalog, archive.id);
+    const windowStart = Date.now() - config.recoveryKeepDays * DAY_MS;
+    const kept = bases.slice(
+      Math.max(
+        bases.findLastIndex((base) => base.usable_from.getTime() <= windowStart),
+        0,
+      ),
+    );
+    const firstKept = kept[0]?.first_segment ?? 0;
+    await catalog
+      .deleteFrom('base_backups')
+      .where('archive_id', '=', archive.id)
+      .where('first_segment', '<', firstKept)
+      .execute();
+    const baseKeys = kept.map((base) => baseKey(archive, base.first_segment));
+    const firstWalKey = walKey(archive, segmentName(this.source.stream, firstKept));
+    for (const key of await store.list(archiveFolder(archive))) {
+      // Keys of WAL sort by segment, after those of base backups.
+      const needed = baseKeys.includes(key) || (key >= firstWalKey && key.endsWith('.gz'));
+      if (!needed) await store.remove(key);
+    }
+  }
+}

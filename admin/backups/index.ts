@@ -1,0 +1,40 @@
+import { rm } from 'node:fs/promises';
+import { SetupError } from '../../shared/errors.js';
+import { spoolFolder } from '../servers/archiving.js';
+import type { Services } from '../services.js';
+import type { Subject } from '../subject.js';
+import { archiveJob } from './archive.js';
+import { backUpInstallation, listBackups, listInstallationBackups, postBackup } from './backup-routes.js';
+import { registerMetrics } from './metrics.js';
+import { reportPresence } from './nodes.js';
+import { backupJob } from './queue.js';
+import { destroyStrayClusters } from './replay.js';
+import { abandonJob, findStranded, restoreJob } from './restore.js';
+import { recover, rollBack, undoRecovery } from './restore-routes.js';
+import { emptyGarbage, pruneBackups } from './retention.js';
+import { scheduleArchiving, scheduleBackups } from './schedule.js';
+import { placeOf } from './storage/store.js';
+
+export const backups: Subject = {
+  name: 'Backups',
+  routes: [postBackup, listBackups, rollBack, recover, undoRecovery, backUpInstallation, listInstallationBackups],
+  jobs: [backupJob, restoreJob, abandonJob, archiveJob],
+  sweeps: [
+    reportPresence,
+    scheduleBackups,
+    scheduleArchiving,
+    pruneBackups,
+    emptyGarbage,
+    findStranded,
+    destroyStrayClusters,
+  ],
+  async start(services: Services): Promise<void> {
+    if (await services.catalog.selectFrom('unfinished_restore').selectAll().executeTakeFirst()) {
+      throw new SetupError('This installation is only partly restored; run `tenantry restore` again to finish.');
+    }
+    // Refuses a store whose settings are incomplete now, not at the first backup.
+    placeOf(services);
+    await rm(spoolFolder(services.config), { recursive: true, force: true, maxRetries: 5 });
+    registerMetrics(services);
+  },
+};

@@ -1,0 +1,51 @@
+/** A database and the catalog were backed up at different times, so either may know of more schema changes. */
+import { installCapture } from '../../blueprints/capture.js';
+import { catchUpDatabase } from '../../blueprints/catch-up.js';
+import { replayEach } from '../../blueprints/proof.js';
+import { changesIn } from '../../blueprints/queue.js';
+import { StepFailure } from '../../blueprints/schema/apply.js';
+import { createRecordSql, readProgress } from '../../blueprints/schema/version-record.js';
+import { describeFailure } from '../../blueprints/upgrade.js';
+import { versionName } from '../../blueprints/version-name.js';
+import { readVersion } from '../../blueprints/versions.js';
+import { type PlacedDatabase, withDatabase } from '../../servers/connections.js';
+import type { Services } from '../../services.js';
+
+/** Brings it up to `version`, and records where it stands. Resolves to a warning if that is elsewhere. */
+export async function alignTenant(
+  services: Services,
+  database: PlacedDatabase,
+  routeId: string,
+  workspaceId: string,
+  version: number,
+): Promise<string | undefined> {
+  const { catalog } = services;
+  const failure = await catchUpDatabase(services, database, workspaceId, version).catch((error: unknown) => {
+    if (error instanceof StepFailure) return describeFailure(error);
+    throw error;
+  });
+  const reached = (await withDatabase(services, database, 'owner', readProgress)).version;
+  const newest = (await readVersion(catalog, workspaceId)).number;
+  const used = catalog.updateTable('tenant_databases').where('route_id', '=', routeId);
+  await used.set({ version: Math.min(reached, newest) }).execute();
+  if (failure) return `It stays at version ${versionName(reached)}, since ${failure}; mend its rows, and deploy again.`;
+  if (reached <= newest) return undefined;
+  return `It has version ${versionName(reached)}, which the restored catalog lacks; make and deploy the same changes again.`;
+}
+
+/** Repeats the changes that were captured after `position`, and starts capture again. Resolves to any warning. */
+export async function alignWorkspace(
+  services: Services,
+  database: PlacedDatabase,
+  position: number,
+): Promise<string | undefined> {
+  const changes = await changesIn(services.catalog, database.owner_id, 'sealed', 'omitted', 'queued');
+  const later = changes.filter((change) => change.position > position).sort((a, b) => a.position - b.position);
+  const failed = await withDatabase(services, database, 'owner', async (client) => {
+    // A replay writes a tenant's version record, which a workspace does not keep.
+    await client.query(createRecordSql(database.family));
+    return replayEach(client, later).finally(() => client.query('DROP SCHEMA _tenantry CASCADE'));
+  });
+  await installCapture(services, database);
+  return failed.length > 0 ? `${failed.length} of its later schema changes could not be repeated.` : undefined;
+}

@@ -1,0 +1,34 @@
+import { type RawBuilder, sql } from 'kysely';
+import { Gauge } from 'prom-client';
+import type { Services } from '../services.js';
+import { OWNERS } from './schedule.js';
+
+export function registerMetrics({ catalog, metrics }: Services): void {
+  const gauge = (name: string, help: string, query: RawBuilder<{ kind: string; value: number }>): Gauge =>
+    new Gauge({
+      name,
+      help,
+      labelNames: ['kind'],
+      registers: [metrics],
+      async collect(): Promise<void> {
+        // The other metrics are needed most while the catalog is down.
+        const { rows } = await query.execute(catalog).catch(() => ({ rows: [] }));
+        this.reset();
+        for (const { kind, value } of rows) this.set({ kind }, value);
+      },
+    });
+  gauge(
+    'tenantry_backup_age_seconds',
+    'The longest that a tenant, workspace, branch or the catalog has gone without a good backup',
+    sql`SELECT kind, extract(epoch FROM now() - min(coalesce(newest, created_at)))::float8 AS value
+      FROM ${OWNERS} owner LEFT JOIN (
+        SELECT owner_id, max(taken_at) AS newest FROM backups WHERE status = 'completed' GROUP BY owner_id
+      ) good USING (owner_id) GROUP BY kind`,
+  );
+  gauge(
+    'tenantry_backup_failures',
+    'Backups that failed in the last day, and WAL archives that are failing now',
+    sql`SELECT kind, count(*) AS value FROM backups WHERE status = 'failed' GROUP BY kind
+      UNION ALL SELECT 'archive', count(*) FROM wal_archives WHERE ended_at IS NULL AND error IS NOT NULL`,
+  );
+}

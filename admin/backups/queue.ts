@@ -1,0 +1,85 @@
+/** Backups as jobs. A manual one starts at once; the others wait their turn, so that they leave room for other work. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import { sql } from 'kysely';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { Backup } from '../../shared/catalog/tables/backups.js';
+import type { TenantStatus } from '../../shared/catalog/tables/core.js';
+import { audit } from '../audit/record.js';
+import { enqueue, type Job } from '../jobs/job.js';
+import type { Services } from '../services.js';
+import { findTenant, setLastError } from '../tenants/store.js';
+import { explained } from './failure.js';
+import { failBackup, findBackup, takeBackup } from './take.js';
+
+/** The statuses in which no other operation is changing a tenant's databases. */
+export const AT_REST: TenantStatus[] = ['ready', 'suspended', 'deleted'];
+
+const AUTOMATIC_AT_ONCE = 2;
+/** Under the 30 seconds after which many clients and load balancers give up. */
+const REPLY_PATIENCE_MS = 25_000;
+const POLL_MS = 50;
+const FAILED = 'The backup failed: ';
+
+export const backupJob: Job<{ backupId: string }> = {
+  name: 'backups.take',
+  tries: 2,
+  async run(services, { backupId }): Promise<void> {
+    const { catalog } = services;
+    const backup = await findBackup(catalog, backupId);
+    if (backup?.status !== 'running') return;
+    const tenant = await findTenant(catalog, backup.owner_id);
+    if (tenant && !AT_REST.includes(tenant.status)) {
+      // An operation that the user began is no fault to show as the tenant's last error.
+      return failBackup(catalog, backup, `The tenant is ${tenant.status}.`);
+    }
+    await explained(() => takeBackup(services, backup));
+    if (tenant?.last_error?.startsWith(FAILED)) {
+      const stale = catalog.updateTable('tenants').where('last_error', '=', tenant.last_error);
+      await stale.set({ last_error: null }).where('id', '=', tenant.id).execute();
+    }
+    if (backup.type !== 'manual') await startQueued(catalog);
+  },
+  giveUp: ({ catalog }, { backupId }, reason) =>
+    catalog.transaction().execute(async (transaction) => {
+      const backup = await findBackup(transaction, backupId);
+      if (backup?.status !== 'running') return;
+      await failBackup(transaction, backup, reason);
+      const tenant = await findTenant(transaction, backup.owner_id);
+      if (!tenant) return;
+      await setLastError(transaction, tenant.id, FAILED + reason);
+      const details = { tenant_id: tenant.name, type: backup.type, error: reason };
+      await audit(transaction, { projectId: tenant.project_id }, 'tenant.backup.failed', details);
+    }),
+};
+
+export function startBackup(transaction: Catalog, { id }: Pick<Backup, 'id'>): Promise<void> {
+  return enqueue(transaction, backupJob, { backupId: id }, { key: id });
+}
+
+/** Starts waiting backups while there is room. The operator's backup of the catalog follows all the others. */
+export function startQueued(catalog: Catalog): Promise<void> {
+  return catalog.transaction().execute(async (transaction) => {
+    await sql`SELECT pg_advisory_xact_lock(hashtext('start queued backups'))`.execute(transaction);
+    const { rows } = await sql<{ id: string }>`
+      UPDATE backups SET status = 'running' WHERE id IN (
+        SELECT id FROM backups
+        WHERE status = 'queued' AND NOT (kind = 'catalog' AND type = 'operator' AND EXISTS (
+          SELECT FROM backups WHERE status IN ('queued', 'running') AND type = 'operator' AND kind <> 'catalog'))
+        ORDER BY kind <> 'catalog', created_at
+        LIMIT greatest(0, ${AUTOMATIC_AT_ONCE} - (
+          SELECT count(*) FROM backups WHERE status = 'running' AND type IN ('daily', 'operator'))))
+      RETURNING id`.execute(transaction);
+    for (const backup of rows) await startBackup(transaction, backup);
+  });
+}
+
+/** The backup once it has ended, or as it stands when a reply should wait no longer. */
+export async function waitForBackup({ catalog, signal }: Services, id: string): Promise<Backup | undefined> {
+  const deadline = performance.now() + REPLY_PATIENCE_MS;
+  for (;;) {
+    const backup = await findBackup(catalog, id);
+    const underWay = backup?.status === 'running' || backup?.status === 'queued';
+    if (!underWay || performance.now() > deadline || signal.aborted) return backup;
+    await sleep(POLL_MS);
+  }
+}

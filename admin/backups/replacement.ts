@@ -1,0 +1,36 @@
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { Bytes } from '../servers/client-program.js';
+import type { PlacedDatabase } from '../servers/connections.js';
+import { createDatabase, discardDatabase } from '../servers/databases.js';
+import { restoreDatabase } from '../servers/dump.js';
+import type { Services } from '../services.js';
+import type { Swap } from '../tenants/switch.js';
+
+/** Only a bound on the longest restore: whatever fails is discarded at once. */
+const KEEP_FOR = '7 days';
+
+/** The databases that are to take the place of a tenant's. The replaced ones are dropped unless kept for an undo. */
+export interface Plan {
+  swaps: Swap[];
+  whileFenced?(): Promise<void>;
+  commit?(transaction: Catalog): Promise<void>;
+}
+
+export type Destination = Pick<PlacedDatabase, 'server' | 'kind' | 'family' | 'owner_id'>;
+
+/** A new database with a dump's content, on the server of the one that it is to replace. */
+export async function restoreBeside(
+  services: Services,
+  { server, kind, family, owner_id }: Destination,
+  dump: () => Bytes,
+): Promise<PlacedDatabase> {
+  const wanted = { server, kind, family, ownerId: owner_id, keepFor: KEEP_FOR };
+  const database = await createDatabase(services, { ...wanted, content: 'for-restore' });
+  try {
+    await restoreDatabase(services, database, dump());
+    return database;
+  } catch (error) {
+    await discardDatabase(services.catalog, database.id);
+    throw error;
+  }
+}

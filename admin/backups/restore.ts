@@ -1,0 +1,132 @@
+/**
+ * Rollback, recovery and undo. Each prepares databases beside the live ones and swaps them in one transaction,
+ * so a failure or a crash before that harms nothing.
+ */
+import { type Insertable, sql } from 'kysely';
+import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
+import type { Restore } from '../../shared/catalog/tables/backups.js';
+import { audit } from '../audit/record.js';
+import { catchUpDatabase, catchUpTenant } from '../blueprints/catch-up.js';
+import { enqueue, type Job, type Sweep } from '../jobs/job.js';
+import type { Services } from '../services.js';
+import { databasesOfTenant } from '../tenants/store.js';
+import { releaseRoutes, switchDatabases } from '../tenants/switch.js';
+import { transition } from '../tenants/transitions.js';
+import { explained } from './failure.js';
+import { isAway } from './nodes.js';
+import { planRecovery, planUndo } from './recovery.js';
+import type { Plan } from './replacement.js';
+import { planRollback } from './rollback.js';
+import { failBackup } from './take.js';
+
+/** The tenant is out of service meanwhile, so a node that has the files is not waited for long. */
+const HOME_PATIENCE = '2 minutes';
+
+const PLANNERS: Record<Restore['kind'], (services: Services, restore: Restore) => Promise<Plan>> = {
+  rollback: planRollback,
+  recovery: planRecovery,
+  undo: planUndo,
+};
+
+export async function startRestore(transaction: Catalog, values: Insertable<Tables['restores']>): Promise<void> {
+  const { id, home_id } = await transaction
+    .insertInto('restores')
+    .values(values)
+    .returningAll()
+    .executeTakeFirstOrThrow();
+  await enqueue(transaction, restoreJob, { restoreId: id }, { key: id, homeId: home_id });
+}
+
+export const restoreJob: Job<{ restoreId: string }> = {
+  name: 'backups.restore',
+  async run(services, { restoreId }): Promise<void> {
+    const restore = await findRestore(services.catalog, restoreId);
+    if (!restore) return;
+    await explained(async () => {
+      await undoEarlierRun(services, restore);
+      if (!restore.switched) await swap(services, restore, await PLANNERS[restore.kind](services, restore));
+      await catchUpTenant(services, restore.tenant_id);
+    });
+    await finish(services.catalog, restore);
+  },
+  giveUp: (services, { restoreId }, reason) => abandon(services, restoreId, reason),
+};
+
+export const abandonJob: Job<{ restoreId: string }> = {
+  name: 'backups.abandon-restore',
+  tries: Number.POSITIVE_INFINITY,
+  run: (services, { restoreId }) => abandon(services, restoreId, 'The node that holds its files is down.'),
+};
+
+export const findStranded: Sweep = {
+  name: 'backups.find-stranded',
+  everyMs: 5_000,
+  async run({ catalog, homeId }): Promise<void> {
+    const others = catalog.selectFrom('restores').select('id').where('home_id', '!=', homeId);
+    for (const { id } of await others.where(isAway('restores.home_id', HOME_PATIENCE)).execute()) {
+      await enqueue(catalog, abandonJob, { restoreId: id }, { key: id });
+    }
+  },
+};
+
+function findRestore(catalog: Catalog, id: string): Promise<Restore | undefined> {
+  return catalog.selectFrom('restores').selectAll().where('id', '=', id).executeTakeFirst();
+}
+
+async function swap(services: Services, restore: Restore, { swaps, whileFenced, commit }: Plan): Promise<void> {
+  for (const { route_id, workspace_id, version } of await databasesOfTenant(services.catalog, restore.tenant_id)) {
+    const replacement = swaps.find(({ routeId }) => routeId === route_id)?.to;
+    if (replacement) await catchUpDatabase(services, replacement, workspace_id, version);
+  }
+  await switchDatabases(services, swaps, {
+    evict: true,
+    whileFenced,
+    async commit(transaction): Promise<void> {
+      const row = transaction.updateTable('restores').set({ switched: true }).where('id', '=', restore.id);
+      await row.returning('id').executeTakeFirstOrThrow(() => new Error('The operation has been given up.'));
+      const routeIds = swaps.map(({ routeId }) => routeId);
+      await transaction.deleteFrom('recovery_undos').where('route_id', 'in', routeIds).execute();
+      await commit?.(transaction);
+      await discardUnused(transaction, restore.tenant_id);
+    },
+  });
+}
+
+async function undoEarlierRun(services: Services, { tenant_id }: Restore): Promise<void> {
+  await releaseRoutes(services, tenant_id);
+  await services.catalog.transaction().execute(async (transaction) => {
+    await discardUnused(transaction, tenant_id);
+    const own = transaction.selectFrom('backups').select('id').where('owner_id', '=', tenant_id);
+    for (const backup of await own.where('type', '=', 'pre_rollback').where('status', '=', 'running').execute()) {
+      await failBackup(transaction, backup, 'Its rollback did not get to the end.');
+    }
+  });
+}
+
+/** Drops what is neither behind a route nor kept for an undo: replaced databases, and half-made ones. */
+async function discardUnused(transaction: Catalog, tenantId: string): Promise<void> {
+  await sql`UPDATE databases SET drop_after = now() WHERE owner_id = ${tenantId} AND kind = 'tenant'
+    AND NOT EXISTS (SELECT FROM routes WHERE database_id = databases.id)
+    AND NOT EXISTS (SELECT FROM recovery_undos WHERE database_id = databases.id)`.execute(transaction);
+}
+
+async function abandon(services: Services, restoreId: string, reason: string): Promise<void> {
+  const restore = await findRestore(services.catalog, restoreId);
+  if (!restore) return;
+  await undoEarlierRun(services, restore);
+  // A server that is down must not keep the tenant in this status; deployments come back to a ready one.
+  await catchUpTenant(services, restore.tenant_id).catch(() => services.checkpoint());
+  await finish(services.catalog, restore, reason);
+}
+
+function finish(catalog: Catalog, { id }: Restore, reason?: string): Promise<void> {
+  return catalog.transaction().execute(async (transaction) => {
+    const restore = await transaction.deleteFrom('restores').where('id', '=', id).returningAll().executeTakeFirst();
+    if (!restore) return;
+    const { kind, switched } = restore;
+    const error = switched ? undefined : `The ${kind} failed, and nothing was changed: ${reason}`;
+    const tenant = await transition(transaction, restore.tenant_id, 'settle', { error });
+    const event = `tenant.${kind}.${switched ? 'completed' : 'failed'}`;
+    await audit(transaction, { projectId: tenant.project_id }, event, { tenant_id: tenant.name, error });
+  });
+}

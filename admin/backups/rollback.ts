@@ -1,0 +1,30 @@
+import type { Restore } from '../../shared/catalog/tables/backups.js';
+import { PermanentFailure } from '../jobs/job.js';
+import { databaseOfRoute } from '../servers/store.js';
+import type { Services } from '../services.js';
+import type { Swap } from '../tenants/switch.js';
+import { type Plan, restoreBeside } from './replacement.js';
+import { openStore } from './storage/store.js';
+import { findBackup, takeBackup } from './take.js';
+
+export async function planRollback(services: Services, { tenant_id, backup_id }: Restore): Promise<Plan> {
+  const backup = await findBackup(services.catalog, backup_id ?? '');
+  if (!backup?.location) throw new PermanentFailure('The backup has expired.');
+  const store = await openStore(services, { location: backup.location, home_id: backup.home_id });
+  const swaps: Swap[] = [];
+  for (const { route_id: routeId = '', key, sha256 } of backup.files) {
+    const from = await databaseOfRoute(services.catalog, routeId);
+    swaps.push({ routeId, from, to: await restoreBeside(services, from, () => store.read(key, sha256)) });
+  }
+  // Behind the fence, so that it also has a write that a slow proxy let through.
+  return { swaps, whileFenced: () => backUpReplaced(services, tenant_id) };
+}
+
+async function backUpReplaced(services: Services, tenantId: string): Promise<void> {
+  const backup = await services.catalog
+    .insertInto('backups')
+    .values({ kind: 'tenant', owner_id: tenantId, type: 'pre_rollback', status: 'running' })
+    .returningAll()
+    .executeTakeFirstOrThrow();
+  await takeBackup(services, backup);
+}

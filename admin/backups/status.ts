@@ -1,0 +1,53 @@
+import { sql } from 'kysely';
+import { z } from 'zod';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import { timestamp } from '../http/fields.js';
+import type { Services } from '../services.js';
+import { describeWindow, readCoverage, windowReply } from './window.js';
+
+export const backupStatusReply = z.object({
+  recovery_undo: z.object({ available: z.boolean(), expires_at: timestamp.nullable() }),
+  /** Only for a tenant with a dedicated server. */
+  archive: z
+    .object({ status: z.enum(['ok', 'starting', 'failing']), error: z.string().nullable(), window: windowReply })
+    .optional(),
+});
+
+/** What `GET /tenants/{id}` shows of recovery. */
+export async function backupStatusOf(
+  { catalog }: Services,
+  tenantId: string,
+): Promise<z.infer<typeof backupStatusReply>> {
+  const [undo] = await undoOf(catalog, tenantId);
+  const recovery_undo = { available: undo !== undefined, expires_at: undo?.expires_at ?? null };
+  const archives = await catalog
+    .selectFrom('servers')
+    .leftJoin('wal_archives', (join) => join.onRef('server_id', '=', 'servers.id').on('ended_at', 'is', null))
+    .select(['wal_archives.error', 'complete_until'])
+    .where('servers.tenant_id', '=', tenantId)
+    .where('servers.status', '!=', 'removing')
+    .execute();
+  if (archives.length === 0) return { recovery_undo };
+  const error = archives.find((archive) => archive.error)?.error ?? null;
+  const begun = archives.every((archive) => archive.complete_until);
+  const status = error ? 'failing' : begun ? 'ok' : 'starting';
+  return { recovery_undo, archive: { status, error, window: describeWindow(await readCoverage(catalog, tenantId)) } };
+}
+
+export interface Undo {
+  route_id: string;
+  database_id: string;
+  expires_at: Date;
+}
+
+/** The databases from before the last recovery: all of them, or none if one has expired or been left by a move. */
+export async function undoOf(catalog: Catalog, tenantId: string): Promise<Undo[]> {
+  const { rows } = await sql<Undo | { route_id: null }>`
+    SELECT undo.* FROM routes
+    LEFT JOIN databases live ON live.id = routes.database_id
+    LEFT JOIN (recovery_undos undo JOIN databases kept ON kept.id = undo.database_id)
+      ON undo.route_id = routes.id AND kept.server_id = live.server_id
+      AND undo.expires_at > now() AND kept.drop_after > now()
+    WHERE routes.owner_id = ${tenantId}`.execute(catalog);
+  return rows.every((row): row is Undo => row.route_id !== null) ? rows : [];
+}

@@ -1,0 +1,48 @@
+import pg from 'pg';
+import { withDefaults } from '../../../shared/catalog/route-settings.js';
+import type { Workspace } from '../../../shared/catalog/tables/core.js';
+import { ApiError, isUnreachable, SQLSTATE } from '../../../shared/errors.js';
+import { splitStatements } from '../../../shared/sql/split.js';
+import { withDatabase } from '../../servers/connections.js';
+import type { Services } from '../../services.js';
+import { workspaceDatabase, workspaceSettings } from '../../workspaces/store.js';
+import { excerpt } from '../schema/shape.js';
+import { runDiscardingRows } from '../schema/steps.js';
+import { outline } from '../statement-words.js';
+
+const DATA_STATEMENT = /^(insert|update|delete|merge|truncate|with|select|call|do)\b/;
+
+/** A step runs inside a version's transaction, with no client to feed it. Gives the text to queue. */
+export function checkDataStep(sql: string): string {
+  const statements = splitStatements(sql.replace(/^\uFEFF/, '')).map(({ text }) => text);
+  if (statements.length === 0) throw new ApiError('bad_request', 'statement: is empty; send SQL that writes rows.');
+  const other = statements.find((text) => !DATA_STATEMENT.test(outline(text)));
+  if (other === undefined) return statements.join(';\n');
+  throw new ApiError(
+    'bad_request',
+    `${excerpt(other)} cannot be a data step; use INSERT, UPDATE, DELETE, MERGE, TRUNCATE, SELECT, CALL or DO. ` +
+      'Give such a statement in the field statement; schema changes are queued by running them as ordinary queries.',
+  );
+}
+
+/** Runs a step as it will run on tenants, and logs it in the same transaction. Resolves to its place in the queue. */
+export async function runDataStep(services: Services, workspace: Workspace, statement: string): Promise<number> {
+  const database = await workspaceDatabase(services.catalog, workspace.id);
+  const { query_timeout_ms } = withDefaults(await workspaceSettings(services.catalog, workspace.id));
+  return withDatabase(services, database, 'agent', async (client) => {
+    await client.query(`BEGIN; SET LOCAL statement_timeout = ${query_timeout_ms}; SET CONSTRAINTS ALL DEFERRED`);
+    const begun = await client.query(
+      "SELECT _tenantry.begin_data_step($1, current_setting('search_path')) AS position",
+      [statement],
+    );
+    try {
+      await runDiscardingRows(client, statement);
+      await client.query('COMMIT');
+    } catch (error) {
+      if (!(error instanceof pg.DatabaseError) || isUnreachable(error)) throw error;
+      const code = error.code === SQLSTATE.insufficientPrivilege ? 'permission_denied' : 'bad_request';
+      throw new ApiError(code, `The data step failed and was not queued: ${error.message}.`, { sqlstate: error.code });
+    }
+    return begun.rows[0].position;
+  });
+}

@@ -1,0 +1,165 @@
+/** The inverse of a change is worked out from its effect on a scratch database, and counts only if it proves exact. */
+import { sql } from 'kysely';
+import type pg from 'pg';
+import type { Catalog } from '../../../shared/catalog/catalog.js';
+import type { Change } from '../../../shared/catalog/tables/blueprints.js';
+import { ApiError, codeOf, isUnreachable } from '../../../shared/errors.js';
+import { withDatabase } from '../../servers/connections.js';
+import type { Services } from '../../services.js';
+import { type RoutedWorkspace, workspaceDatabase } from '../../workspaces/store.js';
+import { replayEach } from '../proof.js';
+import { changesIn, droppedData } from '../queue.js';
+import {
+  compareShapes,
+  type Difference,
+  describeDifferences,
+  excerpt,
+  readShape,
+  type Shape,
+} from '../schema/shape.js';
+import { outline } from '../statement-words.js';
+import { type VersionPlace, withScratch } from '../templates.js';
+import { readVersion } from '../versions.js';
+import { type Attempts, inverseOf } from './inverse.js';
+import { changesType } from './warnings.js';
+
+const LOCK_NOT_AVAILABLE = '55P03';
+/** Conversions that keep every value, although they rewrite the table. */
+const WIDENING = /^(smallint|integer|bigint) (integer|bigint|numeric)$|^.* text$/;
+
+interface Plan {
+  inverse: Attempts[];
+  /** The schema with every pending change, and with all but the one to revert. */
+  whole: Shape;
+  without: Shape;
+}
+
+/** Undoes a change in an open transaction of the workspace, which `conclude` commits as it updates the queue. */
+export async function revertChange<Result>(
+  services: Services,
+  workspace: RoutedWorkspace,
+  change: Change,
+  conclude: (commit: (transaction: Catalog) => Promise<void>) => Promise<Result>,
+): Promise<Result> {
+  const [lost] = droppedData(change);
+  if (change.kind === 'data') throw refusal(change, 'the rows that it changed cannot be restored');
+  if (lost) throw refusal(change, `the data in ${lost.identity} cannot be restored`);
+  const database = await workspaceDatabase(services.catalog, workspace.id);
+  const { number: version } = await readVersion(services.catalog, workspace.id);
+  const plan = await planRevert(services, { workspace, version, server: database.server }, change);
+
+  return withDatabase(services, database, 'owner', async (client) => {
+    // Capture takes what follows for part of another command, and leaves it out.
+    await client.query('BEGIN; SET LOCAL tenantry.depth = 1');
+    const before = await readShape(client);
+    await runInAnyOrder(client, plan.inverse);
+    const wrong = remainder(plan, before, await readShape(client));
+    if (wrong.length > 0)
+      throw refusal(change, `after undoing it, ${describeDifferences(wrong).slice(0, 3).join('; ')}`);
+    return conclude(async (transaction) => {
+      await transaction
+        .updateTable('routes')
+        .set({ schema_epoch: sql`schema_epoch + 1` })
+        .where('id', '=', workspace.route_id)
+        .execute();
+      await client.query('COMMIT');
+    });
+  }).catch((error: unknown) => {
+    if (codeOf(error) !== LOCK_NOT_AVAILABLE) throw error;
+    throw new ApiError(
+      'conflict',
+      'A transaction in the workspace holds a lock that the revert needs; end it and try again.',
+      {
+        reason: 'workspace_busy',
+      },
+    );
+  });
+}
+
+async function planRevert(services: Services, place: VersionPlace, change: Change): Promise<Plan> {
+  const queue = await changesIn(services.catalog, place.workspace.id, 'queued');
+  const earlier = queue.filter(({ position }) => position < change.position);
+  const later = queue.filter(({ position }) => position > change.position);
+  const { before, after, whole, failing } = await withScratch(services, place, async (client) => {
+    await replayEach(client, earlier);
+    const before = await readShape(client);
+    if ((await replayEach(client, [change])).length > 0)
+      throw refusal(change, 'it cannot be replayed, so its effect is unknown');
+    const after = await readShape(client);
+    return { before, after, failing: await replayEach(client, later), whole: await readShape(client) };
+  });
+  requireRestorable(change, before, after);
+  const without =
+    later.length === 0
+      ? before
+      : await withScratch(services, place, async (client) => {
+          await replayEach(client, earlier);
+          const dependent = (await replayEach(client, later)).find((each) => !failing.includes(each));
+          if (dependent)
+            throw refusal(
+              change,
+              `${excerpt(dependent.statement)} depends on it and must be reverted first`,
+              'later_change_depends',
+            );
+          return readShape(client);
+        });
+  return { inverse: inverseOf(change, before, after), whole, without };
+}
+
+function requireRestorable(change: Change, before: Shape, after: Shape): void {
+  const differences = compareShapes(before, after);
+  const form = outline(change.statement);
+  if (
+    differences.length === 0 &&
+    !/\b(or replace|exists)\b|^(grant|revoke|comment|refresh|drop index)\b|\b(null|default)\b/.test(form)
+  ) {
+    throw refusal(change, 'Tenantry does not know its inverse');
+  }
+  if (/^alter type .* add value /.test(form)) throw refusal(change, 'PostgreSQL cannot remove a value from an enum');
+  const converted = differences.find(
+    ({ label, expected, actual }) => label.startsWith('column ') && !WIDENING.test(`${expected} ${actual}`),
+  );
+  if (changesType(form) && change.facts.rewritten && (converted || /\busing\b/.test(form))) {
+    throw refusal(change, 'the values that it converted cannot be restored');
+  }
+}
+
+/** Each pass undoes what no longer waits for something else. Whatever is left shows in the comparison afterwards. */
+async function runInAnyOrder(client: pg.Client, inverse: Attempts[]): Promise<void> {
+  const works = async (statement: string): Promise<boolean> => {
+    await client.query('SAVEPOINT attempt');
+    try {
+      await client.query(`${statement}; RELEASE attempt`);
+      return true;
+    } catch (error) {
+      if (isUnreachable(error) || codeOf(error) === LOCK_NOT_AVAILABLE) throw error;
+      await client.query('ROLLBACK TO attempt; RELEASE attempt');
+      return false;
+    }
+  };
+  const left = new Set(inverse);
+  for (let size = Infinity; left.size < size; ) {
+    size = left.size;
+    for (const attempts of left) {
+      for (const statement of attempts) if (left.has(attempts) && (await works(statement))) left.delete(attempts);
+    }
+  }
+}
+
+/** How the workspace now differs from one in which the change was never made. */
+function remainder({ whole, without }: Plan, before: Shape, now: Shape): Difference[] {
+  const parts = { ...before.parts };
+  for (const { label, actual } of compareShapes(whole, without)) {
+    if (actual === undefined) delete parts[label];
+    else parts[label] = actual;
+  }
+  return compareShapes({ ...before, parts }, now);
+}
+
+function refusal({ statement }: Change, why: string, reason = 'irreversible'): ApiError {
+  return new ApiError(
+    'conflict',
+    `${excerpt(statement)} cannot be reverted: ${why}. Nothing was changed; DELETE keeps it from tenants instead.`,
+    { reason },
+  );
+}

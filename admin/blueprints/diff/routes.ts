@@ -1,0 +1,173 @@
+import { z } from 'zod';
+import type { Catalog } from '../../../shared/catalog/catalog.js';
+import type { Change } from '../../../shared/catalog/tables/blueprints.js';
+import { ApiError } from '../../../shared/errors.js';
+import { audit } from '../../audit/record.js';
+import { isUuid, timestamp } from '../../http/fields.js';
+import { type ProjectRequest, route } from '../../http/route.js';
+import { type RoutedWorkspace, requireWorkspace } from '../../workspaces/store.js';
+import { collectChanges } from '../capture/collect.js';
+import { changesIn, dataStepsAhead, lockQueue } from '../queue.js';
+import { blueprintState, requireTenantMode } from '../state.js';
+import { checkDataStep, runDataStep } from './data-step.js';
+import { revertChange } from './revert.js';
+import { warningsOf } from './warnings.js';
+
+type ChangeRequest = ProjectRequest<unknown, unknown, 'id' | 'change_id'>;
+
+const stateReply = z.object({ blueprint: z.string(), version: z.string(), undeployed_changes: z.number() });
+const decisionReply = stateReply.extend({ id: z.string(), statement: z.string() });
+
+export const readDiff = route({
+  method: 'get',
+  path: '/workspaces/{id}/diff',
+  summary: 'List what the next version will hold, and the data steps that await a decision',
+  reach: 'workspace',
+  reply: stateReply.extend({
+    changes: z.array(
+      z.object({
+        id: z.string(),
+        kind: z.enum(['schema', 'data']),
+        statement: z.string(),
+        created_at: timestamp,
+        warnings: z.array(z.string()),
+      }),
+    ),
+    data_steps: z.array(
+      z.object({ id: z.string(), statement: z.string(), before_change: z.string(), created_at: timestamp }),
+    ),
+  }),
+  async handle(request) {
+    const { services } = request;
+    const workspace = requireTenantMode(await requireWorkspace(request, request.params.id));
+    const state = await blueprintState(services, workspace);
+    const queue = await changesIn(services.catalog, workspace.id, 'queued');
+    const steps = await dataStepsAhead(services.catalog, workspace.id, queue);
+    const warnings = warningsOf(queue);
+    return {
+      ...state,
+      changes: queue.map(({ id, kind, statement, created_at }, index) => ({
+        id,
+        kind,
+        statement,
+        created_at,
+        warnings: warnings[index] ?? [],
+      })),
+      data_steps: steps.map(({ id, statement, before_change, created_at }) => ({
+        id,
+        statement,
+        before_change,
+        created_at,
+      })),
+    };
+  },
+});
+
+export const addDataStep = route({
+  method: 'post',
+  path: '/workspaces/{id}/diff',
+  summary: 'Run a data step in the workspace, and queue it for tenants',
+  reach: 'workspace',
+  body: z.object({ statement: z.string() }),
+  reply: decisionReply,
+  async handle(request) {
+    const { services } = request;
+    const workspace = requireTenantMode(await requireWorkspace(request, request.params.id));
+    const statement = checkDataStep(request.body.statement);
+    const position = await runDataStep(services, workspace, statement);
+    const state = await blueprintState(services, workspace);
+    const { id } = await services.catalog
+      .selectFrom('workspace_changes')
+      .select('id')
+      .where('workspace_id', '=', workspace.id)
+      .where('position', '=', position)
+      .executeTakeFirstOrThrow();
+    await audit(services.catalog, request, 'workspace.data_step.added', { name: workspace.name, change_id: id });
+    return { ...state, id, statement };
+  },
+});
+
+export const keepDataStep = route({
+  method: 'post',
+  path: '/workspaces/{id}/diff/{change_id}/keep',
+  summary: 'Queue one of data_steps in its place, or another statement there instead',
+  reach: 'workspace',
+  body: z.object({ statement: z.string().optional() }),
+  reply: decisionReply,
+  handle: (request) =>
+    decide(request, 'workspace.data_step.kept', (change) => {
+      if (change.kind === 'schema') {
+        throw new ApiError('bad_request', 'That is a schema change, which is queued already; keep one of data_steps.');
+      }
+      return { state: 'queued', statement: checkDataStep(request.body.statement ?? change.statement) };
+    }),
+});
+
+export const dismissChange = route({
+  method: 'delete',
+  path: '/workspaces/{id}/diff/{change_id}',
+  summary: 'Take a change off the queue, or dismiss a data step; the workspace keeps its effect',
+  reach: 'workspace',
+  reply: decisionReply,
+  handle: (request) =>
+    decide(request, 'workspace.change.dismissed', ({ kind }) => ({
+      state: kind === 'schema' ? 'omitted' : 'discarded',
+    })),
+});
+
+export const revertChangeRoute = route({
+  method: 'post',
+  path: '/workspaces/{id}/diff/{change_id}/revert',
+  summary: 'Undo a pending change in the workspace, and take it off the queue',
+  reach: 'workspace',
+  reply: decisionReply,
+  async handle(request) {
+    const { services, params } = request;
+    const workspace = requireTenantMode(await requireWorkspace(request, params.id));
+    await collectChanges(services, workspace);
+    const change = await requirePending(services.catalog, workspace, params.change_id);
+    return revertChange(services, workspace, change, (commit) =>
+      decide(request, 'workspace.change.reverted', async (_, transaction) => {
+        await commit(transaction);
+        return { state: 'discarded' };
+      }),
+    );
+  },
+});
+
+type Decision = Pick<Change, 'state'> & Partial<Pick<Change, 'statement'>>;
+
+async function decide(
+  request: ChangeRequest,
+  event: string,
+  choose: (change: Change, transaction: Catalog) => Decision | Promise<Decision>,
+): Promise<z.infer<typeof decisionReply>> {
+  const { services, params } = request;
+  const workspace = requireTenantMode(await requireWorkspace(request, params.id));
+  const decided = await services.catalog.transaction().execute(async (transaction) => {
+    await lockQueue(transaction, workspace.id);
+    const change = await requirePending(transaction, workspace, params.change_id);
+    await audit(transaction, request, event, { name: workspace.name, change_id: change.id });
+    return transaction
+      .updateTable('workspace_changes')
+      .set({ ...(await choose(change, transaction)), version: null })
+      .where('id', '=', change.id)
+      .returning(['id', 'statement'])
+      .executeTakeFirstOrThrow();
+  });
+  return { ...(await blueprintState(services, workspace)), ...decided };
+}
+
+async function requirePending(catalog: Catalog, workspace: RoutedWorkspace, id: string): Promise<Change> {
+  const pending = catalog
+    .selectFrom('workspace_changes')
+    .selectAll()
+    .where('workspace_id', '=', workspace.id)
+    .where('state', 'in', ['queued', 'undecided']);
+  const change = isUuid(id) && (await pending.where('id', '=', id).executeTakeFirst());
+  if (change) return change;
+  throw new ApiError(
+    'not_found',
+    `Change "${id}" is not pending, and one that is in a version stays there; see GET /workspaces/${workspace.name}/diff.`,
+  );
+}

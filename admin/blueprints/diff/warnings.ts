@@ -1,0 +1,102 @@
+import type { Change, SchemaObject } from '../../../shared/catalog/tables/blueprints.js';
+import { lastName, outline, wordsOf } from '../statement-words.js';
+
+/** By PostgreSQL's name for a kind of object, the user's. */
+const HOLDS_DATA: Record<string, string> = {
+  table: 'table',
+  'table column': 'column',
+  'composite type column': 'attribute',
+  sequence: 'sequence',
+};
+
+/** Forms that hold a lock for as long as it takes to read the table, each with its gentler way. */
+const LONG_LOCKS: [RegExp, string][] = [
+  [/^create (unique )?index (?!concurrently)/, 'blocks writes while the index is built; use CREATE INDEX CONCURRENTLY'],
+  [
+    /\badd .*\b(primary key|unique|exclude)\b(?! using index (?!tablespace))/,
+    'blocks reads and writes while an index is built; build it with CREATE UNIQUE INDEX CONCURRENTLY, then add the constraint USING INDEX',
+  ],
+  [
+    /\badd (constraint \S+ )?(check|foreign key)\b(?!.*\bnot valid\b)/,
+    'blocks writes while every row is checked; add the constraint NOT VALID, and VALIDATE it in a later version',
+  ],
+  [/\bset not null\b/, 'blocks reads and writes while every row is checked; validate a CHECK (… IS NOT NULL) first'],
+  [/\battach partition\b/, 'blocks the partition while its rows are checked; give it a matching CHECK first'],
+  [/^refresh materialized view (?!concurrently)/, 'blocks reads while the view is refreshed; use CONCURRENTLY'],
+];
+
+const ADDS_COLUMN = /^alter table .*\badd (?!constraint|check|unique|primary|foreign|exclude|generated)/;
+const RESTARTS_SEQUENCE = /^alter (sequence|table) .* restart\b/;
+const NO_BACKFILL =
+  "No data step is queued between this and the table's new column. A backfill that loops over the workspace's rows leaves none; write it as one UPDATE.";
+const SEQUENCE_RESTART = 'Restarts the sequence on every tenant, whose rows may hold its next values already.';
+
+/** What each pending change would do to a tenant that has rows and traffic, in the same order. */
+export function warningsOf(queue: Change[]): string[][] {
+  // No tenant can have rows in these yet.
+  const newTables = new Set<string>();
+  /** Tables that have got a column since the last data step. */
+  const unfilled = new Set<string | undefined>();
+  return queue.map((change) => {
+    const form = outline(change.statement);
+    if (change.kind === 'data') {
+      unfilled.clear();
+      return dataWarnings(form);
+    }
+    const { touched = [], dropped = [], rewritten = [] } = change.facts;
+    if (/^create ((unlogged )?table|materialized view) /.test(form))
+      for (const { identity } of touched) newTables.add(lastName(identity));
+    const table = tableOf(change, form);
+    const isOnNewTable = newTables.has(table ?? '');
+    if (ADDS_COLUMN.test(form) && !isOnNewTable) unfilled.add(table);
+    const mayLackBackfill = unfilled.has(table) && dropped.some(({ type }) => type === 'table column');
+    return [
+      ...dropped.filter(({ type }) => type in HOLDS_DATA).map(lossWarning),
+      ...(mayLackBackfill ? [NO_BACKFILL] : []),
+      ...(RESTARTS_SEQUENCE.test(form) ? [SEQUENCE_RESTART] : []),
+      ...rewritten.map(({ identity }) => `Rewrites table ${identity}, under a lock that blocks reads and writes.`),
+      ...(rewritten.length > 0 && changesType(form) ? ['May lose data: values are converted to the new type.'] : []),
+      ...(isOnNewTable ? [] : [...lockWarnings(form), ...rowWarnings(form)]),
+    ];
+  });
+}
+
+export function changesType(form: string): boolean {
+  return /^alter table .*\balter (column )?\S+ (set data )?type /.test(form);
+}
+
+function lossWarning({ type, identity }: SchemaObject): string {
+  return `Loses data: drops ${HOLDS_DATA[type]} ${identity} with all that it holds.`;
+}
+
+function lockWarnings(form: string): string[] {
+  if (!/^(alter (table|domain)|create (unique )?index|refresh) /.test(form)) return [];
+  return LONG_LOCKS.filter(([pattern]) => clauses(form).some((clause) => pattern.test(clause))).map(
+    ([, effect]) => `Holds a long lock: ${effect}.`,
+  );
+}
+
+function rowWarnings(form: string): string[] {
+  const needsValue = (clause: string): boolean =>
+    /\badd (?!constraint\b).* not null\b/.test(clause) && !/\b(default|generated|(big|small)?serial)\b/.test(clause);
+  if (!form.startsWith('alter table ') || !clauses(form).some(needsValue)) return [];
+  return ['Fails on tenants that have rows: the new NOT NULL column has no default.'];
+}
+
+function dataWarnings(form: string): string[] {
+  return /(^|; )(delete|truncate) /.test(form) ? ['Loses data: deletes rows on every tenant.'] : [];
+}
+
+function clauses(form: string): string[] {
+  return form.split(' , ');
+}
+
+function tableOf({ statement, facts }: Change, form: string): string | undefined {
+  if (!/^create (unique )?index /.test(form)) {
+    const table = facts.touched?.find(({ type }) => type === 'table' || type === 'materialized view');
+    return table && lastName(table.identity);
+  }
+  const words = [...wordsOf(statement)];
+  const end = words.findIndex(({ token, text }) => token === '(' || (token === 'word' && text === 'using'));
+  return words[end - 1]?.text;
+}

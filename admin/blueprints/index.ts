@@ -1,0 +1,19 @@
+import type { Subject } from '../subject.js';
+import { addDataStep, dismissChange, keepDataStep, readDiff, revertChangeRoute } from './diff/routes.js';
+import { readDrift } from './drift.js';
+import { listBlueprints, listVersions, readBlueprint } from './routes.js';
+
+export const blueprints: Subject = {
+  name: 'Blueprints',
+  routes: [
+    readDiff,
+    addDataStep,
+    keepDataStep,
+    dismissChange,
+    revertChangeRoute,
+    listBlueprints,
+    readBlueprint,
+    listVersions,
+    readDrift,
+  ],
+};

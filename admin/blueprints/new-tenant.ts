@@ -1,0 +1,35 @@
+import type { RouteSettings } from '../../shared/catalog/route-settings.js';
+import type { Workspace } from '../../shared/catalog/tables/core.js';
+import type { PlacedDatabase } from '../servers/connections.js';
+import { allowTempObjects } from '../servers/databases.js';
+import type { Services } from '../services.js';
+import { sealPending } from './seal.js';
+import { requireTenantMode } from './state.js';
+import { createAtVersion, createFromTemplate, retireTemplates, type VersionPlace } from './templates.js';
+import { readVersion, releasedVersion, releaseVersion } from './versions.js';
+
+/** The newest version whose rollout has begun; for a blueprint's first tenant, all that the workspace holds. */
+export async function versionForNewTenant(services: Services, workspace: Workspace): Promise<number> {
+  requireTenantMode(workspace);
+  const { catalog } = services;
+  const tenants = catalog.selectFrom('tenant_databases').select('route_id').where('workspace_id', '=', workspace.id);
+  if (await tenants.limit(1).executeTakeFirst()) return releasedVersion(catalog, workspace.id);
+  const { version } = await sealPending(services, workspace, { projectId: workspace.project_id });
+  await releaseVersion(catalog, workspace.id, version);
+  await retireTemplates(catalog, workspace.id);
+  return version;
+}
+
+/** A tenant's database at a version, with the settings for its route. Call `keepDatabase` when it is put to use. */
+export async function createTenantDatabase(
+  services: Services,
+  { ownerId, keepFor, ...place }: VersionPlace & { ownerId: string; keepFor?: string },
+): Promise<{ database: PlacedDatabase; settings: Partial<RouteSettings> }> {
+  const create = place.server.kind === 'shared' ? createFromTemplate : createAtVersion;
+  const [database, { settings }] = await Promise.all([
+    create(services, place, { kind: 'tenant', ownerId, keepFor }),
+    readVersion(services.catalog, place.workspace.id, place.version),
+  ]);
+  if (settings.allow_temp_objects) await allowTempObjects(services, database, true);
+  return { database, settings };
+}

@@ -1,0 +1,112 @@
+import type pg from 'pg';
+import type { Change, Step } from '../../shared/catalog/tables/blueprints.js';
+import { ApiError } from '../../shared/errors.js';
+import { type PlacedDatabase, withDatabase } from '../servers/connections.js';
+import type { Services } from '../services.js';
+import type { Draft } from './draft.js';
+import { changesIn } from './queue.js';
+import { applyVersions, StepFailure } from './schema/apply.js';
+import { compareShapes, type Difference, describeDifferences, excerpt, readShape, type Shape } from './schema/shape.js';
+import { stepOf } from './schema/steps.js';
+import { withScratch } from './templates.js';
+import { versionName } from './version-name.js';
+
+const DIFFERENCES_NAMED = 5;
+/** A replay meets hardly any rows, so a statement that takes this long would never end. */
+const BOUND_STATEMENTS = "SET statement_timeout = '2min'";
+
+export interface Proof {
+  steps: Step[];
+  shape: Shape;
+  warnings: string[];
+}
+
+/** Replays a draft onto a database at the previous version. Throws unless that then has the workspace's schema. */
+export async function prove(services: Services, draft: Draft, database: PlacedDatabase): Promise<Proof> {
+  const steps = draft.changes.map(stepOf);
+  const shape = await withDatabase(services, database, 'owner', async (client) => {
+    const { number } = draft.previous;
+    try {
+      await client.query(BOUND_STATEMENTS);
+      await applyVersions(client, { version: number, stepsDone: 0 }, [{ number: number + 1, steps }]);
+      const replayed = await readShape(client);
+      const history = [...draft.history.steps].flatMap(([table, step]) =>
+        replayed.parts[`table ${table}`] ? step : [],
+      );
+      steps.push(...history);
+      if (history.length > 0) {
+        await applyVersions(client, { version: number, stepsDone: 0 }, [{ number: number + 1, steps: history }]);
+      }
+      return replayed;
+    } catch (error) {
+      throw error instanceof StepFailure
+        ? notReplayable(draft, error, draft.changes[steps.indexOf(error.step)])
+        : error;
+    }
+  });
+
+  const differences = compareShapes(shape, draft.shape);
+  const omitted = await changesIn(services.catalog, draft.workspace.id, 'omitted');
+  const unasked =
+    differences.length > 0 && omitted.length > 0 ? await unexplained(services, draft, differences) : differences;
+  if (unasked.length > 0) throw mismatch(draft, unasked);
+  const warnings = [
+    ...omitted
+      .filter(({ version }) => version === null)
+      .map(({ statement }) => `${excerpt(statement)} was taken off the queue, so tenants do not get it.`),
+    ...describeDifferences(differences).map((phrase) => `In the workspace, ${phrase}.`),
+  ];
+  return { steps, shape, warnings };
+}
+
+/** The differences that would remain had nothing ever been taken off the queue. */
+async function unexplained(services: Services, draft: Draft, differences: Difference[]): Promise<Difference[]> {
+  const history = await changesIn(services.catalog, draft.workspace.id, 'sealed', 'omitted', 'queued');
+  return withScratch(services, { ...draft, version: 0 }, async (client) => {
+    const failed = await replayEach(client, history);
+    // A change may have been taken off just because it cannot be replayed. What it touched is then excused.
+    const excused = failed.flatMap(({ facts }) => [...(facts.touched ?? []), ...(facts.dropped ?? [])]);
+    const remaining = new Set(compareShapes(await readShape(client), draft.shape).map(({ label }) => label));
+    return differences.filter(
+      ({ label }) => remaining.has(label) && !excused.some(({ identity }) => identity && label.includes(identity)),
+    );
+  });
+}
+
+/** Runs each change in a transaction of its own in a scratch database, and resolves to those that failed. */
+export async function replayEach(client: pg.Client, changes: Change[]): Promise<Change[]> {
+  const failed: Change[] = [];
+  await client.query(`${BOUND_STATEMENTS}; SET synchronous_commit = off`);
+  for (const change of changes) {
+    await applyVersions(client, { version: 0, stepsDone: 0 }, [{ number: 1, steps: [stepOf(change)] }]).catch(
+      (error) => {
+        if (!(error instanceof StepFailure)) throw error;
+        failed.push(change);
+      },
+    );
+  }
+  return failed;
+}
+
+function notReplayable({ workspace, previous }: Draft, failure: StepFailure, change: Change | undefined): ApiError {
+  const wayOut = change
+    ? `Keep the data step that it needs, or take it off the queue with DELETE /workspaces/${workspace.name}/diff/${change.id}.`
+    : "Queue the changes to the migration tool's table.";
+  return new ApiError(
+    'conflict',
+    `${excerpt(failure.step.sql)} fails when replayed onto version ${versionName(previous.number)}: ${failure.message}. ${wayOut}`,
+    { reason: 'replay_failed', change_id: change?.id, sqlstate: failure.code },
+  );
+}
+
+function mismatch({ workspace }: Draft, differences: Difference[]): ApiError {
+  const phrases = describeDifferences(differences);
+  const more = phrases.length > DIFFERENCES_NAMED ? `; and ${phrases.length - DIFFERENCES_NAMED} more` : '';
+  return new ApiError(
+    'conflict',
+    `Workspace "${workspace.name}" differs from what its queued changes build: ` +
+      `${phrases.slice(0, DIFFERENCES_NAMED).join('; ')}${more}. Undo that in the workspace, take the undoing off the queue, ` +
+      'and make the change again with plain DDL.',
+    { reason: 'schema_mismatch', differences: phrases },
+  );
+}

@@ -1,0 +1,52 @@
+import { sql } from 'kysely';
+import type { Server } from '../../shared/catalog/tables/core.js';
+import { mapLimited } from '../../shared/concurrency.js';
+import type { Sweep } from '../jobs/job.js';
+import { queryServer } from '../servers/connections.js';
+import type { Services } from '../services.js';
+
+const SERVERS_AT_ONCE = 8;
+
+/** Sizing a database walks its files, so only those in use or changed since are measured. */
+const MEASURE = `
+  SELECT known.id, pg_database_size(datid) AS bytes, xact_commit AS commits
+  FROM jsonb_to_recordset($1) AS known (id uuid, name name, measured_commits bigint)
+  JOIN pg_stat_database ON datname = known.name
+  WHERE numbackends > 0 OR xact_commit IS DISTINCT FROM measured_commits`;
+
+export const enforceQuotas: Sweep = {
+  name: 'branches.quota',
+  everyMs: 2_000,
+  async run(services: Services): Promise<void> {
+    const servers = await services.catalog.selectFrom('servers').selectAll().where('kind', '=', 'shared').execute();
+    await mapLimited(servers, SERVERS_AT_ONCE, (server) =>
+      measureBranches(services, server).catch((error: unknown) =>
+        services.log.debug({ err: error, server: server.id }, 'could not measure branches'),
+      ),
+    );
+    await sql`
+      UPDATE routes SET over_quota = used.over
+      FROM (SELECT project_id, sum(storage_bytes) > storage_quota_gib * 2 ^ 30 AS over
+            FROM branches JOIN projects ON projects.id = project_id GROUP BY project_id, storage_quota_gib) used
+      JOIN branches USING (project_id)
+      WHERE routes.owner_id = branches.id AND routes.over_quota <> used.over`.execute(services.catalog);
+  },
+};
+
+async function measureBranches(services: Services, server: Server): Promise<void> {
+  const known = await services.catalog
+    .selectFrom('branches')
+    .innerJoin('routes', 'routes.owner_id', 'branches.id')
+    .innerJoin('databases', 'databases.id', 'routes.database_id')
+    .select(['branches.id', 'databases.name', 'measured_commits'])
+    .where('server_id', '=', server.id)
+    .execute();
+  if (known.length === 0) return;
+  const sizes = await queryServer(services, server, MEASURE, [JSON.stringify(known)]);
+  if (sizes.length === 0) return;
+  await sql`
+    UPDATE branches SET storage_bytes = bytes, measured_commits = commits
+    FROM jsonb_to_recordset(${JSON.stringify(sizes)}) AS size (id uuid, bytes bigint, commits bigint)
+    WHERE branches.id = size.id AND bytes IS NOT NULL
+      AND (storage_bytes, measured_commits) IS DISTINCT FROM (bytes, commits)`.execute(services.catalog);
+}

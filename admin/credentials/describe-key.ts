@@ -1,0 +1,28 @@
+import { z } from 'zod';
+import { ROLES } from '../../shared/access.js';
+import type { ApiKey } from '../../shared/catalog/tables/accounts.js';
+import { isActive } from '../accounts/principal.js';
+import { timestamp } from '../http/fields.js';
+
+export const SCOPE_TYPES = ['organization', 'project', 'workspace', 'tenant'] as const;
+
+export const keyReply = z.object({
+  id: z.string(),
+  key: z.string().describe('Masked'),
+  name: z.string(),
+  key_name: z.string(),
+  project_id: z.string(),
+  project_name: z.string(),
+  role: z.enum(ROLES),
+  scope_type: z.enum(SCOPE_TYPES),
+  scope_values: z.array(z.string()),
+  is_active: z.boolean(),
+  created_by: z.string().nullable(),
+  created_at: timestamp,
+  expires_at: timestamp.nullable(),
+  last_used_at: timestamp.nullable(),
+});
+
+export function describeKey(key: ApiKey & { project_name: string }): z.infer<typeof keyReply> {
+  return keyReply.parse({ ...key, key: key.masked_key, key_name: key.name, is_active: isActive(key) });
+}

@@ -1,0 +1,55 @@
+import { useEffect, useMemo, useState } from 'preact/hooks';
+import { TenantryError } from './api.js';
+import { Store, useStore } from './store.js';
+
+const revision = new Store(0);
+
+/** Has everything on the screen load again, as after a change. */
+export function refresh(): void {
+  revision.set(revision.value + 1);
+}
+
+export interface Loading<Data> {
+  data?: Data;
+  error?: Error;
+  /** What is shown still answers earlier inputs. */
+  stale: boolean;
+}
+
+/** How long until these data should be loaded again, if at all. */
+export type Poll<Data> = (data: Data) => number | false;
+
+/** Loads whenever `inputs` change, and keeps the last answer on the screen meanwhile. */
+export function useLoad<Data>(load: () => Promise<Data>, inputs: unknown[] = [], poll?: Poll<Data>): Loading<Data> {
+  const asked = useMemo(() => ({}), inputs);
+  const [state, setState] = useState<{ data?: Data; error?: Error; answers?: object }>({});
+  useEffect(() => {
+    let wanted = true;
+    let timer: ReturnType<typeof setTimeout> | undefined;
+    let delay: number | false | undefined;
+    const run = async (): Promise<void> => {
+      try {
+        const data = await load();
+        if (!wanted) return;
+        setState({ data, answers: asked });
+        delay = poll?.(data);
+      } catch (error) {
+        if (!wanted) return;
+        const passing = error instanceof TenantryError && (error.status === 0 || error.status >= 429);
+        const keeps = (old: typeof state): boolean => passing && old.answers === asked;
+        setState((old) => ({ data: keeps(old) ? old.data : undefined, error: error as Error, answers: asked }));
+        if (!passing) return;
+      }
+      schedule();
+    };
+    const schedule = (): void => {
+      if (delay) timer = setTimeout(() => (document.hidden ? schedule() : run()), delay);
+    };
+    void run();
+    return () => {
+      wanted = false;
+      clearTimeout(timer);
+    };
+  }, [asked, useStore(revision)]);
+  return { data: state.data, error: state.error, stale: state.answers !== asked };
+}

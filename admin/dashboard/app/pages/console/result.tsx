@@ -1,0 +1,56 @@
+import type { VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import { formatDuration, plural } from '../../lib/format.js';
+import { Card } from '../../ui/layout.js';
+import { Notice } from '../../ui/states.js';
+import { Pager, Table } from '../../ui/table.js';
+import { cellText } from './cells.js';
+import type { Outcome } from './run.js';
+
+const ROWS_A_PAGE = 100;
+
+export function ResultView({ outcome, ms }: { outcome: Outcome; ms: number }): VNode {
+  const { columns, rows, count, truncated, errors } = outcome;
+  const [number, turnTo] = useState(1);
+  const end = number * ROWS_A_PAGE;
+  const summary = `${plural(count, 'row')}${columns.length === 0 ? ' affected' : ''} in ${formatDuration(Math.round(ms))}`;
+  const cell = (row: string[], index: number): VNode => {
+    const text = cellText(row[index] as string, columns[index]?.type ?? '');
+    return text === null ? <i class="muted">NULL</i> : <pre>{text}</pre>;
+  };
+  return (
+    <>
+      {errors.length > 0 && (
+        <Notice tone="bad">
+          <details open={errors.length <= 5}>
+            <summary>No result from {plural(errors.length, 'tenant')}</summary>
+            <pre>{errors.join('\n')}</pre>
+          </details>
+        </Notice>
+      )}
+      {truncated && (
+        <Notice tone="warn">There are more rows than the limit lets through. Narrow the query to see the rest.</Notice>
+      )}
+      <Card title="Result" actions={<output class="muted">{summary}</output>} flush>
+        {columns.length > 0 && (
+          <div class="result">
+            <Table
+              label="Result"
+              rows={rows.slice(end - ROWS_A_PAGE, end)}
+              columns={columns.map(({ name, type }, index) => ({
+                title: name,
+                note: type,
+                cell: (row: string[]) => cell(row, index),
+              }))}
+            />
+            <Pager
+              number={number}
+              previous={number > 1 ? () => turnTo(number - 1) : undefined}
+              next={end < rows.length ? () => turnTo(number + 1) : undefined}
+            />
+          </div>
+        )}
+      </Card>
+    </>
+  );
+}

@@ -1,0 +1,57 @@
+import { AdminButton } from '../../ui/button.js';
+import { confirm } from '../../ui/dialog.js';
+import type { Column } from '../../ui/table.js';
+import { Status, Time } from '../../ui/values.js';
+
+/** What keys and tokens have in common. */
+export interface Credential {
+  name: string;
+  masked: string;
+  rights: string;
+  reach: string;
+  status: string;
+  last_used_at: string | null;
+  expires_at: string | null;
+  revoke(): Promise<unknown>;
+}
+
+function askToRevoke({ name, revoke }: Credential): void {
+  confirm({
+    title: `Revoke ${name}?`,
+    text: 'Whatever uses it stops working at once. This cannot be undone.',
+    action: 'Revoke',
+    done: `Revoked ${name}`,
+    onSubmit: revoke,
+  });
+}
+
+export const CREDENTIAL_COLUMNS: Column<Credential>[] = [
+  {
+    title: 'Name',
+    cell: ({ name, masked }) => (
+      <div class="wrap">
+        <strong>{name}</strong>
+        <small>{masked}</small>
+      </div>
+    ),
+  },
+  {
+    title: 'Access',
+    style: 'minor',
+    cell: ({ rights, reach }) => (
+      <div class="wrap">
+        {rights}
+        <small>{reach}</small>
+      </div>
+    ),
+  },
+  { title: 'Status', cell: ({ status }) => <Status of={status} /> },
+  { title: 'Last used', style: 'minor', cell: ({ last_used_at }) => <Time at={last_used_at} /> },
+  { title: 'Expires', style: 'minor', cell: ({ expires_at }) => <Time at={expires_at} /> },
+  {
+    title: 'Actions',
+    style: 'actions',
+    cell: (credential) =>
+      credential.status === 'active' && <AdminButton onClick={() => askToRevoke(credential)}>Revoke</AdminButton>,
+  },
+];

@@ -1,0 +1,53 @@
+import type { VNode } from 'preact';
+import type { FormValues } from '../../lib/form-values.js';
+import { useProject } from '../../lib/project.js';
+import { go } from '../../lib/router.js';
+import { AdminButton } from '../../ui/button.js';
+import { FormDialog, openDialog } from '../../ui/dialog.js';
+import { Check, Field, FieldGroup } from '../../ui/fields.js';
+import { Loaded, Notice } from '../../ui/states.js';
+import { useBlueprints } from '../workspaces/lists.js';
+import { PlacementFields, readPlacement } from './placement.js';
+
+export function TenantIdField(): VNode {
+  const hint = 'Up to 30 lower-case letters, digits, - and _. A letter first.';
+  return <Field label="Tenant id" name="tenant_id" placeholder="acme" hint={hint} required />;
+}
+
+export function NewTenantButton(): VNode {
+  return (
+    <AdminButton kind="primary" icon="plus" onClick={() => openDialog(<NewTenant />)}>
+      New tenant
+    </AdminButton>
+  );
+}
+
+function NewTenant(): VNode {
+  const { api, link } = useProject();
+  const create = async (values: FormValues): Promise<void> => {
+    const databases = values.list('blueprint').map((blueprint) => ({ blueprint, ...readPlacement(values) }));
+    if (databases.length === 0) throw new Error('Choose at least one blueprint.');
+    const { tenant_id } = await api.post('/tenants', { body: { tenant_id: values.text('tenant_id'), databases } });
+    go(link('tenants', tenant_id));
+  };
+  return (
+    <FormDialog title="New tenant" action="Create tenant" onSubmit={create}>
+      <TenantIdField />
+      <Loaded from={useBlueprints()}>
+        {(blueprints) => (
+          <FieldGroup label="Blueprints">
+            {blueprints.map(({ name }, index) => (
+              <Check key={name} label={name} name="blueprint" value={name} defaultChecked={index === 0} />
+            ))}
+            {blueprints.length === 0 && (
+              <Notice>
+                A tenant needs a blueprint. <a href={link('workspaces')}>Create a workspace</a> first.
+              </Notice>
+            )}
+          </FieldGroup>
+        )}
+      </Loaded>
+      <PlacementFields level={1} />
+    </FormDialog>
+  );
+}

@@ -1,0 +1,81 @@
+import type { VNode } from 'preact';
+import type { Item } from '../../lib/api.js';
+import { formatSize, plural, sentenceCase } from '../../lib/format.js';
+import { usePages } from '../../lib/pages.js';
+import { useProject } from '../../lib/project.js';
+import { useQueryValue } from '../../lib/router.js';
+import { InlineSelect } from '../../ui/fields.js';
+import { Search } from '../../ui/filters.js';
+import { Card, Page } from '../../ui/layout.js';
+import { Empty } from '../../ui/states.js';
+import { type Column, PagedTable } from '../../ui/table.js';
+import { isInProgress, NameLink, Status, Time } from '../../ui/values.js';
+import { useBlueprints } from '../workspaces/lists.js';
+import { NewTenantButton } from './create.js';
+import { ISOLATION, type Tenant } from './tenant.js';
+
+const STATUSES = ['ready', 'suspended', 'provisioning', 'syncing', 'migrating', 'restoring', 'recovering', 'failed'];
+const STATUS_OPTIONS: [string, string][] = [
+  ['', 'Any status'],
+  ...STATUSES.map((status): [string, string] => [status, sentenceCase(status)]),
+  ['deleted', 'In the trash'],
+  ['partially_deleted', 'Being deleted'],
+];
+
+export function TenantsPage(): VNode {
+  const { api, project, link } = useProject();
+  const [search, setSearch] = useQueryValue('search');
+  const [status, setStatus] = useQueryValue('status');
+  const [blueprint, setBlueprint] = useQueryValue('blueprint');
+  const blueprints = useBlueprints().data?.map(({ name }) => name) ?? [];
+  const filters = { search, status: (status || undefined) as Tenant['status'], blueprint: blueprint || undefined };
+  const pages = usePages(
+    (page) => api.get('/tenants', { query: { ...page, ...filters } }),
+    [search, status, blueprint],
+    ({ tenants }) => tenants.some((tenant) => isInProgress(tenant.status)) && 2000,
+  );
+  const columns: Column<Item<'/tenants', 'tenants'>>[] = [
+    { title: 'Tenant', cell: ({ tenant_id }) => <NameLink to={link('tenants', tenant_id)}>{tenant_id}</NameLink> },
+    { title: 'Status', cell: (tenant) => <Status of={tenant.status} /> },
+    {
+      title: 'Version',
+      cell: ({ databases }) =>
+        databases.map((database) => (
+          <div key={database.blueprint}>
+            <span class="muted minor">{database.blueprint}</span> {database.version}
+          </div>
+        )),
+    },
+    {
+      title: 'Server',
+      style: 'minor',
+      cell: ({ databases }) =>
+        [...new Set(databases.map((database) => ISOLATION[database.isolation_level]))].join(', '),
+    },
+    { title: 'Size', style: 'number', cell: (tenant) => formatSize(tenant.size_bytes) },
+    { title: 'Created', style: 'minor number', cell: (tenant) => <Time at={tenant.created_at} /> },
+  ];
+  const empty =
+    search || status || blueprint ? (
+      <Empty icon="search" title="No tenant matches" text="Try another part of its id, or other filters." />
+    ) : (
+      <Empty icon="database" title="No tenants yet" text="Create one for each of your customers." />
+    );
+  return (
+    <Page title="Tenants" text={`${plural(project.tenants, 'tenant')} in this project.`} actions={<NewTenantButton />}>
+      <div class="row">
+        <Search label="Search tenants" value={search} onChange={setSearch} />
+        <InlineSelect label="Status" options={STATUS_OPTIONS} value={status} onChange={setStatus} />
+        <InlineSelect
+          label="Blueprint"
+          options={[['', 'Any blueprint'], ...blueprints]}
+          value={blueprint}
+          onChange={setBlueprint}
+        />
+      </div>
+      <Card flush>
+        <PagedTable label="Tenants" pages={pages} rows={(page) => page.tenants} columns={columns} empty={empty} />
+      </Card>
+    </Page>
+  );
+}

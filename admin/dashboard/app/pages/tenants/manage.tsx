@@ -1,0 +1,133 @@
+import type { VNode } from 'preact';
+import type { FormValues } from '../../lib/form-values.js';
+import { useProject } from '../../lib/project.js';
+import { go } from '../../lib/router.js';
+import { AdminButton, perform } from '../../ui/button.js';
+import { confirm, Dialog, FormDialog, openDialog } from '../../ui/dialog.js';
+import { ActionRow, Card } from '../../ui/layout.js';
+import { Warnings } from '../../ui/states.js';
+import { RotateDialog } from '../connection/rotate.js';
+import { PlacementFields, readPlacement } from './placement.js';
+import { ISOLATION, type Tenant, type TenantProps, unless } from './tenant.js';
+
+export function TenantManagement({ tenant }: TenantProps): VNode {
+  const { api } = useProject();
+  const { tenant_id: id, status, databases } = tenant;
+  const path = { id };
+  const rotate = (): void =>
+    openDialog(<RotateDialog name={id} rotate={(body) => api.post('/tenants/{id}/rotate-password', { path, body })} />);
+  const suspend = (): void =>
+    confirm({
+      title: `Suspend ${id}?`,
+      text: 'Its connections end, and new ones are refused until you resume it. Its data stays.',
+      action: 'Suspend',
+      done: `Suspended ${id}`,
+      onSubmit: () => api.post('/tenants/{id}/suspend', { path }),
+    });
+  const resume = (): Promise<void> => perform(api.post('/tenants/{id}/resume', { path }), `Resumed ${id}`);
+  const suspended = status === 'suspended';
+  return (
+    <>
+      <Card flush>
+        {databases.map((database) => (
+          <ActionRow
+            key={database.blueprint}
+            title={`Move ${database.blueprint}`}
+            text={`Now on a ${ISOLATION[database.isolation_level].toLowerCase()} server in region ${database.region}.`}
+          >
+            <AdminButton
+              blocked={unless(tenant, 'ready')}
+              onClick={() => openDialog(<Move id={id} database={database} />)}
+            >
+              Move
+            </AdminButton>
+          </ActionRow>
+        ))}
+        <ActionRow title="Rotate passwords" text="Replace the passwords in its connection strings.">
+          <AdminButton blocked={unless(tenant, 'ready', 'suspended')} onClick={rotate}>
+            Rotate passwords
+          </AdminButton>
+        </ActionRow>
+        <ActionRow
+          title={suspended ? 'Resume' : 'Suspend'}
+          text={suspended ? 'Let clients connect again.' : 'Refuse all connections, and keep the data.'}
+        >
+          <AdminButton blocked={unless(tenant, 'ready', 'suspended')} onClick={suspended ? resume : suspend}>
+            {suspended ? 'Resume' : 'Suspend'}
+          </AdminButton>
+        </ActionRow>
+      </Card>
+      <Deletion tenant={tenant} />
+    </>
+  );
+}
+
+function Move({ id, database }: { id: string; database: Tenant['databases'][number] }): VNode {
+  const { api } = useProject();
+  const { blueprint, isolation_level, region } = database;
+  const move = async (values: FormValues): Promise<void> => {
+    const { warnings } = await api.patch('/tenants/{id}/isolation', {
+      path: { id },
+      body: { blueprint, ...readPlacement(values) },
+    });
+    if (warnings.length === 0) return;
+    openDialog(
+      <Dialog title="The move has started">
+        <div class="stack">
+          <Warnings warnings={warnings} />
+        </div>
+      </Dialog>,
+    );
+  };
+  return (
+    <FormDialog title={`Move ${id}`} action="Start move" done="Move started" onSubmit={move}>
+      <p class="muted">
+        Queries run during the copy, and wait briefly at the end. The connection string stays the same.
+      </p>
+      <PlacementFields level={isolation_level === 1 ? 2 : 1} region={region} />
+    </FormDialog>
+  );
+}
+
+function Deletion({ tenant }: TenantProps): VNode {
+  const { api, link } = useProject();
+  const id = tenant.tenant_id;
+  const path = { id };
+  const trash = (): void =>
+    confirm({
+      title: `Move ${id} to the trash?`,
+      text: 'Its connections end. You can restore it until the trash is emptied.',
+      action: 'Move to trash',
+      done: `Moved ${id} to the trash`,
+      onSubmit: () => api.delete('/tenants/{id}', { path }),
+    });
+  const restore = (): Promise<void> => perform(api.post('/tenants/{id}/restore', { path }), `Restored ${id}`);
+  const purge = (): void =>
+    confirm({
+      title: `Delete ${id} for good?`,
+      text: 'Its databases and backups are destroyed. This cannot be undone.',
+      action: 'Delete for good',
+      confirmName: id,
+      done: `Deleted ${id}`,
+      onSubmit: () => api.delete('/tenants/{id}', { path, query: { hard: true } }).then(() => go(link('tenants'))),
+    });
+  const trashed = tenant.status === 'deleted';
+  const blocked = unless(tenant, 'ready', 'suspended', 'failed', 'deleted');
+  return (
+    <Card flush>
+      <ActionRow
+        title="Trash"
+        text={trashed ? 'Bring it back, with all of its data.' : 'Take it out of service, with a way back.'}
+      >
+        <AdminButton blocked={blocked} onClick={trashed ? restore : trash}>
+          {trashed ? 'Restore' : 'Move to trash'}
+        </AdminButton>
+      </ActionRow>
+      <ActionRow title="Delete for good" text="Destroy its databases and backups.">
+        <AdminButton kind="danger" blocked={tenant.status !== 'partially_deleted' && blocked} onClick={purge}>
+          Delete for good
+        </AdminButton>
+      </ActionRow>
+    </Card>
+  );
+}

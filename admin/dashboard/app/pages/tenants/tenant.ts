@@ -1,0 +1,14 @@
+import type { Reply } from '../../lib/api.js';
+
+export type Tenant = Reply<'get', '/tenants/{id}'>;
+
+export interface TenantProps {
+  tenant: Tenant;
+}
+
+export const ISOLATION = { 1: 'Shared', 2: 'Dedicated' };
+
+/** Why an action that needs one of these statuses cannot be taken now, if it cannot. */
+export function unless({ status }: Tenant, ...statuses: Tenant['status'][]): string | false {
+  return !statuses.includes(status) && `The tenant must be ${statuses.join(' or ')}`;
+}

@@ -1,0 +1,88 @@
+import type { VNode } from 'preact';
+import type { FormValues } from '../../lib/form-values.js';
+import { useLoad } from '../../lib/load.js';
+import { useProject } from '../../lib/project.js';
+import { go } from '../../lib/router.js';
+import { AdminButton } from '../../ui/button.js';
+import { confirm, openDialog } from '../../ui/dialog.js';
+import { Check, Field } from '../../ui/fields.js';
+import { Form } from '../../ui/form.js';
+import { ActionRow, Card } from '../../ui/layout.js';
+import { Loaded, Notice } from '../../ui/states.js';
+import { RotateDialog } from '../connection/rotate.js';
+
+const NUMBERS = [
+  ['query_timeout_ms', 'Query timeout (ms)', '0 is none.'],
+  ['max_rows_per_query', 'Rows per query', 'Cuts results over HTTP.'],
+  ['max_connections', 'Client connections', 'Per database and node.'],
+  ['pool_size', 'Pool size', 'Backends per database and role.'],
+] as const;
+
+const SWITCHES = [
+  ['limit_wire_rows', 'Limit rows on the wire too', 'A statement that gives more rows fails.'],
+  ['allow_temp_objects', 'Allow temporary objects', 'Writers on tenants may make temporary tables and functions.'],
+] as const;
+
+export function WorkspaceSettings({ id }: { id: string }): VNode {
+  const { api, link } = useProject();
+  const path = { id };
+  const loading = useLoad(() => api.get('/workspaces/{id}/settings', { path }));
+  const save = (values: FormValues): Promise<unknown> => {
+    const numbers = NUMBERS.map(([name]) => [name, values.number(name)]);
+    const switches = SWITCHES.map(([name]) => [name, values.checked(name)]);
+    return api.post('/workspaces/{id}/settings', { path, body: Object.fromEntries([...numbers, ...switches]) });
+  };
+  const rotate = (): void =>
+    openDialog(
+      <RotateDialog name={id} rotate={(body) => api.post('/workspaces/{id}/rotate-password', { path, body })} />,
+    );
+  const remove = (): void =>
+    confirm({
+      title: `Delete ${id}?`,
+      text: 'Its database and all versions of its schema are destroyed. This cannot be undone.',
+      action: 'Delete workspace',
+      confirmName: id,
+      done: `Deleted ${id}`,
+      onSubmit: () => api.delete('/workspaces/{id}', { path }).then(() => go(link('workspaces'))),
+    });
+  return (
+    <>
+      <Card title="Limits">
+        <Loaded from={loading}>
+          {({ settings, pending_deploy }) => (
+            <Form action="Save" done="Settings saved" adminOnly onSubmit={save}>
+              {pending_deploy && <Notice>Tenants get these settings with the next deployment.</Notice>}
+              <div class="fields">
+                {NUMBERS.map(([name, label, hint]) => (
+                  <Field
+                    key={name}
+                    name={name}
+                    label={label}
+                    hint={hint}
+                    type="number"
+                    min={0}
+                    defaultValue={settings[name]}
+                    required
+                  />
+                ))}
+              </div>
+              {SWITCHES.map(([name, label, hint]) => (
+                <Check key={name} name={name} label={label} hint={hint} defaultChecked={settings[name]} />
+              ))}
+            </Form>
+          )}
+        </Loaded>
+      </Card>
+      <Card flush>
+        <ActionRow title="Rotate passwords" text="Replace the passwords of the workspace. Tenants keep theirs.">
+          <AdminButton onClick={rotate}>Rotate passwords</AdminButton>
+        </ActionRow>
+        <ActionRow title="Delete this workspace" text="Possible once no tenant uses it.">
+          <AdminButton kind="danger" onClick={remove}>
+            Delete workspace
+          </AdminButton>
+        </ActionRow>
+      </Card>
+    </>
+  );
+}

@@ -1,0 +1,84 @@
+import type { VNode } from 'preact';
+import { formatNumber } from '../../lib/format.js';
+import { usePages } from '../../lib/pages.js';
+import { useProject } from '../../lib/project.js';
+import { AdminButton, Button } from '../../ui/button.js';
+import { Dialog, openDialog } from '../../ui/dialog.js';
+import { Card } from '../../ui/layout.js';
+import { Empty } from '../../ui/states.js';
+import { PagedTable } from '../../ui/table.js';
+import { NameLink, Status, Time } from '../../ui/values.js';
+import { DeployDialog } from '../deployments/create.js';
+import { DeploymentTable } from '../deployments/list.js';
+
+export function Versions({ name }: { name: string }): VNode {
+  const { api } = useProject();
+  const pages = usePages((query) => api.get('/blueprints/{name}/versions', { path: { name }, query }));
+  const checkDrift = <Button onClick={() => openDialog(<Drift name={name} />)}>Check for drift</Button>;
+  return (
+    <>
+      <Card title="Versions" actions={checkDrift} flush>
+        <PagedTable
+          label="Versions"
+          pages={pages}
+          rows={(page) => page.versions}
+          columns={[
+            { title: 'Version', cell: ({ version }) => <strong>{version}</strong> },
+            { title: 'Statements', style: 'number', cell: ({ ddl_count }) => formatNumber(ddl_count) },
+            { title: 'Tenants', style: 'number', cell: ({ deployed_to_count }) => formatNumber(deployed_to_count) },
+            { title: 'Sealed', style: 'minor number', cell: ({ created_at }) => <Time at={created_at} /> },
+            {
+              title: 'Actions',
+              style: 'actions',
+              cell: ({ version }) =>
+                version !== '1.0' && (
+                  <AdminButton
+                    label={`Deploy ${version}`}
+                    onClick={() => openDialog(<DeployDialog blueprint={name} version={version} />)}
+                  >
+                    Deploy
+                  </AdminButton>
+                ),
+            },
+          ]}
+        />
+      </Card>
+      <Card title="Deployments" flush>
+        <DeploymentTable blueprint={name} />
+      </Card>
+    </>
+  );
+}
+
+function Drift({ name }: { name: string }): VNode {
+  const { api, link } = useProject();
+  const pages = usePages((query) => api.get('/blueprints/{name}/drift', { path: { name }, query }));
+  return (
+    <Dialog title="Each tenant’s schema against its version" wide>
+      <Card flush>
+        <PagedTable
+          label="Drift"
+          pages={pages}
+          rows={(page) => page.tenants}
+          empty={<Empty icon="database" title="No tenant uses this blueprint" />}
+          columns={[
+            {
+              title: 'Tenant',
+              cell: ({ tenant_id }) => <NameLink to={link('tenants', tenant_id)}>{tenant_id}</NameLink>,
+            },
+            { title: 'Version', style: 'minor', cell: ({ version }) => version },
+            {
+              title: 'Schema',
+              cell: ({ drifted }) => <Status of={drifted === null ? 'unknown' : drifted ? 'drifted' : 'ok'} />,
+            },
+            {
+              title: 'Differences',
+              style: 'fill',
+              cell: ({ error, differences }) => <pre>{error ?? differences.join('\n')}</pre>,
+            },
+          ]}
+        />
+      </Card>
+    </Dialog>
+  );
+}

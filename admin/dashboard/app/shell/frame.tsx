@@ -1,0 +1,93 @@
+import type { VNode } from 'preact';
+import { useLayoutEffect, useRef, useState } from 'preact/hooks';
+import { loginToken } from '../lib/api.js';
+import { useProject } from '../lib/project.js';
+import { href, redirect, usePlace } from '../lib/router.js';
+import { AdminButton, Button, perform } from '../ui/button.js';
+import { Brand, Icon } from '../ui/icon.js';
+import { Notice } from '../ui/states.js';
+import { ProjectSwitcher } from './project-switcher.js';
+import { NotFound, SECTIONS } from './sections.js';
+import { ThemeButton } from './theme.js';
+
+/** The navigation, around the page that the address names. */
+export function Frame(): VNode {
+  const { api, project, me, link } = useProject();
+  const [, current = '', id, tab] = usePlace().segments;
+  const [menuOpen, setMenuOpen] = useState(false);
+  const main = useRef<HTMLElement>(null);
+  const place = `${current}/${id}`;
+  const arrivedAt = useRef(place);
+  useLayoutEffect(() => {
+    if (arrivedAt.current === place) return;
+    arrivedAt.current = place;
+    main.current?.focus({ preventScroll: true });
+    scrollTo(0, 0);
+  }, [place]);
+
+  const logOut = async (): Promise<void> => {
+    await api.post('/logout').finally(() => {
+      loginToken.set(null);
+      redirect(href());
+    });
+  };
+  const { List, Detail } = SECTIONS.find(({ name }) => name === current) ?? { List: NotFound };
+  return (
+    <div class={`frame ${project.env === 'prod' ? 'live' : ''}`}>
+      <button type="button" class="button skip" onClick={() => main.current?.focus()}>
+        Skip to content
+      </button>
+      <aside class={`sidebar ${menuOpen ? 'open' : ''}`}>
+        <Brand />
+        <ProjectSwitcher />
+        <button
+          type="button"
+          class="button quiet square menu"
+          aria-label="Menu"
+          aria-expanded={menuOpen}
+          onClick={() => setMenuOpen(!menuOpen)}
+        >
+          <Icon name={menuOpen ? 'close' : 'menu'} />
+        </button>
+        <nav aria-label="Project">
+          {SECTIONS.map(({ name, title, icon, startsGroup }) => (
+            <a
+              key={name}
+              href={link(name)}
+              class={startsGroup ? 'starts-group' : undefined}
+              aria-current={name === current ? 'page' : undefined}
+              onClick={() => setMenuOpen(false)}
+            >
+              <Icon name={icon} />
+              {title}
+            </a>
+          ))}
+          <a href="/docs" class="starts-group">
+            <Icon name="book" />
+            API reference
+          </a>
+        </nav>
+        <footer>
+          <span title={me.email}>{me.email}</span>
+          <ThemeButton />
+          <Button kind="quiet" icon="leave" label="Log out" onClick={logOut} />
+        </footer>
+      </aside>
+      <main ref={main} tabIndex={-1}>
+        {project.status === 'failed' && <SetupFailure />}
+        {id && Detail ? <Detail key={place} id={id} tab={tab} /> : <List key={place} />}
+      </main>
+    </div>
+  );
+}
+
+function SetupFailure(): VNode {
+  const { api, project, path } = useProject();
+  const retry = (): Promise<void> => perform(api.post('/projects/{id}/reprovision', { path }), 'Setting up again');
+  return (
+    <Notice tone="bad">
+      <p>This project could not be set up. {project.last_error}</p>
+      <AdminButton onClick={retry}>Try again</AdminButton>
+    </Notice>
+  );
+}

@@ -1,0 +1,51 @@
+import type { ComponentChildren, VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import { FormValues } from '../lib/form-values.js';
+import { refresh } from '../lib/load.js';
+import { AdminButton, Button } from './button.js';
+import { Notice } from './states.js';
+import { toast } from './toast.js';
+
+interface FormProps {
+  children: ComponentChildren;
+  /** The text of its button. */
+  action: string;
+  danger?: boolean;
+  adminOnly?: boolean;
+  /** What to say once it has succeeded. */
+  done?: string;
+  onSubmit(values: FormValues): Promise<unknown>;
+  onCancel?(): void;
+}
+
+/** A failure is shown in place, and what was typed stays. */
+export function Form({ children, action, danger, adminOnly, done, onSubmit, onCancel }: FormProps): VNode {
+  const [state, setState] = useState<{ busy?: boolean; error?: Error }>({});
+  const submit = async (event: Event): Promise<void> => {
+    event.preventDefault();
+    const form = event.target as HTMLFormElement;
+    setState({ busy: true });
+    try {
+      await onSubmit(new FormValues(form));
+      setState({});
+      refresh();
+      if (done) toast(done);
+    } catch (error) {
+      if (form.isConnected) setState({ error: error as Error });
+      else toast((error as Error).message, 'bad');
+    }
+  };
+  const Submit = adminOnly ? AdminButton : Button;
+  return (
+    <form class="stack" onSubmit={submit}>
+      {children}
+      {state.error && <Notice tone="bad">{state.error.message}</Notice>}
+      <div class="form-actions">
+        {onCancel && <Button onClick={onCancel}>Cancel</Button>}
+        <Submit submit kind={danger ? 'danger' : 'primary'} busy={state.busy}>
+          {action}
+        </Submit>
+      </div>
+    </form>
+  );
+}

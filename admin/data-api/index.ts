@@ -1,0 +1,13 @@
+import type { Subject } from '../subject.js';
+import { corsRoutes } from './cors-routes.js';
+import { exportRoutes } from './export.js';
+import { queryRoutes } from './query.js';
+import { tokenRoutes } from './token-routes.js';
+import { callTrail, trimCalls } from './usage.js';
+
+export const dataApi: Subject = {
+  name: 'Data API',
+  routes: [...tokenRoutes, ...corsRoutes, ...queryRoutes, ...exportRoutes],
+  sweeps: [trimCalls],
+  stop: (services) => callTrail(services).close(),
+};

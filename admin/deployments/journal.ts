@@ -1,0 +1,59 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { sql } from 'kysely';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import { describeFailure, type Outcome, recordOutcomes } from '../blueprints/upgrade.js';
+
+const PAUSE_MS = 50;
+
+/**
+ * Writes tenants' outcomes to the catalog, several to a transaction. Losing some in a crash is harmless:
+ * the next run reads each tenant's own record, and finds its work done.
+ */
+export class Journal {
+  #unwritten: Outcome[] = [];
+  #writing: Promise<void> | undefined;
+  #failure: { error: unknown } | undefined;
+
+  constructor(
+    private readonly catalog: Catalog,
+    private readonly deploymentId: string,
+  ) {}
+
+  add(outcome: Outcome): void {
+    if (this.#failure) throw this.#failure.error;
+    this.#unwritten.push(outcome);
+    this.#writing ??= this.#writeAll();
+  }
+
+  async flush(): Promise<void> {
+    await this.#writing;
+    if (this.#failure) throw this.#failure.error;
+  }
+
+  async #writeAll(): Promise<void> {
+    try {
+      while (this.#unwritten.length > 0) {
+        await this.#write(this.#unwritten.splice(0));
+        await sleep(PAUSE_MS);
+      }
+    } catch (error) {
+      this.#failure = { error };
+    }
+    this.#writing = undefined;
+  }
+
+  #write(outcomes: Outcome[]): Promise<void> {
+    return this.catalog.transaction().execute(async (transaction) => {
+      const turns = (await recordOutcomes(transaction, outcomes)).map(({ target, status, failure }) => ({
+        tenant_id: target.tenant_id,
+        status,
+        error: status === 'failed' ? describeFailure(failure) : null,
+      }));
+      await sql`
+        UPDATE deployment_tenants turn
+        SET status = given.status, error = given.error, finished_at = CASE WHEN given.status <> 'deferred' THEN now() END
+        FROM json_to_recordset(${JSON.stringify(turns)}) given (tenant_id uuid, status text, error text)
+        WHERE turn.deployment_id = ${this.deploymentId} AND turn.tenant_id = given.tenant_id`.execute(transaction);
+    });
+  }
+}

@@ -1,0 +1,137 @@
+import { sql } from 'kysely';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { Deployment } from '../../shared/catalog/tables/blueprints.js';
+import type { TenantStatus } from '../../shared/catalog/tables/core.js';
+import { audit } from '../audit/record.js';
+import { findTargets, type Goal, readGoal, recordOutcomes, upgradeTenant } from '../blueprints/upgrade.js';
+import { versionName } from '../blueprints/version-name.js';
+import type { Job } from '../jobs/job.js';
+import type { Services } from '../services.js';
+import { Journal } from './journal.js';
+import { beginRollout } from './store.js';
+
+/** Over all servers. Each server has a bound of its own. */
+const TENANTS_AT_ONCE = 64;
+const CANCEL_CHECK_MS = 100;
+
+/** Runs a blueprint's deployments one after another, oldest first. Its key is the workspace's id. */
+export const runDeployments: Job<{ workspaceId: string }> = {
+  name: 'deployments.run',
+  tries: Infinity,
+  async run(services, { workspaceId }): Promise<void> {
+    for (;;) {
+      const deployment = await startNext(services.catalog, workspaceId);
+      if (!deployment) return;
+      await deploy(services, deployment);
+    }
+  },
+};
+
+function startNext(catalog: Catalog, workspaceId: string): Promise<Deployment | undefined> {
+  const oldest = catalog
+    .selectFrom('deployments')
+    .select('id')
+    .where('workspace_id', '=', workspaceId)
+    .where('status', 'in', ['pending', 'running'])
+    .orderBy('created_at')
+    .limit(1)
+    .forNoKeyUpdate();
+  return catalog
+    .updateTable('deployments')
+    .set({ status: 'running' })
+    .where('id', '=', oldest)
+    .returningAll()
+    .executeTakeFirst();
+}
+
+async function deploy(services: Services, deployment: Deployment): Promise<void> {
+  const { catalog } = services;
+  const goal = await goalOf(catalog, deployment);
+  const isRunning = watchRunning(catalog, deployment.id);
+  const wave = { deployment, goal, isRunning };
+  const canariesPassed = deployment.canary === 0 || (await runWave(services, wave, deployment.canary, 0));
+  if (canariesPassed && (await isRunning())) {
+    if (deployment.to_all && !deployment.dry_run && !deployment.rollout_begun) {
+      await catalog.transaction().execute((transaction) => beginRollout(transaction, deployment));
+    }
+    await runWave(services, wave, undefined, deployment.max_failures ?? Infinity);
+  }
+  // Whoever sees it completed must not meet a proxy that still has the old schema or settings in mind.
+  await services.changes.applied();
+  await catalog.transaction().execute((transaction) => finish(transaction, deployment));
+}
+
+async function goalOf(catalog: Catalog, { workspace_id, version, dry_run, draft_steps }: Deployment): Promise<Goal> {
+  if (!draft_steps) return { ...(await readGoal(catalog, workspace_id, version)), dryRun: dry_run };
+  const { versions, settings } = await readGoal(catalog, workspace_id, version - 1);
+  return { version, settings, versions: [...versions, { number: version, steps: draft_steps }], dryRun: true };
+}
+
+/** Once false, it stays so: a deployment that is cancelled and retried starts afresh. */
+function watchRunning(catalog: Catalog, id: string): () => Promise<boolean> {
+  const read = catalog.selectFrom('deployments').select('id').where('id', '=', id).where('status', '=', 'running');
+  let answer = Promise.resolve(true);
+  let askedAt = 0;
+  return () => {
+    if (performance.now() - askedAt < CANCEL_CHECK_MS) return answer;
+    askedAt = performance.now();
+    answer = answer.then(async (running) => running && (await read.executeTakeFirst()) !== undefined);
+    return answer;
+  };
+}
+
+/** Deploys to the pending among the first `count` tenants. False if more than `tolerated` of those have failed. */
+async function runWave(
+  services: Services,
+  { deployment, goal, isRunning }: { deployment: Deployment; goal: Goal; isRunning(): Promise<boolean> },
+  count: number | undefined,
+  tolerated: number,
+): Promise<boolean> {
+  const { catalog } = services;
+  const listed = catalog
+    .selectFrom('deployment_tenants')
+    .select(['tenant_id', 'status'])
+    .where('deployment_id', '=', deployment.id);
+  const turns = (await listed.orderBy('position').execute()).slice(0, count);
+  const targets = new Map(
+    (await findTargets(catalog, 'workspace_id', deployment.workspace_id)).map((each) => [each.tenant_id, each]),
+  );
+  const waiting = turns
+    .flatMap(({ tenant_id, status }) => (status === 'pending' && targets.get(tenant_id)) || [])
+    .values();
+  const mayChange = async (status: TenantStatus): Promise<boolean> => status === 'ready' && isRunning();
+  const journal = new Journal(catalog, deployment.id);
+
+  // No more tenants are under way than may still fail, so the limit on failures is exact.
+  let allowance = tolerated + 1 - turns.filter(({ status }) => status === 'failed').length;
+  let lanes = Math.max(0, Math.min(TENANTS_AT_ONCE, allowance));
+  const lane = async (): Promise<void> => {
+    for (const target of waiting) {
+      const outcome = await upgradeTenant(services, target, goal, mayChange);
+      const running = await isRunning();
+      // One that a cancellation cut short stays pending, but may have got some of the versions that it lacked.
+      if (running || outcome.status !== 'deferred') journal.add(outcome);
+      else await recordOutcomes(catalog, [outcome]);
+      if (outcome.status === 'failed') allowance--;
+      if (!running || lanes > allowance) break;
+    }
+    lanes--;
+  };
+  const ends = await Promise.allSettled(Array.from({ length: lanes }, lane));
+  await journal.flush();
+  for (const end of ends) if (end.status === 'rejected') throw end.reason;
+  return allowance > 0;
+}
+
+async function finish(transaction: Catalog, { id, version }: Deployment): Promise<void> {
+  const { rows } = await sql<{ status: string; name: string; project_id: string }>`
+    UPDATE deployments d SET finished_at = now(), status = CASE
+      WHEN EXISTS (SELECT FROM deployment_tenants WHERE deployment_id = d.id AND status = 'failed') THEN 'failed'
+      ELSE 'completed' END
+    FROM workspaces w WHERE d.id = ${id} AND d.status = 'running' AND w.id = d.workspace_id
+    RETURNING d.status, w.name, w.project_id`.execute(transaction);
+  for (const { status, name, project_id } of rows) {
+    const details = { job_id: id, blueprint: name, version: versionName(version) };
+    await audit(transaction, { projectId: project_id }, `deployment.${status}`, details);
+  }
+}

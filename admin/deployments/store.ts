@@ -1,0 +1,38 @@
+import { sql } from 'kysely';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { Deployment } from '../../shared/catalog/tables/blueprints.js';
+import { retireTemplates } from '../blueprints/templates.js';
+import { releaseVersion } from '../blueprints/versions.js';
+import { workspaceGone } from '../workspaces/store.js';
+
+/** A tenant that is being created holds this row as it reads the released version: it gets listed, or sees the release. */
+export async function lockTenantList(transaction: Catalog, workspaceId: string): Promise<void> {
+  const workspace = transaction.selectFrom('workspaces').select('id').where('id', '=', workspaceId);
+  await workspace.forUpdate().executeTakeFirstOrThrow(workspaceGone);
+}
+
+/**
+ * Lists the blueprint's tenants that a deployment does not have yet, or just the chosen ones.
+ * Those that will really change come first, so that they are the canaries.
+ */
+export async function enlistTenants(transaction: Catalog, deployment: Deployment, chosen?: string[]): Promise<void> {
+  const { id, workspace_id, version } = deployment;
+  await sql`
+    INSERT INTO deployment_tenants (deployment_id, tenant_id, status, position)
+    SELECT ${id}, id, 'pending', (SELECT count(*) FROM deployment_tenants WHERE deployment_id = ${id})
+      + row_number() OVER (ORDER BY status <> 'ready', version >= ${version}, array_position(${chosen ?? []}::text[], name), name)
+    FROM (
+      SELECT tenants.*, used.version FROM tenants JOIN tenant_databases used ON used.tenant_id = tenants.id
+      WHERE used.workspace_id = ${workspace_id} AND (${chosen === undefined} OR name = ANY(${chosen ?? []}::text[]))
+      FOR KEY SHARE OF tenants) listed
+    ON CONFLICT DO NOTHING`.execute(transaction);
+}
+
+/** Every tenant is now due this version, and new ones start with it. */
+export async function beginRollout(transaction: Catalog, deployment: Deployment): Promise<void> {
+  await lockTenantList(transaction, deployment.workspace_id);
+  await enlistTenants(transaction, deployment);
+  await transaction.updateTable('deployments').set({ rollout_begun: true }).where('id', '=', deployment.id).execute();
+  await releaseVersion(transaction, deployment.workspace_id, deployment.version);
+  await retireTemplates(transaction, deployment.workspace_id);
+}

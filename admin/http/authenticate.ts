@@ -1,0 +1,79 @@
+import type { Grant, Role, Scope } from '../../shared/access.js';
+import { grantOfKey } from '../../shared/catalog/grants.js';
+import type { Project } from '../../shared/catalog/tables/accounts.js';
+import { ApiError } from '../../shared/errors.js';
+import { sameSecret } from '../../shared/secrets/tokens.js';
+import { type Principal, pinnedProjectId } from '../accounts/principal.js';
+import { ROLE_OF_RANK, rankInOrganization, rankInProject, requireKeyKind, requireRole } from '../accounts/ranks.js';
+import { noteKeyUse } from '../credentials/last-used.js';
+import { countRequest } from '../projects/plans.js';
+import type { Services } from '../services.js';
+import { identify } from './identify.js';
+import type { AccountRequest, ApiRoute, Caller, CallerAccess, Http, Reach } from './route.js';
+import { selectProject } from './select-project.js';
+
+export type Admitted = Pick<AccountRequest, 'caller' | 'project' | 'principal'>;
+
+export function bearerToken(http: Http): string {
+  const header = http.env.incoming.headers.authorization;
+  if (!header) throw new ApiError('auth_required', 'This route needs the header "Authorization: Bearer <API key>".');
+  const token = /^\s*bearer\s+(\S+)\s*$/i.exec(header)?.[1];
+  if (!token) throw new ApiError('unauthorized', 'The Authorization header must read "Bearer <API key>".');
+  return token;
+}
+
+export function isOperator(services: Services, http: Http): boolean {
+  return Boolean(http.req.header('authorization')) && sameSecret(bearerToken(http), services.operatorToken);
+}
+
+/** Establishes who is calling and in which project, and that they may call the route. */
+export async function admit(services: Services, http: Http, { access, path }: ApiRoute): Promise<Admitted | undefined> {
+  if (access.kind === 'public') return undefined;
+  const token = bearerToken(http);
+  if (access.kind === 'operator') {
+    if (isOperator(services, http)) return undefined;
+    throw new ApiError('unauthorized', "This route needs the operator's token, TENANTRY_OPERATOR_TOKEN.");
+  }
+  const principal = await identify(services, token);
+  if (principal.key) noteKeyUse(services, principal.key.id);
+  const choice = {
+    path: path.startsWith('/projects/{id}') ? http.req.param('id')?.trim() : undefined,
+    header: projectHeader(http),
+  };
+  const project = await selectProject(services, principal, choice, access);
+  if (!access.spansProjects || choice.header) requireKeyKind(principal, project.env);
+  const caller = callerIn(project, principal, access);
+  http.set('admitted', { actor: caller.actor, project: project.id });
+  await countRequest(services, project);
+  requireScope(caller.grant.scope, access.reach);
+  requireRole(caller.grant.role, access.role);
+  return { caller, project, principal };
+}
+
+/** Node reads a header as Latin-1, while most clients send a project's name as UTF-8. */
+function projectHeader(http: Http): string | undefined {
+  const header = http.req.header('x-project-id');
+  if (!header) return undefined;
+  const decoded = Buffer.from(header, 'latin1').toString();
+  return decoded.includes('\uFFFD') ? header : decoded;
+}
+
+function callerIn(project: Project, principal: Principal, access: CallerAccess): Caller {
+  const { person, key } = principal;
+  const rank =
+    access.spansProjects && !pinnedProjectId(principal)
+      ? rankInOrganization(principal, project.organization_id)
+      : rankInProject(principal, project);
+  if (!rank) throw new Error('A project was selected in which the caller has no rank.');
+  const role: Role = ROLE_OF_RANK[rank];
+  if (key) return { actor: `key:${key.id}`, keyId: key.id, userId: person.id, grant: { ...grantOfKey(key), role } };
+  const scope = { type: 'organization' } as const;
+  const grant: Grant = { organizationId: project.organization_id, projectId: project.id, live: null, role, scope };
+  return { actor: `user:${person.id}`, keyId: null, userId: person.id, grant };
+}
+
+export function requireScope({ type }: Scope, reach: Reach): void {
+  if (type === 'organization' || reach === 'any' || reach === type) return;
+  if (type === 'project' && reach !== 'organization') return;
+  throw new ApiError('scope_denied', `A ${type}-scoped key cannot do this; use a key with a wider scope, or log in.`);
+}

@@ -1,0 +1,62 @@
+import { LRUCache } from 'lru-cache';
+import { ApiError } from '../../shared/errors.js';
+import { hashToken } from '../../shared/secrets/tokens.js';
+import { LOGIN_TOKEN_PREFIX, verifyLogin } from '../accounts/login-tokens.js';
+import { isActive, type Login, loadKey, loadPerson, type Principal } from '../accounts/principal.js';
+import { nodeState, type Services } from '../services.js';
+import { followed } from './followed.js';
+
+const cachedKey = followed('key', loadKey);
+const cachedPerson = followed('user', loadPerson);
+const cachedSession = followed('session', (catalog, id) =>
+  catalog.selectFrom('sessions').selectAll().where('id', '=', id).executeTakeFirst(),
+);
+
+/** What a token stands for never changes, so these need no invalidation. They are keyed by its hash. */
+const knownTokens = nodeState(() => ({
+  keyIds: new LRUCache<string, string>({ max: 10_000 }),
+  logins: new LRUCache<string, Login>({ max: 10_000 }),
+}));
+
+/** Secrets that people take for an API key. */
+const OTHER_SECRETS: [RegExp, string][] = [
+  [/^tdb_[0-9a-f]{32}$/, 'a proxy password, which is for connection strings'],
+  [/^dtk_/, 'a Data API token, which is for /v1/query and /v1/export'],
+  [/^tdb_inv_/, 'an invitation, which is for the body of /signup or /login'],
+  [/^[0-9a-f]{64}$/, "like the operator's token, which is for /servers, /plans, /backups and /metrics"],
+];
+
+/** Who holds this API key or login token. */
+export function identify(services: Services, token: string): Promise<Principal> {
+  return token.startsWith(LOGIN_TOKEN_PREFIX) ? identifyLogin(services, token) : identifyKey(services, token);
+}
+
+async function identifyKey(services: Services, token: string): Promise<Principal> {
+  const [{ keyIds }, hash] = [knownTokens(services), hashToken(token)];
+  let id = keyIds.get(hash);
+  if (!id) {
+    id = (await services.catalog.selectFrom('api_keys').select('id').where('key_hash', '=', hash).executeTakeFirst())
+      ?.id;
+    keyIds.set(hash, id);
+  }
+  const key = id ? await cachedKey(services, id) : undefined;
+  const person = key?.created_by && isActive(key) && (await cachedPerson(services, key.created_by));
+  if (person) return { person, key };
+  const other = OTHER_SECRETS.find(([shape]) => shape.test(token))?.[1];
+  if (other) throw new ApiError('unauthorized', `This is ${other}; use an API key (tdb_sk_…) or a login token.`);
+  throw new ApiError('unauthorized', 'This API key is unknown, revoked or expired; use a current one.');
+}
+
+async function identifyLogin(services: Services, token: string): Promise<Principal> {
+  const [{ logins }, hash] = [knownTokens(services), hashToken(token)];
+  let login = logins.get(hash);
+  if (!login) {
+    login = await verifyLogin(services, token);
+    logins.set(hash, login);
+  }
+  const session = login && (await cachedSession(services, login.sessionId));
+  const person =
+    session && session.expires_at.getTime() > Date.now() && (await cachedPerson(services, session.user_id));
+  if (!person) throw new ApiError('unauthorized', 'This login token is invalid, expired or logged out; log in again.');
+  return { person, login };
+}

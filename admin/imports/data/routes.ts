@@ -1,0 +1,123 @@
+/** These routes name and create tenants, so a key that is scoped to the workspace does not reach them. */
+import { z } from 'zod';
+import { ApiError } from '../../../shared/errors.js';
+import { audit } from '../../audit/record.js';
+import { requireTenantMode } from '../../blueprints/state.js';
+import { type ProjectRequest, route } from '../../http/route.js';
+import { enqueue } from '../../jobs/job.js';
+import { type RoutedWorkspace, requireWorkspace } from '../../workspaces/store.js';
+import { applySchema } from '../schema/apply.js';
+import { schemaReport } from '../schema/report.js';
+import { stepsOfDatabase } from '../schema/sources.js';
+import { sourceLogin } from '../source/login.js';
+import { splitData } from './job.js';
+import { planSplit, workspaceTables } from './plan.js';
+import { withSnapshot } from './snapshot.js';
+import { mappedTenant } from './status.js';
+import { findings, ownRows, surveySource } from './survey.js';
+import { nameTenants } from './tenant-names.js';
+
+const splitBody = z.object({
+  connection: sourceLogin,
+  routing_field: z.string().trim().min(1).max(63),
+  exclude_tables: z.array(z.string().trim().min(1).max(127)).max(1000).default([]),
+});
+type SplitRequest = ProjectRequest<z.infer<typeof splitBody>, unknown, 'id'>;
+
+const started = z.object({ import_id: z.string(), status: z.literal('pending'), status_url: z.string() });
+
+export const analyzeData = route({
+  method: 'post',
+  path: '/workspaces/{id}/import-data/analyze',
+  summary: 'Show how a shared-table database would be split into tenants',
+  body: splitBody,
+  reply: findings.extend({
+    routing_field: z.string(),
+    total_tenants: z.int(),
+    total_rows: z.int(),
+    tenants: z.array(mappedTenant.extend({ exists: z.boolean() })),
+  }),
+  async handle(request) {
+    const { services, project, body } = request;
+    await requireBlueprint(request);
+    const survey = await withSnapshot(services, body.connection, async ({ client }) =>
+      surveySource(client, await planSplit(client, body)),
+    );
+    const named = await nameTenants(services.catalog, project.id, [...survey.tenants.keys()]);
+    const tenants = named.map(({ routing_value, name, is_new }) => ({
+      routing_value,
+      tenant_id: name,
+      rows: ownRows(survey, routing_value),
+      exists: !is_new,
+    }));
+    const total_rows = tenants.reduce((sum, { rows }) => sum + rows, 0);
+    return {
+      routing_field: body.routing_field,
+      total_tenants: tenants.length,
+      total_rows,
+      tenants,
+      ...survey.findings,
+    };
+  },
+});
+
+export const importData = route({
+  method: 'post',
+  path: '/workspaces/{id}/import-data',
+  summary: 'Split a shared-table database into tenants',
+  body: splitBody,
+  reply: started,
+  async handle(request) {
+    const { services, body } = request;
+    const workspace = await requireBlueprint(request);
+    const targets = await workspaceTables(services, workspace.id);
+    await withSnapshot(services, body.connection, ({ client }) => planSplit(client, body, targets));
+    return startImport(request, workspace);
+  },
+});
+
+export const importFull = route({
+  method: 'post',
+  path: '/workspaces/{id}/import-full',
+  summary: "Import a shared-table database's schema, then split it into tenants",
+  body: splitBody,
+  reply: started.extend({ schema: schemaReport }),
+  async handle(request) {
+    const { services, body } = request;
+    const workspace = await requireBlueprint(request);
+    await withSnapshot(services, body.connection, ({ client }) => planSplit(client, body));
+    const schema = await applySchema(request, workspace, 'database', await stepsOfDatabase(services, body.connection));
+    return { ...(await startImport(request, workspace)), schema };
+  },
+});
+
+async function requireBlueprint(request: SplitRequest): Promise<RoutedWorkspace> {
+  return requireTenantMode(await requireWorkspace(request, request.params.id));
+}
+
+async function startImport(request: SplitRequest, workspace: RoutedWorkspace): Promise<z.infer<typeof started>> {
+  const { catalog, vault } = request.services;
+  const { connection, routing_field, exclude_tables } = request.body;
+  const statusUrl = `/workspaces/${workspace.name}/import-data/status`;
+  const sealed_login = vault.seal(JSON.stringify(connection));
+  return catalog.transaction().execute(async (transaction) => {
+    const { id } = await transaction
+      .insertInto('imports')
+      .values({ workspace_id: workspace.id, routing_field, exclude_tables, sealed_login })
+      .onConflict((conflict) => conflict.doNothing())
+      .returning('id')
+      .executeTakeFirstOrThrow(
+        () => new ApiError('conflict', `An import is under way here; follow it at ${statusUrl}.`),
+      );
+    await transaction.updateTable('workspaces').set({ routing_field }).where('id', '=', workspace.id).execute();
+    await enqueue(transaction, splitData, { importId: id }, { key: id });
+    const source = { host: connection.host, database: connection.database };
+    await audit(transaction, request, 'import.started', {
+      import_id: id,
+      workspace: workspace.name,
+      routing_field,
+      source,
+    });
+    return { import_id: id, status: 'pending' as const, status_url: `${statusUrl}?import_id=${id}` };
+  });
+}

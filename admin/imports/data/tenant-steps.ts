@@ -1,0 +1,115 @@
+/** What an import does for one tenant. Each step is safe to repeat, and a tenant's failure is recorded as its own. */
+import type { Updateable } from 'kysely';
+import pg from 'pg';
+import type { Tables } from '../../../shared/catalog/catalog.js';
+import type { Project } from '../../../shared/catalog/tables/accounts.js';
+import type { Workspace } from '../../../shared/catalog/tables/core.js';
+import type { ImportTenant } from '../../../shared/catalog/tables/imports.js';
+import { ApiError, isUnreachable, messageOf } from '../../../shared/errors.js';
+import { withDatabase } from '../../servers/connections.js';
+import { databaseOfRoute } from '../../servers/store.js';
+import type { Services } from '../../services.js';
+import { createTenant } from '../../tenants/create.js';
+import { SourceFailure } from '../source/connect.js';
+import { type Cargo, loadTenant } from './load.js';
+
+const MISSING_TABLE_OR_COLUMN = ['42P01', '42703', '3F000'];
+/** A tenant in one of these will be ready soon. */
+const PASSING_STATUSES = ['provisioning', 'syncing', 'migrating'];
+
+export interface Destination {
+  services: Services;
+  project: Project;
+  workspace: Workspace;
+}
+
+/** The tenant stays pending, for the job's next run. */
+class NotYet extends Error {}
+
+export function ensureTenant({ services, project, workspace }: Destination, item: ImportTenant): Promise<void> {
+  return recordFailure(services, item, async () => {
+    if (item.tenant_id) return;
+    const tenants = services.catalog.selectFrom('tenants').select('id').where('project_id', '=', project.id);
+    const wanted = { tenant_id: item.name, databases: [{ blueprint: workspace.name }] };
+    const tenant =
+      (await tenants.where('name', '=', item.name).executeTakeFirst()) ??
+      (await createTenant(services, { projectId: project.id }, project, wanted));
+    await update(services, item, { tenant_id: tenant.id });
+  });
+}
+
+export function fillTenant({ services, workspace }: Destination, item: ImportTenant, cargo: Cargo): Promise<void> {
+  const leave = (why: string): Promise<void> =>
+    update(services, item, {
+      status: item.is_new ? 'failed' : 'skipped',
+      note: `${why}, so nothing was copied to it.`,
+    });
+  return recordFailure(services, item, async () => {
+    const tenant = await services.catalog
+      .selectFrom('tenants')
+      .innerJoin('tenant_databases', 'tenant_id', 'tenants.id')
+      .select(['status', 'route_id'])
+      .where('tenants.id', '=', item.tenant_id)
+      .where('workspace_id', '=', workspace.id)
+      .executeTakeFirst();
+    if (!tenant) return leave(`It has no database of blueprint ${workspace.name}`);
+    if (PASSING_STATUSES.includes(tenant.status)) throw new NotYet(`it is ${tenant.status}`);
+    if (tenant.status !== 'ready') return leave(`It is ${tenant.status}`);
+    const database = await databaseOfRoute(services.catalog, tenant.route_id);
+    await withDatabase(services, database, 'agent', async (client) => {
+      const loaded = await loadTenant(client, cargo);
+      if (loaded.occupied === undefined) {
+        const { xid } = (await client.query('SELECT pg_catalog.pg_current_xact_id()::text AS xid')).rows[0];
+        const rows = cargo.split.reduce((sum, table) => sum + (cargo.counts.get(table) ?? 0), 0);
+        await update(services, item, {
+          commit_mark: `${database.id} ${xid}`,
+          rows,
+          note: loaded.notes.join(' ') || null,
+        });
+        await client.query('COMMIT');
+      } else if (!(await wasCommitted(client, database.id, item)))
+        return leave(`It already has rows in ${loaded.occupied}`);
+      await update(services, item, { status: 'completed' });
+    });
+  });
+}
+
+/** Whether the rows found are those of an earlier run, which was cut off between its commit and recording that. */
+async function wasCommitted(client: pg.Client, databaseId: string, { commit_mark }: ImportTenant): Promise<boolean> {
+  const [markedDatabase, xid] = commit_mark?.split(' ') ?? [];
+  if (markedDatabase !== databaseId) return false;
+  return (await client.query('SELECT pg_catalog.pg_xact_status($1) AS status', [xid])).rows[0].status === 'committed';
+}
+
+async function recordFailure(services: Services, item: ImportTenant, step: () => Promise<void>): Promise<void> {
+  try {
+    await step();
+  } catch (error) {
+    if (error instanceof SourceFailure) throw error;
+    const mayPass =
+      error instanceof NotYet || isUnreachable(error) || (error instanceof ApiError && error.code === 'unavailable');
+    if (mayPass) services.log.warn({ err: error, tenant: item.name }, 'a tenant cannot take its import yet');
+    else await update(services, item, { status: 'failed', note: explain(error) });
+  }
+}
+
+function explain(error: unknown): string {
+  if (!(error instanceof pg.DatabaseError)) return messageOf(error);
+  const wayOut = MISSING_TABLE_OR_COLUMN.includes(error.code ?? '')
+    ? "Deploy the workspace's changes, then import again."
+    : 'Mend the rows or the schema, then import again.';
+  return `${error.message}. ${error.detail?.slice(0, 300) ?? ''} ${wayOut}`.replace('  ', ' ');
+}
+
+async function update(
+  { catalog }: Services,
+  { import_id, name }: ImportTenant,
+  changes: Updateable<Tables['import_tenants']>,
+): Promise<void> {
+  await catalog
+    .updateTable('import_tenants')
+    .set(changes)
+    .where('import_id', '=', import_id)
+    .where('name', '=', name)
+    .execute();
+}

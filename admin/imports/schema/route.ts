@@ -1,0 +1,20 @@
+import { route } from '../../http/route.js';
+import { requireWorkspace } from '../../workspaces/store.js';
+import { applySchema } from './apply.js';
+import { schemaReport } from './report.js';
+import { schemaSource, stepsOf } from './sources.js';
+
+export const importSchema = route({
+  method: 'post',
+  path: '/workspaces/{id}/schema',
+  summary: 'Import a schema from JSON, a template, SQL, a URL or a live database',
+  reach: 'workspace',
+  maxBodyBytes: 32 * 1024 * 1024,
+  body: schemaSource,
+  reply: schemaReport,
+  async handle(request) {
+    const { services, params, body } = request;
+    const workspace = await requireWorkspace(request, params.id);
+    return applySchema(request, workspace, body.source, await stepsOf(services, body));
+  },
+});

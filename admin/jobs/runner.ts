@@ -1,0 +1,142 @@
+import { EventEmitter, once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Logger, runMigrations, runTaskList, type TaskList } from 'graphile-worker';
+import type pg from 'pg';
+import { createPool } from '../../shared/catalog/catalog.js';
+import { messageOf } from '../../shared/errors.js';
+import type { Services } from '../services.js';
+import { attempt } from './attempt.js';
+import { type Envelope, type Job, type Sweep, taskName } from './job.js';
+import { Lease } from './lease.js';
+import { registerJobMetrics } from './metrics.js';
+import { dropEmptyQueues, forgetRunner, takeOverJobs, watchForLostJobs } from './take-over.js';
+
+const JOBS_AT_ONCE = 8;
+const POLL_MS = 1_000;
+const REJOIN_AFTER_MS = 500;
+const WARN_EVERY_MS = 30_000;
+/** How long a job that was told to stop is waited for. */
+const STOP_PATIENCE_MS = 5_000;
+
+interface Work {
+  jobs: Job<never>[];
+  sweeps: Sweep[];
+  pgPool: pg.Pool;
+  logger: Logger;
+}
+
+/** Runs jobs and sweeps until the returned function is called. Jobs that it cuts off resume elsewhere or later. */
+export async function startJobs(services: Services, jobs: Job<never>[], sweeps: Sweep[]): Promise<() => Promise<void>> {
+  const pgPool = createPool({ ...services.catalogConnection, max: 3, idleTimeoutMillis: 5_000 });
+  // The queue adds handlers of its own, with a warning, to a pool that has none.
+  pgPool.on('connect', () => {});
+  const logger = new Logger(() => (level, message) => services.log.debug({ queue: level }, message));
+  const work: Work = { jobs, sweeps: [takeOverJobs, dropEmptyQueues, ...sweeps], pgPool, logger };
+  await migrateQueue(work);
+  registerJobMetrics(
+    services,
+    jobs.map(({ name }) => name),
+  );
+
+  let lease = new Lease();
+  let stopped = false;
+  const serving = (async (): Promise<void> => {
+    let warnedAt = -Infinity;
+    while (!stopped) {
+      await serveUnderLease(services, work, lease);
+      if (stopped) return;
+      if (performance.now() - warnedAt > WARN_EVERY_MS) {
+        services.log.warn({ reason: messageOf(lease.signal.reason) }, 'jobs paused');
+        warnedAt = performance.now();
+      }
+      await sleep(REJOIN_AFTER_MS);
+      lease = new Lease();
+    }
+  })();
+  return async () => {
+    stopped = true;
+    lease.end('This node is stopping.');
+    await serving;
+    await patiently(pgPool.end());
+  };
+}
+
+/** Nodes that start together on a new catalog would otherwise trip over each other's tables. */
+async function migrateQueue({ pgPool, logger }: Work): Promise<void> {
+  const lock = await pgPool.connect();
+  try {
+    await lock.query("SELECT pg_advisory_lock(hashtext('tenantry queue migration'))");
+    await runMigrations({ pgPool, logger });
+  } finally {
+    lock.release(true);
+  }
+}
+
+async function serveUnderLease(node: Services, work: Work, lease: Lease): Promise<void> {
+  const running = new Set<Promise<void>>();
+  const claimed = new Set<string>();
+  const [acquired, handedBack] = [new Latch(), new Latch()];
+  const track = (run: Promise<void>): Promise<void> => {
+    running.add(run);
+    return run.finally(() => running.delete(run));
+  };
+  const tasks: TaskList = {};
+  for (const job of work.jobs) {
+    for (const task of [job.name, taskName(job.name, node.homeId)]) {
+      tasks[task] = async (envelope, { job: { id } }) => {
+        claimed.add(String(id));
+        await acquired.opened;
+        try {
+          lease.check();
+          await track(attempt(services, job, task, envelope as Envelope));
+        } catch (error) {
+          // Once unlocked, the job is no longer ours to fail, so the queue adds no delay to it.
+          if (lease.signal.aborted) await handedBack.opened;
+          throw error;
+        } finally {
+          claimed.delete(String(id));
+        }
+      };
+    }
+  }
+  const { pgPool, logger } = work;
+  const options = { logger, concurrency: JOBS_AT_ONCE, pollInterval: POLL_MS, noHandleSignals: true };
+  const workers = runTaskList({ ...options, events: new EventEmitter() }, tasks, pgPool);
+  const services = lease.guard(node, workers.id);
+  const onWorkersEnd = (): void => lease.end('The job queue stopped.');
+  workers.promise.then(onWorkersEnd, onWorkersEnd);
+
+  await lease.acquire(node.catalogConnection, workers.id).catch((error: unknown) => lease.end(messageOf(error)));
+  acquired.open();
+  for (const sweep of [...work.sweeps, watchForLostJobs(lease, workers.id, claimed)])
+    void track(repeat(services, sweep));
+  if (!lease.signal.aborted) await once(lease.signal, 'abort');
+
+  const workersEnded = Promise.resolve(workers.gracefulShutdown());
+  await patiently(Promise.allSettled(running));
+  if (running.size === 0) await patiently(forgetRunner(node.catalog, workers.id));
+  handedBack.open();
+  lease.release();
+  await patiently(workersEnded);
+}
+
+async function repeat(services: Services, sweep: Sweep): Promise<void> {
+  while (!services.signal.aborted) {
+    await sweep.run(services).catch((error: unknown) => {
+      if (!services.signal.aborted) services.log.warn({ err: error, sweep: sweep.name }, 'a sweep failed');
+    });
+    await sleep(sweep.everyMs, undefined, { signal: services.signal }).catch(() => {});
+  }
+}
+
+/** Waits for a step of shutdown, but not for ever, and whatever its outcome: another node cleans up after us. */
+async function patiently(step: Promise<unknown>): Promise<void> {
+  await Promise.race([step.catch(() => {}), sleep(STOP_PATIENCE_MS, undefined, { ref: false })]);
+}
+
+class Latch {
+  open: () => void = () => {};
+  readonly opened = new Promise<void>((resolve) => {
+    this.open = resolve;
+  });
+}

@@ -1,0 +1,97 @@
+/** Giving a server to a tenant, and taking it back: a registered one where there is one, else a local cluster. */
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { Server } from '../../shared/catalog/tables/core.js';
+import { ApiError } from '../../shared/errors.js';
+import { beginArchiving } from '../backups/archive.js';
+import { enqueue, type Job } from '../jobs/job.js';
+import type { Services } from '../services.js';
+import { stopArchiving } from './archiving.js';
+import { dropDatabase } from './databases.js';
+import { destroyCluster, recordLocalServer, startLocalServer } from './local.js';
+import { findDatabases } from './store.js';
+
+export interface Claim {
+  tenantId: string;
+  region: string;
+  /** Whether a local cluster will do although it is in another region. */
+  anyRegion?: boolean;
+}
+
+/** All of a tenant's level 2 databases in one region share a server. Follow it with `openServer`, on its home. */
+export async function claimServer(services: Services, transaction: Catalog, claim: Claim): Promise<Server> {
+  const { tenantId, region } = claim;
+  const candidates = transaction
+    .selectFrom('servers')
+    .selectAll()
+    .where('kind', '=', 'dedicated')
+    .where('region', '=', region)
+    .where('status', 'in', ['starting', 'active'])
+    .orderBy('created_at')
+    .limit(1);
+  const own = await candidates.where('tenant_id', '=', tenantId).executeTakeFirst();
+  if (own) return own;
+  const unclaimed = candidates.where('tenant_id', 'is', null).where('provider', '=', 'registered');
+  const free = await unclaimed.where('reachable', '=', true).forUpdate().skipLocked().executeTakeFirst();
+  if (free) {
+    await transaction.updateTable('servers').set({ tenant_id: tenantId }).where('id', '=', free.id).execute();
+    return { ...free, tenant_id: tenantId };
+  }
+  const home = services.config.region;
+  if (region === home) return recordLocalServer(services, transaction, { tenantId });
+  if (claim.anyRegion) return claimServer(services, transaction, { tenantId, region: home });
+  throw new ApiError(
+    'bad_request',
+    `No dedicated server is free in region ${JSON.stringify(region)}; have the operator register one, or choose region "${home}".`,
+  );
+}
+
+/** Makes a claimed server ready for databases. */
+export async function openServer(services: Services, server: Server): Promise<Server> {
+  const open = server.status === 'starting' ? await startLocalServer(services, server) : server;
+  await beginArchiving(services, open);
+  return open;
+}
+
+/** Has a tenant's server destroyed if it is local, else emptied for the next tenant. No route may point to it. */
+export async function retireServer(transaction: Catalog, server: Server): Promise<void> {
+  await transaction
+    .updateTable('servers')
+    .set({ status: 'removing' })
+    .where('id', '=', server.id)
+    .where('tenant_id', '=', server.tenant_id)
+    // A registered server that is being drained must not come back into use.
+    .where((eb) => eb('provider', '=', 'local').or('status', '!=', 'draining'))
+    .execute();
+  await enqueue(transaction, retirement, { serverId: server.id }, { key: server.id, homeId: server.home_id });
+}
+
+export const retirement: Job<{ serverId: string }> = {
+  name: 'servers.retire',
+  tries: Number.POSITIVE_INFINITY,
+  run: (services, { serverId }) => finishRetiring(services, serverId),
+};
+
+/** What the job does, for a caller on the server's home who would rather not wait for it. */
+export async function finishRetiring(services: Services, serverId: string): Promise<void> {
+  const { catalog } = services;
+  // Listed first: once another run has freed the server, the next tenant's databases may appear.
+  const databases = await findDatabases(catalog, (eb) => eb('server_id', '=', serverId));
+  const server = await catalog.selectFrom('servers').selectAll().where('id', '=', serverId).executeTakeFirst();
+  if (server?.status !== 'removing' && server?.status !== 'draining') return;
+  if (server.provider === 'local') {
+    // First, because the foreign key refuses it while a route points there.
+    await catalog.deleteFrom('databases').where('server_id', '=', serverId).execute();
+    await destroyCluster(services, server);
+    await catalog.deleteFrom('servers').where('id', '=', serverId).execute();
+    return;
+  }
+  await stopArchiving(services, server);
+  for (const database of databases) await dropDatabase(services, database);
+  await catalog
+    .updateTable('servers')
+    .set({ tenant_id: null, status: server.status === 'removing' ? 'active' : server.status })
+    .where('id', '=', serverId)
+    .where('status', '=', server.status)
+    .where('tenant_id', '=', server.tenant_id)
+    .execute();
+}

@@ -1,0 +1,31 @@
+import { sql } from 'kysely';
+import { enqueue, type Job, type Sweep } from '../jobs/job.js';
+import { dropDatabase } from './databases.js';
+import { findDatabases } from './store.js';
+
+const isDue = sql<Date>`now()`;
+
+/** One job a server, so that a server that is down delays no other. */
+export const dropDiscarded: Job<{ serverId: string }> = {
+  name: 'servers.drop-discarded',
+  tries: 1,
+  async run(services, { serverId }): Promise<void> {
+    const due = await findDatabases(services.catalog, (eb) =>
+      eb.and([eb('server_id', '=', serverId), eb('drop_after', '<=', isDue)]),
+    );
+    const failures: unknown[] = [];
+    for (const database of due) await dropDatabase(services, database).catch((error) => failures.push(error));
+    if (failures.length > 0) throw failures[0];
+  },
+};
+
+export const findDiscarded: Sweep = {
+  name: 'servers.find-discarded',
+  everyMs: 2_000,
+  async run({ catalog }): Promise<void> {
+    const due = catalog.selectFrom('databases').select('server_id').distinct().where('drop_after', '<=', isDue);
+    for (const { server_id } of await due.execute()) {
+      await enqueue(catalog, dropDiscarded, { serverId: server_id }, { key: server_id });
+    }
+  },
+};

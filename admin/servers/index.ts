@@ -1,0 +1,17 @@
+import type { Subject } from '../subject.js';
+import { retirement } from './dedicated.js';
+import { dropDiscarded, findDiscarded } from './discard.js';
+import { startClusters, stopClusters, superviseClusters } from './local.js';
+import { listRegions } from './regions.js';
+import { registerServer } from './register.js';
+import { drainServer, endDrain, getServer, listServers, removeServer } from './routes.js';
+import { surveyServers } from './survey.js';
+
+export const servers: Subject = {
+  name: 'Servers',
+  routes: [listRegions, listServers, registerServer, getServer, removeServer, drainServer, endDrain],
+  jobs: [dropDiscarded, retirement],
+  sweeps: [findDiscarded, superviseClusters, surveyServers],
+  start: startClusters,
+  stop: stopClusters,
+};

@@ -1,0 +1,159 @@
+/** Dedicated servers that are clusters on a node's own host. Only the node with their `home_id` touches them. */
+import { readdir } from 'node:fs/promises';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { Server } from '../../shared/catalog/tables/core.js';
+import { mapLimited } from '../../shared/concurrency.js';
+import { randomHex } from '../../shared/secrets/tokens.js';
+import { isUuid } from '../http/fields.js';
+import type { Sweep } from '../jobs/job.js';
+import { nodeState, type Services } from '../services.js';
+import { archivingSettings } from './archiving.js';
+import { CLUSTER_ADDRESS, CLUSTER_SUPERUSER, Cluster } from './cluster.js';
+import { openClusterHost } from './cluster-host.js';
+import { backendBudget } from './inspect.js';
+
+const MAX_CONNECTIONS = 200;
+const CLUSTERS_AT_ONCE = 4;
+const SUPERVISED: Server['status'][] = ['active', 'draining'];
+
+type Settings = Record<string, string | number>;
+
+const hosts = nodeState(({ config, homeId }) => openClusterHost(config, homeId));
+/** The last step begun on each cluster, so that supervision never starts one that is being stopped. */
+const steps = nodeState(() => new Map<string, Promise<unknown>>());
+
+/** Records a cluster that `startLocalServer` will make. `like` lends its password, as a physical copy needs. */
+export function recordLocalServer(
+  services: Services,
+  transaction: Catalog,
+  { tenantId, like }: { tenantId: string; like?: Server },
+): Promise<Server> {
+  const capacity = { maxConnections: MAX_CONNECTIONS, reservedConnections: 3 };
+  return transaction
+    .insertInto('servers')
+    .values({
+      kind: 'dedicated',
+      provider: 'local',
+      home_id: services.homeId,
+      region: like?.region ?? services.config.region,
+      status: 'starting',
+      address: { host: CLUSTER_ADDRESS, port: 0, sslmode: 'disable' },
+      superuser: CLUSTER_SUPERUSER,
+      sealed_password: like?.sealed_password ?? services.vault.seal(randomHex(24)),
+      maintenance_database: 'postgres',
+      max_backends: backendBudget(capacity, { holdsCatalog: false }),
+      tenant_id: tenantId,
+    })
+    .returningAll()
+    .executeTakeFirstOrThrow();
+}
+
+async function clusterOf(services: Services, server: Server): Promise<Cluster> {
+  if (server.provider !== 'local' || server.home_id !== services.homeId) {
+    throw new Error(`Server ${server.id} is not a cluster of this node.`);
+  }
+  return new Cluster(await hosts(services), server.id);
+}
+
+/** Makes the cluster unless it exists, starts it, and puts it under supervision. Safe to repeat. */
+export function startLocalServer(services: Services, server: Server, settings: Settings = {}): Promise<Server> {
+  return inTurn(services, server, async (cluster, current) => {
+    if (!current || current.status === 'removing') throw new Error('The dedicated server has been removed.');
+    if (current.status === 'starting') await cluster.create(services.vault.open(current.sealed_password));
+    const address = await launch(services, current, cluster, settings);
+    await setStatus(services.catalog, current, ['starting'], 'active');
+    return { ...current, address, status: current.status === 'draining' ? 'draining' : 'active' };
+  });
+}
+
+export function destroyCluster(services: Services, server: Server): Promise<void> {
+  return inTurn(services, server, (cluster) => cluster.destroy());
+}
+
+export const superviseClusters: Sweep = {
+  name: 'servers.supervise',
+  everyMs: 1_000,
+  async run(services): Promise<void> {
+    for (const server of await ownServers(services, SUPERVISED)) {
+      // Not awaited: one cluster's long recovery must not delay another's.
+      if (!steps(services).has(server.id)) void revive(services, server);
+    }
+  },
+};
+
+export async function startClusters(services: Services): Promise<void> {
+  await mapLimited(await ownServers(services, SUPERVISED), CLUSTERS_AT_ONCE, (server) => revive(services, server));
+}
+
+/** Goes by the folders, since the catalog may be down. */
+export async function stopClusters(services: Services): Promise<void> {
+  await Promise.allSettled(steps(services).values());
+  const host = await hosts(services);
+  const names = (await readdir(host.folder)).filter(isUuid);
+  await mapLimited(names, CLUSTERS_AT_ONCE, (name) =>
+    new Cluster(host, name).stop().catch((err: unknown) => services.log.error({ err }, 'a cluster did not stop')),
+  );
+}
+
+async function revive(services: Services, server: Server): Promise<void> {
+  try {
+    if ((await (await clusterOf(services, server)).runningPort()) === server.address.port) return;
+    await inTurn(services, server, async (cluster, current) => {
+      if (current && SUPERVISED.includes(current.status)) await launch(services, current, cluster, {});
+    });
+  } catch (error) {
+    if (!services.signal.aborted) services.log.error({ err: error, server: server.id }, 'a local cluster is down');
+  }
+}
+
+async function launch(
+  services: Services,
+  server: Server,
+  cluster: Cluster,
+  settings: Settings,
+): Promise<Server['address']> {
+  if (!cluster.exists) throw new Error(`The cluster is missing from ${cluster.folder}.`);
+  const port = await cluster.start(server.address.port || undefined, {
+    max_connections: MAX_CONNECTIONS,
+    ...archivingSettings(services.config),
+    ...settings,
+  });
+  const address = { ...server.address, port };
+  if (port !== server.address.port) {
+    await services.catalog.updateTable('servers').set({ address }).where('id', '=', server.id).execute();
+  }
+  return address;
+}
+
+async function inTurn<Result>(
+  services: Services,
+  server: Server,
+  work: (cluster: Cluster, current: Server | undefined) => Promise<Result>,
+): Promise<Result> {
+  const last = steps(services);
+  const step = Promise.allSettled([last.get(server.id)]).then(async () => {
+    services.checkpoint();
+    const current = services.catalog.selectFrom('servers').selectAll().where('id', '=', server.id);
+    return work(await clusterOf(services, server), await current.executeTakeFirst());
+  });
+  last.set(server.id, step);
+  try {
+    return await step;
+  } finally {
+    if (last.get(server.id) === step) last.delete(server.id);
+  }
+}
+
+async function setStatus(
+  catalog: Catalog,
+  { id }: Server,
+  from: Server['status'][],
+  status: Server['status'],
+): Promise<void> {
+  await catalog.updateTable('servers').set({ status }).where('id', '=', id).where('status', 'in', from).execute();
+}
+
+function ownServers({ catalog, homeId }: Services, statuses: Server['status'][]): Promise<Server[]> {
+  const local = catalog.selectFrom('servers').selectAll().where('provider', '=', 'local');
+  return local.where('home_id', '=', homeId).where('status', 'in', statuses).execute();
+}

@@ -1,0 +1,148 @@
+import { sql } from 'kysely';
+import { z } from 'zod';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { Server } from '../../shared/catalog/tables/core.js';
+import { ApiError, isUnreachable } from '../../shared/errors.js';
+import { flag } from '../http/fields.js';
+import { pageQuery, pageReply, paginate } from '../http/pagination.js';
+import { openRoute } from '../http/route.js';
+import type { Services } from '../services.js';
+import { dropDatabase } from './databases.js';
+import { describeServer, describeServers, type ServerReply, serverReply } from './describe.js';
+import { regionName } from './regions.js';
+import { findDatabases, requireServer } from './store.js';
+
+export const listServers = openRoute('operator', {
+  method: 'get',
+  path: '/servers',
+  summary: 'List servers',
+  query: pageQuery,
+  reply: pageReply.extend({ servers: z.array(serverReply) }),
+  async handle({ services: { catalog }, query }) {
+    const { rows, page } = await paginate(catalog.selectFrom('servers').selectAll(), query, ['created_at', 'id']);
+    return { servers: await describeServers(catalog, rows), ...page };
+  },
+});
+
+export const getServer = openRoute('operator', {
+  method: 'get',
+  path: '/servers/{id}',
+  summary: 'Read a server, with what lives on it',
+  reply: serverReply,
+  handle: async ({ services: { catalog }, params }) => describeServer(catalog, await requireServer(catalog, params.id)),
+});
+
+export const drainServer = openRoute('operator', {
+  method: 'post',
+  path: '/servers/{id}/drain',
+  summary: 'Move everything off a server, and give it nothing new',
+  body: z.object({ region: regionName.optional().describe("Where to; by default the server's own region") }),
+  reply: serverReply,
+  async handle({ services, params, body }) {
+    const server = await requireServer(services.catalog, params.id);
+    const region = body.region ?? server.region;
+    const { tenants, workspaces, branches } = await describeServer(services.catalog, server);
+    if (tenants + workspaces + branches > 0) await requireSuccessor(services, server, region);
+    return setDraining(services.catalog, server, region);
+  },
+});
+
+export const endDrain = openRoute('operator', {
+  method: 'delete',
+  path: '/servers/{id}/drain',
+  summary: 'Stop draining a server, and put it back to use',
+  reply: serverReply,
+  handle: async ({ services: { catalog }, params }) =>
+    setDraining(catalog, await requireServer(catalog, params.id), null),
+});
+
+export const removeServer = openRoute('operator', {
+  method: 'delete',
+  path: '/servers/{id}',
+  summary: 'Remove a server on which nothing lives',
+  query: z.object({ force: flag.default(false).describe('Forget it although it is down and cannot be cleaned') }),
+  reply: z.object({ id: z.string() }),
+  async handle({ services, params, query }) {
+    const { catalog } = services;
+    const server = await catalog.transaction().execute((transaction) => closeServer(transaction, params.id));
+    try {
+      for (const database of await findDatabases(catalog, (eb) => eb('server_id', '=', server.id))) {
+        await dropDatabase(services, database);
+      }
+    } catch (error) {
+      if (!isUnreachable(error)) throw error;
+      if (!query.force) {
+        throw new ApiError(
+          'unavailable',
+          'The server is down and still holds leftovers; start it, or add ?force=true to forget them.',
+        );
+      }
+    }
+    await catalog.transaction().execute(async (transaction) => {
+      await closeServer(transaction, server.id);
+      await transaction.deleteFrom('databases').where('server_id', '=', server.id).execute();
+      await transaction.deleteFrom('servers').where('id', '=', server.id).execute();
+    });
+    services.log.info({ server: server.id }, 'a server was removed');
+    return { id: server.id };
+  },
+});
+
+async function requireSuccessor({ catalog, config }: Services, server: Server, region: string): Promise<void> {
+  if (server.kind === 'dedicated' && region === config.region) return;
+  const successor = await catalog
+    .selectFrom('servers')
+    .select('id')
+    .where((eb) => eb.and({ kind: server.kind, region, status: 'active' }))
+    .where('id', '!=', server.id)
+    .where('tenant_id', 'is', null)
+    .executeTakeFirst();
+  if (successor) return;
+  throw new ApiError(
+    'conflict',
+    `No other ${server.kind} server in region "${region}" can take its databases; register one, or name another region.`,
+  );
+}
+
+async function setDraining(catalog: Catalog, server: Server, region: string | null): Promise<ServerReply> {
+  const changed = await catalog
+    .updateTable('servers')
+    .set({ status: region ? 'draining' : 'active', drain_region: region })
+    .where('id', '=', server.id)
+    .where('status', 'in', ['active', 'draining'])
+    .returningAll()
+    .executeTakeFirstOrThrow(
+      () => new ApiError('conflict', `This server is ${server.status}; try again when it is active.`),
+    );
+  // Asking again is asking to try again now.
+  const here = catalog.selectFrom('databases').select('id').where('server_id', '=', server.id);
+  await catalog.deleteFrom('failed_moves').where('database_id', 'in', here).execute();
+  return describeServer(catalog, changed);
+}
+
+/** Stops new databases from coming, unless something lives there or is on its way. */
+async function closeServer(transaction: Catalog, id: string): Promise<Server> {
+  const server = await requireServer(transaction, id);
+  if (server.is_first)
+    throw new ApiError('conflict', 'This server holds the catalog, so it can be drained but not removed.');
+  if (server.provider === 'local') {
+    throw new ApiError('conflict', 'A local cluster goes by itself when its tenant is deleted for good or moves away.');
+  }
+  await transaction.selectFrom('servers').select('id').where('id', '=', id).forUpdate().execute();
+  const { rows } = await sql`
+    SELECT FROM databases WHERE server_id = ${id} AND (id IN (SELECT database_id FROM routes) OR drop_after > now())
+    UNION ALL SELECT FROM moves WHERE target_server_id = ${id}
+    UNION ALL SELECT FROM servers JOIN tenants ON tenants.id = tenant_id
+      WHERE servers.id = ${id} AND tenants.status IN ('provisioning', 'failed')
+    LIMIT 1`.execute(transaction);
+  if (rows.length > 0) {
+    const { tenants, workspaces, branches } = await describeServer(transaction, server);
+    throw new ApiError(
+      'conflict',
+      `This server is in use (tenants: ${tenants}, workspaces: ${workspaces}, branches: ${branches}); empty it with POST /servers/${id}/drain first.`,
+      { tenants, workspaces, branches },
+    );
+  }
+  await transaction.updateTable('servers').set({ status: 'draining' }).where('id', '=', id).execute();
+  return server;
+}

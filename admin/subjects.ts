@@ -1,0 +1,35 @@
+import { accounts } from './accounts/index.js';
+import { audit } from './audit/index.js';
+import { backups } from './backups/index.js';
+import { blueprints } from './blueprints/index.js';
+import { branches } from './branches/index.js';
+import { credentials } from './credentials/index.js';
+import { dashboard } from './dashboard/index.js';
+import { dataApi } from './data-api/index.js';
+import { deployments } from './deployments/index.js';
+import { imports } from './imports/index.js';
+import { projects } from './projects/index.js';
+import { queries } from './queries/index.js';
+import { servers } from './servers/index.js';
+import type { Subject } from './subject.js';
+import { tenants } from './tenants/index.js';
+import { workspaces } from './workspaces/index.js';
+
+/** Started in this order and stopped in the reverse. */
+export const SUBJECTS: Subject[] = [
+  servers,
+  accounts,
+  projects,
+  credentials,
+  audit,
+  workspaces,
+  blueprints,
+  deployments,
+  imports,
+  tenants,
+  backups,
+  branches,
+  queries,
+  dataApi,
+  dashboard,
+];

@@ -1,0 +1,224 @@
+/**
+ * Level 1 databases are built first and recorded in one transaction, so a crash or a lost race leaves no tenant.
+ * Level 2 is recorded first, as `provisioning`, and built by a job.
+ */
+import { randomUUID } from 'node:crypto';
+import { sql } from 'kysely';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import { routeName } from '../../shared/catalog/names.js';
+import type { RouteSettings } from '../../shared/catalog/route-settings.js';
+import type { Plan, Project } from '../../shared/catalog/tables/accounts.js';
+import type { Tenant, Workspace } from '../../shared/catalog/tables/core.js';
+import { ApiError } from '../../shared/errors.js';
+import { audit, type Origin } from '../audit/record.js';
+import { createTenantDatabase, versionForNewTenant } from '../blueprints/new-tenant.js';
+import { releasedVersion } from '../blueprints/versions.js';
+import { makePasswords, type NewPassword, storePasswords } from '../credentials/route-passwords.js';
+import { validate } from '../http/input.js';
+import { planOf } from '../projects/plans.js';
+import type { PlacedDatabase } from '../servers/connections.js';
+import { dropDatabase, keepDatabase, whileBuilding } from '../servers/databases.js';
+import { claimServer } from '../servers/dedicated.js';
+import { chooseSharedServer, defaultRegion, findDatabase } from '../servers/store.js';
+import { nodeState, type Services } from '../services.js';
+import { type NewTenant, newTenant } from './fields.js';
+import { checkServerLimit, checkTenantLimit } from './plan-limits.js';
+import { finishProvisioning, startProvisioning } from './provision.js';
+
+interface Wanted {
+  workspace: Workspace;
+  level: 1 | 2;
+  region: string | undefined;
+}
+
+interface Prepared extends Wanted {
+  version: number;
+  passwords: NewPassword[];
+  built?: { database: PlacedDatabase; settings: Partial<RouteSettings> };
+}
+
+interface Draft {
+  id: string;
+  name: string;
+  project: Project;
+  plan: Plan;
+  databases: Prepared[];
+  /** What it has added to `building`. */
+  serverIds: string[];
+}
+
+/** The servers of the databases that this node is making, so that tenants created at once spread too. */
+const building = nodeState((): string[] => []);
+
+export async function createTenant(
+  services: Services,
+  origin: Origin,
+  project: Project,
+  input: NewTenant,
+): Promise<Tenant> {
+  const { catalog } = services;
+  const { tenant_id: name, databases } = validate(newTenant, input);
+  const [wanted, plan] = await Promise.all([
+    findBlueprints(catalog, project, databases),
+    planOf(catalog, project.id),
+    refuseTakenId(catalog, project, name),
+  ]);
+  await checkTenantLimit(catalog, project.id, plan, 1);
+  const draft: Draft = { id: randomUUID(), name, project, plan, databases: [], serverIds: [] };
+  const tenant = await whileBuilding(services, draft.id, async (keepFor) => {
+    try {
+      for (const one of wanted) draft.databases.push(await prepare(services, draft, one, keepFor));
+      return await catalog.transaction().execute((transaction) => record(services, transaction, origin, draft));
+    } catch (error) {
+      await dropUnused(services, draft.id).catch(() => {});
+      throw error;
+    } finally {
+      for (const id of draft.serverIds) building(services).splice(building(services).indexOf(id), 1);
+    }
+  });
+  const onlyBehind = tenant.status === 'provisioning' && draft.databases.every(({ built }) => built);
+  return onlyBehind ? finishProvisioning(services, tenant.id) : tenant;
+}
+
+async function findBlueprints(
+  catalog: Catalog,
+  project: Project,
+  databases: NewTenant['databases'],
+): Promise<Wanted[]> {
+  const names = databases.map(({ blueprint }) => blueprint);
+  const inProject = catalog.selectFrom('workspaces').selectAll().where('project_id', '=', project.id);
+  const workspaces = await inProject.where('name', 'in', names).execute();
+  return databases.map(({ blueprint, isolation_level, region }) => {
+    const workspace = workspaces.find(({ name }) => name === blueprint);
+    if (!workspace) throw noBlueprint(blueprint);
+    if (workspace.mode === 'control') {
+      throw new ApiError(
+        'bad_request',
+        `"${blueprint}" is a control workspace, which has no tenants; name a workspace in tenant mode.`,
+      );
+    }
+    return { workspace, level: isolation_level ?? 1, region: region ?? undefined };
+  });
+}
+
+function noBlueprint(name: string): ApiError {
+  return new ApiError('not_found', `There is no blueprint "${name}" in this project; GET /blueprints lists them.`);
+}
+
+async function refuseTakenId(catalog: Catalog, project: Project, name: string): Promise<void> {
+  const tenants = catalog.selectFrom('tenants').select('status').where('project_id', '=', project.id);
+  const status = (await tenants.where('name', '=', name).executeTakeFirst())?.status;
+  if (status === 'deleted') {
+    const ways = `bring it back with POST /tenants/${name}/restore, or free the id with DELETE /tenants/${name}?hard=true`;
+    throw new ApiError('conflict', `Tenant "${name}" is in the trash; ${ways}.`);
+  }
+  if (status === 'partially_deleted') {
+    throw new ApiError('conflict', `Tenant "${name}" is still being deleted; try again when it is gone.`);
+  }
+  if (status) throw alreadyExists(name);
+}
+
+function alreadyExists(name: string): ApiError {
+  return new ApiError('conflict', `Tenant "${name}" already exists in this project; choose another tenant_id.`);
+}
+
+async function prepare(services: Services, draft: Draft, wanted: Wanted, keepFor: string): Promise<Prepared> {
+  const { workspace, level, region } = wanted;
+  const server = level === 1 ? await chooseSharedServer(services.catalog, region, building(services)) : undefined;
+  if (server) for (const ids of [building(services), draft.serverIds]) ids.push(server.id);
+  const version = await versionForNewTenant(services, workspace);
+  const [built, passwords] = await Promise.all([
+    server && createTenantDatabase(services, { workspace, version, server, ownerId: draft.id, keepFor }),
+    makePasswords(services, draft.project),
+  ]);
+  return { ...wanted, version, built, passwords };
+}
+
+async function record(services: Services, transaction: Catalog, origin: Origin, draft: Draft): Promise<Tenant> {
+  const { id, name, project, plan, databases } = draft;
+  await holdProject(transaction, project);
+  const complete = await areCurrent(transaction, databases);
+  const tenant = await transaction
+    .insertInto('tenants')
+    .values({ id, project_id: project.id, name, status: complete ? 'ready' : 'provisioning' })
+    .onConflict((conflict) => conflict.columns(['project_id', 'name']).doNothing())
+    .returningAll()
+    .executeTakeFirstOrThrow(() => alreadyExists(name));
+  for (const database of databases) await recordDatabase(services, transaction, tenant, database);
+  await checkTenantLimit(transaction, project.id, plan);
+  if (databases.some(({ level }) => level === 2)) await checkServerLimit(transaction, project.id, plan);
+  if (!complete) await startProvisioning(transaction, id);
+  const summary = databases.map(({ workspace, level }) => ({ blueprint: workspace.name, isolation_level: level }));
+  await audit(transaction, origin, 'tenant.created', { tenant_id: name, databases: summary });
+  return tenant;
+}
+
+/** A project that is being deleted has listed its tenants already, and would miss this one. */
+async function holdProject(transaction: Catalog, { id }: Project): Promise<void> {
+  const project = transaction.selectFrom('projects').select('status').where('id', '=', id).forShare();
+  const { status } = await project.executeTakeFirstOrThrow();
+  if (status === 'deleting' || status === 'deleted')
+    throw new ApiError('conflict', 'This project is being deleted; choose another.');
+}
+
+/** Whether all are built, at the version that is out now. The lock makes a rollout that begins later see this tenant. */
+async function areCurrent(transaction: Catalog, databases: Prepared[]): Promise<boolean> {
+  let current = true;
+  for (const { workspace, version, built } of databases) {
+    const row = transaction.selectFrom('workspaces').select('id').where('id', '=', workspace.id).forKeyShare();
+    await row.executeTakeFirstOrThrow(() => noBlueprint(workspace.name));
+    current &&= built !== undefined && (await releasedVersion(transaction, workspace.id)) <= version;
+  }
+  return current;
+}
+
+async function recordDatabase(
+  services: Services,
+  transaction: Catalog,
+  tenant: Tenant,
+  prepared: Prepared,
+): Promise<void> {
+  const { workspace, version, level, built } = prepared;
+  const region = built?.database.server.region ?? prepared.region ?? (await defaultRegion(transaction));
+  if (built) await keepDatabase(transaction, built.database.id);
+  else await claimServer(services, transaction, { tenantId: tenant.id, region });
+  const route = await transaction
+    .insertInto('routes')
+    .values({
+      project_id: tenant.project_id,
+      name: routeName.tenant(workspace.name, tenant.name),
+      kind: 'tenant',
+      owner_id: tenant.id,
+      database_id: built?.database.id,
+      settings: built?.settings,
+    })
+    .returning('id')
+    .executeTakeFirstOrThrow();
+  await storePasswords(transaction, route.id, prepared.passwords);
+  await transaction
+    .insertInto('tenant_databases')
+    .values({
+      route_id: route.id,
+      tenant_id: tenant.id,
+      workspace_id: workspace.id,
+      version,
+      isolation_level: level,
+      region,
+    })
+    .execute();
+}
+
+/** Spares those that were kept: a COMMIT may have succeeded although its answer was lost. */
+async function dropUnused(services: Services, ownerId: string): Promise<void> {
+  const discarded = await services.catalog
+    .updateTable('databases')
+    .set({ drop_after: sql`now()` })
+    .where('owner_id', '=', ownerId)
+    .where('drop_after', 'is not', null)
+    .returning('id')
+    .execute();
+  for (const { id } of discarded) {
+    const database = await findDatabase(services.catalog, id);
+    if (database) await dropDatabase(services, database);
+  }
+}

@@ -1,0 +1,79 @@
+import { z } from 'zod';
+import type { Role } from '../../shared/access.js';
+import type { Tenant } from '../../shared/catalog/tables/core.js';
+import { backupStatusOf, backupStatusReply } from '../backups/status.js';
+import { versionName } from '../blueprints/version-name.js';
+import { readConnection } from '../credentials/route-passwords.js';
+import { connectionParts, timestamp } from '../http/fields.js';
+import type { Services } from '../services.js';
+import { isolationLevel, tenantStatus } from './fields.js';
+import { databasesOfTenant, type RoutedTenantDatabase } from './store.js';
+
+const DAY_MS = 24 * 3600 * 1000;
+
+const databaseSummary = z.object({
+  blueprint: z.string(),
+  database_type: z.literal('PostgreSQL'),
+  version: z.string(),
+  isolation_level: isolationLevel,
+  region: z.string(),
+  size_bytes: z.number().nullable().describe('From a periodic measurement; null before the first'),
+});
+
+const connection = connectionParts.extend({ connection_string: z.string(), direct_connection_string: z.string() });
+
+export const tenantSummary = z.object({
+  tenant_id: z.string(),
+  status: tenantStatus,
+  databases: z.array(databaseSummary),
+  size_bytes: z.number().nullable(),
+  last_error: z.string().optional(),
+  created_at: timestamp,
+  deleted_at: timestamp.optional(),
+  purge_at: timestamp.optional().describe('When the trash gives it up'),
+});
+
+export const tenantDetail = tenantSummary.extend({
+  databases: z.array(databaseSummary.extend({ connection: connection.optional() })),
+  ...backupStatusReply.shape,
+});
+
+export function summarize(
+  { config }: Services,
+  tenant: Tenant,
+  databases: RoutedTenantDatabase[],
+): z.infer<typeof tenantSummary> {
+  const sizes = databases.flatMap(({ size_bytes }) => size_bytes ?? []);
+  const trashedAt = tenant.status === 'deleted' ? tenant.deleted_at : null;
+  return {
+    tenant_id: tenant.name,
+    status: tenant.status,
+    databases: databases.map(summarizeDatabase),
+    size_bytes: sizes.length > 0 ? sizes.reduce((sum, size) => sum + size) : null,
+    last_error: tenant.last_error ?? undefined,
+    created_at: tenant.created_at,
+    deleted_at: tenant.deleted_at ?? undefined,
+    purge_at: trashedAt ? new Date(trashedAt.getTime() + config.trashDays * DAY_MS) : undefined,
+  };
+}
+
+/** With the connections of `role`, if one is given. */
+export async function describeTenant(
+  services: Services,
+  tenant: Tenant,
+  role: Role | undefined,
+): Promise<z.infer<typeof tenantDetail>> {
+  const rows = await databasesOfTenant(services.catalog, tenant.id);
+  const databases = rows.map(async (row) => {
+    const route = { id: row.route_id, name: row.route_name, project_id: row.project_id };
+    return { ...summarizeDatabase(row), connection: role && (await readConnection(services, route, role)) };
+  });
+  const [connected, recovery] = await Promise.all([Promise.all(databases), backupStatusOf(services, tenant.id)]);
+  return { ...summarize(services, tenant, rows), databases: connected, ...recovery };
+}
+
+function summarizeDatabase(database: RoutedTenantDatabase): z.infer<typeof databaseSummary> {
+  const { blueprint, isolation_level, region, size_bytes } = database;
+  const version = versionName(database.version);
+  return { blueprint, database_type: 'PostgreSQL', version, isolation_level, region, size_bytes };
+}

@@ -1,0 +1,25 @@
+import type { Subject } from '../subject.js';
+import { drainServers } from './moves/drain.js';
+import { moving, openingTarget } from './moves/job.js';
+import { changeIsolation } from './moves/route.js';
+import { provisioning } from './provision.js';
+import { emptyTrash, purging } from './purge.js';
+import { getTenant, listTenants, postTenant } from './routes.js';
+import { deleteTenant, restoreTenant, resumeTenant, rotateTenantPasswords, suspendTenant } from './state-routes.js';
+
+export const tenants: Subject = {
+  name: 'Tenants',
+  routes: [
+    postTenant,
+    listTenants,
+    getTenant,
+    deleteTenant,
+    restoreTenant,
+    suspendTenant,
+    resumeTenant,
+    rotateTenantPasswords,
+    changeIsolation,
+  ],
+  jobs: [provisioning, purging, openingTarget, moving],
+  sweeps: [emptyTrash, drainServers],
+};

@@ -1,0 +1,81 @@
+/** What replication does not carry. The first copy brought all of it, so only what has changed since is copied again. */
+import { pipeline } from 'node:stream/promises';
+import pg from 'pg';
+import copyStreams from 'pg-copy-streams';
+import { listRelations, ofKind, type Relation, stampLargeObjects } from './inventory.js';
+import { firstRows, type Side } from './sides.js';
+
+const LARGE_OBJECT_CHUNK = 4 * 1024 * 1024;
+
+/** Values that change when the thing is written, by name or by large object id. */
+export interface Stamps {
+  relations: Map<string, string>;
+  largeObjects: Map<string, string>;
+}
+
+export async function takeStamps({ agent, superuser }: Side, relations: Relation[]): Promise<Stamps> {
+  const stamped = ofKind(relations, 'copied', 'view');
+  const stamp = "concat(count(*), ' ', sum(hashtextextended(concat(xmin, ctid), 0))) AS stamp";
+  const [rows, largeObjects] = await Promise.all([
+    firstRows<{ stamp: string }>(
+      agent,
+      stamped.map(({ name }) => `SELECT ${stamp} FROM ONLY ${name}`),
+    ),
+    stampLargeObjects(superuser),
+  ]);
+  return { relations: new Map(stamped.map(({ name }, index) => [name, rows[index]?.stamp ?? ''])), largeObjects };
+}
+
+/** Call it once the source is fenced and replication has caught up. */
+export async function carryOver(source: Side, target: Side, relations: Relation[], copied: Stamps): Promise<void> {
+  const present = await takeStamps(source, relations);
+  const changed = relations.filter(({ name }) => present.relations.get(name) !== copied.relations.get(name));
+  for (const table of ofKind(changed, 'copied')) await copyTable(source, target, table);
+  for (const [id, stamp] of copied.largeObjects) {
+    if (present.largeObjects.get(id) !== stamp) await target.agent.query('SELECT lo_unlink($1)', [id]);
+  }
+  for (const [id, stamp] of present.largeObjects) {
+    if (copied.largeObjects.get(id) !== stamp) await copyLargeObject(source, target, id);
+  }
+  await copySequences(source, target, ofKind(relations, 'sequence'));
+  if (ofKind(changed, 'view').length > 0) await refreshViews(target);
+}
+
+async function copyTable(source: Side, target: Side, { name, columns }: Relation): Promise<void> {
+  const table = columns.length > 0 ? `${name} (${columns.join(', ')})` : name;
+  await target.agent.query(`DELETE FROM ONLY ${name}`);
+  await pipeline(
+    source.agent.query(copyStreams.to(`COPY ${table} TO STDOUT`)),
+    target.agent.query(copyStreams.from(`COPY ${table} FROM STDIN`)),
+  );
+}
+
+async function copyLargeObject(source: Side, target: Side, id: string): Promise<void> {
+  await target.agent.query('SELECT lo_create($1)', [id]);
+  for (let offset = 0; ; offset += LARGE_OBJECT_CHUNK) {
+    const { rows } = await source.agent.query('SELECT lo_get($1, $2, $3) AS bytes', [id, offset, LARGE_OBJECT_CHUNK]);
+    const bytes: Buffer = rows[0].bytes;
+    await target.agent.query('SELECT lo_put($1, $2, $3)', [id, offset, bytes]);
+    if (bytes.length < LARGE_OBJECT_CHUNK) return;
+  }
+}
+
+async function copySequences(source: Side, target: Side, sequences: Relation[]): Promise<void> {
+  const states = await firstRows<{ name: string; value: string; is_called: boolean }>(
+    source.agent,
+    sequences.map(
+      ({ name }) => `SELECT ${pg.escapeLiteral(name)} AS name, last_value::text AS value, is_called FROM ${name}`,
+    ),
+  );
+  await target.agent.query(
+    'SELECT setval(name, value, is_called) FROM json_to_recordset($1) AS state (name regclass, value bigint, is_called bool)',
+    [JSON.stringify(states)],
+  );
+}
+
+/** The restore made them in the order in which they depend on each other. */
+async function refreshViews(target: Side): Promise<void> {
+  for (const { name } of ofKind(await listRelations(target.superuser), 'view')) {
+    await target.agent.query(`REFRESH MATERIALIZED VIEW ${name}`);
+  }
+}

@@ -1,0 +1,125 @@
+import { z } from 'zod';
+import type { Catalog } from '../../../shared/catalog/catalog.js';
+import type { Server, Tenant } from '../../../shared/catalog/tables/core.js';
+import { ApiError } from '../../../shared/errors.js';
+import { audit } from '../../audit/record.js';
+import { type ProjectRequest, route } from '../../http/route.js';
+import { planOf } from '../../projects/plans.js';
+import { withDatabase } from '../../servers/connections.js';
+import { claimServer } from '../../servers/dedicated.js';
+import { regionName } from '../../servers/regions.js';
+import { chooseSharedServer, databaseOfRoute } from '../../servers/store.js';
+import { blueprintName, isolationLevel, tenantStatus } from '../fields.js';
+import { checkServerLimit } from '../plan-limits.js';
+import { databasesOfTenant, type RoutedTenantDatabase, requireTenant } from '../store.js';
+import { requireAllowed, transition } from '../transitions.js';
+import { pauseWarnings } from './inventory.js';
+import { beginMove } from './job.js';
+
+const body = z.object({
+  blueprint: blueprintName,
+  isolation_level: isolationLevel,
+  region: regionName.nullish(),
+  dry_run: z.boolean().optional().describe('Check the request and give its warnings, but start nothing'),
+});
+type MoveRequest = ProjectRequest<z.infer<typeof body>>;
+
+const reply = z.object({
+  tenant_id: z.string(),
+  blueprint: z.string(),
+  status: tenantStatus,
+  from: isolationLevel,
+  to: isolationLevel,
+  from_region: z.string().optional(),
+  to_region: z.string().optional(),
+  warnings: z
+    .array(z.string())
+    .describe('What may lengthen the pause at cutover, and a change of region that was not asked for'),
+});
+
+type Change = Omit<z.infer<typeof reply>, 'status' | 'warnings'>;
+
+export const changeIsolation = route({
+  method: 'patch',
+  path: '/tenants/{id}/isolation',
+  summary: "Move one of a tenant's databases to another isolation level or region, live",
+  reach: 'tenant',
+  body,
+  reply,
+  async handle(request) {
+    const { services } = request;
+    const tenant = await requireTenant(request, request.params.id);
+    const { route_id } = await requireDatabase(services.catalog, tenant, request.body.blueprint);
+    await requireAllowed(services.catalog, tenant, 'move');
+    const warnings = await withDatabase(
+      services,
+      await databaseOfRoute(services.catalog, route_id),
+      'superuser',
+      pauseWarnings,
+    );
+    const { dry_run, region } = request.body;
+    const change = dry_run
+      ? await rehearse(request, tenant)
+      : await services.catalog.transaction().execute((transaction) => start(request, transaction, tenant));
+    if (change.to_region && !region) {
+      warnings.push(
+        `The database leaves region "${change.from_region}" for "${change.to_region}", since no dedicated server is free in its own.`,
+      );
+    }
+    return { ...change, status: dry_run ? tenant.status : ('syncing' as const), warnings };
+  },
+});
+
+async function rehearse(request: MoveRequest, tenant: Tenant): Promise<Change> {
+  const transaction = await request.services.catalog.startTransaction().execute();
+  try {
+    return await start(request, transaction, tenant);
+  } finally {
+    await transaction.rollback().execute();
+  }
+}
+
+async function start(request: MoveRequest, transaction: Catalog, tenant: Tenant): Promise<Change> {
+  const { blueprint, isolation_level: to, region } = request.body;
+  await transition(transaction, tenant.id, 'move');
+  const present = await requireDatabase(transaction, tenant, blueprint);
+  if (present.isolation_level === to && present.region === (region ?? present.region)) {
+    throw new ApiError(
+      'conflict',
+      `This database is at isolation level ${to} in region "${present.region}" already; name another level or region.`,
+    );
+  }
+  const target = await chooseTarget(request, transaction, present);
+  await beginMove(transaction, present.route_id, await databaseOfRoute(transaction, present.route_id), target);
+  const regions = target.region === present.region ? {} : { from_region: present.region, to_region: target.region };
+  const change = { tenant_id: tenant.name, blueprint, from: present.isolation_level, to, ...regions };
+  await audit(transaction, request, 'tenant.move_started', change);
+  return change;
+}
+
+async function chooseTarget(
+  { services, project, body }: MoveRequest,
+  transaction: Catalog,
+  present: RoutedTenantDatabase,
+): Promise<Server> {
+  const region = body.region ?? present.region;
+  if (body.isolation_level === 1) return chooseSharedServer(transaction, region);
+  const server = await claimServer(services, transaction, {
+    tenantId: present.tenant_id,
+    region,
+    anyRegion: !body.region,
+  });
+  await checkServerLimit(transaction, project.id, await planOf(transaction, project.id));
+  return server;
+}
+
+async function requireDatabase(catalog: Catalog, tenant: Tenant, blueprint: string): Promise<RoutedTenantDatabase> {
+  const databases = await databasesOfTenant(catalog, tenant.id);
+  const found = databases.find((database) => database.blueprint === blueprint);
+  if (found) return found;
+  const names = databases.map((database) => database.blueprint).join(', ');
+  throw new ApiError(
+    'not_found',
+    `Tenant "${tenant.name}" has no database of blueprint "${blueprint}"; name one of ${names}.`,
+  );
+}

@@ -1,0 +1,43 @@
+import { sql } from 'kysely';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { RouteRow, Tenant, TenantDatabase } from '../../shared/catalog/tables/core.js';
+import { requireReach } from '../http/reach.js';
+import type { ProjectRequest } from '../http/route.js';
+
+/** The tenant with that `tenant_id`, in the trash or not, if the caller may reach it. */
+export async function requireTenant(request: ProjectRequest, name: string): Promise<Tenant> {
+  const tenants = request.services.catalog.selectFrom('tenants').selectAll();
+  const tenant = await tenants.where('project_id', '=', request.project.id).where('name', '=', name).executeTakeFirst();
+  return requireReach(request, 'tenant', name, tenant);
+}
+
+export interface RoutedTenantDatabase
+  extends TenantDatabase,
+    Pick<RouteRow, 'project_id' | 'database_id' | 'settings'> {
+  route_name: string;
+  blueprint: string;
+  size_bytes: number | null;
+}
+
+/** The databases of one tenant or of several, by blueprint name. */
+export function databasesOfTenant(catalog: Catalog, tenantId: string | string[]): Promise<RoutedTenantDatabase[]> {
+  return catalog
+    .selectFrom('tenant_databases')
+    .innerJoin('routes', 'routes.id', 'tenant_databases.route_id')
+    .innerJoin('workspaces', 'workspaces.id', 'tenant_databases.workspace_id')
+    .leftJoin('databases', 'databases.id', 'routes.database_id')
+    .selectAll('tenant_databases')
+    .select(['routes.name as route_name', 'routes.project_id', 'routes.database_id', 'routes.settings'])
+    .select(['workspaces.name as blueprint', 'databases.size_bytes'])
+    .where(sql<boolean>`tenant_databases.tenant_id = ANY(${[tenantId].flat()})`)
+    .orderBy('workspaces.name')
+    .execute();
+}
+
+export function findTenant(catalog: Catalog, id: string): Promise<Tenant | undefined> {
+  return catalog.selectFrom('tenants').selectAll().where('id', '=', id).executeTakeFirst();
+}
+
+export async function setLastError(catalog: Catalog, id: string, error: string): Promise<void> {
+  await catalog.updateTable('tenants').set({ last_error: error }).where('id', '=', id).execute();
+}

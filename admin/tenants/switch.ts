@@ -1,0 +1,110 @@
+/** Puts other databases behind routes, all in one transaction. See `admin/servers/hold.ts` for the proxies' side. */
+import { sql } from 'kysely';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import { isUnreachable } from '../../shared/errors.js';
+import type { PlacedDatabase } from '../servers/connections.js';
+import { allowTempObjects, keepDatabase } from '../servers/databases.js';
+import { endBackends, evictClients, setFenced, setHeld, waitForClients } from '../servers/hold.js';
+import { databaseOfRoute } from '../servers/store.js';
+import type { Services } from '../services.js';
+
+/** A proxy that has not closed an idle backend by then is frozen or cut off. */
+const PROXY_PATIENCE_MS = 700;
+/** What running transactions get beyond that. */
+const TRANSACTION_PATIENCE_MS = 600;
+
+export interface Swap {
+  routeId: string;
+  from: PlacedDatabase;
+  to: PlacedDatabase;
+}
+
+export interface SwitchSteps {
+  /** Ends the clients' backends, and does without a `from` whose server is down. Otherwise transactions may finish. */
+  evict?: boolean;
+  /** Runs once no client can change `from` any more. */
+  whileFenced?(): Promise<void>;
+  /** Runs in the transaction that switches. `from` stays fenced and kept unless this discards it. */
+  commit(transaction: Catalog): Promise<unknown>;
+}
+
+/** Transactions were still open when the hold had lasted long enough. Nothing has changed; try again. */
+export class ClientsBusy extends Error {}
+
+/** Call `releaseRoutes` after a crash. Any other failure has released them already, if it could. */
+export async function switchDatabases(services: Services, swaps: Swap[], steps: SwitchSteps): Promise<void> {
+  for (const swap of swaps) await admitClients(services, swap);
+  const start = performance.now();
+  try {
+    for (const { routeId } of swaps) await setHeld(services.catalog, routeId, true);
+    for (const { from } of swaps) await (steps.evict ? takeByForce(services, from) : takeGently(services, from));
+    await steps.whileFenced?.();
+    await services.catalog.transaction().execute(async (transaction) => {
+      for (const swap of swaps) await repoint(transaction, swap);
+      await steps.commit(transaction);
+    });
+  } catch (error) {
+    await Promise.allSettled(swaps.map(({ routeId }) => releaseRoute(services, routeId)));
+    throw error;
+  }
+  const heldMs = Math.round(performance.now() - start);
+  services.log.info({ routes: swaps.map(({ routeId }) => routeId), heldMs }, 'databases were switched');
+}
+
+/** Ends any hold on the routes of a tenant, workspace or branch, whether or not its switch happened. */
+export async function releaseRoutes(services: Services, ownerId: string): Promise<void> {
+  const held = services.catalog
+    .selectFrom('routes')
+    .select('id')
+    .where('owner_id', '=', ownerId)
+    .where('held', '=', true);
+  for (const { id } of await held.execute()) await releaseRoute(services, id);
+}
+
+/** The hold outlasts the fence, so a route that is not held is never fenced. */
+async function releaseRoute(services: Services, routeId: string): Promise<void> {
+  // Waits for a switch whose COMMIT is still on its way, which would leave the old database open.
+  await services.catalog.selectFrom('routes').select('id').where('id', '=', routeId).forShare().execute();
+  await setFenced(services, await databaseOfRoute(services.catalog, routeId), false);
+  await setHeld(services.catalog, routeId, false);
+}
+
+async function admitClients(services: Services, { routeId, to }: Swap): Promise<void> {
+  const route = services.catalog.selectFrom('routes').select('settings').where('id', '=', routeId);
+  const { settings } = await route.executeTakeFirstOrThrow();
+  if (to.kind === 'tenant') await allowTempObjects(services, to, settings.allow_temp_objects ?? false);
+  await setFenced(services, to, false);
+}
+
+async function takeGently(services: Services, database: PlacedDatabase): Promise<void> {
+  await setFenced(services, database, true);
+  if (await waitForClients(services, database, PROXY_PATIENCE_MS)) return;
+  await endBackends(
+    services,
+    database,
+    `state = 'idle' AND state_change < now() - interval '${PROXY_PATIENCE_MS / 2} ms'`,
+  );
+  if (await waitForClients(services, database, TRANSACTION_PATIENCE_MS)) return;
+  throw new ClientsBusy('A transaction stayed open on the database.');
+}
+
+async function takeByForce(services: Services, database: PlacedDatabase): Promise<void> {
+  try {
+    await setFenced(services, database, true);
+    await evictClients(services, database);
+  } catch (error) {
+    if (!isUnreachable(error)) throw error;
+  }
+}
+
+async function repoint(transaction: Catalog, { routeId, from, to }: Swap): Promise<void> {
+  await transaction
+    .updateTable('routes')
+    .set({ database_id: to.id, held: false, schema_epoch: sql`schema_epoch + 1` })
+    .where('id', '=', routeId)
+    .where('database_id', '=', from.id)
+    .where('held', '=', true)
+    .returning('id')
+    .executeTakeFirstOrThrow(() => new Error('The route was changed by another operation.'));
+  await keepDatabase(transaction, to.id);
+}

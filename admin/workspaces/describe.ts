@@ -1,0 +1,39 @@
+import { z } from 'zod';
+import type { Role } from '../../shared/access.js';
+import { routeName } from '../../shared/catalog/names.js';
+import type { Workspace } from '../../shared/catalog/tables/core.js';
+import { readConnection } from '../credentials/route-passwords.js';
+import { connectionParts, timestamp } from '../http/fields.js';
+import type { Services } from '../services.js';
+import type { RoutedWorkspace } from './store.js';
+
+export const workspaceReply = z.object({
+  id: z.string(),
+  name: z.string(),
+  project_id: z.string(),
+  mode: z.enum(['tenant', 'control']),
+  database: z.literal('PostgreSQL'),
+  blueprint: z.string().optional(),
+  created_at: timestamp,
+});
+
+export const connectionReply = z.object({
+  connection: connectionParts,
+  connection_string: z.string(),
+  direct_connection_string: z.string(),
+});
+
+export function describeWorkspace({ name, project_id, mode, created_at }: Workspace): z.infer<typeof workspaceReply> {
+  const blueprint = mode === 'tenant' ? name : undefined;
+  return { id: name, name, project_id, mode, database: 'PostgreSQL', blueprint, created_at };
+}
+
+export async function workspaceConnection(
+  services: Services,
+  { route_id, name, project_id }: RoutedWorkspace,
+  role: Role,
+): Promise<z.infer<typeof connectionReply>> {
+  const route = { id: route_id, name: routeName.workspace(name), project_id };
+  const { connection_string, direct_connection_string, ...connection } = await readConnection(services, route, role);
+  return { connection, connection_string, direct_connection_string };
+}

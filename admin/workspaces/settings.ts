@@ -1,0 +1,69 @@
+import { sql } from 'kysely';
+import { z } from 'zod';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import { withDefaults } from '../../shared/catalog/route-settings.js';
+import type { Workspace } from '../../shared/catalog/tables/core.js';
+import { audit } from '../audit/record.js';
+import { sameSettings } from '../blueprints/draft.js';
+import { readVersion } from '../blueprints/versions.js';
+import { route } from '../http/route.js';
+import { requireWorkspace, workspaceSettings } from './store.js';
+
+export const settingsFields = z.object({
+  query_timeout_ms: z.int().min(0).max(86_400_000),
+  max_rows_per_query: z.int().min(1).max(10_000_000),
+  max_connections: z.int().min(1).max(100_000),
+  pool_size: z.int().min(1).max(1000),
+  limit_wire_rows: z.boolean(),
+  allow_temp_objects: z.boolean(),
+});
+const FIELDS = Object.keys(settingsFields.shape);
+
+const settingsReply = z.object({
+  settings: settingsFields,
+  available_fields: z.array(z.string()),
+  pending_deploy: z.boolean(),
+});
+
+export const readSettings = route({
+  method: 'get',
+  path: '/workspaces/{id}/settings',
+  summary: "Read a workspace's settings",
+  reach: 'workspace',
+  reply: settingsReply,
+  async handle(request) {
+    return describeSettings(request.services.catalog, await requireWorkspace(request, request.params.id));
+  },
+});
+
+export const changeSettings = route({
+  method: 'post',
+  path: '/workspaces/{id}/settings',
+  summary: "Change some of a workspace's settings; tenants get them with the next version",
+  reach: 'workspace',
+  body: z.strictObject(settingsFields.partial().shape, {
+    error: (issue) =>
+      issue.code === 'unrecognized_keys'
+        ? `there is no setting ${issue.keys.join(', ')}; use ${FIELDS.join(', ')}`
+        : undefined,
+  }),
+  reply: settingsReply,
+  async handle(request) {
+    const workspace = await requireWorkspace(request, request.params.id);
+    return request.services.catalog.transaction().execute(async (transaction) => {
+      await transaction
+        .updateTable('routes')
+        .set({ settings: sql`settings || ${request.body}::jsonb` })
+        .where('id', '=', workspace.route_id)
+        .execute();
+      await audit(transaction, request, 'workspace.settings.updated', { name: workspace.name, ...request.body });
+      return describeSettings(transaction, workspace);
+    });
+  },
+});
+
+async function describeSettings(catalog: Catalog, { id, mode }: Workspace): Promise<z.infer<typeof settingsReply>> {
+  const settings = await workspaceSettings(catalog, id);
+  const pending_deploy = mode === 'tenant' && !sameSettings(settings, (await readVersion(catalog, id)).settings);
+  return { settings: withDefaults(settings), available_fields: FIELDS, pending_deploy };
+}

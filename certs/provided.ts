@@ -1,0 +1,49 @@
+import { createPrivateKey, X509Certificate } from 'node:crypto';
+import { readFile } from 'node:fs/promises';
+import { createSecureContext } from 'node:tls';
+import { codeOf, messageOf, SetupError } from '../shared/errors.js';
+import type { CertificateSource, Identity } from './source.js';
+
+const CERTIFICATE = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
+
+/** The operator's own files. They are polled, because renewal tools swap links in ways that file watchers miss. */
+export function providedCertificate(certPath: string | undefined, keyPath: string | undefined): CertificateSource {
+  if (!certPath || !keyPath) {
+    throw new SetupError('TENANTRY_TLS_CERT and TENANTRY_TLS_KEY go together; set both, or neither.');
+  }
+  let current: Identity | undefined;
+  return {
+    checkEveryMs: 500,
+    async read() {
+      const chain = (await readPem(certPath, 'TENANTRY_TLS_CERT')).match(CERTIFICATE) ?? [];
+      const key = await readPem(keyPath, 'TENANTRY_TLS_KEY');
+      const cert = `${chain.join('\n')}\n`;
+      if (cert === current?.cert && key === current.key) return current;
+
+      const leaf = attempt(() => new X509Certificate(cert), `${certPath} holds no PEM certificate`);
+      const privateKey = attempt(() => createPrivateKey(key), `${keyPath} holds no unencrypted PEM private key`);
+      if (!leaf.checkPrivateKey(privateKey)) {
+        throw new SetupError(`The key in ${keyPath} does not belong to the first certificate in ${certPath}.`);
+      }
+      attempt(() => createSecureContext({ cert, key }), `The certificate in ${certPath} cannot be used for TLS`);
+      current = { cert, key, ca: chain.length > 1 ? `${chain.slice(1).join('\n')}\n` : cert };
+      return current;
+    },
+  };
+}
+
+async function readPem(path: string, setting: string): Promise<string> {
+  try {
+    return (await readFile(path, 'utf8')).trimStart();
+  } catch (error) {
+    throw new SetupError(`${setting} names ${path}, which cannot be read (${codeOf(error)}).`);
+  }
+}
+
+function attempt<Result>(work: () => Result, problem: string): Result {
+  try {
+    return work();
+  } catch (error) {
+    throw new SetupError(`${problem} (${messageOf(error).split(':').at(-1)}).`);
+  }
+}

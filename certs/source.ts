@@ -1,0 +1,13 @@
+import type { KeyPair } from './x509.js';
+
+export interface Identity extends KeyPair {
+  /** What a client must trust in order to verify `cert`. */
+  ca: string;
+}
+
+/** Where the server's certificate comes from. */
+export interface CertificateSource {
+  checkEveryMs: number;
+  /** The certificate to serve now: the same object as last time, unless it has changed. */
+  read(): Promise<Identity>;
+}

@@ -1,0 +1,104 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { join } from 'node:path';
+import type { Command } from 'commander';
+import { TenantryError } from '../../shared/client/error.js';
+import { codeOf } from '../../shared/errors.js';
+import { text, toggle, verb } from '../define.js';
+import { CommandError, EXIT } from '../exit.js';
+import type { Session } from '../session.js';
+
+interface Urls {
+  connection_string: string;
+  direct_connection_string: string;
+}
+
+export function addConnectCommand(program: Command): void {
+  verb(program, 'connect <name> [psql-arguments...]', {
+    about: 'Open psql on a tenant, a workspace or a branch',
+    examples: ['connect acme', 'connect shop__acme', "connect shop -- -c 'SELECT 1'", 'connect main --print'],
+    flags: {
+      blueprint: text('--blueprint <name>', "Which of a tenant's databases"),
+      direct: toggle('--direct', 'Use the port with one backend per client'),
+      print: toggle('--print', 'Print the connection string instead'),
+    },
+    async run(session, [name, psqlArguments], flags) {
+      const urls = await findDatabase(session, flags.blueprint ? `${flags.blueprint}__${name}` : name);
+      const url = flags.direct ? urls.direct_connection_string : urls.connection_string;
+      if (flags.print) session.show({ connection_string: url }, url);
+      else process.exitCode = await runPsql(new URL(url), psqlArguments);
+    },
+  });
+}
+
+/** A name as on the wire says what it is. A bare one is looked for among all three kinds. */
+async function findDatabase(session: Session, name: string): Promise<Urls> {
+  const [blueprint, tenant] = name.split('__');
+  if (tenant) return only(name, await ofTenant(session, tenant, blueprint));
+  const [, bare = name, kind] = /^(.+)_(workspace|branch)$/.exec(name) ?? [];
+  const found = await Promise.all([
+    unlessAbsent(ofTenant(session, name)),
+    unlessAbsent(ofWorkspace(session, kind === 'workspace' ? bare : name)),
+    unlessAbsent(ofBranch(session, kind === 'branch' ? bare : name)),
+  ]);
+  return only(name, found.flat());
+}
+
+function only(name: string, [found, ...others]: Urls[]): Urls {
+  if (!found)
+    throw new CommandError(
+      `This project has no tenant, workspace or branch "${name}" that you can reach.`,
+      EXIT.notFound,
+    );
+  if (others.length === 0) return found;
+  const names = [found, ...others].map(({ connection_string }) => new URL(connection_string).pathname.slice(1));
+  throw new CommandError(`"${name}" could mean ${names.join(' or ')}; give one of those.`);
+}
+
+function unlessAbsent(lookup: Promise<Urls[]>): Promise<Urls[]> {
+  return lookup.catch((error: unknown) => {
+    if (error instanceof TenantryError && (error.code === 'not_found' || error.code === 'scope_denied')) return [];
+    throw error;
+  });
+}
+
+async function ofTenant(session: Session, id: string, blueprint?: string): Promise<Urls[]> {
+  const { status, databases } = await session.api.get('/tenants/{id}', { path: { id } });
+  return databases
+    .filter((database) => !blueprint || database.blueprint === blueprint)
+    .map(({ connection }) => {
+      if (!connection) throw new CommandError(`Tenant "${id}" is ${status}, and takes no connections.`, EXIT.conflict);
+      return connection;
+    });
+}
+
+async function ofWorkspace(session: Session, id: string): Promise<Urls[]> {
+  return [await session.api.get('/workspaces/{id}', { path: { id } })];
+}
+
+async function ofBranch(session: Session, name: string): Promise<Urls[]> {
+  const branch = await session.api.get('/projects/{id}/branches/{name}', {
+    path: { ...(await session.project()), name },
+  });
+  return [{ connection_string: branch.database_url, direct_connection_string: branch.direct_url }];
+}
+
+async function runPsql(url: URL, psqlArguments: string[]): Promise<number> {
+  // In an argument, every user of this machine could read the password.
+  const env = { ...process.env, PGPASSWORD: decodeURIComponent(url.password) };
+  url.password = '';
+  // Ctrl-C is psql's, to cancel a query with.
+  process.on('SIGINT', () => {});
+  const { listPrograms } = await import('../../admin/servers/programs.js');
+  const attempt = async (program: string): Promise<number> =>
+    (await once(spawn(program, ['--dbname', url.href, ...psqlArguments], { stdio: 'inherit', env }), 'exit'))[0] ??
+    EXIT.failed;
+  return attempt('psql').catch((error: unknown) => {
+    const [installed] = listPrograms(process.env.TENANTRY_PG_BIN);
+    if (installed) return attempt(join(installed.folder, 'psql'));
+    throw new CommandError(
+      `psql cannot be run (${codeOf(error)}); install PostgreSQL's client, or use --print.`,
+      EXIT.failed,
+    );
+  });
+}

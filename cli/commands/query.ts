@@ -1,0 +1,216 @@
+import { createWriteStream } from 'node:fs';
+import { rename, rm } from 'node:fs/promises';
+import { Readable } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
+import type { Command } from 'commander';
+import { createDataClient, type DataClient } from '../../shared/client/data.js';
+import type { Statement } from '../../shared/client/sql.js';
+import { codeOf } from '../../shared/errors.js';
+import { parseExactly, stringify } from '../../shared/raw-json.js';
+import { splitStatements } from '../../shared/sql/split.js';
+import { choice, repeated, text, toggle, verb } from '../define.js';
+import { CommandError, EXIT } from '../exit.js';
+import type { Session } from '../session.js';
+import { gridText, printable, withoutEnvelope } from '../terminal/output.js';
+import { readText } from '../terminal/prompt.js';
+import { blueprintFlag, blueprintOf } from './tenant-blueprint.js';
+
+const TEMPORARY_TOKEN_MS = 10 * 60_000;
+const LONGEST_TIMEOUT_MS = 2 ** 31 - 1;
+
+const ENDING_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+const EXACT = { parse: parseExactly };
+
+const statementFlags = {
+  file: text('-f, --file <path>', 'Read the SQL from a file, or from standard input for -'),
+  param: repeated('--param <value>', 'The value of $1; repeat it for $2 and on'),
+  tenant: text('--tenant <id>', "In this tenant's database"),
+  blueprint: blueprintFlag,
+  branch: text('--branch <name>', 'In this branch'),
+};
+
+interface Result {
+  columns: { name: string }[];
+  rows: unknown[];
+  row_count: number;
+}
+
+async function statementOf(
+  given: string | undefined,
+  flags: { file?: string; param?: string[] },
+): Promise<{ query: string; params?: string[] }> {
+  if (Boolean(given) === Boolean(flags.file))
+    throw new CommandError('Give the SQL either as an argument or with --file.');
+  return { query: given ?? (await readText(flags.file ?? '-')), params: flags.param };
+}
+
+function requireOnePlace(places: Record<string, unknown>): void {
+  if (Object.values(places).filter(Boolean).length === 1) return;
+  throw new CommandError(`Say where to run it with exactly one of ${Object.keys(places).join(', ')}.`);
+}
+
+function resultText({ columns, rows, row_count }: Result): string {
+  const cell = (value: unknown): string =>
+    value === null ? 'NULL' : typeof value === 'object' ? stringify(value) : String(value);
+  const cells = (row: unknown): unknown[] =>
+    Array.isArray(row) ? row : columns.map(({ name }) => (row as Record<string, unknown>)[name]);
+  const grid =
+    columns.length > 0
+      ? `${gridText([columns.map(({ name }) => name), ...rows.map((row) => cells(row).map(cell))])}\n`
+      : '';
+  return `${grid}(${row_count} ${row_count === 1 ? 'row' : 'rows'})`;
+}
+
+function showExactly(session: Session, reply: object, text: string): void {
+  console.log(session.options.json ? stringify(withoutEnvelope(reply)) : text);
+}
+
+/** A signal aborts `work`, which can then clean up; a second one ends the process. */
+async function interruptibly(work: (signal: AbortSignal) => Promise<void>): Promise<void> {
+  const interruption = new AbortController();
+  const interrupt = (): void => interruption.abort(new CommandError('Cancelled.', EXIT.interrupted));
+  for (const signal of ENDING_SIGNALS) process.once(signal, interrupt);
+  try {
+    await work(interruption.signal);
+  } finally {
+    for (const signal of ENDING_SIGNALS) process.off(signal, interrupt);
+  }
+}
+
+/** The Data API needs a token of its own: TENANTRY_DATA_TOKEN, or one that is made for this call and revoked after it. */
+async function withDataClient(
+  session: Session,
+  place: { branch?: string; tenant?: string; blueprint?: string },
+  scopes: ('query:admin' | 'data:export')[],
+  work: (client: DataClient, signal: AbortSignal) => Promise<void>,
+): Promise<void> {
+  const workWith = (token: string): Promise<void> =>
+    interruptibly((signal) => work(createDataClient({ url: session.url, token, ...place, ...EXACT }), signal));
+  const given = process.env.TENANTRY_DATA_TOKEN;
+  if (given) return workWith(given);
+  const path = await session.project();
+  const body = {
+    name: 'tenantry command',
+    scopes,
+    branches: place.branch ? [place.branch] : undefined,
+    tenants: place.tenant ? [place.tenant] : undefined,
+    allow_literals: true,
+    rate_limit: { timeout_ms: LONGEST_TIMEOUT_MS },
+    expires_at: new Date(Date.now() + TEMPORARY_TOKEN_MS).toISOString(),
+  };
+  const { token, token_id } = await session.api.post('/projects/{id}/data-api/tokens', { path, body });
+  try {
+    await workWith(token);
+  } finally {
+    // If this fails too, the token soon expires.
+    await session.api
+      .delete('/projects/{id}/data-api/tokens/{token_id}', { path: { ...path, token_id } })
+      .catch(() => {});
+  }
+}
+
+/** The file appears only once it is whole. */
+async function save(bytes: ReadableStream<Uint8Array>, output: string | undefined): Promise<void> {
+  const draft = output && `${output}.partial`;
+  try {
+    await pipeline(Readable.from(bytes), draft ? createWriteStream(draft) : process.stdout, { end: Boolean(draft) });
+    if (draft) await rename(draft, output);
+  } catch (error) {
+    if (codeOf(error) === 'EPIPE') return;
+    if (draft) await rm(draft, { force: true });
+    if (error instanceof CommandError) throw error;
+    const cause = codeOf(error)
+      ? `could not be written (${codeOf(error)})`
+      : 'broke off before its end; the audit trail says why';
+    throw new CommandError(`The export ${cause}.`, EXIT.failed);
+  }
+}
+
+export function addQueryCommands(program: Command): void {
+  verb(program, 'query [sql]', {
+    about: 'Run SQL in a tenant, a workspace, a branch, or every tenant of a blueprint',
+    examples: [
+      "query 'SELECT * FROM orders WHERE id = $1' --param 7 --tenant acme",
+      "query 'SELECT count(*) FROM orders' --all-tenants --blueprint shop",
+      'query --file schema.sql --workspace shop',
+    ],
+    flags: {
+      ...statementFlags,
+      workspace: text('--workspace <name>', 'In this workspace'),
+      allTenants: toggle('--all-tenants', 'In every tenant of --blueprint'),
+    },
+    async run(session, [given], flags) {
+      const { tenant, workspace, branch, allTenants } = flags;
+      requireOnePlace({
+        '--tenant': tenant,
+        '--workspace': workspace,
+        '--branch': branch,
+        '--all-tenants': allTenants,
+      });
+      const statement = await statementOf(given, flags);
+      if (branch) return queryBranch(session, statement, branch);
+      const body = { ...statement, row_mode: session.options.json ? 'object' : 'array' } as const;
+      if (allTenants) return queryAllTenants(session, body, flags.blueprint);
+      const api = session.apiWith(EXACT);
+      const reply = tenant
+        ? await api.post('/tenants/{id}/query', {
+            path: { id: tenant },
+            body: { ...body, blueprint: await blueprintOf(session, tenant, flags.blueprint) },
+          })
+        : await api.post('/workspaces/{id}/queries', { path: { id: workspace ?? '' }, body });
+      showExactly(session, reply, resultText(reply.result));
+      if (reply.truncated)
+        session.remark('The result is cut off at its limit; `tenantry export` and `tenantry connect` have none.');
+    },
+  });
+  verb(program, 'export [sql]', {
+    about: "Stream a query's rows from a tenant or a branch, as CSV or NDJSON",
+    examples: [
+      "export 'SELECT * FROM orders' --tenant acme -o orders.csv",
+      "export 'TABLE events' --branch main | wc -l",
+    ],
+    flags: {
+      ...statementFlags,
+      output: text('-o, --output <path>', 'Write to this file'),
+      format: choice('--format <format>', 'By default csv for a .csv file, else ndjson', ['csv', 'ndjson']),
+      raw: toggle('--raw', 'Leave CSV cells that look like formulas as they are'),
+    },
+    async run(session, [given], flags) {
+      const { tenant, branch, output, raw } = flags;
+      requireOnePlace({ '--tenant': tenant, '--branch': branch });
+      const statement = await statementOf(given, flags);
+      const blueprint = tenant && (await blueprintOf(session, tenant, flags.blueprint));
+      const format = flags.format ?? (/\.csv$/i.test(output ?? '') ? 'csv' : 'ndjson');
+      await withDataClient(session, { tenant, blueprint, branch }, ['data:export'], async (client, signal) =>
+        save(await client.export(statement, { format, raw, signal }), output),
+      );
+    },
+  });
+}
+
+/** The Data API takes a script only as a list of statements. The result is the last one's, as elsewhere. */
+function queryBranch(session: Session, statement: Statement, branch: string): Promise<void> {
+  const parts = statement.params ? [] : splitStatements(statement.query).map((part) => ({ query: part.text }));
+  return withDataClient(session, { branch }, ['query:admin'], async (client, signal) => {
+    const last = parts.length > 1 ? (await client.transaction(parts, { signal })).at(-1) : undefined;
+    const { rows, columns, row_count } = last ?? (await client.query(statement, { signal }));
+    const result = { rows, columns, row_count };
+    showExactly(session, { result }, resultText(result));
+  });
+}
+
+async function queryAllTenants(
+  session: Session,
+  body: { query: string },
+  blueprint: string | undefined,
+): Promise<void> {
+  if (!blueprint) throw new CommandError('--all-tenants needs --blueprint.');
+  const reply = await session.apiWith(EXACT).post('/admin/query', { body: { ...body, blueprint, all_tenants: true } });
+  const parts = (reply.results ?? []).map((one) =>
+    'error' in one
+      ? printable(`${one.tenant}: ${one.error}`)
+      : `${one.tenant}:\n${resultText(one.result)}${one.truncated ? ' cut off' : ''}`,
+  );
+  showExactly(session, reply, parts.join('\n\n') || 'No tenants.');
+  if (reply.failed) process.exitCode = EXIT.failed;
+}

@@ -1,0 +1,35 @@
+import { type Tenant, waitForTenant } from '../../shared/client/wait.js';
+import type { Session } from '../session.js';
+import { fieldsText } from '../terminal/output.js';
+import { withProgress } from '../terminal/progress.js';
+
+const DOING: Partial<Record<Tenant['status'], string>> = {
+  provisioning: 'Setting up its server',
+  syncing: 'Copying, while queries run',
+  migrating: 'Switching over, while queries wait',
+  restoring: 'Restoring the backup',
+  recovering: 'Recovering its data',
+};
+
+export function showTenant(session: Session, tenant: Tenant): void {
+  const { databases, recovery_undo, ...fields } = tenant;
+  const parts = databases.map(({ blueprint, version, isolation_level, region, connection }) => ({
+    database: `${blueprint} ${version}, level ${isolation_level}, in ${region}`,
+    pooled: connection?.connection_string,
+    direct: connection?.direct_connection_string,
+  }));
+  const whole = { ...fields, recovery_undo_expires_at: recovery_undo.expires_at };
+  session.show(tenant, [whole, ...parts].map(fieldsText).join('\n\n'));
+}
+
+/** Shows the tenant once the job that was just begun on it has ended, or at once if the user does not wait. */
+export async function followTenant(session: Session, id: string, wait: boolean | undefined): Promise<void> {
+  const tenant = wait
+    ? await withProgress((show) =>
+        waitForTenant(session.api, id, {
+          onProgress: ({ status }) => show(DOING[status] ?? status, DOING[status] ? undefined : 1),
+        }),
+      )
+    : await session.api.get('/tenants/{id}', { path: { id } });
+  showTenant(session, tenant);
+}

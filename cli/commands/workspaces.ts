@@ -1,0 +1,121 @@
+import type { Command } from 'commander';
+import type { Body } from '../../shared/client/index.js';
+import { choice, noun, verb, withDefault } from '../define.js';
+import { fieldsText, printable, tableText } from '../terminal/output.js';
+import { parseAssignments } from './assignments.js';
+import { rotationConsequence, rotationFlags } from './rotation.js';
+import { addDiffVerbs } from './workspace-diff.js';
+import { addImportVerbs, templateFlag } from './workspace-imports.js';
+
+const SETTINGS: (keyof Body<'post', '/workspaces/{id}/settings'>)[] = [
+  'query_timeout_ms',
+  'max_rows_per_query',
+  'max_connections',
+  'pool_size',
+  'limit_wire_rows',
+  'allow_temp_objects',
+];
+
+function connectionText(
+  { connection_string, direct_connection_string }: { connection_string: string; direct_connection_string: string },
+  more: object,
+): string {
+  return fieldsText({ ...more, pooled: connection_string, direct: direct_connection_string });
+}
+
+export function addWorkspaceCommands(program: Command): void {
+  const workspaces = noun(program, 'workspaces', 'Databases where schemas are developed, and plain ones');
+  verb(workspaces, 'list', {
+    about: 'List workspaces',
+    examples: ['workspaces list'],
+    run: (session) => session.table(session.api.list('/workspaces', 'workspaces'), ['name', 'mode', 'created_at']),
+  });
+  verb(workspaces, 'create <name>', {
+    about: 'Create a workspace; in tenant mode its schema becomes the blueprint of that name',
+    examples: ['workspaces create shop --template ecommerce', 'workspaces create billing --mode control'],
+    flags: {
+      mode: withDefault(
+        choice('--mode <mode>', 'A schema for tenants, or a plain database', ['tenant', 'control']),
+        'tenant',
+      ),
+      template: templateFlag,
+    },
+    async run(session, [name], { mode, template }) {
+      const workspace = await session.api.post('/workspaces', { body: { name, database: 'PostgreSQL', mode } });
+      if (template)
+        await session.api.post('/workspaces/{id}/schema', {
+          path: { id: workspace.id },
+          body: { source: 'template', template },
+        });
+      session.show(workspace, connectionText(workspace, { name: workspace.name, mode }));
+      if (mode === 'tenant')
+        session.remark(
+          `Next: ${template ? '' : 'run your migrations there, then '}tenantry tenants create acme --blueprint ${workspace.name}`,
+        );
+    },
+  });
+  verb(workspaces, 'show <name>', {
+    about: 'Show a workspace, with its connection strings',
+    examples: ['workspaces show shop'],
+    async run(session, [id]) {
+      const workspace = await session.api.get('/workspaces/{id}', { path: { id } });
+      const { name, mode, version, undeployed_changes, created_at } = workspace;
+      session.show(workspace, connectionText(workspace, { name, mode, version, undeployed_changes, created_at }));
+    },
+  });
+  verb(workspaces, 'schema <name>', {
+    about: "Show a workspace's tables",
+    examples: ['workspaces schema shop'],
+    async run(session, [id]) {
+      const reply = await session.api.get('/workspaces/{id}/schema', { path: { id } });
+      const parts = reply.tables.map(
+        ({ name, columns }) =>
+          `${printable(name)}\n${tableText(columns, ['name', 'type', 'nullable', 'default']).replace(/^/gm, '  ')}`,
+      );
+      session.show(reply, parts.join('\n\n') || 'No tables.');
+    },
+  });
+  verb(workspaces, 'settings <name> [changes...]', {
+    about: `Show or change settings: ${SETTINGS.join(', ')}`,
+    examples: ['workspaces settings shop', 'workspaces settings shop pool_size=20 allow_temp_objects=true'],
+    async run(session, [id, changes]) {
+      const reply =
+        changes.length > 0
+          ? await session.api.post('/workspaces/{id}/settings', {
+              path: { id },
+              body: parseAssignments(changes, SETTINGS),
+            })
+          : await session.api.get('/workspaces/{id}/settings', { path: { id } });
+      session.show(
+        reply,
+        Object.entries(reply.settings)
+          .map((pair) => pair.join('='))
+          .join('\n'),
+      );
+      if (reply.pending_deploy) session.remark(`Tenants get them with the next version: tenantry deploy ${id}`);
+    },
+  });
+  addDiffVerbs(workspaces);
+  addImportVerbs(workspaces);
+  verb(workspaces, 'rotate-password <name>', {
+    about: "Replace a workspace's own passwords",
+    examples: ['workspaces rotate-password shop --grace-seconds 600'],
+    flags: rotationFlags,
+    async run(session, [id], { graceSeconds }) {
+      await session.confirm(rotationConsequence(id, graceSeconds));
+      const reply = await session.api.post('/workspaces/{id}/rotate-password', {
+        path: { id },
+        body: { grace_seconds: graceSeconds },
+      });
+      session.show(reply, connectionText(reply, { name: reply.id }));
+    },
+  });
+  verb(workspaces, 'delete <name>', {
+    about: 'Delete a workspace that no tenant uses, with its data and versions',
+    examples: ['workspaces delete shop --yes'],
+    async run(session, [id]) {
+      await session.confirm(`This deletes workspace "${id}", its data and its versions for good.`);
+      session.done(await session.api.delete('/workspaces/{id}', { path: { id } }), `Workspace "${id}" is deleted.`);
+    },
+  });
+}

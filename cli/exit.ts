@@ -1,0 +1,60 @@
+import { CommanderError } from 'commander';
+import { TenantryError } from '../shared/client/error.js';
+import { SetupError } from '../shared/errors.js';
+import { withCommands } from './hints.js';
+import { printable, printableLines } from './terminal/output.js';
+
+export const EXIT = {
+  failed: 1,
+  usage: 2,
+  denied: 3,
+  notFound: 4,
+  conflict: 5,
+  unavailable: 6,
+  interrupted: 130,
+} as const;
+
+export const EXIT_HELP =
+  'Exit codes: 0 done, 1 failed, 2 wrong usage or input, 3 not allowed, 4 not found, 5 conflict, 6 try again later.';
+
+/** A failure of the command itself, with a sentence for its user. */
+export class CommandError extends Error {
+  constructor(
+    message: string,
+    readonly exitCode: number = EXIT.usage,
+  ) {
+    super(message);
+  }
+}
+
+/** Says what went wrong, as JSON too if that was asked for, and gives the exit code. A bug keeps its stack trace. */
+export function reportFailure(error: unknown, json: boolean): number {
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT.usage;
+  if (!(error instanceof SetupError || error instanceof CommandError || error instanceof TenantryError)) throw error;
+  const fromApi = error instanceof TenantryError ? error : undefined;
+  if (json)
+    console.log(
+      JSON.stringify({ ...fromApi?.body, success: false, code: fromApi?.code ?? 'failed', error: error.message }),
+    );
+  const text = error instanceof SetupError ? printableLines(error.message, '') : printable(withCommands(error.message));
+  console.error(text + (fromApi?.sqlstate ? ` (SQLSTATE ${fromApi.sqlstate})` : ''));
+  if (Array.isArray(fromApi?.body.errors))
+    for (const one of fromApi.body.errors) console.error(`  ${printable(String(one))}`);
+  if (typeof fromApi?.body.hint === 'string') console.error(printable(withCommands(fromApi.body.hint)));
+  if (fromApi?.reason === 'undecided_data_steps')
+    console.error('`tenantry workspaces diff` shows them; `workspaces keep` and `workspaces dismiss` decide.');
+  if (fromApi?.code === 'job_failed' && fromApi.body.job_id && !fromApi.body.dry_run)
+    console.error(`To go on with the tenants that lack it: tenantry deployments retry ${fromApi.body.job_id}`);
+  if (fromApi?.code === 'network' && fromApi.reason !== 'tls')
+    console.error('Start it with `tenantry up`, or name another with --url or TENANTRY_URL.');
+  if (fromApi) return exitCodeOf(fromApi);
+  return error instanceof CommandError ? error.exitCode : EXIT.failed;
+}
+
+function exitCodeOf({ status, code, sqlstate }: TenantryError): number {
+  if (code === 'network' || status === 429 || status === 503) return EXIT.unavailable;
+  if (status === 401 || status === 403) return EXIT.denied;
+  if (code === 'not_found') return EXIT.notFound;
+  if (status === 409) return EXIT.conflict;
+  return (status === 400 && !sqlstate) || status === 413 ? EXIT.usage : EXIT.failed;
+}

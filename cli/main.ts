@@ -1,0 +1,74 @@
+import { Command } from 'commander';
+import { VERSION } from '../shared/version.js';
+import { addAccountCommands } from './commands/account.js';
+import { addBranchCommands } from './commands/branches.js';
+import { addCompletionCommand } from './commands/completion.js';
+import { addConnectCommand } from './commands/connect.js';
+import { addDataApiCommands } from './commands/data-api.js';
+import { addDeploymentCommands } from './commands/deployments.js';
+import { addDoctorCommand } from './commands/doctor.js';
+import { addKeyCommands } from './commands/keys.js';
+import { addMemberCommands } from './commands/members.js';
+import { addOperatorCommands } from './commands/operator.js';
+import { addProjectCommands } from './commands/projects.js';
+import { addQueryCommands } from './commands/query.js';
+import { addTenantCommands } from './commands/tenants.js';
+import { addWorkspaceCommands } from './commands/workspaces.js';
+import { EXIT_HELP, reportFailure } from './exit.js';
+import { addServerCommands } from './server/commands.js';
+
+const GROUPS: Record<string, ((program: Command) => void)[]> = {
+  'Run Tenantry:': [addServerCommands, addDoctorCommand, addOperatorCommands],
+  'Your account:': [addAccountCommands, addProjectCommands, addKeyCommands, addMemberCommands],
+  'Schemas and databases:': [addWorkspaceCommands, addDeploymentCommands, addTenantCommands, addBranchCommands],
+  'Data:': [addConnectCommand, addQueryCommands, addDataApiCommands],
+  'Shell:': [addCompletionCommand],
+};
+
+const program = new Command('tenantry')
+  .description('A PostgreSQL database for every customer, and a thousand of them as easy to run as one.')
+  .version(VERSION, '-V', 'Print the version; so does --version')
+  .option('--url <url>', 'The admin port (TENANTRY_URL; by default the one you logged in to)')
+  .option('-p, --project <project>', "A project's id, slug or name (TENANTRY_PROJECT; by default the current one)")
+  .option('--json', 'Print JSON, for scripts')
+  .option('-y, --yes', 'Do not ask before destroying something')
+  .configureHelp({
+    showGlobalOptions: true,
+    subcommandTerm: (command) =>
+      [
+        command.name(),
+        ...command.registeredArguments.filter(({ required }) => required).map((argument) => `<${argument.name()}>`),
+      ].join(' '),
+  })
+  .showSuggestionAfterError()
+  .exitOverride()
+  .addHelpText(
+    'after',
+    `
+Examples:
+  tenantry up --demo
+  tenantry workspaces create shop --template ecommerce
+  tenantry tenants create acme --blueprint shop
+  tenantry connect acme
+
+In CI, set TENANTRY_URL and TENANTRY_API_KEY.
+${EXIT_HELP}`,
+  );
+for (const [heading, adders] of Object.entries(GROUPS)) {
+  program.commandsGroup(heading);
+  for (const add of adders) add(program);
+}
+program.helpCommand(true);
+
+// A reader such as `head` may leave before the output ends.
+process.stdout.on('error', () => {});
+// As a global option it would take `deploy --version 1.2` for its own.
+if (process.argv.length === 3 && process.argv[2] === '--version') process.argv[2] = '-V';
+// SQL may begin with a comment, and no option has a line break in its name.
+const words = process.argv.map((word) => (/^--([^=\n]*| .*)\n/.test(word) ? ` ${word}` : word));
+try {
+  await program.parseAsync(words);
+} catch (error) {
+  const exitCode = reportFailure(error, program.opts().json === true);
+  process.stdout.write('', () => process.exit(exitCode));
+}

@@ -1,0 +1,11 @@
+import type { Command } from 'commander';
+import { flagName, SETTINGS, variableName } from '../../shared/config/config.js';
+import type { Setting } from '../../shared/config/setting.js';
+
+export function addSettingFlags(command: Command): Command {
+  for (const [key, { description, fallback }] of Object.entries<Setting<unknown>>(SETTINGS)) {
+    const usual = String(fallback ?? '');
+    command.option(`${flagName(key)} <value>`, `${description} (${variableName(key)}${usual && `, default ${usual}`})`);
+  }
+  return command;
+}

@@ -1,0 +1,65 @@
+import type { Runtime } from '../../shared/runtime.js';
+import { type Allotment, type Claim, Division, type Seat } from './division.js';
+import { Ledger } from './ledger.js';
+
+const REBALANCE_EVERY_MS = 250;
+
+/** One process's dealings with the arbiter. */
+export interface Account {
+  claim(claims: Claim[]): void;
+  /** The process is gone, and its backends with it. */
+  close(): void;
+}
+
+/** Divides pools and this node's part of each server's budget among the node's processes. */
+export class Arbiter {
+  readonly #divisions = { server: new Map<string, Division>(), pool: new Map<string, Division>() };
+  readonly #timer = setInterval(() => this.#rebalance(), REBALANCE_EVERY_MS).unref();
+  readonly ledger: Ledger;
+
+  constructor(private readonly runtime: Runtime) {
+    this.ledger = new Ledger(runtime, this.#divisions.server);
+  }
+
+  open(allot: (allotment: Allotment) => void): Account {
+    const seats = new Map<number, Seat>();
+    const claim = (claims: Claim[]): void => {
+      for (const claim of claims) {
+        const seat = seats.get(claim.id) ?? { claim, share: 0, held: 0, version: 0, allot };
+        if (claim.closed) seats.delete(claim.id);
+        else seats.set(claim.id, seat);
+        this.#update(seat, claim);
+      }
+      if (claims.some(({ kind }) => kind === 'server')) this.ledger.noteChange();
+    };
+    return { claim, close: () => claim([...seats.values()].map((seat) => ({ ...seat.claim, closed: true }))) };
+  }
+
+  close(): Promise<void> {
+    clearInterval(this.#timer);
+    return this.ledger.close();
+  }
+
+  #update(seat: Seat, claim: Claim): void {
+    const divisions = this.#divisions[claim.kind];
+    const division = divisions.get(claim.key) ?? new Division();
+    divisions.set(claim.key, division);
+    // Processes hear of a new limit at different moments, and one that is late must not bring the old one back.
+    if (seat.claim === claim || seat.claim.limit !== claim.limit) {
+      division.limit = claim.limit;
+      if (claim.kind === 'pool') division.share = claim.limit;
+    }
+    division.update(seat, claim);
+    if (claim.kind === 'pool' && division.empty) divisions.delete(claim.key);
+  }
+
+  #rebalance(): void {
+    for (const division of this.#divisions.pool.values()) division.rebalance();
+    for (const [id, division] of this.#divisions.server) {
+      // A share outlasts its use, so that a cached login finds one even with the catalog down.
+      const unusedMs = division.empty ? performance.now() - division.occupiedAt : 0;
+      if (unusedMs > this.runtime.config.catalogGraceMs) this.#divisions.server.delete(id);
+      else division.rebalance();
+    }
+  }
+}

@@ -1,0 +1,108 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { sql } from 'kysely';
+import type { Runtime } from '../shared/runtime.js';
+import { Arbiter } from './capacity/arbiter.js';
+import type { Allotment, Claim } from './capacity/division.js';
+
+/** How long a cancel request waits to hear that it was carried out, here and then on other nodes. */
+const CANCEL_WAIT_MS = 1_000;
+const MAX_FORWARDED_CANCELS = 1_000;
+
+/** What a process asks of its node. A worker asks by IPC. */
+export interface NodeLink {
+  claim(claims: Claim[]): void;
+  /** Counts one more client of a route, unless the node has `limit` already. */
+  admit(routeId: string, limit: number): Promise<boolean>;
+  release(routeId: string): void;
+  /** Cancels on whichever process or node has the client. Never rejects. */
+  cancel(key: string): Promise<void>;
+}
+
+/** What a node asks of its processes. */
+export interface Member {
+  allot(allotment: Allotment): void;
+  /** False when the client is not in this process. */
+  cancel(key: string): Promise<boolean>;
+}
+
+/** Keeps what must add up across a node's processes, and speaks for them to other nodes. It lives in the main process. */
+export class Coordinator {
+  readonly #arbiter: Arbiter;
+  /** Each member's clients, counted by route id. */
+  readonly #members = new Map<Member, Map<string, number>>();
+  readonly #forwarded = new Map<string, { done: Promise<void>; finish(): void }>();
+
+  constructor(private readonly runtime: Runtime) {
+    this.#arbiter = new Arbiter(runtime);
+    runtime.changes.on('change', async (topic, key) => {
+      if (topic === 'cancelled') this.#forwarded.get(key)?.finish();
+      if (topic === 'cancel' && (await this.#cancelHere(key))) await this.#announce('cancelled', key);
+    });
+  }
+
+  /** `leave` is for when the process has ended. */
+  join(member: Member): NodeLink & { leave(): void } {
+    const account = this.#arbiter.open((allotment) => member.allot(allotment));
+    const clients = new Map<string, number>();
+    this.#members.set(member, clients);
+    return {
+      claim: account.claim,
+      admit: async (routeId, limit) => {
+        if (this.#clientsOf(routeId) >= limit) return false;
+        clients.set(routeId, (clients.get(routeId) ?? 0) + 1);
+        return true;
+      },
+      release: (routeId) => {
+        const count = (clients.get(routeId) ?? 0) - 1;
+        if (count > 0) clients.set(routeId, count);
+        else clients.delete(routeId);
+      },
+      cancel: async (key) => {
+        if (!(await this.#cancelHere(key))) await this.#forward(key);
+      },
+      leave: () => {
+        this.#members.delete(member);
+        account.close();
+      },
+    };
+  }
+
+  close(): Promise<void> {
+    return this.#arbiter.close();
+  }
+
+  #clientsOf(routeId: string): number {
+    let count = 0;
+    for (const clients of this.#members.values()) count += clients.get(routeId) ?? 0;
+    return count;
+  }
+
+  /** A frozen worker delays only those requests that no other process can serve. */
+  #cancelHere(key: string): Promise<boolean> {
+    return new Promise((resolve) => {
+      const asked = [...this.#members.keys()].map(async (member) => (await member.cancel(key)) && resolve(true));
+      void Promise.allSettled(asked).then(() => resolve(false));
+    });
+  }
+
+  /** A client sends its next statement once its cancel connection closes, so this waits for the other node's word. */
+  async #forward(key: string): Promise<void> {
+    if (this.#arbiter.ledger.otherNodes === 0 || this.#forwarded.size >= MAX_FORWARDED_CANCELS) return;
+    const underWay = this.#forwarded.get(key);
+    if (underWay) return underWay.done;
+    const wait = new AbortController();
+    const done = sleep(CANCEL_WAIT_MS, undefined, { signal: wait.signal }).catch(() => {});
+    this.#forwarded.set(key, { done, finish: () => wait.abort() });
+    void this.#announce('cancel', key);
+    await done;
+    this.#forwarded.delete(key);
+  }
+
+  async #announce(topic: 'cancel' | 'cancelled', key: string): Promise<void> {
+    try {
+      await sql`SELECT pg_notify('tenantry_changes', ${`${topic}:${key}`})`.execute(this.runtime.catalog);
+    } catch (error) {
+      this.runtime.log.warn({ err: error }, 'cannot pass a cancel request between nodes');
+    }
+  }
+}

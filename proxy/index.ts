@@ -1,0 +1,51 @@
+import type { Certificates } from '../certs/index.js';
+import type { Gateway } from '../shared/gateway.js';
+import type { Runtime } from '../shared/runtime.js';
+import { Coordinator } from './coordinator.js';
+import { createGateway } from './gateway.js';
+import { openWirePorts, type WirePorts } from './listeners.js';
+import type { ServerCertificate } from './phases/handshake.js';
+import { ProxyProcess } from './process.js';
+import { Supervisor } from './workers/supervisor.js';
+
+export interface RunningProxy {
+  gateway: Gateway;
+  /** Stops accepting, lets open transactions end for a bounded time, then closes. */
+  stop(): Promise<void>;
+}
+
+/** Starts the data plane. Without `listen` it opens no wire port, and serves only the gateway. */
+export async function startProxy(
+  runtime: Runtime,
+  { certificates, listen }: { certificates: Certificates; listen: boolean },
+): Promise<RunningProxy> {
+  const alone = !listen || runtime.config.workers === 1;
+  const coordinator = new Coordinator(runtime);
+  const proxy = new ProxyProcess(runtime, { alone, join: (member) => coordinator.join(member) });
+  const certificate = (): ServerCertificate => ({
+    ...certificates.pair(),
+    channelBinding: certificates.channelBinding(),
+  });
+  let ports: WirePorts | undefined;
+
+  async function startWorkers(): Promise<WirePorts> {
+    const supervisor = new Supervisor(runtime, coordinator, certificate());
+    await supervisor.start();
+    runtime.metrics.include(() => supervisor.metrics());
+    return supervisor;
+  }
+
+  async function stop(): Promise<void> {
+    await Promise.all([ports?.close(), proxy.stop()]);
+    await coordinator.close();
+  }
+
+  try {
+    if (listen) ports = await (alone ? openWirePorts(runtime, proxy, certificate()) : startWorkers());
+  } catch (error) {
+    await stop();
+    throw error;
+  }
+  certificates.onReload(() => ports?.useCertificate(certificate()));
+  return { gateway: createGateway(proxy, runtime.changes), stop };
+}

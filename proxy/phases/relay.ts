@@ -1,0 +1,34 @@
+import type { Runtime } from '../../shared/runtime.js';
+import type { Capacity } from '../capacity/permits.js';
+import { Pools } from '../pool/pools.js';
+import { startupSettings } from '../pool/settings.js';
+import { Statistics } from '../statistics/statistics.js';
+import type { Login, RelayedClient, RelayServices } from './relay/contract.js';
+import { Session } from './relay/session.js';
+
+export type { Login, RelayedClient };
+
+/** The last phase of a connection. A process has one, which holds its pools. */
+export interface Relay {
+  /** Throws a `WireError` for start-up parameters that cannot be read, and then has not touched the stream. */
+  start(login: Login): RelayedClient;
+  /** Closes every backend. End the clients first. */
+  close(): Promise<void>;
+}
+
+export function createRelay(runtime: Runtime, capacity: Capacity): Relay {
+  const { autoPrepare, idleInTransactionMs } = runtime.config;
+  const pools = new Pools(runtime, capacity);
+  const statistics = new Statistics(runtime);
+  const services: RelayServices = { log: runtime.log, pools, statistics, autoPrepare, idleInTransactionMs };
+  return {
+    start({ parameters, unread, ...login }) {
+      const session = new Session(login, startupSettings(parameters), services);
+      session.start(unread);
+      return session;
+    },
+    async close() {
+      await Promise.all([pools.close(), statistics.close()]);
+    },
+  };
+}

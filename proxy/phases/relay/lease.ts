@@ -1,0 +1,273 @@
+import { SQLSTATE, WireError } from '../../../shared/errors.js';
+import type { Backend, BackendUser, Loss } from '../../pool/backend.js';
+import type { Pool } from '../../pool/pool.js';
+import { Reply } from '../../pool/replies.js';
+import type { PoolSeat } from '../../pool/seats.js';
+import type { SessionState } from '../../pool/session-state.js';
+import { handOver } from '../../pool/state-transfer.js';
+import { errorResponse, type ServerError, TRANSACTION } from '../../wire/backend-messages.js';
+import { flush, sync } from '../../wire/frontend-messages.js';
+import type { Outbox } from '../../wire/outbox.js';
+import type { Announcer } from './announcer.js';
+import type { ClientEnd } from './client-end.js';
+import type { Login, RelayServices } from './contract.js';
+import { type Guard, mustStayReadOnly } from './guard.js';
+import type { Incoming } from './incoming.js';
+import { cancelled, lostBackend, mayReplay, moved } from './interruptions.js';
+import { Refusal } from './refusal.js';
+import type { Requests } from './requests.js';
+import { review } from './review.js';
+import type { Tally } from './tally.js';
+import { overTime, Watchdog } from './watchdog.js';
+
+/** Input is kept up to this size until the first reply, to be sent again if the backend turns out to be dead. */
+const MAX_REPLAY_BYTES = 1 << 20;
+/** A client that never stops pipelining must let others have a turn after this long. */
+const TURN_MS = 100;
+
+/** A session, as its lease sees it. */
+export interface Lessee {
+  readonly login: Pick<Login, 'grant' | 'streaming'>;
+  readonly services: RelayServices;
+  readonly pool: Pool;
+  readonly client: ClientEnd;
+  readonly state: SessionState;
+  readonly guard: Guard;
+  readonly requests: Requests;
+  readonly announcer: Announcer;
+  readonly tally: Tally;
+  readonly gone: boolean;
+  /** Why it is to end as soon as no transaction is open. */
+  readonly dismissal: WireError | undefined;
+  lease: Lease | undefined;
+  /** Backends lost since the client last got a reply. */
+  losses: number;
+  advance(): void;
+  /** Input waits, and the backend stays, until `work` is done. */
+  chore(work: Promise<void>): Promise<void>;
+  /** Goes back to the first message of this lease. With `refusal`, that is the answer to what the client has sent. */
+  startOver(refusal: WireError | undefined): void;
+  end(error: WireError): void;
+  fail(error: unknown): void;
+  finish(): void;
+}
+
+/** One client's use of one backend: for a transaction, or for as long as something pins it. */
+export class Lease implements BackendUser {
+  readonly backend: Backend;
+  readonly output: Outbox;
+  readonly #since = performance.now();
+  #watchdog: Watchdog | undefined;
+  /** The backend has run something that no review has covered. */
+  #unreviewed = false;
+  /** The backend is here for a message that is yet to be sent. */
+  #unused = false;
+  #cancelled = false;
+
+  constructor(
+    private readonly seat: PoolSeat,
+    private readonly session: Lessee,
+  ) {
+    const { backend } = seat;
+    this.backend = backend;
+    this.output = session.client.output;
+    backend.user = this;
+    handOver(backend, session, session.state.settings);
+    if (!session.announcer.greeted) {
+      this.#askForGreeting();
+      return;
+    }
+    backend.statements.makeRoom();
+    session.client.input.mark();
+    if (session.services.autoPrepare) session.requests.allowShortcut();
+    this.#unused = true;
+  }
+
+  get pinned(): boolean {
+    return this.session.state.pins.size > 0 || this.session.pool.direct;
+  }
+
+  /** Whether the client's next message may follow those that are on their way. */
+  get takesInput(): boolean {
+    const { backend, session, seat } = this;
+    const { head, unsynced, status, copyingIn } = backend.replies;
+    if (session.requests.flow.holding || backend.congested) return false;
+    if (!head || unsynced || copyingIn || session.client.input.midMessage) return true;
+    if (backend.provisional > 0 || session.requests.shortcut?.failed) return false;
+    if (status !== TRANSACTION.idle) return true;
+    const { pool } = session;
+    const wanted = pool.waiters > 0 || seat.budget.contested;
+    const turnOver = wanted && !pool.direct && backend.heardAt - this.#since > TURN_MS;
+    return !turnOver && !session.dismissal && pool.serves(seat);
+  }
+
+  send(input: Incoming): void {
+    const { requests } = this.session;
+    this.#unused = false;
+    this.#unreviewed = true;
+    if (input.marked > MAX_REPLAY_BYTES && !requests.shortcut) input.unmark();
+    if (requests.send(this.backend, input)) input.consume();
+  }
+
+  async cancel(): Promise<void> {
+    if (!this.backend.replies.head || !this.#unreviewed) return;
+    this.#cancelled = true;
+    await this.session.chore(this.backend.cancel());
+  }
+
+  /** Between transactions: reviews the backend, and returns it unless something pins it. */
+  settle(): void {
+    const { backend, session, seat } = this;
+    const { state, pool, requests } = session;
+    if (!backend.replies.idle || this.#unused || requests.flow.expansion || session.client.input.midMessage) return;
+    if (this.#unreviewed) {
+      this.#unreviewed = false;
+      const used = requests.shortcut?.candidate;
+      requests.reset();
+      if (pool.direct) state.forgetActivity();
+      const asking = pool.direct ? undefined : review(session, backend, pool.schema, used);
+      if (asking) return void session.chore(asking);
+    }
+    const serves = pool.serves(seat);
+    if (!serves) state.pins.delete('nextval');
+    session.tally.pins(state.pins);
+    if (!this.pinned) {
+      backend.resume();
+      session.lease = undefined;
+      pool.release(seat, backend.heardAt);
+    } else if (session.dismissal || !serves) session.end(session.dismissal ?? moved());
+  }
+
+  onProgress(): void {
+    const { backend, session } = this;
+    const { client, requests } = session;
+    if (!this.output.empty) {
+      client.input.unmark();
+      session.losses = 0;
+      client.flush();
+      if (client.congested) backend.pause();
+    }
+    requests.flow.onProgress(backend);
+    if (requests.shortcut?.failed && backend.replies.quiet) this.#startOver();
+    session.advance();
+  }
+
+  beforeReady(): void {
+    const { parameters, replies } = this.backend;
+    const { state, guard, announcer, login, pool, services } = this.session;
+    const last = replies.head?.next === undefined;
+    if (state.ranDdl && replies.status === TRANSACTION.idle) {
+      // Further DDL may be on its way in the same pipeline.
+      state.ranDdl = !last;
+      services.pools.schemas.changed(pool.route);
+    }
+    if (this.#watchdog) this.#watchdog.struck = false;
+    if (last) guard.trust(parameters);
+    const changed = announcer.update(parameters);
+    if (changed && login.grant.role === 'read' && parameters.values.get('default_transaction_read_only') === 'off') {
+      this.session.end(mustStayReadOnly());
+    }
+  }
+
+  reword({ sqlstate, message }: ServerError, reply: Reply): Buffer | undefined {
+    const { pool, guard, tally } = this.session;
+    const { route } = pool;
+    const timedOut = sqlstate === SQLSTATE.queryCanceled && this.#watchdog?.struck;
+    const refusal = reply instanceof Refusal ? reply : undefined;
+    const reason =
+      refusal?.reason ??
+      (timedOut ? overTime(route.settings.query_timeout_ms) : guard.explain(route, sqlstate, message, reply.sql));
+    if (!reason) return undefined;
+    tally.refusal(reason);
+    return errorResponse(reason, 'ERROR', refusal?.routine);
+  }
+
+  onFinished({ request, sql, error, audience, isPrelude }: Reply): void {
+    if (audience === 'proxy' || (!error && request !== 'query' && request !== 'execute')) return;
+    const ms = isPrelude && !error ? 0 : Math.max(this.backend.heardAt - this.backend.busySince, 0);
+    this.session.tally.statement(this.session.pool.route, sql?.text ?? '', ms, error);
+  }
+
+  /** The session ends. A statement that still runs is about to be cancelled, and no reply will say so. */
+  tallyUnfinished(): void {
+    const { backend, session } = this;
+    let reply = backend.replies.head;
+    while (reply && (reply.isPrelude || !reply.sql)) reply = reply.next;
+    if (!reply?.sql) return;
+    const ms = Math.max(performance.now() - backend.busySince, 0);
+    session.tally.statement(session.pool.route, reply.sql.text, ms, reply.error ?? cancelled());
+  }
+
+  onLost(loss: Loss): void {
+    const { session } = this;
+    if (loss.fault) session.fail(loss.fault);
+    else if (this.#survives(loss)) {
+      session.lease = undefined;
+      this.#startOver();
+      session.advance();
+    } else if (this.backend.midMessage) session.finish();
+    else if (loss.farewell) {
+      this.output.add(loss.farewell);
+      session.finish();
+    } else session.end(lostBackend(loss));
+  }
+
+  onTick(now: number): void {
+    const { backend, session } = this;
+    const { login, pool, client } = session;
+    const exempt = pool.direct && login.grant.role === 'admin';
+    this.#watchdog ??= new Watchdog(now);
+    const verdict = this.#watchdog.judge(backend, client, now, {
+      queryMs: exempt || login.streaming ? 0 : pool.route.settings.query_timeout_ms,
+      idleMs: exempt ? 0 : session.services.idleInTransactionMs,
+    });
+    if (verdict instanceof WireError) session.end(verdict);
+    else if (verdict === 'cancel') void session.chore(backend.cancel());
+    else if (verdict === 'check') void this.seat.budget.checkHealth(backend, now);
+    else if (backend.replies.head && backend.replies.unsynced && !client.input.midMessage) {
+      // A client may leave a batch open without asking for its replies, which must not look like a slow statement.
+      if (backend.replies.copyingIn || backend.congested) return;
+      backend.pass(flush);
+      backend.flush();
+    }
+  }
+
+  yieldIfPossible(): boolean {
+    const { state } = this.session;
+    if (state.pins.size !== 1 || !state.pins.has('nextval')) return false;
+    state.stopPinningNextval();
+    this.session.advance();
+    return true;
+  }
+
+  #askForGreeting(): void {
+    const { backend } = this;
+    const { pool, state, guard, announcer } = this.session;
+    const reply = new Reply('sync', 'proxy');
+    reply.onEnd = (outcome) => {
+      if (outcome !== 'done') return;
+      pool.greetings.remember(state.startup, backend.parameters);
+      guard.trust(backend.parameters);
+      announcer.greet(backend.parameters);
+    };
+    backend.send(reply, sync);
+  }
+
+  #startOver(): void {
+    const refusal = this.#cancelled && this.#unreviewed ? cancelled() : undefined;
+    // The backend stays for the second try, or a new lease would take the same shortcut again.
+    this.#unused = !refusal;
+    this.session.startOver(refusal);
+  }
+
+  /** Whether the client can go on elsewhere: it had nothing on the backend, or what it sent can be sent again. */
+  #survives(loss: Loss): boolean {
+    const { session } = this;
+    const { state } = session;
+    const isLogin = !session.announcer.greeted;
+    if (!isLogin && !this.#unreviewed && !state.active && state.pins.size === 0 && !session.pool.direct) return true;
+    if (!this.output.empty || (session.client.input.marked === 0 && !isLogin)) return false;
+    const answered = this.backend.heardAt > this.#since;
+    return mayReplay(loss, { number: ++session.losses, startedAt: this.#since, answered, isLogin }, state);
+  }
+}

@@ -1,0 +1,57 @@
+import type { WireError } from '../../../shared/errors.js';
+import type { Backend } from '../../pool/backend.js';
+import { ClientStatements } from '../../pool/client-statements.js';
+import type { Pool } from '../../pool/pool.js';
+import type { Reply } from '../../pool/replies.js';
+import type { SessionState } from '../../pool/session-state.js';
+import type { Sql } from '../../pool/sql.js';
+import { BACKEND } from '../../wire/backend-messages.js';
+import type { Guard } from './guard.js';
+import { withOwnersTruncate } from './restart-identity.js';
+
+/** What is done about each SQL text that is to run, by either protocol, and about those that it runs by EXECUTE. */
+export class Screening {
+  readonly statements = new ClientStatements();
+
+  constructor(
+    readonly pool: Pool,
+    readonly state: SessionState,
+    readonly guard: Guard,
+    private readonly limitsRows: boolean,
+  ) {}
+
+  /** 0 is none. */
+  get rowLimit(): number {
+    const { limit_wire_rows, max_rows_per_query } = this.pool.route.settings;
+    return limit_wire_rows && this.limitsRows ? max_rows_per_query : 0;
+  }
+
+  refuse(sql: Sql, parameters?: (Buffer | null)[]): WireError | undefined {
+    let refusal = this.guard.refuse(this.pool.route, sql, parameters);
+    if (!sql.usesPrepared) return refusal;
+    for (const executed of this.statements.executedBy(sql)) refusal ??= this.guard.refuse(this.pool.route, executed);
+    return refusal ?? this.statements.refusePrepares(sql);
+  }
+
+  /** The text to run in the place of `sql`, if it needs another. A temporary table is the client's, not the owner's. */
+  standInFor(sql: Sql): string | undefined {
+    const needsOwner = sql.truncates && this.pool.route.kind === 'tenant' && !this.state.madeTempObjects;
+    return needsOwner ? withOwnersTruncate(sql) : undefined;
+  }
+
+  note(sql: Sql, parameters?: (Buffer | null)[]): void {
+    this.state.note(sql, parameters);
+    if (sql.usesPrepared) for (const executed of this.statements.executedBy(sql)) this.state.note(executed);
+  }
+
+  /** Each CommandComplete tells that one more statement of `sql` has taken effect. */
+  followStatements(backend: Backend, reply: Reply, sql: Sql): void {
+    let done = 0;
+    reply.watch = (type) => {
+      const statement = type === BACKEND.commandComplete ? sql.facts.statements[done++] : undefined;
+      if (statement) this.statements.completed(backend, sql, statement);
+      if (statement?.action?.type === 'discard-all') this.state.discardedAll();
+      return true;
+    };
+  }
+}

@@ -1,0 +1,256 @@
+import { SQLSTATE, WireError } from '../../../shared/errors.js';
+import type { Pool } from '../../pool/pool.js';
+import type { PoolClient, PoolSeat } from '../../pool/seats.js';
+import { SessionState } from '../../pool/session-state.js';
+import type { Settings } from '../../pool/settings.js';
+import type { Route } from '../../routing/route.js';
+import { errorResponse, parseComplete } from '../../wire/backend-messages.js';
+import { FRONTEND } from '../../wire/frontend-messages.js';
+import { Announcer } from './announcer.js';
+import { ClientEnd, type ClientEvents } from './client-end.js';
+import type { Login, RelayedClient, RelayServices } from './contract.js';
+import { Detached } from './detached.js';
+import { Guard } from './guard.js';
+import { cancelled, moved } from './interruptions.js';
+import { Lease, type Lessee } from './lease.js';
+import { Requests } from './requests.js';
+import { Tally } from './tally.js';
+
+/** What a client sent just before it vanished may finish within this time, as it would on PostgreSQL. */
+const ORPHAN_GRACE_MS = 250;
+
+/** One client after login. It reads the client's messages, and takes a `Lease` of a backend when they need one. */
+export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee {
+  readonly pool: Pool;
+  readonly client: ClientEnd;
+  readonly state: SessionState;
+  readonly guard: Guard;
+  readonly requests: Requests;
+  readonly announcer: Announcer;
+  readonly tally: Tally;
+  lease: Lease | undefined = undefined;
+  lastSeat: PoolSeat | undefined = undefined;
+  dismissal: WireError | undefined = undefined;
+  losses = 0;
+  gone = false;
+  readonly #detached: Detached;
+  #waiting = false;
+  /** Reviews, cancel requests and scans under way. */
+  #chores = 0;
+  #terminated = false;
+  #advancing = false;
+
+  constructor(
+    readonly login: Omit<Login, 'parameters' | 'unread'>,
+    startup: Settings,
+    readonly services: RelayServices,
+  ) {
+    const wire = login.source === 'proxy';
+    this.pool = services.pools.poolFor(login.route, login.grant.role, login.mode);
+    this.client = new ClientEnd(login.stream);
+    this.state = new SessionState(startup);
+    this.guard = new Guard(login.grant, wire ? 'wire' : 'http', this.state);
+    this.requests = new Requests(this.pool, this.state, this.guard, wire);
+    this.announcer = new Announcer(this.client.output, login.cancelKey);
+    this.tally = new Tally(services, login.source);
+    this.#detached = new Detached(this.client.output);
+  }
+
+  get settingsKey(): string {
+    return this.state.settings.key;
+  }
+
+  get asNew(): boolean {
+    return !this.gone && !this.lease && !this.#waiting && !this.state.leftTraces;
+  }
+
+  get heldBytes(): number {
+    return this.gone ? 0 : this.client.input.buffered + this.requests.statements.bytes + this.settingsKey.length;
+  }
+
+  start(unread: Buffer): void {
+    const { pool } = this;
+    pool.join(this, this.login.route);
+    this.client.input.push(unread);
+    this.client.listen(this);
+    const refusal = this.guard.refuseStartup();
+    if (refusal) {
+      this.end(refusal);
+      return;
+    }
+    const { startup } = this.state;
+    const known = pool.greetings.exact(startup) ?? (pool.exhausted ? pool.greetings.approximate(startup) : undefined);
+    if (known && !pool.direct) this.announcer.greet(known);
+    this.advance();
+  }
+
+  async cancel(): Promise<void> {
+    if (this.#waiting && this.announcer.greeted) {
+      this.pool.stopWaiting(this);
+      this.onRefused(cancelled());
+    } else await this.lease?.cancel();
+  }
+
+  end(error: WireError): void {
+    if (this.gone) return;
+    this.tally.refusal(error);
+    if (!this.lease?.backend.midMessage) this.client.output.add(errorResponse(error, 'FATAL'));
+    this.finish();
+  }
+
+  endWhenIdle(error: WireError): void {
+    this.dismissal ??= error;
+    this.advance();
+  }
+
+  onInput(): void {
+    this.advance();
+  }
+
+  onDrain(): void {
+    this.lease?.backend.resume();
+    this.advance();
+  }
+
+  onGone(): void {
+    if (this.login.source === 'api' || !this.announcer.greeted) {
+      this.finish();
+      return;
+    }
+    this.onDrain();
+    if (!this.gone) setTimeout(() => this.#terminated || this.finish(), ORPHAN_GRACE_MS).unref();
+  }
+
+  onGranted(seat: PoolSeat): void {
+    this.#sit(seat);
+    this.advance();
+  }
+
+  onRefused(error: WireError): void {
+    this.#waiting = false;
+    if (!this.announcer.greeted) {
+      this.end(error);
+      return;
+    }
+    this.tally.refusal(error);
+    this.tally.statement(this.pool.route, this.client.input.definition?.sql.text ?? '', 0, error);
+    this.#detached.refusal = error;
+    this.advance();
+  }
+
+  onRouteChange(previous: Route): void {
+    // A driver that has learnt the ids of custom types would misread the same types under their new ids.
+    if (previous.database.id !== this.pool.route.database.id) {
+      const hadTypes = this.services.pools.schemas.of(previous).lastSurvey?.hasCustomTypes ?? true;
+      const knowsTypes = (hadTypes && this.state.readTypeCatalog) || this.requests.statements.usesCustomTypes;
+      if (knowsTypes) this.dismissal ??= moved();
+    }
+    this.advance();
+  }
+
+  /** Does all that can be done now. Every event ends here. */
+  advance(): void {
+    if (this.#advancing || this.gone) return;
+    this.#advancing = true;
+    try {
+      if (this.#chores === 0) this.lease?.settle();
+      const stalled = !this.gone && !this.#relayInput();
+      this.lease?.backend.flush();
+      if (this.dismissal && !this.lease && !this.#waiting) this.end(this.dismissal);
+      this.client.flush();
+      this.client.throttle(stalled);
+      if (this.#hasLeft(stalled)) this.finish();
+    } catch (error) {
+      this.fail(error);
+    }
+    this.#advancing = false;
+  }
+
+  async chore(work: Promise<void>): Promise<void> {
+    this.#chores++;
+    await work.catch((error: unknown) => this.fail(error));
+    this.#chores--;
+    this.advance();
+  }
+
+  startOver(refusal: WireError | undefined): void {
+    this.client.input.rewind();
+    this.requests.reset();
+    this.guard.unreported = this.#terminated = false;
+    this.#detached.refusal = refusal;
+  }
+
+  fail(error: unknown): void {
+    if (error instanceof WireError) {
+      this.end(error);
+      return;
+    }
+    this.services.log.error({ err: error, route: this.pool.route.name }, 'a session failed');
+    this.end(new WireError(SQLSTATE.internalError, 'internal error in the proxy'));
+  }
+
+  /** The one way out. A backend that is still attached holds something of this client, so it goes too. */
+  finish(): void {
+    if (this.gone) return;
+    this.gone = true;
+    this.tally.pins(new Set());
+    this.lease?.tallyUnfinished();
+    if (this.state.ranDdl) this.services.pools.schemas.changed(this.pool.route);
+    this.pool.leave(this);
+    const backend = this.lease?.backend;
+    this.lease = undefined;
+    if (backend && this.client.input.midMessage) backend.spoiled = true;
+    backend?.close();
+    this.client.close();
+  }
+
+  #hasLeft(stalled: boolean): boolean {
+    if (!this.#terminated && (stalled || !this.client.gone)) return false;
+    const replies = this.lease?.backend.replies;
+    return this.#chores === 0 && (!replies?.head || replies.copyingIn);
+  }
+
+  /** Returns true when it stopped for lack of input. */
+  #relayInput(): boolean {
+    if (!this.announcer.greeted) {
+      if (!this.lease && !this.#waiting) this.#acquire();
+      return false;
+    }
+    while (this.#mayProceed()) {
+      const input = this.requests.flow.expansion ?? this.client.input;
+      const ready = input.next() && input.ready();
+      if (ready === false) {
+        this.#detached.refusal = undefined;
+        return true;
+      }
+      if (ready !== true) void this.chore(ready);
+      else if (input.type === FRONTEND.terminate) {
+        this.#terminated = true;
+        if (this.lease) this.requests.flow.holdUntilAnswered(this.lease.backend);
+      } else if (this.lease) this.lease.send(input);
+      else if (this.#detached.answer(input.type)) input.consume();
+      else if (this.dismissal) break;
+      else if (this.requests.adopt(input)) {
+        this.client.output.add(parseComplete);
+        input.consume();
+      } else this.#acquire();
+    }
+    return false;
+  }
+
+  #mayProceed(): boolean {
+    if (this.gone || this.#waiting || this.#chores > 0 || this.#terminated) return false;
+    return this.lease ? this.lease.takesInput : !this.client.congested;
+  }
+
+  #acquire(): void {
+    this.#waiting = true;
+    const seat = this.pool.acquire(this);
+    if (seat) this.#sit(seat);
+  }
+
+  #sit(seat: PoolSeat): void {
+    this.#waiting = false;
+    this.lease = new Lease(seat, this);
+  }
+}

@@ -1,0 +1,270 @@
+import { type Capacity, reserveOf, type ServerPermits } from '../capacity/permits.js';
+import type { RouteServer } from '../routing/route.js';
+import type { Backend } from './backend.js';
+import { serverAnswers } from './server-login.js';
+
+/** A login costs the server as much as a hundred queries, so backends change hands no faster than these allow. */
+const TURN_MS = 100;
+const SETTLED_MS = 10;
+const UNUSED_MS = 1_000;
+const PATIENCE_MS = 20;
+const STUCK_MS = 250;
+const REVISIT_MS = 10;
+const HEALTH_CHECK_EVERY_MS = 2_000;
+const RETIRE_AFTER_MS = 60_000;
+
+/** One backend's place in the budget. */
+export interface Seat {
+  readonly backend: Backend;
+  readonly tenant: string;
+  readonly openedAt: number;
+  /** Undefined while a client has the backend. */
+  idleSince: number | undefined;
+  /** Who gets the permit when the backend has closed. */
+  heir?: () => void;
+}
+
+export function countPinned(seats: Iterable<Seat>): number {
+  let count = 0;
+  for (const { backend } of seats) if (backend.user?.pinned) count++;
+  return count;
+}
+
+/** A pool that wants one more backend. */
+export interface Claimant {
+  readonly tenant: string;
+  /** Its backends, open or opening. */
+  readonly size: number;
+  /** When its longest-waiting client began to wait. */
+  readonly waitingSince: number;
+  /** It has the permit, and may open its backend once `vacated` resolves. */
+  onGranted(budget: ServerBudget, vacated?: Promise<void>): void;
+}
+
+/**
+ * This process's backends on one server, across all databases. The tenant that holds the fewest is served first, equals
+ * in turn; idle backends of others are closed to make room; and a tenth is kept for tenants that have none.
+ */
+export class ServerBudget {
+  readonly seats = new Set<Seat>();
+  readonly #permits: ServerPermits;
+  readonly #heldBy = new Map<string, number>();
+  readonly #claimants = new Set<Claimant>();
+  #neediest: Claimant | undefined;
+  #taken = 0;
+  #serving = false;
+  #timer: NodeJS.Timeout | undefined;
+  #nextHealthCheck = 0;
+  #usedAt = performance.now();
+
+  constructor(server: RouteServer, capacity: Capacity, demand: () => number) {
+    this.#permits = capacity.forServer(server, {
+      demand,
+      pinned: () => countPinned(this.seats),
+      idle: () => this.#idleSeats().length,
+      starving: () => this.#starving(performance.now()),
+      onShareChange: () => {
+        this.#shed();
+        this.#serve();
+      },
+      backendPids: () => [...this.seats].map(({ backend }) => backend.pid),
+    });
+  }
+
+  /** Whether nothing has been held or wanted here for a good while. */
+  retired(now: number): boolean {
+    if (this.#taken > 0 || this.#claimants.size > 0) this.#usedAt = now;
+    return now - this.#usedAt > RETIRE_AFTER_MS;
+  }
+
+  get contested(): boolean {
+    return this.#claimants.size > 0 || this.#permits.excess > 0;
+  }
+
+  set limit(limit: number) {
+    this.#permits.limit = limit;
+  }
+
+  /** Takes a permit if one is to spare, with no waiting and at nobody's cost. */
+  takeSpare(claimant: Claimant): boolean {
+    if (this.#claimants.size > 0 || !this.#permits.takeBeyondFirst()) return false;
+    this.#taken++;
+    this.#count(claimant.tenant, 1);
+    return true;
+  }
+
+  claim(claimant: Claimant): void {
+    this.#claimants.add(claimant);
+    if (claimant.size === 0 || this.#free > this.#reserve) this.#serve();
+    else this.#revisit();
+  }
+
+  withdraw(claimant: Claimant): void {
+    this.#claimants.delete(claimant);
+    if (this.#neediest === claimant) this.#neediest = undefined;
+  }
+
+  /** For a permit whose backend failed to open. */
+  giveBack(tenant: string): void {
+    this.#count(tenant, -1);
+    this.#returnPermit();
+  }
+
+  /** For a backend that has begun to close. Its permit returns when the server has let go of it. */
+  vacate(seat: Seat): void {
+    this.#count(seat.tenant, -1);
+    void seat.backend.closed.then(() => {
+      this.seats.delete(seat);
+      if (seat.heir) seat.heir();
+      else this.#returnPermit();
+    });
+  }
+
+  /** Closes a backend that has just fallen idle, if another process or tenant has the better right to its place. */
+  reclaim(seat: Seat, now: number): boolean {
+    const claimant = this.#neediest;
+    if (this.#permits.excess > 0 && this.#permits.excess > this.#closing()) seat.backend.close();
+    else if (claimant && this.#outranks(claimant, this.#standing(claimant), seat, now)) {
+      this.#evict(seat, claimant);
+      this.#serve();
+    } else return false;
+    return true;
+  }
+
+  /** Ends the silent backends of a server that no longer reacts at all, as when it is frozen or cut off. */
+  async checkHealth(silent: Backend, now: number): Promise<void> {
+    if (now < this.#nextHealthCheck) return;
+    this.#nextHealthCheck = Number.POSITIVE_INFINITY;
+    const answers = await serverAnswers(silent.login);
+    this.#nextHealthCheck = performance.now() + HEALTH_CHECK_EVERY_MS;
+    if (answers) return;
+    for (const { backend } of [...this.seats]) if (backend.heardAt < now) backend.abort({ silent: true });
+  }
+
+  close(): void {
+    clearTimeout(this.#timer);
+    this.#permits.close();
+  }
+
+  get #free(): number {
+    return this.#permits.limit - this.#taken;
+  }
+
+  get #reserve(): number {
+    return reserveOf(this.#permits.limit, this.#permits.limit);
+  }
+
+  #serve(): void {
+    if (this.#serving) return;
+    this.#serving = true;
+    const now = performance.now();
+    for (let served = true; served; ) {
+      const queue = [...this.#claimants].sort((a, b) => this.#standing(a) - this.#standing(b));
+      this.#neediest = queue[0];
+      const idle = queue.length > 0 ? this.#idleSeats() : [];
+      served = queue.some((claimant) => this.#grant(claimant, idle, now));
+    }
+    this.#serving = false;
+    if (this.#claimants.size > 0) this.#revisit();
+  }
+
+  #grant(claimant: Claimant, idle: Seat[], now: number): boolean {
+    const standing = this.#isStuck(claimant, now) ? 0 : this.#standing(claimant);
+    if (standing === 0 ? this.#permits.take() : this.#permits.takeBeyondFirst()) {
+      this.#taken++;
+      this.#award(claimant);
+      return true;
+    }
+    const idleFor = (seat: Seat): number => now - (seat.idleSince ?? now);
+    const firstUsed = idle.findIndex((seat) => idleFor(seat) < UNUSED_MS);
+    const unused = firstUsed < 0 ? idle.length : firstUsed;
+    // Room that another process holds comes by itself in a moment.
+    if (this.#free > this.#reserve && now - claimant.waitingSince < PATIENCE_MS) return false;
+    const victim =
+      unused > 0 && (standing === 0 || this.#free + unused > this.#reserve)
+        ? idle[0]
+        : idle.find(
+            (seat) => (standing === 0 && idleFor(seat) > SETTLED_MS) || this.#outranks(claimant, standing, seat, now),
+          );
+    if (victim) this.#evict(victim, claimant);
+    return victim !== undefined;
+  }
+
+  /** Whether the claimant should have `seat` even though its tenant is using it. */
+  #outranks(claimant: Claimant, standing: number, seat: Seat, now: number): boolean {
+    const theirs = this.#heldBy.get(seat.tenant) ?? 0;
+    if (standing === 0) return theirs > 1 || now - seat.openedAt > TURN_MS;
+    return theirs > standing + 1 && now - claimant.waitingSince > PATIENCE_MS;
+  }
+
+  #standing(claimant: Claimant): number {
+    return claimant.size === 0 ? 0 : (this.#heldBy.get(claimant.tenant) ?? 0);
+  }
+
+  /**
+   * None of the tenant's backends is at work, so none will come free: they are pinned, or wait for their clients. It
+   * then counts as having none, as long as such backends leave half the reserve to the others.
+   */
+  #isStuck({ tenant, waitingSince }: Claimant, now: number): boolean {
+    if (now - waitingSince < STUCK_MS) return false;
+    const parked = [...this.seats].filter(
+      ({ backend }) => backend.user && !backend.replies.head && now - backend.heardAt > STUCK_MS,
+    );
+    const { share, limit } = this.#permits;
+    if (parked.length + Math.ceil(reserveOf(share, limit) / 2) >= share) return false;
+    return parked.filter((seat) => seat.tenant === tenant).length >= (this.#heldBy.get(tenant) ?? 0);
+  }
+
+  #starving(now: number): boolean {
+    return [...this.#claimants].some((one) => this.#standing(one) === 0 && now - one.waitingSince > STUCK_MS);
+  }
+
+  #evict(seat: Seat, claimant: Claimant): void {
+    const vacated = new Promise<void>((resolve) => {
+      seat.heir = resolve;
+    });
+    this.withdraw(claimant);
+    seat.backend.close();
+    this.#award(claimant, vacated);
+  }
+
+  #award(claimant: Claimant, vacated?: Promise<void>): void {
+    this.withdraw(claimant);
+    this.#count(claimant.tenant, 1);
+    claimant.onGranted(this, vacated);
+  }
+
+  #shed(): void {
+    const surplus = this.#permits.excess - this.#closing();
+    if (surplus > 0) for (const { backend } of this.#idleSeats().slice(0, surplus)) backend.close();
+  }
+
+  #closing(): number {
+    return [...this.seats].filter(({ backend, heir }) => backend.ending && !heir).length;
+  }
+
+  /** The longest unused first. */
+  #idleSeats(): Seat[] {
+    const idle = [...this.seats].filter(({ idleSince }) => idleSince !== undefined);
+    return idle.sort((a, b) => (a.idleSince as number) - (b.idleSince as number));
+  }
+
+  #count(tenant: string, change: number): void {
+    const held = (this.#heldBy.get(tenant) ?? 0) + change;
+    if (held > 0) this.#heldBy.set(tenant, held);
+    else this.#heldBy.delete(tenant);
+  }
+
+  #returnPermit(): void {
+    this.#taken--;
+    this.#permits.give();
+    this.#serve();
+  }
+
+  #revisit(): void {
+    this.#timer ??= setTimeout(() => {
+      this.#timer = undefined;
+      this.#serve();
+    }, REVISIT_MS);
+  }
+}

@@ -1,0 +1,87 @@
+import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
+import type { Pool } from './pool.js';
+
+const BUCKETS_MS = [0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 30_000];
+
+/** A histogram that is cheap enough for every statement: `observe` validates and hashes labels each time. */
+class Durations extends Histogram {
+  readonly #counts = new Float64Array(BUCKETS_MS.length + 1);
+  #totalMs = 0;
+
+  constructor(
+    private readonly title: string,
+    help: string,
+    registry: Registry,
+  ) {
+    super({ name: title, help, registers: [registry] });
+  }
+
+  record(ms: number): void {
+    let bucket = 0;
+    while (bucket < BUCKETS_MS.length && ms > (BUCKETS_MS[bucket] as number)) bucket++;
+    (this.#counts[bucket] as number)++;
+    this.#totalMs += ms;
+  }
+
+  override async get(): ReturnType<Histogram['get']> {
+    let count = 0;
+    const buckets = Array.from(this.#counts, (inBucket, index) => {
+      count += inBucket;
+      const bound = BUCKETS_MS[index];
+      return { metricName: `${this.title}_bucket`, labels: { le: bound ? bound / 1_000 : '+Inf' }, value: count };
+    });
+    const sum = { metricName: `${this.title}_sum`, labels: {}, value: this.#totalMs / 1_000 };
+    const values = [...buckets, sum, { metricName: `${this.title}_count`, labels: {}, value: count }];
+    const { name, help, type, aggregator } = this as unknown as Awaited<ReturnType<Histogram['get']>>;
+    return { name, help, type, aggregator, values } as Awaited<ReturnType<Histogram['get']>>;
+  }
+
+  /** The registry prefers this to `get` when it writes text. */
+  getForPromString(): ReturnType<Histogram['get']> {
+    return this.get();
+  }
+}
+
+/** No label names a tenant, so the number of series stays fixed. */
+export class PoolMetrics {
+  readonly statements: Durations;
+  readonly waits: Durations;
+  readonly pinned: Gauge<'reason'>;
+  readonly pins: Counter<'reason'>;
+  readonly refusals: Counter<'sqlstate'>;
+
+  constructor(registry: Registry, pools: () => Iterable<Pool>) {
+    const named = (name: string, help: string) => ({ name: `tenantry_pool_${name}`, help, registers: [registry] });
+    const census = (name: string, help: string, label: string, parts: Record<string, (pool: Pool) => number>): Gauge =>
+      new Gauge({
+        ...named(name, help),
+        labelNames: [label],
+        collect() {
+          for (const [value, count] of Object.entries(parts)) {
+            this.labels(value).set([...pools()].reduce((sum, pool) => sum + count(pool), 0));
+          }
+        },
+      });
+    const idle = (pool: Pool): number => pool.idle.count;
+    census('clients', 'Clients that are logged in', 'port', {
+      pooled: (pool) => (pool.direct ? 0 : pool.clients.size),
+      direct: (pool) => (pool.direct ? pool.clients.size : 0),
+    });
+    census('waiting_clients', 'Clients that wait for a backend', 'cause', {
+      capacity: (pool) => (pool.route.held ? 0 : pool.waiters),
+      hold: (pool) => (pool.route.held ? pool.waiters : 0),
+    });
+    census('backends', 'Connections to PostgreSQL', 'state', {
+      idle,
+      in_use: (pool) => pool.supply.seats.size - idle(pool),
+    });
+    this.statements = new Durations('tenantry_pool_statement_seconds', 'Time on the backend per statement', registry);
+    this.waits = new Durations('tenantry_pool_wait_seconds', 'Waits that ended with a backend', registry);
+    this.pinned = new Gauge({ ...named('pinned_clients', 'Clients that keep a backend now'), labelNames: ['reason'] });
+    this.pins = new Counter({ ...named('pins_total', 'Times that a client was pinned'), labelNames: ['reason'] });
+    this.refusals = new Counter({
+      ...named('refusals_total', 'Errors that the proxy raised'),
+      labelNames: ['sqlstate'],
+    });
+  }
+}

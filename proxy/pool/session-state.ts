@@ -1,0 +1,260 @@
+import { codeIn } from '../../shared/sql/bodies.js';
+import type { SettingChange, StatementFacts } from '../../shared/sql/facts.js';
+import { callsOfCode, Effects, effectsOfCode } from './effects.js';
+import { foldName, MAX_SETTING_BYTES, MAX_SETTINGS, Settings } from './settings.js';
+import { isHarmlessCall, type Sql } from './sql.js';
+import type { Survey } from './survey.js';
+
+/** The state that a probe finds, and that keeps a backend for as long as it exists. */
+export const PROBED_PINS = ['listen', 'advisory_lock', 'cursor', 'temp'] as const;
+
+/**
+ * Why a client keeps its backend. `currval`: it has called that or `lastval`. `nextval`: it may be about to.
+ * `setting`: it changed one whose name is not known. `opaque`: other state that cannot be read back.
+ * `unchecked`: the probe failed, and is tried again after the next transaction.
+ */
+export type Pin = (typeof PROBED_PINS)[number] | 'currval' | 'nextval' | 'setting' | 'opaque' | 'unchecked';
+
+/** What to ask the backend once a transaction is over. */
+export interface Probe {
+  settings: string[];
+  pins: boolean;
+  /** SQL that the proxy never saw may have prepared or dropped statements. */
+  statements: boolean;
+}
+
+export interface Findings {
+  /** Null for a setting that has its default. */
+  settings: Map<string, string | null>;
+  pins: Pin[];
+}
+
+const ADVISORY_CALL = /^pg_(try_)?advisory_(un)?lock/;
+const OPAQUE_CALL = /^(setseed|dblink_connect)/;
+/** These end with their transaction, or cannot be set. */
+const UNTRACKED = /^(transaction_(isolation|read_only|deferrable)|is_superuser|default_with_oids|ssl_reneg\w+)$/;
+const MAX_CALLERS = 32;
+const MAX_VALUE_BYTES = 1_024;
+/** Longer code is not read: the patterns would hold up other clients. */
+const MAX_CODE_BYTES = 256 << 10;
+
+/** What the client ran since its backend was last checked. */
+class Activity {
+  readonly effects = new Effects();
+  readonly calls = new Set<string>();
+  /** The texts that call something, in case that turns out to run SQL which they hand it. */
+  readonly callers: string[] = [];
+  wrote = false;
+  ranProcedure = false;
+  madeTempRoutine = false;
+}
+
+/** What one client has made of its session, as far as the texts that it sent and the probes that followed can tell. */
+export class SessionState {
+  settings: Settings;
+  readonly pins = new Set<Pin>();
+  /** It ran DDL that the rest of the proxy has not yet been told of. */
+  ranDdl = false;
+  /** It has run something other than plain reads. */
+  leftTraces = false;
+  madeTempObjects = false;
+  readTypeCatalog = false;
+  #activity: Activity | undefined;
+  /** What its temporary routines may do, which no survey knows. */
+  #ofTempRoutines: Effects | undefined;
+  #nextvalPins = true;
+
+  constructor(readonly startup: Settings) {
+    this.settings = startup;
+  }
+
+  /** Whether anything but plain reads has run since the last check. */
+  get active(): boolean {
+    return this.#activity !== undefined;
+  }
+
+  /** Whether something has run that can commit before it has answered at all. */
+  get mayHaveCommitted(): boolean {
+    return this.ranDdl || this.#activity?.ranProcedure === true;
+  }
+
+  /** Whether `settings` may be behind the backend. */
+  get settingsInFlux(): boolean {
+    const { effects, calls } = this.#activity ?? {};
+    return this.pins.has('setting') || (effects !== undefined && (!effects.none || calls?.size !== 0));
+  }
+
+  hasRoomFor(changes: readonly SettingChange[]): boolean {
+    const known = this.#activity?.effects.settings;
+    const added = changes.filter(({ name, local }) => !local && !this.settings.values.has(`${name}`));
+    if (added.length === 0) return true;
+    const names = new Set([...this.settings.values.keys(), ...(known ?? []), ...added.map(({ name }) => `${name}`)]);
+    return names.size <= MAX_SETTINGS;
+  }
+
+  /** Called when `sql` is sent to run, whether or not it then succeeds. */
+  note(sql: Sql, parameters?: (Buffer | null)[]): void {
+    if (sql.inert) return;
+    this.#activity ??= new Activity();
+    const activity = this.#activity;
+    const { statements, calls, catalogs } = sql.facts;
+    activity.wrote ||= sql.writes;
+    this.readTypeCatalog ||= catalogs.includes('pg_type');
+    for (const statement of statements) this.#noteStatement(activity, sql, statement, parameters);
+    let callsCode = false;
+    for (const name of calls) {
+      if (isHarmlessCall(name)) continue;
+      callsCode = true;
+      this.#noteCall(activity, name, sql);
+    }
+    if (callsCode && activity.callers.length < MAX_CALLERS) activity.callers.push(sql.text);
+    // A value is mostly data, so it may name a setting to read back but never pins.
+    for (const value of callsCode && parameters ? parameters : []) {
+      if (!value || value.length > MAX_VALUE_BYTES) continue;
+      for (const name of effectsOfCode(value.toString('latin1')).settings) {
+        if (/^[\w.]+$/.test(name) && name !== 'seed') activity.effects.settings.add(name);
+      }
+    }
+  }
+
+  /** For a FunctionCall message. Only the large-object functions are known by their number. */
+  noteFunctionCall(known: boolean): void {
+    this.#activity ??= new Activity();
+    this.#activity.effects.opaque ||= !known;
+  }
+
+  /** After a DISCARD ALL that succeeded. */
+  discardedAll(): void {
+    for (const pin of ['currval', 'nextval', 'setting', 'opaque'] as const) this.pins.delete(pin);
+  }
+
+  /** Gives up the pin that only waits for a `currval`, for good: this client has shown that none need follow. */
+  stopPinningNextval(): void {
+    this.#nextvalPins = false;
+    this.pins.delete('nextval');
+  }
+
+  /** For a client that has its backend to itself anyway. */
+  forgetActivity(): void {
+    this.#activity = undefined;
+    this.pins.clear();
+  }
+
+  /** Works out what the activity may have changed. Ends it, unless there is something to ask the backend. */
+  conclude(survey: Survey): Probe | undefined {
+    if (!this.#activity && survey.readsAreInert) return undefined;
+    this.#activity ??= new Activity();
+    const { effects, calls, callers, wrote, madeTempRoutine } = this.#activity;
+    if (!survey.readsAreInert) effects.add(survey.onAnything);
+    if (wrote) effects.add(survey.onWrite);
+    survey.addCalls(effects, calls);
+    if (effects.dynamic) for (const text of callers) addCode(effects, text, true);
+    if (calls.size > 0 && this.#ofTempRoutines) effects.add(this.#ofTempRoutines);
+    if (madeTempRoutine) this.#ofTempRoutines = effects;
+    if (effects.opaque || effects.settings.has('seed')) this.pins.add('opaque');
+    if (effects.unknownSetting || effects.settings.size > MAX_SETTINGS) this.pins.add('setting');
+
+    const pins = effects.movableState || effects.dynamic || (this.pins.size > 0 && calls.size > 0);
+    if (pins || effects.resetsAll || effects.settings.size > 0) {
+      const names = new Set([...effects.settings, ...(effects.resetsAll ? this.settings.values.keys() : [])]);
+      const settings = this.pins.has('setting') && !effects.resetsAll ? [] : [...names].filter(isTracked);
+      return { settings: settings.slice(0, 2 * MAX_SETTINGS), pins, statements: effects.dynamic };
+    }
+    this.#activity = undefined;
+    return undefined;
+  }
+
+  /** Takes the answer to a probe. Returns whether the backend now has exactly the client's settings. */
+  learn(probe: Probe, findings: Findings): boolean {
+    this.#activity = undefined;
+    if (probe.pins) for (const pin of PROBED_PINS) this.pins.delete(pin);
+    for (const pin of findings.pins) this.pins.add(pin);
+    this.madeTempObjects ||= this.pins.has('temp');
+    if (!this.pins.has('temp')) this.#ofTempRoutines = undefined;
+    if (findings.settings.size === 0) return true;
+
+    let exact = true;
+    const values = new Map(this.settings.values);
+    for (const [name, found] of findings.settings) {
+      // On a backend of its own, a client's start-up values would be the defaults.
+      const value = found ?? this.startup.values.get(name);
+      exact &&= found !== null || value === undefined;
+      if (value === undefined) values.delete(name);
+      else values.set(name, value);
+    }
+    const settings = new Settings(values);
+    if (settings.key.length > MAX_SETTING_BYTES) this.pins.add('setting');
+    else this.settings = settings;
+    return exact;
+  }
+
+  /** The start-up values that `sql` leaves reset, which PostgreSQL would take for the defaults. */
+  startupValuesResetBy(sql: Sql): Map<string, string> | undefined {
+    if (sql.inert) return undefined;
+    let reset: Map<string, string> | undefined;
+    for (const { action, settings = [] } of sql.facts.statements) {
+      if (action?.type === 'reset-all' || action?.type === 'discard-all') reset = new Map(this.startup.values);
+      for (const { name, local, reset: isReset } of settings) {
+        if (typeof name !== 'string' || local) continue;
+        const value = this.startup.values.get(name);
+        if (isReset && value !== undefined) reset = (reset ?? new Map()).set(name, value);
+        else reset?.delete(name);
+      }
+    }
+    return reset?.size ? reset : undefined;
+  }
+
+  #noteStatement(activity: Activity, sql: Sql, statement: StatementFacts, parameters?: (Buffer | null)[]): void {
+    const { effects } = activity;
+    const { need, action, settings } = statement;
+    if (need !== 'read' && need !== 'write') {
+      effects.movableState = true;
+      this.madeTempObjects ||= need === 'temp';
+      this.ranDdl ||= need !== 'temp';
+    }
+    for (const change of settings ?? []) {
+      const name = settingName(change, parameters);
+      if (change.local && name !== 'seed') continue;
+      if (name === null) effects.unknownSetting = true;
+      else effects.settings.add(name === 'session_authorization' ? 'role' : name);
+    }
+    const type = action?.type;
+    if (type === 'reset-all' || type === 'discard-all') effects.resetsAll = true;
+    if (type === 'procedure') activity.ranProcedure = true;
+    if (type === 'keep-state') effects.movableState = true;
+    if (type === 'drop-state' || type === 'discard-all') effects.movableState ||= this.pins.size > 0;
+    const tempRoutine = need === 'temp' && /^CREATE (FUNCTION|PROCEDURE)/.test(statement.kind);
+    activity.madeTempRoutine ||= tempRoutine;
+    if (tempRoutine || statement.kind === 'DO') {
+      const code = sql.text.slice(statement.start, statement.end);
+      addCode(effects, code.length > MAX_CODE_BYTES ? code : codeIn(code));
+      if (code.length <= MAX_CODE_BYTES) for (const name of callsOfCode(code)) activity.calls.add(name);
+    }
+  }
+
+  #noteCall(activity: Activity, name: string, sql: Sql): void {
+    if (name === 'currval' || name === 'lastval') this.pins.add('currval');
+    else if (name === 'nextval' || name === 'setval') {
+      const alone = sql.facts.statements.some(({ need, addsData }) => need === 'write' && !addsData);
+      if (this.#nextvalPins && alone) this.pins.add('nextval');
+    } else if (ADVISORY_CALL.test(name)) activity.effects.movableState = true;
+    else if (OPAQUE_CALL.test(name)) activity.effects.opaque = true;
+    else if (name !== 'set_config') activity.calls.add(foldName(name));
+  }
+}
+
+/** The name of the setting that `change` is about, or null if it cannot be known. */
+export function settingName({ name }: SettingChange, parameters: (Buffer | null)[] | undefined): string | null {
+  if (typeof name !== 'number') return name;
+  const value = parameters?.[name - 1];
+  return value && value.length < 256 ? foldName(value.toString('latin1')) : null;
+}
+
+function isTracked(name: string): boolean {
+  return name !== 'seed' && !UNTRACKED.test(name);
+}
+
+function addCode(effects: Effects, code: string, stringsRun = false): void {
+  if (code.length > MAX_CODE_BYTES) effects.opaque = true;
+  else effects.add(effectsOfCode(code, stringsRun));
+}

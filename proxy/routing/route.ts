@@ -1,0 +1,42 @@
+import type { Role, Target } from '../../shared/access.js';
+import type { RouteSettings } from '../../shared/catalog/route-settings.js';
+import type { ServerAddress } from '../../shared/catalog/server-address.js';
+
+export interface RouteServer {
+  readonly id: string;
+  readonly address: ServerAddress;
+  /** Backends that all proxies together may hold here. */
+  readonly maxBackends: number;
+}
+
+export interface PhysicalDatabase {
+  readonly id: string;
+  readonly name: string;
+  readonly server: RouteServer;
+  readonly logins: Readonly<Record<Role, { user: string; password: string }>>;
+}
+
+/** What the catalog says about one database name at one moment. It is also the `Target` of the access rule. */
+export interface Route extends Readonly<Target> {
+  readonly id: string;
+  /** The name that clients give. */
+  readonly name: string;
+  readonly settings: RouteSettings;
+  /** New transactions wait, and backends close as they fall idle. */
+  readonly held: boolean;
+  /** Rises when the control plane changes the schema. */
+  readonly schemaEpoch: number;
+  /** Statements that add data are refused. */
+  readonly overQuota: boolean;
+  readonly database: PhysicalDatabase;
+}
+
+/** A route that follows the catalog. A process has one for each route that has clients. */
+export interface LiveRoute {
+  /** Replaced, never changed. A route that is deleted keeps its last value while its clients are ended. */
+  readonly current: Route;
+  /** Reads the catalog again, for when a backend suggests that `current` is stale. Never rejects. */
+  refresh(): Promise<void>;
+  /** Calls `listener` after `current` was replaced. Returns the way to stop listening. */
+  onChange(listener: (previous: Route) => void): () => void;
+}

@@ -1,0 +1,51 @@
+/** The program of a worker process. It ends with the main process, however that ends: `node:cluster` sees to it. */
+import cluster from 'node:cluster';
+import { messageOf } from '../../shared/errors.js';
+import { createLog } from '../../shared/log.js';
+import { closeRuntime, openRuntime } from '../../shared/runtime.js';
+import type { NodeLink } from '../coordinator.js';
+import { openWirePorts } from '../listeners.js';
+import { ProxyProcess } from '../process.js';
+import type { MainCalls, WorkerCalls } from './calls.js';
+import { Channel } from './channel.js';
+
+if (!cluster.worker) throw new Error('Only `startProxy` runs this program.');
+
+/** Until the worker is up, there is nothing to serve and nothing to drain. */
+const calls: WorkerCalls = {
+  allot: () => {},
+  cancel: async () => false,
+  useCertificate: () => {},
+  metrics: async () => [],
+  ping: () => {},
+  stop: () => process.exit(),
+};
+const main = new Channel<MainCalls, WorkerCalls>(cluster.worker, calls);
+
+const node: NodeLink = {
+  claim: (claims) => main.tell('claim', claims),
+  admit: (routeId, limit) => main.ask('admit', routeId, limit),
+  release: (routeId) => main.tell('release', routeId),
+  cancel: (key) => main.ask('cancel', key).catch(() => {}),
+};
+
+async function start(): Promise<void> {
+  const { seed, certificate } = await main.ask('orders');
+  const runtime = await openRuntime(seed, await createLog(seed.config));
+  const proxy = new ProxyProcess(runtime, { alone: false, join: () => node });
+  calls.allot = (allotment) => proxy.allot(allotment);
+  calls.cancel = (key) => proxy.cancel(key);
+  calls.metrics = () => runtime.metrics.getMetricsAsJSON();
+  const ports = await openWirePorts(runtime, proxy, certificate);
+  calls.useCertificate = ports.useCertificate;
+  calls.stop = async () => {
+    calls.stop = () => {};
+    await Promise.all([ports.close(), proxy.stop()]);
+    await closeRuntime(runtime);
+    process.exit();
+  };
+}
+
+// A terminal or a service manager signals every process of the group at once.
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => calls.stop());
+main.tell('started', await start().then(() => null, messageOf));

@@ -1,0 +1,3 @@
+import { ensureBuild } from './compile.js';
+
+await ensureBuild();

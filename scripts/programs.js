@@ -1,0 +1,73 @@
+/** Finds the programs that running and testing need, and installs those that are missing where it may. */
+import { spawnSync } from 'node:child_process';
+import { existsSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+import { fail, ROOT, succeeds } from './root.js';
+
+const onPath = (name) => (process.env.PATH ?? '').split(delimiter).some((folder) => existsSync(join(folder, name)));
+const works = (program, ...args) => spawnSync(program, args, { stdio: 'ignore' }).status === 0;
+const isRoot = process.getuid?.() === 0;
+
+function installWithApt(packages) {
+  if (!onPath('apt-get') || !(isRoot || works('sudo', '-n', 'true'))) return false;
+  const [program, ...prefix] = [
+    ...(isRoot ? [] : ['sudo', '-n']),
+    'env',
+    'DEBIAN_FRONTEND=noninteractive',
+    'apt-get',
+    '-qq',
+  ];
+  succeeds(program, [...prefix, 'update']);
+  return succeeds(program, [...prefix, 'install', '-y', '--no-install-recommends', ...packages]);
+}
+
+function installWithMicromamba(prefix, spec) {
+  return (
+    onPath('micromamba') && succeeds('micromamba', ['create', '-y', '-q', '-p', prefix, '-c', 'conda-forge', spec])
+  );
+}
+
+/** Call it after the build, whose search for PostgreSQL it uses. */
+export async function ensurePostgres(pgBin = process.env.TENANTRY_PG_BIN?.trim()) {
+  const { installCommand, listPrograms, OWN_POSTGRES_PREFIX } = await import('../dist/admin/servers/programs.js');
+  const found = () => listPrograms(undefined).length > 0;
+  if (pgBin || found()) return;
+  console.error('PostgreSQL 15 to 18 was not found; trying to install it…');
+  if (installWithApt(['postgresql']) && found()) return;
+  if (installWithMicromamba(OWN_POSTGRES_PREFIX, 'postgresql=18') && found()) return;
+  fail(`PostgreSQL could not be installed for you; run \`${installCommand()}\`, then try again.`);
+}
+
+const DEBIAN_PACKAGES = {
+  chromium: () => onPath('chromium') || onPath('chromium-browser') || onPath('google-chrome'),
+  'python3-psycopg': () => works('/usr/bin/python3', '-c', 'import psycopg'),
+  'default-jdk-headless': () => works('javac', '-version'),
+  'libpostgresql-jdbc-java': () => existsSync('/usr/share/java/postgresql.jar'),
+  openssl: () => onPath('openssl'),
+  procps: () => onPath('ps'),
+  git: () => onPath('git'),
+  curl: () => onPath('curl'),
+  pgbouncer: () => onPath('pgbouncer') || existsSync('/usr/sbin/pgbouncer'),
+};
+
+/** A test whose program is missing fails, so this only says what to do and goes on. */
+function ensureDebianPackages(names) {
+  const missing = names.filter((name) => !DEBIAN_PACKAGES[name]());
+  if (missing.length === 0) return;
+  console.error(`Installing ${missing.join(', ')}…`);
+  if (!installWithApt(missing))
+    console.error(`Some tests will fail until you run: sudo apt-get install ${missing.join(' ')}`);
+}
+
+export function ensureBenchPrograms() {
+  ensureDebianPackages(['pgbouncer', 'procps']);
+}
+
+export function ensureTestPrograms() {
+  ensureDebianPackages(Object.keys(DEBIAN_PACKAGES).filter((name) => name !== 'pgbouncer'));
+  const seaweed = join(ROOT, '.tools/seaweedfs');
+  if (onPath('weed') || existsSync(join(seaweed, 'bin/weed'))) return;
+  console.error('Installing SeaweedFS, the S3 server for the backup tests…');
+  if (installWithMicromamba(seaweed, 'seaweedfs')) return;
+  console.error(`The S3 test will fail until you run: micromamba create -y -p ${seaweed} -c conda-forge seaweedfs`);
+}

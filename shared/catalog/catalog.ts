@@ -1,0 +1,63 @@
+import { Kysely, PostgresDialect } from 'kysely';
+import pg from 'pg';
+import type { AccountTables } from './tables/accounts.js';
+import type { BackupTables } from './tables/backups.js';
+import type { BlueprintTables } from './tables/blueprints.js';
+import type { BranchTables } from './tables/branches.js';
+import type { CoreTables } from './tables/core.js';
+import type { ImportTables } from './tables/imports.js';
+import type { ProxyTables } from './tables/proxies.js';
+import type { QueryTables } from './tables/queries.js';
+import type { TenantTables } from './tables/tenants.js';
+
+export interface Tables
+  extends AccountTables,
+    CoreTables,
+    BranchTables,
+    ProxyTables,
+    BlueprintTables,
+    ImportTables,
+    TenantTables,
+    BackupTables,
+    QueryTables {}
+
+/** The catalog, or a transaction on it. */
+export type Catalog = Kysely<Tables>;
+
+const CONNECT_TIMEOUT_MS = 5_000;
+const POOL_WAIT_MS = 60_000;
+
+/** Counts and sizes in the catalog fit a double, so its bigints are read as numbers. */
+const types = new pg.TypeOverrides();
+types.setTypeParser(pg.types.builtins.INT8, Number);
+
+/** A failure shows in the query that meets it, never as an uncaught event. */
+function newClient(config: pg.ClientConfig): pg.Client {
+  const client = new pg.Client({ connectionTimeoutMillis: CONNECT_TIMEOUT_MS, keepAlive: true, types, ...config });
+  return client.on('error', () => {});
+}
+
+/** One connection, which the caller ends. */
+export async function connectClient(config: pg.ClientConfig): Promise<pg.Client> {
+  const client = newClient(config);
+  await client.connect();
+  return client;
+}
+
+export function createPool(config: pg.PoolConfig): pg.Pool {
+  // pg has one timeout for both, but a dead server should fail quickly while a turn may take long.
+  function Client(): pg.Client {
+    return newClient(config);
+  }
+  const pool = new pg.Pool({
+    max: config.max,
+    idleTimeoutMillis: config.idleTimeoutMillis,
+    connectionTimeoutMillis: POOL_WAIT_MS,
+    Client: Client as unknown as new () => pg.ClientBase,
+  });
+  return pool.on('error', () => {});
+}
+
+export function openCatalog(connection: pg.PoolConfig): Catalog {
+  return new Kysely<Tables>({ dialect: new PostgresDialect({ pool: createPool({ max: 8, ...connection }) }) });
+}

@@ -1,0 +1,39 @@
+import { type Migration, Migrator, sql } from 'kysely';
+import { messageOf, SetupError } from '../errors.js';
+import type { Catalog } from './catalog.js';
+import { accounts } from './migrations/001-accounts.js';
+import { core } from './migrations/002-core.js';
+import { branches } from './migrations/003-branches.js';
+import { proxies } from './migrations/004-proxies.js';
+import { blueprints } from './migrations/005-blueprints.js';
+import { imports } from './migrations/006-imports.js';
+import { tenants } from './migrations/007-tenants.js';
+import { backups } from './migrations/008-backups.js';
+import { queries } from './migrations/009-queries.js';
+
+/** A released migration never changes: add one. */
+const MIGRATIONS: Record<string, string> = {
+  '001-accounts': accounts,
+  '002-core': core,
+  '003-branches': branches,
+  '004-proxies': proxies,
+  '005-blueprints': blueprints,
+  '006-imports': imports,
+  '007-tenants': tenants,
+  '008-backups': backups,
+  '009-queries': queries,
+};
+
+/** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */
+export async function migrate(catalog: Catalog): Promise<void> {
+  const migrations = Object.entries(MIGRATIONS).map(([name, text]): [string, Migration] => [
+    name,
+    { up: async (db) => void (await sql.raw(text).execute(db)) },
+  ]);
+  const provider = { getMigrations: async () => Object.fromEntries(migrations) };
+  const { error } = await new Migrator({ db: catalog, provider }).migrateToLatest();
+  if (!error) return;
+  const unknown = /previously executed migration (\S+) is missing/.exec(messageOf(error))?.[1];
+  if (!unknown) throw error;
+  throw new SetupError(`The catalog was written by a newer Tenantry (migration ${unknown}); upgrade this node.`);
+}

@@ -1,0 +1,18 @@
+import type { ConnectionOptions } from 'node:tls';
+
+/** How to reach a PostgreSQL server. `host` may be a socket directory. Holds no secret. */
+export interface ServerAddress {
+  host: string;
+  port: number;
+  sslmode: 'disable' | 'require' | 'verify-ca' | 'verify-full';
+  /** PEM text of the authority to trust instead of the system's. */
+  ca?: string;
+}
+
+/** Node's TLS options with libpq's meaning of each `sslmode`. */
+export function tlsOptions({ sslmode, ca }: ServerAddress): ConnectionOptions | false {
+  if (sslmode === 'disable') return false;
+  if (sslmode === 'verify-full') return { ca };
+  if (sslmode === 'require' && !ca) return { rejectUnauthorized: false };
+  return { ca, checkServerIdentity: () => undefined };
+}

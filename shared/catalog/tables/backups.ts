@@ -1,0 +1,146 @@
+import type { ColumnType, Generated, Selectable } from 'kysely';
+import type { DatabaseKind } from '../../access.js';
+import type { Identified } from './core.js';
+
+/** Which backup store holds something. */
+export interface Place {
+  /** `data-directory`, a folder, or an `s3://` URL. */
+  location: string;
+  /** Whose data directory. Null for a store that every node reaches. */
+  home_id: string | null;
+}
+
+/** The dump of one database. */
+export interface BackupFile {
+  key: string;
+  size_bytes: number;
+  sha256: string;
+  /** These two are absent for the catalog. The dump's grants name the family's roles. */
+  route_id?: string;
+  family?: string;
+  /** These two are a tenant's. */
+  blueprint?: string;
+  version?: number;
+  /** The last of a workspace's captured changes that is known to be in the dump. */
+  position?: number;
+}
+
+/** The row is written before any file, so a crash leaves nothing unrecorded. */
+interface BackupsTable extends Identified {
+  kind: DatabaseKind | 'catalog';
+  /** The id of the tenant, workspace, branch or installation. No foreign key: the files must be deleted first. */
+  owner_id: string;
+  type: 'manual' | 'daily' | 'pre_rollback' | 'operator';
+  status: 'queued' | 'running' | 'completed' | 'failed';
+  /** The project against whose plan it counts. */
+  charged_to: string | null;
+  /** Null until a node begins to write it. */
+  location: string | null;
+  home_id: string | null;
+  files: ColumnType<BackupFile[], string | undefined, string>;
+  error: string | null;
+  /** When its dumps began. It holds all that was committed before. */
+  taken_at: Date | null;
+}
+
+/** A folder of a store that is to be deleted, by a node that reaches it. */
+interface BackupGarbageTable extends Place {
+  id: Generated<string>;
+  owner_id: string;
+  folder: string;
+}
+
+/** When each admin node, and so its data directory, was last known to be there. */
+interface BackupNodesTable {
+  home_id: string;
+  seen_at: Generated<Date>;
+}
+
+/** A rollback, recovery or undo that is under way. The transaction that ends it deletes the row. */
+interface RestoresTable extends Identified {
+  tenant_id: string;
+  kind: 'rollback' | 'recovery' | 'undo';
+  backup_id: string | null;
+  /** A recovery's time, as text, which keeps its microseconds. */
+  target: string | null;
+  /** Set once the routes point to the new databases, and only the status is left to change. */
+  switched: Generated<boolean>;
+  /** The node that must run it. */
+  home_id: string | null;
+}
+
+/** The database that a route had before its last recovery. */
+interface RecoveryUndosTable {
+  route_id: string;
+  database_id: string;
+  expires_at: Date;
+}
+
+/** What must stay the same for WAL to continue what came before. */
+export interface WalStream {
+  system_id: string;
+  major: number;
+  timeline: number;
+  segment_bytes: number;
+}
+
+/** An unbroken run of a dedicated server's WAL. After a gap or a change of store, another begins. */
+interface WalArchivesTable extends Identified, Place {
+  tenant_id: string;
+  /** No foreign key: an archive outlives its server. */
+  server_id: string;
+  /** Null until the server has been reached. */
+  stream: WalStream | null;
+  /** The number of the first segment that is not in the store. */
+  next_segment: Generated<number>;
+  /** The server's transaction snapshot at the last copy. While it stays the same, nothing has been committed. */
+  snapshot: string | null;
+  /** The store holds every commit up to this time, and one after it. */
+  complete_until: Date | null;
+  error: string | null;
+  checked_at: Generated<Date>;
+  ended_at: Date | null;
+}
+
+interface BaseBackupsTable {
+  archive_id: string;
+  first_segment: number;
+  /** The segments before this one hold a commit later than `usable_from`. */
+  end_segment: number;
+  usable_from: Date;
+  sha256: string;
+}
+
+/** Which physical database stood behind a route, while that was on a dedicated server. A trigger writes it. */
+interface RouteHistoryTable {
+  route_id: string;
+  server_id: string;
+  name: string;
+  sealed_secret: string;
+  since: Date;
+  until: Date | null;
+}
+
+/** Has a row while `tenantry restore` has loaded the catalog but not yet every database. */
+interface UnfinishedRestoreTable {
+  /** Whether the work that was under way at the catalog's backup has been put in order. */
+  settled: Generated<boolean>;
+}
+
+export interface BackupTables {
+  backups: BackupsTable;
+  backup_garbage: BackupGarbageTable;
+  backup_nodes: BackupNodesTable;
+  restores: RestoresTable;
+  recovery_undos: RecoveryUndosTable;
+  wal_archives: WalArchivesTable;
+  base_backups: BaseBackupsTable;
+  route_history: RouteHistoryTable;
+  unfinished_restore: UnfinishedRestoreTable;
+}
+
+export type Backup = Selectable<BackupsTable>;
+export type Restore = Selectable<RestoresTable>;
+export type WalArchive = Selectable<WalArchivesTable>;
+export type BaseBackup = Selectable<BaseBackupsTable>;
+export type RouteHistory = Selectable<RouteHistoryTable>;

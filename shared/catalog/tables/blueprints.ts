@@ -1,0 +1,126 @@
+import type { ColumnType, Generated, Selectable } from 'kysely';
+import type { RouteSettings } from '../route-settings.js';
+import type { Identified } from './core.js';
+
+/** Written as JSON text, because the driver would send an array as one of PostgreSQL's. */
+type JsonList<Value> = ColumnType<Value, string | undefined, never>;
+
+/** The session settings that give a statement its meaning, such as `search_path`. */
+export type SessionSettings = Record<string, string>;
+
+/** As `pg_identify_object` names it, such as `table column` and `public.users.email`. */
+export interface SchemaObject {
+  type: string;
+  identity: string;
+}
+
+/** What PostgreSQL reported as a statement ran. */
+export interface ChangeFacts {
+  touched?: SchemaObject[];
+  dropped?: SchemaObject[];
+  rewritten?: SchemaObject[];
+  /** A data step that is `INSERT … VALUES`. */
+  plainInsert?: boolean;
+  /** A data step that writes through a function, so its text need not name what it reads. */
+  indirect?: boolean;
+}
+
+/** A statement that was committed in a workspace. */
+interface WorkspaceChangesTable extends Identified {
+  workspace_id: string;
+  /** Orders the statements as they ran. */
+  position: number;
+  kind: 'schema' | 'data';
+  /**
+   * `undecided`: a data step, neither kept nor dismissed. `queued`: part of the next version. `sealed`: in one.
+   * `omitted`: a schema change that stays in the workspace only. `discarded`: dismissed or reverted.
+   */
+  state: 'undecided' | 'queued' | 'sealed' | 'omitted' | 'discarded';
+  statement: string;
+  settings: SessionSettings;
+  facts: ChangeFacts;
+  /** The version that holds it, or the first that was sealed past it. */
+  version: number | null;
+}
+
+/** One statement of a version. */
+export interface Step {
+  sql: string;
+  /** What is sent in its place, where it needs a wrapping. */
+  runAs?: string;
+  kind: 'schema' | 'data';
+  settings: SessionSettings;
+  /** Set when it cannot run in a transaction. */
+  concurrent?: 'create-index' | 'drop-index' | 'detach-partition';
+  /** The index that `create-index` builds. */
+  index?: string;
+  addsEnumValue?: boolean;
+}
+
+/** A schema as one major version of PostgreSQL prints it: each part's label and definition. */
+export interface StoredShape {
+  major: number;
+  parts: Record<string, string>;
+}
+
+interface BlueprintVersionsTable {
+  workspace_id: string;
+  /** The n of `1.n`. */
+  number: number;
+  /** Of `steps` and `shape`. */
+  format: Generated<number>;
+  steps: JsonList<Step[]>;
+  settings: Generated<Partial<RouteSettings>>;
+  shape: StoredShape | null;
+  /** Of the rows in migration tools' own tables. */
+  history_digest: Generated<string>;
+  ddl_count: Generated<number>;
+  /** New tenants get the newest released version. */
+  released: Generated<boolean>;
+  created_at: Generated<Date>;
+}
+
+/** A database at one version, from which that server's new tenants are copied. */
+interface BlueprintTemplatesTable {
+  database_id: string;
+  workspace_id: string;
+  server_id: string;
+  version: number;
+}
+
+interface DeploymentsTable extends Identified {
+  workspace_id: string;
+  version: number;
+  status: 'pending' | 'running' | 'completed' | 'failed' | 'cancelled';
+  to_all: boolean;
+  /** It is for all tenants, and its canaries have passed. */
+  rollout_begun: Generated<boolean>;
+  canary: number;
+  max_failures: number | null;
+  dry_run: boolean;
+  /** A dry run seals nothing, so it holds the steps that its version would have. */
+  draft_steps: JsonList<Step[] | null>;
+  warnings: string[];
+  finished_at: Date | null;
+}
+
+interface DeploymentTenantsTable {
+  deployment_id: string;
+  tenant_id: string;
+  position: number;
+  /** `deferred`: it was not `ready` at its turn, and catches up before it serves again. */
+  status: 'pending' | 'deferred' | 'completed' | 'failed';
+  error: string | null;
+  finished_at: Date | null;
+}
+
+export interface BlueprintTables {
+  workspace_changes: WorkspaceChangesTable;
+  blueprint_versions: BlueprintVersionsTable;
+  blueprint_templates: BlueprintTemplatesTable;
+  deployments: DeploymentsTable;
+  deployment_tenants: DeploymentTenantsTable;
+}
+
+export type Change = Selectable<WorkspaceChangesTable>;
+export type Deployment = Selectable<DeploymentsTable>;

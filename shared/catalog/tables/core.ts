@@ -1,0 +1,154 @@
+import type { Generated, Selectable } from 'kysely';
+import type { DatabaseKind, Role } from '../../access.js';
+import type { RouteSettings } from '../route-settings.js';
+import type { ServerAddress } from '../server-address.js';
+
+export interface Identified {
+  id: Generated<string>;
+  created_at: Generated<Date>;
+}
+
+/** One row. */
+interface InstallationTable extends Identified {
+  /** A sealed constant, which only the right master key opens. */
+  key_check: string;
+}
+
+/** A process that is running jobs. See `admin/jobs/lease.ts`. */
+interface JobRunnersTable {
+  id: string;
+  heartbeat_at: Generated<Date>;
+}
+
+interface ServersTable extends Identified {
+  kind: 'shared' | 'dedicated';
+  /** `embedded` and `local` clusters are run by the node whose data directory is `home_id`. */
+  provider: 'embedded' | 'local' | 'registered';
+  home_id: string | null;
+  /** The server that holds the catalog. */
+  is_first: Generated<boolean>;
+  region: string;
+  /** Only a local cluster is ever `starting` or `stopped`, and then it is not supervised. */
+  status: 'starting' | 'active' | 'draining' | 'removing';
+  /** Whether it answered the last probe. */
+  reachable: Generated<boolean>;
+  /** Where a drain sends its databases. */
+  drain_region: string | null;
+  /** PostgreSQL's system identifier, by which a server is known under another address. */
+  system_id: string | null;
+  address: ServerAddress;
+  superuser: string;
+  sealed_password: string;
+  maintenance_database: string;
+  /** Backends that all proxies together may hold here. */
+  max_backends: number;
+  /** The tenant that a dedicated server is given to. */
+  tenant_id: string | null;
+}
+
+/** A physical database. The row is written before the database exists, so a crash leaves nothing unrecorded. */
+interface DatabasesTable extends Identified {
+  server_id: string;
+  /** Opaque, because any role can list `pg_database`. */
+  name: string;
+  family: string;
+  kind: DatabaseKind | 'template' | 'scratch';
+  /** The login roles' passwords derive from it. */
+  sealed_secret: string;
+  /** What it belongs to: the id of a workspace, tenant or branch. Deleting that drops all its databases. */
+  owner_id: string;
+  /** Dropped after this time. Set while it is being made, and again once it is no longer wanted. */
+  drop_after: Date | null;
+  /** From a periodic measurement; null before the first. */
+  size_bytes: number | null;
+  measured_at: Date | null;
+}
+
+export type TenantStatus =
+  | 'ready'
+  | 'provisioning'
+  | 'syncing'
+  | 'migrating'
+  | 'suspended'
+  | 'restoring'
+  | 'recovering'
+  | 'deleted'
+  | 'partially_deleted'
+  | 'failed';
+
+interface WorkspacesTable extends Identified {
+  project_id: string;
+  name: string;
+  mode: 'tenant' | 'control';
+  /** Shared by the workspace's database, its templates and its tenants' databases. */
+  family: string;
+  routing_field: string | null;
+}
+
+interface TenantsTable extends Identified {
+  project_id: string;
+  /** The API's `tenant_id`. */
+  name: string;
+  status: TenantStatus;
+  last_error: string | null;
+  deleted_at: Date | null;
+}
+
+interface TenantDatabasesTable {
+  route_id: string;
+  tenant_id: string;
+  workspace_id: string;
+  /** The n of version `1.n`. The record inside the tenant's database is the truth; this follows it. */
+  version: number;
+  isolation_level: 1 | 2;
+  region: string;
+}
+
+/** A name that clients connect to. It stays the same while the physical database behind it changes. */
+interface RoutesTable extends Identified {
+  project_id: string;
+  name: string;
+  kind: DatabaseKind;
+  /** The id of the workspace, tenant or branch. */
+  owner_id: string;
+  /** Null until it is provisioned. */
+  database_id: string | null;
+  settings: Generated<Partial<RouteSettings>>;
+  /** While set, proxies make new transactions wait, and close each backend as it falls idle. */
+  held: Generated<boolean>;
+  /** Raised when the control plane changes the schema, so that proxies forget what they know of it. */
+  schema_epoch: Generated<number>;
+  /** While set, proxies refuse statements that add data. */
+  over_quota: Generated<boolean>;
+}
+
+/** A route's own passwords: one current per role, and any that a rotation's grace still admits. */
+interface RoutePasswordsTable extends Identified {
+  route_id: string;
+  role: Role;
+  sealed_password: string;
+  verifier: string;
+  expires_at: Date | null;
+}
+
+export interface CoreTables {
+  installation: InstallationTable;
+  job_runners: JobRunnersTable;
+  servers: ServersTable;
+  databases: DatabasesTable;
+  workspaces: WorkspacesTable;
+  tenants: TenantsTable;
+  tenant_databases: TenantDatabasesTable;
+  routes: RoutesTable;
+  route_passwords: RoutePasswordsTable;
+}
+
+export type Server = Selectable<ServersTable>;
+export type Database = Selectable<DatabasesTable>;
+export type Workspace = Selectable<WorkspacesTable>;
+export type Tenant = Selectable<TenantsTable>;
+export type TenantDatabase = Selectable<TenantDatabasesTable>;
+export type RouteRow = Selectable<RoutesTable>;
+
+/** The statuses in which a tenant's clients may connect. */
+export const SERVING_STATUSES: readonly TenantStatus[] = ['ready', 'syncing', 'migrating'];

@@ -1,0 +1,87 @@
+/** Every `code` that an HTTP reply can carry. `GET /errors` serves this table. */
+export const REPLY_CODES = {
+  ok: { status: 200, description: 'The request succeeded.' },
+  created: { status: 201, description: 'The resource was created.' },
+  bad_request: { status: 400, description: 'The request is malformed, or PostgreSQL rejected its statement.' },
+  auth_required: { status: 401, description: 'The Authorization header is missing.' },
+  unauthorized: { status: 401, description: 'The credential is unknown, revoked, expired or of the wrong kind.' },
+  forbidden: { status: 403, description: 'A plan limit, ownership or the isolation level rules this out.' },
+  role_required: { status: 403, description: "The credential's role is too weak for this route." },
+  scope_denied: { status: 403, description: "The credential's scope does not reach this resource." },
+  permission_denied: { status: 403, description: 'The database refused the statement.' },
+  not_found: { status: 404, description: 'The resource does not exist, or belongs to someone else.' },
+  method_not_allowed: {
+    status: 405,
+    description: 'The route exists, but not with this method. Allow lists its methods.',
+  },
+  conflict: { status: 409, description: "The request conflicts with the resource's present state." },
+  payload_too_large: { status: 413, description: 'The request body is over the size limit.' },
+  rate_limited: { status: 429, description: 'Too many requests. Retry-After says when to try again.' },
+  internal_error: { status: 500, description: 'A fault in Tenantry. The log has it under the request id.' },
+  unavailable: { status: 503, description: 'The catalog or a database server cannot be reached. Try again.' },
+} as const;
+
+export type FailureCode = Exclude<keyof typeof REPLY_CODES, 'ok' | 'created'>;
+
+/** A failure whose message and fields are safe to show to an HTTP caller. Any other error becomes a bare 500. */
+export class ApiError extends Error {
+  constructor(
+    readonly code: FailureCode,
+    message: string,
+    readonly fields: Record<string, unknown> = {},
+    readonly headers: Record<string, string> = {},
+  ) {
+    super(message);
+  }
+}
+
+export const SQLSTATE = {
+  connectionFailure: '08006',
+  protocolViolation: '08P01',
+  featureNotSupported: '0A000',
+  invalidAuthorization: '28000',
+  invalidPassword: '28P01',
+  insufficientPrivilege: '42501',
+  diskFull: '53100',
+  tooManyConnections: '53300',
+  programLimitExceeded: '54000',
+  queryCanceled: '57014',
+  adminShutdown: '57P01',
+  cannotConnectNow: '57P03',
+  internalError: 'XX000',
+} as const;
+
+/** A refusal that is safe to show to a wire client. Any other error reaches only the log. */
+export class WireError extends Error {
+  constructor(
+    readonly sqlstate: string,
+    message: string,
+    readonly hint?: string,
+  ) {
+    super(message);
+  }
+}
+
+/** A problem that the operator can mend. The command prints the message as one sentence, with no stack trace. */
+export class SetupError extends Error {}
+
+export function messageOf(error: unknown): string {
+  if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** The SQLSTATE of a PostgreSQL error, or the name of a system error such as `ECONNREFUSED`. */
+export function codeOf(error: unknown): string | undefined {
+  const code: unknown = (error as { code?: unknown } | null | undefined)?.code;
+  return typeof code === 'string' ? code : undefined;
+}
+
+const UNREACHABLE_CODES = /^(08(?!P01)...|57P0[123]|53300|ECONN\w+|ETIMEDOUT|EPIPE|E\w+UNREACH|ENOTFOUND|EAI_AGAIN)$/;
+// The pg driver gives these failures no code.
+const UNREACHABLE_MESSAGES =
+  /^(Connection terminated|timeout exceeded when trying|timeout expired|Query read timeout|Client .* not queryable)/;
+
+/** Whether a PostgreSQL server could not be reached, as opposed to having refused a statement. */
+export function isUnreachable(error: unknown): boolean {
+  return UNREACHABLE_CODES.test(codeOf(error) ?? '') || UNREACHABLE_MESSAGES.test(messageOf(error));
+}

@@ -1,0 +1,42 @@
+import type pg from 'pg';
+import { type Catalog, openCatalog } from './catalog/catalog.js';
+import { ChangeFeed } from './catalog/changes.js';
+import type { Config } from './config/config.js';
+import type { Log } from './log.js';
+import { Metrics } from './metrics.js';
+import { randomHex } from './secrets/tokens.js';
+import { Vault } from './secrets/vault.js';
+
+/** The `application_name` of this process's own connections, by which other nodes end them if it freezes. */
+export const PROCESS_NAME = `tenantry:${randomHex(6)}`;
+
+/** All that a process needs to join an installation. It holds secrets: hand it to a worker by IPC only. */
+export interface RuntimeSeed {
+  config: Config;
+  masterKey: string;
+  /** Names this node's data directory. */
+  homeId: string;
+  catalogConnection: pg.PoolConfig;
+}
+
+/** What both planes stand on. */
+export interface Runtime extends RuntimeSeed {
+  log: Log;
+  vault: Vault;
+  catalog: Catalog;
+  changes: ChangeFeed;
+  metrics: Metrics;
+}
+
+export async function openRuntime(seed: RuntimeSeed, log: Log): Promise<Runtime> {
+  const catalogConnection = { ...seed.catalogConnection, application_name: PROCESS_NAME };
+  const changes = new ChangeFeed(catalogConnection, log);
+  await changes.start();
+  const [catalog, vault] = [openCatalog(catalogConnection), new Vault(seed.masterKey)];
+  return { ...seed, catalogConnection, log, vault, catalog, changes, metrics: new Metrics() };
+}
+
+export async function closeRuntime(runtime: Runtime): Promise<void> {
+  runtime.changes.stop();
+  await runtime.catalog.destroy();
+}

@@ -1,0 +1,18 @@
+import { hash, randomBytes, timingSafeEqual } from 'node:crypto';
+
+export function randomHex(bytes: number): string {
+  return randomBytes(bytes).toString('hex');
+}
+
+export function newProxyPassword(): string {
+  return `tdb_${randomHex(16)}`;
+}
+
+/** For random tokens only: they cannot be guessed, so a fast hash is enough. */
+export function hashToken(token: string): string {
+  return hash('sha256', token);
+}
+
+export function sameSecret(a: string, b: string): boolean {
+  return timingSafeEqual(Buffer.from(hashToken(a)), Buffer.from(hashToken(b)));
+}

@@ -1,0 +1,134 @@
+import { existsSync, mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { dirname, join } from 'node:path';
+import t from 'tap';
+import { query, startPostgres, withParts } from '../support/postgres.js';
+import { psql, run, TENANTRY } from '../support/programs.js';
+import { postmastersIn, reservePort, signal } from '../support/scratch.js';
+import { prepareTenantry, startTenantry } from '../support/tenantry.js';
+import { until } from '../support/wait.js';
+
+const node = await startTenantry(t, { env: { TENANTRY_MASTER_KEY: '' } });
+const account = await node.signUp();
+const notes = await account.workspace('notes', { mode: 'control', ddl: 'CREATE TABLE note (n int)' });
+
+async function refused(t, env, sentence: RegExp, args: string[] = []) {
+  const { code, stdout, stderr } = await run(process.execPath, [TENANTRY, 'up', ...args], {
+    env: { ...node.env, ...env },
+  });
+  t.same({ code, stdout, lines: stderr.trim().split('\n').length }, { code: 1, stdout: '', lines: 1 });
+  t.match(stderr, sentence);
+  return stderr;
+}
+
+t.test('it says where it listens and how Node can trust it', async (t) => {
+  t.match(node.output, `localhost:${node.proxyPort}`);
+  t.match(node.output, `export NODE_EXTRA_CA_CERTS=${join(node.dataDir, 'ca.pem')}`);
+  t.notMatch(node.output, readFileSync(join(node.dataDir, 'master.key'), 'utf8').trim());
+});
+
+t.test('its secrets are private, and its cluster needs the password', async (t) => {
+  for (const file of ['master.key', 'embedded.json'])
+    t.equal(statSync(join(node.dataDir, file)).mode & 0o777, 0o600, file);
+  await t.rejects(query(withParts(node.serverUrl, { password: 'guess' }), 'SELECT 1'), { code: '28P01' });
+  t.not(statSync(`/proc/${postmastersIn(node.dataDir)[0]}`).uid, 0, 'PostgreSQL does not run as root');
+});
+
+t.test('a bad setting is one sentence that names it', async (t) => {
+  await refused(
+    t,
+    { TENANTRY_PROXY_PORT: 'many' },
+    /TENANTRY_PROXY_PORT must be a whole number from 1 to 65535, not "many"/,
+  );
+  await refused(t, {}, /--signup must be one of open, invite/, ['--signup', 'maybe']);
+  t.notMatch(
+    await refused(t, { TENANTRY_MASTER_KEY: 'hunter2' }, /TENANTRY_MASTER_KEY must be 64 hex digits/),
+    'hunter2',
+  );
+  await refused(t, { TENANTRY_DATA_DIR: join(node.dataDir, 'master.key') }, /cannot be used.*TENANTRY_DATA_DIR/);
+});
+
+t.test('a second node cannot take the data directory, and harms nothing', async (t) => {
+  await refused(t, {}, /data directory .* is in use/);
+  t.equal((await psql(notes.url, 'SELECT 1')).stdout, '1');
+});
+
+t.test('the embedded cluster comes back by itself', async (t) => {
+  await query(notes.url, 'INSERT INTO note VALUES (1)');
+  const [postmaster] = postmastersIn(node.dataDir);
+  signal(postmaster, 'SIGKILL');
+  await until('it runs again', () => postmastersIn(node.dataDir).some((pid) => pid !== postmaster));
+  t.same(await until('it answers', () => query(notes.url, 'SELECT n FROM note')), [{ n: 1 }]);
+});
+
+t.test('after kill -9 the next start has every acknowledged write', async (t) => {
+  await query(notes.url, 'INSERT INTO note VALUES (2)');
+  await node.kill();
+  await node.start();
+  await query(notes.url, 'INSERT INTO note VALUES (3)');
+  await node.kill();
+  for (const pid of postmastersIn(node.dataDir)) signal(pid, 'SIGKILL');
+  await node.start();
+  t.equal((await psql(notes.url, "SELECT string_agg(n::text, ' ' ORDER BY n) FROM note")).stdout, '1 2 3');
+});
+
+t.test('Ctrl-C stops all that it started', async (t) => {
+  await node.catalog("INSERT INTO kysely_migration VALUES ('999-future', '2999-01-01T00:00:00Z')");
+  await node.stop('SIGINT');
+  t.equal(node.process.exitCode, 0);
+  t.same(postmastersIn(node.dataDir), []);
+});
+
+t.test('what a newer release wrote is refused', async (t) => {
+  await refused(t, {}, /catalog was written by a newer Tenantry/);
+  t.same(postmastersIn(node.dataDir), [], 'a start that fails leaves nothing running');
+  writeFileSync(join(node.dataDir, 'tenantry.json'), '{"format":2}');
+  await refused(t, {}, /data directory .* was written by a newer Tenantry/);
+});
+
+t.test('with a server of its own', async (t) => {
+  const server = await startPostgres();
+  const own = await startTenantry(t, { env: { TENANTRY_DATABASE_URL: server.url } });
+  const { url } = await (await own.signUp()).workspace('notes', { mode: 'control' });
+  t.equal((await psql(url, 'SELECT inet_server_port()')).stdout, String(server.port));
+  t.same(postmastersIn(own.dataDir), [], 'no embedded cluster starts');
+  await own.stop();
+
+  await refused(
+    t,
+    { ...own.env, TENANTRY_MASTER_KEY: 'f'.repeat(64) },
+    /TENANTRY_MASTER_KEY does not open this catalog/,
+  );
+  await refused(t, { ...own.env, TENANTRY_MASTER_KEY: '' }, /This catalog needs its master key/);
+  t.notOk(existsSync(join(own.dataDir, 'master.key')), 'no false key is left');
+  await refused(
+    t,
+    { TENANTRY_DIRECT_PORT: `${node.proxyPort}` },
+    /TENANTRY_PROXY_PORT and TENANTRY_DIRECT_PORT are both/,
+  );
+  const wrong = withParts(server.url, { password: 'hunter2' });
+  t.notMatch(await refused(t, { ...own.env, TENANTRY_DATABASE_URL: wrong }, /Cannot log in to PostgreSQL/), 'hunter2');
+  await query(server.url, "CREATE ROLE plain LOGIN PASSWORD 'plain'");
+  const plain = withParts(server.url, { username: 'plain', password: 'plain' });
+  await refused(t, { ...own.env, TENANTRY_DATABASE_URL: plain }, /must name a superuser/);
+
+  const port = await reservePort();
+  const squatter = createServer().listen(port, '127.0.0.1');
+  t.teardown(() => squatter.close());
+  for (const name of ['TENANTRY_PROXY_PORT', 'TENANTRY_ADMIN_PORT']) {
+    await refused(t, { ...own.env, [name]: String(port) }, new RegExp(`${port} is in use.*${name}`));
+  }
+});
+
+t.test('it starts in a folder that only its own user can enter, and leaves that so', async (t) => {
+  const hidden = await prepareTenantry();
+  const parent = join(dirname(hidden.dataDir), 'private');
+  mkdirSync(parent, { mode: 0o700 });
+  await hidden.start({ TENANTRY_DATA_DIR: join(parent, 'data') });
+  const clusters = readFileSync(join(hidden.dataDir, 'clusters.path'), 'utf8').trim();
+  t.equal((await hidden.api.get('/ready')).status, 'ready');
+  await hidden.stop();
+  t.equal(statSync(parent).mode & 0o777, 0o700);
+  t.equal(hidden.output.includes('PostgreSQL files'), process.getuid!() === 0, 'root is told where the cluster is');
+  if (clusters.startsWith('/var/lib/tenantry/')) await run('rm', ['-r', clusters]);
+});

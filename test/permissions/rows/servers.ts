@@ -1,0 +1,11 @@
+import { NO_ID, type Row } from '../row.js';
+
+export const rows: Row[] = [
+  ['GET /regions', 'anyone', 200],
+  ['GET /servers', 'operator', 200],
+  ['POST /servers', 'operator', 400],
+  [`GET /servers/${NO_ID}`, 'operator', 404],
+  [`DELETE /servers/${NO_ID}`, 'operator', 404],
+  [`POST /servers/${NO_ID}/drain`, 'operator', 404],
+  [`DELETE /servers/${NO_ID}/drain`, 'operator', 404],
+];

@@ -1,0 +1,81 @@
+import { execFileSync } from 'node:child_process';
+import { randomInt } from 'node:crypto';
+import { chmodSync, existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, statfsSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+
+const cleanUps: (() => void)[] = [];
+process.on('exit', () => {
+  for (const cleanUp of cleanUps.reverse()) cleanUp();
+});
+for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(1));
+
+/** Runs at exit, also after a failure or a time-out. */
+export function atExit(cleanUp: () => void) {
+  cleanUps.push(cleanUp);
+}
+
+/** In memory where there is room, so that commits do not wait for a disk. */
+function fastParent() {
+  const memory = existsSync('/dev/shm') && statfsSync('/dev/shm');
+  return memory && memory.bavail * memory.bsize > 4e9 ? '/dev/shm' : tmpdir();
+}
+
+/** A folder that goes at exit, with any PostgreSQL server that still runs in it. */
+export function scratchFolder({ onDisk = false } = {}) {
+  const folder = mkdtempSync(join(onDisk ? tmpdir() : fastParent(), 'tenantry-test-'));
+  chmodSync(folder, 0o755);
+  atExit(() => {
+    for (const pid of postmastersIn(folder)) {
+      signal(pid, 'SIGCONT');
+      signal(pid, 'SIGQUIT');
+    }
+    rmSync(folder, { recursive: true, force: true, maxRetries: 10 });
+  });
+  return folder;
+}
+
+/** The process ids of the PostgreSQL servers that run from within a folder. */
+export function postmastersIn(folder: string): number[] {
+  if (!existsSync(folder)) return [];
+  if (!existsSync(join(folder, 'PG_VERSION'))) {
+    const children = readdirSync(folder, { withFileTypes: true }).filter((entry) => entry.isDirectory());
+    return children
+      .filter(({ name }) => name !== 'node_modules')
+      .flatMap(({ name }) => postmastersIn(join(folder, name)));
+  }
+  try {
+    const pid = readFileSync(join(folder, 'postmaster.pid'), 'utf8').split('\n')[0];
+    return execFileSync('ps', ['-o', 'command=', '-p', pid], { encoding: 'utf8', stdio: 'pipe' }).includes(folder)
+      ? [Number(pid)]
+      : [];
+  } catch {
+    return [];
+  }
+}
+
+export function signal(pid: number, name: NodeJS.Signals) {
+  try {
+    process.kill(pid, name);
+  } catch {
+    // It has ended already.
+  }
+}
+
+/** A port that stays this process's until it exits, also while nothing listens on it. */
+export async function reservePort(): Promise<number> {
+  const port = randomInt(10_000, 20_000);
+  const claim = join(tmpdir(), `tenantry-test-port-${port}`);
+  try {
+    mkdirSync(claim);
+  } catch {
+    return reservePort();
+  }
+  atExit(() => rmSync(claim, { recursive: true, force: true }));
+  const free = await new Promise((resolve) => {
+    const probe = createServer().once('error', () => resolve(false));
+    probe.listen(port, () => probe.close(() => resolve(true)));
+  });
+  return free ? port : reservePort();
+}
