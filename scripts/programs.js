@@ -1,11 +1,13 @@
 /** Finds the programs that running and testing need, and installs those that are missing where it may. */
 import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
+import { delimiter, dirname, join } from 'node:path';
 import { fail, ROOT, succeeds } from './root.js';
 
 const onPath = (name) => (process.env.PATH ?? '').split(delimiter).some((folder) => existsSync(join(folder, name)));
 const works = (program, ...args) => spawnSync(program, args, { stdio: 'ignore' }).status === 0;
+const hasPythonModule = (name) =>
+  existsSync(`/usr/lib/python3/dist-packages/${name}`) || works('/usr/bin/python3', '-c', `import ${name}`);
 const isRoot = process.getuid?.() === 0;
 
 function installWithApt(packages) {
@@ -38,10 +40,30 @@ export async function ensurePostgres(pgBin = process.env.TENANTRY_PG_BIN?.trim()
   fail(`PostgreSQL could not be installed for you; run \`${installCommand()}\`, then try again.`);
 }
 
+/** Outside the clone, so that the unprivileged user who runs PostgreSQL can reach it. */
+export function testPostgresFolder(major) {
+  return `/var/tmp/tenantry-ci/postgresql${major}/bin`;
+}
+
+/** Some tests need the oldest and the newest supported PostgreSQL side by side. */
+export async function ensurePostgresMajors() {
+  const { listPrograms } = await import('../dist/admin/servers/programs.js');
+  for (const major of [15, 18]) {
+    const folder = testPostgresFolder(major);
+    if (existsSync(join(folder, 'initdb')) || listPrograms(undefined).some((found) => found.major === major)) continue;
+    console.error(`Installing PostgreSQL ${major}…`);
+    if (!installWithMicromamba(dirname(folder), `postgresql=${major}`))
+      console.error(`Some tests will fail until PostgreSQL ${major} is installed.`);
+  }
+}
+
 const DEBIAN_PACKAGES = {
   chromium: () => onPath('chromium') || onPath('chromium-browser') || onPath('google-chrome'),
-  'python3-psycopg': () => works('/usr/bin/python3', '-c', 'import psycopg'),
-  'default-jdk-headless': () => works('javac', '-version'),
+  'python3-psycopg': () => hasPythonModule('psycopg'),
+  'python3-django': () => hasPythonModule('django'),
+  'python3-asyncpg': () => hasPythonModule('asyncpg'),
+  'python3-psycopg2': () => hasPythonModule('psycopg2'),
+  'default-jdk-headless': () => onPath('javac'),
   'libpostgresql-jdbc-java': () => existsSync('/usr/share/java/postgresql.jar'),
   openssl: () => onPath('openssl'),
   procps: () => onPath('ps'),

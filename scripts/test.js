@@ -4,9 +4,10 @@ import { once } from 'node:events';
 import { existsSync, readdirSync, statSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
+import { withCachedInitdb } from './cached-initdb.js';
 import { ensureBuild } from './compile.js';
 import { ensureDependencies } from './dependencies.js';
-import { ensurePostgres, ensureTestPrograms } from './programs.js';
+import { ensurePostgres, ensurePostgresMajors, ensureTestPrograms } from './programs.js';
 import { fail, ROOT } from './root.js';
 
 /** One more than there are cores, since a test spends part of its time waiting for a lease or a timeout. */
@@ -49,6 +50,9 @@ ensureDependencies({ dev: true });
 await ensureBuild();
 await ensurePostgres();
 ensureTestPrograms();
+await ensurePostgresMajors();
+const { findPrograms } = await import('../dist/admin/servers/programs.js');
+process.env.TENANTRY_PG_BIN = withCachedInitdb(findPrograms(process.env.TENANTRY_PG_BIN).folder);
 
 const total = { passed: 0, failed: 0 };
 async function runLane() {

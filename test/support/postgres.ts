@@ -38,10 +38,13 @@ export function withParts(url: string, parts: Partial<URL>) {
 }
 
 /** A plain PostgreSQL server with a superuser URL. It is gone when the process exits. */
-export async function startPostgres(settings: Record<string, string | number> = {}, { onDisk = false } = {}) {
+export async function startPostgres(
+  settings: Record<string, string | number> = {},
+  { onDisk = false, pgBin = process.env.TENANTRY_PG_BIN } = {},
+) {
   const config = readConfig({
     TENANTRY_DATA_DIR: scratchFolder({ onDisk }),
-    TENANTRY_PG_BIN: process.env.TENANTRY_PG_BIN,
+    TENANTRY_PG_BIN: pgBin,
   });
   const cluster = new Cluster(await openClusterHost(config, randomHex(8)), 'plain');
   const password = randomHex(12);
