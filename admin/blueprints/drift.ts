@@ -77,7 +77,7 @@ async function inspect(
 }
 
 /** Each major version of PostgreSQL prints definitions its own way, so on another one the version is built anew. */
-function shapesOfVersions(services: Services, workspace: Workspace): ShapeOfVersion {
+export function shapesOfVersions(services: Services, workspace: Workspace): ShapeOfVersion {
   const shapes = new Map<string, Promise<StoredShape>>();
   const read: ShapeOfVersion = async (version, major, server) => {
     const shape = await readVersionShape(services.catalog, workspace.id, version);

@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import type { Change, Step } from '../../shared/catalog/tables/blueprints.js';
+import type { Change, Step, Transactions } from '../../shared/catalog/tables/blueprints.js';
 import { ApiError } from '../../shared/errors.js';
 import { type PlacedDatabase, withDatabase } from '../servers/connections.js';
 import type { Services } from '../services.js';
@@ -19,10 +19,16 @@ export interface Proof {
   steps: Step[];
   shape: Shape;
   warnings: string[];
+  transactions: Transactions;
 }
 
 /** Replays a draft onto a database at the previous version. Throws unless that then has the workspace's schema. */
-export async function prove(services: Services, draft: Draft, database: PlacedDatabase): Promise<Proof> {
+export async function prove(
+  services: Services,
+  draft: Draft,
+  database: PlacedDatabase,
+  transactions: Transactions = 'single',
+): Promise<Proof> {
   const steps = draft.changes.map(stepOf);
   const shape = await withDatabase(services, database, 'owner', async (client) => {
     const { number } = draft.previous;
@@ -56,7 +62,7 @@ export async function prove(services: Services, draft: Draft, database: PlacedDa
       .map(({ statement }) => `${excerpt(statement)} was taken off the queue, so tenants do not get it.`),
     ...describeDifferences(differences).map((phrase) => `In the workspace, ${phrase}.`),
   ];
-  return { steps, shape, warnings };
+  return { steps, shape, warnings, transactions };
 }
 
 /** The differences that would remain had nothing ever been taken off the queue. */

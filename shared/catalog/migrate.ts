@@ -10,6 +10,7 @@ import { imports } from './migrations/006-imports.js';
 import { tenants } from './migrations/007-tenants.js';
 import { backups } from './migrations/008-backups.js';
 import { queries } from './migrations/009-queries.js';
+import { versions } from './migrations/011-versions.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -22,6 +23,7 @@ const MIGRATIONS: Record<string, string> = {
   '007-tenants': tenants,
   '008-backups': backups,
   '009-queries': queries,
+  '011-versions': versions,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */

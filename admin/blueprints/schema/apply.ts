@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import type { Step } from '../../../shared/catalog/tables/blueprints.js';
+import type { Step, Transactions } from '../../../shared/catalog/tables/blueprints.js';
 import { codeOf, isUnreachable, messageOf } from '../../../shared/errors.js';
 import { runConcurrentStep } from './concurrent-step.js';
 import { replaceKeyword, runDiscardingRows, settingsSql } from './steps.js';
@@ -10,6 +10,9 @@ const UNSAFE_NEW_ENUM_VALUE = '55P04';
 export interface VersionSteps {
   number: number;
   steps: Step[];
+  transactions?: Transactions;
+  run?: boolean;
+  run_rows?: Step[] | null;
 }
 
 /** PostgreSQL rejected a step. Nothing of its transaction remains. */

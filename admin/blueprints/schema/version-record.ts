@@ -12,6 +12,8 @@ export interface Progress {
   version: number;
   /** Steps of the next version that are committed, when that needs several transactions. */
   stepsDone: number;
+  /** That next version. It is not `version + 1` where that was withdrawn. */
+  partOf?: number;
 }
 
 /** Clients read it, or their pg_dump would fail. */

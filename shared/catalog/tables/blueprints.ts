@@ -23,6 +23,8 @@ export interface ChangeFacts {
   plainInsert?: boolean;
   /** A data step that writes through a function, so its text need not name what it reads. */
   indirect?: boolean;
+  /** The same for all changes that the workspace committed together. */
+  transaction?: string;
 }
 
 /** A statement that was committed in a workspace. */
@@ -55,7 +57,12 @@ export interface Step {
   /** The index that `create-index` builds. */
   index?: string;
   addsEnumValue?: boolean;
+  /** The workspace committed after it. */
+  commits?: boolean;
 }
+
+/** `single`: a version is one transaction where PostgreSQL allows. `as_written`: it commits where the workspace did. */
+export type Transactions = 'single' | 'as_written';
 
 /** A schema as one major version of PostgreSQL prints it: each part's label and definition. */
 export interface StoredShape {
@@ -77,6 +84,13 @@ interface BlueprintVersionsTable {
   ddl_count: Generated<number>;
   /** New tenants get the newest released version. */
   released: Generated<boolean>;
+  transactions: Generated<Transactions>;
+  /** No tenant runs it from then on, and its number is not used again. */
+  withdrawn_at: Date | null;
+  /** A user's command, and not its steps, brings a tenant to it. */
+  run: Generated<boolean>;
+  /** Gives a new database, after `steps`, the rows that the command left in an empty copy. */
+  run_rows: ColumnType<Step[] | null, string | null | undefined, string | null>;
   created_at: Generated<Date>;
 }
 
