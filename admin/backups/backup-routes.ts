@@ -15,7 +15,7 @@ import { startBackup, startQueued, waitForBackup } from './queue.js';
 import { queueEverything } from './schedule.js';
 import { backupFolder, dumpKey } from './storage/layout.js';
 
-const backupType = z.enum(['manual', 'daily', 'pre_rollback', 'operator']);
+const backupType = z.enum(['manual', 'daily', 'pre_rollback', 'pre_deploy', 'operator']);
 const progress = z.enum(['completed', 'running']).describe('`running` if it has not finished within 25 seconds');
 
 export const postBackup = route({

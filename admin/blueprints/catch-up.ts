@@ -4,31 +4,38 @@ import { isUnreachable } from '../../shared/errors.js';
 import { connectDatabase, type PlacedDatabase, withDatabase } from '../servers/connections.js';
 import { allowTempObjects } from '../servers/databases.js';
 import type { Services } from '../services.js';
+import { planUpgrade, readGoal, type Stop } from './goal.js';
 import { applyVersions } from './schema/apply.js';
 import { lockSchema } from './schema/version-record.js';
 import {
   describeFailure,
   findTargets,
   type Outcome,
-  readGoal,
   recordOutcomes,
   type TenantTarget,
   upgradeTenant,
 } from './upgrade.js';
 import { releasedVersion } from './versions.js';
 
-/** For a tenant's database that no route points to yet, such as a restored one. It throws if a step fails. */
+/**
+ * For a tenant's database that no route points to yet, such as a restored one. It throws if a step fails, and stops
+ * before a version that takes a command. Once the route points to it, `catchUpTenant` records that and holds it.
+ */
 export async function catchUpDatabase(
   services: Services,
   database: PlacedDatabase,
   workspaceId: string,
   version: number,
-): Promise<void> {
-  const { versions, settings } = await readGoal(services.catalog, workspaceId, version);
-  await withDatabase(services, database, 'owner', async (client) =>
-    applyVersions(client, await lockSchema(client), versions),
-  );
-  if (settings.allow_temp_objects) await allowTempObjects(services, database, true);
+): Promise<Stop> {
+  const goal = await readGoal(services.catalog, workspaceId, version);
+  const stop = await withDatabase(services, database, 'owner', async (client) => {
+    const progress = await lockSchema(client);
+    const { versions, ...stop } = planUpgrade(goal, progress);
+    await applyVersions(client, progress, versions);
+    return stop;
+  });
+  if (stop.settings?.allow_temp_objects) await allowTempObjects(services, database, true);
+  return stop;
 }
 
 /**
@@ -55,7 +62,9 @@ export async function catchUpTenant(services: Services, tenantId: string): Promi
   if (replaced) await catchUpTenant(services, tenantId);
 }
 
-async function versionDue(catalog: Catalog, { tenant_id, workspace_id, version }: TenantTarget): Promise<number> {
+async function versionDue(catalog: Catalog, target: TenantTarget): Promise<number> {
+  const { tenant_id, workspace_id, version } = target;
+  if (target.version_held) return version;
   const released = await releasedVersion(catalog, workspace_id);
   const turns = await catalog
     .selectFrom('deployment_tenants as turn')

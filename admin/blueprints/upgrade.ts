@@ -3,6 +3,7 @@ import { sql } from 'kysely';
 import type pg from 'pg';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
+import type { SkipReason } from '../../shared/catalog/tables/blueprints.js';
 import type { TenantStatus } from '../../shared/catalog/tables/core.js';
 import { Turns } from '../../shared/concurrency.js';
 import { codeOf, isUnreachable, messageOf } from '../../shared/errors.js';
@@ -10,10 +11,10 @@ import { type PlacedDatabase, queryServer, withDatabase } from '../servers/conne
 import { allowTempObjects } from '../servers/databases.js';
 import { findDatabases } from '../servers/store.js';
 import { nodeState, type Services } from '../services.js';
-import { applyVersions, rehearseVersions, StepFailure, type VersionSteps } from './schema/apply.js';
+import { type Goal, planUpgrade } from './goal.js';
+import { applyVersions, rehearseVersions, StepFailure } from './schema/apply.js';
 import { excerpt } from './schema/shape.js';
 import { readProgress, tryLockSchema } from './schema/version-record.js';
-import { readSteps, readVersion } from './versions.js';
 
 /** A lock that was not had in time, a deadlock, a full lock table, and too many connections. */
 const BUSY = ['55P03', '40P01', '53200', '53300'];
@@ -30,22 +31,15 @@ export interface TenantTarget {
   workspace_id: string;
   route_id: string;
   version: number;
+  version_held: boolean;
   settings: Partial<RouteSettings>;
   database: PlacedDatabase | undefined;
 }
 
-/** Where tenants are to be taken. */
-export interface Goal {
-  version: number;
-  /** Every version up to it. */
-  versions: VersionSteps[];
-  settings: Partial<RouteSettings>;
-  dryRun?: boolean;
-}
-
 export interface Outcome {
   target: TenantTarget;
-  status: 'completed' | 'deferred' | 'failed';
+  status: 'completed' | 'deferred' | 'failed' | 'skipped';
+  skipReason?: SkipReason;
   /** The version that its database has now, if that could be read. */
   version?: number;
   /** The settings that its route is due. */
@@ -67,17 +61,13 @@ export async function findTargets(
     .innerJoin('tenants', 'tenants.id', 'used.tenant_id')
     .innerJoin('routes', 'routes.id', 'used.route_id')
     .select(['tenant_id', 'workspace_id', 'route_id', 'version', 'tenants.name', 'status', 'settings', 'database_id'])
+    .select('version_held')
     .where(by, '=', id)
     .execute();
   const ids = rows.map((row) => row.database_id);
   const databases = await findDatabases(catalog, (eb) => eb('id', '=', sql<string>`ANY(${ids}::uuid[])`));
   const byId = new Map(databases.map((database) => [database.id, database]));
   return rows.map(({ database_id, ...row }) => ({ ...row, database: byId.get(database_id ?? '') }));
-}
-
-export async function readGoal(catalog: Catalog, workspaceId: string, version: number): Promise<Goal> {
-  const { settings } = await readVersion(catalog, workspaceId, version);
-  return { version, settings, versions: await readSteps(catalog, workspaceId, 0, version) };
 }
 
 /**
@@ -128,16 +118,17 @@ async function attempt(
     const progress = await tryLockSchema(client);
     if (!progress) return undefined;
     if (!(await isStillDue(services.catalog, target, mayChange))) return { target, status: 'deferred' };
+    const { versions, version, settings, skipReason } = planUpgrade(goal, progress);
     const stopWatching = interruptWhen(services, database, client, async () => !(await mayChange(target.status)));
     try {
       const run = goal.dryRun ? rehearseVersions : applyVersions;
-      await run(client, progress, goal.versions, services.config.deployLockTimeoutMs).finally(stopWatching);
+      await run(client, progress, versions, services.config.deployLockTimeoutMs).finally(stopWatching);
     } catch (failure) {
       return { target, status: 'failed', failure, version: (await readProgress(client)).version };
     }
-    if (goal.dryRun || progress.version > goal.version)
-      return { target, status: 'completed', version: progress.version };
-    return { target, status: 'completed', version: goal.version, settings: goal.settings };
+    const status = skipReason ? 'skipped' : 'completed';
+    if (goal.dryRun) return { target, status, skipReason, version: progress.version };
+    return { target, status, skipReason, version, settings };
   });
   const allowsTemp = outcome?.settings?.allow_temp_objects ?? false;
   if (outcome?.settings && allowsTemp !== (target.settings.allow_temp_objects ?? false)) {
@@ -184,16 +175,19 @@ async function isStillDue(catalog: Catalog, target: TenantTarget, mayChange: May
  * An outcome for a database that was replaced meanwhile comes back as deferred.
  */
 export async function recordOutcomes(transaction: Catalog, outcomes: Outcome[]): Promise<Outcome[]> {
-  const reached = outcomes.flatMap(({ target, version, settings }) =>
-    version === undefined ? [] : { route_id: target.route_id, database_id: target.database?.id, version, settings },
-  );
+  const reached = outcomes.flatMap(({ target: { route_id, database }, version, settings, skipReason }) => {
+    const hold = skipReason === 'needs_run' && settings !== undefined;
+    return version === undefined ? [] : { route_id, database_id: database?.id, version, settings, hold };
+  });
   const { rows } = await sql<{ route_id: string }>`
     WITH reached AS (
       UPDATE routes SET schema_epoch = schema_epoch + 1, settings = coalesce(given.settings, routes.settings)
-      FROM json_to_recordset(${JSON.stringify(reached)}) given (route_id uuid, database_id uuid, version int, settings jsonb)
+      FROM json_to_recordset(${JSON.stringify(reached)})
+        given (route_id uuid, database_id uuid, version int, settings jsonb, hold boolean)
       WHERE routes.id = given.route_id AND routes.database_id = given.database_id
-      RETURNING given.route_id, given.version)
-    UPDATE tenant_databases used SET version = reached.version FROM reached WHERE used.route_id = reached.route_id
+      RETURNING given.route_id, given.version, given.hold)
+    UPDATE tenant_databases used SET version = reached.version, version_held = version_held OR hold
+    FROM reached WHERE used.route_id = reached.route_id
     RETURNING used.route_id`.execute(transaction);
   const current = new Set(rows.map((row) => row.route_id));
   return outcomes.map((outcome) =>

@@ -44,15 +44,17 @@ export class Journal {
 
   #write(outcomes: Outcome[]): Promise<void> {
     return this.catalog.transaction().execute(async (transaction) => {
-      const turns = (await recordOutcomes(transaction, outcomes)).map(({ target, status, failure }) => ({
+      const turns = (await recordOutcomes(transaction, outcomes)).map(({ target, status, failure, skipReason }) => ({
         tenant_id: target.tenant_id,
         status,
+        skip_reason: skipReason,
         error: status === 'failed' ? describeFailure(failure) : null,
       }));
       await sql`
         UPDATE deployment_tenants turn
-        SET status = given.status, error = given.error, finished_at = CASE WHEN given.status <> 'deferred' THEN now() END
-        FROM json_to_recordset(${JSON.stringify(turns)}) given (tenant_id uuid, status text, error text)
+        SET status = given.status, error = given.error, skip_reason = given.skip_reason,
+          finished_at = CASE WHEN given.status <> 'deferred' THEN now() END
+        FROM json_to_recordset(${JSON.stringify(turns)}) given (tenant_id uuid, status text, error text, skip_reason text)
         WHERE turn.deployment_id = ${this.deploymentId} AND turn.tenant_id = given.tenant_id`.execute(transaction);
     });
   }

@@ -120,7 +120,7 @@ export const listTenantDeployments = route({
         job_id: z.string(),
         blueprint_id: z.string(),
         version: z.string(),
-        status: z.enum(['pending', 'deferred', 'completed', 'failed', 'cancelled']),
+        status: z.enum(['pending', 'deferred', 'completed', 'failed', 'skipped', 'cancelled']),
         error: z.string().optional(),
         created_at: timestamp,
         finished_at: timestamp.nullable(),

@@ -3,7 +3,8 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Deployment } from '../../shared/catalog/tables/blueprints.js';
 import type { TenantStatus } from '../../shared/catalog/tables/core.js';
 import { audit } from '../audit/record.js';
-import { findTargets, type Goal, readGoal, recordOutcomes, upgradeTenant } from '../blueprints/upgrade.js';
+import { type Goal, readGoal } from '../blueprints/goal.js';
+import { findTargets, recordOutcomes, upgradeTenant } from '../blueprints/upgrade.js';
 import { versionName } from '../blueprints/version-name.js';
 import type { Job } from '../jobs/job.js';
 import type { Services } from '../services.js';
@@ -63,8 +64,8 @@ async function deploy(services: Services, deployment: Deployment): Promise<void>
 
 async function goalOf(catalog: Catalog, { workspace_id, version, dry_run, draft_steps }: Deployment): Promise<Goal> {
   if (!draft_steps) return { ...(await readGoal(catalog, workspace_id, version)), dryRun: dry_run };
-  const { versions, settings } = await readGoal(catalog, workspace_id, version - 1);
-  return { version, settings, versions: [...versions, { number: version, steps: draft_steps }], dryRun: true };
+  const goal = await readGoal(catalog, workspace_id, version - 1);
+  return { ...goal, version, versions: [...goal.versions, { number: version, steps: draft_steps }], dryRun: true };
 }
 
 /** Once false, it stays so: a deployment that is cancelled and retried starts afresh. */

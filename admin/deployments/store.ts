@@ -18,8 +18,8 @@ export async function lockTenantList(transaction: Catalog, workspaceId: string):
 export async function enlistTenants(transaction: Catalog, deployment: Deployment, chosen?: string[]): Promise<void> {
   const { id, workspace_id, version } = deployment;
   await sql`
-    INSERT INTO deployment_tenants (deployment_id, tenant_id, status, position)
-    SELECT ${id}, id, 'pending', (SELECT count(*) FROM deployment_tenants WHERE deployment_id = ${id})
+    INSERT INTO deployment_tenants (deployment_id, tenant_id, tenant_name, status, position)
+    SELECT ${id}, id, name, 'pending', (SELECT count(*) FROM deployment_tenants WHERE deployment_id = ${id})
       + row_number() OVER (ORDER BY status <> 'ready', version >= ${version}, array_position(${chosen ?? []}::text[], name), name)
     FROM (
       SELECT tenants.*, used.version FROM tenants JOIN tenant_databases used ON used.tenant_id = tenants.id

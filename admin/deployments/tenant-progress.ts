@@ -4,7 +4,7 @@ import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
 import { requireDeployment } from './describe.js';
 
-const STATUSES = ['pending', 'deferred', 'completed', 'failed'] as const;
+const STATUSES = ['pending', 'deferred', 'completed', 'failed', 'skipped'] as const;
 
 export const listDeploymentTenants = route({
   method: 'get',
@@ -25,11 +25,10 @@ export const listDeploymentTenants = route({
     const { id } = await requireDeployment(catalog, project.id, params.job_id);
     let turns = catalog
       .selectFrom('deployment_tenants as turn')
-      .innerJoin('tenants', 'tenants.id', 'turn.tenant_id')
-      .select(['name as tenant_id', 'turn.status', 'error', 'finished_at'])
+      .select(['tenant_name as tenant_id', 'turn.status', 'error', 'finished_at'])
       .where('deployment_id', '=', id);
     if (query.status) turns = turns.where('turn.status', '=', query.status);
-    const { rows, page } = await paginate(turns, query, ['position', 'name']);
+    const { rows, page } = await paginate(turns, query, ['position', 'tenant_name']);
     return { ...page, tenants: rows };
   },
 });

@@ -167,7 +167,7 @@ async function areCurrent(transaction: Catalog, databases: Prepared[]): Promise<
   for (const { workspace, version, built } of databases) {
     const row = transaction.selectFrom('workspaces').select('id').where('id', '=', workspace.id).forKeyShare();
     await row.executeTakeFirstOrThrow(() => noBlueprint(workspace.name));
-    current &&= built !== undefined && (await releasedVersion(transaction, workspace.id)) <= version;
+    current &&= built !== undefined && (await releasedVersion(transaction, workspace.id)) === version;
   }
   return current;
 }

@@ -15,6 +15,7 @@ const databaseSummary = z.object({
   blueprint: z.string(),
   database_type: z.literal('PostgreSQL'),
   version: z.string(),
+  held: z.boolean().describe('Deployments pass it by until their tenant_ids name it'),
   isolation_level: isolationLevel,
   region: z.string(),
   size_bytes: z.number().nullable().describe('From a periodic measurement; null before the first'),
@@ -73,7 +74,7 @@ export async function describeTenant(
 }
 
 function summarizeDatabase(database: RoutedTenantDatabase): z.infer<typeof databaseSummary> {
-  const { blueprint, isolation_level, region, size_bytes } = database;
+  const { blueprint, isolation_level, region, size_bytes, version_held: held } = database;
   const version = versionName(database.version);
-  return { blueprint, database_type: 'PostgreSQL', version, isolation_level, region, size_bytes };
+  return { blueprint, database_type: 'PostgreSQL', version, held, isolation_level, region, size_bytes };
 }

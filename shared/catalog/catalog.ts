@@ -8,6 +8,7 @@ import type { CoreTables } from './tables/core.js';
 import type { ImportTables } from './tables/imports.js';
 import type { ProxyTables } from './tables/proxies.js';
 import type { QueryTables } from './tables/queries.js';
+import type { RolloutTables } from './tables/rollouts.js';
 import type { TenantTables } from './tables/tenants.js';
 
 export interface Tables
@@ -16,6 +17,7 @@ export interface Tables
     BranchTables,
     ProxyTables,
     BlueprintTables,
+    RolloutTables,
     ImportTables,
     TenantTables,
     BackupTables,

@@ -11,6 +11,7 @@ import { tenants } from './migrations/007-tenants.js';
 import { backups } from './migrations/008-backups.js';
 import { queries } from './migrations/009-queries.js';
 import { versions } from './migrations/011-versions.js';
+import { rollouts } from './migrations/012-rollouts.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -24,6 +25,7 @@ const MIGRATIONS: Record<string, string> = {
   '008-backups': backups,
   '009-queries': queries,
   '011-versions': versions,
+  '012-rollouts': rollouts,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */

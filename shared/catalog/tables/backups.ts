@@ -30,7 +30,7 @@ interface BackupsTable extends Identified {
   kind: DatabaseKind | 'catalog';
   /** The id of the tenant, workspace, branch or installation. No foreign key: the files must be deleted first. */
   owner_id: string;
-  type: 'manual' | 'daily' | 'pre_rollback' | 'operator';
+  type: 'manual' | 'daily' | 'pre_rollback' | 'pre_deploy' | 'operator';
   status: 'queued' | 'running' | 'completed' | 'failed';
   /** The project against whose plan it counts. */
   charged_to: string | null;
@@ -63,6 +63,10 @@ interface RestoresTable extends Identified {
   backup_id: string | null;
   /** A recovery's time, as text, which keeps its microseconds. */
   target: string | null;
+  /** Set when only this one of its databases is replaced. */
+  route_id: string | null;
+  /** The databases stay at the version that they had then, and are held. */
+  keep_version: Generated<boolean>;
   /** Set once the routes point to the new databases, and only the status is left to change. */
   switched: Generated<boolean>;
   /** The node that must run it. */
@@ -73,6 +77,7 @@ interface RestoresTable extends Identified {
 interface RecoveryUndosTable {
   route_id: string;
   database_id: string;
+  version_held: Generated<boolean>;
   expires_at: Date;
 }
 

@@ -115,16 +115,30 @@ interface DeploymentsTable extends Identified {
   /** A dry run seals nothing, so it holds the steps that its version would have. */
   draft_steps: JsonList<Step[] | null>;
   warnings: string[];
+  /** Each tenant is backed up before it changes. */
+  backup: Generated<boolean>;
+  /** It is `running` only because a tenant that is being moved serves without the version. */
+  waiting: Generated<boolean>;
+  /** Who runs the user's command for it. */
+  runner_id: string | null;
   finished_at: Date | null;
 }
 
+/** `past`: it has a later version. `ahead`: a withdrawn one. `needs_run`: it lacks one that takes a command. */
+export type SkipReason = 'past' | 'held' | 'ahead' | 'needs_run' | 'deleted';
+
 interface DeploymentTenantsTable {
   deployment_id: string;
+  /** No foreign key: what a deployment did stays true after the tenant is gone. */
   tenant_id: string;
+  tenant_name: string;
   position: number;
   /** `deferred`: it was not `ready` at its turn, and catches up before it serves again. */
-  status: 'pending' | 'deferred' | 'completed' | 'failed';
+  status: 'pending' | 'deferred' | 'completed' | 'failed' | 'skipped';
   error: string | null;
+  skip_reason: SkipReason | null;
+  /** Its `pre_deploy` backup, which may have expired. */
+  backup_id: string | null;
   finished_at: Date | null;
 }
 

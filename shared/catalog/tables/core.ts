@@ -100,6 +100,8 @@ interface TenantDatabasesTable {
   workspace_id: string;
   /** The n of version `1.n`. The record inside the tenant's database is the truth; this follows it. */
   version: number;
+  /** It stays at `version` until a deployment names it. The API's `held`; a route's `held` is another matter. */
+  version_held: Generated<boolean>;
   isolation_level: 1 | 2;
   region: string;
 }

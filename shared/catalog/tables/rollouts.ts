@@ -1,0 +1,59 @@
+import type { ColumnType, Generated, Selectable } from 'kysely';
+import type { Step } from './blueprints.js';
+import type { Identified } from './core.js';
+
+/** How a database that has a withdrawn version returns to the one before. */
+export interface WayBack {
+  /** In the order in which they run. One with `undoes` is for a database that has run the step with that index. */
+  steps: (Step & { undoes?: number })[];
+  /** Why there is no way. */
+  obstacle?: string;
+}
+
+/** Tenants' names. */
+export interface WithdrawalResults {
+  reverted: string[];
+  ahead: { name: string; why: string }[];
+}
+
+interface WithdrawalsTable {
+  workspace_id: string;
+  version: number;
+  way_back: WayBack;
+  /** Null until every tenant has had its turn. */
+  results: ColumnType<WithdrawalResults | null, never, WithdrawalResults>;
+}
+
+/** A user's process that runs their migration command where it is told to. It owns an empty copy, with a route. */
+interface CommandRunnersTable extends Identified {
+  /** No foreign key: its copy must be removed first. */
+  workspace_id: string;
+  /** Tenants at once. */
+  parallel: number;
+  /** The version at which the empty copy was made. */
+  copy_version: number;
+  /** Renewed whenever it polls. */
+  expires_at: Date;
+}
+
+/** One run of the command, and the password with which it may change that route's schema until it has exited. */
+interface CommandRunsTable extends Identified {
+  runner_id: string;
+  route_id: string;
+  sealed_password: string;
+  verifier: string;
+  expires_at: Date;
+  exit_code: Generated<number | null>;
+  /** The end of what it printed. */
+  output: Generated<string | null>;
+}
+
+export interface RolloutTables {
+  withdrawals: WithdrawalsTable;
+  command_runners: CommandRunnersTable;
+  command_runs: CommandRunsTable;
+}
+
+export type Withdrawal = Selectable<WithdrawalsTable>;
+export type CommandRunner = Selectable<CommandRunnersTable>;
+export type CommandRun = Selectable<CommandRunsTable>;
