@@ -8,7 +8,8 @@ export type DatabaseKind = 'workspace' | 'tenant' | 'branch';
 export type Scope =
   | { type: 'organization' | 'project' }
   | { type: 'workspace' | 'tenant'; ids: readonly string[] }
-  | { type: 'own-password'; routeId: string }
+  /** `command` is the password of a user's migration command, while that runs: the only one for DDL on a tenant. */
+  | { type: 'own-password' | 'command'; routeId: string }
   | { type: 'data-token'; branchIds: readonly string[] | '*'; tenantIds: readonly string[] | '*' };
 
 export interface Grant {
@@ -37,6 +38,13 @@ export type Need = 'read' | 'write' | 'temp' | 'ddl' | 'server';
 
 export type Denial = 'other-project' | 'wrong-environment' | 'scope' | 'role' | 'ddl-on-tenant' | 'server-wide';
 
+/** Whom the proxy logs in as on a client's behalf. */
+export type BackendRole = Role | 'command';
+
+export function backendRole({ scope, role }: Grant): BackendRole {
+  return scope.type === 'command' ? 'command' : role;
+}
+
 export function roleCovers(held: Role, needed: Role): boolean {
   return ROLES.indexOf(held) >= ROLES.indexOf(needed);
 }
@@ -56,6 +64,7 @@ export function denyAccess(
   if (grant.projectId !== null && grant.projectId !== target.projectId) return 'other-project';
   if (grant.live !== null && grant.live !== target.live) return 'wrong-environment';
   if (!reaches(grant.scope, target, channel)) return 'scope';
+  if (grant.scope.type === 'command') return need === 'server' ? 'server-wide' : undefined;
   return denyNeed(grant.role, target, need);
 }
 
@@ -69,6 +78,7 @@ function reaches(scope: Scope, target: Target, channel: 'wire' | 'http'): boolea
     case 'tenant':
       return target.kind === scope.type && scope.ids.includes(target.ownerId);
     case 'own-password':
+    case 'command':
       return channel === 'wire' && scope.routeId === target.routeId;
     case 'data-token': {
       if (channel === 'wire' || target.kind === 'workspace') return false;

@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import type pg from 'pg';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import { familyRole } from '../../shared/catalog/names.js';
+import { familyRole, loginRole } from '../../shared/catalog/names.js';
 import type { Database, Server } from '../../shared/catalog/tables/core.js';
 import { codeOf } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
@@ -126,7 +126,7 @@ export async function dropDatabase(services: Services, database: PlacedDatabase)
   await services.catalog.selectFrom('databases').select('id').where('id', '=', database.id).forUpdate().execute();
   const routed = services.catalog.selectFrom('routes').select('id').where('database_id', '=', database.id);
   if (await routed.executeTakeFirst()) throw new Error(`Database ${database.name} is still in use by a route.`);
-  const roles = [...loginRoles(database), senderRole(database)];
+  const roles = [...loginRoles(database), senderRole(database), loginRole(database.name, 'command')];
   await dropSubscription(services, database);
   await dropSlot(services, database);
   await withServer(services, database.server, async (client) => {

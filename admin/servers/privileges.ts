@@ -1,12 +1,13 @@
 /** The SQL by which PostgreSQL itself keeps databases apart. Every name in it is one that we generated. */
 import { randomBytes } from 'node:crypto';
-import { familyRole, type Login, loginPassword, loginRole } from '../../shared/catalog/names.js';
+import type { Role } from '../../shared/access.js';
+import { familyRole, loginPassword, loginRole } from '../../shared/catalog/names.js';
 import type { Database } from '../../shared/catalog/tables/core.js';
 import { makeVerifier } from '../../shared/secrets/scram.js';
 
 type Named = Pick<Database, 'name' | 'family' | 'kind'>;
 
-const CLIENT_LOGINS: Login[] = ['read', 'write', 'admin'];
+const CLIENT_LOGINS: Role[] = ['read', 'write', 'admin'];
 
 /** Writers that every role could otherwise call. */
 const LARGE_OBJECT_WRITERS = [
@@ -34,7 +35,7 @@ export function loginRoles(database: Named): string[] {
   return [...clientRoles(database), loginRole(database.name, 'agent')];
 }
 
-function clientLogins({ kind }: Named): Login[] {
+function clientLogins({ kind }: Named): Role[] {
   return kind === 'template' || kind === 'scratch' ? [] : CLIENT_LOGINS;
 }
 

@@ -1,4 +1,4 @@
-import type { Role } from '../../shared/access.js';
+import type { BackendRole } from '../../shared/access.js';
 import { SQLSTATE, WireError } from '../../shared/errors.js';
 import type { Capacity } from '../capacity/permits.js';
 import type { LiveRoute, Route } from '../routing/route.js';
@@ -31,7 +31,7 @@ export class Pool implements Supplied {
   constructor(
     key: string,
     live: LiveRoute,
-    readonly role: Role,
+    readonly role: BackendRole,
     readonly direct: boolean,
     private readonly around: PoolSurroundings,
   ) {

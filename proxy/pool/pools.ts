@@ -1,4 +1,4 @@
-import type { Role } from '../../shared/access.js';
+import type { BackendRole } from '../../shared/access.js';
 import type { Runtime } from '../../shared/runtime.js';
 import type { Capacity } from '../capacity/permits.js';
 import type { LiveRoute, RouteServer } from '../routing/route.js';
@@ -44,7 +44,7 @@ export class Pools {
     });
   }
 
-  poolFor(route: LiveRoute, role: Role, mode: 'pooled' | 'direct'): Pool {
+  poolFor(route: LiveRoute, role: BackendRole, mode: 'pooled' | 'direct'): Pool {
     const key = `${route.current.id}/${role}/${mode}`;
     const pool = this.#pools.get(key) ?? new Pool(key, route, role, mode === 'direct', this.#around);
     this.#pools.set(key, pool);

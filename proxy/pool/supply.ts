@@ -1,5 +1,5 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import type { Role } from '../../shared/access.js';
+import type { BackendRole } from '../../shared/access.js';
 import { SQLSTATE, WireError } from '../../shared/errors.js';
 import type { Log } from '../../shared/log.js';
 import type { Permits } from '../capacity/permits.js';
@@ -17,7 +17,7 @@ const REFUSALS_LAST_MS = 3_000;
 /** A pool, as its supply sees it. */
 export interface Supplied {
   readonly route: Route;
-  readonly role: Role;
+  readonly role: BackendRole;
   readonly waiters: number;
   readonly waitingSince: number;
   refreshRoute(): Promise<void>;
@@ -149,7 +149,7 @@ export class Supply implements Claimant {
   }
 }
 
-function serverLogin({ name, server, logins }: PhysicalDatabase, role: Role): ServerLogin {
+function serverLogin({ name, server, logins }: PhysicalDatabase, role: BackendRole): ServerLogin {
   const { user, password } = logins[role];
   const parameters = { user, database: name, ...(role === 'read' && { default_transaction_read_only: 'on' }) };
   return { address: server.address, password, parameters };

@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import { denyAccess, type Grant, type Role, type Target } from '../../shared/access.js';
+import { type BackendRole, denyAccess, type Grant, type Role, type Target } from '../../shared/access.js';
 import { grantOfKey } from '../../shared/catalog/grants.js';
 import { loginPassword, loginRole } from '../../shared/catalog/names.js';
 import { withDefaults } from '../../shared/catalog/route-settings.js';
@@ -41,6 +41,7 @@ interface Row extends RouteRow {
   tenant_status: TenantStatus | null;
   database: { id: string; name: string; secret: string; server: RouteServer } | null;
   passwords: (Secret & { role: Role })[] | null;
+  commands: Secret[] | null;
   keys: (Secret & Parameters<typeof grantOfKey>[0])[] | null;
 }
 
@@ -60,6 +61,8 @@ const QUERY = `
     (SELECT json_agg(own) FROM (
       SELECT id, role, verifier, ${MS_LEFT} FROM route_passwords
       WHERE route_id = r.id AND (expires_at IS NULL OR expires_at > now())) own) AS passwords,
+    (SELECT json_agg(run) FROM (
+      SELECT id, verifier, ${MS_LEFT} FROM command_runs WHERE route_id = r.id AND exit_code IS NULL) run) AS commands,
     (SELECT json_agg(key) FROM (
       ${KEYS} AND scope_ids @> ARRAY[r.owner_id]
       UNION ALL
@@ -101,6 +104,9 @@ function toDestination(row: Row, vault: Vault): Destination {
   const scope = { type: 'own-password', routeId: row.id } as const;
   const credentials = [
     ...(row.passwords ?? []).map((own) => toCredential(own, { ...project, role: own.role, scope })),
+    ...(row.commands ?? []).map((run) =>
+      toCredential(run, { ...project, role: 'admin', scope: { ...scope, type: 'command' } }),
+    ),
     ...(row.keys ?? []).map((key) => toCredential(key, grantOfKey(key))),
   ];
   const route = row.database && {
@@ -124,7 +130,7 @@ function toDestination(row: Row, vault: Vault): Destination {
 function toCredential({ id, verifier, ms_left: msLeft }: Secret, grant: Grant): Credential {
   return {
     id,
-    isKey: grant.scope.type !== 'own-password',
+    isKey: !('routeId' in grant.scope),
     grant,
     verifier: parseVerifier(verifier),
     expiresAt: Date.now() + (msLeft ?? Number.POSITIVE_INFINITY),
@@ -133,9 +139,14 @@ function toCredential({ id, verifier, ms_left: msLeft }: Secret, grant: Grant): 
 
 function toDatabase({ id, name, secret, server }: NonNullable<Row['database']>, vault: Vault): PhysicalDatabase {
   const opened = vault.open(secret);
-  const login = (role: Role): { user: string; password: string } => ({
+  const login = (role: BackendRole): { user: string; password: string } => ({
     user: loginRole(name, role),
     password: loginPassword(opened, role),
   });
-  return { id, name, server, logins: { read: login('read'), write: login('write'), admin: login('admin') } };
+  return {
+    id,
+    name,
+    server,
+    logins: { read: login('read'), write: login('write'), admin: login('admin'), command: login('command') },
+  };
 }

@@ -1,4 +1,4 @@
-import type { Role, Target } from '../../shared/access.js';
+import type { BackendRole, Target } from '../../shared/access.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import type { ServerAddress } from '../../shared/catalog/server-address.js';
 
@@ -13,7 +13,7 @@ export interface PhysicalDatabase {
   readonly id: string;
   readonly name: string;
   readonly server: RouteServer;
-  readonly logins: Readonly<Record<Role, { user: string; password: string }>>;
+  readonly logins: Readonly<Record<BackendRole, { user: string; password: string }>>;
 }
 
 /** What the catalog says about one database name at one moment. It is also the `Target` of the access rule. */

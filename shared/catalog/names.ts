@@ -1,4 +1,4 @@
-import type { Role } from '../access.js';
+import type { BackendRole } from '../access.js';
 import { hmac } from '../secrets/scram.js';
 
 /** The names that clients give. A name with `__` is always a tenant's. */
@@ -9,10 +9,11 @@ export const routeName = {
 };
 
 /**
- * The roles that log in to one physical database. Clients get the first three, through the proxy.
+ * The roles that log in to one physical database. Clients get theirs through the proxy; `command` exists only
+ * while a user's migration command runs there.
  * `agent` is the control plane's: it acts as the owner, bypasses row-level security, and is no superuser.
  */
-export type Login = Role | 'agent';
+export type Login = BackendRole | 'agent';
 
 export function loginRole(databaseName: string, login: Login): string {
   return `${databaseName}_${login}`;

@@ -42,7 +42,8 @@ async function nextResident(catalog: Catalog, server: Server): Promise<Resident 
     SELECT routes.id AS route_id, database_id FROM routes
     JOIN databases d ON d.id = database_id
     LEFT JOIN tenants ON tenants.id = routes.owner_id
-    WHERE server_id = ${server.id} AND coalesce(tenants.status, 'ready') IN ('ready', 'suspended', 'deleted')
+    WHERE server_id = ${server.id} AND d.kind <> 'scratch'
+      AND coalesce(tenants.status, 'ready') IN ('ready', 'suspended', 'deleted')
       AND NOT EXISTS (SELECT FROM moves WHERE moves.owner_id = routes.owner_id)
       AND NOT EXISTS (SELECT FROM failed_moves f WHERE f.database_id = d.id AND failed_at > now() - ${RETRY_AFTER}::interval)
       AND (SELECT count(*) FROM moves JOIN databases source ON source.id = source_id

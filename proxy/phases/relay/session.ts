@@ -1,3 +1,4 @@
+import { backendRole } from '../../../shared/access.js';
 import { SQLSTATE, WireError } from '../../../shared/errors.js';
 import type { Pool } from '../../pool/pool.js';
 import type { PoolClient, PoolSeat } from '../../pool/seats.js';
@@ -46,7 +47,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     readonly services: RelayServices,
   ) {
     const wire = login.source === 'proxy';
-    this.pool = services.pools.poolFor(login.route, login.grant.role, login.mode);
+    this.pool = services.pools.poolFor(login.route, backendRole(login.grant), login.mode);
     this.client = new ClientEnd(login.stream);
     this.state = new SessionState(startup);
     this.guard = new Guard(login.grant, wire ? 'wire' : 'http', this.state);
