@@ -7,12 +7,14 @@ import { codeOf, SetupError } from './errors.js';
 import { readOrCreate } from './files.js';
 import { randomHex } from './secrets/tokens.js';
 
-/** The layout of the data directory as a whole. */
-const FORMAT = 1;
+/** The layout of the data directory as a whole. In format 1 the embedded catalog shares a cluster with tenants. */
+const FORMAT = 2;
 
 /** This node's data directory. */
 export interface Home {
   id: string;
+  /** Whether an embedded catalog gets a cluster of its own. */
+  catalogApart: boolean;
   masterKey: string;
   operatorToken: string;
   /** The file of a master key that was generated just now. */
@@ -26,7 +28,7 @@ export async function openHome(config: Config): Promise<Home> {
     const keyFile = join(config.dataDir, 'master.key');
     return {
       newKeyFile: config.masterKey || existsSync(keyFile) ? undefined : keyFile,
-      id: await readIdentity(config.dataDir),
+      ...(await readIdentity(config.dataDir)),
       masterKey: config.masterKey ?? (await readSecret(keyFile, /^[0-9a-f]{64}$/i)),
       operatorToken: config.operatorToken ?? (await readSecret(join(config.dataDir, 'operator.token'), /^\S+$/)),
     };
@@ -38,7 +40,7 @@ export async function openHome(config: Config): Promise<Home> {
   }
 }
 
-async function readIdentity(dataDir: string): Promise<string> {
+async function readIdentity(dataDir: string): Promise<Pick<Home, 'id' | 'catalogApart'>> {
   const path = join(dataDir, 'tenantry.json');
   const text = await readOrCreate(path, () => `${JSON.stringify({ format: FORMAT, id: randomUUID() })}\n`);
   let identity: { format: number; id: string };
@@ -47,7 +49,7 @@ async function readIdentity(dataDir: string): Promise<string> {
   } catch {
     throw new SetupError(`${path} is damaged; restore it from a copy of the data directory.`);
   }
-  if (identity.format <= FORMAT) return identity.id;
+  if (identity.format <= FORMAT) return { id: identity.id, catalogApart: identity.format >= 2 };
   throw new SetupError(`The data directory ${dataDir} was written by a newer Tenantry; upgrade this node.`);
 }
 

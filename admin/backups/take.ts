@@ -5,8 +5,8 @@ import type { Backup, BackupFile } from '../../shared/catalog/tables/backups.js'
 import { mapLimited } from '../../shared/concurrency.js';
 import { collectChanges } from '../blueprints/capture/collect.js';
 import { type Bytes, programsFrom } from '../servers/client-program.js';
-import { superuserLogin } from '../servers/connections.js';
-import { dumpDatabase, dumpLogin, majorOf } from '../servers/dump.js';
+import { dumpDatabase, dumpLogin } from '../servers/dump.js';
+import { locateCatalog } from '../servers/first-server.js';
 import { databaseOfRoute } from '../servers/store.js';
 import type { Services } from '../services.js';
 import { databasesOfTenant } from '../tenants/store.js';
@@ -121,10 +121,8 @@ async function collectedPosition(services: Services, id: string): Promise<number
 }
 
 async function catalogPart(services: Services): Promise<Part> {
-  const servers = services.catalog.selectFrom('servers').selectAll();
-  const server = await servers.where('is_first', '=', true).executeTakeFirstOrThrow();
-  const programs = programsFrom(services, await majorOf(services, server));
-  const login = superuserLogin(services, server, services.catalogConnection.database);
+  const { login, major } = await locateCatalog(services);
+  const programs = programsFrom(services, major);
   // Query logs are most of its size, and not needed to serve.
   const extraArgs = [COMPRESSED, '--exclude-table-data=query_logs'];
   return { name: 'catalog', facts: {}, dump: () => dumpLogin(services, programs, login, { extraArgs }) };

@@ -4,6 +4,7 @@ import { VERSION } from '../../shared/version.js';
 import type { Subject } from '../subject.js';
 import { unavailable } from './envelope.js';
 import { describeApi } from './openapi.js';
+import { isReady } from './readiness.js';
 import { openRoute } from './route.js';
 
 const health = openRoute('public', {
@@ -20,8 +21,7 @@ const ready = openRoute('public', {
   summary: 'Answers 200 when logins and API calls will work',
   reply: z.object({ status: z.string() }),
   async handle({ services }) {
-    await services.changes.caughtUp();
-    if (!services.changes.connected) throw unavailable();
+    if (!(await isReady(services))) throw unavailable();
     return { status: 'ready' };
   },
 });

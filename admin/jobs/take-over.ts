@@ -87,7 +87,16 @@ async function findDeadRunners(catalog: Catalog): Promise<DeadRunner[]> {
 /** Its statements may still be running, and its transactions hold locks that the next run needs. */
 async function endConnections(services: Services, runner: DeadRunner): Promise<void> {
   const names = [jobConnectionName(runner.id), runner.process];
-  const servers = await services.catalog.selectFrom('servers').selectAll().execute();
+  await sql`SELECT pg_terminate_backend(pid, 1000) FROM pg_stat_activity WHERE application_name = ANY(${names})`.execute(
+    services.catalog,
+  );
+  // A cluster that is starting or being removed has no port of its own.
+  const servers = await services.catalog
+    .selectFrom('servers')
+    .selectAll()
+    .where((eb) => eb('provider', '!=', 'local').or('status', 'in', ['active', 'draining']))
+    .where('evacuated_at', 'is', null)
+    .execute();
   const terminate = 'SELECT pg_terminate_backend(pid, 1000) FROM pg_stat_activity WHERE application_name = ANY($1)';
   await mapLimited(servers, SERVERS_AT_ONCE, async (server) => {
     const ended = queryServer(services, server, terminate, [names]).catch((error: unknown) =>

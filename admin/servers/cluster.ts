@@ -18,7 +18,9 @@ const START_TRIES = 10;
 /** Below the range that the system gives to outgoing connections. */
 const PORTS: [number, number] = [20_000, 30_000];
 
-const BASE_SETTINGS: Record<string, string | number> = {
+export type ClusterSettings = Record<string, string | number>;
+
+const BASE_SETTINGS: ClusterSettings = {
   listen_addresses: CLUSTER_ADDRESS,
   unix_socket_directories: '',
   max_connections: 200,
@@ -69,12 +71,13 @@ export class Cluster {
     await rename(draft, this.dataFolder);
   }
 
-  /** Starts it unless it runs, and resolves to its port: the preferred one unless that is taken. */
-  async start(preferredPort?: number, settings: Record<string, string | number> = {}): Promise<number> {
+  /** Starts it unless it runs, and resolves to its port: the preferred one, or if that is taken and it may, another. */
+  async start(preferredPort?: number, settings: ClusterSettings = {}, { onlyThere = false } = {}): Promise<number> {
     for (let tries = 1; ; tries++) {
       const running = await this.runningPort();
       if (running) return running;
       const port = await freePort(preferredPort);
+      if (onlyThere && port !== preferredPort) throw new Error(`Its port ${preferredPort} is taken.`);
       await this.#write(join(this.dataFolder, 'tenantry.conf'), settingsText({ ...BASE_SETTINGS, ...settings, port }));
       await this.#write(this.logFile, '', 'a');
       try {
@@ -128,7 +131,7 @@ export class Cluster {
   }
 }
 
-function settingsText(settings: Record<string, string | number>): string {
+function settingsText(settings: ClusterSettings): string {
   const quote = (value: string | number): string => `'${String(value).replace(/['\\]/g, '$&$&')}'`;
   const lines = Object.entries(settings).map(([name, value]) => `${name} = ${quote(value)}\n`);
   return `# Written at every start. Use ALTER SYSTEM for settings of your own.\n${lines.join('')}`;

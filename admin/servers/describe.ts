@@ -48,7 +48,7 @@ export async function describeServers(catalog: Catalog, servers: Server[]): Prom
     const { id, kind, provider, region, reachable, max_backends, created_at } = server;
     const { host, port, sslmode } = server.address;
     const status = server.status === 'draining' && !found.has(id) ? 'drained' : server.status;
-    const identity = { id, kind, provider, region, status, reachable, holds_catalog: server.is_first } as const;
+    const identity = { id, kind, provider, region, status, reachable, holds_catalog: server.holds_catalog } as const;
     return { ...identity, host, port, sslmode, max_backends, ...(found.get(id) ?? EMPTY), created_at };
   });
 }

@@ -1,24 +1,54 @@
 import { rm } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { sql } from 'kysely';
 import pg from 'pg';
 import { type Catalog, connectClient, openCatalog } from '../../shared/catalog/catalog.js';
 import { migrate } from '../../shared/catalog/migrate.js';
 import type { Config } from '../../shared/config/config.js';
 import { codeOf, messageOf, SetupError, SQLSTATE } from '../../shared/errors.js';
 import type { Home } from '../../shared/home.js';
+import type { Runtime } from '../../shared/runtime.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
 import { Vault } from '../../shared/secrets/vault.js';
-import { backendBudget, inspectServer, type ServerFacts } from './inspect.js';
+import { findEmbeddedCatalog } from './embedded.js';
+import { backendBudget, inspectServer } from './inspect.js';
 import { SUPPORTED_MAJORS } from './programs.js';
-import { clientConfig, type ServerLogin } from './server-url.js';
+import { clientConfig, parseServerUrl, type ServerLogin } from './server-url.js';
 
 const KEY_CHECK = 'tenantry';
 const RECOVERY_PATIENCE_MS = 120_000;
 /** Below this many connections on the server, the control plane makes do with fewer. */
 const SMALL_SERVER = 60;
 
-/** Creates or migrates the catalog on the first server, checks the master key, and says how to connect to it. */
-export async function prepareCatalog(config: Config, home: Home, login: ServerLogin): Promise<pg.PoolConfig> {
+/** The server that holds the catalog, as this node's settings give it. */
+export async function findCatalogServer(config: Config): Promise<ServerLogin> {
+  if (!config.databaseUrl) return findEmbeddedCatalog(config);
+  try {
+    return parseServerUrl(config.databaseUrl);
+  } catch (error) {
+    throw new SetupError(`TENANTRY_DATABASE_URL cannot be used: ${messageOf(error)}.`);
+  }
+}
+
+/** What a client program needs in order to read the catalog. */
+export async function locateCatalog({ config, catalog }: Runtime): Promise<{ login: ServerLogin; major: number }> {
+  const server = await findCatalogServer(config);
+  const { major } = await catalog
+    .selectNoFrom(sql<number>`current_setting('server_version_num')::int / 10000`.as('major'))
+    .executeTakeFirstOrThrow();
+  return { login: { ...server, database: catalogName(server.database) }, major };
+}
+
+/**
+ * Creates or migrates the catalog, checks the master key, and says how to connect to it.
+ * The catalog's server is the first shared server too, unless it is for the catalog only. Then that is `shared`.
+ */
+export async function prepareCatalog(
+  config: Config,
+  home: Home,
+  login: ServerLogin,
+  shared?: ServerLogin,
+): Promise<pg.PoolConfig> {
   const maintenance = await connectWhenUp(login);
   try {
     const facts = await inspectServer(maintenance);
@@ -37,7 +67,8 @@ export async function prepareCatalog(config: Config, home: Home, login: ServerLo
     try {
       await migrate(catalog);
       await checkMasterKey(catalog, config, home);
-      await recordFirstServer(catalog, config, home, login, facts);
+      if (shared) await recordFirstServer(catalog, config, home, shared, { holds_catalog: false });
+      else if (!facts.catalogOnly) await recordFirstServer(catalog, config, home, login, { holds_catalog: true });
     } finally {
       await catalog.destroy();
     }
@@ -110,10 +141,13 @@ async function recordFirstServer(
   config: Config,
   home: Home,
   login: ServerLogin,
-  facts: ServerFacts,
+  { holds_catalog }: { holds_catalog: boolean },
 ): Promise<void> {
-  const budget = backendBudget(facts, { holdsCatalog: true });
+  const client = await connectWhenUp(login);
+  const facts = await inspectServer(client).finally(() => client.end());
+  const budget = backendBudget(facts, { isFirst: true });
   const current = {
+    holds_catalog,
     provider: config.databaseUrl ? 'registered' : 'embedded',
     home_id: config.databaseUrl ? null : home.id,
     address: login.address,

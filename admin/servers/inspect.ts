@@ -1,6 +1,10 @@
 import type pg from 'pg';
 
+/** The `cluster_name` of an embedded cluster that holds the catalog and no tenants. */
+export const CATALOG_CLUSTER_NAME = 'tenantry catalog';
+
 export interface ServerFacts {
+  catalogOnly: boolean;
   major: number;
   superuser: boolean;
   systemId: string;
@@ -10,6 +14,7 @@ export interface ServerFacts {
 
 export async function inspectServer(client: pg.ClientBase): Promise<ServerFacts> {
   const { rows } = await client.query<ServerFacts>(`SELECT
+    current_setting('cluster_name') = '${CATALOG_CLUSTER_NAME}' AS "catalogOnly",
     current_setting('server_version_num')::int / 10000 AS major,
     current_setting('is_superuser')::bool AS superuser,
     (SELECT system_identifier::text FROM pg_control_system()) AS "systemId",
@@ -19,12 +24,12 @@ export async function inspectServer(client: pg.ClientBase): Promise<ServerFacts>
   return rows[0] as ServerFacts;
 }
 
-/** The backends that proxies may hold on a server, leaving room for the control plane. */
+/** The backends that proxies may hold on a server, leaving room for the control plane, which uses the first most. */
 export function backendBudget(
   facts: Pick<ServerFacts, 'maxConnections' | 'reservedConnections'>,
-  { holdsCatalog }: { holdsCatalog: boolean },
+  { isFirst }: { isFirst: boolean },
 ): number {
-  const [share, least, most] = holdsCatalog ? [0.35, 12, 60] : [0.2, 5, 25];
+  const [share, least, most] = isFirst ? [0.35, 12, 60] : [0.2, 5, 25];
   const controlPlane = Math.min(Math.max(Math.round(facts.maxConnections * share), least), most);
   return Math.max(facts.maxConnections - facts.reservedConnections - controlPlane, 1);
 }

@@ -8,15 +8,13 @@ import { isUuid } from '../http/fields.js';
 import type { Sweep } from '../jobs/job.js';
 import { nodeState, type Services } from '../services.js';
 import { archivingSettings } from './archiving.js';
-import { CLUSTER_ADDRESS, CLUSTER_SUPERUSER, Cluster } from './cluster.js';
+import { CLUSTER_ADDRESS, CLUSTER_SUPERUSER, Cluster, type ClusterSettings } from './cluster.js';
 import { openClusterHost } from './cluster-host.js';
 import { backendBudget } from './inspect.js';
 
 const MAX_CONNECTIONS = 200;
 const CLUSTERS_AT_ONCE = 4;
 const SUPERVISED: Server['status'][] = ['active', 'draining'];
-
-type Settings = Record<string, string | number>;
 
 const hosts = nodeState(({ config, homeId }) => openClusterHost(config, homeId));
 /** The last step begun on each cluster, so that supervision never starts one that is being stopped. */
@@ -41,7 +39,7 @@ export function recordLocalServer(
       superuser: CLUSTER_SUPERUSER,
       sealed_password: like?.sealed_password ?? services.vault.seal(randomHex(24)),
       maintenance_database: 'postgres',
-      max_backends: backendBudget(capacity, { holdsCatalog: false }),
+      max_backends: backendBudget(capacity, { isFirst: false }),
       tenant_id: tenantId,
     })
     .returningAll()
@@ -56,7 +54,7 @@ async function clusterOf(services: Services, server: Server): Promise<Cluster> {
 }
 
 /** Makes the cluster unless it exists, starts it, and puts it under supervision. Safe to repeat. */
-export function startLocalServer(services: Services, server: Server, settings: Settings = {}): Promise<Server> {
+export function startLocalServer(services: Services, server: Server, settings: ClusterSettings = {}): Promise<Server> {
   return inTurn(services, server, async (cluster, current) => {
     if (!current || current.status === 'removing') throw new Error('The dedicated server has been removed.');
     if (current.status === 'starting') await cluster.create(services.vault.open(current.sealed_password));
@@ -110,7 +108,7 @@ async function launch(
   services: Services,
   server: Server,
   cluster: Cluster,
-  settings: Settings,
+  settings: ClusterSettings,
 ): Promise<Server['address']> {
   if (!cluster.exists) throw new Error(`The cluster is missing from ${cluster.folder}.`);
   const port = await cluster.start(server.address.port || undefined, {

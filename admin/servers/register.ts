@@ -86,7 +86,7 @@ async function register(
   // Held until the connection ends: two registrations of one server take turns.
   await client.query("SELECT pg_advisory_lock(hashtext('tenantry registration'))");
   await refuseKnown(services, client, login, facts.systemId);
-  const budget = backendBudget(facts, { holdsCatalog: false });
+  const budget = backendBudget(facts, { isFirst: false });
   const max_backends = Math.min(wanted.max_backends ?? budget, budget);
   if (max_backends < (wanted.max_backends ?? 0)) {
     warnings.push(`max_backends is ${budget}, since max_connections leaves room for no more.`);

@@ -35,6 +35,7 @@ export async function checkRequirements(client: pg.Client, login: ServerLogin, f
 
   if (!SUPPORTED_MAJORS.includes(facts.major)) missing.push(`its version must be 15 to 18, not ${facts.major}`);
   if (!facts.superuser) missing.push(`${login.user} must be a superuser`);
+  if (facts.catalogOnly) missing.push("it must not be the catalog's own cluster");
   if (standby) missing.push('it must be a primary, not a standby');
   if (settings.get('wal_level') !== 'logical') missing.push('wal_level must be logical, for live moves');
   for (const [name, least] of Object.entries(LEAST_SETTINGS)) {

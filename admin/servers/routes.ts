@@ -124,7 +124,7 @@ async function setDraining(catalog: Catalog, server: Server, region: string | nu
 async function closeServer(transaction: Catalog, id: string): Promise<Server> {
   const server = await requireServer(transaction, id);
   if (server.is_first)
-    throw new ApiError('conflict', 'This server holds the catalog, so it can be drained but not removed.');
+    throw new ApiError('conflict', 'The first server comes from the settings, so it can be drained but not removed.');
   if (server.provider === 'local') {
     throw new ApiError('conflict', 'A local cluster goes by itself when its tenant is deleted for good or moves away.');
   }

@@ -24,10 +24,13 @@ export function parseServerUrl(text: string): ServerLogin {
   const part = (name: string, encoded: string): string => url.searchParams.get(name) ?? decodeURIComponent(encoded);
   const host = part('host', url.hostname.replace(/^\[|\]$/g, '')) || 'localhost';
   const rootCert = url.searchParams.get('sslrootcert');
+  const port = part('port', url.port) || '5432';
+  if (!/^\d+$/.test(port) || Number(port) < 1 || Number(port) > 65_535)
+    throw new Error('its port must be from 1 to 65535');
   return {
     address: {
       host,
-      port: Number(part('port', url.port) || 5432),
+      port: Number(port),
       sslmode: readSslMode(url.searchParams.get('sslmode') ?? 'prefer', host),
       ca: rootCert && rootCert !== 'system' ? readFileSync(rootCert, 'utf8') : undefined,
     },
@@ -44,5 +47,7 @@ function readSslMode(mode: string, host: string): ServerAddress['sslmode'] {
 }
 
 export function clientConfig({ address, user, password, database }: ServerLogin): pg.ClientConfig {
+  // The driver would take a missing port for 5432, where some other server may listen.
+  if (!address.port) throw new Error('The server has not been started yet.');
   return { host: address.host, port: address.port, ssl: tlsOptions(address), user, password, database };
 }

@@ -1,11 +1,10 @@
-import { findEmbedded, startEmbedded } from '../../admin/servers/embedded.js';
-import { prepareCatalog } from '../../admin/servers/first-server.js';
-import { parseServerUrl, type ServerLogin } from '../../admin/servers/server-url.js';
+import { startEmbedded } from '../../admin/servers/embedded.js';
+import { findCatalogServer, prepareCatalog } from '../../admin/servers/first-server.js';
 import { openCertificates } from '../../certs/index.js';
 import { startProxy } from '../../proxy/index.js';
 import { openStatusPort } from '../../proxy/status-port.js';
 import type { Config } from '../../shared/config/config.js';
-import { isUnreachable, messageOf, SetupError } from '../../shared/errors.js';
+import { isUnreachable } from '../../shared/errors.js';
 import { openHome } from '../../shared/home.js';
 import { createLog, type Log } from '../../shared/log.js';
 import { closeRuntime, openRuntime } from '../../shared/runtime.js';
@@ -48,9 +47,9 @@ async function start(
   if (mode !== 'proxy') await lockDataDir(config.dataDir, 'admin');
   if (mode !== 'admin') await lockDataDir(config.dataDir, 'proxy');
 
-  const embedded = config.databaseUrl || mode === 'proxy' ? undefined : await startEmbedded(config, home.id, log);
+  const embedded = config.databaseUrl || mode === 'proxy' ? undefined : await startEmbedded(config, home, log);
   if (embedded) shutdown.add(embedded.stop);
-  const catalogConnection = await prepareCatalog(config, home, embedded?.login ?? (await findFirstServer(config)));
+  const catalogConnection = await prepareCatalog(config, home, await findCatalogServer(config), embedded?.shared);
   const runtime = await openRuntime({ config, masterKey: home.masterKey, homeId: home.id, catalogConnection }, log);
   shutdown.add(() => closeRuntime(runtime));
   const certificates = await openCertificates(runtime);
@@ -73,13 +72,4 @@ async function start(
     shutdown.add(await admin.listen());
   }
   return banner(mode, config, { certificates, clusterFolder: embedded?.folder, demo });
-}
-
-export async function findFirstServer(config: Config): Promise<ServerLogin> {
-  if (!config.databaseUrl) return findEmbedded(config);
-  try {
-    return parseServerUrl(config.databaseUrl);
-  } catch (error) {
-    throw new SetupError(`TENANTRY_DATABASE_URL cannot be used: ${messageOf(error)}.`);
-  }
 }

@@ -10,7 +10,7 @@ import { StoreFailure } from '../../admin/backups/storage/object-store.js';
 import { openStore, type Store } from '../../admin/backups/storage/store.js';
 import { ProgramFailure } from '../../admin/servers/client-program.js';
 import { startEmbedded } from '../../admin/servers/embedded.js';
-import { prepareCatalog } from '../../admin/servers/first-server.js';
+import { findCatalogServer, prepareCatalog } from '../../admin/servers/first-server.js';
 import type { Config } from '../../shared/config/config.js';
 import { codeOf, messageOf, SetupError } from '../../shared/errors.js';
 import { type Home, openHome } from '../../shared/home.js';
@@ -18,7 +18,6 @@ import { createLog } from '../../shared/log.js';
 import { closeRuntime, openRuntime, PROCESS_NAME } from '../../shared/runtime.js';
 import { Vault } from '../../shared/secrets/vault.js';
 import { lockDataDir } from './lock.js';
-import { findFirstServer } from './node.js';
 import { Shutdown } from './shutdown.js';
 
 export async function runRestore(config: Config, options: { catalog?: string; acceptLosses?: boolean }): Promise<void> {
@@ -32,14 +31,14 @@ export async function runRestore(config: Config, options: { catalog?: string; ac
     const { home, store } = await openBackups(config);
     await lockDataDir(config.dataDir, 'admin');
     const backup = await findCatalogBackup(store, options.catalog);
-    const embedded = config.databaseUrl ? undefined : await startEmbedded(config, home.id, log);
+    const embedded = config.databaseUrl ? undefined : await startEmbedded(config, home, log);
     if (embedded) shutdown.add(embedded.stop);
-    const login = embedded?.login ?? (await findFirstServer(config));
+    const login = await findCatalogServer(config);
     const loaded = await loadCatalog(context, login, store, backup);
     console.log(
       loaded ? `The catalog is restored as of ${backup.taken_at.toISOString()}.` : 'Going on with the restore.',
     );
-    const catalogConnection = await prepareCatalog(config, home, login);
+    const catalogConnection = await prepareCatalog(config, home, login, embedded?.shared);
     const runtime = await openRuntime({ config, masterKey: home.masterKey, homeId: home.id, catalogConnection }, log);
     shutdown.add(() => closeRuntime(runtime));
     await restoreInstallation(runtime, context, store, new Report(console.log, options.acceptLosses === true));

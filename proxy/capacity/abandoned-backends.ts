@@ -15,7 +15,7 @@ export async function endAbandonedBackends(
   silentSeconds: number,
 ): Promise<void> {
   const server = await catalog.selectFrom('servers').selectAll().where('id', '=', serverId).executeTakeFirst();
-  if (!server) return;
+  if (!server?.address.port) return;
   const client = await connectClient({
     host: server.address.host,
     port: server.address.port,

@@ -12,6 +12,7 @@ import { backups } from './migrations/008-backups.js';
 import { queries } from './migrations/009-queries.js';
 import { versions } from './migrations/011-versions.js';
 import { rollouts } from './migrations/012-rollouts.js';
+import { servers } from './migrations/014-servers.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -26,6 +27,7 @@ const MIGRATIONS: Record<string, string> = {
   '009-queries': queries,
   '011-versions': versions,
   '012-rollouts': rollouts,
+  '014-servers': servers,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */

@@ -245,7 +245,7 @@ t.test('two nodes that seal and deploy at once make one version, and apply it on
   const { TENANTRY_MASTER_KEY } = node.env;
   const other = await startTenantry(t, {
     mode: 'admin',
-    env: { TENANTRY_DATABASE_URL: node.serverUrl, TENANTRY_MASTER_KEY },
+    env: { TENANTRY_DATABASE_URL: node.joinUrl, TENANTRY_MASTER_KEY },
   });
   const { app, a, b, c } = await fleet();
   await account.post(`${app.path}/diff`, { statement: 'INSERT INTO items VALUES (1)' });

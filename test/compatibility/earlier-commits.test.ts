@@ -27,15 +27,15 @@ async function unpack(t: Test, name: string) {
   return { node, facts: readJson(folder, 'facts.json') };
 }
 
-async function loadCluster(node: TenantryNode) {
+async function loadCluster(node: TenantryNode, name: string, recordedUrl: string, dump: string) {
   const host = await openClusterHost(
     readConfig({ ...process.env, ...node.env }),
     readJson(node.dataDir, 'tenantry.json').id,
   );
-  const cluster = new Cluster(host, 'shared');
-  await cluster.create(readJson(node.dataDir, 'embedded.json').password);
-  const url = withParts(node.serverUrl, { port: String(await cluster.start()) });
-  const file = join(dirname(node.dataDir), 'cluster.sql');
+  const cluster = new Cluster(host, name);
+  await cluster.create(new URL(recordedUrl).password);
+  const url = withParts(recordedUrl, { port: String(await cluster.start()) });
+  const file = join(dirname(node.dataDir), dump);
   const { code, stderr } = await run(pgProgram('psql'), ['-Xq', '-v', 'ON_ERROR_STOP=1', '-f', file, url]);
   await cluster.stop();
   if (code !== 0) throw new Error(stderr);
@@ -71,7 +71,8 @@ for (const name of names) {
 
   t.test(`the data directory of ${madeBy} opens`, async (t) => {
     const { node, facts } = await unpack(t, name);
-    await loadCluster(node);
+    await loadCluster(node, 'shared', node.serverUrl, 'cluster.sql');
+    if (node.joinUrl !== node.serverUrl) await loadCluster(node, 'catalog', node.joinUrl, 'catalog.sql');
     await useEverything(t, node, facts);
   });
 

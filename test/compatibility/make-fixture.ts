@@ -63,9 +63,7 @@ await node.api.as(readFileSync(join(node.dataDir, 'operator.token'), 'utf8').tri
 // The cluster outlives the node.
 await node.kill();
 
-const databases = await node.catalog(
-  'SELECT name AS datname, family FROM databases JOIN pg_database ON datname = name',
-);
+const databases = await node.catalog('SELECT name AS datname, family FROM databases WHERE drop_after IS NULL');
 const hiding: string[] = [];
 for (const { datname, family } of databases) {
   const steps = await query(withParts(node.serverUrl, { pathname: datname }), `SET search_path = ''; ${UNHIDE}`);
@@ -73,15 +71,19 @@ for (const { datname, family } of databases) {
   // pg_dump leaves out the rights on built-in functions, whose signatures differ between versions.
   hiding.push(hardenSql(family));
 }
-// pg_dumpall does not hand a URL's password on to pg_dump.
-process.env.PGPASSWORD = new URL(node.serverUrl).password;
-const dump = output(pgProgram('pg_dumpall'), `--dbname=${node.serverUrl}`)
-  .replace(/^(\\(un)?restrict .*|CREATE ROLE tenantry;)\n/gm, '')
-  .replace(/ LOCALE_PROVIDER = libc LOCALE = '.*?'/g, '');
+
+function dumpCluster(url: string) {
+  // pg_dumpall does not hand a URL's password on to pg_dump.
+  process.env.PGPASSWORD = new URL(url).password;
+  return output(pgProgram('pg_dumpall'), `--dbname=${url}`)
+    .replace(/^(\\(un)?restrict .*|CREATE ROLE tenantry;)\n/gm, '')
+    .replace(/ LOCALE_PROVIDER = libc LOCALE = '.*?'/g, '');
+}
 
 const content = scratchFolder();
 for (const name of OWN_FILES) cpSync(join(node.dataDir, name), join(content, 'data', name), { recursive: true });
-writeFileSync(join(content, 'cluster.sql'), [dump, ...hiding, ''].join('\n'));
+writeFileSync(join(content, 'cluster.sql'), [dumpCluster(node.serverUrl), ...hiding, ''].join('\n'));
+writeFileSync(join(content, 'catalog.sql'), dumpCluster(node.joinUrl));
 const { apiKey, proxyPassword, projectId, login } = account;
 const urls = { shop: shop.url, acme: acme.url, main: main.database_url };
 writeFileSync(
@@ -91,7 +93,17 @@ writeFileSync(
 
 const folder = join(import.meta.dirname, 'fixtures', VERSION);
 mkdirSync(folder, { recursive: true });
-output('tar', '-czf', join(folder, 'installation.tar.gz'), '-C', content, 'data', 'cluster.sql', 'facts.json');
+output(
+  'tar',
+  '-czf',
+  join(folder, 'installation.tar.gz'),
+  '-C',
+  content,
+  'data',
+  'cluster.sql',
+  'catalog.sql',
+  'facts.json',
+);
 const [commit, subject] = output('git', 'log', '-1', '--format=%H%n%s').split('\n');
 writeFileSync(join(folder, 'made-by.json'), `${JSON.stringify({ commit, subject }, null, 2)}\n`);
 console.log(`Wrote ${folder}`);

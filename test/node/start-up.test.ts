@@ -2,13 +2,13 @@ import { existsSync, mkdirSync, readFileSync, statSync, writeFileSync } from 'no
 import { createServer } from 'node:net';
 import { dirname, join } from 'node:path';
 import t from 'tap';
-import { query, startPostgres, withParts } from '../support/postgres.js';
+import { connect, query, startPostgres, withParts } from '../support/postgres.js';
 import { psql, run, TENANTRY } from '../support/programs.js';
 import { postmastersIn, reservePort, signal } from '../support/scratch.js';
 import { prepareTenantry, startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 
-const node = await startTenantry(t, { env: { TENANTRY_MASTER_KEY: '' } });
+const node = await startTenantry(t, { env: { TENANTRY_MASTER_KEY: '' }, errorsExpected: true });
 const account = await node.signUp();
 const notes = await account.workspace('notes', { mode: 'control', ddl: 'CREATE TABLE note (n int)' });
 
@@ -53,11 +53,37 @@ t.test('a second node cannot take the data directory, and harms nothing', async 
   t.equal((await psql(notes.url, 'SELECT 1')).stdout, '1');
 });
 
-t.test('the embedded cluster comes back by itself', async (t) => {
+t.test("tenants do not share the catalog's cluster, and cannot be given it", async (t) => {
+  const databases = (url: string) => query(url, "SELECT datname FROM pg_database WHERE datname ~ '^(td|tenantry)_'");
+  t.same(await databases(node.joinUrl), [{ datname: 'tenantry_catalog' }]);
+  t.notMatch(JSON.stringify(await databases(node.serverUrl)), 'catalog');
+  t.match((await node.operator.get('/servers')).servers, { length: 1, 0: { holds_catalog: false } });
+  t.match((await node.operator.call('POST', '/servers', { url: node.joinUrl })).body.error, /catalog's own cluster/);
+});
+
+t.test('it is not ready while the catalog has no locks or no connections left', async (t) => {
+  const readiness = async () => (await node.api.call('GET', '/ready')).status;
+  const hog = await connect(node.catalogUrl);
+  await t.rejects(hog.query('SELECT pg_advisory_lock(n) FROM generate_series(1, 1000000) n'), { code: '53200' });
+  t.equal(await readiness(), 503);
+  await hog.end();
+  await until('it is ready', async () => (await readiness()) === 200);
+
+  const hogs: Awaited<ReturnType<typeof connect>>[] = [];
+  await until('it is not ready', async () => {
+    const more = await Promise.allSettled(Array.from({ length: 50 }, () => connect(node.catalogUrl)));
+    hogs.push(...more.flatMap((one) => (one.status === 'fulfilled' ? one.value : [])));
+    return (await readiness()) === 503;
+  });
+  await Promise.all(hogs.map((client) => client.end()));
+  await until('it is ready', async () => (await readiness()) === 200);
+});
+
+t.test('the embedded clusters come back by themselves', async (t) => {
   await query(notes.url, 'INSERT INTO note VALUES (1)');
-  const [postmaster] = postmastersIn(node.dataDir);
-  signal(postmaster, 'SIGKILL');
-  await until('it runs again', () => postmastersIn(node.dataDir).some((pid) => pid !== postmaster));
+  const killed = postmastersIn(node.dataDir);
+  for (const pid of killed) signal(pid, 'SIGKILL');
+  await until('they run again', () => postmastersIn(node.dataDir).filter((pid) => !killed.includes(pid)).length === 2);
   t.same(await until('it answers', () => query(notes.url, 'SELECT n FROM note')), [{ n: 1 }]);
 });
 
@@ -82,7 +108,7 @@ t.test('Ctrl-C stops all that it started', async (t) => {
 t.test('what a newer release wrote is refused', async (t) => {
   await refused(t, {}, /catalog was written by a newer Tenantry/);
   t.same(postmastersIn(node.dataDir), [], 'a start that fails leaves nothing running');
-  writeFileSync(join(node.dataDir, 'tenantry.json'), '{"format":2}');
+  writeFileSync(join(node.dataDir, 'tenantry.json'), '{"format":3}');
   await refused(t, {}, /data directory .* was written by a newer Tenantry/);
 });
 

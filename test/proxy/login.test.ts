@@ -245,8 +245,7 @@ t.test('a name that was unknown a moment ago works as soon as it is created', as
 
 t.test('a warm login makes no catalog query', async (t) => {
   t.equal(await outcome(globex.url), 'ok');
-  const [{ name }] = await node.catalog('SELECT current_database() AS name');
-  const locker = await connect(withParts(node.serverUrl, { pathname: name }));
+  const locker = await connect(node.catalogUrl);
   t.teardown(() => locker.end());
   await locker.query('BEGIN; LOCK route_passwords, organizations');
   t.equal(await outcome(globex.url), 'ok');

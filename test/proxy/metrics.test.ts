@@ -89,7 +89,7 @@ t.test('a node with only the proxy serves its own on the status port', async (t)
   const { TENANTRY_MASTER_KEY, TENANTRY_OPERATOR_TOKEN } = node.env;
   const TENANTRY_STATUS_PORT = String(await reservePort());
   const env = {
-    TENANTRY_DATABASE_URL: node.serverUrl,
+    TENANTRY_DATABASE_URL: node.joinUrl,
     TENANTRY_MASTER_KEY,
     TENANTRY_OPERATOR_TOKEN,
     TENANTRY_STATUS_PORT,

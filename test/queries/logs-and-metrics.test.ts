@@ -1,11 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import t from 'tap';
 import { trimLogs } from '../../admin/queries/retention.js';
-import { catalogName } from '../../admin/servers/first-server.js';
 import { writeBatch } from '../../proxy/statistics/batch.js';
 import { openCatalog } from '../../shared/catalog/catalog.js';
 import { mintToken } from '../data-api/tokens.js';
-import { connect, withParts } from '../support/postgres.js';
+import { connect } from '../support/postgres.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 
@@ -13,7 +12,7 @@ const node = await startTenantry(t, { env: { TENANTRY_SLOW_QUERY_MS: '1500' } })
 const account = await node.signUp();
 await account.workspace('shop', { ddl: "CREATE TYPE mood AS ENUM ('ok')" });
 const [quiet, busy] = [await account.tenant('quiet', 'shop'), await account.tenant('busy', 'shop')];
-const catalog = openCatalog({ connectionString: withParts(node.serverUrl, { pathname: catalogName('postgres') }) });
+const catalog = openCatalog({ connectionString: node.catalogUrl });
 t.teardown(() => catalog.destroy());
 
 const logs = (tenant: string, filter = '') => account.get(`/tenants/${tenant}/logs?${filter}`);

@@ -111,17 +111,30 @@ export class TenantryNode {
     return Account.signUp(this.url, fields);
   }
 
-  /** A superuser URL of the first server. */
+  /** A superuser URL of the first shared server. */
   get serverUrl() {
+    return this.#superuserUrl((embedded) => embedded);
+  }
+
+  /** The TENANTRY_DATABASE_URL with which another node joins this one. */
+  get joinUrl() {
+    return this.#superuserUrl((embedded) => embedded.catalog ?? embedded);
+  }
+
+  /** A superuser URL of the catalog's database. */
+  get catalogUrl() {
+    return withParts(this.joinUrl, { pathname: catalogName(new URL(this.joinUrl).pathname.slice(1)) });
+  }
+
+  #superuserUrl(choose: (embedded: any) => { password: string; port: number }) {
     if (this.env.TENANTRY_DATABASE_URL) return this.env.TENANTRY_DATABASE_URL;
-    const { password, port } = JSON.parse(readFileSync(join(this.dataDir, 'embedded.json'), 'utf8'));
+    const { password, port } = choose(JSON.parse(readFileSync(join(this.dataDir, 'embedded.json'), 'utf8')));
     return `postgresql://tenantry:${password}@127.0.0.1:${port}/postgres`;
   }
 
   /** Runs SQL in the catalog, as a test may to move a deadline into the past. */
   catalog(text: string, values?: unknown[]) {
-    const pathname = catalogName(new URL(this.serverUrl).pathname.slice(1));
-    return query(withParts(this.serverUrl, { pathname }), text, values);
+    return query(this.catalogUrl, text, values);
   }
 
   /** A URL that goes past the proxy, to the physical database behind a connection string. */

@@ -1,5 +1,4 @@
-import { catalogName } from '../../admin/servers/first-server.js';
-import { connect, query, withParts } from '../support/postgres.js';
+import { connect, query } from '../support/postgres.js';
 import type { TenantryNode } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 
@@ -12,7 +11,7 @@ export interface Step {
 
 /** Stops the node when it comes to a step, until `release`. */
 export async function pauseAt(node: TenantryNode, { on, when = 'true', atCommit = false }: Step) {
-  const gate = await connect(withParts(node.serverUrl, { pathname: catalogName('postgres') }));
+  const gate = await connect(node.catalogUrl);
   await gate.query(`
     SELECT pg_advisory_lock(4242);
     CREATE FUNCTION pause() RETURNS trigger LANGUAGE plpgsql AS

@@ -24,7 +24,7 @@ const create = (...wanted: Parameters<typeof wanting>) => outcome(account, 'POST
 const listed = async (filter = '', api = account.as(account.apiKey)) =>
   (await api.get(`/tenants${filter}`)).tenants.map(({ tenant_id }: any) => tenant_id);
 const clusterFolder = join(node.dataDir, 'clusters');
-const localClusters = () => readdirSync(clusterFolder).filter((name) => name !== 'shared');
+const localClusters = () => readdirSync(clusterFolder).filter((name) => name !== 'shared' && name !== 'catalog');
 
 /** An open connection, and the error with which it will be closed. */
 async function watch(url: string) {
@@ -236,7 +236,7 @@ t.test('level 2 gets a cluster that survives crashes, stops with the node, and g
 
   await crashAt(node, { on: 'DELETE ON servers' }, () => account.delete('/tenants/big?hard=true'));
   await until('it is gone', async () => (await account.call('GET', '/tenants/big')).status === 404);
-  t.same([localClusters(), postmastersIn(clusterFolder).length, await leftovers(node)], [[], 1, []]);
+  t.same([localClusters(), postmastersIn(clusterFolder).length, await leftovers(node)], [[], 2, []]);
 });
 
 t.test('a hard delete is finished after a crash', async (t) => {

@@ -198,7 +198,7 @@ t.test('a node that is frozen just before it switches cannot switch once another
   await moveAcross('busy');
   await pause.reached();
   node.process.kill('SIGSTOP');
-  const env = { TENANTRY_DATABASE_URL: node.serverUrl, TENANTRY_MASTER_KEY: node.env.TENANTRY_MASTER_KEY };
+  const env = { TENANTRY_DATABASE_URL: node.joinUrl, TENANTRY_MASTER_KEY: node.env.TENANTRY_MASTER_KEY };
   await Promise.all([startTenantry(t, { mode: 'admin', env }), pause.release()]);
   await until('the move ends', async () => (await node.catalog('SELECT FROM moves')).length === 0);
   const [moved, logged] = [await node.physicalUrl(url), node.output.length];

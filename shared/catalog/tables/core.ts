@@ -20,18 +20,28 @@ interface JobRunnersTable {
   heartbeat_at: Generated<Date>;
 }
 
+export const OUTAGES = ['down', 'hung', 'login_refused', 'certificate', 'replaced', 'standby'] as const;
+export type Outage = (typeof OUTAGES)[number];
+
 interface ServersTable extends Identified {
   kind: 'shared' | 'dedicated';
   /** `embedded` and `local` clusters are run by the node whose data directory is `home_id`. */
   provider: 'embedded' | 'local' | 'registered';
   home_id: string | null;
-  /** The server that holds the catalog. */
+  /** The shared server that the settings give: the embedded one, or that of TENANTRY_DATABASE_URL. */
   is_first: Generated<boolean>;
+  holds_catalog: Generated<boolean>;
   region: string;
   /** Only a local cluster is ever `starting` or `stopped`, and then it is not supervised. */
   status: 'starting' | 'active' | 'draining' | 'removing';
   /** Whether it answered the last probe. */
   reachable: Generated<boolean>;
+  /** Why it is not reachable. */
+  outage: Outage | null;
+  /** Set when it was given up as gone. From then on nothing is routed there, and nothing there is dropped. */
+  evacuated_at: Date | null;
+  /** Whether it has come back since, and its databases have been closed to everyone. */
+  fenced: Generated<boolean>;
   /** Where a drain sends its databases. */
   drain_region: string | null;
   /** PostgreSQL's system identifier, by which a server is known under another address. */
