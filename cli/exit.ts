@@ -1,7 +1,8 @@
-import { CommanderError } from 'commander';
+import { type Command, CommanderError } from 'commander';
 import { TenantryError } from '../shared/client/error.js';
+import { sentenceFor } from '../shared/client/sentences.js';
 import { SetupError } from '../shared/errors.js';
-import { withCommands } from './hints.js';
+import { hintFor } from './hints.js';
 import { printable, printableLines } from './terminal/output.js';
 
 export const EXIT = {
@@ -28,7 +29,7 @@ export class CommandError extends Error {
 }
 
 /** Says what went wrong, as JSON too if that was asked for, and gives the exit code. A bug keeps its stack trace. */
-export function reportFailure(error: unknown, json: boolean): number {
+export function reportFailure(error: unknown, json: boolean, command?: Command): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT.usage;
   if (!(error instanceof SetupError || error instanceof CommandError || error instanceof TenantryError)) throw error;
   const fromApi = error instanceof TenantryError ? error : undefined;
@@ -36,11 +37,13 @@ export function reportFailure(error: unknown, json: boolean): number {
     console.log(
       JSON.stringify({ ...fromApi?.body, success: false, code: fromApi?.code ?? 'failed', error: error.message }),
     );
-  const text = error instanceof SetupError ? printableLines(error.message, '') : printable(withCommands(error.message));
+  const sentence = sentenceFor(error, (field) => flagOf(command, field));
+  const text = error instanceof SetupError ? printableLines(sentence, '') : printable(sentence);
   console.error(text + (fromApi?.sqlstate ? ` (SQLSTATE ${fromApi.sqlstate})` : ''));
   if (Array.isArray(fromApi?.body.errors))
     for (const one of fromApi.body.errors) console.error(`  ${printable(String(one))}`);
-  if (typeof fromApi?.body.hint === 'string') console.error(printable(withCommands(fromApi.body.hint)));
+  const hint = fromApi && (hintFor(fromApi.reason, fromApi.body) ?? fromApi.body.hint);
+  if (typeof hint === 'string') console.error(printable(hint));
   if (fromApi?.reason === 'undecided_data_steps')
     console.error('`tenantry workspaces diff` shows them; `workspaces keep` and `workspaces dismiss` decide.');
   if (fromApi?.code === 'job_failed' && fromApi.body.job_id && !fromApi.body.dry_run)
@@ -49,6 +52,10 @@ export function reportFailure(error: unknown, json: boolean): number {
     console.error('Start it with `tenantry up`, or name another with --url or TENANTRY_URL.');
   if (fromApi) return exitCodeOf(fromApi);
   return error instanceof CommandError ? error.exitCode : EXIT.failed;
+}
+
+function flagOf(command: Command | undefined, field: string): string | undefined {
+  return command?.options.find(({ long }) => long === `--${field.replaceAll('_', '-')}`)?.long;
 }
 
 function exitCodeOf({ status, code, sqlstate }: TenantryError): number {

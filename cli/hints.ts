@@ -1,24 +1,28 @@
-/** The API's errors point to routes. Someone at a shell needs the command that calls each. */
-const COMMANDS: [route: RegExp, command: string][] = [
-  [/GET \/(projects|blueprints|deployments|members|servers|plans)(?= lists)/g, '$1 list'],
-  [/GET \/apikeys/g, 'keys list'],
-  [/GET \/invitations/g, 'members invitations'],
-  [/GET \/regions/g, 'regions'],
-  [/GET \/tenants\/([\w-]+)\/backups/g, 'tenants backups $1'],
-  [/GET \/workspaces\/(\w+)\/diff/g, 'workspaces diff $1'],
-  [/DELETE \/workspaces\/(\w+)\/diff\/([\w-]+)/g, 'workspaces dismiss $1 $2'],
-  [/POST \/tenants\/([\w-]+)\/restore/g, 'tenants restore $1'],
-  [/DELETE \/tenants\/([\w-]+)\?hard=true/g, 'tenants delete $1 --hard'],
-  [/POST \/servers\/([\w-]+)\/drain/g, 'servers drain $1'],
-  [/PATCH \/plans\/([\w-]+)/g, 'plans update $1'],
-  [/PATCH \/members\/([\w-]+)/g, 'members update $1'],
-  [/POST \/members/g, 'members invite'],
-  [/POST \/deployments/g, 'deploy'],
-  [/POST \/workspaces\b/g, 'workspaces create'],
-  [/POST \/v1\/export/g, 'export'],
-  [/POST \/v1\/query/g, 'query'],
-];
+type Fields = Record<string, unknown>;
 
-export function withCommands(sentence: string): string {
-  return COMMANDS.reduce((text, [route, command]) => text.replace(route, `\`tenantry ${command}\``), sentence);
+/** The commands that lead out of a failure, by its `reason`, without the leading `tenantry`. */
+export const WAYS_OUT: Record<string, (fields: Fields) => string[]> = {
+  no_such_project: () => ['projects list'],
+  no_such_plan: () => ['plans list'],
+  default_plan: () => ['plans update default'],
+  no_such_blueprint: () => ['blueprints list'],
+  no_such_deployment: () => ['deployments list'],
+  no_such_backup: ({ tenant_id }) => [`tenants backups ${tenant_id}`],
+  no_such_server: () => ['servers list'],
+  no_server_in_region: () => ['regions'],
+  server_in_use: ({ server_id }) => [`servers drain ${server_id}`],
+  server_has_leftovers: ({ server_id }) => [`servers remove ${server_id} --force`],
+  tenant_in_trash: ({ tenant_id }) => [`tenants restore ${tenant_id}`, `tenants delete ${tenant_id} --hard`],
+  tenant_failed: ({ tenant_id }) => [`tenants delete ${tenant_id} --hard`],
+  max_tenants: () => ['tenants delete <id> --hard'],
+  blueprint_in_use: () => ['tenants delete <id> --hard'],
+  ddl_on_tenant: () => ['deploy <blueprint>'],
+  copy_over_http: () => ['connect', 'export'],
+  export_only_reads: () => ['query'],
+  result_too_large: () => ['export'],
+};
+
+export function hintFor(reason: string | undefined, fields: Fields): string | undefined {
+  const commands = reason ? WAYS_OUT[reason]?.(fields) : undefined;
+  return commands && `Try ${commands.map((command) => `\`tenantry ${command}\``).join(' or ')}.`;
 }

@@ -66,9 +66,13 @@ process.stdout.on('error', () => {});
 if (process.argv.length === 3 && process.argv[2] === '--version') process.argv[2] = '-V';
 // SQL may begin with a comment, and no option has a line break in its name.
 const words = process.argv.map((word) => (/^--([^=\n]*| .*)\n/.test(word) ? ` ${word}` : word));
+let running: Command | undefined;
+program.hook('preAction', (_, command) => {
+  running = command;
+});
 try {
   await program.parseAsync(words);
 } catch (error) {
-  const exitCode = reportFailure(error, program.opts().json === true);
+  const exitCode = reportFailure(error, program.opts().json === true, running);
   process.stdout.write('', () => process.exit(exitCode));
 }

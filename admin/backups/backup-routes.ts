@@ -113,7 +113,7 @@ export const backUpInstallation = openRoute('operator', {
       .executeTakeFirstOrThrow();
     if (status === 'completed' && failed > 0) {
       const message = `${failed} of the backups failed, and the others are kept; GET /backups?status=failed says why.`;
-      throw new ApiError('unavailable', message, { failed });
+      throw new ApiError('unavailable', message, { reason: 'backups_failed', failed });
     }
     return { status, failed };
   },

@@ -33,7 +33,10 @@ export const rollBack = route({
     const backups = await own.where('status', '=', 'completed').execute();
     const backup = backups.find(({ files }) => files.some(({ key }) => key === storage_path));
     if (!backup) {
-      throw new ApiError('not_found', `Tenant "${name}" has no such backup; GET /tenants/${name}/backups lists them.`);
+      throw new ApiError('not_found', `Tenant "${name}" has no such backup; GET /tenants/${name}/backups lists them.`, {
+        reason: 'no_such_backup',
+        tenant_id: name,
+      });
     }
     await catalog.transaction().execute(async (transaction) => {
       await transition(transaction, tenant_id, 'rollback');

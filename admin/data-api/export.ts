@@ -42,7 +42,9 @@ export const exportRoutes = callRoutes({
     const statement = statementOf(options, bodyText);
     call.record.statements = [statement.text];
     if (needOf(statement.facts) !== 'read') {
-      throw new DataApiError('forbidden', 'An export only reads; send this statement to POST /v1/query.');
+      throw new DataApiError('forbidden', 'An export only reads; send this statement to POST /v1/query.', {
+        reason: 'export_only_reads',
+      });
     }
     await checkStatement(call, statement);
     const outgoing = call.http.env.outgoing as ServerResponse;

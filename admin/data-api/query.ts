@@ -121,6 +121,8 @@ async function runStatement(
   const limit = collector.cutBy === 'rows' ? `${maxRows} rows` : `${maxResultMb} MB`;
   const message = `The result is over ${limit}, and nothing was changed; add a LIMIT, or use POST /v1/export.`;
   throw new DataApiError('row_limit_exceeded', message, {
+    reason: 'result_too_large',
+    limit,
     row_limit: maxRows,
     row_count: collector.rowsRead,
     ...(collector.cutBy === 'bytes' && { byte_limit: maxResultMb * 1024 * 1024 }),

@@ -89,5 +89,5 @@ async function requireTenantsOf(catalog: Catalog, workspace: Workspace, names: s
   const known = new Set(found.map(({ name }) => name));
   const unknown = names.find((name) => !known.has(name));
   if (unknown === undefined) return;
-  throw new ApiError('not_found', `Blueprint "${workspace.name}" has no tenant "${unknown}"; check tenant_ids.`);
+  throw new ApiError('not_found', `Blueprint "${workspace.name}" has no tenant "${unknown}"; check its id.`);
 }

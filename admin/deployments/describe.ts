@@ -66,7 +66,9 @@ export async function requireDeployment(catalog: Catalog, projectId: string, id:
   const found =
     isUuid(id) && (await selectDeployments(catalog, projectId).where('deployments.id', '=', id).executeTakeFirst());
   if (!found)
-    throw new ApiError('not_found', `There is no deployment "${id}" in this project; GET /deployments lists them.`);
+    throw new ApiError('not_found', `There is no deployment "${id}" in this project; GET /deployments lists them.`, {
+      reason: 'no_such_deployment',
+    });
   return found;
 }
 

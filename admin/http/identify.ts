@@ -21,9 +21,9 @@ const knownTokens = nodeState(() => ({
 /** Secrets that people take for an API key. */
 const OTHER_SECRETS: [RegExp, string][] = [
   [/^tdb_[0-9a-f]{32}$/, 'a proxy password, which is for connection strings'],
-  [/^dtk_/, 'a Data API token, which is for /v1/query and /v1/export'],
-  [/^tdb_inv_/, 'an invitation, which is for the body of /signup or /login'],
-  [/^[0-9a-f]{64}$/, "like the operator's token, which is for /servers, /plans, /backups and /metrics"],
+  [/^dtk_/, 'a Data API token, which is for queries and exports'],
+  [/^tdb_inv_/, 'an invitation, which is for signing up or logging in'],
+  [/^[0-9a-f]{64}$/, "like the operator's token, which is for servers, plans, backups and metrics"],
 ];
 
 /** Who holds this API key or login token. */

@@ -105,8 +105,12 @@ export function validate<Value>(schema: z.ZodType<Value>, input: unknown, option
   if (result.success) return result.data;
   // Parsed again for the wording, since any option makes every parse slow.
   const worded = schema.safeParse(input, { ...options, error: wordingOf });
-  const problems = (worded.error ?? result.error).issues
-    .slice(0, 5)
-    .map(({ path, message }) => `${path.join('.') || 'body'}: ${message}`);
-  throw new ApiError('bad_request', `${problems.join('; ').replace(/\.$/, '')}.`);
+  throw invalidInput(...(worded.error ?? result.error).issues.slice(0, 5));
+}
+
+/** Each message completes a sentence that begins with its field's name. */
+export function invalidInput(...issues: { path: PropertyKey[]; message: string }[]): ApiError {
+  const problems = issues.map(({ path, message }) => ({ path, message }));
+  const text = problems.map(({ path, message }) => `${path.join('.') || 'body'}: ${message}`).join('; ');
+  return new ApiError('bad_request', `${text.replace(/\.$/, '')}.`, { reason: 'invalid_input', problems });
 }

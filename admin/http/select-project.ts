@@ -43,7 +43,7 @@ export async function selectProject(
   const project = (await search()) ?? (await services.changes.caughtUp().then(search));
   if (project && (!project.deleted_at || access.afterDeletion)) return project;
   const message = `There is no project ${JSON.stringify(name.slice(0, 200))} for this credential; GET /projects lists them.`;
-  throw new ApiError('not_found', message);
+  throw new ApiError('not_found', message, { reason: 'no_such_project', project: name.slice(0, 200) });
 }
 
 /** By id, then slug, where the first organization's wins, then name. A deleted project has given up all but its id. */

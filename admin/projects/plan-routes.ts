@@ -36,7 +36,10 @@ async function lockPlan(transaction: Catalog, name: string): Promise<Plan> {
     .forUpdate()
     .executeTakeFirst();
   if (plan) return plan;
-  throw new ApiError('not_found', `There is no plan ${JSON.stringify(name)}; GET /plans lists them.`);
+  throw new ApiError('not_found', `There is no plan ${JSON.stringify(name)}; GET /plans lists them.`, {
+    reason: 'no_such_plan',
+    plan: name,
+  });
 }
 
 /** Puts the projects whose `column` has this value under the plan as it now is. Resolves to how many there are. */
@@ -126,7 +129,9 @@ const deletePlan = openRoute('operator', {
     services.catalog.transaction().execute(async (transaction) => {
       const plan = await lockPlan(transaction, params.name);
       if (plan.name === 'default')
-        throw new ApiError('bad_request', 'The default plan stays; PATCH changes its limits.');
+        throw new ApiError('bad_request', 'The default plan stays; PATCH changes its limits.', {
+          reason: 'default_plan',
+        });
       const users = transaction.selectFrom('projects').select('id').where('plan', '=', plan.name);
       const user = await users.where('deleted_at', 'is', null).limit(1).executeTakeFirst();
       if (user) throw new ApiError('conflict', `Project ${user.id} is on this plan; assign it another first.`);

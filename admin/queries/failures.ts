@@ -35,8 +35,9 @@ export function sqlFailure(error: unknown): ApiError | undefined {
   if (!(error instanceof StatementError || error instanceof WireError)) return undefined;
   const { sqlstate, message } = error;
   const fields = { sqlstate, ...(error instanceof WireError ? { hint: error.hint } : error.fields) };
-  if (sqlstate === SQLSTATE.insufficientPrivilege && !message.startsWith(DDL_ON_TENANT)) {
-    return new ApiError('permission_denied', message, fields);
+  if (sqlstate === SQLSTATE.insufficientPrivilege) {
+    if (!message.startsWith(DDL_ON_TENANT)) return new ApiError('permission_denied', message, fields);
+    return new ApiError('bad_request', message, { ...fields, reason: 'ddl_on_tenant' });
   }
   if (sqlstate === SQLSTATE.cannotConnectNow) return new ApiError('conflict', message, fields);
   if (UNAVAILABLE.test(sqlstate)) return new ApiError('unavailable', message, fields, { 'Retry-After': '1' });

@@ -49,7 +49,7 @@ function refuseDuplicates(columns: Column[]): void {
   for (const { name } of columns) {
     if (seen.has(name)) {
       const message = `Two columns are named "${name}"; rename one with AS, or send "row_mode": "array".`;
-      throw new ApiError('bad_request', message);
+      throw new ApiError('bad_request', message, { reason: 'duplicate_column', column: name });
     }
     seen.add(name);
   }

@@ -153,7 +153,9 @@ export class Session implements MessageHandler {
     else if (letter === 't') receiver?.onParameters?.(readTypeIds(bytes, start));
     else if (letter === 'C') receiver?.onComplete?.(bytes.toString('latin1', start, end - 1));
     else if (letter === 'G' || letter === 'H') {
-      throw new ApiError('bad_request', 'COPY does not work over HTTP; use the wire, INSERT or POST /v1/export.');
+      throw new ApiError('bad_request', 'COPY does not work over HTTP; use the wire, INSERT or POST /v1/export.', {
+        reason: 'copy_over_http',
+      });
     }
     if (this.#exchange?.ending.includes(letter)) this.#settle()?.resolve();
   }

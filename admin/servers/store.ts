@@ -38,7 +38,8 @@ export async function databaseOfRoute(catalog: Catalog, routeId: string): Promis
 }
 
 export function requireServer(catalog: Catalog, id: string): Promise<Server> {
-  const missing = (): ApiError => new ApiError('not_found', 'There is no such server; GET /servers lists them.');
+  const missing = (): ApiError =>
+    new ApiError('not_found', 'There is no such server; GET /servers lists them.', { reason: 'no_such_server' });
   if (!isUuid(id)) throw missing();
   return catalog.selectFrom('servers').selectAll().where('id', '=', id).executeTakeFirstOrThrow(missing);
 }
@@ -73,7 +74,11 @@ export async function chooseSharedServer(
   const problem = region
     ? `in region ${JSON.stringify(region)}; GET /regions lists the regions`
     : 'in any region; have the operator register one, or end a drain';
-  throw new ApiError('bad_request', `No shared server takes new databases ${problem}.`);
+  throw new ApiError(
+    'bad_request',
+    `No shared server takes new databases ${problem}.`,
+    region ? { reason: 'no_server_in_region', region } : {},
+  );
 }
 
 export async function defaultRegion(catalog: Catalog): Promise<string> {

@@ -102,7 +102,10 @@ async function findBlueprints(
 }
 
 function noBlueprint(name: string): ApiError {
-  return new ApiError('not_found', `There is no blueprint "${name}" in this project; GET /blueprints lists them.`);
+  return new ApiError('not_found', `There is no blueprint "${name}" in this project; GET /blueprints lists them.`, {
+    reason: 'no_such_blueprint',
+    blueprint: name,
+  });
 }
 
 async function refuseTakenId(catalog: Catalog, project: Project, name: string): Promise<void> {
@@ -110,7 +113,10 @@ async function refuseTakenId(catalog: Catalog, project: Project, name: string): 
   const status = (await tenants.where('name', '=', name).executeTakeFirst())?.status;
   if (status === 'deleted') {
     const ways = `bring it back with POST /tenants/${name}/restore, or free the id with DELETE /tenants/${name}?hard=true`;
-    throw new ApiError('conflict', `Tenant "${name}" is in the trash; ${ways}.`);
+    throw new ApiError('conflict', `Tenant "${name}" is in the trash; ${ways}.`, {
+      reason: 'tenant_in_trash',
+      tenant_id: name,
+    });
   }
   if (status === 'partially_deleted') {
     throw new ApiError('conflict', `Tenant "${name}" is still being deleted; try again when it is gone.`);
@@ -119,7 +125,10 @@ async function refuseTakenId(catalog: Catalog, project: Project, name: string): 
 }
 
 function alreadyExists(name: string): ApiError {
-  return new ApiError('conflict', `Tenant "${name}" already exists in this project; choose another tenant_id.`);
+  return new ApiError('conflict', `Tenant "${name}" already exists in this project; choose another tenant_id.`, {
+    reason: 'tenant_exists',
+    tenant_id: name,
+  });
 }
 
 async function prepare(services: Services, draft: Draft, wanted: Wanted, keepFor: string): Promise<Prepared> {

@@ -17,6 +17,7 @@ export async function checkTenantLimit(transaction: Catalog, projectId: string, 
   throw new ApiError(
     'forbidden',
     `This project's plan allows ${plan.max_tenants} tenants, those in the trash included; delete one with ?hard=true, or ask the operator for a larger plan.`,
+    { reason: 'max_tenants', max_tenants: plan.max_tenants },
   );
 }
 

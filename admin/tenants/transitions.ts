@@ -42,6 +42,8 @@ const WAYS_OUT: Partial<Record<TenantStatus, string>> = {
   failed: 'delete it with ?hard=true and create it again',
 };
 
+const REASONS: Partial<Record<TenantStatus, string>> = { deleted: 'tenant_in_trash', failed: 'tenant_failed' };
+
 /** Changes a tenant's status, or throws the 409. `error` becomes its `last_error`, which is otherwise cleared. */
 export async function transition(
   transaction: Catalog,
@@ -68,15 +70,14 @@ export function allows({ status }: Tenant, event: TenantEvent): boolean {
 /** Throws what `transition` would, for work that must come before it. */
 export async function requireAllowed(catalog: Catalog, tenant: Tenant, event: TenantEvent): Promise<void> {
   const { verb, to } = TRANSITIONS[event];
+  const fields = { reason: REASONS[tenant.status], tenant_id: tenant.name, status: tenant.status };
   const refuse = (state: string, wayOut = 'try again when that has finished'): ApiError =>
-    new ApiError('conflict', `Tenant "${tenant.name}" cannot be ${verb} while it is ${state}; ${wayOut}.`, {
-      status: tenant.status,
-    });
+    new ApiError('conflict', `Tenant "${tenant.name}" cannot be ${verb} while it is ${state}; ${wayOut}.`, fields);
   if (!allows(tenant, event)) {
     const isDone = tenant.status === to && (event === 'suspend' || event === 'trash');
     if (!isDone) throw refuse(tenant.status, WAYS_OUT[tenant.status]);
     const where = event === 'trash' ? 'in the trash already; ?hard=true deletes it for good' : 'suspended already';
-    throw new ApiError('conflict', `Tenant "${tenant.name}" is ${where}.`, { status: tenant.status });
+    throw new ApiError('conflict', `Tenant "${tenant.name}" is ${where}.`, fields);
   }
   if (event === 'move' || event === 'rollback' || event === 'recover') {
     const manual = catalog

@@ -42,7 +42,7 @@ export async function deleteWorkspace(
       throw new ApiError(
         'conflict',
         `Workspace "${name}" is the blueprint of the tenants in deployed_to; first delete each with ?hard=true.`,
-        { deployed_to: tenants.map((tenant) => tenant.name) },
+        { reason: 'blueprint_in_use', deployed_to: tenants.map((tenant) => tenant.name) },
       );
     }
     await transaction.deleteFrom('routes').where('owner_id', '=', id).execute();

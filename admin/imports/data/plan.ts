@@ -36,7 +36,7 @@ export async function planSplit(source: pg.Client, split: Split, targets?: Table
   if (found.length > MAX_TABLES) throw refusal(`The source has over ${MAX_TABLES} tables; split it in parts.`);
   const excluded = split.exclude_tables.map((name) => name.replace(/^public\./, ''));
   const unknown = excluded.find((name) => !found.some((table) => table.name === name));
-  if (unknown) throw refusal(`exclude_tables names "${unknown}", which the source does not have; check its spelling.`);
+  if (unknown) throw refusal(`The source has no table "${unknown}" to exclude; check its spelling.`);
 
   const warnings: string[] = [];
   const secured: string[] = [];

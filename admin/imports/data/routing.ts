@@ -65,5 +65,5 @@ function noSuchField(tables: Table[], field: string): ApiError {
   const columns = new Set(tables.flatMap((table) => table.columns.map(({ name }) => name)));
   const likely = [...columns].filter((name) => /tenant|.(_id|Id)$/.test(name)).slice(0, 10);
   const wayOut = `name the column that tells tenants apart${likely.length > 0 ? `, such as ${likely.join(', ')}` : ''}`;
-  return new ApiError('bad_request', `No table of the source has the routing_field "${field}"; ${wayOut}.`);
+  return new ApiError('bad_request', `No table of the source has the routing field "${field}"; ${wayOut}.`);
 }

@@ -42,7 +42,10 @@ export const getImportStatus = route({
     let imports = catalog.selectFrom('imports').selectAll().where('workspace_id', '=', workspace.id);
     if (id) imports = imports.where('id', '=', isUuid(id) ? id : null);
     const job = await imports.orderBy('created_at', 'desc').limit(1).executeTakeFirst();
-    if (!job) throw new ApiError('not_found', `Workspace "${workspace.name}" has no such import; check the import_id.`);
+    if (!job)
+      throw new ApiError('not_found', `Workspace "${workspace.name}" has no such import; check the import_id.`, {
+        reason: 'no_such_import',
+      });
     const tenants = catalog.selectFrom('import_tenants').selectAll().where('import_id', '=', job.id);
     return describeImport(job, await tenants.orderBy('name').execute());
   },

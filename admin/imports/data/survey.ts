@@ -82,7 +82,7 @@ async function countByTenant(source: pg.Client, table: PlannedTable, { tenants, 
     } else tenants.set(value, (tenants.get(value) ?? new Map()).set(table, rows));
     if (tenants.size > MAX_TENANTS || (value?.length ?? 0) > MAX_VALUE_CHARACTERS) {
       const limits = `at most ${MAX_TENANTS} values of up to ${MAX_VALUE_CHARACTERS} characters`;
-      throw new ApiError('bad_request', `The routing_field may have ${limits}; check that it is the right column.`);
+      throw new ApiError('bad_request', `The routing field may have ${limits}; check that it is the right column.`);
     }
   }
   return total;

@@ -4,6 +4,7 @@ import { savedStore } from './store.js';
 export type { Client } from '../../../../shared/client/admin.js';
 export type { Body, Item, Reply } from '../../../../shared/client/api-types.js';
 export { TenantryError } from '../../../../shared/client/error.js';
+export { sentenceFor } from '../../../../shared/client/sentences.js';
 
 export const loginToken = savedStore('login');
 

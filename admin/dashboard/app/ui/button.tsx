@@ -1,5 +1,6 @@
 import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
+import { sentenceFor } from '../lib/api.js';
 import { refresh } from '../lib/load.js';
 import { useProject } from '../lib/project.js';
 import { Icon, type IconName } from './icon.js';
@@ -28,7 +29,7 @@ export function Button({ children, kind, icon, label, blocked, busy, submit, onC
     const outcome = inert ? undefined : onClick?.();
     if (!(outcome instanceof Promise)) return;
     setWorking(true);
-    outcome.catch((error: Error) => toast(error.message, 'bad')).finally(() => setWorking(false));
+    outcome.catch((error: Error) => toast(sentenceFor(error), 'bad')).finally(() => setWorking(false));
   };
   return (
     <button

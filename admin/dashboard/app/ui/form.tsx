@@ -1,5 +1,6 @@
 import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
+import { sentenceFor } from '../lib/api.js';
 import { FormValues } from '../lib/form-values.js';
 import { refresh } from '../lib/load.js';
 import { AdminButton, Button } from './button.js';
@@ -20,7 +21,7 @@ interface FormProps {
 
 /** A failure is shown in place, and what was typed stays. */
 export function Form({ children, action, danger, adminOnly, done, onSubmit, onCancel }: FormProps): VNode {
-  const [state, setState] = useState<{ busy?: boolean; error?: Error }>({});
+  const [state, setState] = useState<{ busy?: boolean; problem?: string }>({});
   const submit = async (event: Event): Promise<void> => {
     event.preventDefault();
     const form = event.target as HTMLFormElement;
@@ -31,15 +32,16 @@ export function Form({ children, action, danger, adminOnly, done, onSubmit, onCa
       refresh();
       if (done) toast(done);
     } catch (error) {
-      if (form.isConnected) setState({ error: error as Error });
-      else toast((error as Error).message, 'bad');
+      const problem = sentenceFor(error as Error, (field) => labelOf(form, field));
+      if (form.isConnected) setState({ problem });
+      else toast(problem, 'bad');
     }
   };
   const Submit = adminOnly ? AdminButton : Button;
   return (
     <form class="stack" onSubmit={submit}>
       {children}
-      {state.error && <Notice tone="bad">{state.error.message}</Notice>}
+      {state.problem && <Notice tone="bad">{state.problem}</Notice>}
       <div class="form-actions">
         {onCancel && <Button onClick={onCancel}>Cancel</Button>}
         <Submit submit kind={danger ? 'danger' : 'primary'} busy={state.busy}>
@@ -48,4 +50,9 @@ export function Form({ children, action, danger, adminOnly, done, onSubmit, onCa
       </div>
     </form>
   );
+}
+
+function labelOf(form: HTMLFormElement, field: string): string | undefined {
+  const control = form.elements.namedItem(field);
+  return control instanceof Element ? form.querySelector(`label[for="${control.id}"]`)?.textContent : undefined;
 }

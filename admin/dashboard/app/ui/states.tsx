@@ -1,5 +1,5 @@
 import type { ComponentChildren, VNode } from 'preact';
-import { TenantryError } from '../lib/api.js';
+import { sentenceFor, TenantryError } from '../lib/api.js';
 import { type Loading, refresh } from '../lib/load.js';
 import { Button } from './button.js';
 import { Icon, type IconName } from './icon.js';
@@ -45,7 +45,7 @@ export function Loaded<Data>(props: { from: Loading<Data>; children(data: Data):
   if (data !== undefined) {
     return (
       <>
-        {error && <Notice tone="warn">This may be out of date. {error.message}</Notice>}
+        {error && <Notice tone="warn">This may be out of date. {sentenceFor(error)}</Notice>}
         {props.children(data)}
       </>
     );
@@ -57,7 +57,7 @@ export function Loaded<Data>(props: { from: Loading<Data>; children(data: Data):
       <Empty
         icon={missing ? 'search' : 'warning'}
         title={missing ? 'Not found' : 'This did not load'}
-        text={error.message}
+        text={sentenceFor(error)}
       >
         <Button onClick={refresh}>Try again</Button>
       </Empty>

@@ -30,7 +30,7 @@ export function TenantsPage(): VNode {
   const blueprints = useBlueprints().data?.map(({ name }) => name) ?? [];
   const filters = { search, status: (status || undefined) as Tenant['status'], blueprint: blueprint || undefined };
   const pages = usePages(
-    (page) => api.get('/tenants', { query: { ...page, ...filters } }),
+    (page) => api.get('/tenants', { query: { ...page, ...filters, include_deleted: true } }),
     [search, status, blueprint],
     ({ tenants }) => tenants.some((tenant) => isInProgress(tenant.status)) && 2000,
   );
