@@ -1,27 +1,22 @@
 import { isDeepStrictEqual } from 'node:util';
 import { type RouteSettings, withDefaults } from '../../shared/catalog/route-settings.js';
-import type { Change } from '../../shared/catalog/tables/blueprints.js';
 import type { Server, Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError, codeOf } from '../../shared/errors.js';
 import { withDatabase } from '../servers/connections.js';
 import type { Services } from '../services.js';
-import { workspaceDatabase, workspaceSettings } from '../workspaces/store.js';
+import { workspaceDatabase } from '../workspaces/store.js';
 import { collectWith } from './capture/collect.js';
-import { changesIn, dataStepsAhead, droppedData } from './queue.js';
-import { compareShapes, excerpt, readShape, type Shape } from './schema/shape.js';
+import { type Review, readReview } from './review.js';
+import { compareShapes, readShape, type Shape } from './schema/shape.js';
 import { readToolHistory, type ToolHistory } from './tool-history.js';
-import { readVersion, readVersionShape, type VersionHead } from './versions.js';
+import { readVersionShape } from './versions.js';
 
 const READINGS = 5;
 const LOCK_NOT_AVAILABLE = '55P03';
 
 /** What the next version would hold, and the workspace as it was at that moment. */
-export interface Draft {
-  workspace: Workspace;
+export interface Draft extends Review {
   server: Server;
-  previous: VersionHead;
-  changes: Change[];
-  settings: Partial<RouteSettings>;
   history: ToolHistory;
   shape: Shape;
 }
@@ -29,14 +24,10 @@ export interface Draft {
 export async function readDraft(services: Services, workspace: Workspace): Promise<Draft> {
   const { catalog } = services;
   const database = await workspaceDatabase(catalog, workspace.id);
-  const settings = await workspaceSettings(catalog, workspace.id);
   return withDatabase(services, database, 'superuser', async (client) => {
-    const readQueue = async (): Promise<{ previous: VersionHead; changes: Change[] }> => {
+    const readQueue = async (): Promise<Review> => {
       await collectWith(services, client, workspace.id);
-      return {
-        previous: await readVersion(catalog, workspace.id),
-        changes: await changesIn(catalog, workspace.id, 'queued'),
-      };
+      return readReview(catalog, workspace);
     };
     // PostgreSQL prints definitions as they are now, whatever the snapshot. So read until nothing changed meanwhile.
     let queue = await readQueue();
@@ -48,8 +39,7 @@ export async function readDraft(services: Services, workspace: Workspace): Promi
       });
       const before = queue;
       queue = await readQueue();
-      if (isDeepStrictEqual(before, queue))
-        return { workspace, server: database.server, ...queue, settings, history, shape };
+      if (before.digest === queue.digest) return { ...queue, server: database.server, history, shape };
     }
     throw stillChanging(workspace);
   });
@@ -80,23 +70,4 @@ export async function hasPreviousShape({ catalog }: Services, { workspace, previ
 
 export function sameSettings(a: Partial<RouteSettings>, b: Partial<RouteSettings>): boolean {
   return isDeepStrictEqual(withDefaults(a), withDefaults(b));
-}
-
-/** A backfill must not be lost between the change that adds its column and the one that drops its source. */
-export async function requireDecidedSteps({ catalog }: Services, { workspace, changes }: Draft): Promise<void> {
-  const drop = changes.findLast((change) => droppedData(change).length > 0);
-  if (!drop) return;
-  const ahead = await dataStepsAhead(catalog, workspace.id, changes);
-  const undecided = ahead.filter(({ position, facts }) => position < drop.position && !facts.plainInsert);
-  if (!undecided[0]) return;
-  const diff = `/workspaces/${workspace.name}/diff`;
-  throw new ApiError(
-    'conflict',
-    `${excerpt(undecided[0].statement)} wrote rows ahead of ${excerpt(drop.statement)}, which would drop tenants' data ` +
-      `without it. Keep each of data_steps with POST ${diff}/{id}/keep, or dismiss it with DELETE ${diff}/{id}.`,
-    {
-      reason: 'undecided_data_steps',
-      data_steps: undecided.map(({ id, statement, before_change }) => ({ id, statement, before_change })),
-    },
-  );
 }

@@ -1,16 +1,6 @@
-import { type RawBuilder, sql } from 'kysely';
+import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Change, SchemaObject } from '../../shared/catalog/tables/blueprints.js';
-import { sourcesOf } from './dropped-sources.js';
-
-/** Of each sort: `INSERT … VALUES`, and the others. More of the others come up as these are decided. */
-const DATA_STEPS_SHOWN = 1000;
-const MAY_READ_WHOLE_ROWS = String.raw`\*|::|\m(table|cast|row|hstore|\w*to_jsonb?|\w+_agg)\M`;
-
-export interface DataStep extends Change {
-  /** The id of the first pending change that ran after it. */
-  before_change: string;
-}
 
 export function changesIn(catalog: Catalog, workspaceId: string, ...states: Change['state'][]): Promise<Change[]> {
   return catalog
@@ -32,34 +22,23 @@ export function holdsRows({ type }: SchemaObject): boolean {
   return type === 'table' || type === 'table column';
 }
 
-/**
- * Undecided writes that ran ahead of a pending change. One that a version was already sealed past
- * comes up again only when a pending change drops something that it may have read.
- */
-export async function dataStepsAhead(catalog: Catalog, workspaceId: string, queued: Change[]): Promise<DataStep[]> {
-  const dropped = queued.flatMap(droppedData);
-  const { names, tables } = sourcesOf(dropped, dropped.length > 0 ? await schemaStatements(catalog, workspaceId) : []);
-  const mentions = (any: string[]): RawBuilder<boolean> =>
-    sql`EXISTS (SELECT FROM unnest(${any}::text[]) name WHERE strpos(lower(statement), name) > 0)`;
-  const ahead = catalog
-    .selectFrom('workspace_changes')
-    .selectAll()
-    .where('workspace_id', '=', workspaceId)
-    .where('state', '=', 'undecided')
-    .where('position', '<', queued.at(-1)?.position ?? 0)
-    .where(
-      sql<boolean>`(version IS NULL OR ${dropped.length > 0} AND (facts @> '{"indirect": true}' OR ${mentions(names)}
-        OR ${mentions(tables)} AND statement ~* ${MAY_READ_WHOLE_ROWS}))`,
-    )
-    .limit(DATA_STEPS_SHOWN);
-  const plain = sql<boolean>`facts @> '{"plainInsert": true}'`;
-  const steps = [
-    ...(await ahead.where(plain).orderBy('position', 'desc').execute()),
-    ...(await ahead.where(sql<boolean>`NOT ${plain}`).orderBy('position').execute()),
-  ];
-  return steps
-    .sort((a, b) => a.position - b.position)
-    .map((step) => ({ ...step, before_change: queued.find(({ position }) => position > step.position)?.id ?? '' }));
+/** By a change's warnings. */
+export function losesData(warnings: string[]): boolean {
+  return warnings.some((warning) => /^(Loses|May lose) data/.test(warning));
+}
+
+export async function setState(
+  transaction: Catalog,
+  changes: Change[],
+  state: Change['state'],
+  version: number | null = null,
+): Promise<void> {
+  if (changes.length === 0) return;
+  await transaction
+    .updateTable('workspace_changes')
+    .set({ state, version })
+    .where('id', '=', sql<string>`ANY(${changes.map(({ id }) => id)}::uuid[])`)
+    .execute();
 }
 
 /** Whoever changes the queue holds this lock, so that a seal cannot pass a decision by. */
@@ -71,4 +50,24 @@ export async function lockQueue(transaction: Catalog, workspaceId: string): Prom
 export async function schemaStatements(catalog: Catalog, workspaceId: string): Promise<string[]> {
   const changes = await changesIn(catalog, workspaceId, 'sealed', 'queued');
   return changes.filter(({ kind }) => kind === 'schema').map(({ statement }) => statement);
+}
+
+/** Makes what a withdrawn version held pending again. Each of its changes then stops sealing until it is decided. */
+export async function requeueVersion(transaction: Catalog, workspaceId: string, version: number): Promise<void> {
+  await lockQueue(transaction, workspaceId);
+  const changes = transaction
+    .updateTable('workspace_changes')
+    .where('workspace_id', '=', workspaceId)
+    .where('version', '=', version);
+  await changes
+    .set({ state: 'queued', version: null, facts: sql`facts - 'automatic' || '{"withdrawn": true}'` })
+    .where('state', '=', 'sealed')
+    .execute();
+  await changes.set({ version: null }).execute();
+  await transaction
+    .updateTable('workspace_migrations')
+    .set({ version: null })
+    .where('workspace_id', '=', workspaceId)
+    .where('version', '=', version)
+    .execute();
 }

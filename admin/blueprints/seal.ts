@@ -1,58 +1,89 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { Step } from '../../shared/catalog/tables/blueprints.js';
+import type { Change, Step, Transactions } from '../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { Turns } from '../../shared/concurrency.js';
 import { audit, type Origin } from '../audit/record.js';
 import type { PlacedDatabase } from '../servers/connections.js';
 import { discardDatabase } from '../servers/databases.js';
 import { nodeState, type Services } from '../services.js';
-import { type Draft, hasPreviousShape, isEmpty, readDraft, requireDecidedSteps } from './draft.js';
+import { temporaryStepsFor } from './data-steps/temporary.js';
+import { requireComplete } from './diff/data-step.js';
+import { warningsOf } from './diff/warnings.js';
+import { type Draft, hasPreviousShape, isEmpty, readDraft } from './draft.js';
 import { type Proof, prove } from './proof.js';
-import { changesIn, lockQueue } from './queue.js';
+import { lockQueue, losesData, setState } from './queue.js';
+import { leftOutWarnings, migrationWarnings, readReview, requireDecided, requireReviewed } from './review.js';
 import { createAtVersion, keepTemplate, retireTemplates } from './templates.js';
 import { versionName } from './version-name.js';
-import { readVersion } from './versions.js';
+import { nextVersionNumber } from './versions.js';
+
+export interface SealOptions {
+  /** The diff's, as it was reviewed. */
+  expectedDigest?: string;
+  /** Decides the undecided steps. It takes effect only if the seal succeeds. */
+  dataSteps?: 'keep' | 'dismiss';
+  transactions?: Transactions;
+  /** A user's command will bring tenants to the version, so it does what the undecided steps did. */
+  run?: boolean;
+}
 
 export interface Sealed {
   version: number;
   warnings: string[];
+  /** Set for a new version. */
+  losesData?: boolean;
   /** From a rehearsal: the steps of a version that does not exist yet. */
   draftSteps?: Step[];
 }
 
-/** This only saves work. Between nodes, the check in `storeVersion` decides. */
+interface Decided extends Draft {
+  dismissed: Change[];
+}
+
+/** A draft that may be sealed. It has no proof if it holds nothing new. */
+type Proven = { draft: Decided; sealed: Sealed } & ({ proof: Proof; database: PlacedDatabase } | { proof?: undefined });
+
+/** This only saves work. Between nodes, the digest decides. */
 const seals = nodeState(() => new Turns());
 
 /** Makes the next version of whatever is pending. With nothing pending, it resolves to the newest. */
-export function sealPending(services: Services, workspace: Workspace, origin: Origin): Promise<Sealed> {
-  const { catalog } = services;
+export function sealPending(
+  services: Services,
+  workspace: Workspace,
+  origin: Origin,
+  options: SealOptions = {},
+): Promise<Sealed> {
+  const store = (proven: Proven): Promise<Sealed | undefined> =>
+    services.catalog.transaction().execute(async (transaction) => {
+      const { draft, sealed } = proven;
+      await lockQueue(transaction, workspace.id);
+      if ((await readReview(transaction, workspace)).digest !== draft.digest) return undefined;
+      await setState(transaction, draft.dismissed, 'discarded');
+      if (!proven.proof) return sealed;
+      await storeVersion(transaction, draft, proven.proof, sealed.version, options);
+      await keepTemplate(transaction, proven.database, sealed.version);
+      await retireTemplates(transaction, workspace.id);
+      await audit(transaction, origin, 'blueprint.sealed', {
+        blueprint: workspace.name,
+        version: versionName(sealed.version),
+        data_steps: options.dataSteps,
+      });
+      return sealed;
+    });
   return seals(services).take(workspace.id, 1, async () => {
     for (;;) {
-      const sealed = await withProvenDraft(services, workspace, (draft, proof, template) =>
-        catalog.transaction().execute(async (transaction) => {
-          if (!(await storeVersion(transaction, draft, proof))) return undefined;
-          const version = draft.previous.number + 1;
-          await keepTemplate(transaction, template, version);
-          await retireTemplates(transaction, workspace.id);
-          await audit(transaction, origin, 'blueprint.sealed', {
-            blueprint: workspace.name,
-            version: versionName(version),
-          });
-          return { version, warnings: proof.warnings };
-        }),
-      );
+      const sealed = await withProvenDraft(services, workspace, options, store);
       if (sealed) return sealed;
     }
   });
 }
 
 /** Checks all that sealing checks, and stores nothing. */
-export function rehearseSeal(services: Services, workspace: Workspace): Promise<Sealed> {
-  return withProvenDraft(services, workspace, async ({ previous }, { steps, warnings }) => ({
-    version: previous.number + 1,
-    warnings,
-    draftSteps: steps,
+export function rehearseSeal(services: Services, workspace: Workspace, options: SealOptions = {}): Promise<Sealed> {
+  return withProvenDraft(services, workspace, options, async ({ sealed, proof }) => ({
+    ...sealed,
+    draftSteps: proof?.steps,
   }));
 }
 
@@ -60,36 +91,60 @@ export function rehearseSeal(services: Services, workspace: Workspace): Promise<
 async function withProvenDraft<Result>(
   services: Services,
   workspace: Workspace,
-  use: (draft: Draft, proof: Proof, database: PlacedDatabase) => Promise<Result>,
-): Promise<Result | Sealed> {
-  const draft = await readDraft(services, workspace);
-  const nothingNew = (warnings: string[]): Sealed => ({ version: draft.previous.number, warnings });
-  if (isEmpty(draft) && (await hasPreviousShape(services, draft))) return nothingNew([]);
-  await requireDecidedSteps(services, draft);
-  const place = { ...draft, version: draft.previous.number };
+  options: SealOptions,
+  use: (proven: Proven) => Promise<Result>,
+): Promise<Result> {
+  const { catalog } = services;
+  const reviewed = await readDraft(services, workspace);
+  requireReviewed(reviewed, options.expectedDigest);
+  const draft = await decide(catalog, reviewed, options.run ? 'dismiss' : options.dataSteps);
+  requireDecided(draft);
+  const warnings = options.run ? [] : [...migrationWarnings(draft), ...leftOutWarnings(draft)];
+  const newest = draft.previous.number;
+  if (isEmpty(draft) && (await hasPreviousShape(services, draft))) {
+    return use({ draft, sealed: { version: newest, warnings } });
+  }
+  const place = { ...draft, version: newest };
   const database = await createAtVersion(services, place, { kind: 'template', ownerId: workspace.id });
   try {
-    const proof = await prove(services, draft, database);
-    return isEmpty(draft) ? nothingNew(proof.warnings) : await use(draft, proof, database);
+    const proof = await prove(services, draft, database, options.transactions);
+    warnings.unshift(...proof.warnings);
+    if (isEmpty(draft)) return await use({ draft, sealed: { version: newest, warnings } });
+    const version = await nextVersionNumber(catalog, workspace.id);
+    const sealed = { version, warnings, losesData: losesData(warningsOf(draft.changes).flat()) };
+    return await use({ draft, sealed, proof, database });
   } finally {
-    const kept = services.catalog
-      .selectFrom('blueprint_templates')
-      .select('version')
-      .where('database_id', '=', database.id);
-    if (!(await kept.executeTakeFirst())) await discardDatabase(services.catalog, database.id);
+    const kept = catalog.selectFrom('blueprint_templates').select('version').where('database_id', '=', database.id);
+    if (!(await kept.executeTakeFirst())) await discardDatabase(catalog, database.id);
   }
 }
 
-/** False if another seal, or a decision about the queue, came first. */
-async function storeVersion(transaction: Catalog, draft: Draft, { steps, shape }: Proof): Promise<boolean> {
-  const { workspace, previous, changes } = draft;
-  const number = previous.number + 1;
-  const last = changes.at(-1)?.position ?? 0;
-  await lockQueue(transaction, workspace.id);
-  if ((await readVersion(transaction, workspace.id)).number !== previous.number) return false;
-  const queued = (await changesIn(transaction, workspace.id, 'queued')).filter(({ position }) => position <= last);
-  if (queued.map(({ id }) => id).join() !== changes.map(({ id }) => id).join()) return false;
+/** The draft as it would be after that decision. Its digest stays that of the queue as it is. */
+async function decide(catalog: Catalog, draft: Draft, decision: SealOptions['dataSteps']): Promise<Decided> {
+  if (decision === 'dismiss') {
+    return { ...draft, steps: [], dismissed: draft.steps.filter(({ version, block }) => version === null || block) };
+  }
+  if (decision !== 'keep') return { ...draft, dismissed: [] };
+  const needed = draft.steps.filter(({ needed }) => needed);
+  needed.forEach(requireComplete);
+  const kept = [...needed, ...(await temporaryStepsFor(catalog, draft.workspace.id, needed))];
+  const ids = new Set(kept.map(({ id }) => id));
+  return {
+    ...draft,
+    changes: [...draft.changes, ...kept].sort((a, b) => a.position - b.position),
+    steps: draft.steps.filter(({ id }) => !ids.has(id)),
+    dismissed: [],
+  };
+}
 
+async function storeVersion(
+  transaction: Catalog,
+  draft: Draft,
+  { steps, shape, transactions }: Proof,
+  number: number,
+  { run }: SealOptions,
+): Promise<void> {
+  const { workspace, changes } = draft;
   await transaction
     .insertInto('blueprint_versions')
     .values({
@@ -100,24 +155,23 @@ async function storeVersion(transaction: Catalog, draft: Draft, { steps, shape }
       shape: { major: shape.major, parts: shape.parts },
       history_digest: draft.history.digest,
       ddl_count: changes.filter(({ kind }) => kind === 'schema').length,
+      transactions,
+      run,
     })
     .execute();
-  const open = transaction.updateTable('workspace_changes').where('workspace_id', '=', workspace.id);
-  await open
-    .set({ state: 'sealed', version: number })
-    .where('id', '=', sql<string>`ANY(${changes.map(({ id }) => id)}::uuid[])`)
-    .execute();
-  await open
+  await setState(transaction, changes, 'sealed', number);
+  const last = Math.max(changes.at(-1)?.position ?? 0, draft.steps.at(-1)?.position ?? 0);
+  await transaction
+    .updateTable('workspace_changes')
     .set({ version: number })
+    .where('workspace_id', '=', workspace.id)
     .where('version', 'is', null)
-    .where((eb) => eb('state', '=', 'omitted').or(eb('state', '=', 'undecided').and('position', '<', last)))
+    .where(sql<boolean>`(state = 'omitted' OR state = 'undecided' AND position <= ${last})`)
     .execute();
   await transaction
-    .deleteFrom('workspace_changes')
+    .updateTable('workspace_migrations')
+    .set({ version: number })
     .where('workspace_id', '=', workspace.id)
-    .where('state', '=', 'undecided')
-    .where('position', '<', last)
-    .where(sql<boolean>`facts @> '{"plainInsert": true}'`)
+    .where('version', 'is', null)
     .execute();
-  return true;
 }

@@ -55,3 +55,8 @@ export function replaceWords(sql: string, replace: (word: Word) => string | unde
 export function lastName(identity: string): string {
   return [...wordsOf(identity)].at(-1)?.text ?? '';
 }
+
+/** Keywords too. */
+export function namesIn(sql: string): string[] {
+  return [...wordsOf(sql)].filter(({ token }) => token === 'word' || token === 'quoted').map(({ text }) => text);
+}

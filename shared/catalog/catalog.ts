@@ -6,6 +6,7 @@ import type { BlueprintTables } from './tables/blueprints.js';
 import type { BranchTables } from './tables/branches.js';
 import type { CoreTables } from './tables/core.js';
 import type { ImportTables } from './tables/imports.js';
+import type { MigrationTables } from './tables/migrations.js';
 import type { ProxyTables } from './tables/proxies.js';
 import type { QueryTables } from './tables/queries.js';
 import type { RolloutTables } from './tables/rollouts.js';
@@ -17,6 +18,7 @@ export interface Tables
     BranchTables,
     ProxyTables,
     BlueprintTables,
+    MigrationTables,
     RolloutTables,
     ImportTables,
     TenantTables,

@@ -10,6 +10,7 @@ import { imports } from './migrations/006-imports.js';
 import { tenants } from './migrations/007-tenants.js';
 import { backups } from './migrations/008-backups.js';
 import { queries } from './migrations/009-queries.js';
+import { dataSteps } from './migrations/010-data-steps.js';
 import { versions } from './migrations/011-versions.js';
 import { rollouts } from './migrations/012-rollouts.js';
 import { servers } from './migrations/014-servers.js';
@@ -25,6 +26,7 @@ const MIGRATIONS: Record<string, string> = {
   '007-tenants': tenants,
   '008-backups': backups,
   '009-queries': queries,
+  '010-data-steps': dataSteps,
   '011-versions': versions,
   '012-rollouts': rollouts,
   '014-servers': servers,

@@ -1,5 +1,6 @@
 import pg from 'pg';
 import { withDefaults } from '../../../shared/catalog/route-settings.js';
+import type { Change } from '../../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../../shared/catalog/tables/core.js';
 import { ApiError, isUnreachable, SQLSTATE } from '../../../shared/errors.js';
 import { splitStatements } from '../../../shared/sql/split.js';
@@ -8,7 +9,7 @@ import type { Services } from '../../services.js';
 import { workspaceDatabase, workspaceSettings } from '../../workspaces/store.js';
 import { excerpt } from '../schema/shape.js';
 import { runDiscardingRows } from '../schema/steps.js';
-import { outline } from '../statement-words.js';
+import { outline, wordsOf } from '../statement-words.js';
 
 const DATA_STATEMENT = /^(insert|update|delete|merge|truncate|with|select|call|do)\b/;
 
@@ -23,6 +24,21 @@ export function checkDataStep(sql: string): string {
     `${excerpt(other)} cannot be a data step; use INSERT, UPDATE, DELETE, MERGE, TRUNCATE, SELECT, CALL or DO. ` +
       'Give such a statement in the field statement; schema changes are queued by running them as ordinary queries.',
   );
+}
+
+/** A captured step can be kept as it is only if its text does the same anywhere. */
+export function requireComplete({ id, statement, facts }: Change): void {
+  if (facts.temporary || standsAlone(statement)) return;
+  throw new ApiError(
+    'bad_request',
+    `${excerpt(statement)} cannot run on a tenant as it is. Keep step ${id} with another statement in its place, or dismiss it.`,
+    { reason: 'incomplete_data_step', change_id: id },
+  );
+}
+
+export function standsAlone(sql: string): boolean {
+  const hasParameter = [...wordsOf(sql)].some(({ token }) => token === 'parameter');
+  return !hasParameter && splitStatements(sql).every(({ text }) => DATA_STATEMENT.test(outline(text)));
 }
 
 /** Runs a step as it will run on tenants, and logs it in the same transaction. Resolves to its place in the queue. */

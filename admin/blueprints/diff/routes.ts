@@ -7,9 +7,13 @@ import { isUuid, timestamp } from '../../http/fields.js';
 import { type ProjectRequest, route } from '../../http/route.js';
 import { type RoutedWorkspace, requireWorkspace } from '../../workspaces/store.js';
 import { collectChanges } from '../capture/collect.js';
-import { changesIn, dataStepsAhead, lockQueue } from '../queue.js';
+import { temporaryStepsFor } from '../data-steps/temporary.js';
+import type { UndecidedStep } from '../data-steps/undecided.js';
+import { lockQueue, losesData, setState } from '../queue.js';
+import { changeBehind, migrationWarnings, readReview, whyUndecided } from '../review.js';
 import { blueprintState, requireTenantMode } from '../state.js';
-import { checkDataStep, runDataStep } from './data-step.js';
+import { versionName } from '../version-name.js';
+import { checkDataStep, requireComplete, runDataStep } from './data-step.js';
 import { revertChange } from './revert.js';
 import { warningsOf } from './warnings.js';
 
@@ -24,6 +28,8 @@ export const readDiff = route({
   summary: 'List what the next version will hold, and the data steps that await a decision',
   reach: 'workspace',
   reply: stateReply.extend({
+    digest: z.string(),
+    warnings: z.array(z.string()),
     changes: z.array(
       z.object({
         id: z.string(),
@@ -31,34 +37,56 @@ export const readDiff = route({
         statement: z.string(),
         created_at: timestamp,
         warnings: z.array(z.string()),
+        loses_data: z.boolean(),
+        withdrawn: z.boolean(),
       }),
     ),
     data_steps: z.array(
-      z.object({ id: z.string(), statement: z.string(), before_change: z.string(), created_at: timestamp }),
+      z.object({
+        id: z.string(),
+        statement: z.string(),
+        before_change: z.string().nullable(),
+        created_at: timestamp,
+        kept: z.boolean(),
+        blocks_sealing: z.boolean(),
+        left_out_of: z.string().nullable(),
+        note: z.string(),
+      }),
     ),
   }),
   async handle(request) {
     const { services } = request;
     const workspace = requireTenantMode(await requireWorkspace(request, request.params.id));
     const state = await blueprintState(services, workspace);
-    const queue = await changesIn(services.catalog, workspace.id, 'queued');
-    const steps = await dataStepsAhead(services.catalog, workspace.id, queue);
+    const review = await readReview(services.catalog, workspace);
+    const queue = review.changes;
     const warnings = warningsOf(queue);
+    const kept = queue.filter(({ facts }) => facts.automatic).map((step): UndecidedStep => ({ ...step, needed: true }));
     return {
       ...state,
-      changes: queue.map(({ id, kind, statement, created_at }, index) => ({
+      digest: review.digest,
+      warnings: migrationWarnings(review),
+      changes: queue.map(({ id, kind, statement, created_at, facts }, index) => ({
         id,
         kind,
         statement,
         created_at,
         warnings: warnings[index] ?? [],
+        loses_data: losesData(warnings[index] ?? []),
+        withdrawn: facts.withdrawn ?? false,
       })),
-      data_steps: steps.map(({ id, statement, before_change, created_at }) => ({
-        id,
-        statement,
-        before_change,
-        created_at,
-      })),
+      data_steps: [...kept, ...review.steps]
+        .sort((a, b) => a.position - b.position)
+        .map((step) => ({
+          id: step.id,
+          statement: step.statement,
+          before_change: changeBehind(review, step),
+          created_at: step.created_at,
+          kept: step.state === 'queued',
+          blocks_sealing: step.block !== undefined,
+          left_out_of: step.version === null ? null : versionName(step.version),
+          note: step.state === 'queued' ? 'It is part of a migration.' : whyUndecided(review, step),
+        })),
     };
   },
 });
@@ -90,16 +118,22 @@ export const addDataStep = route({
 export const keepDataStep = route({
   method: 'post',
   path: '/workspaces/{id}/diff/{change_id}/keep',
-  summary: 'Queue one of data_steps in its place, or another statement there instead',
+  summary: 'Queue one of data_steps in its place, or another statement there instead; or keep a withdrawn change',
   reach: 'workspace',
   body: z.object({ statement: z.string().optional() }),
   reply: decisionReply,
   handle: (request) =>
-    decide(request, 'workspace.data_step.kept', (change) => {
+    decide(request, 'workspace.data_step.kept', async (change, transaction) => {
+      const { statement } = request.body;
+      const { withdrawn, ...facts } = change.facts;
       if (change.kind === 'schema') {
+        if (withdrawn && statement === undefined) return { state: 'queued', facts };
         throw new ApiError('bad_request', 'That is a schema change, which is queued already; keep one of data_steps.');
       }
-      return { state: 'queued', statement: checkDataStep(request.body.statement ?? change.statement) };
+      if (statement === undefined && change.state === 'undecided') requireComplete(change);
+      const kept = { ...change, statement: statement === undefined ? change.statement : checkDataStep(statement) };
+      await setState(transaction, await temporaryStepsFor(transaction, change.workspace_id, [kept]), 'queued');
+      return { state: 'queued', statement: kept.statement, facts };
     }),
 });
 
@@ -135,7 +169,7 @@ export const revertChangeRoute = route({
   },
 });
 
-type Decision = Pick<Change, 'state'> & Partial<Pick<Change, 'statement'>>;
+type Decision = Pick<Change, 'state'> & Partial<Pick<Change, 'statement' | 'facts'>>;
 
 async function decide(
   request: ChangeRequest,

@@ -25,6 +25,23 @@ export interface ChangeFacts {
   indirect?: boolean;
   /** The same for all changes that the workspace committed together. */
   transaction?: string;
+  /** Of a data step: the client that ran it, and what that had last read of the user's tables. */
+  client?: string;
+  lastRead?: { source: string; at: number };
+  /** The tables that it wrote to, and the names in the SQL that its block or functions hold. */
+  tables?: string[];
+  innerNames?: string[];
+  deletes?: boolean;
+  /** It only makes, fills or drops these temporary objects. */
+  temporary?: string[];
+  /** Its text is not all that it did: it took values from a block's variables, a file or a prepared statement. */
+  incomplete?: boolean;
+  /** It was kept because a migration wrote it. */
+  automatic?: boolean;
+  /** Why it was not, although a migration wrote it. */
+  doubt?: 'read' | 'delete' | 'dump' | 'incomplete';
+  /** It was in a version that is withdrawn, and has not been kept since. */
+  withdrawn?: boolean;
 }
 
 /** A statement that was committed in a workspace. */

@@ -131,6 +131,8 @@ interface RoutesTable extends Identified {
   /** Raised when the control plane changes the schema, so that proxies forget what they know of it. */
   schema_epoch: Generated<number>;
   /** While set, proxies refuse statements that add data. */
+  /** A workspace whose capture is of the present format, and so hears from the proxy what its clients do. */
+  captured: Generated<boolean>;
   over_quota: Generated<boolean>;
 }
 

@@ -1,5 +1,5 @@
-import type { SchemaObject } from '../../shared/catalog/tables/blueprints.js';
-import { outline, wordsOf } from './statement-words.js';
+import type { SchemaObject } from '../../../shared/catalog/tables/blueprints.js';
+import { outline, wordsOf } from '../statement-words.js';
 
 const STANDS_FOR_OTHERS = /^create (or replace )?((recursive |materialized )?view|function|procedure) /;
 
@@ -15,11 +15,11 @@ export function sourcesOf(dropped: SchemaObject[], schema: string[]): Sources {
   const names = new Set<string>();
   const tables = new Set<string>();
   for (const { type, identity } of dropped) {
-    const [name = '', table = ''] = namesIn(identity).reverse();
+    const [name = '', table = ''] = outerNames(identity).reverse();
     names.add(name);
     if (type === 'table column') tables.add(table);
   }
-  const statements = schema.map((text) => ({ form: outline(text), words: namesIn(text), text: text.toLowerCase() }));
+  const statements = schema.map((text) => ({ form: outline(text), words: outerNames(text), text: text.toLowerCase() }));
   for (let known = 0; known < names.size + tables.size; ) {
     known = names.size + tables.size;
     for (const { form, words, text } of statements) {
@@ -50,7 +50,7 @@ function createdName(statement: string): string {
 }
 
 /** Keywords too. */
-function namesIn(sql: string): string[] {
+function outerNames(sql: string): string[] {
   const outer = [...wordsOf(sql)].filter(({ token, depth }) => depth === 0 && (token === 'word' || token === 'quoted'));
   return outer.map(({ text }) => text.toLowerCase());
 }

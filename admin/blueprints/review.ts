@@ -1,0 +1,156 @@
+/** What stands between a workspace and its next version, as the diff shows it and as sealing checks it. */
+import { createHash } from 'node:crypto';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import { type RouteSettings, withDefaults } from '../../shared/catalog/route-settings.js';
+import type { Change } from '../../shared/catalog/tables/blueprints.js';
+import type { Workspace } from '../../shared/catalog/tables/core.js';
+import { ApiError } from '../../shared/errors.js';
+import { workspaceSettings } from '../workspaces/store.js';
+import { type UndecidedStep, undecidedSteps } from './data-steps/undecided.js';
+import { changesIn, droppedData } from './queue.js';
+import { excerpt } from './schema/shape.js';
+import { readVersion, type VersionHead } from './versions.js';
+
+const NAMED_IN_WARNINGS = 20;
+const NAMED_IN_REFUSAL = 1000;
+
+export interface Review {
+  workspace: Workspace;
+  previous: VersionHead;
+  changes: Change[];
+  steps: UndecidedStep[];
+  migrations: { position: number; statement: string; only_read: string | null }[];
+  settings: Partial<RouteSettings>;
+  /** Of all that can reach tenants. Writes that stay in the workspace do not change it. */
+  digest: string;
+}
+
+/** It shows only what has been collected. */
+export async function readReview(catalog: Catalog, workspace: Workspace): Promise<Review> {
+  const previous = await readVersion(catalog, workspace.id);
+  const settings = await workspaceSettings(catalog, workspace.id);
+  const migrations = await catalog
+    .selectFrom('workspace_migrations')
+    .select(['position', 'statement', 'only_read'])
+    .where('workspace_id', '=', workspace.id)
+    .where('version', 'is', null)
+    .orderBy('position')
+    .execute();
+  const changes = await changesIn(catalog, workspace.id, 'queued');
+  const any = changes.length + migrations.length > 0;
+  const steps = await undecidedSteps(catalog, {
+    workspaceId: workspace.id,
+    version: previous.number,
+    queue: changes,
+    any,
+  });
+  const hash = createHash('sha256');
+  hash.update(JSON.stringify([workspace.id, previous.number, withDefaults(settings), migrations]));
+  for (const { id, state, statement, facts } of [...changes, ...steps.filter(({ needed }) => needed)]) {
+    hash.update(JSON.stringify([id, state, statement, facts.withdrawn]));
+  }
+  return { workspace, previous, changes, steps, migrations, settings, digest: hash.digest('hex') };
+}
+
+/** The id of the first pending change that ran after a step, but for steps that were kept by themselves. */
+export function changeBehind({ changes }: Review, step: Change): string | null {
+  return changes.find(({ position, facts }) => position > step.position && !facts.automatic)?.id ?? null;
+}
+
+export function requireReviewed({ workspace, digest }: Review, expected: string | undefined): void {
+  if (expected === undefined || expected.trim().toLowerCase() === digest) return;
+  throw new ApiError(
+    'conflict',
+    `Workspace "${workspace.name}" has changed since it was reviewed, so nothing was deployed. Read its diff again.`,
+    { reason: 'changed_since_review', blueprint: workspace.name, digest },
+  );
+}
+
+export function requireDecided(review: Review): void {
+  const { workspace, changes, steps } = review;
+  const diff = `/workspaces/${workspace.name}/diff`;
+  const withdrawn = changes.filter(({ facts }) => facts.withdrawn);
+  if (withdrawn[0]) {
+    throw new ApiError(
+      'conflict',
+      `${excerpt(withdrawn[0].statement)} was in a version that is withdrawn. Keep each such change with ` +
+        `POST ${diff}/{id}/keep, revert it with POST ${diff}/{id}/revert, or take it off the queue with DELETE ${diff}/{id}.`,
+      {
+        reason: 'withdrawn_changes',
+        blueprint: workspace.name,
+        changes: withdrawn.map(({ id, statement }) => ({ id, statement })),
+      },
+    );
+  }
+  const blocking = steps.filter(({ block }) => block).slice(0, NAMED_IN_REFUSAL);
+  if (!blocking[0]) return;
+  throw new ApiError(
+    'conflict',
+    `${excerpt(blocking[0].statement)} is undecided. ${whyUndecided(review, blocking[0])} ` +
+      `Keep each of data_steps with POST ${diff}/{id}/keep, or dismiss it with DELETE ${diff}/{id}.`,
+    {
+      reason: 'undecided_data_steps',
+      blueprint: workspace.name,
+      data_steps: blocking.map((step) => ({
+        id: step.id,
+        statement: step.statement,
+        before_change: changeBehind(review, step),
+      })),
+    },
+  );
+}
+
+export function whyUndecided({ workspace, changes }: Review, { facts, block, position }: UndecidedStep): string {
+  if (facts.doubt === 'read') {
+    return `Its migration read ${facts.lastRead?.source} first, so its values may come from the workspace's rows. ${runAdvice(workspace)}`;
+  }
+  if (facts.doubt === 'delete') return "It deletes rows outside the transaction that wrote its migration's history.";
+  if (facts.doubt === 'dump') return 'It came with a dump, so it may copy the rows of another database.';
+  if (facts.incomplete) return 'Its text does not hold all that it did, so give a statement to keep in its place.';
+  if (block === 'backfill') return 'It uses a pending column or table to write to a table that tenants have.';
+  const drop = block && changes.find((change) => change.position > position && droppedData(change).length > 0);
+  if (drop) return `It wrote rows ahead of ${excerpt(drop.statement)}, which would drop tenants' data without it.`;
+  return 'It stays in the workspace unless it is kept.';
+}
+
+/** About migrations whose effect on tenants the workspace could not show. */
+export function migrationWarnings({ workspace, migrations }: Review): string[] {
+  return shortened(
+    migrations
+      .filter(({ only_read }) => only_read)
+      .map(
+        ({ statement, only_read }) =>
+          `The migration that ended with ${excerpt(statement)} read ${only_read} and wrote nothing. ` +
+          `It may be a loop that met no row here, which does nothing on tenants. ${runAdvice(workspace)}`,
+      ),
+    (more) => `${more} more migrations read a table and wrote nothing.`,
+  );
+}
+
+export function leftOutWarnings({ workspace, steps }: Review): string[] {
+  const leftOut = steps.filter(({ version, facts }) => version === null && !facts.temporary);
+  const { name } = workspace;
+  return [
+    ...shortened(
+      leftOut.map(
+        ({ id, statement }) =>
+          `${excerpt(statement)} was left out, so tenants do not get it. To keep it for the next version: tenantry workspaces keep ${name} ${id}`,
+      ),
+      (more) => `${more} more data steps were left out; see tenantry workspaces diff ${name}`,
+    ),
+    ...(leftOut.some(({ needed }) => needed)
+      ? [
+          `Tenants' history will list a migration whose rows they lack until those steps are kept. ${runAdvice(workspace)}`,
+        ]
+      : []),
+  ];
+}
+
+function runAdvice({ name }: Workspace): string {
+  return `To run the migration's own code on each tenant: tenantry deploy ${name} --run '<command>'.`;
+}
+
+function shortened(warnings: string[], rest: (more: number) => string): string[] {
+  const more = warnings.length - NAMED_IN_WARNINGS;
+  return more > 0 ? [...warnings.slice(0, NAMED_IN_WARNINGS), rest(more)] : warnings;
+}
