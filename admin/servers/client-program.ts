@@ -5,6 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { rootCertificates } from 'node:tls';
+import { asOptions, ownSettings, type Settings } from '../../shared/catalog/own-sessions.js';
 import { SetupError } from '../../shared/errors.js';
 import type { Services } from '../services.js';
 import { installCommand, listPrograms, type Programs } from './programs.js';
@@ -22,6 +23,8 @@ export type ProgramContext = Pick<Services, 'config' | 'signal' | 'applicationNa
 export interface ProgramLogin extends ServerLogin {
   /** The IP address to dial in place of looking up the host, which then only names the certificate. */
   hostaddr?: string;
+  /** For its session, in place of `ownSettings()`. */
+  settings?: Settings;
 }
 
 export interface ProgramCall {
@@ -136,6 +139,7 @@ function loginVariables({ applicationName }: ProgramContext, login: ProgramLogin
     PGSSLMODE: login.address.sslmode,
     PGSSLROOTCERT: 'authority.pem',
     PGAPPNAME: applicationName,
+    PGOPTIONS: asOptions(login.settings ?? ownSettings()),
     PGCONNECT_TIMEOUT: String(CONNECT_TIMEOUT_SECONDS),
     // The passwords, certificates and tickets of whoever runs Tenantry are not to be offered to a server.
     PGPASSFILE: 'absent',

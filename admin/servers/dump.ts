@@ -106,7 +106,9 @@ export async function dumpForeignSchema(
   const options: DumpOptions = { schemaOnly: true, format: 'plain', extraArgs: ['--no-privileges', ...extraArgs] };
   const chunks: Buffer[] = [];
   let size = 0;
-  for await (const chunk of dumpLogin(services, programsFrom(services, newest), login, options)) {
+  // It may be an older server, or a pooler, and refuse settings that it does not know.
+  const plainLogin = { ...login, settings: {} };
+  for await (const chunk of dumpLogin(services, programsFrom(services, newest), plainLogin, options)) {
     size += chunk.length;
     if (size > MAX_FOREIGN_SCHEMA_BYTES) throw new Error('The schema is over 64 MB of SQL; import it in parts.');
     chunks.push(chunk);

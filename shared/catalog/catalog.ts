@@ -1,5 +1,6 @@
 import { Kysely, PostgresDialect } from 'kysely';
 import pg from 'pg';
+import { asOptions, lateSettingsSql, ownSettings } from './own-sessions.js';
 import type { AccountTables } from './tables/accounts.js';
 import type { BackupTables } from './tables/backups.js';
 import type { BlueprintTables } from './tables/blueprints.js';
@@ -35,29 +36,47 @@ const POOL_WAIT_MS = 60_000;
 const types = new pg.TypeOverrides();
 types.setTypeParser(pg.types.builtins.INT8, Number);
 
-/** A failure shows in the query that meets it, never as an uncaught event. */
-function newClient(config: pg.ClientConfig): pg.Client {
-  const client = new pg.Client({ connectionTimeoutMillis: CONNECT_TIMEOUT_MS, keepAlive: true, types, ...config });
-  return client.on('error', () => {});
+class OwnClient extends pg.Client {
+  #major = 0;
+
+  constructor(config: pg.ClientConfig) {
+    const options = `${asOptions(ownSettings())} ${config.options ?? ''}`;
+    super({ connectionTimeoutMillis: CONNECT_TIMEOUT_MS, keepAlive: true, types, ...config, options });
+    // A failure shows in the query that meets it, never as an uncaught event.
+    this.on('error', () => {});
+    this.connection.on('parameterStatus', ({ parameterName, parameterValue }) => {
+      if (parameterName === 'server_version') this.#major = Number.parseInt(parameterValue, 10);
+    });
+  }
+
+  async finishSettings(): Promise<void> {
+    const text = lateSettingsSql(this.#major);
+    if (text) await this.query(text);
+  }
 }
 
 /** One connection, which the caller ends. */
 export async function connectClient(config: pg.ClientConfig): Promise<pg.Client> {
-  const client = newClient(config);
+  const client = new OwnClient(config);
   await client.connect();
+  await client.finishSettings().catch((error: unknown) => {
+    client.connection.stream.destroy();
+    throw error;
+  });
   return client;
 }
 
 export function createPool(config: pg.PoolConfig): pg.Pool {
   // pg has one timeout for both, but a dead server should fail quickly while a turn may take long.
   function Client(): pg.Client {
-    return newClient(config);
+    return new OwnClient(config);
   }
   const pool = new pg.Pool({
     max: config.max,
     idleTimeoutMillis: config.idleTimeoutMillis,
     connectionTimeoutMillis: POOL_WAIT_MS,
     Client: Client as unknown as new () => pg.ClientBase,
+    onConnect: (client) => (client as OwnClient).finishSettings(),
   });
   return pool.on('error', () => {});
 }

@@ -1,6 +1,8 @@
 import { createReadStream } from 'node:fs';
 import { mkdir, open, readdir, rename, rm, statfs } from 'node:fs/promises';
 import { dirname, join, relative } from 'node:path';
+import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
 import { codeOf } from '../../../shared/errors.js';
 import { randomHex } from '../../../shared/secrets/tokens.js';
 import type { Bytes } from '../../servers/client-program.js';
@@ -59,6 +61,16 @@ export class FolderStore implements ObjectStore {
 
   removeFolder(folder: string): Promise<void> {
     return rm(join(this.root, folder), { recursive: true, force: true, maxRetries: 3 });
+  }
+
+  trials(folder: string): Record<string, () => Promise<unknown>> {
+    const key = `${folder}/file`;
+    return {
+      write: () => this.put(key, Readable.from([Buffer.from('trial')])),
+      read: () => buffer(this.get(key)),
+      list: () => this.list(folder),
+      delete: () => this.removeFolder(folder),
+    };
   }
 
   async #write(path: string, content: Bytes): Promise<void> {

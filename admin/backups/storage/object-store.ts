@@ -11,6 +11,8 @@ export interface ObjectStore {
   remove(key: string): Promise<void>;
   /** Also removes what a cut-off `put` has left. */
   removeFolder(folder: string): Promise<void>;
+  /** A harmless use, under a folder, of each permission that the store needs. They are run in order. */
+  trials(folder: string): Record<string, () => Promise<unknown>>;
 }
 
 /** Its message names no path or host, and so may be shown to a project. */
@@ -25,9 +27,14 @@ export function storeFull(cause?: unknown): StoreFailure {
   return new StoreFailure('The backup store is full; the operator must make room.', { cause });
 }
 
+/** Such as `EACCES` or `AccessDenied`. */
+export function causeCode(cause: unknown): string {
+  return codeOf(cause) ?? (cause as Error).name;
+}
+
 export function storeFailure(cause: unknown): StoreFailure {
   if (cause instanceof StoreFailure) return cause;
-  const code = codeOf(cause) ?? (cause as Error).name;
+  const code = causeCode(cause);
   if (FULL.test(code)) return storeFull(cause);
   if (code === 'NoSuchKey') return missingFile(cause);
   return new StoreFailure(`The backup store cannot be used (${code}); the operator's log says more.`, { cause });

@@ -1,11 +1,14 @@
 import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
 import {
   AbortMultipartUploadCommand,
+  CreateMultipartUploadCommand,
   DeleteObjectCommand,
   GetObjectCommand,
   ListMultipartUploadsCommand,
   paginateListObjectsV2,
   S3Client,
+  type S3ServiceException,
 } from '@aws-sdk/client-s3';
 import { Upload } from '@aws-sdk/lib-storage';
 import { mapLimited } from '../../../shared/concurrency.js';
@@ -17,6 +20,8 @@ import type { ObjectStore } from './object-store.js';
 const PART_BYTES = 32 << 20;
 const PARTS_AT_ONCE = 2;
 const DELETES_AT_ONCE = 8;
+/** Forbidden, not allowed, and not implemented. */
+const REFUSALS = [403, 405, 501];
 
 export class S3Store implements ObjectStore {
   readonly #client: S3Client;
@@ -71,6 +76,28 @@ export class S3Store implements ObjectStore {
 
   async removeFolder(folder: string): Promise<void> {
     await mapLimited(await this.list(folder), DELETES_AT_ONCE, (key) => this.remove(key));
+    // Parts of a cut-off upload are sealed and can never be read, so they must not hold up a deletion for ever.
+    await this.#abortUploads(folder).catch((error: unknown) => {
+      if (!REFUSALS.includes((error as S3ServiceException).$metadata?.httpStatusCode ?? 0)) throw error;
+    });
+  }
+
+  trials(folder: string): Record<string, () => Promise<unknown>> {
+    const key = `${folder}/file`;
+    return {
+      's3:PutObject': () => this.put(key, Readable.from([Buffer.from('trial')])),
+      's3:GetObject': () => buffer(this.get(key)),
+      's3:ListBucket': () => this.list(folder),
+      's3:DeleteObject': () => this.remove(key),
+      's3:ListBucketMultipartUploads': () => this.#client.send(new ListMultipartUploadsCommand(this.#under(folder))),
+      's3:AbortMultipartUpload': async () => {
+        const { UploadId } = await this.#client.send(new CreateMultipartUploadCommand(this.#object(key)));
+        await this.#client.send(new AbortMultipartUploadCommand({ ...this.#object(key), UploadId }));
+      },
+    };
+  }
+
+  async #abortUploads(folder: string): Promise<void> {
     const { Uploads = [] } = await this.#client.send(new ListMultipartUploadsCommand(this.#under(folder)));
     for (const { Key, UploadId } of Uploads) {
       await this.#client.send(new AbortMultipartUploadCommand({ Bucket: this.#bucket, Key, UploadId }));

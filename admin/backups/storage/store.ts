@@ -3,13 +3,15 @@ import { join, resolve } from 'node:path';
 import type { Place } from '../../../shared/catalog/tables/backups.js';
 import type { Config } from '../../../shared/config/config.js';
 import { SetupError } from '../../../shared/errors.js';
+import { randomHex } from '../../../shared/secrets/tokens.js';
 import type { Bytes } from '../../servers/client-program.js';
 import type { Services } from '../../services.js';
 import { FolderStore } from './folder-store.js';
-import { DamagedBackup, type ObjectStore, StoreFailure, storeFailure } from './object-store.js';
+import { causeCode, DamagedBackup, type ObjectStore, StoreFailure, storeFailure } from './object-store.js';
 import { seal, unseal } from './sealing.js';
 
 const DATA_DIRECTORY = 'data-directory';
+const TRIALS = 'trials';
 
 /** The part of the services that a store needs, which `tenantry restore` has before there is a catalog. */
 export type StoreContext = Pick<Services, 'config' | 'vault' | 'homeId' | 'checkpoint'>;
@@ -98,6 +100,22 @@ export class Store {
 
   removeFolder(folder: string): Promise<void> {
     return this.#guarded(() => this.objects.removeFolder(folder));
+  }
+
+  /** Uses each permission once, on a small file that it then deletes. Resolves to those that failed, and why. */
+  async tryPermissions(): Promise<{ permission: string; error: string }[]> {
+    const failed = [];
+    for (const [permission, trial] of Object.entries(this.objects.trials(`${TRIALS}/${randomHex(8)}`))) {
+      try {
+        await trial();
+      } catch (error) {
+        const failure = storeFailure(error);
+        // A file that could not be written says nothing about reading.
+        if (failure instanceof DamagedBackup && failed.length > 0) continue;
+        failed.push({ permission, error: failure.cause ? causeCode(failure.cause) : failure.message });
+      }
+    }
+    return failed;
   }
 
   async *#stored(key: string, sha256: string | undefined): AsyncGenerator<Buffer> {

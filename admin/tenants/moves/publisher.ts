@@ -73,7 +73,7 @@ export async function withSlotSnapshot<Result>(
 ): Promise<Result> {
   services.checkpoint();
   const login = clientConfig(superuserLogin(services, source.server, source.name));
-  const options = `-c lock_timeout=${services.config.movePatienceMs} -c idle_in_transaction_session_timeout=0`;
+  const options = `-c lock_timeout=${services.config.movePatienceMs}`;
   const config = { ...login, options, replication: 'database', application_name: services.applicationName };
   const client = await connectClient(config);
   const cut = (): void => void client.connection.stream.destroy();

@@ -14,8 +14,7 @@ export interface Side {
 /** Both sides print values alike, and in full, whatever their servers' defaults. */
 const SESSION = `
   SET DateStyle = ISO; SET IntervalStyle = postgres; SET TimeZone = UTC; SET extra_float_digits = 3;
-  SET bytea_output = hex; SET statement_timeout = 0; SET idle_in_transaction_session_timeout = 0;
-  SET idle_session_timeout = 0; SET jit = off;`;
+  SET bytea_output = hex; SET jit = off;`;
 
 /** A subscription's text holds a password. */
 const UNLOGGED = 'SET log_statement = none; SET log_min_error_statement = panic; SET log_min_duration_statement = -1;';
