@@ -1,6 +1,7 @@
 import { serialize } from 'pg-protocol';
 import { ApiError } from '../../shared/errors.js';
 import type { GatewayRequest } from '../../shared/gateway.js';
+import { needOf } from '../../shared/sql/scan.js';
 import type { Http } from '../http/route.js';
 import type { Services } from '../services.js';
 import type { RowMode } from './json-rows.js';
@@ -63,10 +64,11 @@ export async function collect(
   maxRows: number,
   budget: ByteBudget,
   until: 'execution' | 'ready',
+  rowsToRead = maxRows + 1,
 ): Promise<Collector> {
   const values = await encodeParameters(session, statement);
   const collector = new Collector(maxRows, budget);
-  const execute = serialize.execute({ rows: Math.min(maxRows + 1, MAX_EXECUTE_ROWS) });
+  const execute = serialize.execute({ rows: Math.min(rowsToRead, MAX_EXECUTE_ROWS) });
   await session.exchange([...prepareMessages(statement.text, values), execute], until, collector);
   return collector;
 }
@@ -75,9 +77,11 @@ export async function collect(
 export async function runAndCut(session: Session, statement: Statement, { rowMode, budget }: Shape): Promise<Outcome> {
   const maxRows = session.settings.max_rows_per_query;
   const isScript = statement.facts.statements.length > 1 && statement.params.length === 0;
+  // PostgreSQL runs a write to its end however few rows are asked for, but counts it only once all were read.
+  const returnsChanges = needOf(statement.facts) === 'write' && /\breturning\b/i.test(statement.text);
   const collector = isScript
     ? await collectScript(session, statement, maxRows, budget)
-    : await collect(session, statement, maxRows, budget, 'execution');
+    : await collect(session, statement, maxRows, budget, 'execution', returnsChanges ? MAX_EXECUTE_ROWS : undefined);
   // Before the commit, so that a result which cannot be shown leaves no write behind.
   const result = await collector.result(session, rowMode);
   await session.exchange([], 'ready');

@@ -1,4 +1,5 @@
 import { sql } from 'kysely';
+import { PostgresError } from 'pg-error-enum';
 import { z } from 'zod';
 import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
 import { timestamp, word } from '../http/fields.js';
@@ -10,6 +11,9 @@ import type { Services } from '../services.js';
 import { requireTenant } from '../tenants/store.js';
 
 const HOURS = { '1h': 1, '24h': 24, '7d': 7 * 24, '30d': 30 * 24 };
+const ERROR_NAMES = new Map<string | null, string>(
+  Object.entries(PostgresError).map(([name, sqlstate]) => [sqlstate, name.toLowerCase()]),
+);
 
 const readLogs = route({
   method: 'get',
@@ -32,6 +36,7 @@ const readLogs = route({
         source: z.enum(['proxy', 'api']),
         success: z.boolean(),
         sqlstate: z.string().nullable(),
+        error_name: z.string().optional().describe("PostgreSQL's name for the SQLSTATE, such as undefined_table"),
         slow: z.boolean(),
         duration_ms: z.number(),
         created_at: timestamp,
@@ -57,7 +62,11 @@ const readLogs = route({
     if (search) entries = entries.where(sql<boolean>`strpos(lower(query), lower(${search})) > 0`);
     const rest = request.query.cursor ? entries : entries.offset(offset);
     const { rows, page } = await paginate(rest, request.query, ['created_at', 'id'], 'desc');
-    const logs = rows.map((entry) => ({ ...entry, success: entry.sqlstate === null }));
+    const logs = rows.map((entry) => ({
+      ...entry,
+      success: entry.sqlstate === null,
+      error_name: ERROR_NAMES.get(entry.sqlstate),
+    }));
     const counters = await countersOf(catalog, tenant.id);
     const sampled = counters.some(({ last_incomplete_at: at }) => at !== null && at >= from);
     return { logs, ...page, has_more: page.pagination.has_more, sampled };

@@ -14,12 +14,14 @@ export interface Result {
   columns: RawJson;
   /** The rows returned, or for a statement that returns none, the rows that it changed. */
   row_count: number;
+  rows_affected?: number;
 }
 
 export const resultSchema = z.object({
   rows: z.array(z.union([z.record(z.string(), z.unknown()), z.array(z.unknown())])),
   columns: z.array(z.object({ name: z.string(), type: z.string() })),
   row_count: z.number(),
+  rows_affected: z.number().optional().describe('Where the result of RETURNING was cut: the rows changed'),
 });
 
 interface Layout {
@@ -100,10 +102,12 @@ export class Collector implements Receiver {
       if (at > 0) out.byte(0x2c);
       at = writeRow(out, this.#rows.bytes, at);
     }
+    const changed = this.cutBy && /^(?:INSERT|UPDATE|DELETE|MERGE)\b.*?(\d+)$/.exec(this.tag)?.[1];
     return {
       rows: new RawJson(`[${out.toString()}]`),
       columns: described,
       row_count: this.#fields ? this.#rowsKept : Number(/\d+$/.exec(this.tag)?.[0] ?? 0),
+      ...(changed && { rows_affected: Number(changed) }),
     };
   }
 

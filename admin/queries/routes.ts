@@ -4,6 +4,7 @@ import { SERVING_STATUSES, type Tenant } from '../../shared/catalog/tables/core.
 import { ApiError } from '../../shared/errors.js';
 import { needOf } from '../../shared/sql/scan.js';
 import { blueprintState } from '../blueprints/state.js';
+import { requireBranch } from '../branches/store.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import { requireTenant } from '../tenants/store.js';
 import { requireWorkspace } from '../workspaces/store.js';
@@ -60,6 +61,16 @@ const queryTenant = route({
   handle: (request) => sqlReply(runInTenant(request, request.params.id, statementOf(request.body, request.bodyText))),
 });
 
+const queryBranch = route({
+  method: 'post',
+  path: '/projects/{id}/branches/{name}/query',
+  summary: 'Run SQL in a branch',
+  role: 'read',
+  body: sqlBody,
+  reply: outcome.extend({ branch: z.string() }),
+  handle: (request) => sqlReply(runInBranch(request, request.params.name)),
+});
+
 const adminBody = tenantSqlBody
   .extend({ tenant_id: z.string().trim().min(1).optional(), all_tenants: z.boolean().optional() })
   .refine((body) => (body.tenant_id !== undefined) !== (body.all_tenants === true), {
@@ -80,7 +91,7 @@ const queryAcrossTenants = route({
   handle: (request) => sqlReply(runAsAdmin(request)),
 });
 
-export const queryRoutes = [queryWorkspace, queryTenant, queryAcrossTenants];
+export const queryRoutes = [queryWorkspace, queryTenant, queryBranch, queryAcrossTenants];
 
 function run(request: SqlRequest, database: string, statement: Statement): Promise<Outcome> {
   const { services, project, caller, body } = request;
@@ -99,6 +110,12 @@ async function runInWorkspace(request: SqlRequest, name: string): Promise<object
     request.services.log.warn({ err: error }, "cannot read a blueprint's state");
   });
   return { ...fields, blueprint: workspace.name, ...state };
+}
+
+async function runInBranch(request: SqlRequest, name: string): Promise<object> {
+  const branch = await requireBranch(request, name);
+  const ran = await run(request, routeName.branch(branch.name), statementOf(request.body, request.bodyText));
+  return { branch: branch.name, ...ran };
 }
 
 async function runInTenant(request: TenantSqlRequest, name: string, statement: Statement): Promise<object> {

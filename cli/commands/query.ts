@@ -33,6 +33,7 @@ interface Result {
   columns: { name: string }[];
   rows: unknown[];
   row_count: number;
+  rows_affected?: number;
 }
 
 async function statementOf(
@@ -49,7 +50,7 @@ function requireOnePlace(places: Record<string, unknown>): void {
   throw new CommandError(`Say where to run it with exactly one of ${Object.keys(places).join(', ')}.`);
 }
 
-function resultText({ columns, rows, row_count }: Result): string {
+function resultText({ columns, rows, row_count, rows_affected = row_count }: Result): string {
   const cell = (value: unknown): string =>
     value === null ? 'NULL' : typeof value === 'object' ? stringify(value) : String(value);
   const cells = (row: unknown): unknown[] =>
@@ -58,7 +59,8 @@ function resultText({ columns, rows, row_count }: Result): string {
     columns.length > 0
       ? `${gridText([columns.map(({ name }) => name), ...rows.map((row) => cells(row).map(cell))])}\n`
       : '';
-  return `${grid}(${row_count} ${row_count === 1 ? 'row' : 'rows'})`;
+  const changed = rows_affected > row_count ? ` of ${rows_affected} changed` : '';
+  return `${grid}(${row_count} ${row_count === 1 ? 'row' : 'rows'}${changed})`;
 }
 
 function showExactly(session: Session, reply: object, text: string): void {

@@ -153,7 +153,7 @@ function addHistoryVerbs(tenants: Command): void {
       await session.table(logs, [
         'created_at',
         'source',
-        ['outcome', (entry) => (entry.success ? 'ok' : (entry.sqlstate ?? 'failed'))],
+        ['outcome', (entry) => (entry.success ? 'ok' : `${entry.sqlstate} ${entry.error_name ?? ''}`.trim())],
         ['ms', (entry) => entry.duration_ms.toFixed(1)],
         ['query', (entry) => entry.query.trim().replace(/\s+/g, ' ')],
       ]);

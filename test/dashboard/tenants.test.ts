@@ -47,7 +47,7 @@ t.test('the snippets connect as they are copied, and their statements reach the 
   await user.sees('SELECT id FROM orders');
   await user.choose('Outcome', 'error');
   await user.row('SELECT id FROM orders').waitFor({ state: 'detached' });
-  t.match(await user.row('missing').textContent(), 'Error 42P01');
+  t.match(await user.row('missing').textContent(), 'Undefined table (42P01)');
 });
 
 t.test('a tenant is made, suspended, given new passwords, rolled back, trashed and deleted', async (t) => {

@@ -107,6 +107,16 @@ t.test('JSON tables get their keys, defaults and indexes, and names stay text', 
   t.match(await query(copy.url, 'INSERT INTO people DEFAULT VALUES RETURNING *'), [{ id: 1, d2: '007' }]);
 });
 
+t.test('a blank in JSON is a field that is not set, but a blank default is a value', async (t) => {
+  const { url } = await account.workspace('blanks');
+  const blanks = { comment: '', description: ' ', check: '', references: '', on_delete: '', unique: '' };
+  const tables = [
+    { name: 't', schema: '', comment: '', columns: [{ name: 'c', type: 'text', default: '', ...blanks }] },
+  ];
+  t.match(await account.post('/workspaces/blanks/schema', { source: 'json', tables }), { errors: { length: 0 } });
+  t.same(await query(url, 'INSERT INTO t DEFAULT VALUES RETURNING c'), [{ c: '' }]);
+});
+
 t.test('bad input is refused before anything runs', async (t) => {
   const withColumn = (column: object) => ({
     source: 'json',

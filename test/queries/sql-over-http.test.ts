@@ -159,6 +159,27 @@ t.test('results are cut at the row and byte limits, and say so', async (t) => {
   t.match((await run(wide)).body, { row_count: 1, truncated: true, truncated_by: 'bytes' });
 });
 
+t.test('a write whose returned rows are cut says how many it changed', async (t) => {
+  await account.post('/workspaces/plain/settings', { max_rows_per_query: 3 });
+  await query(plain.url, 'CREATE TABLE many (n int)');
+  const insert = 'INSERT INTO many SELECT generate_series(1, 10500) RETURNING n';
+  const writes = [
+    insert,
+    `SELECT 1; ${insert}`,
+    'UPDATE many SET n = -n RETURNING n',
+    'WITH c AS (SELECT) DELETE FROM many returning *',
+  ];
+  const counts = [];
+  for (const write of writes) {
+    const { result, truncated } = (await run(write)).body;
+    counts.push([truncated, result.row_count, result.rows_affected]);
+  }
+  t.same(
+    counts,
+    [10_500, 10_500, 21_000, 21_000].map((changed) => [true, 3, changed]),
+  );
+});
+
 t.test('a caller who hangs up cancels the query, and the timeout binds', async (t) => {
   const caller = new AbortController();
   const body = JSON.stringify({ query: 'SELECT pg_sleep(600) AS abandoned' });

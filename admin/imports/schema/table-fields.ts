@@ -20,13 +20,22 @@ const action = word(['cascade', 'restrict', 'set null', 'set default', 'no actio
 
 type Fields<Shape extends z.ZodRawShape> = z.infer<z.ZodObject<Shape>> & { ignored?: string[] };
 
-/** Keys are taken in any letter case and in camelCase. Unknown ones are noted, since one may mean a constraint. */
+/**
+ * Keys are taken in any letter case and in camelCase. Unknown ones are noted, since one may mean a constraint.
+ * Forms and exporters write a blank for what is not set, but a blank `default` is a value.
+ */
 function fields<Shape extends z.ZodRawShape>(shape: Shape): z.ZodType<Fields<Shape>> {
   const squash = (key: string): string => key.toLowerCase().replace(/[\s_-]/g, '');
   const known = new Map(Object.keys(shape).map((key) => [squash(key), key]));
+  const isSet = ([key, value]: unknown[]): boolean =>
+    key === 'default' || typeof value !== 'string' || value.trim() !== '';
   const respell = (given: unknown): unknown =>
     given && typeof given === 'object' && !Array.isArray(given)
-      ? Object.fromEntries(Object.entries(given).map(([key, value]) => [known.get(squash(key)) ?? key, value]))
+      ? Object.fromEntries(
+          Object.entries(given)
+            .map(([key, value]) => [known.get(squash(key)) ?? key, value])
+            .filter(isSet),
+        )
       : given;
   const noteUnknown = (given: object): Fields<Shape> =>
     ({ ...given, ignored: Object.keys(given).filter((key) => !known.has(squash(key))) }) as Fields<Shape>;

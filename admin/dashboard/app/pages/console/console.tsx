@@ -1,6 +1,7 @@
 import type { VNode } from 'preact';
 import { useRef, useState } from 'preact/hooks';
-import { type Item, loginToken, TenantryError } from '../../lib/api.js';
+import { collect, type Item, loginToken } from '../../lib/api.js';
+import { FormValues } from '../../lib/form-values.js';
 import { plural } from '../../lib/format.js';
 import { useLoad } from '../../lib/load.js';
 import { useProject } from '../../lib/project.js';
@@ -8,18 +9,32 @@ import { useQueryValue } from '../../lib/router.js';
 import { Button } from '../../ui/button.js';
 import { confirm } from '../../ui/dialog.js';
 import { Field, Select, VERBATIM } from '../../ui/fields.js';
-import { Card, Page } from '../../ui/layout.js';
-import { Empty, Loaded, Notice } from '../../ui/states.js';
-import { NewWorkspaceButton } from '../workspaces/create.js';
+import { Page } from '../../ui/layout.js';
+import { Loaded, Notice } from '../../ui/states.js';
 import { useWorkspaces } from '../workspaces/lists.js';
+import { FailureView } from './failure.js';
+import { ParameterFields, parametersOf } from './parameters.js';
 import { ResultView } from './result.js';
-import { type Outcome, runSql } from './run.js';
+import { type Outcome, runSql, type Statement } from './run.js';
 
 const TARGETS = [
   ['workspace', 'The workspace'],
   ['tenant', 'One tenant'],
   ['all', 'All tenants'],
+  ['branch', 'A branch'],
 ] as const;
+
+/** One run. It is shown only under the target that it ran on. */
+interface Run {
+  target: string;
+  query: string;
+  stop?: AbortController;
+  outcome?: Outcome;
+  ms?: number;
+  error?: Error;
+}
+
+const CANCELLED = 'Cancelled. What it had committed by then stays.';
 
 /** By project. They are kept in memory only, since SQL may hold customers' data. */
 const drafts = new Map<string, string>();
@@ -28,19 +43,7 @@ loginToken.subscribe(() => drafts.clear());
 export function ConsolePage(): VNode {
   return (
     <Page title="SQL console" text="Statements run with your role in this project.">
-      <Loaded from={useWorkspaces()}>
-        {(workspaces) =>
-          workspaces.length > 0 ? (
-            <Console workspaces={workspaces} />
-          ) : (
-            <Card flush>
-              <Empty icon="terminal" title="Nothing to query yet" text="Create a workspace first.">
-                <NewWorkspaceButton />
-              </Empty>
-            </Card>
-          )
-        }
-      </Loaded>
+      <Loaded from={useWorkspaces()}>{(workspaces) => <Console workspaces={workspaces} />}</Loaded>
     </Page>
   );
 }
@@ -50,52 +53,64 @@ function Console({ workspaces }: { workspaces: Item<'/workspaces', 'workspaces'>
   const [workspace, setWorkspace] = useQueryValue('workspace', workspaces[0]?.name);
   const [wanted, setOn] = useQueryValue('on', 'workspace');
   const [tenant, setTenant] = useQueryValue('tenant');
-  const [state, setState] = useState<{ busy?: boolean; outcome?: Outcome; ms?: number; error?: Error }>({});
+  const [branch, setBranch] = useQueryValue('branch', 'main');
+  const [parameterCount, setParameterCount] = useState(0);
+  const [last, setLast] = useState<Run>();
   const editor = useRef<HTMLTextAreaElement>(null);
   const hasTenants = workspaces.some(({ name, mode }) => name === workspace && mode === 'tenant');
-  const targets = TARGETS.filter(
-    ([name]) => name === 'workspace' || (hasTenants && (name === 'tenant' || me.role === 'admin')),
-  );
-  const on = targets.some(([name]) => name === wanted) ? wanted : 'workspace';
+  const offered = {
+    workspace: workspaces.length > 0,
+    tenant: hasTenants,
+    all: hasTenants && me.role === 'admin',
+    branch: true,
+  };
+  const targets = TARGETS.filter(([name]) => offered[name]);
+  const [on] = targets.find(([name]) => name === wanted) ?? targets[0] ?? TARGETS[0];
+  const place = { on, workspace, tenant: tenant.trim(), branch };
+  const target = JSON.stringify(place);
+  const stop = last?.stop;
 
-  const run = async (query: string): Promise<void> => {
-    const began = performance.now();
-    setState({ busy: true });
-    await runSql(path.id, { on, workspace, tenant: tenant.trim() }, query).then(
-      (outcome) => setState({ outcome, ms: performance.now() - began }),
-      (error: Error) => setState({ error }),
+  const run = async (statement: Statement): Promise<void> => {
+    const [began, stop, ran] = [performance.now(), new AbortController(), { target, query: statement.query }];
+    setLast({ ...ran, stop });
+    await runSql(path.id, place, statement, stop.signal).then(
+      (outcome) => setLast({ ...ran, outcome, ms: performance.now() - began }),
+      (error: Error) => setLast({ ...ran, error }),
     );
   };
   const submit = (event: Event): void => {
     event.preventDefault();
+    if (stop) return;
     const { value, selectionStart, selectionEnd } = editor.current as HTMLTextAreaElement;
     const query = value.slice(selectionStart, selectionEnd).trim() || value;
-    if (state.busy) return;
-    if (on !== 'all') void run(query);
+    const statement = { query, params: parametersOf(new FormValues(event.target as HTMLFormElement), parameterCount) };
+    if (on !== 'all') void run(statement);
     else {
-      const text = <pre>{query}</pre>;
       confirm({
         title: `Run on every tenant of ${workspace}?`,
-        text,
+        text: <pre>{query}</pre>,
         action: 'Run on all',
-        onSubmit: async () => void run(query),
+        onSubmit: async () => void run(statement),
       });
     }
   };
-  const { outcome, error } = state;
+  const shown = last?.target === target ? last : undefined;
   return (
     <>
       <form class="card card-body stack" onSubmit={submit}>
-        <div class="fields console-target">
-          <Select
-            label="Workspace"
-            options={workspaces.map(({ name }) => name)}
-            value={workspace}
-            onChange={setWorkspace}
-          />
+        <fieldset class="fields console-target" disabled={Boolean(stop)}>
+          {on !== 'branch' && (
+            <Select
+              label="Workspace"
+              options={workspaces.map(({ name }) => name)}
+              value={workspace}
+              onChange={setWorkspace}
+            />
+          )}
           <Select label="Run on" options={targets} value={on} onChange={setOn} />
           {on === 'tenant' && <TenantPicker blueprint={workspace} value={tenant} onChange={setTenant} />}
-        </div>
+          {on === 'branch' && <BranchPicker value={branch} onChange={setBranch} />}
+        </fieldset>
         <textarea
           {...VERBATIM}
           ref={editor}
@@ -109,26 +124,42 @@ function Console({ workspaces }: { workspaces: Item<'/workspaces', 'workspaces'>
             event.key === 'Enter' && (event.ctrlKey || event.metaKey) && event.currentTarget.form?.requestSubmit()
           }
         />
+        <ParameterFields count={parameterCount} onChange={setParameterCount} />
         <div class="row spread">
           <small>Ctrl or ⌘ + Enter runs the selection, or else all of it.</small>
-          <Button submit kind="primary" icon="play" busy={state.busy}>
-            Run
-          </Button>
+          <div class="row">
+            {stop && <Button onClick={() => stop.abort(new Error(CANCELLED))}>Cancel</Button>}
+            <Button submit kind="primary" icon="play" busy={Boolean(stop)}>
+              Run
+            </Button>
+          </div>
         </div>
       </form>
-      {error && (
-        <Notice tone="bad">
-          {error.message} {error instanceof TenantryError && error.sqlstate && <code>({error.sqlstate})</code>}
-        </Notice>
-      )}
-      {outcome?.pendingChanges ? (
+      {shown?.error && <FailureView error={shown.error} query={shown.query} />}
+      {shown?.outcome?.pendingChanges ? (
         <Notice>
           This workspace has{' '}
-          <a href={link('workspaces', workspace, 'changes')}>{plural(outcome.pendingChanges, 'change')} to deploy</a>.
+          <a href={link('workspaces', workspace, 'changes')}>
+            {plural(shown.outcome.pendingChanges, 'change')} to deploy
+          </a>
+          .
         </Notice>
       ) : null}
-      {outcome && <ResultView outcome={outcome} ms={state.ms ?? 0} />}
+      {shown?.outcome && <ResultView outcome={shown.outcome} ms={shown.ms ?? 0} />}
     </>
+  );
+}
+
+function BranchPicker({ value, onChange }: { value: string; onChange(value: string): void }): VNode {
+  const { api, path } = useProject();
+  const branches = useLoad(() => collect(api.list('/projects/{id}/branches', 'branches', { path })));
+  return (
+    <Select
+      label="Branch"
+      options={branches.data?.map(({ name }) => name) ?? [value]}
+      value={value}
+      onChange={onChange}
+    />
   );
 }
 

@@ -10,7 +10,7 @@ import type { Outcome } from './run.js';
 const ROWS_A_PAGE = 100;
 
 export function ResultView({ outcome, ms }: { outcome: Outcome; ms: number }): VNode {
-  const { columns, rows, count, truncated, errors } = outcome;
+  const { columns, rows, count, affected, truncated, errors } = outcome;
   const [number, turnTo] = useState(1);
   const end = number * ROWS_A_PAGE;
   const summary = `${plural(count, 'row')}${columns.length === 0 ? ' affected' : ''} in ${formatDuration(Math.round(ms))}`;
@@ -29,7 +29,12 @@ export function ResultView({ outcome, ms }: { outcome: Outcome; ms: number }): V
         </Notice>
       )}
       {truncated && (
-        <Notice tone="warn">There are more rows than the limit lets through. Narrow the query to see the rest.</Notice>
+        <Notice tone="warn">
+          There are more rows than the limit lets through.{' '}
+          {affected === undefined
+            ? 'Narrow the query to see the rest.'
+            : `The statement changed ${plural(affected, 'row')}.`}
+        </Notice>
       )}
       <Card title="Result" actions={<output class="muted">{summary}</output>} flush>
         {columns.length > 0 && (

@@ -5,6 +5,12 @@ export interface Target {
   on: string;
   workspace: string;
   tenant: string;
+  branch: string;
+}
+
+export interface Statement {
+  query: string;
+  params: (string | null)[];
 }
 
 type Result = Reply<'post', '/tenants/{id}/query'>['result'];
@@ -14,25 +20,34 @@ export interface Outcome {
   columns: Result['columns'];
   rows: string[][];
   count: number;
+  /** The rows that were changed, where those returned were cut. */
+  affected?: number;
   truncated: boolean;
   errors: string[];
   pendingChanges?: number;
 }
 
 function outcomeOf({ result, truncated }: { result: Result; truncated: boolean }): Outcome {
-  return { columns: result.columns, rows: result.rows as string[][], count: result.row_count, truncated, errors: [] };
+  const { columns, rows, row_count: count, rows_affected: affected } = result;
+  return { columns, rows: rows as string[][], count, affected, truncated, errors: [] };
 }
 
-export async function runSql(project: string, { on, workspace, tenant }: Target, query: string): Promise<Outcome> {
+/** The server cancels a statement whose request is aborted. */
+export async function runSql(project: string, target: Target, given: Statement, signal: AbortSignal): Promise<Outcome> {
+  const { on, workspace, tenant, branch } = target;
   const api = connect(project, quoteCells);
-  const statement = { query, row_mode: 'array' as const };
+  const statement = { ...given, row_mode: 'array' as const };
   if (on === 'workspace') {
-    const reply = await api.post('/workspaces/{id}/queries', { path: { id: workspace }, body: statement });
+    const reply = await api.post('/workspaces/{id}/queries', { path: { id: workspace }, body: statement, signal });
     return { ...outcomeOf(reply), pendingChanges: reply.undeployed_changes };
   }
+  if (on === 'branch') {
+    const path = { id: project, name: branch };
+    return outcomeOf(await api.post('/projects/{id}/branches/{name}/query', { path, body: statement, signal }));
+  }
   const body = { ...statement, blueprint: workspace };
-  if (on === 'tenant') return outcomeOf(await api.post('/tenants/{id}/query', { path: { id: tenant }, body }));
-  const { results = [] } = await api.post('/admin/query', { body: { ...body, all_tenants: true } });
+  if (on === 'tenant') return outcomeOf(await api.post('/tenants/{id}/query', { path: { id: tenant }, body, signal }));
+  const { results = [] } = await api.post('/admin/query', { body: { ...body, all_tenants: true }, signal });
   return mergeTenants(results);
 }
 
@@ -51,5 +66,8 @@ function mergeTenants(results: NonNullable<Reply<'post', '/admin/query'>['result
       merged.truncated ||= one.truncated;
     }
   }
+  const counts = results.flatMap((one) => ('result' in one ? [one.result] : []));
+  if (counts.some(({ rows_affected }) => rows_affected))
+    merged.affected = counts.reduce((sum, { rows_affected, row_count }) => sum + (rows_affected ?? row_count), 0);
   return merged;
 }

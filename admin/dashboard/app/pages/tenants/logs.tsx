@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import type { Reply } from '../../lib/api.js';
-import { formatDuration } from '../../lib/format.js';
+import { formatDuration, sentenceCase } from '../../lib/format.js';
 import { refresh } from '../../lib/load.js';
 import { usePages } from '../../lib/pages.js';
 import { useProject } from '../../lib/project.js';
@@ -29,8 +29,14 @@ const COLUMNS: Column<Reply<'get', '/tenants/{id}/logs'>['logs'][number]>[] = [
   { title: 'Statement', style: 'fill', cell: (entry) => <pre>{entry.query}</pre> },
   {
     title: 'Outcome',
-    cell: ({ success, sqlstate, slow }) =>
-      success ? <Status of={slow ? 'slow' : 'ok'} /> : <Badge tone="bad">Error {sqlstate}</Badge>,
+    cell: ({ success, sqlstate, error_name, slow }) =>
+      success ? (
+        <Status of={slow ? 'slow' : 'ok'} />
+      ) : (
+        <Badge tone="bad">
+          {sentenceCase(error_name ?? 'error')} ({sqlstate})
+        </Badge>
+      ),
   },
   { title: 'Source', style: 'minor', cell: (entry) => (entry.source === 'proxy' ? 'Wire' : 'HTTP') },
   { title: 'Duration', style: 'number', cell: (entry) => formatDuration(entry.duration_ms) },
