@@ -4,8 +4,8 @@ import { once } from 'node:events';
 import { existsSync, readdirSync, statSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
+import { ensureApiDocument } from './api-types.js';
 import { withCachedInitdb } from './cached-initdb.js';
-import { ensureBuild } from './compile.js';
 import { ensureDependencies } from './dependencies.js';
 import { ensurePostgres, ensurePostgresMajors, ensureTestPrograms } from './programs.js';
 import { fail, ROOT } from './root.js';
@@ -47,7 +47,7 @@ async function runFile(file) {
 process.chdir(ROOT);
 const waiting = (process.argv.length > 2 ? process.argv.slice(2) : ['test']).flatMap(testFiles);
 ensureDependencies({ dev: true });
-await ensureBuild();
+await ensureApiDocument();
 await ensurePostgres();
 ensureTestPrograms();
 await ensurePostgresMajors();

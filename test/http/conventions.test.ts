@@ -33,9 +33,9 @@ t.test('envelope, prefix and methods', async (t) => {
 
 t.test('the check of every reply against the OpenAPI document can fail', async (t) => {
   const reply = await account.get('/whoami');
-  await t.rejects(checkReply(node.url, 'GET', '/whoami', 200, { ...reply, role: 'root' }), /role/);
-  await t.rejects(checkReply(node.url, 'GET', '/whoami', 201, reply), /no such success/);
-  await t.rejects(checkReply(node.url, 'GET', '/whoami', 401, { success: false }), /required/);
+  t.throws(() => checkReply('GET', '/whoami', 200, { ...reply, role: 'root' }), /role/);
+  t.throws(() => checkReply('GET', '/whoami', 201, reply), /no such success/);
+  t.throws(() => checkReply('GET', '/whoami', 401, { success: false }), /required/);
 });
 
 t.test('bodies', async (t) => {

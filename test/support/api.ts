@@ -30,7 +30,7 @@ export class Api {
     const text = await response.text();
     const isJson = text && response.headers.get('content-type')?.startsWith('application/json');
     const json: any = isJson ? JSON.parse(text) : {};
-    if (isJson) await checkReply(this.baseUrl, method, path, response.status, json);
+    if (isJson) checkReply(method, path, response.status, json);
     return { status: response.status, headers: response.headers, text, body: json };
   }
 

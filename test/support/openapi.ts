@@ -1,21 +1,22 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import formats from 'ajv-formats';
+import { ROOT } from './programs.js';
 
 const ajv = new Ajv2020({ strict: false, validateSchema: false, code: { optimize: false } });
 formats.default(ajv);
 
-/** Every node of a test run serves the same document. */
-let document: Promise<any> | undefined;
-
-async function fetchDocument(baseUrl: string) {
-  const response = await fetch(`${baseUrl}/openapi.json`);
-  if (!response.ok) throw new Error(`/openapi.json answered ${response.status}`);
-  const { paths, components }: any = await response.json();
-  const responses = Object.entries<object>(paths).flatMap(([path, methods]) =>
-    Object.entries(methods).map(([method, operation]) => [`${method.toUpperCase()} ${path}`, operation.responses]),
-  );
-  return { responses: Object.fromEntries(responses), failure: components.schemas.Failure };
-}
+// From the build and not from a node, which a test may have stopped or rate limited just now.
+const { paths, components } = JSON.parse(readFileSync(join(ROOT, 'dist/openapi.json'), 'utf8'));
+const api = {
+  failure: components.schemas.Failure,
+  responses: Object.fromEntries(
+    Object.entries<object>(paths).flatMap(([path, methods]) =>
+      Object.entries(methods).map(([method, operation]) => [`${method.toUpperCase()} ${path}`, operation.responses]),
+    ),
+  ),
+};
 
 /** The pattern that fits a request, as `GET /tenants/{id}` fits `GET /v1/tenants/acme?x=1`. */
 export function findPattern(patterns: string[], request: string) {
@@ -32,14 +33,10 @@ export function findPattern(patterns: string[], request: string) {
   });
 }
 
-/** Throws unless a JSON reply is as the node's own OpenAPI document describes it. */
-export async function checkReply(baseUrl: string, method: string, path: string, status: number, body: unknown) {
+/** Throws unless a JSON reply is as the OpenAPI document describes it. */
+export function checkReply(method: string, path: string, status: number, body: unknown) {
   // Preflights are for browsers, and the document leaves them out.
   if (method === 'OPTIONS') return;
-  document ??= fetchDocument(baseUrl);
-  // A test may have stopped the node, or run into its rate limit, just now.
-  const api = await document.catch(() => (document = undefined));
-  if (!api) return;
   const fail = (problem: string) => new Error(`${method} ${path} answered ${status}, but ${problem}`);
   const responses = api.responses[findPattern(Object.keys(api.responses), `${method.toUpperCase()} ${path}`) ?? ''];
   if (status < 300 && !responses?.[status]) throw fail('/openapi.json lists no such success');
