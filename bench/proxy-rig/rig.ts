@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { chownSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { issueServerPair, makeAuthority } from '../../certs/x509.js';
+import { withDefaults } from '../../shared/catalog/route-settings.js';
 import { makeVerifier } from '../../shared/secrets/scram.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import { query, startPostgres, withParts } from '../../test/support/postgres.js';
@@ -9,8 +10,7 @@ import { scratchFolder } from '../../test/support/scratch.js';
 import { startTenantry } from '../../test/support/tenantry.js';
 import { startPgBouncer } from './pgbouncer.js';
 
-export const BUDGET = 80;
-const POOL_SIZE = 16;
+const POOL_SIZE = withDefaults({}).pool_size;
 const SCALE = 10;
 
 const SCHEMA = `
@@ -26,15 +26,15 @@ const ROWS = `
   INSERT INTO pgbench_accounts SELECT n, (n - 1) / 100000 + 1, 0, '' FROM generate_series(1, ${SCALE * 100_000}) n;
   INSERT INTO documents SELECT repeat(md5(n::text), 32) FROM generate_series(1, 10240) n`;
 
-/** Somewhere to send load. `pid` is the pooler's, if there is one. */
+/** Somewhere to send load. `pid` is the pooler's. */
 export interface Contender {
   url: string;
-  pid?: number;
+  pid: number;
 }
 
 export type Rig = Awaited<ReturnType<typeof buildRig>>;
 
-/** One PostgreSQL with one tenant, reached directly, through PgBouncer and through the proxy, all with one certificate. */
+/** One PostgreSQL with one tenant, reached through PgBouncer and through the proxy, all with one certificate. */
 export async function buildRig(options: { rounds: number; seconds: number; tenants: number; clients: number }) {
   // With commits that wait for a disk, the disk would be all that is measured.
   const postgres = await startPostgres({ shared_buffers: '512MB', synchronous_commit: 'off' }, { onDisk: true });
@@ -58,22 +58,22 @@ export async function buildRig(options: { rounds: number; seconds: number; tenan
       ...Object.fromEntries(passedOn),
       TENANTRY_DATABASE_URL: `${postgres.url}?sslmode=disable`,
       TENANTRY_PUBLIC_HOST: '127.0.0.1',
-      TENANTRY_MAX_BACKENDS: String(BUDGET),
       TENANTRY_TLS_CERT: certFile,
       TENANTRY_TLS_KEY: keyFile,
     },
   });
   const account = await node.signUp();
 
-  async function blueprint(name: string, ddl: string, poolSize: number) {
+  async function blueprint(name: string, ddl: string, poolSize = POOL_SIZE) {
     await account.workspace(name, { ddl });
     await account.post(`/workspaces/${name}/settings`, { pool_size: poolSize, max_connections: options.clients + 100 });
   }
 
-  await blueprint('bank', SCHEMA, POOL_SIZE);
+  const [{ max_backends: budget }] = await node.catalog('SELECT max_backends FROM servers');
+  await account.workspace('bank', { ddl: SCHEMA });
   const tenant = await account.tenant('acme', 'bank');
   for (const text of [ROWS, 'VACUUM ANALYZE', 'CHECKPOINT']) await query(await node.physicalUrl(tenant.url), text);
-  // The peers log in with the rights of the proxy's own role, and a password that is as costly as a client's.
+  // PgBouncer logs in with the rights of the proxy's own role, and a password that is as costly as a client's.
   const writer = await node.physicalUrl(tenant.url, 'write');
   const password = randomHex(16);
   const verifier = await makeVerifier(password, randomBytes(16));
@@ -87,7 +87,7 @@ export async function buildRig(options: { rounds: number; seconds: number; tenan
     account,
     blueprint,
     write,
-    direct: { url: serverUrl } as Contender,
+    budget: budget as number,
     proxy: { url: tenant.url, pid: node.process.pid! },
     pgbouncer: (settings: Record<string, number> = {}) =>
       startPgBouncer({

@@ -4,12 +4,11 @@ import { connect, query } from '../../test/support/postgres.js';
 import { RawLogin } from '../../test/support/raw-login.js';
 import { alternate, milliseconds, report } from '../measure.js';
 import { residentKilobytes } from './processes.js';
-import { BUDGET, type Rig } from './rig.js';
+import type { Rig } from './rig.js';
 import { pgbench } from './throughput.js';
 
 const BUSY_CLIENTS = 50;
 const WAKE_EVERY_MS = 100;
-const FLOOD_CLIENTS = 100;
 const ITEMS = 'CREATE TABLE items (id int PRIMARY KEY, name text)';
 const FILL_ITEMS = 'INSERT INTO items SELECT n, md5(n::text) FROM generate_series(1, 1000) n';
 
@@ -53,15 +52,16 @@ async function manyTenants(rig: Rig) {
     many: () => beside([wakeOne], () => queriesPerSecond(busy)),
   });
   for (const sleeper of sleepers) sleeper.close();
-  const what = `${urls.length} tenants on ${BUDGET} backends, ${busy.length} busy ÷ one tenant`;
+  const what = `${urls.length} tenants on ${rig.budget} backends, ${busy.length} busy ÷ one tenant`;
   report(what, many / one, { atLeast: 0.6 }, `${many.toFixed(0)} and ${one.toFixed(0)} queries a second`);
 }
 
-/** The flooding tenant's pool is larger than the server's whole budget, and it has more clients still. */
+/** The flooding tenant's pool is larger than the server's whole budget. */
 async function noisyNeighbour(rig: Rig) {
-  await rig.blueprint('noisy', ITEMS, FLOOD_CLIENTS);
+  const floodSize = rig.budget + 20;
+  await rig.blueprint('noisy', ITEMS, floodSize);
   const { url } = await rig.account.tenant('flood', 'noisy');
-  const flooders = await mapLimited(upTo(FLOOD_CLIENTS), 4, () => RawLogin.logIn(url));
+  const flooders = await mapLimited(upTo(floodSize), 4, () => RawLogin.logIn(url));
   const quiet = await connect(rig.proxy.url);
   const p99 = async () => {
     const times: number[] = [];
@@ -92,7 +92,9 @@ async function idleMemory(rig: Rig) {
     for (const client of clients) client.close();
     return grown / clients.length;
   };
-  const proxy = await kilobytesEach(rig.proxy);
+  await rig.blueprint('crowd', ITEMS);
+  const { url } = await rig.account.tenant('crowd', 'crowd');
+  const proxy = await kilobytesEach({ url, pid: rig.proxy.pid });
   const pgbouncer = await rig.pgbouncer({ max_client_conn: rig.clients + 100 });
   const detail = `PgBouncer ${(await kilobytesEach(pgbouncer)).toFixed(1)}`;
   process.kill(pgbouncer.pid, 'SIGTERM');

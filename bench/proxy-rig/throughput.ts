@@ -6,10 +6,16 @@ import type { Contender, Rig } from './rig.js';
 /** Works for some seconds, and says how many units it did and how many a second. */
 type Load = (url: string, seconds: number) => Promise<{ count: number; rate: number }>;
 
-const CLIENTS = ['-c', '16', '-j', '2'];
+const READERS = ['-c', '64', '-j', '2'];
+const WRITERS = ['-c', '32', '-j', '2'];
 const WARM_UP_RUNS = 50_000;
-const LONGEST_WARM_UP_SECONDS = 6;
+const LONGEST_WARM_UP_SECONDS = 4;
 const BIG_BUFFERS = { pkt_buf: 65536 };
+
+const PICK = '\\set aid random(1, 1000000)\n\\set delta random(-5000, 5000)\n';
+const SELECT = 'SELECT abalance FROM pgbench_accounts WHERE aid = :aid;\n';
+const UPDATE = 'UPDATE pgbench_accounts SET abalance = abalance + :delta WHERE aid = :aid;\n';
+const TRANSACTION = `BEGIN;\n${SELECT}${UPDATE}COMMIT;\n`;
 
 async function succeed(program: string, args: string[], input?: string) {
   const { code, stdout, stderr } = await run(pgProgram(program), args, { input });
@@ -40,7 +46,7 @@ function copyIn(file: string): Load {
 }
 
 async function measure({ url, pid }: Contender, load: Load, seconds: number) {
-  const cpu = () => [pid ? cpuMicroseconds(pid) : 0, machineCpuMicroseconds()];
+  const cpu = () => [cpuMicroseconds(pid), machineCpuMicroseconds()];
   const before = cpu();
   const { count, rate } = await load(url, seconds);
   const [pooler, machine] = cpu().map((after, index) => (after - before[index]) / count);
@@ -58,36 +64,48 @@ function comparison(what: string, unit: string, atLeast: number, makeLoad: (rig:
   return async (rig: Rig) => {
     const load = makeLoad(rig);
     const pgbouncer = await rig.pgbouncer(settings);
-    const contenders = Object.entries({ direct: rig.direct, PgBouncer: pgbouncer, proxy: rig.proxy });
-    const results = contenders.map(() => [] as Awaited<ReturnType<typeof measure>>[]);
     await load(pgbouncer.url, 1);
     await warmUp(rig.proxy, load);
-    for (let round = 0; round < rig.rounds; round++) {
-      for (const [index, [, contender]] of contenders.entries()) {
-        results[index].push(await measure(contender, load, rig.seconds));
-      }
+    const rounds: Record<'PgBouncer' | 'proxy', Awaited<ReturnType<typeof measure>>>[] = [];
+    while (rounds.length < rig.rounds) {
+      const PgBouncer = await measure(pgbouncer, load, rig.seconds);
+      rounds.push({ PgBouncer, proxy: await measure(rig.proxy, load, rig.seconds) });
     }
     process.kill(pgbouncer.pid, 'SIGTERM');
 
-    const medianOf = (index: number, figure: 'rate' | 'pooler' | 'machine') =>
-      median(results[index].map((r) => r[figure]));
-    const ratioTo = (index: number) => median(results[2].map(({ rate }, round) => rate / results[index][round].rate));
-    report(`${what} ÷ PgBouncer`, ratioTo(1), { atLeast }, `${ratioTo(0).toFixed(2)} of direct`);
-    for (const [index, [name]] of contenders.entries()) {
+    const ratios = rounds.map(({ proxy, PgBouncer }) => proxy.rate / PgBouncer.rate);
+    const each = ratios.map((ratio) => ratio.toFixed(2)).join(' ');
+    report(`${what} ÷ PgBouncer`, median(ratios), { atLeast }, `rounds: ${each}`);
+    for (const name of ['PgBouncer', 'proxy'] as const) {
       const [rate, pooler, machine] = (['rate', 'pooler', 'machine'] as const).map((figure) =>
-        medianOf(index, figure).toFixed(1).padStart(8),
+        median(rounds.map((round) => round[name][figure]))
+          .toFixed(1)
+          .padStart(8),
       );
       console.log(`       ${name.padEnd(9)} ${rate} a second; CPU µs per ${unit}: ${pooler} pooler, ${machine} in all`);
     }
   };
 }
 
+function writing(script: string, protocol: 'simple' | 'extended') {
+  return (rig: Rig) => pgbench('-M', protocol, '-f', rig.write('writes.sql', PICK + script), ...WRITERS);
+}
+
 export const throughputRows = {
-  simple: comparison('point selects, simple protocol', 'query', 0.8, () => pgbench('-S', ...CLIENTS)),
-  extended: comparison('point selects, extended protocol', 'query', 1, () =>
-    pgbench('-S', '-M', 'extended', ...CLIENTS),
+  extended: comparison('point selects, extended protocol', 'query', 1.15, () =>
+    pgbench('-S', '-M', 'extended', ...READERS),
   ),
-  tpcb: comparison('TPC-B-like mix', 'transaction', 0.9, () => pgbench(...CLIENTS)),
+  simple: comparison('point selects, simple protocol', 'query', 1, () => pgbench('-S', ...READERS)),
+  update: comparison('one UPDATE by key', 'query', 0.9, writing(UPDATE, 'simple')),
+  'update-extended': comparison('the same, extended protocol', 'query', 0.9, writing(UPDATE, 'extended')),
+  transaction: comparison('BEGIN, SELECT, UPDATE, COMMIT', 'transaction', 0.85, writing(TRANSACTION, 'simple')),
+  'transaction-extended': comparison(
+    'the same, extended protocol',
+    'transaction',
+    0.85,
+    writing(TRANSACTION, 'extended'),
+  ),
+  tpcb: comparison('TPC-B-like mix', 'transaction', 0.85, () => pgbench(...WRITERS)),
   results: comparison(
     '10 MB results',
     'result',
