@@ -1,4 +1,5 @@
 /** JSON that is kept as text, because JavaScript would round its numbers. */
+import { parse } from 'lossless-json';
 
 /** Text that `stringify` embeds as it is. */
 export class RawJson {
@@ -25,15 +26,16 @@ export function stringifyMembers(value: object): string {
 
 /** Like `JSON.parse`, but a number that would not be written the same again becomes `RawJson`. */
 export function parseExactly(json: string): unknown {
-  const parsed: unknown = JSON.parse(json);
-  if (typeof parsed === 'number') return String(parsed) === json ? parsed : new RawJson(json);
-  if (typeof parsed !== 'object' || parsed === null) return parsed;
-  const parts = partsOf(json).map(parseExactly);
-  if (Array.isArray(parsed)) return parts;
-  return Object.fromEntries(parts.flatMap((part, at) => (at % 2 === 0 ? [[part, parts[at + 1]]] : [])));
+  return parse(json, null, {
+    parseNumber: (text) => (String(Number(text)) === text ? Number(text) : new RawJson(text)),
+    onDuplicateKey: ({ newValue }) => newValue,
+  });
 }
 
-/** The source text of each element of an array; for an object, of its keys and values in turn. `json` must be valid. */
+/**
+ * The source text of each element of an array; for an object, of its keys and values in turn. `json` must be valid.
+ * Any parser would reorder or merge the keys of a `json` value, which PostgreSQL keeps as written.
+ */
 export function partsOf(json: string): string[] {
   const parts: string[] = [];
   let depth = 0;

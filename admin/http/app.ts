@@ -36,7 +36,7 @@ async function respond(
 ): Promise<Response> {
   beginRequest(services, http, route?.path ?? 'unmatched');
   try {
-    limitAddress(services, http.get('address'));
+    await limitAddress(services, http.get('address'));
     return await work();
   } catch (error) {
     return route?.onError ? route.onError(error, http, services) : failure(http, toApiError(error, http, services.log));

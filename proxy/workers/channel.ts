@@ -1,62 +1,22 @@
+import type { Worker } from 'node:cluster';
+import { type BirpcReturn, createBirpc } from 'birpc';
 import { messageOf } from '../../shared/errors.js';
 
-type Methods<Api> = { [Name in keyof Api]: (...args: never[]) => unknown };
-
-type Envelope =
-  { method: string; args: unknown[]; id?: number } | { answers: number; result?: unknown; error?: string };
-
-/** A cluster worker as its parent sees it, or `process` as the worker sees it. */
-interface Endpoint {
-  send(message: Envelope, sent: (error: Error | null) => void): unknown;
-  on(event: 'message', listener: (message: Envelope) => void): unknown;
-  on(event: 'disconnect', listener: () => void): unknown;
-}
-
-/** Typed calls between the main process and a worker, in both directions. Values travel as JSON. */
-export class Channel<Remote extends Methods<Remote>, Local extends Methods<Local>> {
-  readonly #calls = new Map<number, { resolve(result: never): void; reject(error: Error): void }>();
-  #nextId = 0;
-
-  constructor(
-    private readonly endpoint: Endpoint,
-    private readonly local: Local,
-  ) {
-    endpoint.on('message', (message) => this.#receive(message));
-    endpoint.on('disconnect', () => {
-      for (const call of this.#calls.values()) call.reject(new Error('The other process has ended.'));
-    });
-  }
-
-  /** Expects no answer, and is lost if the other process has ended. */
-  tell<Name extends keyof Remote & string>(method: Name, ...args: Parameters<Remote[Name]>): void {
-    this.endpoint.send({ method, args }, () => {});
-  }
-
-  ask<Name extends keyof Remote & string>(
-    method: Name,
-    ...args: Parameters<Remote[Name]>
-  ): Promise<Awaited<ReturnType<Remote[Name]>>> {
-    const id = ++this.#nextId;
-    return new Promise<never>((resolve, reject) => {
-      this.#calls.set(id, { resolve, reject });
-      this.endpoint.send({ method, args, id }, (error) => error && reject(error));
-    }).finally(() => this.#calls.delete(id));
-  }
-
-  async #receive(message: Envelope): Promise<void> {
-    if ('answers' in message) {
-      const { answers, result, error } = message;
-      if (error !== undefined) this.#calls.get(answers)?.reject(new Error(error));
-      else this.#calls.get(answers)?.resolve(result as never);
-      return;
-    }
-    const { method, args, id } = message;
-    const run = async (): Promise<unknown> => this.local[method as keyof Local](...(args as never[]));
-    if (id === undefined) return void run();
-    const answer = await run().then(
-      (result) => ({ result }),
-      (error) => ({ error: messageOf(error) }),
-    );
-    this.endpoint.send({ answers: id, ...answer }, () => {});
-  }
+/** Typed calls between the main process and a worker, in both directions. `events` get no answer, and never fail. */
+export function openChannel<Remote extends object, Local extends object>(
+  worker: Worker,
+  local: Local,
+  events: (keyof Remote)[],
+): BirpcReturn<Remote, Local> {
+  const remote = createBirpc<Remote, Local>(local, {
+    eventNames: events,
+    timeout: -1,
+    on: (receive) => void worker.on('message', receive),
+    // Values travel as JSON, in which an error would lose its message.
+    serialize: (message) => (message.e ? { ...message, e: messageOf(message.e) } : message),
+    deserialize: (message) => (message.e ? { ...message, e: new Error(message.e) } : message),
+    post: (message) => void worker.send(message, (error) => error && remote.$rejectPendingCalls()),
+  });
+  worker.on('disconnect', () => remote.$rejectPendingCalls());
+  return remote;
 }

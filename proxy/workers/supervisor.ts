@@ -1,14 +1,15 @@
 import cluster, { type Worker } from 'node:cluster';
 import { once } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
+import type { BirpcReturn } from 'birpc';
+import pTimeout from 'p-timeout';
 import { SetupError } from '../../shared/errors.js';
 import type { Runtime } from '../../shared/runtime.js';
 import type { Coordinator } from '../coordinator.js';
 import type { WirePorts } from '../listeners.js';
 import type { ServerCertificate } from '../phases/handshake.js';
 import type { MainCalls, WorkerCalls } from './calls.js';
-import { Channel } from './channel.js';
+import { openChannel } from './channel.js';
 
 const RESTART_AFTER_MS = 200;
 const RETRY_START_AFTER_MS = 1_000;
@@ -19,7 +20,7 @@ const ANSWER_WAIT_MS = 2_000;
 /** Beyond the time for draining. */
 const EXIT_WAIT_MS = 5_000;
 
-type WorkerChannel = Channel<WorkerCalls, MainCalls>;
+type WorkerChannel = BirpcReturn<WorkerCalls, MainCalls>;
 
 /** Keeps `TENANTRY_WORKERS` processes serving the wire ports. New connections go to each in turn. */
 export class Supervisor implements WirePorts {
@@ -44,12 +45,12 @@ export class Supervisor implements WirePorts {
 
   useCertificate(certificate: ServerCertificate): void {
     this.certificate = certificate;
-    for (const channel of this.#workers.values()) channel.tell('useCertificate', certificate);
+    for (const channel of this.#workers.values()) channel.useCertificate(certificate);
   }
 
   /** The figures of each worker that answers in time. */
   metrics(): Promise<object[][]> {
-    return Promise.all([...this.#workers.values()].map((channel) => answerOr([], channel.ask('metrics'))));
+    return Promise.all([...this.#workers.values()].map((channel) => answerOr([], channel.metrics())));
   }
 
   /** Resolves once the workers have drained their clients and ended. */
@@ -58,7 +59,7 @@ export class Supervisor implements WirePorts {
     const stopping = [...this.#workers].map(async ([worker, channel]) => {
       const patienceMs = this.runtime.config.drainTimeoutMs + EXIT_WAIT_MS;
       const deadline = setTimeout(() => worker.process.kill('SIGKILL'), patienceMs);
-      channel.tell('stop');
+      channel.stop();
       await new Promise((resolve) => worker.once('exit', resolve));
       clearTimeout(deadline);
     });
@@ -70,14 +71,18 @@ export class Supervisor implements WirePorts {
     const { config, masterKey, homeId, catalogConnection, log } = this.runtime;
     const worker = cluster.fork().on('error', (error) => log.warn({ err: error }, 'cannot reach a worker'));
     const { leave, ...link } = this.coordinator.join({
-      allot: (allotment) => channel.tell('allot', allotment),
-      cancel: (key) => answerOr(false, channel.ask('cancel', key)),
+      allot: (allotment) => channel.allot(allotment),
+      cancel: (key) => answerOr(false, channel.cancel(key)),
     });
-    const channel: WorkerChannel = new Channel(worker, {
-      ...link,
-      orders: () => ({ seed: { config, masterKey, homeId, catalogConnection }, certificate: this.certificate }),
-      started: (problem) => worker.emit('started', problem),
-    });
+    const channel: WorkerChannel = openChannel<WorkerCalls, MainCalls>(
+      worker,
+      {
+        ...link,
+        orders: () => ({ seed: { config, masterKey, homeId, catalogConnection }, certificate: this.certificate }),
+        started: (problem) => worker.emit('started', problem),
+      },
+      ['allot', 'useCertificate', 'stop'],
+    );
     this.#workers.set(worker, channel);
     // Its last messages may be read after its exit is seen, so its claims end only when both have happened.
     worker.process.once('close', leave);
@@ -92,8 +97,8 @@ export class Supervisor implements WirePorts {
       throw new SetupError(problem);
     }
     // It missed any renewal or stop that came while it was starting.
-    channel.tell('useCertificate', this.certificate);
-    if (this.#stopping) channel.tell('stop');
+    channel.useCertificate(this.certificate);
+    if (this.#stopping) channel.stop();
     this.#watch(worker, channel);
   }
 
@@ -101,7 +106,7 @@ export class Supervisor implements WirePorts {
     let unanswered = 0;
     const pings = setInterval(async () => {
       if (unanswered++ >= PINGS_UNTIL_FROZEN) worker.process.kill('SIGKILL');
-      await channel.ask('ping').catch(() => {});
+      await channel.ping().catch(() => {});
       unanswered = 0;
     }, PING_EVERY_MS).unref();
     worker.once('exit', (code, signal) => {
@@ -120,5 +125,5 @@ export class Supervisor implements WirePorts {
 }
 
 function answerOr<Answer>(fallback: Answer, answer: Promise<Answer>): Promise<Answer> {
-  return Promise.race([answer.catch(() => fallback), sleep(ANSWER_WAIT_MS, fallback, { ref: false })]);
+  return pTimeout(answer, { milliseconds: ANSWER_WAIT_MS }).catch(() => fallback);
 }

@@ -7,7 +7,7 @@ import type { NodeLink } from '../coordinator.js';
 import { openWirePorts } from '../listeners.js';
 import { ProxyProcess } from '../process.js';
 import type { MainCalls, WorkerCalls } from './calls.js';
-import { Channel } from './channel.js';
+import { openChannel } from './channel.js';
 
 if (!cluster.worker) throw new Error('Only `startProxy` runs this program.');
 
@@ -20,17 +20,17 @@ const calls: WorkerCalls = {
   ping: () => {},
   stop: () => process.exit(),
 };
-const main = new Channel<MainCalls, WorkerCalls>(cluster.worker, calls);
+const main = openChannel<MainCalls, WorkerCalls>(cluster.worker, calls, ['claim', 'release', 'started']);
 
 const node: NodeLink = {
-  claim: (claims) => main.tell('claim', claims),
-  admit: (routeId, limit) => main.ask('admit', routeId, limit),
-  release: (routeId) => main.tell('release', routeId),
-  cancel: (key) => main.ask('cancel', key).catch(() => {}),
+  claim: (claims) => main.claim(claims),
+  admit: (routeId, limit) => main.admit(routeId, limit),
+  release: (routeId) => main.release(routeId),
+  cancel: (key) => main.cancel(key).catch(() => {}),
 };
 
 async function start(): Promise<void> {
-  const { seed, certificate } = await main.ask('orders');
+  const { seed, certificate } = await main.orders();
   const runtime = await openRuntime(seed, await createLog(seed.config));
   const proxy = new ProxyProcess(runtime, { alone: false, join: () => node });
   calls.allot = (allotment) => proxy.allot(allotment);
@@ -48,4 +48,4 @@ async function start(): Promise<void> {
 
 // A terminal or a service manager signals every process of the group at once.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => calls.stop());
-main.tell('started', await start().then(() => null, messageOf));
+main.started(await start().then(() => null, messageOf));

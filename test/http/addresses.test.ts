@@ -1,3 +1,4 @@
+import { mock } from 'node:test';
 import t from 'tap';
 import { AddressLimiter } from '../../admin/http/address-limit.js';
 import { clientAddress } from '../../admin/http/client-address.js';
@@ -20,10 +21,18 @@ t.test('X-Forwarded-For is believed as far as trusted proxies wrote it', async (
 
 t.test('five violating seconds within a minute bring a five-minute ban', async (t) => {
   const limiter = new AddressLimiter(2);
-  const burst = (address: string, second: number) => [1, 2, 3, 4].map(() => limiter.count(address, second * 1000));
-  for (const second of [0, 1, 2, 3]) t.same(burst('a', second), [0, 0, 1000, 1000]);
-  t.same(burst('a', 59), [0, 0, 300_000, 300_000]);
-  t.equal(limiter.count('a', 358_000), 300_000);
-  t.same(burst('a', 359), [0, 0, 1000, 1000], 'the ban ends');
-  for (const second of [0, 16, 32, 48, 64, 80]) t.same(burst('b', second), [0, 0, 1000, 1000], 'spread out');
+  let now = 0;
+  const clock = mock.method(Date, 'now', () => now);
+  t.teardown(() => clock.mock.restore());
+  async function burst(address: string, second: number) {
+    now = second * 1000;
+    const waits = [];
+    while (waits.length < 4) waits.push(await limiter.count(address));
+    return waits;
+  }
+  for (const second of [0, 1, 2, 3]) t.same(await burst('a', second), [0, 0, 1000, 1000]);
+  t.same(await burst('a', 59), [0, 0, 300_000, 300_000]);
+  t.equal((await burst('a', 358))[0], 300_000);
+  t.same(await burst('a', 359), [0, 0, 1000, 1000], 'the ban ends');
+  for (const second of [0, 16, 32, 48, 64, 80]) t.same(await burst('b', second), [0, 0, 1000, 1000], 'spread out');
 });
