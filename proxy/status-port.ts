@@ -23,7 +23,7 @@ export async function openStatusPort(
       return ready ? [200, 'ready\n'] : [503, 'The catalog has been away too long for logins to work.\n'];
     }
     if (path !== '/metrics') return [404, 'This port serves /health, /ready and /metrics.\n'];
-    const [, token = ''] = /^bearer\s+(\S+)$/i.exec(headers.authorization ?? '') ?? [];
+    const [, token = String(headers['x-api-key'] ?? '')] = /^bearer\s+(\S+)$/i.exec(headers.authorization ?? '') ?? [];
     if (!sameSecret(token, operatorToken)) return [401, 'Send "Authorization: Bearer <TENANTRY_OPERATOR_TOKEN>".\n'];
     return [200, await metrics.metrics()];
   }

@@ -1,9 +1,9 @@
 import { z } from 'zod';
-import type { Role } from '../../shared/access.js';
 import { routeName } from '../../shared/catalog/names.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import { readConnection } from '../credentials/route-passwords.js';
 import { timestamp } from '../http/fields.js';
+import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
 import { findBranch, MAIN, type RoutedBranch } from './store.js';
 
@@ -25,9 +25,9 @@ export const branchReply = z.object({
 
 type BranchReply = z.infer<typeof branchReply>;
 
-export async function describeBranch(services: Services, branch: RoutedBranch, role: Role): Promise<BranchReply> {
+export async function describeBranch(services: Services, branch: RoutedBranch, caller: Caller): Promise<BranchReply> {
   const route = { id: branch.route_id, name: routeName.branch(branch.name), project_id: branch.project_id };
-  const connection = await readConnection(services, route, role);
+  const connection = await readConnection(services, route, caller);
   const { name, status, schema_only, lifespan, expires_at, storage_bytes, over_quota, created_at } = branch;
   return {
     ...{ name, status, schema_only, lifespan, expires_at, storage_bytes, over_quota, created_at },
@@ -43,8 +43,8 @@ export async function describeBranch(services: Services, branch: RoutedBranch, r
 export async function describeMainBranch(
   services: Services,
   project: Pick<Project, 'id'>,
-  role: Role,
+  caller: Caller,
 ): Promise<BranchReply | undefined> {
   const main = await findBranch(services.catalog, project.id, MAIN);
-  return main && describeBranch(services, main, role);
+  return main && describeBranch(services, main, caller);
 }

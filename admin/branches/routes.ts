@@ -88,7 +88,7 @@ async function describeWhenCopied(
     if (!branch) throw new ApiError('conflict', 'The branch was deleted, or expired, while it was being copied.');
     const waited = performance.now() - startedAt;
     if (branch.status === 'active' || branch.status === 'failed' || waited > WAIT_FOR_COPY_MS) {
-      return describeBranch(services, branch, caller.grant.role);
+      return describeBranch(services, branch, caller);
     }
     await sleep(10 + waited / 40);
   }
@@ -103,7 +103,7 @@ const list = route({
   async handle({ services, project, caller, query }) {
     const ofProject = selectBranches(services.catalog).where('branches.project_id', '=', project.id);
     const { rows, page } = await paginate(ofProject, query, ['branches.created_at', 'branches.id']);
-    return { branches: await mapLimited(rows, 2, (row) => describeBranch(services, row, caller.grant.role)), ...page };
+    return { branches: await mapLimited(rows, 2, (row) => describeBranch(services, row, caller)), ...page };
   },
 });
 
@@ -113,7 +113,7 @@ const read = route({
   summary: 'Read a branch',
   reply: branchReply,
   handle: async (request) =>
-    describeBranch(request.services, await requireBranch(request, request.params.name), request.caller.grant.role),
+    describeBranch(request.services, await requireBranch(request, request.params.name), request.caller),
 });
 
 const update = route({
@@ -125,14 +125,14 @@ const update = route({
   async handle(request) {
     const { services, body } = request;
     const branch = await requireBranch(request, request.params.name);
-    if (!body.lifespan) return describeBranch(services, branch, request.caller.grant.role);
+    if (!body.lifespan) return describeBranch(services, branch, request.caller);
     if (body.lifespan !== 'forever') refuseMain(branch, 'given a lifespan');
     const change = { lifespan: body.lifespan, expires_at: expiryAfter(body.lifespan) };
     await services.catalog.transaction().execute(async (transaction) => {
       await transaction.updateTable('branches').set(change).where('id', '=', branch.id).execute();
       await audit(transaction, request, 'branch.updated', { name: branch.name, ...change });
     });
-    return describeBranch(services, { ...branch, ...change }, request.caller.grant.role);
+    return describeBranch(services, { ...branch, ...change }, request.caller);
   },
 });
 
@@ -191,7 +191,7 @@ const rotate = route({
       await rotatePasswords(transaction, branch.route_id, passwords, body.grace_seconds);
       await audit(transaction, request, 'branch.password_rotated', { name: branch.name, ...body });
     });
-    return describeBranch(services, branch, request.caller.grant.role);
+    return describeBranch(services, branch, request.caller);
   },
 });
 

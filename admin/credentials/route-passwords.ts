@@ -9,7 +9,9 @@ import type { Config } from '../../shared/config/config.js';
 import { ApiError } from '../../shared/errors.js';
 import { makeVerifier } from '../../shared/secrets/scram.js';
 import { newProxyPassword } from '../../shared/secrets/tokens.js';
+import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
+import { recordShowing } from './showings.js';
 
 export const rotationBody = z.object({
   grace_seconds: z
@@ -90,20 +92,22 @@ export async function rotatePasswords(
   await storePasswords(transaction, routeId, passwords);
 }
 
-/** The route's own connection for `role`. Pass the caller's role, so that no one reads a stronger password. */
+/** The route's own connection for the caller's role. Who is shown a password is recorded, so nothing else opens one. */
 export async function readConnection(
   { catalog, vault, config }: Services,
   route: Pick<RouteRow, 'id' | 'name' | 'project_id'>,
-  role: Role,
+  caller: Caller,
 ): Promise<Connection> {
-  const { sealed_password } = await catalog
+  const password = await catalog
     .selectFrom('route_passwords')
-    .select('sealed_password')
+    .leftJoin('password_showings', (join) => join.onRef('password_id', '=', 'id').on('actor', '=', caller.actor))
+    .select(['id', 'role', 'sealed_password', 'actor'])
     .where('route_id', '=', route.id)
-    .where('role', '=', role)
+    .where('role', '=', caller.grant.role)
     .where('expires_at', 'is', null)
     .executeTakeFirstOrThrow();
-  return describeConnection(config, route, vault.open(sealed_password));
+  if (!password.actor) await recordShowing(catalog, caller, route.project_id, password);
+  return describeConnection(config, route, vault.open(password.sealed_password));
 }
 
 function describeConnection(

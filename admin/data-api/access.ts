@@ -7,7 +7,7 @@ import type { DataToken } from '../../shared/catalog/tables/queries.js';
 import type { GatewayRequest } from '../../shared/gateway.js';
 import { createSigner } from '../../shared/secrets/signer.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
-import { bearerToken } from '../http/authenticate.js';
+import { bearerToken, hasCredential } from '../http/authenticate.js';
 import { followed } from '../http/followed.js';
 import type { Http } from '../http/route.js';
 import { cachedPlan } from '../projects/plans.js';
@@ -50,7 +50,7 @@ export async function newToken(services: Services): Promise<{ id: string; token:
 }
 
 export async function authenticate(services: Services, http: Http): Promise<Bearer> {
-  const presented = http.env.incoming.headers.authorization ? bearerToken(http) : '';
+  const presented = hasCredential(http) ? bearerToken(http) : '';
   if (!presented.startsWith(PREFIX)) {
     const message = 'This route needs "Authorization: Bearer dtk_…"; mint one at POST /projects/{id}/data-api/tokens.';
     throw new DataApiError('unauthorized', message);

@@ -14,16 +14,22 @@ import { selectProject } from './select-project.js';
 
 export type Admitted = Pick<AccountRequest, 'caller' | 'project' | 'principal'>;
 
+export function hasCredential(http: Http): boolean {
+  const { headers } = http.env.incoming;
+  return Boolean(headers.authorization || headers['x-api-key']);
+}
+
+/** From `Authorization`, or else from `X-API-Key`, which also serves where a gateway in front takes the former. */
 export function bearerToken(http: Http): string {
-  const header = http.env.incoming.headers.authorization;
-  if (!header) throw new ApiError('auth_required', 'This route needs the header "Authorization: Bearer <API key>".');
-  const token = /^\s*bearer\s+(\S+)\s*$/i.exec(header)?.[1];
-  if (!token) throw new ApiError('unauthorized', 'The Authorization header must read "Bearer <API key>".');
-  return token;
+  const { authorization = '', 'x-api-key': apiKey } = http.env.incoming.headers;
+  const token = /^\s*bearer\s+(\S+)\s*$/i.exec(authorization)?.[1] ?? String(apiKey ?? '').trim();
+  if (token) return token;
+  if (authorization) throw new ApiError('unauthorized', 'The Authorization header must read "Bearer <API key>".');
+  throw new ApiError('auth_required', 'This route needs the header "Authorization: Bearer <API key>", or X-API-Key.');
 }
 
 export function isOperator(services: Services, http: Http): boolean {
-  return Boolean(http.req.header('authorization')) && sameSecret(bearerToken(http), services.operatorToken);
+  return hasCredential(http) && sameSecret(bearerToken(http), services.operatorToken);
 }
 
 /** Establishes who is calling and in which project, and that they may call the route. */
@@ -34,6 +40,7 @@ export async function admit(services: Services, http: Http, { access, path }: Ap
     if (isOperator(services, http)) return undefined;
     throw new ApiError('unauthorized', "This route needs the operator's token, TENANTRY_OPERATOR_TOKEN.");
   }
+  if (access.orOperator && isOperator(services, http)) return undefined;
   const principal = await identify(services, token);
   if (principal.key) noteKeyUse(services, principal.key.id);
   const choice = {

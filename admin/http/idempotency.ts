@@ -60,7 +60,7 @@ function claimFor({ services, http, bodyText, caller, project }: Request, key: s
   const path = http.req.path.replace(/^\/v1(?=\/)/, '');
   const fingerprint = digest(project?.id, caller?.grant.role, path, http.req.query(), canonical(bodyText));
   // Strangers cannot be told apart, so a reply goes only to one who knows the whole request.
-  const who = caller?.actor ?? http.req.header('authorization') ?? fingerprint;
+  const who = caller?.actor ?? http.req.header('authorization') ?? http.req.header('x-api-key') ?? fingerprint;
   return { id: digest(who, key), fingerprint, request_id: http.get('requestId') };
 }
 

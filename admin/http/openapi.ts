@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { REPLY_CODES } from '../../shared/errors.js';
 import { VERSION } from '../../shared/version.js';
 import type { Subject } from '../subject.js';
-import type { ApiRoute } from './route.js';
+import type { Access, ApiRoute } from './route.js';
 
 type JsonSchema = z.core.JSONSchema.BaseSchema;
 
@@ -25,6 +25,7 @@ export function describeApi(subjects: Subject[]): object {
       schemas: { Failure: toSchema(failure, 'output') },
       securitySchemes: {
         bearer: { type: 'http', scheme: 'bearer', description: 'An API key or a login token' },
+        apiKey: { type: 'apiKey', in: 'header', name: 'X-API-Key', description: 'In place of the bearer header' },
         operator: { type: 'http', scheme: 'bearer', description: "The operator's token" },
       },
     },
@@ -48,7 +49,7 @@ function describeRoute(route: ApiRoute): object {
   const reply = route.reply && toSchema(envelope.and(route.reply), 'output');
   return {
     summary: route.summary,
-    security: { public: [], operator: [{ operator: [] }], caller: [{ bearer: [] }] }[route.access.kind],
+    security: schemesOf(route.access).map((scheme) => ({ [scheme]: [] })),
     parameters: [...inPath, ...inQuery],
     requestBody: route.body && json(toSchema(route.body, 'input')),
     responses: {
@@ -56,6 +57,11 @@ function describeRoute(route: ApiRoute): object {
       default: { description: 'Failure', ...(!route.onError && json({ $ref: '#/components/schemas/Failure' })) },
     },
   };
+}
+
+function schemesOf(access: Access): string[] {
+  if (access.kind === 'caller') return ['bearer', 'apiKey', ...(access.orOperator ? ['operator'] : [])];
+  return access.kind === 'operator' ? ['operator'] : [];
 }
 
 function toSchema(schema: z.ZodType, io: 'input' | 'output'): JsonSchema {

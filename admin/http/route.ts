@@ -58,6 +58,8 @@ export interface CallerAccess {
   spansProjects?: boolean;
   /** It also serves the kept record of a deleted project. */
   afterDeletion?: boolean;
+  /** The operator's token passes too, with no caller and no project. */
+  orOperator?: boolean;
 }
 
 export type Access = { kind: 'public' } | { kind: 'operator' } | CallerAccess;
@@ -100,10 +102,25 @@ type Handler<Request, Reply> = { handle(request: Request): Promise<NoInfer<Reply
 export function route<const Path extends string, Body, Query, Reply extends object>(
   spec: Spec<Path, Body, Query, Reply> &
     Handler<AccountRequest<Body, Query, ParamsOf<Path>>, Reply> &
-    Partial<Omit<CallerAccess, 'kind'>>,
+    Partial<Omit<CallerAccess, 'kind' | 'orOperator'>>,
 ): ApiRoute {
   const { role = spec.method === 'get' ? 'read' : 'admin', reach = 'project', spansProjects, afterDeletion } = spec;
   return { status: 200, ...spec, access: { kind: 'caller', role, reach, spansProjects, afterDeletion } };
+}
+
+/** A route for the operator's token, and for an organization's admins. */
+export function operatorOrAdminRoute<const Path extends string, Body, Query, Reply extends object>(
+  spec: Spec<Path, Body, Query, Reply> &
+    Handler<OpenRequest<Body, Query, ParamsOf<Path>> | AccountRequest<Body, Query, ParamsOf<Path>>, Reply>,
+): ApiRoute {
+  const access: Access = {
+    kind: 'caller',
+    role: 'admin',
+    reach: 'organization',
+    spansProjects: true,
+    orOperator: true,
+  };
+  return { status: 200, ...spec, access };
 }
 
 /** A route for anyone, or for the operator's token. */

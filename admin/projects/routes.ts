@@ -50,7 +50,7 @@ export const createProject = route({
       return { project, secrets: { api_key, proxy_password } };
     });
     const project = await awaitProvisioning(services, created.project);
-    const main_branch = (await describeMainBranch(services, project, 'admin')) ?? null;
+    const main_branch = (await describeMainBranch(services, project, caller)) ?? null;
     return { ...(await describeProject(services.catalog, project)), ...created.secrets, main_branch };
   },
 });

@@ -1,10 +1,10 @@
 import { z } from 'zod';
-import type { Role } from '../../shared/access.js';
 import type { Tenant } from '../../shared/catalog/tables/core.js';
 import { backupStatusOf, backupStatusReply } from '../backups/status.js';
 import { versionName } from '../blueprints/version-name.js';
 import { readConnection } from '../credentials/route-passwords.js';
 import { connectionParts, timestamp } from '../http/fields.js';
+import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
 import { isolationLevel, tenantStatus } from './fields.js';
 import { databasesOfTenant, type RoutedTenantDatabase } from './store.js';
@@ -58,16 +58,16 @@ export function summarize(
   };
 }
 
-/** With the connections of `role`, if one is given. */
+/** With the connections that `caller` may see, if one is given. */
 export async function describeTenant(
   services: Services,
   tenant: Tenant,
-  role: Role | undefined,
+  caller: Caller | undefined,
 ): Promise<z.infer<typeof tenantDetail>> {
   const rows = await databasesOfTenant(services.catalog, tenant.id);
   const databases = rows.map(async (row) => {
     const route = { id: row.route_id, name: row.route_name, project_id: row.project_id };
-    return { ...summarizeDatabase(row), connection: role && (await readConnection(services, route, role)) };
+    return { ...summarizeDatabase(row), connection: caller && (await readConnection(services, route, caller)) };
   });
   const [connected, recovery] = await Promise.all([Promise.all(databases), backupStatusOf(services, tenant.id)]);
   return { ...summarize(services, tenant, rows), databases: connected, ...recovery };

@@ -1,6 +1,5 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
-import type { Role } from '../../shared/access.js';
 import { SERVING_STATUSES, type Tenant } from '../../shared/catalog/tables/core.js';
 import { flag, word } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
@@ -20,7 +19,7 @@ export const postTenant = route({
   reply: tenantDetail,
   async handle(request) {
     const tenant = await createTenant(request.services, request, request.project, request.body);
-    return describeTenant(request.services, tenant, connectionRole(tenant, request.caller));
+    return describeTenant(request.services, tenant, whileServing(tenant, request.caller));
   },
 });
 
@@ -32,7 +31,7 @@ export const getTenant = route({
   reply: tenantDetail,
   async handle(request) {
     const tenant = await requireTenant(request, request.params.id);
-    return describeTenant(request.services, tenant, connectionRole(tenant, request.caller));
+    return describeTenant(request.services, tenant, whileServing(tenant, request.caller));
   },
 });
 
@@ -74,6 +73,6 @@ export const listTenants = route({
   },
 });
 
-function connectionRole(tenant: Tenant, caller: Caller): Role | undefined {
-  return SERVING_STATUSES.includes(tenant.status) ? caller.grant.role : undefined;
+function whileServing(tenant: Tenant, caller: Caller): Caller | undefined {
+  return SERVING_STATUSES.includes(tenant.status) ? caller : undefined;
 }

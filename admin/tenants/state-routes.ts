@@ -106,7 +106,7 @@ export const rotateTenantPasswords = route({
       for (const [routeId, fresh] of passwords) await rotatePasswords(transaction, routeId, fresh, body.grace_seconds);
       await audit(transaction, request, 'tenant.password_rotated', { tenant_id: tenant.name, ...body });
     });
-    return describeTenant(services, tenant, request.caller.grant.role);
+    return describeTenant(services, tenant, request.caller);
   },
 });
 

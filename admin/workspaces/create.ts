@@ -33,7 +33,7 @@ export const createWorkspace = route({
       throw new ApiError('bad_request', `${body.database} is not supported yet; use PostgreSQL.`);
     }
     const workspace = await provision(request, body);
-    return { ...describeWorkspace(workspace), ...(await workspaceConnection(services, workspace, caller.grant.role)) };
+    return { ...describeWorkspace(workspace), ...(await workspaceConnection(services, workspace, caller)) };
   },
 });
 

@@ -1,9 +1,9 @@
 import { z } from 'zod';
-import type { Role } from '../../shared/access.js';
 import { routeName } from '../../shared/catalog/names.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { readConnection } from '../credentials/route-passwords.js';
 import { connectionParts, timestamp } from '../http/fields.js';
+import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
 import type { RoutedWorkspace } from './store.js';
 
@@ -31,9 +31,9 @@ export function describeWorkspace({ name, project_id, mode, created_at }: Worksp
 export async function workspaceConnection(
   services: Services,
   { route_id, name, project_id }: RoutedWorkspace,
-  role: Role,
+  caller: Caller,
 ): Promise<z.infer<typeof connectionReply>> {
   const route = { id: route_id, name: routeName.workspace(name), project_id };
-  const { connection_string, direct_connection_string, ...connection } = await readConnection(services, route, role);
+  const { connection_string, direct_connection_string, ...connection } = await readConnection(services, route, caller);
   return { connection, connection_string, direct_connection_string };
 }

@@ -59,7 +59,7 @@ export const readWorkspace = route({
     return {
       ...describeWorkspace(workspace),
       ...state,
-      ...(await workspaceConnection(services, workspace, caller.grant.role)),
+      ...(await workspaceConnection(services, workspace, caller)),
       schema: await (state
         ? schemaStatements(services.catalog, workspace.id)
         : dumpedStatements(services, workspace.id)),

@@ -20,6 +20,6 @@ export const rotateWorkspacePassword = route({
       await rotatePasswords(transaction, workspace.route_id, passwords, body.grace_seconds);
       await audit(transaction, request, 'workspace.password.rotated', { name: workspace.name, ...body });
     });
-    return { id: workspace.name, ...(await workspaceConnection(services, workspace, caller.grant.role)) };
+    return { id: workspace.name, ...(await workspaceConnection(services, workspace, caller)) };
   },
 });

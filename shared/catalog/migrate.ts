@@ -14,6 +14,7 @@ import { dataSteps } from './migrations/010-data-steps.js';
 import { versions } from './migrations/011-versions.js';
 import { rollouts } from './migrations/012-rollouts.js';
 import { servers } from './migrations/014-servers.js';
+import { people } from './migrations/015-people.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -30,6 +31,7 @@ const MIGRATIONS: Record<string, string> = {
   '011-versions': versions,
   '012-rollouts': rollouts,
   '014-servers': servers,
+  '015-people': people,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */

@@ -57,6 +57,22 @@ interface InvitationsTable extends Identified {
   expires_at: Date;
 }
 
+/** A user has at most one. */
+interface ResetLinksTable {
+  user_id: string;
+  token_hash: string;
+  /** Null for the operator. An owner's rights are checked again when it is used. */
+  issued_by: string | null;
+  expires_at: Date;
+  created_at: Generated<Date>;
+}
+
+/** A user or key, named as in the audit trail, that has seen one of a database's own passwords. */
+interface PasswordShowingsTable {
+  password_id: string;
+  actor: string;
+}
+
 /** See `admin/http/idempotency.ts`. */
 interface IdempotentRequestsTable {
   id: string;
@@ -111,6 +127,10 @@ interface ApiKeysTable extends Identified {
   masked_key: string;
   proxy_verifier: string;
   created_by: string | null;
+  /** The key through which its creator minted it, if any. */
+  minted_by_key: string | null;
+  /** Spared when its creator was removed or lowered. It no longer follows their rights, and never counts as owner. */
+  kept: Generated<boolean>;
   expires_at: Date | null;
   revoked_at: Date | null;
   last_used_at: Date | null;
@@ -121,6 +141,8 @@ interface AuditEventsTable {
   project_id: string;
   event: string;
   actor: string;
+  /** Filled in by the catalog. Null in events from before it did so. */
+  actor_name: Generated<string | null>;
   request_id: string | null;
   details: Record<string, unknown>;
   created_at: Generated<Date>;
@@ -134,6 +156,10 @@ export interface AccountTables {
   team_roles: TeamRolesTable;
   sessions: SessionsTable;
   invitations: InvitationsTable;
+  reset_links: ResetLinksTable;
+  password_showings: PasswordShowingsTable;
+  /** A view: the showings, and all who could read a password before showings were recorded. */
+  password_holders: PasswordShowingsTable;
   idempotent_requests: IdempotentRequestsTable;
   projects: ProjectsTable;
   api_keys: ApiKeysTable;

@@ -60,6 +60,10 @@ interface DataTokensTable {
   token_hash: string;
   masked_token: string;
   scopes: TokenScope[];
+  /** The scopes it was minted with, while its creator's own rights hold `scopes` below those. */
+  lowered_from: TokenScope[] | null;
+  /** Spared when its creator was removed or lowered. It no longer follows their rights. */
+  kept: Generated<boolean>;
   /** The names are for showing; the ids decide. Null ids mean all. */
   branch_names: string[];
   branch_ids: string[] | null;
