@@ -1,17 +1,14 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
-import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { Invitation, MemberRole, Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
 import { hashToken, randomHex } from '../../shared/secrets/tokens.js';
-import { audit } from '../audit/record.js';
+import { auditAcross } from '../audit/record.js';
 import { isUuid, timestamp } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
-import { type Http, route } from '../http/route.js';
+import { route } from '../http/route.js';
 import { email, memberReply, rank } from './fields.js';
-import { changeAsAdminOf, defaultOf, lockOrganization } from './organization.js';
-import { loadPrincipal } from './principal.js';
-import { rankCovers, rankInOrganization, rankInProject, requireRankEverywhere } from './ranks.js';
+import { changeAsAdminOf } from './organization.js';
+import { requireRankEverywhere } from './ranks.js';
 
 const SHOWN = ['id', 'email', 'role', 'invited_by', 'expires_at', 'created_at'] as const;
 const invitationReply = memberReply
@@ -36,10 +33,8 @@ export const invite = route({
       const members = transaction.selectFrom('memberships').innerJoin('users', 'users.id', 'user_id').select('user_id');
       const member = await members.where((eb) => eb.and({ organization_id, email })).executeTakeFirst();
       if (member) {
-        throw new ApiError(
-          'conflict',
-          `${email} is a member already; PATCH /members/${member.user_id} changes the role.`,
-        );
+        const message = `${email} is a member already; change their role instead.`;
+        throw new ApiError('conflict', message, { reason: 'already_member', email, user_id: member.user_id });
       }
       await transaction
         .deleteFrom('invitations')
@@ -59,7 +54,7 @@ export const invite = route({
         })
         .returning(SHOWN)
         .executeTakeFirstOrThrow();
-      await audit(transaction, request, 'member.invited', { email, role });
+      await auditAcross(transaction, request, [organization_id], 'member.invited', { email, role });
       return { ...invitation, invitation_token };
     }),
 });
@@ -93,46 +88,13 @@ export const withdrawInvitation = route({
       const { id } = request.params;
       const own = transaction.deleteFrom('invitations').where('organization_id', '=', project.organization_id);
       const invitation = isUuid(id) && (await own.where('id', '=', id).returning(SHOWN).executeTakeFirst());
-      if (!invitation) throw new ApiError('not_found', 'There is no such invitation; GET /invitations lists them.');
-      await audit(transaction, request, 'member.invitation_withdrawn', { email: invitation.email });
+      if (!invitation)
+        throw new ApiError('not_found', 'There is no such invitation; check the list of open ones.', {
+          reason: 'no_such_invitation',
+        });
+      await auditAcross(transaction, request, [project.organization_id], 'member.invitation_withdrawn', {
+        email: invitation.email,
+      });
       return invitation;
     }),
 });
-
-/** Uses the invitation up and makes the user a member. Resolves to their role and the default project. */
-export async function acceptInvitation(
-  transaction: Catalog,
-  http: Http,
-  user: { id: string; email: string },
-  token: string,
-): Promise<{ role: MemberRole; project: Project }> {
-  const { organization_id } = await requireInvitation(transaction, user.email, token);
-  const projects = await lockOrganization(transaction, organization_id);
-  const { id, role, invited_by, key_id } = await requireInvitation(transaction, user.email, token);
-  const inviter = await loadPrincipal(transaction, invited_by, key_id);
-  const held = inviter && [
-    rankInOrganization(inviter, organization_id),
-    ...projects.map((one) => rankInProject(inviter, one)),
-  ];
-  if (!held?.every((one) => rankCovers(one, role)) || !rankCovers(held[0], 'admin')) {
-    throw new ApiError('forbidden', 'Whoever made this invitation can no longer grant its role; ask for a new one.');
-  }
-  await transaction.deleteFrom('invitations').where('id', '=', id).execute();
-  await transaction.insertInto('memberships').values({ organization_id, user_id: user.id, role }).execute();
-  const project = defaultOf(projects);
-  const origin = { projectId: project.id, actor: `user:${user.id}`, requestId: http.get('requestId') };
-  await audit(transaction, origin, 'member.joined', { user_id: user.id, email: user.email, role });
-  return { role, project };
-}
-
-export async function requireInvitation(catalog: Catalog, address: string, token: string): Promise<Invitation> {
-  const open = catalog.selectFrom('invitations').selectAll().where('expires_at', '>', now);
-  const invitation = await open
-    .where((eb) => eb.and({ token_hash: hashToken(token), email: address }))
-    .executeTakeFirst();
-  if (invitation) return invitation;
-  throw new ApiError(
-    'forbidden',
-    'This invitation is unknown, used, expired or for another address; ask for a new one.',
-  );
-}

@@ -4,7 +4,7 @@ import { timestamp } from '../http/fields.js';
 import { openRoute } from '../http/route.js';
 import { projectReply } from '../projects/describe.js';
 import { invitationToken } from './fields.js';
-import { acceptInvitation } from './invitations.js';
+import { acceptInvitation } from './join.js';
 import { SESSION_SECONDS, signLogin } from './login-tokens.js';
 import { checkPassword, givenPassword } from './passwords.js';
 import { loadPerson } from './principal.js';

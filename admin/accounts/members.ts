@@ -1,16 +1,20 @@
 import type { SelectQueryBuilder } from 'kysely';
 import { z } from 'zod';
 import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
+import type { MemberRole } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
-import { audit } from '../audit/record.js';
+import { auditAcross } from '../audit/record.js';
+import { describeHoldings, holdingsOfUser, holdingsReply } from '../credentials/holdings.js';
+import { writeKeyUses } from '../credentials/last-used.js';
+import { endedReply } from '../credentials/replace-passwords.js';
 import { isUuid } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
+import { endAccess, endingBody, endingQuery } from './end-access.js';
 import { memberReply, rank } from './fields.js';
-import { changeAsAdminOf, type LockedOrganization } from './organization.js';
+import { changeAsAdminOf, type LockedOrganization, projectsOf } from './organization.js';
 import { loadPerson } from './principal.js';
 import { rankCovers, rankInOrganization, requireRank, requireRankEverywhere } from './ranks.js';
-import { settleRoleChange } from './role-change.js';
 
 type Member = z.infer<typeof memberReply>;
 
@@ -26,17 +30,15 @@ function selectMembers(
 }
 
 export async function requireMember(
-  { transaction, project }: LockedOrganization,
+  { transaction, project }: Pick<LockedOrganization, 'transaction' | 'project'>,
   column: 'user_id' | 'email',
   value: string,
 ): Promise<Member> {
   const members = selectMembers(transaction, project.organization_id);
   const member = (column === 'email' || isUuid(value)) && (await members.where(column, '=', value).executeTakeFirst());
   if (member) return member;
-  throw new ApiError(
-    'not_found',
-    'This organization has no such member; GET /members lists them, and POST /members invites one.',
-  );
+  const message = 'This organization has no such member; check the list of members, or invite them.';
+  throw new ApiError('not_found', message, { reason: 'no_such_member' });
 }
 
 /** The member whom the caller wants to change, unless they outrank the caller. */
@@ -62,20 +64,44 @@ export const listMembers = route({
   },
 });
 
+export const memberAccess = route({
+  method: 'get',
+  path: '/members/{user_id}/access',
+  summary: 'What a member holds: the keys and tokens they made, and the database passwords they were shown',
+  reach: 'organization',
+  spansProjects: true,
+  reply: memberReply.extend(holdingsReply.shape),
+  async handle({ services, project, params }) {
+    const { catalog } = services;
+    const member = await requireMember({ transaction: catalog, project }, 'user_id', params.user_id);
+    const projects = await projectsOf(catalog, project.organization_id);
+    await writeKeyUses(services);
+    return { ...member, ...describeHoldings(await holdingsOfUser(catalog, projects, member.user_id), projects) };
+  },
+});
+
+/** Refuses a change that was decided on while the member had another role. */
+export function requireExpectedRole(email: string, role: MemberRole, expected: MemberRole | undefined): void {
+  if (!expected || expected === role) return;
+  const message = `Someone has made ${email} ${role} meanwhile; look at their roles again.`;
+  throw new ApiError('conflict', message, { reason: 'changed_since_review', role });
+}
+
 export const changeMember = route({
   method: 'patch',
   path: '/members/{user_id}',
   summary: "Change a member's role",
   reach: 'organization',
   spansProjects: true,
-  body: z.object({ role: rank.optional() }),
-  reply: memberReply,
+  query: endingQuery,
+  body: endingBody.extend({ role: rank.optional(), expected_role: rank.optional() }),
+  reply: memberReply.extend(endedReply.shape),
   handle: (request) =>
     changeAsAdminOf('organization', request, async (organization) => {
       const { transaction, principal, projects, project } = organization;
       const member = await requireSubordinate(organization, request.params.user_id);
       const [{ role = member.role }, { user_id, email }, { organization_id }] = [request.body, member, project];
-      if (role === member.role) return member;
+      requireExpectedRole(email, member.role, request.body.expected_role);
       if (!rankCovers(member.role, role)) {
         const overrides = (await loadPerson(transaction, user_id))?.teamRoles;
         requireRankEverywhere(
@@ -90,22 +116,24 @@ export const changeMember = route({
         .set({ role })
         .where((eb) => eb.and({ organization_id, user_id }))
         .execute();
-      await audit(transaction, request, 'member.role_changed', { user_id, email, from: member.role, to: role });
-      await settleRoleChange(request, organization, user_id);
-      return { ...member, role };
+      const details = { user_id, email, from: member.role, to: role };
+      if (role !== member.role)
+        await auditAcross(transaction, request, [organization_id], 'member.role_changed', details);
+      return { ...member, role, ...(await endAccess(request, organization, user_id, projects, request.body)) };
     }),
 });
 
 export const removeMember = route({
   method: 'delete',
   path: '/members/{user_id}',
-  summary: 'Remove a member, and revoke the keys they created',
+  summary: 'Remove a member, and revoke the keys and tokens they made',
   reach: 'organization',
   spansProjects: true,
-  reply: memberReply,
+  query: endingQuery,
+  reply: memberReply.extend(endedReply.shape),
   handle: (request) =>
     changeAsAdminOf('organization', request, async (organization) => {
-      const { transaction, project } = organization;
+      const { transaction, project, projects } = organization;
       const member = await requireSubordinate(organization, request.params.user_id);
       const [{ user_id, email }, { organization_id }] = [member, project];
       await transaction
@@ -116,8 +144,11 @@ export const removeMember = route({
         .deleteFrom('invitations')
         .where((eb) => eb.and({ organization_id, invited_by: user_id }))
         .execute();
-      await audit(transaction, request, 'member.removed', { user_id, email });
-      await settleRoleChange(request, organization, user_id);
-      return member;
+      await auditAcross(transaction, request, [organization_id], 'member.removed', {
+        user_id,
+        email,
+        role: member.role,
+      });
+      return { ...member, ...(await endAccess(request, organization, user_id, projects)) };
     }),
 });

@@ -1,3 +1,4 @@
+import { type RawBuilder, sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
@@ -18,7 +19,12 @@ export interface LockedOrganization {
 /** Changes to an organization's people, projects and keys take turns. Resolves to its projects that are not deleted. */
 export async function lockOrganization(transaction: Catalog, id: string): Promise<Project[]> {
   await transaction.selectFrom('organizations').select('id').where('id', '=', id).forNoKeyUpdate().execute();
-  const projects = transaction.selectFrom('projects').selectAll().where('organization_id', '=', id);
+  return projectsOf(transaction, id);
+}
+
+/** Those that are not deleted. */
+export function projectsOf(catalog: Catalog, organizationId: string): Promise<Project[]> {
+  const projects = catalog.selectFrom('projects').selectAll().where('organization_id', '=', organizationId);
   return projects.where('deleted_at', 'is', null).execute();
 }
 
@@ -46,4 +52,11 @@ export function defaultOf(projects: Project[]): Project {
   const project = projects.find(({ is_default }) => is_default);
   if (!project) throw new Error('An organization has no default project.');
   return project;
+}
+
+/** An organization goes by its longest-standing owner. `idColumn` holds its id in the surrounding query. */
+export function organizationName(idColumn: string): RawBuilder<string> {
+  return sql`(
+    SELECT u.email || '’s organization' FROM memberships m JOIN users u ON u.id = m.user_id
+    WHERE m.organization_id = ${sql.ref(idColumn)} ORDER BY m.role <> 'owner', m.created_at LIMIT 1)`;
 }

@@ -77,3 +77,13 @@ export async function checkPassword(
     return right;
   });
 }
+
+/** Someone who has forgotten their password has often used up their guesses, and must get in with the new one. */
+export async function forgetGuesses(
+  { services, http }: Pick<OpenRequest, 'services' | 'http'>,
+  email: string,
+): Promise<void> {
+  const guesses = guessesOf(services);
+  await guesses.pair.delete(`${networkOf(http.get('address'))} ${email}`);
+  await guesses.user.delete(email);
+}

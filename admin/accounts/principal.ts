@@ -1,6 +1,9 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { ApiKey, MemberRole } from '../../shared/catalog/tables/accounts.js';
 
+export const ROLE_OF_RANK = { owner: 'admin', admin: 'admin', member: 'write', viewer: 'read' } as const;
+export const RANK_OF_ROLE = { admin: 'admin', write: 'member', read: 'viewer' } as const;
+
 /** A user, with their role in each organization and their overriding role in each project. */
 export interface Person {
   id: string;
@@ -63,7 +66,14 @@ export async function loadPrincipal(
   const person = await loadPerson(catalog, userId);
   if (!keyId) return person && { person };
   const key = await loadKey(catalog, keyId);
-  return person && key && isActive(key) ? { person, key } : undefined;
+  return person && key && isActive(key) ? principalOfKey(person, key) : undefined;
+}
+
+/** A kept key stands on its own role, whatever has become of its creator. No role of a key is owner. */
+export function principalOfKey(creator: Person, key: ApiKey): Principal {
+  if (!key.kept) return { person: creator, key };
+  const memberships = new Map([[key.organization_id, RANK_OF_ROLE[key.role]]]);
+  return { person: { ...creator, memberships, teamRoles: new Map() }, key };
 }
 
 /** The one project that the principal's key is confined to, if it is. */

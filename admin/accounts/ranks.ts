@@ -1,15 +1,12 @@
 /** What people and their keys may do, and hand on. A rank is a member's role; nothing in this file does I/O. */
 
 import { type Role, roleCovers } from '../../shared/access.js';
-import type { MemberRole, Project } from '../../shared/catalog/tables/accounts.js';
+import type { ApiKey, MemberRole, Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
-import { type Principal, pinnedProjectId } from './principal.js';
+import { type Login, type Principal, pinnedProjectId, RANK_OF_ROLE, ROLE_OF_RANK } from './principal.js';
 
 /** Strongest first. */
 export const RANKS = ['owner', 'admin', 'member', 'viewer'] as const;
-
-export const ROLE_OF_RANK = { owner: 'admin', admin: 'admin', member: 'write', viewer: 'read' } as const;
-export const RANK_OF_ROLE = { admin: 'admin', write: 'member', read: 'viewer' } as const;
 
 type Place = Pick<Project, 'id' | 'organization_id' | 'env'>;
 
@@ -36,7 +33,12 @@ export function rankInProject(principal: Principal, project: Place): MemberRole 
   return throughKey(principal, person.teamRoles.get(project.id) ?? person.memberships.get(project.organization_id));
 }
 
-export function requireRole(held: Role, needed: Role, subject = 'This route'): void {
+export function projectsReachedBy(key: ApiKey, projects: Project[]): Project[] {
+  const wide = key.scope_type === 'organization';
+  return projects.filter(({ id, env }) => (wide ? (env === 'prod') === key.live : id === key.project_id));
+}
+
+export function requireRole(held: Role, needed: Role, subject = 'This'): void {
   if (roleCovers(held, needed)) return;
   const fields = { required_roles: needed === 'admin' ? ['admin'] : ['write', 'admin'], current_role: held };
   const message = `${subject} needs role ${needed}, and the caller has ${held}; ask an admin, or use a stronger key.`;
@@ -65,6 +67,13 @@ export function requireRankEverywhere(
       `Granting a role that reaches ${project.env} project ${project.id}`,
     );
   }
+}
+
+export function requireLogin({ login }: Principal): Login {
+  if (login) return login;
+  throw new ApiError('forbidden', 'This is for logged-in users, not for keys; log in first.', {
+    reason: 'login_required',
+  });
 }
 
 /** Live keys are for prod projects, test keys for the others. */

@@ -1,44 +1,88 @@
+import { isDeepStrictEqual } from 'node:util';
 import { sql } from 'kysely';
 import { type Role, weakerRole } from '../../shared/access.js';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { ApiKey, Project } from '../../shared/catalog/tables/accounts.js';
+import type { DataToken } from '../../shared/catalog/tables/queries.js';
 import { ApiError } from '../../shared/errors.js';
-import { audit } from '../audit/record.js';
+import { actorOf, audit } from '../audit/record.js';
+import { auditKey } from '../credentials/audit-key.js';
+import { holdingsOfUser } from '../credentials/holdings.js';
+import { scopesWithin } from '../credentials/token-scopes.js';
 import type { AccountRequest } from '../http/route.js';
 import type { LockedOrganization } from './organization.js';
-import { loadPerson, type Person } from './principal.js';
-import { ROLE_OF_RANK } from './ranks.js';
+import { loadPerson, type Person, ROLE_OF_RANK } from './principal.js';
+import { projectsReachedBy, rankInProject } from './ranks.js';
 
-/** What must follow any change to a user's membership or team roles, in the same transaction. */
+const cause = "its creator's rights changed";
+const revoked = { revoked_at: sql<Date>`now()` };
+
+/**
+ * What must follow any change to a user's membership or team roles, in the same transaction: their keys and tokens
+ * follow them down and up again. Kept ones do not, but a removal ends even those, unless it has `spared` them.
+ */
 export async function settleRoleChange(
   request: AccountRequest,
   { transaction, projects, project: { organization_id } }: LockedOrganization,
   userId: string,
+  spared: ReadonlySet<string> = new Set(),
 ): Promise<void> {
   await requireOwners(transaction, organization_id);
   const person = await loadPerson(transaction, userId);
-  const keys = transaction.selectFrom('api_keys').selectAll().where('revoked_at', 'is', null);
-  for (const key of await keys.where((eb) => eb.and({ organization_id, created_by: userId })).execute()) {
-    const role = person && roleBackedBy(person, key, projects);
-    if (role === key.role) continue;
-    const minted = key.lowered_from ?? key.role;
-    const change = role ? { role, lowered_from: role === minted ? null : minted } : { revoked_at: sql<Date>`now()` };
-    await transaction.updateTable('api_keys').set(change).where('id', '=', key.id).execute();
-    const origin = { projectId: key.project_id, actor: request.caller.actor, requestId: request.http.get('requestId') };
-    const details = { id: key.id, name: key.name, role, cause: "its creator's rights changed" };
-    await audit(transaction, origin, role ? 'api_key.role_changed' : 'api_key.revoked', details);
+  const removed = !person?.memberships.has(organization_id);
+  const follows = ({ id, kept }: ApiKey | DataToken): boolean => (removed ? !spared.has(id) : !kept);
+  const { keys, tokens } = await holdingsOfUser(transaction, projects, userId);
+  for (const key of keys.filter(follows)) await settleKey(transaction, request, key, roleAcross(person, key, projects));
+  for (const project of projects) {
+    for (const token of tokens.filter((one) => one.project_id === project.id && follows(one))) {
+      await settleToken(transaction, request, token, roleIn(person, project));
+    }
   }
 }
 
+export function roleIn(person: Person | undefined, project: Project): Role | undefined {
+  const rank = person && rankInProject({ person }, project);
+  return rank && ROLE_OF_RANK[rank];
+}
+
 /** A key has one role, also on the wire: at most the least that its creator has anywhere that it reaches. */
-function roleBackedBy(creator: Person, key: ApiKey, projects: Project[]): Role | undefined {
-  const membership = creator.memberships.get(key.organization_id);
-  if (!membership) return undefined;
-  const wide = key.scope_type === 'organization';
-  const reached = projects.filter(({ id, env }) => (wide ? (env === 'prod') === key.live : id === key.project_id));
-  const ranks = reached.map(({ id }) => creator.teamRoles.get(id) ?? membership);
-  if (wide) ranks.push(membership);
-  return ranks.reduce<Role>((role, rank) => weakerRole(role, ROLE_OF_RANK[rank]), key.lowered_from ?? key.role);
+export function roleAcross(creator: Person | undefined, key: ApiKey, projects: Project[]): Role | undefined {
+  const membership = creator?.memberships.get(key.organization_id);
+  if (!creator || !membership) return undefined;
+  const ranks = projectsReachedBy(key, projects).map(({ id }) => creator.teamRoles.get(id) ?? membership);
+  if (key.scope_type === 'organization') ranks.push(membership);
+  return ranks.reduce<Role>((role, rank) => weakerRole(role, ROLE_OF_RANK[rank]), 'admin');
+}
+
+async function settleKey(
+  transaction: Catalog,
+  request: AccountRequest,
+  key: ApiKey,
+  most: Role | undefined,
+): Promise<void> {
+  const minted = key.lowered_from ?? key.role;
+  const role = most && weakerRole(minted, most);
+  if (role === key.role) return;
+  const change = role ? { role, lowered_from: role === minted ? null : minted } : revoked;
+  await transaction.updateTable('api_keys').set(change).where('id', '=', key.id).execute();
+  const details = { role, previous: { role: key.role }, cause };
+  await auditKey(transaction, request, key, role ? 'api_key.role_changed' : 'api_key.revoked', details);
+}
+
+async function settleToken(
+  transaction: Catalog,
+  request: AccountRequest,
+  token: DataToken,
+  most: Role | undefined,
+): Promise<void> {
+  const minted = token.lowered_from ?? token.scopes;
+  const scopes = most && scopesWithin(minted, most);
+  if (isDeepStrictEqual(scopes, token.scopes)) return;
+  const change = scopes ? { scopes, lowered_from: isDeepStrictEqual(scopes, minted) ? null : minted } : revoked;
+  await transaction.updateTable('data_tokens').set(change).where('id', '=', token.id).execute();
+  const details = { token_id: token.id, name: token.name, scopes, previous: { scopes: token.scopes }, cause };
+  const event = scopes ? 'data_api.token.scopes_changed' : 'data_api.token.revoked';
+  await audit(transaction, { ...actorOf(request), projectId: token.project_id }, event, details);
 }
 
 /** The organization keeps an owner, and so does each project, overrides counted. */

@@ -2,23 +2,14 @@ import { sql } from 'kysely';
 import { z } from 'zod';
 import { ROLES } from '../../shared/access.js';
 import { ApiError } from '../../shared/errors.js';
-import { audit } from '../audit/record.js';
+import { auditAcross } from '../audit/record.js';
 import { SCOPE_TYPES } from '../credentials/describe-key.js';
 import { route } from '../http/route.js';
 import type { Sweep } from '../jobs/job.js';
 import { ENVIRONMENTS } from '../projects/fields.js';
 import { signLogin } from './login-tokens.js';
 import { checkPassword, givenPassword, hashPassword, newPassword } from './passwords.js';
-import type { Login, Principal } from './principal.js';
-import { rankInProject } from './ranks.js';
-
-function requireLogin({ login }: Principal): Login {
-  if (login) return login;
-  throw new ApiError(
-    'forbidden',
-    'This route is for logged-in users; call it with the session_token from POST /login.',
-  );
-}
+import { RANKS, rankInOrganization, rankInProject, requireLogin } from './ranks.js';
 
 export const whoami = route({
   method: 'get',
@@ -35,6 +26,7 @@ export const whoami = route({
     env: z.enum(ENVIRONMENTS),
     role: z.enum(ROLES),
     is_owner: z.boolean(),
+    organization_role: z.enum(RANKS).nullable().describe('Null for a key that is pinned to a project'),
     scope_type: z.enum(SCOPE_TYPES),
     scope_values: z.array(z.string()),
   }),
@@ -48,6 +40,7 @@ export const whoami = route({
     env: project.env,
     role: caller.grant.role,
     is_owner: rankInProject(principal, project) === 'owner',
+    organization_role: rankInOrganization(principal, project.organization_id) ?? null,
     scope_type: principal.key?.scope_type ?? 'organization',
     scope_values: principal.key?.scope_values ?? [],
   }),
@@ -90,7 +83,8 @@ export const changePassword = route({
   async handle(request) {
     const { services, principal, body } = request;
     const [{ sessionId }, { id, email }] = [requireLogin(principal), principal.person];
-    const wrong = (): ApiError => new ApiError('forbidden', 'current_password is wrong; check it.');
+    const wrong = (): ApiError =>
+      new ApiError('forbidden', 'The current password is wrong; check it.', { reason: 'wrong_password' });
     const users = services.catalog.selectFrom('users').select('password_hash');
     const { password_hash: current } = await users.where('id', '=', id).executeTakeFirstOrThrow();
     if (!(await checkPassword(request, email, body.current_password, current))) throw wrong();
@@ -99,7 +93,10 @@ export const changePassword = route({
       const update = transaction.updateTable('users').set({ password_hash }).returning('id');
       await update.where((eb) => eb.and({ id, password_hash: current })).executeTakeFirstOrThrow(wrong);
       await transaction.deleteFrom('sessions').where('user_id', '=', id).where('id', '<>', sessionId).execute();
-      await audit(transaction, request, 'user.password_changed', { email });
+      await transaction.deleteFrom('reset_links').where('user_id', '=', id).execute();
+      await auditAcross(transaction, request, [...principal.person.memberships.keys()], 'user.password_changed', {
+        email,
+      });
     });
     await services.changes.caughtUp();
     return {};
@@ -110,7 +107,7 @@ export const forgetExpired: Sweep = {
   name: 'accounts.forget-expired',
   everyMs: 600_000,
   async run({ catalog }): Promise<void> {
-    for (const table of ['sessions', 'invitations'] as const) {
+    for (const table of ['sessions', 'invitations', 'reset_links'] as const) {
       await catalog.deleteFrom(table).where('expires_at', '<', sql<Date>`now()`).execute();
     }
   },

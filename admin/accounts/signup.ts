@@ -12,9 +12,9 @@ import { environment } from '../projects/fields.js';
 import { insertProject } from '../projects/insert.js';
 import { awaitProvisioning } from '../projects/provision.js';
 import { email, invitationToken } from './fields.js';
-import { acceptInvitation, requireInvitation } from './invitations.js';
+import { acceptInvitation, requireInvitation } from './join.js';
 import { checkPassword, hashPassword, newPassword } from './passwords.js';
-import { ROLE_OF_RANK } from './ranks.js';
+import { ROLE_OF_RANK } from './principal.js';
 
 export const signup = openRoute('public', {
   method: 'post',
@@ -63,12 +63,17 @@ export const signup = openRoute('public', {
               },
             ),
           };
-      const minted = await mintKey(transaction, { ...origin, projectId: project.id }, project, {
-        name: 'Signup key',
-        role: ROLE_OF_RANK[role],
-        scope_type: 'organization',
-        created_by: user.id,
-      });
+      const minted = await mintKey(
+        transaction,
+        origin,
+        project,
+        { person: user },
+        {
+          name: 'Signup key',
+          role: ROLE_OF_RANK[role],
+          scope_type: 'organization',
+        },
+      );
       return { project, minted, user };
     });
     await awaitProvisioning(services, project);
@@ -80,7 +85,9 @@ export const signup = openRoute('public', {
 function requireOpenSignup({ services, http }: Pick<OpenRequest, 'services' | 'http'>): void {
   const { signup: mode, host } = services.config;
   if ((mode ? mode === 'open' : isLoopback(host)) || isOperator(services, http)) return;
-  throw new ApiError('forbidden', "Signup here is by invitation; send an invitation_token, or the operator's token.");
+  throw new ApiError('forbidden', "Signup here is by invitation; send an invitation_token, or the operator's token.", {
+    reason: 'invitation_required',
+  });
 }
 
 /** Someone who was removed from their last organization may start again, with the password that they have. */
@@ -110,6 +117,7 @@ async function insertUser(
   throw new ApiError(
     'conflict',
     'A user with this email exists; log in instead, with the invitation_token if you have one.',
+    { reason: 'email_taken', email },
   );
 }
 

@@ -1,5 +1,6 @@
+import { sql } from 'kysely';
 import { z } from 'zod';
-import { timeInput, timestamp } from '../http/fields.js';
+import { flag, timeInput, timestamp } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
 
@@ -21,10 +22,18 @@ const since = z.preprocess(
 const eventReply = z.object({
   event: z.string(),
   timestamp,
+  topic: z.string().nullable().describe('What it is about, where its name does not say'),
   actor: z.string(),
+  actor_name: z.string().describe("The user's address, or the key's or token's name, at that time"),
   request_id: z.string().nullable(),
   details: z.record(z.string(), z.unknown()),
 });
+
+const DATA_API_CALL = 'data_api.query.executed';
+
+const actorName = sql<string>`coalesce(actor_name, name_of_actor(actor), actor)`;
+const topic = sql<string | null>`CASE WHEN event = 'data_api.cors.updated'
+  OR (event = 'project.updated' AND details ?| ARRAY['network_mode', 'allowed_cidrs']) THEN 'network' END`;
 
 export const listEvents = route({
   method: 'get',
@@ -34,6 +43,13 @@ export const listEvents = route({
   query: pageQuery.extend({
     event: z.string().trim().optional(),
     actor: z.string().trim().optional(),
+    search: z
+      .string()
+      .trim()
+      .max(100)
+      .optional()
+      .describe("Words, or parts of them, in the event, its actor's name or its details"),
+    calls: flag.optional().describe('With false, Data API calls are left out'),
     since: since.optional().describe('An RFC 3339 time, or a span such as 90m, 24h or 7d'),
   }),
   reply: pageReply.extend({ events: z.array(eventReply) }),
@@ -41,8 +57,14 @@ export const listEvents = route({
     let events = services.catalog
       .selectFrom('audit_events')
       .select(['event', 'created_at as timestamp', 'actor', 'request_id', 'details'])
+      .select([actorName.as('actor_name'), topic.as('topic')])
       .where((eb) => eb.and({ project_id: project.id, event: query.event, actor: query.actor }));
     if (query.since) events = events.where('created_at', '>=', query.since);
+    if (query.calls === false) events = events.where('event', '<>', sql.lit(DATA_API_CALL));
+    for (const word of query.search?.split(/\s+/) ?? []) {
+      const text = sql`lower(concat_ws(' ', event, ${topic}, ${actorName}, details))`;
+      events = events.where(sql<boolean>`strpos(${text}, lower(${word})) > 0`);
+    }
     const { rows, page } = await paginate(events, query, ['id'], 'desc');
     return { events: rows, ...page };
   },

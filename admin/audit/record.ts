@@ -1,9 +1,18 @@
+import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { ProjectRequest } from '../http/route.js';
 
-/** A request, or the id of the project in which someone else acts: by default, Tenantry itself. */
+/** A request, or someone else who acts: by default, Tenantry itself. */
+export type Actor = Pick<ProjectRequest, 'caller' | 'http'> | { actor?: string; requestId?: string };
+
+/** A request, or the id of the project in which someone else acts. */
 export type Origin =
   Pick<ProjectRequest, 'caller' | 'project' | 'http'> | { projectId: string; actor?: string; requestId?: string };
+
+export function actorOf(who: Actor): { actor: string; requestId?: string } {
+  if ('caller' in who) return { actor: who.caller.actor, requestId: who.http.get('requestId') };
+  return { actor: who.actor ?? 'system', requestId: who.requestId };
+}
 
 /** Records a change, named like `tenant.created`. Pass the transaction that makes it, and no secret. */
 export async function audit(
@@ -12,12 +21,27 @@ export async function audit(
   event: string,
   details: Record<string, unknown> = {},
 ): Promise<void> {
-  const who =
-    'caller' in origin
-      ? { project_id: origin.project.id, actor: origin.caller.actor, request_id: origin.http.get('requestId') }
-      : { project_id: origin.projectId, actor: origin.actor ?? 'system', request_id: origin.requestId };
-  await transaction
-    .insertInto('audit_events')
-    .values({ ...who, event, details })
-    .execute();
+  const { actor, requestId: request_id } = actorOf(origin);
+  const project_id = 'caller' in origin ? origin.project.id : origin.projectId;
+  await transaction.insertInto('audit_events').values({ project_id, actor, request_id, event, details }).execute();
+}
+
+/** Records a change to who has access in every project of these organizations. */
+export async function auditAcross(
+  transaction: Catalog,
+  who: Actor,
+  organizationIds: string[],
+  event: string,
+  details: Record<string, unknown>,
+): Promise<void> {
+  const { actor, requestId } = actorOf(who);
+  await sql`
+    INSERT INTO audit_events (project_id, actor, request_id, event, details)
+    SELECT id, ${actor}, ${requestId}, ${event}, ${JSON.stringify(details)}::jsonb FROM projects
+    WHERE organization_id = ANY(${organizationIds}) AND deleted_at IS NULL`.execute(transaction);
+}
+
+/** The details of an update: the new values, and under `previous` what those fields held before. */
+export function withPrevious(changes: object, before: object): Record<string, unknown> {
+  return { ...changes, previous: Object.fromEntries(Object.entries(before).filter(([field]) => field in changes)) };
 }

@@ -5,7 +5,8 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
 import { changeAsAdminOf } from '../accounts/organization.js';
-import { RANK_OF_ROLE, requireRankEverywhere } from '../accounts/ranks.js';
+import { RANK_OF_ROLE } from '../accounts/principal.js';
+import { requireRankEverywhere } from '../accounts/ranks.js';
 import { requireScope } from '../http/authenticate.js';
 import { label, word } from '../http/fields.js';
 import { route } from '../http/route.js';
@@ -50,14 +51,13 @@ export const createKey = route({
       }
       const scope_ids = await resolveScope(transaction, project.id, scope_type, scope_values);
       await requireRoom(transaction, project, scope_ids);
-      const { key, ...secrets } = await mintKey(transaction, request, project, {
+      const { key, ...secrets } = await mintKey(transaction, request, project, principal, {
         name,
         role,
         scope_type,
         scope_values,
         scope_ids,
         expires_at: boundedExpiry(principal, request.body.expires_at),
-        created_by: principal.person.id,
       });
       return { ...describeKey({ ...key, project_name: project.name }), ...secrets };
     });
@@ -85,9 +85,16 @@ async function resolveScope(
 ): Promise<string[]> {
   if (type === 'organization' || type === 'project') {
     if (names.length === 0) return [];
-    throw new ApiError('bad_request', `scope_values: must be empty for scope_type ${type}.`);
+    throw new ApiError('bad_request', `scope_values: must be empty for scope_type ${type}.`, {
+      reason: 'scope_takes_no_names',
+      scope_type: type,
+    });
   }
-  if (names.length === 0) throw new ApiError('bad_request', `scope_values: must name at least one ${type}.`);
+  if (names.length === 0)
+    throw new ApiError('bad_request', `scope_values: must name at least one ${type}.`, {
+      reason: 'scope_needs_names',
+      scope_type: type,
+    });
   const things = catalog.selectFrom(`${type}s`).select(['id', 'name']).where('project_id', '=', projectId);
   const found = await things.where('name', 'in', names).execute();
   const ids = new Map(found.map(({ id, name }) => [name, id]));
@@ -96,5 +103,6 @@ async function resolveScope(
   throw new ApiError(
     'bad_request',
     `scope_values: this project has no ${type} ${JSON.stringify(missing)}; create it first.`,
+    { reason: 'unknown_in_scope', kind: type, name: missing },
   );
 }

@@ -17,6 +17,7 @@ export const keyReply = z.object({
   scope_type: z.enum(SCOPE_TYPES),
   scope_values: z.array(z.string()),
   is_active: z.boolean(),
+  kept: z.boolean().describe('Spared when its creator was removed or lowered, and no longer bound to their rights'),
   created_by: z.string().nullable(),
   created_at: timestamp,
   expires_at: timestamp.nullable(),

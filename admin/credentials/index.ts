@@ -1,11 +1,11 @@
 import type { Subject } from '../subject.js';
 import { createKey } from './create-key.js';
-import { listKeys, revokeKey } from './keys.js';
+import { keyAccess, listKeys, revokeKey } from './keys.js';
 import { recordKeyUses, writeKeyUses } from './last-used.js';
 
 export const credentials: Subject = {
   name: 'Keys',
-  routes: [createKey, listKeys, revokeKey],
+  routes: [createKey, listKeys, keyAccess, revokeKey],
   sweeps: [recordKeyUses],
   async stop(services): Promise<void> {
     if (services.changes.connected) await writeKeyUses(services).catch(() => {});

@@ -1,16 +1,20 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { ApiKey, Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
-import { changeAsAdminOf } from '../accounts/organization.js';
-import { pinnedProjectId } from '../accounts/principal.js';
+import { changeAsAdminOf, projectsOf } from '../accounts/organization.js';
+import { loadKey, type Principal, pinnedProjectId } from '../accounts/principal.js';
 import { rankInOrganization, rankInProject, requireKeyKind, requireRank } from '../accounts/ranks.js';
-import { audit } from '../audit/record.js';
 import { requireScope } from '../http/authenticate.js';
 import { flag, isUuid } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
+import { auditKey } from './audit-key.js';
 import { describeKey, keyReply } from './describe-key.js';
+import { describeHoldings, holdingsOfKey, holdingsReply } from './holdings.js';
 import { writeKeyUses } from './last-used.js';
+import { endedReply, replacePasswords, rotationQuery } from './replace-passwords.js';
 
 export const listKeys = route({
   method: 'get',
@@ -34,21 +38,29 @@ export const listKeys = route({
   },
 });
 
+export const keyAccess = route({
+  method: 'get',
+  path: '/apikeys/{id}/access',
+  summary: 'What revoking a key leaves: the keys and tokens made with it, and the database passwords it was shown',
+  reply: holdingsReply,
+  async handle({ services: { catalog }, principal, caller, project, params }) {
+    const projects = await projectsOf(catalog, project.organization_id);
+    const { key } = await requireKey(catalog, principal, projects, params.id);
+    if (key.scope_type === 'organization') requireScope(caller.grant.scope, 'organization');
+    return describeHoldings(await holdingsOfKey(catalog, projects, key.id), projects);
+  },
+});
+
 export const revokeKey = route({
   method: 'delete',
   path: '/apikeys/{id}',
   summary: 'Revoke an API key and its proxy password',
-  reply: keyReply,
+  query: rotationQuery,
+  reply: keyReply.extend(endedReply.shape),
   handle: (request) =>
-    changeAsAdminOf('project', request, async ({ transaction, principal, projects }) => {
-      const { id } = request.params;
-      const keys = transaction.selectFrom('api_keys').selectAll().where('revoked_at', 'is', null);
-      const key = isUuid(id) ? await keys.where('id', '=', id).executeTakeFirst() : undefined;
-      const project = projects.find((candidate) => candidate.id === key?.project_id);
-      if (!key || !project || (pinnedProjectId(principal) ?? project.id) !== project.id) {
-        throw new ApiError('not_found', 'There is no such API key, or it is revoked already; GET /apikeys lists them.');
-      }
-      requireKeyKind(principal, key.live ? 'prod' : 'dev');
+    changeAsAdminOf('project', request, async (organization) => {
+      const { transaction, principal, projects } = organization;
+      const { key, project } = await requireKey(transaction, principal, projects, request.params.id);
       if (key.scope_type === 'organization') {
         requireScope(request.caller.grant.scope, 'organization');
         requireRank(rankInOrganization(principal, key.organization_id), 'admin', 'Revoking an organization key');
@@ -61,7 +73,26 @@ export const revokeKey = route({
         .where('id', '=', key.id)
         .returningAll()
         .executeTakeFirstOrThrow();
-      await audit(transaction, { ...request, project }, 'api_key.revoked', { id: key.id, name: key.name });
-      return describeKey({ ...revoked, project_name: project.name });
+      await auditKey(transaction, request, key, 'api_key.revoked');
+      const { passwords } = await holdingsOfKey(transaction, projects, key.id);
+      const rotated = await replacePasswords(request, organization, passwords, request.query);
+      const still_valid = describeHoldings(await holdingsOfKey(transaction, projects, key.id), projects);
+      return { ...describeKey({ ...revoked, project_name: project.name }), rotated, still_valid };
     }),
 });
+
+async function requireKey(
+  catalog: Catalog,
+  principal: Principal,
+  projects: Project[],
+  id: string,
+): Promise<{ key: ApiKey; project: Project }> {
+  const key = isUuid(id) ? await loadKey(catalog, id) : undefined;
+  const project = projects.find((candidate) => candidate.id === key?.project_id);
+  if (!key || key.revoked_at || !project || (pinnedProjectId(principal) ?? project.id) !== project.id) {
+    const message = 'There is no such API key, or it is revoked already; check the list of keys.';
+    throw new ApiError('not_found', message, { reason: 'no_such_key' });
+  }
+  requireKeyKind(principal, key.live ? 'prod' : 'dev');
+  return { key, project };
+}

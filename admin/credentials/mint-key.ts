@@ -2,10 +2,18 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { ApiKey, Project } from '../../shared/catalog/tables/accounts.js';
 import { makeVerifier } from '../../shared/secrets/scram.js';
 import { hashToken, newProxyPassword, randomHex } from '../../shared/secrets/tokens.js';
-import { audit, type Origin } from '../audit/record.js';
+import type { Actor } from '../audit/record.js';
+import { auditKey } from './audit-key.js';
+import { saltOf } from './route-passwords.js';
 
-type KeyFields = Pick<ApiKey, 'name' | 'role' | 'scope_type' | 'created_by'> &
+type KeyFields = Pick<ApiKey, 'name' | 'role' | 'scope_type'> &
   Partial<Pick<ApiKey, 'scope_ids' | 'scope_values' | 'expires_at'>>;
+
+/** The person, and the key through which they mint this one. */
+interface Minter {
+  person: { id: string };
+  key?: ApiKey;
+}
 
 /** The two secrets are shown once and stored only as a hash and a verifier. */
 export interface MintedKey {
@@ -16,12 +24,11 @@ export interface MintedKey {
 
 export async function mintKey(
   transaction: Catalog,
-  origin: Origin,
+  origin: Actor,
   { id: project_id, organization_id, env }: Project,
+  minter: Minter,
   fields: KeyFields,
 ): Promise<MintedKey> {
-  const organization = transaction.selectFrom('organizations').where('id', '=', organization_id);
-  const { scram_salt } = await organization.select('scram_salt').executeTakeFirstOrThrow();
   const live = env === 'prod';
   const prefix = live ? 'tdb_sk_live_' : 'tdb_sk_test_';
   const [api_key, proxy_password] = [prefix + randomHex(24), newProxyPassword()];
@@ -31,16 +38,19 @@ export async function mintKey(
       scope_ids: [],
       scope_values: [],
       ...fields,
+      created_by: minter.person.id,
+      minted_by_key: minter.key?.id,
+      kept: minter.key?.kept,
       organization_id,
       project_id,
       live,
       key_hash: hashToken(api_key),
       masked_key: `${prefix}...${api_key.slice(-4)}`,
-      proxy_verifier: await makeVerifier(proxy_password, scram_salt),
+      proxy_verifier: await makeVerifier(proxy_password, await saltOf(transaction, organization_id)),
     })
     .returningAll()
     .executeTakeFirstOrThrow();
-  const { id, name, role, scope_type, scope_values, expires_at } = key;
-  await audit(transaction, origin, 'api_key.created', { id, name, role, scope_type, scope_values, expires_at });
+  const { role, scope_type, scope_values, expires_at } = key;
+  await auditKey(transaction, origin, key, 'api_key.created', { role, scope_type, scope_values, expires_at });
   return { key, api_key, proxy_password };
 }

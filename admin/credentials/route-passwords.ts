@@ -13,13 +13,13 @@ import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
 import { recordShowing } from './showings.js';
 
-export const rotationBody = z.object({
-  grace_seconds: z
-    .int()
-    .min(0)
-    .max(30 * 24 * 3600)
-    .default(0),
-});
+export const graceSeconds = z
+  .number()
+  .int()
+  .min(0)
+  .max(30 * 24 * 3600);
+
+export const rotationBody = z.object({ grace_seconds: graceSeconds.default(0) });
 
 export interface NewPassword {
   role: Role;
@@ -43,17 +43,18 @@ export async function makePasswords(
   { catalog, vault }: Services,
   project: Pick<Project, 'organization_id'>,
 ): Promise<NewPassword[]> {
-  const organization = catalog
-    .selectFrom('organizations')
-    .select('scram_salt')
-    .where('id', '=', project.organization_id);
-  const { scram_salt } = await organization.executeTakeFirstOrThrow();
-  return Promise.all(
-    ROLES.map(async (role) => {
-      const password = newProxyPassword();
-      return { role, sealed_password: vault.seal(password), verifier: await makeVerifier(password, scram_salt) };
-    }),
-  );
+  const salt = await saltOf(catalog, project.organization_id);
+  return Promise.all(ROLES.map((role) => makePassword(vault, salt, role)));
+}
+
+export async function saltOf(catalog: Catalog, organizationId: string): Promise<Buffer> {
+  const organization = catalog.selectFrom('organizations').select('scram_salt').where('id', '=', organizationId);
+  return (await organization.executeTakeFirstOrThrow()).scram_salt;
+}
+
+export async function makePassword(vault: Services['vault'], salt: Buffer, role: Role): Promise<NewPassword> {
+  const password = newProxyPassword();
+  return { role, sealed_password: vault.seal(password), verifier: await makeVerifier(password, salt) };
 }
 
 export async function storePasswords(transaction: Catalog, routeId: string, passwords: NewPassword[]): Promise<void> {
@@ -82,14 +83,18 @@ export async function rotatePasswords(
     .where('route_id', '=', routeId)
     .where('expires_at', '<=', sql<Date>`now()`)
     .execute();
-  const earlier = transaction.selectFrom('route_passwords').select('id').where('route_id', '=', routeId);
-  if ((await earlier.where('role', '=', 'read').execute()).length > MAX_IN_GRACE) {
-    throw new ApiError(
-      'conflict',
-      `${MAX_IN_GRACE} earlier passwords are still in their grace; rotate with grace_seconds 0.`,
-    );
-  }
+  await requireRoomInGrace(transaction, [routeId]);
   await storePasswords(transaction, routeId, passwords);
+}
+
+export async function requireRoomInGrace(transaction: Catalog, routeIds: string[]): Promise<void> {
+  const { rows } = await sql<{ name: string }>`
+    SELECT r.name FROM route_passwords p JOIN routes r ON r.id = p.route_id
+    WHERE r.id = ANY(${routeIds}) AND p.expires_at IS NOT NULL
+    GROUP BY r.id, p.role HAVING count(*) > ${MAX_IN_GRACE} LIMIT 1`.execute(transaction);
+  if (!rows[0]) return;
+  const message = `${MAX_IN_GRACE} earlier passwords of ${rows[0].name} are still in their grace; rotate with no grace.`;
+  throw new ApiError('conflict', message, { reason: 'too_many_in_grace', database: rows[0].name, limit: MAX_IN_GRACE });
 }
 
 /** The route's own connection for the caller's role. Who is shown a password is recorded, so nothing else opens one. */

@@ -1,9 +1,12 @@
-import { sql } from 'kysely';
 import { z } from 'zod';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { Project } from '../../shared/catalog/tables/accounts.js';
 import type { CorsPolicy } from '../../shared/catalog/tables/queries.js';
-import { audit } from '../audit/record.js';
-import { word } from '../http/fields.js';
+import { changeAsAdminOf } from '../accounts/organization.js';
+import { audit, withPrevious } from '../audit/record.js';
+import { timeInput, timestamp, word } from '../http/fields.js';
 import { route } from '../http/route.js';
+import { requireUnchanged, timeAfter } from '../http/unchanged.js';
 import { normalizeOrigin } from './origins.js';
 
 const MAX_LISTED = 100;
@@ -49,6 +52,7 @@ const policyBody = z
     exposed_headers: headerNames.default(DEFAULT_POLICY.exposed_headers),
     max_age: z.int().min(0).max(86_400).default(DEFAULT_POLICY.max_age),
     allow_credentials: z.boolean().default(false),
+    expected_updated_at: timeInput.optional(),
   })
   .refine((policy) => !(policy.allow_credentials && policy.allowed_origins.includes('*')), {
     path: ['allowed_origins'],
@@ -63,17 +67,24 @@ const policyReply = z.object({
   exposed_headers: names,
   max_age: z.number(),
   allow_credentials: z.boolean(),
+  updated_at: timestamp,
 });
+
+async function policyOf(catalog: Catalog, project: Project): Promise<z.infer<typeof policyReply>> {
+  const stored = await catalog
+    .selectFrom('cors_policies')
+    .selectAll()
+    .where('project_id', '=', project.id)
+    .executeTakeFirst();
+  return { ...(stored?.policy ?? DEFAULT_POLICY), updated_at: stored?.created_at ?? project.created_at };
+}
 
 const readPolicy = route({
   method: 'get',
   path: '/projects/{id}/data-api/cors',
   summary: 'Read which pages may call the Data API',
   reply: policyReply,
-  async handle({ services, project }) {
-    const policies = services.catalog.selectFrom('cors_policies').select('policy');
-    return (await policies.where('project_id', '=', project.id).executeTakeFirst())?.policy ?? DEFAULT_POLICY;
-  },
+  handle: ({ services, project }) => policyOf(services.catalog, project),
 });
 
 const replacePolicy = route({
@@ -82,18 +93,20 @@ const replacePolicy = route({
   summary: 'Set which pages may call the Data API',
   body: policyBody,
   reply: policyReply,
-  async handle(request) {
-    const { services, project, body: policy } = request;
-    await services.catalog.transaction().execute(async (transaction) => {
+  handle: (request) =>
+    changeAsAdminOf('project', request, async ({ transaction, project }) => {
+      const { expected_updated_at, ...policy } = request.body;
+      const before = await policyOf(transaction, project);
+      requireUnchanged('these origins', before.updated_at, expected_updated_at);
+      const stored = { policy, created_at: timeAfter(before.updated_at) };
       await transaction
         .insertInto('cors_policies')
-        .values({ project_id: project.id, policy })
-        .onConflict((conflict) => conflict.column('project_id').doUpdateSet({ policy, created_at: sql`now()` }))
+        .values({ project_id: project.id, ...stored })
+        .onConflict((conflict) => conflict.column('project_id').doUpdateSet(stored))
         .execute();
-      await audit(transaction, request, 'data_api.cors.updated', policy);
-    });
-    return policy;
-  },
+      await audit(transaction, request, 'data_api.cors.updated', withPrevious(policy, before));
+      return policyOf(transaction, project);
+    }),
 });
 
 export const corsRoutes = [readPolicy, replacePolicy];

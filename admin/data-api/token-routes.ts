@@ -85,6 +85,7 @@ const createToken = route({
       ...capLimits(body.rate_limit, await planOf(services.catalog, project.id)),
       allow_literals: body.allow_literals,
       created_by: caller.actor,
+      kept: request.principal.key?.kept,
       expires_at: boundedExpiry(request.principal, body.expires_at),
     };
     return changeAsAdminOf('project', request, async ({ transaction }) => {
@@ -147,7 +148,12 @@ async function idsOf(
   const ofProject = request.services.catalog.selectFrom(table).where('project_id', '=', request.project.id);
   const found = await ofProject.select(['id', 'name']).where('name', 'in', names).execute();
   const missing = names.find((name) => !found.some((row) => row.name === name));
-  if (missing) throw new ApiError('bad_request', `${table}: this project has none named "${missing}"; check the name.`);
+  if (missing)
+    throw new ApiError('bad_request', `${table}: this project has none named "${missing}"; check the name.`, {
+      reason: 'unknown_in_scope',
+      kind: table === 'tenants' ? 'tenant' : 'branch',
+      name: missing,
+    });
   return found.map(({ id }) => id);
 }
 

@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { ApiError } from '../../shared/errors.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
 import { LOGIN_TOKEN_PREFIX, verifyLogin } from '../accounts/login-tokens.js';
-import { isActive, type Login, loadKey, loadPerson, type Principal } from '../accounts/principal.js';
+import { isActive, type Login, loadKey, loadPerson, type Principal, principalOfKey } from '../accounts/principal.js';
 import { nodeState, type Services } from '../services.js';
 import { followed } from './followed.js';
 
@@ -23,6 +23,7 @@ const OTHER_SECRETS: [RegExp, string][] = [
   [/^tdb_[0-9a-f]{32}$/, 'a proxy password, which is for connection strings'],
   [/^dtk_/, 'a Data API token, which is for queries and exports'],
   [/^tdb_inv_/, 'an invitation, which is for signing up or logging in'],
+  [/^tdb_rst_/, "a reset link's token, which only sets a new password"],
   [/^[0-9a-f]{64}$/, "like the operator's token, which is for servers, plans, backups and metrics"],
 ];
 
@@ -41,7 +42,7 @@ async function identifyKey(services: Services, token: string): Promise<Principal
   }
   const key = id ? await cachedKey(services, id) : undefined;
   const person = key?.created_by && isActive(key) && (await cachedPerson(services, key.created_by));
-  if (person) return { person, key };
+  if (person) return principalOfKey(person, key);
   const other = OTHER_SECRETS.find(([shape]) => shape.test(token))?.[1];
   if (other) throw new ApiError('unauthorized', `This is ${other}; use an API key (tdb_sk_…) or a login token.`);
   throw new ApiError('unauthorized', 'This API key is unknown, revoked or expired; use a current one.');

@@ -1,13 +1,15 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { Project } from '../../shared/catalog/tables/accounts.js';
+import type { ApiKey, Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
 import { changeAsAdminOf, defaultOf } from '../accounts/organization.js';
+import { isActive } from '../accounts/principal.js';
 import { rankInProject, requireRank } from '../accounts/ranks.js';
 import { settleRoleChange } from '../accounts/role-change.js';
 import { audit } from '../audit/record.js';
 import { deleteBranchesOf } from '../branches/lifecycle.js';
+import { describeKey, keyReply } from '../credentials/describe-key.js';
 import { route } from '../http/route.js';
 import { enqueue, type Job, type Sweep } from '../jobs/job.js';
 import { purgeTenant } from '../tenants/purge.js';
@@ -17,7 +19,11 @@ export const deleteProject = route({
   method: 'delete',
   path: '/projects/{id}',
   summary: 'Delete a project with all its databases and credentials',
-  reply: z.object({ project_id: z.string(), status: z.literal('deleting') }),
+  reply: z.object({
+    project_id: z.string(),
+    status: z.literal('deleting'),
+    surviving_keys: z.array(keyReply).describe('Organization keys that were minted here. They go on working'),
+  }),
   handle: (request) =>
     changeAsAdminOf('project', request, async (organization) => {
       const { transaction, principal, project, projects } = organization;
@@ -28,7 +34,8 @@ export const deleteProject = route({
         .set({ status: 'deleting', last_error: null, deleted_at: sql`now()`, updated_at: sql`now()` })
         .where('id', '=', project.id)
         .execute();
-      await revokeCredentials(transaction, project, defaultOf(projects));
+      const heir = defaultOf(projects);
+      const survivors = await revokeCredentials(transaction, project, heir);
       // A key that an override here held down is free of it now.
       const remaining = { ...organization, projects: projects.filter((other) => other !== project) };
       const team = await transaction
@@ -39,7 +46,8 @@ export const deleteProject = route({
       for (const { user_id } of team) await settleRoleChange(request, remaining, user_id);
       await audit(transaction, request, 'project.deleted', { name: project.name });
       await enqueue(transaction, dismantle, { projectId: project.id }, { key: project.id });
-      return { project_id: project.id, status: 'deleting' as const };
+      const surviving_keys = survivors.filter(isActive).map((key) => describeKey({ ...key, project_name: heir.name }));
+      return { project_id: project.id, status: 'deleting' as const, surviving_keys };
     }),
 });
 
@@ -55,15 +63,20 @@ function requireDeletable(project: Project, projects: Project[]): void {
 }
 
 /** Organization keys belong to no one project, so those minted here live on, listed under `heir`. */
-async function revokeCredentials(transaction: Catalog, project: Project, heir: Project): Promise<void> {
+async function revokeCredentials(transaction: Catalog, project: Project, heir: Project): Promise<ApiKey[]> {
   const keys = transaction.updateTable('api_keys').where('project_id', '=', project.id).where('revoked_at', 'is', null);
-  await keys.set({ project_id: heir.id }).where('scope_type', '=', 'organization').execute();
+  const survivors = await keys
+    .set({ project_id: heir.id })
+    .where('scope_type', '=', 'organization')
+    .returningAll()
+    .execute();
   await keys.set({ revoked_at: sql`now()` }).execute();
   const tokens = transaction
     .updateTable('data_tokens')
     .where('project_id', '=', project.id)
     .where('revoked_at', 'is', null);
   await tokens.set({ revoked_at: sql`now()` }).execute();
+  return survivors;
 }
 
 /** Keeps trying: a tenant may be in the middle of a move, or its server down. */

@@ -3,12 +3,14 @@ import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import { memberReply } from '../accounts/fields.js';
+import { organizationName } from '../accounts/organization.js';
 import { timestamp } from '../http/fields.js';
 import { ENVIRONMENTS, NETWORK_MODES, STATUSES } from './fields.js';
 
 export const projectReply = z.object({
   project_id: z.string(),
   organization_id: z.string(),
+  organization_name: z.string(),
   name: z.string(),
   slug: z.string(),
   app_key: z.string(),
@@ -41,7 +43,7 @@ type ProjectReply = z.infer<typeof projectReply>;
 
 export async function describeProjects(catalog: Catalog, projects: Project[]): Promise<ProjectReply[]> {
   const { rows: figures } = await sql<Partial<ProjectReply>>`
-    SELECT p.id AS project_id, b.*, k.api_key_count,
+    SELECT p.id AS project_id, b.*, k.api_key_count, ${organizationName('p.organization_id')} AS organization_name,
       (SELECT count(*) FROM workspaces WHERE project_id = p.id) AS workspaces,
       (SELECT count(*) FROM tenants WHERE project_id = p.id AND status <> 'deleted') AS tenants,
       (SELECT coalesce(json_agg(json_build_object('user_id', user_id, 'email', email, 'role', role) ORDER BY email), '[]')

@@ -2,8 +2,9 @@ import type { Subject } from '../subject.js';
 import { deleteProject, dismantle, tidyDeleted } from './delete.js';
 import { planRoutes } from './plan-routes.js';
 import { provision, provisioningStatus, reprovision } from './provision.js';
-import { createProject, getProject, listProjects, updateProject } from './routes.js';
+import { createProject, getProject, listProjects } from './routes.js';
 import { listTeam, removeTeamRole, setTeamRole } from './team.js';
+import { updateProject } from './update.js';
 
 export const projects: Subject = {
   name: 'Projects',

@@ -5,7 +5,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
-import { audit } from '../audit/record.js';
+import { type Actor, actorOf, audit, withPrevious } from '../audit/record.js';
 import { type newProject, requireQuotaWithin } from './fields.js';
 import { chooseNames } from './names.js';
 import { startProvisioning } from './provision.js';
@@ -50,7 +50,7 @@ export async function insertProject(
     organization_id: organizationId,
     created_by: userId,
   };
-  if (values.is_default) await demoteDefault(transaction, organizationId);
+  if (values.is_default) await demoteDefault(transaction, { actor, requestId }, organizationId);
   let project: Project | undefined;
   // Ids are short enough to collide.
   while (!project) {
@@ -73,7 +73,12 @@ export async function insertProject(
 }
 
 /** The transaction commits only if it goes on to make another project the default. */
-export async function demoteDefault(transaction: Catalog, organization_id: string): Promise<void> {
+export async function demoteDefault(transaction: Catalog, who: Actor, organization_id: string): Promise<void> {
   const demotion = transaction.updateTable('projects').set({ is_default: false, updated_at: sql`now()` });
-  await demotion.where((eb) => eb.and({ organization_id, is_default: true })).execute();
+  const demoted = await demotion
+    .where((eb) => eb.and({ organization_id, is_default: true }))
+    .returning('id')
+    .executeTakeFirst();
+  const details = withPrevious({ is_default: false }, { is_default: true });
+  if (demoted) await audit(transaction, { ...actorOf(who), projectId: demoted.id }, 'project.updated', details);
 }

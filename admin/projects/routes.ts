@@ -1,22 +1,16 @@
-import { isDeepStrictEqual } from 'node:util';
 import { sql } from 'kysely';
 import { z } from 'zod';
-import type { Project } from '../../shared/catalog/tables/accounts.js';
-import { ApiError } from '../../shared/errors.js';
-import { changeAsAdminOf, type LockedOrganization } from '../accounts/organization.js';
+import { changeAsAdminOf } from '../accounts/organization.js';
 import { organizationsOf, pinnedProjectId } from '../accounts/principal.js';
-import { rankInProject, requireKeyKind, requireRank } from '../accounts/ranks.js';
-import { audit } from '../audit/record.js';
+import { requireKeyKind } from '../accounts/ranks.js';
 import { branchReply, describeMainBranch } from '../branches/describe.js';
 import { mintKey } from '../credentials/mint-key.js';
 import { flag, word } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
 import { describeProject, describeProjects, projectReply } from './describe.js';
-import { environment, newProject, projectChanges, requireQuotaWithin, STATUSES } from './fields.js';
-import { demoteDefault, insertProject } from './insert.js';
-import { requireFreeSlug } from './names.js';
-import { planOf } from './plans.js';
+import { environment, newProject, STATUSES } from './fields.js';
+import { insertProject } from './insert.js';
 import { awaitProvisioning, loadProject } from './provision.js';
 
 export const createProject = route({
@@ -40,11 +34,10 @@ export const createProject = route({
         organizationId: request.project.organization_id,
         siblings: projects,
       });
-      const { api_key, proxy_password } = await mintKey(transaction, { ...request, project }, project, {
+      const { api_key, proxy_password } = await mintKey(transaction, request, project, principal, {
         name: 'First key',
         role: 'admin',
         scope_type: 'project',
-        created_by: principal.person.id,
         expires_at: principal.key?.expires_at,
       });
       return { project, secrets: { api_key, proxy_password } };
@@ -97,46 +90,3 @@ export const getProject = route({
   handle: async ({ services: { catalog }, project }) =>
     describeProject(catalog, await loadProject(catalog, project.id)),
 });
-
-type Changes = z.infer<typeof projectChanges>;
-
-export const updateProject = route({
-  method: 'patch',
-  path: '/projects/{id}',
-  summary: 'Change a project, or make it the default',
-  body: projectChanges,
-  reply: projectReply,
-  async handle(request) {
-    const updated = await changeAsAdminOf('project', request, async (organization) => {
-      const { transaction, project } = organization;
-      const differing = Object.entries(request.body).filter(
-        ([field, value]) => !isDeepStrictEqual(value, project[field as keyof Project]),
-      );
-      if (differing.length === 0) return project;
-      const changes: Changes = Object.fromEntries(differing);
-      await checkChanges(organization, changes);
-      if (changes.is_default) await demoteDefault(transaction, project.organization_id);
-      await audit(transaction, request, 'project.updated', changes);
-      const update = transaction.updateTable('projects').set({ ...changes, updated_at: sql`now()` });
-      return update.where('id', '=', project.id).returningAll().executeTakeFirstOrThrow();
-    });
-    return describeProject(request.services.catalog, updated);
-  },
-});
-
-async function checkChanges(
-  { transaction, principal, project, projects }: LockedOrganization,
-  changes: Changes,
-): Promise<void> {
-  const fixed = (['app_key', 'env'] as const).find((field) => field in changes);
-  if (fixed) throw new ApiError('bad_request', `${fixed}: never changes; create another project instead.`);
-  if (changes.is_default === false) {
-    throw new ApiError(
-      'bad_request',
-      'is_default: one project is always the default; set it to true on another instead.',
-    );
-  }
-  if (changes.name || changes.slug) requireRank(rankInProject(principal, project), 'owner', 'Renaming a project');
-  if (changes.slug) requireFreeSlug(changes.slug, projects);
-  if (changes.storage_quota_gib) requireQuotaWithin(await planOf(transaction, project.id), changes.storage_quota_gib);
-}

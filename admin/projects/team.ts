@@ -1,14 +1,17 @@
 import { z } from 'zod';
 import type { MemberRole } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
+import { endAccess, endingBody, endingQuery } from '../accounts/end-access.js';
 import { email, memberReply, rank } from '../accounts/fields.js';
-import { requireMember } from '../accounts/members.js';
+import { requireExpectedRole, requireMember } from '../accounts/members.js';
 import { changeAsAdminOf, type LockedOrganization } from '../accounts/organization.js';
 import { rankInProject, requireRank } from '../accounts/ranks.js';
-import { settleRoleChange } from '../accounts/role-change.js';
 import { audit } from '../audit/record.js';
+import { endedReply } from '../credentials/replace-passwords.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
+
+const expectedRole = rank.optional().describe('Their role in this project when you last looked');
 
 export const listTeam = route({
   method: 'get',
@@ -34,10 +37,11 @@ export const setTeamRole = route({
   summary: "Override a member's role in this project, up or down",
   status: 201,
   reach: 'organization',
-  body: z
-    .object({ user_id: z.string().trim().optional(), email: email.optional(), role: rank })
+  query: endingQuery,
+  body: endingBody
+    .extend({ user_id: z.string().trim().optional(), email: email.optional(), role: rank, expected_role: expectedRole })
     .refine((body) => body.user_id || body.email, 'needs user_id or email'),
-  reply: memberReply,
+  reply: memberReply.extend(endedReply.shape),
   handle: (request) =>
     changeAsAdminOf('project', request, async (organization) => {
       const [{ transaction, project }, { body }] = [organization, request];
@@ -47,10 +51,13 @@ export const setTeamRole = route({
         body.user_id || body.email || '',
       );
       if (body.email && body.email !== member.email) {
-        throw new ApiError('bad_request', 'user_id and email name different people; give one of them.');
+        throw new ApiError('bad_request', 'user_id and email name different people; give one of them.', {
+          reason: 'different_people',
+        });
       }
       const [{ user_id, email }, { role }] = [member, body];
       const before = (await removeOverride(organization, user_id)) ?? member.role;
+      requireExpectedRole(email, before, body.expected_role);
       requireBoth(organization, before, role);
       const { created_at } = await transaction
         .insertInto('team_roles')
@@ -58,8 +65,13 @@ export const setTeamRole = route({
         .returning('created_at')
         .executeTakeFirstOrThrow();
       await audit(transaction, request, 'team.role_set', { user_id, email, from: before, to: role });
-      await settleRoleChange(request, organization, user_id);
-      return { user_id, email, role, created_at };
+      return {
+        user_id,
+        email,
+        role,
+        created_at,
+        ...(await endAccess(request, organization, user_id, [project], body)),
+      };
     }),
 });
 
@@ -68,18 +80,19 @@ export const removeTeamRole = route({
   path: '/projects/{id}/team/{user_id}',
   summary: 'Remove an override, so that the organization role applies again',
   reach: 'organization',
-  reply: memberReply,
+  query: endingQuery.extend({ expected_role: expectedRole }),
+  reply: memberReply.extend(endedReply.shape),
   handle: (request) =>
     changeAsAdminOf('project', request, async (organization) => {
       const member = await requireMember(organization, 'user_id', request.params.user_id);
       const { user_id, email, role } = member;
       const before = await removeOverride(organization, user_id);
+      requireExpectedRole(email, before ?? role, request.query.expected_role);
       if (!before)
         throw new ApiError('not_found', `${email} has no override in this project; its team lists those who do.`);
       requireBoth(organization, before, role);
       await audit(organization.transaction, request, 'team.role_removed', { user_id, email, from: before, to: role });
-      await settleRoleChange(request, organization, user_id);
-      return member;
+      return { ...member, ...(await endAccess(request, organization, user_id, [organization.project])) };
     }),
 });
 
