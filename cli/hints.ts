@@ -3,6 +3,15 @@ type Fields = Record<string, unknown>;
 /** The commands that lead out of a failure, by its `reason`, without the leading `tenantry`. */
 export const WAYS_OUT: Record<string, (fields: Fields) => string[]> = {
   no_such_project: () => ['projects list'],
+  email_taken: () => ['login'],
+  login_required: () => ['login'],
+  invitation_required: () => ['signup --invitation <token>'],
+  no_such_member: () => ['members list'],
+  already_member: ({ email }) => [`members update ${email} --role <role>`],
+  no_such_invitation: () => ['members invitations'],
+  no_such_key: () => ['keys list'],
+  not_theirs: () => ['members access <email>'],
+  plan_exists: ({ plan }) => [`plans update ${plan}`],
   no_such_plan: () => ['plans list'],
   default_plan: () => ['plans update default'],
   no_such_blueprint: () => ['blueprints list'],

@@ -9,6 +9,7 @@ import { RANK_OF_ROLE } from '../accounts/principal.js';
 import { requireRankEverywhere } from '../accounts/ranks.js';
 import { requireScope } from '../http/authenticate.js';
 import { label, word } from '../http/fields.js';
+import { invalidInput } from '../http/input.js';
 import { route } from '../http/route.js';
 import { describeKey, keyReply, SCOPE_TYPES } from './describe-key.js';
 import { boundedExpiry, expiryInput } from './expiry.js';
@@ -83,26 +84,16 @@ async function resolveScope(
   type: (typeof SCOPE_TYPES)[number],
   names: string[],
 ): Promise<string[]> {
+  const refusal = (message: string): ApiError => invalidInput({ path: ['scope_values'], message });
   if (type === 'organization' || type === 'project') {
     if (names.length === 0) return [];
-    throw new ApiError('bad_request', `scope_values: must be empty for scope_type ${type}.`, {
-      reason: 'scope_takes_no_names',
-      scope_type: type,
-    });
+    throw refusal(`must be empty for a key of ${type} scope`);
   }
-  if (names.length === 0)
-    throw new ApiError('bad_request', `scope_values: must name at least one ${type}.`, {
-      reason: 'scope_needs_names',
-      scope_type: type,
-    });
+  if (names.length === 0) throw refusal(`must name at least one ${type}`);
   const things = catalog.selectFrom(`${type}s`).select(['id', 'name']).where('project_id', '=', projectId);
   const found = await things.where('name', 'in', names).execute();
   const ids = new Map(found.map(({ id, name }) => [name, id]));
   const missing = names.find((name) => !ids.has(name));
   if (missing === undefined) return [...ids.values()];
-  throw new ApiError(
-    'bad_request',
-    `scope_values: this project has no ${type} ${JSON.stringify(missing)}; create it first.`,
-    { reason: 'unknown_in_scope', kind: type, name: missing },
-  );
+  throw refusal(`must name what exists, and this project has no ${type} ${JSON.stringify(missing)}`);
 }

@@ -8,7 +8,7 @@ export const expiryInput = timeInput.refine((time) => time.getTime() > Date.now(
 export function boundedExpiry({ key }: Principal, asked: Date | null | undefined): Date | null {
   if (key?.expires_at && asked && asked > key.expires_at) {
     const end = key.expires_at.toISOString();
-    throw new ApiError('forbidden', `expires_at: must not be after ${end}, when the calling key expires.`, {
+    throw new ApiError('forbidden', `The expiry must not be after ${end}, when the calling key expires.`, {
       reason: 'outlives_caller',
       expires_at: end,
     });

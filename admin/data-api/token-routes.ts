@@ -7,6 +7,7 @@ import { changeAsAdminOf } from '../accounts/organization.js';
 import { audit } from '../audit/record.js';
 import { boundedExpiry, expiryInput } from '../credentials/expiry.js';
 import { isUuid, label, timestamp, word } from '../http/fields.js';
+import { invalidInput } from '../http/input.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import { planOf } from '../projects/plans.js';
@@ -149,10 +150,9 @@ async function idsOf(
   const found = await ofProject.select(['id', 'name']).where('name', 'in', names).execute();
   const missing = names.find((name) => !found.some((row) => row.name === name));
   if (missing)
-    throw new ApiError('bad_request', `${table}: this project has none named "${missing}"; check the name.`, {
-      reason: 'unknown_in_scope',
-      kind: table === 'tenants' ? 'tenant' : 'branch',
-      name: missing,
+    throw invalidInput({
+      path: [table],
+      message: `must name what exists, and this project has none named "${missing}"`,
     });
   return found.map(({ id }) => id);
 }

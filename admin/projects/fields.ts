@@ -70,8 +70,12 @@ export const newProject = projectChanges.extend({ name: label, env: environment.
 export function requireQuotaWithin(plan: Plan, gib: number): void {
   const most = plan.max_storage_quota_gib;
   if (gib <= most) return;
-  throw new ApiError('forbidden', `storage_quota_gib: the plan allows at most ${most}; ask the operator for more.`, {
-    reason: 'quota_above_plan',
-    limit: most,
-  });
+  throw new ApiError(
+    'forbidden',
+    `The plan allows a storage quota of at most ${most} GiB; ask the operator for more.`,
+    {
+      reason: 'quota_above_plan',
+      limit: most,
+    },
+  );
 }

@@ -91,7 +91,11 @@ const createPlan = openRoute('operator', {
   async handle({ services, body }) {
     const insert = services.catalog.insertInto('plans').values(body).returningAll();
     const plan = await insert.onConflict((conflict) => conflict.doNothing()).executeTakeFirst();
-    if (!plan) throw new ApiError('conflict', `Plan "${body.name}" exists; PATCH /plans/${body.name} changes it.`);
+    if (!plan)
+      throw new ApiError('conflict', `Plan "${body.name}" exists; change it, or choose another name.`, {
+        reason: 'plan_exists',
+        plan: body.name,
+      });
     return plan;
   },
 });

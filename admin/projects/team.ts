@@ -51,7 +51,7 @@ export const setTeamRole = route({
         body.user_id || body.email || '',
       );
       if (body.email && body.email !== member.email) {
-        throw new ApiError('bad_request', 'user_id and email name different people; give one of them.', {
+        throw new ApiError('bad_request', 'The id and the address name different people; give one of them.', {
           reason: 'different_people',
         });
       }

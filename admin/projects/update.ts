@@ -6,6 +6,7 @@ import { changeAsAdminOf, type LockedOrganization } from '../accounts/organizati
 import { rankInOrganization, rankInProject, requireRank } from '../accounts/ranks.js';
 import { audit, withPrevious } from '../audit/record.js';
 import { timeInput } from '../http/fields.js';
+import { invalidInput } from '../http/input.js';
 import { route } from '../http/route.js';
 import { requireUnchanged, timeAfter } from '../http/unchanged.js';
 import { describeProject, projectReply } from './describe.js';
@@ -52,10 +53,7 @@ async function checkChanges(
   changes: Changes,
 ): Promise<void> {
   const field = (['app_key', 'env'] as const).find((fixed) => fixed in changes);
-  if (field) {
-    const message = `${field}: never changes; create another project instead.`;
-    throw new ApiError('bad_request', message, { reason: 'immutable_field', field });
-  }
+  if (field) throw invalidInput({ path: [field], message: 'never changes; create another project instead' });
   if (changes.is_default === false) {
     const message = 'One project is always the default; make another the default instead.';
     throw new ApiError('bad_request', message, { reason: 'default_required' });

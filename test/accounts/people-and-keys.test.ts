@@ -5,6 +5,7 @@ import { until } from '../support/wait.js';
 import { addMember, inProject, logIn, mint, outcome } from './people.js';
 
 const node = await startTenantry(t, { env: { TENANTRY_TRUSTED_PROXIES: '127.0.0.1' } });
+const DEAD_INVITATION = '403 forbidden invitation_invalid';
 const roleOf = async (api: typeof node.api) => (await api.get('/whoami')).role;
 
 t.test('signup and login', async (t) => {
@@ -14,7 +15,7 @@ t.test('signup and login', async (t) => {
   t.match(account.proxyPassword, /^tdb_[0-9a-f]{32}$/);
   const me = { email: 'ada@example.com', project_id: account.projectId, project_name: 'My Project', is_owner: true };
   t.has(await account.get('/whoami'), { ...me, role: 'admin', scope_type: 'organization' });
-  t.equal(await outcome(node.api, 'POST', '/signup', login), '409 conflict');
+  t.equal(await outcome(node.api, 'POST', '/signup', login), '409 conflict email_taken');
   t.equal(
     await outcome(node.api, 'POST', '/signup', { email: 'b@example.com', password: '1234567' }),
     '400 bad_request',
@@ -38,7 +39,10 @@ t.test('signup and login', async (t) => {
 
   const other = await logIn(account, login);
   const change = { current_password: login.password, new_password: 'a new password' };
-  t.equal(await outcome(session, 'POST', '/change-password', { ...change, current_password: 'x' }), '403 forbidden');
+  t.equal(
+    await outcome(session, 'POST', '/change-password', { ...change, current_password: 'x' }),
+    '403 forbidden wrong_password',
+  );
   await session.post('/change-password', change);
   t.equal(await outcome(other, 'GET', '/whoami'), '401 unauthorized', 'a new password ends the other logins');
   t.equal(await outcome(node.api, 'POST', '/login', login), '401 unauthorized');
@@ -74,28 +78,31 @@ t.test('invitations', async (t) => {
   const replaced = await invite(outsider.login.email);
   t.equal((await node.api.post('/login', outsider.login)).projects.length, 1, 'an address alone admits no one');
   const expired = await invite(outsider.login.email);
-  t.equal(await accept(replaced), '403 forbidden');
+  t.equal(await accept(replaced), DEAD_INVITATION);
   await node.catalog('UPDATE invitations SET expires_at = now() WHERE email = $1', [outsider.login.email]);
-  t.equal(await accept(expired), '403 forbidden');
+  t.equal(await accept(expired), DEAD_INVITATION);
   const foreign = await invite('someone.else@example.com');
-  t.equal(await accept(foreign), '403 forbidden');
+  t.equal(await accept(foreign), DEAD_INVITATION);
   const { invitations } = await owner.get('/invitations');
   t.same(
     invitations.map(({ email }: any) => email),
     ['someone.else@example.com'],
   );
-  t.equal(await outcome(outsider, 'DELETE', `/invitations/${invitations[0].id}`), '404 not_found');
+  t.equal(await outcome(outsider, 'DELETE', `/invitations/${invitations[0].id}`), '404 not_found no_such_invitation');
   await owner.delete(`/invitations/${invitations[0].id}`);
   const withdrawn = { email: invitations[0].email, password: 'long enough', invitation_token: foreign };
-  t.equal(await outcome(node.api, 'POST', '/signup', withdrawn), '403 forbidden');
+  t.equal(await outcome(node.api, 'POST', '/signup', withdrawn), DEAD_INVITATION);
 
   const token = await invite(outsider.login.email, 'member');
-  t.same((await Promise.all([accept(token), accept(token)])).sort(), ['200 ok', '403 forbidden'], 'it works once');
+  t.same((await Promise.all([accept(token), accept(token)])).sort(), ['200 ok', DEAD_INVITATION], 'it works once');
   const session = await logIn(outsider, outsider.login);
   t.equal(await roleOf(session), 'admin');
   t.equal(await roleOf(inProject(session, owner.projectId)), 'write');
   t.equal(await outcome(inProject(outsider, owner.projectId), 'GET', '/whoami'), '404 not_found', 'keys stay at home');
-  t.equal(await outcome(owner, 'POST', '/members', { email: outsider.login.email, role: 'admin' }), '409 conflict');
+  t.equal(
+    await outcome(owner, 'POST', '/members', { email: outsider.login.email, role: 'admin' }),
+    '409 conflict already_member',
+  );
 
   const viewer = await addMember(owner, 'viewer');
   t.has(await viewer.key.get('/whoami'), { project_id: owner.projectId, role: 'read' }, 'a signup key is no stronger');
@@ -117,7 +124,7 @@ t.test('demoting and removing take effect at once, on logins, keys and invitatio
   await owner.patch(`/members/${admin.id}`, { role: 'viewer' });
   t.same(await Promise.all(all.map(roleOf)), Array(4).fill('read'));
   await t.rejects(query(wire, 'INSERT INTO notes VALUES (2)'), { code: '42501' });
-  t.equal(await outcome(node.api, 'POST', '/signup', { ...pending, invitation_token }), '403 forbidden');
+  t.equal(await outcome(node.api, 'POST', '/signup', { ...pending, invitation_token }), DEAD_INVITATION);
 
   await owner.patch(`/members/${admin.id}`, { role: 'owner' });
   t.has(await second.api.get('/whoami'), { role: 'admin', is_owner: true }, 'keys recover with their creator');
@@ -198,7 +205,10 @@ t.test('overrides, and the ways round them', async (t) => {
   }
   await owner.delete(`${team}/${viewer.id}`);
   t.equal(await roleOf(key.api), 'read');
-  t.equal(await outcome(owner, 'POST', team, { email: 'stranger@example.com', role: 'viewer' }), '404 not_found');
+  t.equal(
+    await outcome(owner, 'POST', team, { email: 'stranger@example.com', role: 'viewer' }),
+    '404 not_found no_such_member',
+  );
 });
 
 t.test('live and test keys', async (t) => {
@@ -262,7 +272,7 @@ t.test('keys', async (t) => {
   t.equal(await outcome(pinned.api, 'GET', '/apikeys?all_projects=true'), '403 scope_denied');
   t.equal(await outcome(pinned.api, 'DELETE', `/apikeys/${own.id}`), '403 scope_denied');
   const elsewhere = account.as((await account.post('/projects', { name: 'Other' })).api_key);
-  t.equal(await outcome(elsewhere, 'DELETE', `/apikeys/${pinned.id}`), '404 not_found');
+  t.equal(await outcome(elsewhere, 'DELETE', `/apikeys/${pinned.id}`), '404 not_found no_such_key');
   t.same([(await account.get('/apikeys')).count, (await account.get('/apikeys?all_projects=true')).count], [3, 4]);
 
   await account.delete(`/apikeys/${scoped.id}`);
@@ -273,7 +283,7 @@ t.test('keys', async (t) => {
   const brief = await mint(account, 'admin', 'project', { expires_at });
   t.equal((await mint(brief.api, 'admin', 'project')).expires_at, expires_at, 'a key cannot outlive itself');
   const later = { ...wide, scope_type: 'project', expires_at: '2999-01-01T00:00:00Z' };
-  t.equal(await outcome(brief.api, 'POST', '/apikeys', later), '403 forbidden');
+  t.equal(await outcome(brief.api, 'POST', '/apikeys', later), '403 forbidden outlives_caller');
   await node.catalog('UPDATE api_keys SET expires_at = now() WHERE id = $1', [brief.id]);
   await until('the key expires', async () => (await brief.api.call('GET', '/whoami')).status === 401);
 
