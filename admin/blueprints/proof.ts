@@ -3,17 +3,21 @@ import type { Change, Step, Transactions } from '../../shared/catalog/tables/blu
 import { ApiError } from '../../shared/errors.js';
 import { type PlacedDatabase, withDatabase } from '../servers/connections.js';
 import type { Services } from '../services.js';
+import { clockSince } from './comparer.js';
 import type { Draft } from './draft.js';
+import { tryOnOtherServers } from './other-servers.js';
 import { changesIn } from './queue.js';
 import { applyVersions, StepFailure } from './schema/apply.js';
+import { differencesInMeaning, withoutReprints } from './schema/equivalence.js';
 import { compareShapes, type Difference, describeDifferences, excerpt, readShape, type Shape } from './schema/shape.js';
-import { stepOf } from './schema/steps.js';
+import { BOUND_STATEMENTS, stepOf } from './schema/steps.js';
+import { readProgress } from './schema/version-record.js';
+import { stepsOf } from './schema/version-steps.js';
 import { withScratch } from './templates.js';
 import { versionName } from './version-name.js';
+import { nextVersionNumber } from './versions.js';
 
 const DIFFERENCES_NAMED = 5;
-/** A replay meets hardly any rows, so a statement that takes this long would never end. */
-const BOUND_STATEMENTS = "SET statement_timeout = '2min'";
 
 export interface Proof {
   steps: Step[];
@@ -22,28 +26,40 @@ export interface Proof {
   transactions: Transactions;
 }
 
-/** Replays a draft onto a database at the previous version. Throws unless that then has the workspace's schema. */
+/**
+ * Replays a draft onto a database at the previous version. Throws unless that then has the workspace's schema.
+ * Without `asked`, the version is one transaction unless a step commits in batches.
+ */
 export async function prove(
   services: Services,
   draft: Draft,
   database: PlacedDatabase,
-  transactions: Transactions = 'single',
+  asked?: Transactions,
 ): Promise<Proof> {
-  const steps = draft.changes.map(stepOf);
-  const shape = await withDatabase(services, database, 'owner', async (client) => {
-    const { number } = draft.previous;
+  const { workspace, server } = draft;
+  const previous = draft.previous.number;
+  const steps = stepsOf(draft.changes);
+  const version = {
+    number: await nextVersionNumber(services.catalog, workspace.id),
+    steps,
+    transactions: asked ?? 'single',
+  };
+  const since = await clockSince(services, workspace, previous, steps);
+  const { shape, differences } = await withDatabase(services, database, 'owner', async (client) => {
+    const start = { version: previous, stepsDone: 0 };
     try {
       await client.query(BOUND_STATEMENTS);
-      await applyVersions(client, { version: number, stepsDone: 0 }, [{ number: number + 1, steps }]);
-      const replayed = await readShape(client);
-      const history = [...draft.history.steps].flatMap(([table, step]) =>
-        replayed.parts[`table ${table}`] ? step : [],
-      );
+      await applyVersions(client, start, [version]).catch(async (error: unknown) => {
+        if (asked || !(error instanceof StepFailure && error.triedToCommit)) throw error;
+        version.transactions = 'as_written';
+        await applyVersions(client, await readProgress(client), [version]);
+      });
+      const shape = await readShape(client);
+      const differences = await withoutReprints(client, shape, differencesInMeaning(shape, draft.shape, since), since);
+      const history = [...draft.history.steps].flatMap(([table, step]) => (shape.parts[`table ${table}`] ? step : []));
       steps.push(...history);
-      if (history.length > 0) {
-        await applyVersions(client, { version: number, stepsDone: 0 }, [{ number: number + 1, steps: history }]);
-      }
-      return replayed;
+      if (history.length > 0) await applyVersions(client, start, [{ number: version.number, steps: history }]);
+      return { shape, differences };
     } catch (error) {
       throw error instanceof StepFailure
         ? notReplayable(draft, error, draft.changes[steps.indexOf(error.step)])
@@ -51,7 +67,6 @@ export async function prove(
     }
   });
 
-  const differences = compareShapes(shape, draft.shape);
   const omitted = await changesIn(services.catalog, draft.workspace.id, 'omitted');
   const unasked =
     differences.length > 0 && omitted.length > 0 ? await unexplained(services, draft, differences) : differences;
@@ -61,8 +76,9 @@ export async function prove(
       .filter(({ version }) => version === null)
       .map(({ statement }) => `${excerpt(statement)} was taken off the queue, so tenants do not get it.`),
     ...describeDifferences(differences).map((phrase) => `In the workspace, ${phrase}.`),
+    ...(await tryOnOtherServers(services, { workspace, server, previous, versions: [version] })),
   ];
-  return { steps, shape, warnings, transactions };
+  return { steps, shape, warnings, transactions: version.transactions };
 }
 
 /** The differences that would remain had nothing ever been taken off the queue. */
@@ -84,17 +100,25 @@ export async function replayEach(client: pg.Client, changes: Change[]): Promise<
   const failed: Change[] = [];
   await client.query(`${BOUND_STATEMENTS}; SET synchronous_commit = off`);
   for (const change of changes) {
-    await applyVersions(client, { version: 0, stepsDone: 0 }, [{ number: 1, steps: [stepOf(change)] }]).catch(
-      (error) => {
-        if (!(error instanceof StepFailure)) throw error;
-        failed.push(change);
-      },
-    );
+    await applyVersions(client, { version: 0, stepsDone: 0 }, [
+      { number: 1, steps: [stepOf(change)], transactions: 'as_written' },
+    ]).catch((error) => {
+      if (!(error instanceof StepFailure)) throw error;
+      failed.push(change);
+    });
   }
   return failed;
 }
 
 function notReplayable({ workspace, previous }: Draft, failure: StepFailure, change: Change | undefined): ApiError {
+  if (failure.triedToCommit) {
+    return new ApiError(
+      'conflict',
+      `${excerpt(failure.step.sql)} commits as it goes, which it cannot do inside a version's one transaction. ` +
+        'Deploy with transactions as_written.',
+      { reason: 'needs_as_written', blueprint: workspace.name, change_id: change?.id },
+    );
+  }
   const wayOut = change
     ? `Keep the data step that it needs, or take it off the queue with DELETE /workspaces/${workspace.name}/diff/${change.id}.`
     : "Queue the changes to the migration tool's table.";

@@ -3,13 +3,15 @@ import type pg from 'pg';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Server, Workspace } from '../../shared/catalog/tables/core.js';
 import { Turns } from '../../shared/concurrency.js';
-import { codeOf } from '../../shared/errors.js';
+import { ApiError, codeOf } from '../../shared/errors.js';
 import { type PlacedDatabase, withDatabase } from '../servers/connections.js';
 import { createDatabase, discardDatabase, keepDatabase, type NewDatabase } from '../servers/databases.js';
 import { nodeState, type Services } from '../services.js';
-import { applyVersions } from './schema/apply.js';
+import { applyVersions, StepFailure } from './schema/apply.js';
+import { excerpt } from './schema/shape.js';
 import { createTruncateSql } from './schema/truncate.js';
 import { createRecordSql } from './schema/version-record.js';
+import { versionName } from './version-name.js';
 import { readSteps, releasedVersion } from './versions.js';
 
 const NO_SUCH_DATABASE = '3D000';
@@ -139,6 +141,21 @@ async function copyTemplate(
     return database;
   } catch (error) {
     await discardDatabase(services.catalog, database.id).catch(() => {});
-    throw error;
+    throw error instanceof StepFailure ? cannotRun(place, error) : error;
   }
+}
+
+/** Every version has run on an empty database, so it is the server that lacks something. */
+function cannotRun({ server: { id, region }, version }: VersionPlace, failure: StepFailure): ApiError {
+  return new ApiError(
+    'conflict',
+    `Server ${id} in ${region} cannot run version ${versionName(version)}: ${excerpt(failure.step.sql)} fails: ` +
+      `${failure.message}. Choose another region, or have the operator upgrade or drain that server.`,
+    {
+      reason: 'unsupported_on_server',
+      version: versionName(version),
+      servers: [{ id, region }],
+      sqlstate: failure.code,
+    },
+  );
 }

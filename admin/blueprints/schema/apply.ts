@@ -1,11 +1,12 @@
 import type pg from 'pg';
 import type { Step, Transactions } from '../../../shared/catalog/tables/blueprints.js';
-import { codeOf, isUnreachable, messageOf } from '../../../shared/errors.js';
 import { runConcurrentStep } from './concurrent-step.js';
-import { replaceKeyword, runDiscardingRows, settingsSql } from './steps.js';
+import { blame, StepFailure } from './step-failure.js';
+import { withoutConcurrently } from './steps.js';
+import { runTransaction } from './transaction.js';
 import { type Progress, recordSql } from './version-record.js';
 
-const UNSAFE_NEW_ENUM_VALUE = '55P04';
+export { StepFailure };
 
 export interface VersionSteps {
   number: number;
@@ -15,22 +16,9 @@ export interface VersionSteps {
   run_rows?: Step[] | null;
 }
 
-/** PostgreSQL rejected a step. Nothing of its transaction remains. */
-export class StepFailure extends Error {
-  readonly code: string | undefined;
-
-  constructor(
-    readonly step: Step,
-    cause: unknown,
-  ) {
-    super(messageOf(cause), { cause });
-    this.code = codeOf(cause);
-  }
-}
-
 /**
- * Takes a database from `progress` through each later one of `versions`, on the owner's connection.
- * A version is one transaction unless PostgreSQL cannot run it so; then each commit records how far it has come.
+ * Takes a database from `progress` through each later one of `versions`, on the owner's connection. A version is one
+ * transaction unless it is `as_written` or PostgreSQL cannot run it so; then each commit records how far it has come.
  */
 export async function applyVersions(
   client: pg.Client,
@@ -38,47 +26,59 @@ export async function applyVersions(
   versions: VersionSteps[],
   lockTimeoutMs = 0,
 ): Promise<void> {
-  for (const { number, steps } of versions) {
+  let { version: whole, stepsDone: done } = progress;
+  for (const { number, steps, transactions } of versions) {
     if (number <= progress.version) continue;
-    const recordAt = (done: number): string =>
-      recordSql(done === steps.length ? { version: number, stepsDone: 0 } : { version: number - 1, stepsDone: done });
-    let done = number === progress.version + 1 ? progress.stepsDone : 0;
+    if (done > 0 && number !== (progress.partOf ?? whole + 1)) {
+      throw new Error('it holds a part of a version that is withdrawn; roll it back');
+    }
+    const recordAt = (stepsDone: number): string =>
+      recordSql(
+        stepsDone === steps.length ? { version: number, stepsDone: 0 } : { version: whole, stepsDone, partOf: number },
+      );
     do {
-      const step = steps[done];
-      if (step?.concurrent) {
-        await runConcurrentStep(client, step).catch(blame(step));
-        await client.query(recordAt(++done));
-      } else {
-        const from = done;
-        done += await commitLongestRun(client, steps.slice(from), (count) => recordAt(from + count), lockTimeoutMs);
-      }
+      const from = done;
+      const part = { steps: steps.slice(from), asWritten: transactions === 'as_written', lockTimeoutMs };
+      done += await commitFirstSteps(client, part, (count) => recordAt(from + count));
     } while (done < steps.length);
+    [whole, done] = [number, 0];
   }
 }
 
-/** Commits as many of the first steps as one transaction can hold, and resolves to their number. */
-async function commitLongestRun(
+/** Commits as many of the first steps as belong in one transaction, and resolves to their number. */
+async function commitFirstSteps(
   client: pg.Client,
-  steps: Step[],
+  { steps, asWritten, lockTimeoutMs }: { steps: Step[]; asWritten: boolean; lockTimeoutMs: number },
   recordAfter: (count: number) => string,
-  lockTimeoutMs: number,
 ): Promise<number> {
-  const concurrent = steps.findIndex((step) => step.concurrent);
-  let run = concurrent < 0 ? steps : steps.slice(0, concurrent);
+  const runAlone = async (step: Step): Promise<number> => {
+    await runConcurrentStep(client, step).catch(blame(step));
+    await client.query(recordAfter(1));
+    return 1;
+  };
+  if (steps[0]?.concurrent) return runAlone(steps[0]);
+  const last = steps.findIndex((step, index) => (asWritten && step.commits) || steps[index + 1]?.concurrent);
+  let run = last < 0 ? steps : steps.slice(0, last + 1);
   for (;;) {
     try {
       await runTransaction(client, run, lockTimeoutMs, `${recordAfter(run.length)} COMMIT`);
       return run.length;
     } catch (error) {
-      if (!needsEnumCommit(error)) throw error;
-      const added = run.slice(0, run.indexOf(error.step)).findLastIndex((step) => step.addsEnumValue);
-      if (added < 0) throw error;
-      run = run.slice(0, added + 1);
+      if (!(error instanceof StepFailure)) throw error;
+      const before = run.slice(0, run.indexOf(error.step));
+      // Whether a block or procedure commits shows only when it tries to.
+      if (asWritten && error.triedToCommit) {
+        if (before.length === 0) return runAlone(error.step);
+        run = before;
+      } else {
+        run = before.slice(0, before.findLastIndex((step) => step.addsEnumValue) + 1);
+        if (!error.usedNewEnumValue || run.length === 0) throw error;
+      }
     }
   }
 }
 
-/** Runs what `applyVersions` would, and rolls it back. It cannot see past the first use of a new enum value. */
+/** Runs what `applyVersions` would in one transaction, and rolls it back. It stops where a commit is needed. */
 export async function rehearseVersions(
   client: pg.Client,
   progress: Progress,
@@ -88,43 +88,8 @@ export async function rehearseVersions(
   const steps = versions
     .flatMap(({ number, steps }) => (number > progress.version ? steps : []))
     .slice(progress.stepsDone)
-    .map((step) => (step.concurrent ? { ...step, sql: replaceKeyword(step.sql, 'concurrently', '') } : step));
+    .map(withoutConcurrently);
   await runTransaction(client, steps, lockTimeoutMs, 'ROLLBACK').catch((error: unknown) => {
-    if (!needsEnumCommit(error)) throw error;
+    if (!(error instanceof StepFailure && (error.usedNewEnumValue || error.triedToCommit))) throw error;
   });
-}
-
-async function runTransaction(client: pg.Client, steps: Step[], lockTimeoutMs: number, ending: string): Promise<void> {
-  let unsent = `BEGIN; SET LOCAL lock_timeout = ${lockTimeoutMs};`;
-  let settings = '';
-  try {
-    for (const [index, step] of steps.entries()) {
-      const wanted = settingsSql(step);
-      if (wanted !== settings) unsent += wanted;
-      settings = wanted;
-      if (step.kind === 'data' && steps[index - 1]?.kind !== 'data') unsent += 'SET CONSTRAINTS ALL DEFERRED;';
-      // Some settings govern how a message is read, so they cannot share one with the step.
-      if (unsent) await client.query(unsent);
-      unsent = '';
-      await runDiscardingRows(client, step.runAs ?? step.sql).catch(blame(step));
-      // A table with checks still pending cannot be altered.
-      if (step.kind === 'data' && steps[index + 1]?.kind !== 'data') {
-        await client.query('SET CONSTRAINTS ALL IMMEDIATE').catch(blame(step));
-      }
-    }
-    await client.query(unsent + ending);
-  } catch (error) {
-    await client.query('ROLLBACK').catch(() => {});
-    throw error;
-  }
-}
-
-function blame(step: Step): (error: unknown) => never {
-  return (error) => {
-    throw isUnreachable(error) ? error : new StepFailure(step, error);
-  };
-}
-
-function needsEnumCommit(error: unknown): error is StepFailure {
-  return error instanceof StepFailure && error.code === UNSAFE_NEW_ENUM_VALUE;
 }

@@ -1,9 +1,9 @@
 import type pg from 'pg';
 import type { Step } from '../../../shared/catalog/tables/blueprints.js';
 import { codeOf } from '../../../shared/errors.js';
-import { replaceKeyword, settingsSql } from './steps.js';
+import { replaceKeyword, runDiscardingRows, settingsSql } from './steps.js';
 
-/** These wait for older transactions to end, but hold up no one meanwhile. */
+/** These wait for older transactions to end, but lock no table against others meanwhile. */
 const LOCK_WAIT = '60s';
 const NOT_IN_REQUIRED_STATE = '55000';
 const UNDEFINED_TABLE = '42P01';
@@ -13,7 +13,8 @@ export async function runConcurrentStep(client: pg.Client, step: Step): Promise<
   await client.query(`${settingsSql(step)} SET lock_timeout = '${LOCK_WAIT}'`);
   if (step.concurrent === 'create-index') await buildIndex(client, step);
   else if (step.concurrent === 'detach-partition') await detachPartition(client, step);
-  else await client.query(step.sql);
+  else await runDiscardingRows(client, step.sql);
+  await client.query(`RESET ROLE; ${step.endsTemporary ? 'DISCARD TEMP' : ''}`);
 }
 
 async function buildIndex(client: pg.Client, { sql, index = '' }: Step): Promise<void> {

@@ -3,10 +3,13 @@ import type pg from 'pg';
 import type { StoredShape } from '../../../shared/catalog/tables/blueprints.js';
 
 const SHAPE = readFileSync(new URL('./shape.sql', import.meta.url), 'utf8');
+const EXCERPT_LENGTH = 160;
+const CONTEXT_LENGTH = 40;
 const LOCK_WAIT = '5s';
 /** Definitions must print alike everywhere. Compiling the query would take far longer than running it. */
 const NEUTRAL_SETTINGS = `SET search_path = pg_catalog; SET TimeZone = UTC; SET DateStyle = ISO;
-  SET IntervalStyle = postgres; SET standard_conforming_strings = on; SET jit = off; SET lock_timeout = '${LOCK_WAIT}'`;
+  SET IntervalStyle = postgres; SET standard_conforming_strings = on; SET bytea_output = hex;
+  SET extra_float_digits = 1; SET quote_all_identifiers = off; SET jit = off; SET lock_timeout = '${LOCK_WAIT}'`;
 
 /** A table, a column, a default, a grant: see `shape.sql`. */
 export interface Part {
@@ -36,6 +39,12 @@ export async function readShape(client: pg.Client): Promise<Shape> {
   return { major: version.rows[0].major, parts, details };
 }
 
+/** One part as it is now, in a session on which `readShape` has run. */
+export async function readDefinition(client: pg.Client, { kind, name }: Part): Promise<string | undefined> {
+  const one = `SELECT definition FROM (${SHAPE}) part WHERE kind = $1 AND name = $2`;
+  return (await client.query<Part>(one, [kind, name])).rows[0]?.definition;
+}
+
 export function compareShapes(expected: StoredShape, actual: StoredShape): Difference[] {
   return [...new Set([...Object.keys(expected.parts), ...Object.keys(actual.parts)])]
     .map((label) => ({ label, expected: expected.parts[label], actual: actual.parts[label] }))
@@ -60,12 +69,24 @@ export function describeDifferences(differences: Difference[]): string[] {
     .filter(({ label }) => !follows(label))
     .map(({ label, expected, actual }) => {
       if (actual === undefined) return `${label} is missing`;
-      return expected === undefined ? `${label} is extra` : `${label} is ${excerpt(actual)}, not ${excerpt(expected)}`;
+      if (expected === undefined) return `${label} is extra`;
+      const [is, not] = fromFirstDifference(actual, expected);
+      return `${label} is ${is}, not ${not}`;
     });
+}
+
+/** Quotes two texts. Long ones are quoted from a little ahead of where they part. */
+function fromFirstDifference(...texts: [string, string]): string[] {
+  const [a = '', b = ''] = texts.map((text) => text.replace(/\s+/g, ' ').trim());
+  if (a === b) return texts.map((text, index) => `${excerpt(text)}${index > 0 ? ' (they differ in spacing)' : ''}`);
+  let same = 0;
+  while (a[same] === b[same]) same++;
+  const start = same < EXCERPT_LENGTH - CONTEXT_LENGTH ? 0 : same - CONTEXT_LENGTH;
+  return [a, b].map((text) => excerpt(start > 0 ? `…${text.slice(start).replace(/^\p{Surrogate}/u, '')}` : text));
 }
 
 /** Enough of a statement to know it by, in quotes. */
 export function excerpt(sql: string): string {
   const line = sql.slice(0, 1000).replace(/\s+/g, ' ').trim();
-  return `"${line.length > 160 ? `${[...line].slice(0, 160).join('')}…` : line}"`;
+  return `"${line.length > EXCERPT_LENGTH ? `${[...line].slice(0, EXCERPT_LENGTH).join('')}…` : line}"`;
 }

@@ -2,6 +2,11 @@ import pg from 'pg';
 import type { Change, Step } from '../../../shared/catalog/tables/blueprints.js';
 import { outline, replaceWords } from '../statement-words.js';
 
+export type StepSource = Pick<Change, 'statement' | 'kind' | 'settings' | 'facts'>;
+
+/** A replay meets hardly any rows, so a statement that takes this long would never end. */
+export const BOUND_STATEMENTS = "SET statement_timeout = '2min'";
+
 const CONCURRENT: [RegExp, Step['concurrent']][] = [
   [/^create (unique )?index concurrently /, 'create-index'],
   [/^drop index concurrently /, 'drop-index'],
@@ -10,9 +15,9 @@ const CONCURRENT: [RegExp, Step['concurrent']][] = [
 
 /** Forced row security hides rows from the owner, so a table made from a query would lack them in silence. */
 const COPIES_ROWS = /^(create (unlogged )?table .*\bas\b|select |with )/;
-const LIFT_FORCED_SECURITY = `SELECT pg_catalog.set_config('tenantry.forced',
+export const LIFT_FORCED_SECURITY = `SELECT pg_catalog.set_config('tenantry.forced',
   ARRAY(SELECT oid FROM pg_catalog.pg_class WHERE relforcerowsecurity)::text, true); ${onForcedTables('NO FORCE')}`;
-const RESTORE_FORCED_SECURITY = onForcedTables('FORCE');
+export const RESTORE_FORCED_SECURITY = onForcedTables('FORCE');
 
 function onForcedTables(action: string): string {
   return `DO $$ DECLARE forced regclass; BEGIN
@@ -22,7 +27,7 @@ function onForcedTables(action: string): string {
   END $$`;
 }
 
-export function stepOf({ statement, kind, settings, facts }: Change): Step {
+export function stepOf({ statement, kind, settings, facts }: StepSource): Step {
   if (kind === 'data') return { sql: statement, kind, settings };
   const form = outline(statement);
   const concurrent = CONCURRENT.find(([pattern]) => pattern.test(form))?.[1];
@@ -52,6 +57,11 @@ function withIfExists(sql: string, concurrent: Step['concurrent']): string {
   return replaceKeyword(sql, after, `${after.toUpperCase()} IF EXISTS`);
 }
 
+/** The same change, for a transaction. */
+export function withoutConcurrently(step: Step): Step {
+  return step.concurrent ? { ...step, sql: replaceKeyword(step.sql, 'concurrently', ''), concurrent: undefined } : step;
+}
+
 /** Replaces the first use of a keyword. */
 export function replaceKeyword(sql: string, keyword: string, replacement: string): string {
   let uses = 0;
@@ -60,12 +70,24 @@ export function replaceKeyword(sql: string, keyword: string, replacement: string
   );
 }
 
-/** Gives a session the settings under which a step first ran. Data steps run as the agent, past row-level security. */
-export function settingsSql({ settings, kind }: Step): string {
+/**
+ * Gives a session the settings under which a step first ran. For a data step, a policy that would hide rows even from
+ * the agent raises an error.
+ */
+export function settingsSql(step: Step): string {
+  const settings = { ...step.settings, row_security: step.kind === 'data' ? 'off' : 'on' };
   const calls = Object.entries(settings).map(
     ([name, value]) => `pg_catalog.set_config(${pg.escapeLiteral(name)}, ${pg.escapeLiteral(value)}, false)`,
   );
-  return `${kind === 'data' ? 'SET ROLE NONE' : 'RESET ROLE'}; SELECT ${calls.join(', ')};`;
+  return `${mustSeeAllRows(step) ? 'SET ROLE NONE' : 'RESET ROLE'}; SELECT ${calls.join(', ')};`;
+}
+
+/**
+ * These run as the agent. PostgreSQL checks a foreign key by a query, from which forced row security would hide the
+ * rows that break it. Whatever ALTER TABLE makes belongs to the table's owner, whoever runs it.
+ */
+function mustSeeAllRows({ kind, sql }: Step): boolean {
+  return kind === 'data' || /^alter table (?!.*\bowner to\b)/.test(outline(sql));
 }
 
 /** A step may return any number of rows, which `pg` would otherwise gather in memory. */

@@ -24,11 +24,14 @@ export function createRecordSql(family: string): string {
     REVOKE ALL ON _tenantry.version FROM ${familyRole(family, 'write')};`;
 }
 
-export function recordSql({ version, stepsDone }: Progress): string {
-  return `UPDATE _tenantry.version SET version = ${version}, steps_done = ${stepsDone};`;
+export function recordSql({ version, stepsDone, partOf = version + 1 }: Progress): string {
+  const update = `UPDATE _tenantry.version SET version = ${version}, steps_done = ${stepsDone}`;
+  if (partOf === version + 1) return `${update};`;
+  return `ALTER TABLE _tenantry.version ADD IF NOT EXISTS part_of int; ${update}, part_of = ${partOf};`;
 }
 
-const READ_RECORD = 'SELECT format, version, steps_done AS "stepsDone" FROM _tenantry.version';
+/** `part_of` is there only where it was once needed, and may be left from an earlier version. */
+const READ_RECORD = 'SELECT * FROM _tenantry.version';
 
 export async function readProgress(client: pg.Client): Promise<Progress> {
   return progressOf(await client.query(READ_RECORD));
@@ -54,5 +57,6 @@ export async function lockSchema(client: pg.Client): Promise<Progress> {
 
 function progressOf({ rows: [record] }: pg.QueryResult): Progress {
   if (record?.format !== FORMAT) throw new Error('Its version record is missing, or was written by a newer Tenantry.');
-  return { version: record.version, stepsDone: record.stepsDone };
+  const { version, steps_done: stepsDone, part_of } = record;
+  return { version, stepsDone, partOf: stepsDone > 0 ? Math.max(version + 1, part_of ?? 0) : undefined };
 }

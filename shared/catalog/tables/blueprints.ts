@@ -76,6 +76,8 @@ export interface Step {
   addsEnumValue?: boolean;
   /** The workspace committed after it. */
   commits?: boolean;
+  /** No later step uses the temporary objects that exist by then. */
+  endsTemporary?: boolean;
 }
 
 /** `single`: a version is one transaction where PostgreSQL allows. `as_written`: it commits where the workspace did. */
