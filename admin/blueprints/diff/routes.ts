@@ -15,7 +15,7 @@ import { blueprintState, requireTenantMode } from '../state.js';
 import { versionName } from '../version-name.js';
 import { checkDataStep, requireComplete, runDataStep } from './data-step.js';
 import { revertChange } from './revert.js';
-import { warningsOf } from './warnings.js';
+import { diffWarnings } from './warnings.js';
 
 type ChangeRequest = ProjectRequest<unknown, unknown, 'id' | 'change_id'>;
 
@@ -60,7 +60,7 @@ export const readDiff = route({
     const state = await blueprintState(services, workspace);
     const review = await readReview(services.catalog, workspace);
     const queue = review.changes;
-    const warnings = warningsOf(queue);
+    const warnings = await diffWarnings(services, workspace, queue);
     const kept = queue.filter(({ facts }) => facts.automatic).map((step): UndecidedStep => ({ ...step, needed: true }));
     return {
       ...state,

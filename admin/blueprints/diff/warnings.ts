@@ -1,5 +1,12 @@
 import type { Change, SchemaObject } from '../../../shared/catalog/tables/blueprints.js';
+import type { Workspace } from '../../../shared/catalog/tables/core.js';
+import { withDatabase } from '../../servers/connections.js';
+import type { Services } from '../../services.js';
+import { workspaceDatabase } from '../../workspaces/store.js';
+import { changesIn } from '../queue.js';
+import { readClosedTables } from '../schema/closed-tables.js';
 import { lastName, outline, wordsOf } from '../statement-words.js';
+import { LockWatch } from './lock-warnings.js';
 
 /** By PostgreSQL's name for a kind of object, the user's. */
 const HOLDS_DATA: Record<string, string> = {
@@ -9,30 +16,46 @@ const HOLDS_DATA: Record<string, string> = {
   sequence: 'sequence',
 };
 
-/** Forms that hold a lock for as long as it takes to read the table, each with its gentler way. */
-const LONG_LOCKS: [RegExp, string][] = [
-  [/^create (unique )?index (?!concurrently)/, 'blocks writes while the index is built; use CREATE INDEX CONCURRENTLY'],
-  [
-    /\badd .*\b(primary key|unique|exclude)\b(?! using index (?!tablespace))/,
-    'blocks reads and writes while an index is built; build it with CREATE UNIQUE INDEX CONCURRENTLY, then add the constraint USING INDEX',
-  ],
-  [
-    /\badd (constraint \S+ )?(check|foreign key)\b(?!.*\bnot valid\b)/,
-    'blocks writes while every row is checked; add the constraint NOT VALID, and VALIDATE it in a later version',
-  ],
-  [/\bset not null\b/, 'blocks reads and writes while every row is checked; validate a CHECK (… IS NOT NULL) first'],
-  [/\battach partition\b/, 'blocks the partition while its rows are checked; give it a matching CHECK first'],
-  [/^refresh materialized view (?!concurrently)/, 'blocks reads while the view is refreshed; use CONCURRENTLY'],
-];
-
-const ADDS_COLUMN = /^alter table .*\badd (?!constraint|check|unique|primary|foreign|exclude|generated)/;
+const ADDS_COLUMN = /^alter table .*\badd (?!constraint|check|unique|primary|foreign|exclude|generated|not null)/;
+const MAY_CLOSE_TABLE = /^alter table .*\benable row level security\b|^(create|alter|drop) policy /;
 const RESTARTS_SEQUENCE = /^alter (sequence|table) .* restart\b/;
 const NO_BACKFILL =
   "No data step is queued between this and the table's new column. A backfill that loops over the workspace's rows leaves none; write it as one UPDATE.";
 const SEQUENCE_RESTART = 'Restarts the sequence on every tenant, whose rows may hold its next values already.';
 
+/** All that the diff warns of, for each pending change. */
+export async function diffWarnings(services: Services, workspace: Workspace, queue: Change[]): Promise<string[][]> {
+  const { catalog } = services;
+  const needsHistory = queue.some(({ statement }) => /\bset\s+not\s+null\b/i.test(statement));
+  const sealed = needsHistory ? await changesIn(catalog, workspace.id, 'sealed') : [];
+  const warnings = warningsOf(queue, sealed);
+  const suspects = queue.filter(({ kind, statement }) => kind === 'schema' && MAY_CLOSE_TABLE.test(outline(statement)));
+  if (suspects.length === 0) return warnings;
+  const database = await workspaceDatabase(catalog, workspace.id);
+  const closed = await withDatabase(services, database, 'superuser', (client) =>
+    readClosedTables(client, workspace.family),
+  );
+  for (const table of closed) {
+    const cause = suspects.findLast(({ facts }) =>
+      [...(facts.touched ?? []), ...(facts.dropped ?? [])].some(({ identity }) => ` ${identity}`.endsWith(` ${table}`)),
+    );
+    // A table that was renamed since has no change under its name.
+    const renaming = queue.find(
+      ({ statement, facts }) => facts.touched?.[0]?.identity === table && /\brename\s+to\b/i.test(statement),
+    );
+    const change = cause ?? renaming;
+    if (change) warnings[queue.indexOf(change)]?.push(closedWarning(table));
+  }
+  return warnings;
+}
+
+function closedWarning(table: string): string {
+  return `Row-level security is on for ${table} and no policy admits tenants' clients, so they can neither see nor write its rows. Add a policy.`;
+}
+
 /** What each pending change would do to a tenant that has rows and traffic, in the same order. */
-export function warningsOf(queue: Change[]): string[][] {
+export function warningsOf(queue: Change[], sealed: Change[] = []): string[][] {
+  const locks = new LockWatch(sealed.flatMap(({ kind, statement }) => (kind === 'schema' ? statement : [])));
   // No tenant can have rows in these yet.
   const newTables = new Set<string>();
   /** Tables that have got a column since the last data step. */
@@ -41,7 +64,10 @@ export function warningsOf(queue: Change[]): string[][] {
     const form = outline(change.statement);
     if (change.kind === 'data') {
       unfilled.clear();
-      return dataWarnings(form);
+      return [
+        ...(change.facts.temporary ? [] : dataWarnings(form)),
+        ...locks.warningsOf(change, form, undefined, false),
+      ];
     }
     const { touched = [], dropped = [], rewritten = [] } = change.facts;
     if (/^create ((unlogged )?table|materialized view) /.test(form))
@@ -56,7 +82,8 @@ export function warningsOf(queue: Change[]): string[][] {
       ...(RESTARTS_SEQUENCE.test(form) ? [SEQUENCE_RESTART] : []),
       ...rewritten.map(({ identity }) => `Rewrites table ${identity}, under a lock that blocks reads and writes.`),
       ...(rewritten.length > 0 && changesType(form) ? ['May lose data: values are converted to the new type.'] : []),
-      ...(isOnNewTable ? [] : [...lockWarnings(form), ...rowWarnings(form)]),
+      ...locks.warningsOf(change, form, table, isOnNewTable),
+      ...(isOnNewTable ? [] : rowWarnings(form)),
     ];
   });
 }
@@ -69,17 +96,10 @@ function lossWarning({ type, identity }: SchemaObject): string {
   return `Loses data: drops ${HOLDS_DATA[type]} ${identity} with all that it holds.`;
 }
 
-function lockWarnings(form: string): string[] {
-  if (!/^(alter (table|domain)|create (unique )?index|refresh) /.test(form)) return [];
-  return LONG_LOCKS.filter(([pattern]) => clauses(form).some((clause) => pattern.test(clause))).map(
-    ([, effect]) => `Holds a long lock: ${effect}.`,
-  );
-}
-
 function rowWarnings(form: string): string[] {
   const needsValue = (clause: string): boolean =>
     /\badd (?!constraint\b).* not null\b/.test(clause) && !/\b(default|generated|(big|small)?serial)\b/.test(clause);
-  if (!form.startsWith('alter table ') || !clauses(form).some(needsValue)) return [];
+  if (!form.startsWith('alter table ') || !form.split(' , ').some(needsValue)) return [];
   return ['Fails on tenants that have rows: the new NOT NULL column has no default.'];
 }
 
@@ -87,14 +107,12 @@ function dataWarnings(form: string): string[] {
   return /(^|; )(delete|truncate) /.test(form) ? ['Loses data: deletes rows on every tenant.'] : [];
 }
 
-function clauses(form: string): string[] {
-  return form.split(' , ');
-}
-
 function tableOf({ statement, facts }: Change, form: string): string | undefined {
   if (!/^create (unique )?index /.test(form)) {
-    const table = facts.touched?.find(({ type }) => type === 'table' || type === 'materialized view');
-    return table && lastName(table.identity);
+    const objects = [...(facts.touched ?? []), ...(facts.dropped ?? [])];
+    const table = objects.find(({ type }) => /^(table|materialized view|trigger|policy|rule)$/.test(type));
+    const column = facts.touched?.find(({ type }) => type === 'table column');
+    return table ? lastName(table.identity) : column && [...wordsOf(column.identity)].at(-3)?.text;
   }
   const words = [...wordsOf(statement)];
   const end = words.findIndex(({ token, text }) => token === '(' || (token === 'word' && text === 'using'));
