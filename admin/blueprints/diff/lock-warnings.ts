@@ -26,7 +26,7 @@ const LONG_LOCKS: [RegExp, string][] = [
 
 const ONLY_VALIDATES = /^alter table (?!.* , ).* validate constraint /;
 const LOCKS_TABLE = /^(alter table|(create( or replace)?( constraint)?|alter|drop) (trigger|policy|rule)) /;
-const READS_TABLES = /^(create (unlogged )?(table|materialized view) .*\bas|refresh)\b/;
+const COPIES_ROWS = /^create ((unlogged )?table|materialized view) .*\bas .*\b(from|table)\b/;
 
 /** Follows a queue in order, as the locks of its version would pile up. */
 export class LockWatch {
@@ -46,8 +46,7 @@ export class LockWatch {
       kind === 'data'
         ? !facts.plainInsert &&
           !/^(insert into \S+( \. \S+)? values\b|drop |select (pg_catalog \. )?setval$)/.test(form)
-        : (ONLY_VALIDATES.test(form) && !isNew) ||
-          (READS_TABLES.test(form) && /\b(from|refresh)\b/.test(form) && own.length === 0);
+        : (ONLY_VALIDATES.test(form) && !isNew) || COPIES_ROWS.test(form);
     const inherited = isSlow ? this.#heldLocks(facts.transaction) : [];
     if (kind === 'schema') this.#earlier.push(statement);
     if (table && !isNew && LOCKS_TABLE.test(form) && !ONLY_VALIDATES.test(form))
