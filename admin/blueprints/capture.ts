@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { sql } from 'kysely';
 import { familyRole } from '../../shared/catalog/names.js';
 import { type PlacedDatabase, withDatabase } from '../servers/connections.js';
 import type { Services } from '../services.js';
@@ -20,20 +21,30 @@ function membershipSql(action: 'ADD' | 'DROP'): string {
   END $$;`;
 }
 
+function installSql({ family }: PlacedDatabase): string {
+  return `${INSTALL.replaceAll('{owner}', familyRole(family, 'owner'))} ${membershipSql('ADD')}`;
+}
+
 /** Starts capture in a workspace's database, going on from whatever was collected from an earlier one. */
 export async function installCapture(services: Services, database: PlacedDatabase): Promise<void> {
-  const { last } = await services.catalog
-    .selectFrom('workspace_changes')
-    .select((eb) => eb.fn.max('position').as('last'))
-    .where('workspace_id', '=', database.owner_id)
-    .executeTakeFirstOrThrow();
+  const { rows } = await sql<{ last: number | null }>`SELECT greatest(
+    (SELECT max(position) FROM workspace_changes WHERE workspace_id = ${database.owner_id}),
+    (SELECT max(position) FROM workspace_migrations WHERE workspace_id = ${database.owner_id})) AS last`.execute(
+    services.catalog,
+  );
   await withDatabase(services, database, 'superuser', (client) =>
-    client.query(`${WITHOUT_EVENT_TRIGGERS}
-      ${INSTALL.replaceAll('{owner}', familyRole(database.family, 'owner'))}
-      ALTER SEQUENCE _tenantry.position RESTART ${last ?? 0};
-      ${membershipSql('ADD')}
+    client.query(`${WITHOUT_EVENT_TRIGGERS} ${installSql(database)}
+      ALTER SEQUENCE _tenantry.position RESTART ${rows[0]?.last ?? 0};
       -- This puts a statement's parameters in the context that triggers can read.
       ALTER DATABASE ${database.name} SET log_parameter_max_length_on_error = -1`),
+  );
+}
+
+/** Brings the capture of an earlier release to the present format, with its log. It fails if a table is locked. */
+export async function upgradeCapture(services: Services, database: PlacedDatabase): Promise<void> {
+  await withDatabase(services, database, 'superuser', (client) =>
+    client.query(`${WITHOUT_EVENT_TRIGGERS} SET lock_timeout = '1s'; LOCK _tenantry.events;
+      ${membershipSql('DROP')} ${installSql(database)}`),
   );
 }
 

@@ -1,10 +1,13 @@
 import type { Subject } from '../subject.js';
+import { upgradeCaptures, upgradeCapturesAtStart } from './capture/upgrade.js';
 import { addDataStep, dismissChange, keepDataStep, readDiff, revertChangeRoute } from './diff/routes.js';
 import { readDrift } from './drift.js';
 import { listBlueprints, listVersions, readBlueprint } from './routes.js';
 
 export const blueprints: Subject = {
   name: 'Blueprints',
+  start: upgradeCapturesAtStart,
+  sweeps: [upgradeCaptures],
   routes: [
     readDiff,
     addDataStep,

@@ -27,7 +27,7 @@ const FIND_TABLES = `
   WHERE relkind = 'r' AND relpersistence <> 't' AND lower(relname) = ANY($1) GROUP BY c.oid, relname ORDER BY 2`;
 
 /** The client's `search_path` must hold no user's schema. */
-export async function findToolTables({ config }: Services, client: pg.Client): Promise<ToolTable[]> {
+async function findToolTables({ config }: Services, client: pg.Client): Promise<ToolTable[]> {
   const wanted = config.migrationTables.map((entry) => entry.toLowerCase().split(':'));
   const { rows } = await client.query<ToolTable>(FIND_TABLES, [wanted.map(([name]) => name)]);
   const sorted = (columns: string[]): string => columns.toSorted().join().toLowerCase();
@@ -37,6 +37,17 @@ export async function findToolTables({ config }: Services, client: pg.Client): P
         name === table.name.toLowerCase() && (!columns || sorted(columns.split('+')) === sorted(table.columns)),
     ),
   );
+}
+
+/** In lower case. A name that needs no certain columns counts even if no such table exists now. */
+export async function toolTableNames(services: Services, client: pg.Client): Promise<Set<string>> {
+  const found = (await findToolTables(services, client)).map(({ name }) => name);
+  return new Set([...found, ...services.config.migrationTables].map((name) => name.toLowerCase()));
+}
+
+/** Some tools also keep a lock or other notes, which they write to at any time. */
+export function listsMigrations(toolTable: string): boolean {
+  return !/(locks?|metadata)$/i.test(toolTable);
 }
 
 /** Reading a user's table can run their code, so `client` is the agent's. */

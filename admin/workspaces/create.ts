@@ -81,6 +81,7 @@ async function provision(
           kind: 'workspace',
           owner_id: id,
           database_id: database.id,
+          captured: mode === 'tenant',
         })
         .returning('id as route_id')
         .executeTakeFirstOrThrow();

@@ -117,6 +117,7 @@ function toDestination(row: Row, vault: Vault): Destination {
     held: row.held,
     schemaEpoch: row.schema_epoch,
     overQuota: row.over_quota,
+    captured: row.captured,
     database: toDatabase(row.database, vault),
   };
   return {

@@ -28,6 +28,8 @@ export interface Route extends Readonly<Target> {
   readonly schemaEpoch: number;
   /** Statements that add data are refused. */
   readonly overQuota: boolean;
+  /** A workspace whose triggers are to be told who is running. */
+  readonly captured: boolean;
   readonly database: PhysicalDatabase;
 }
 

@@ -4,8 +4,12 @@ import type { Workspace } from '../../../shared/catalog/tables/core.js';
 import { withDatabase } from '../../servers/connections.js';
 import type { Services } from '../../services.js';
 import { workspaceDatabase } from '../../workspaces/store.js';
-import { findToolTables } from '../tool-history.js';
-import { attributeEvents, type Captured, type CaptureEvent } from './attribute.js';
+import { lockQueue } from '../queue.js';
+import { toolTableNames } from '../tool-history.js';
+import { MessageChanges } from './attribute.js';
+import { type CaptureEvent, markOf } from './event.js';
+import { endMigration } from './migrations.js';
+import { Routines } from './routines.js';
 
 const MESSAGES_AT_ONCE = 200;
 const ROWS_PER_INSERT = 1000;
@@ -19,8 +23,15 @@ const OPEN_CURSOR = `
     ARRAY(SELECT pid FROM pg_stat_activity WHERE datname = current_database() AND state <> 'idle')::text, false);
   DECLARE messages CURSOR WITH HOLD FOR
     SELECT json_agg(event ORDER BY id) AS events, pid <> ALL (current_setting('tenantry.busy')::int[])
-      AND message_at < current_setting('tenantry.checked_at')::timestamptz AS finished
+      AND message_at < current_setting('tenantry.checked_at')::timestamptz AS finished,
+      max(at) < clock_timestamp() - interval '1 minute' AS old
     FROM _tenantry.events event GROUP BY pid, message_at ORDER BY min(id)`;
+
+interface Message {
+  events: CaptureEvent[];
+  finished: boolean;
+  old: boolean;
+}
 
 /** Moves what was committed in a workspace from its log to the catalog. Safe to repeat, and to run twice at once. */
 export async function collectChanges(services: Services, workspace: Pick<Workspace, 'id'>): Promise<void> {
@@ -31,27 +42,42 @@ export async function collectChanges(services: Services, workspace: Pick<Workspa
 /** The same, on a superuser's connection to the workspace that is in no transaction. */
 export async function collectWith(services: Services, client: pg.Client, workspaceId: string): Promise<void> {
   if (!(await client.query('SELECT FROM _tenantry.events LIMIT 1')).rowCount) return;
-  const toolTables = new Set((await findToolTables(services, client)).map(({ name }) => name));
+  const toolTables = await toolTableNames(services, client);
   await client.query(OPEN_CURSOR);
+  const routines = await Routines.of(services.catalog, workspaceId);
   for (;;) {
-    const { rows } = await client.query<{ events: CaptureEvent[]; finished: boolean }>(
-      `FETCH ${MESSAGES_AT_ONCE} FROM messages`,
+    const { rows } = await client.query<Message>(`FETCH ${MESSAGES_AT_ONCE} FROM messages`);
+    await store(
+      services.catalog,
+      workspaceId,
+      rows.map(({ events }) => new MessageChanges(events, { toolTables, routines })),
     );
-    const captured = rows.flatMap(({ events }) => attributeEvents(events, (table) => toolTables.has(table)));
-    await store(services.catalog, workspaceId, captured);
-    const done = rows.flatMap(({ events, finished }) => (finished ? events.map(({ id }) => id) : []));
+    const done = rows.filter(isWhole).flatMap(({ events }) => events.map(({ id }) => id));
     await client.query('DELETE FROM _tenantry.events WHERE id = ANY($1)', [done]);
     if (rows.length < MESSAGES_AT_ONCE) break;
   }
   await client.query('CLOSE messages');
 }
 
-async function store(catalog: Catalog, workspace_id: string, captured: Captured[]): Promise<void> {
-  for (let from = 0; from < captured.length; from += ROWS_PER_INSERT) {
-    await catalog
-      .insertInto('workspace_changes')
-      .values(captured.slice(from, from + ROWS_PER_INSERT).map((change) => ({ ...change, workspace_id })))
-      .onConflict((conflict) => conflict.columns(['workspace_id', 'position']).doNothing())
-      .execute();
-  }
+/** The backend is idle for a moment before the proxy confirms a message. One that failed is never confirmed. */
+function isWhole({ events, finished, old }: Message): boolean {
+  const last = events.at(-1) as CaptureEvent;
+  return finished && (old || last.kind === 'confirmed' || !markOf(last)?.confirmed);
+}
+
+async function store(catalog: Catalog, workspace_id: string, messages: MessageChanges[]): Promise<void> {
+  const captured = messages.flatMap(({ changes }) => changes);
+  const historyWrites = messages.flatMap(({ historyWrites }) => historyWrites).sort((a, b) => a.position - b.position);
+  if (captured.length + historyWrites.length === 0) return;
+  await catalog.transaction().execute(async (transaction) => {
+    await lockQueue(transaction, workspace_id);
+    for (let from = 0; from < captured.length; from += ROWS_PER_INSERT) {
+      await transaction
+        .insertInto('workspace_changes')
+        .values(captured.slice(from, from + ROWS_PER_INSERT).map((change) => ({ ...change, workspace_id })))
+        .onConflict((conflict) => conflict.columns(['workspace_id', 'position']).doNothing())
+        .execute();
+    }
+    for (const write of historyWrites) await endMigration(transaction, workspace_id, write);
+  });
 }

@@ -58,7 +58,7 @@ function readParameters(list: string): string[] {
   return literals;
 }
 
-export function withParameters(sql: string, literals: string[], standardStrings: boolean): string {
+export function withParameters(sql: string, literals: (string | undefined)[], standardStrings: boolean): string {
   if (literals.length === 0) return sql;
   return replaceWords(
     sql,

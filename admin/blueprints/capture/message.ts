@@ -4,6 +4,8 @@ import { outline, wordsOf } from '../statement-words.js';
 /** One statement of a client's message, with what it takes to tell which events it caused. */
 export interface MessageStatement {
   text: string;
+  /** Its place in the message, rolled-back statements included. */
+  index: number;
   outline: string;
   /** It fires the event triggers, once. */
   isCommand: boolean;
@@ -29,8 +31,8 @@ export function readMessage(sql: string, standardStrings: boolean): MessageState
   const statements: MessageStatement[] = [];
   let committed = 0;
   let savepoints: { name: string | undefined; length: number }[] = [];
-  for (const { text } of splitStatements(sql, standardStrings)) {
-    const statement = readStatement(text, standardStrings);
+  for (const [index, { text }] of splitStatements(sql, standardStrings).entries()) {
+    const statement = readStatement(text, index, standardStrings);
     const name = [...statement.names].at(-1);
     const savepoint = savepoints.findLastIndex((candidate) => candidate.name === name);
     if (statement.outline.startsWith('savepoint ')) savepoints.push({ name, length: statements.length });
@@ -47,7 +49,7 @@ export function readMessage(sql: string, standardStrings: boolean): MessageState
   return statements;
 }
 
-function readStatement(text: string, standardStrings: boolean): MessageStatement {
+function readStatement(text: string, index: number, standardStrings: boolean): MessageStatement {
   // A whole SELECT … INTO may stand in parentheses.
   const form = outline(text.replace(/^[(\s]+/, ''), standardStrings);
   const isCommand = (COMMAND.test(form) && !SERVER_WIDE.some((kind) => kind.test(form))) || SELECT_INTO.test(form);
@@ -61,7 +63,7 @@ function readStatement(text: string, standardStrings: boolean): MessageStatement
     if (writes && token === 'word' && OPERATIONS.includes(word) && !locksRows) operations.push(word);
     previous = word;
   }
-  return { text, outline: form, isCommand, operations, names };
+  return { text, index, outline: form, isCommand, operations, names };
 }
 
 export function isPlainInsert(sql: string): boolean {

@@ -6,6 +6,7 @@ import { namesIn } from '../statement-words.js';
 /** The undecided steps that make, fill and drop the temporary objects which `steps` use. */
 export async function temporaryStepsFor(catalog: Catalog, workspaceId: string, steps: Change[]): Promise<Change[]> {
   const clients = [...new Set(steps.flatMap(({ facts }) => facts.client ?? []))];
+  if (clients.length === 0) return [];
   const candidates = await catalog
     .selectFrom('workspace_changes')
     .selectAll()
@@ -28,5 +29,6 @@ export async function temporaryStepsFor(catalog: Catalog, workspaceId: string, s
       use(step);
     }
   }
-  return [...found].filter(({ id }) => !steps.some((step) => step.id === id));
+  const given = new Set(steps.map(({ id }) => id));
+  return [...found].filter(({ id }) => !given.has(id));
 }

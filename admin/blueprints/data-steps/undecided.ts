@@ -5,6 +5,7 @@ import { droppedData, schemaStatements } from '../queue.js';
 import { readVersionShape } from '../versions.js';
 import { Backfills } from './backfills.js';
 import { sourcesOf } from './dropped-sources.js';
+import { temporaryStepsFor } from './temporary.js';
 
 /** Of plain inserts, and of the others, that nothing needs. More come up as these are decided. */
 const STEPS_SHOWN = 1000;
@@ -70,11 +71,14 @@ export async function undecidedSteps(catalog: Catalog, pending: Pending): Promis
 
   const shown = undecided.where(sql<boolean>`(version = ${version} OR version IS NULL AND ${pending.any})`);
   const last = queue.at(-1)?.position ?? 0;
-  for (const sort of [PLAIN, sql<boolean>`NOT ${PLAIN}`]) {
+  for (const sort of [PLAIN, mayBlock]) {
     for (const step of await shown.where(sort).orderBy('position', 'desc').limit(STEPS_SHOWN).execute()) {
       const tidiesUp = step.position > last && step.facts.deletes && !backfills.writesToDeployedTable(step);
       if (!steps.has(step.id) && !tidiesUp) steps.set(step.id, { ...step, needed: false });
     }
+  }
+  for (const step of await temporaryStepsFor(catalog, workspaceId, [...queue, ...steps.values()])) {
+    steps.set(step.id, { ...step, needed: false });
   }
   return [...steps.values()].sort((a, b) => a.position - b.position);
 }

@@ -2,7 +2,7 @@ import pg from 'pg';
 import { withDefaults } from '../../../shared/catalog/route-settings.js';
 import type { Change } from '../../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../../shared/catalog/tables/core.js';
-import { ApiError, isUnreachable, SQLSTATE } from '../../../shared/errors.js';
+import { ApiError, codeOf, isUnreachable, SQLSTATE } from '../../../shared/errors.js';
 import { splitStatements } from '../../../shared/sql/split.js';
 import { withDatabase } from '../../servers/connections.js';
 import type { Services } from '../../services.js';
@@ -12,6 +12,8 @@ import { runDiscardingRows } from '../schema/steps.js';
 import { outline, wordsOf } from '../statement-words.js';
 
 const DATA_STATEMENT = /^(insert|update|delete|merge|truncate|with|select|call|do)\b/;
+const ENDS_TRANSACTION = '2D000';
+const ALONE = ' A block or call that commits must be a step of its own.';
 
 /** A step runs inside a version's transaction, with no client to feed it. Gives the text to queue. */
 export function checkDataStep(sql: string): string {
@@ -41,24 +43,44 @@ export function standsAlone(sql: string): boolean {
   return !hasParameter && splitStatements(sql).every(({ text }) => DATA_STATEMENT.test(outline(text)));
 }
 
-/** Runs a step as it will run on tenants, and logs it in the same transaction. Resolves to its place in the queue. */
+/**
+ * Runs a step as it will run on tenants, and logs it in the same transaction, or afterwards if it commits in batches.
+ * Resolves to its place in the queue.
+ */
 export async function runDataStep(services: Services, workspace: Workspace, statement: string): Promise<number> {
   const database = await workspaceDatabase(services.catalog, workspace.id);
   const { query_timeout_ms } = withDefaults(await workspaceSettings(services.catalog, workspace.id));
   return withDatabase(services, database, 'agent', async (client) => {
-    await client.query(`BEGIN; SET LOCAL statement_timeout = ${query_timeout_ms}; SET CONSTRAINTS ALL DEFERRED`);
-    const begun = await client.query(
-      "SELECT _tenantry.begin_data_step($1, current_setting('search_path')) AS position",
-      [statement],
-    );
+    const log = async (): Promise<number> => {
+      const begin = "SELECT _tenantry.begin_data_step($1, current_setting('search_path')) AS position";
+      return (await client.query(begin, [statement])).rows[0].position;
+    };
+    await client.query(`SET statement_timeout = ${query_timeout_ms}`);
+    await client.query('BEGIN; SET CONSTRAINTS ALL DEFERRED');
+    const position = await log();
     try {
       await runDiscardingRows(client, statement);
       await client.query('COMMIT');
+      return position;
     } catch (error) {
-      if (!(error instanceof pg.DatabaseError) || isUnreachable(error)) throw error;
-      const code = error.code === SQLSTATE.insufficientPrivilege ? 'permission_denied' : 'bad_request';
-      throw new ApiError(code, `The data step failed and was not queued: ${error.message}.`, { sqlstate: error.code });
+      if (codeOf(error) !== ENDS_TRANSACTION) throw failure(error, '');
     }
-    return begun.rows[0].position;
+    await client.query('ROLLBACK');
+    await client.query('SET tenantry.data_step = on');
+    await runDiscardingRows(client, statement).catch((error: unknown) => {
+      throw failure(
+        error,
+        codeOf(error) === ENDS_TRANSACTION ? ALONE : ' What it had committed stays in the workspace.',
+      );
+    });
+    return log();
+  });
+}
+
+function failure(error: unknown, more: string): unknown {
+  if (!(error instanceof pg.DatabaseError) || isUnreachable(error)) return error;
+  const code = error.code === SQLSTATE.insufficientPrivilege ? 'permission_denied' : 'bad_request';
+  return new ApiError(code, `The data step failed and was not queued: ${error.message}.${more}`, {
+    sqlstate: error.code,
   });
 }

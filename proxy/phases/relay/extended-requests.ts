@@ -23,6 +23,9 @@ const { TARGET, nameAt, nameEnd } = frontend;
 interface Portal {
   sql: Sql;
   rows: number;
+  /** The rest of its Bind, where a workspace's capture may want the values. */
+  bound?: Buffer;
+  begun?: boolean;
 }
 
 /** Sends on the messages of the extended protocol. A method returns false when its message must be offered again. */
@@ -97,8 +100,11 @@ export class ExtendedRequests {
       if (refusal) return refuse(backend, refusal, sql);
       screening.note(sql, parameters);
       const portalName = nameAt(bytes, start + HEADER_BYTES, portalEnd);
-      if (portalName) this.#portals = (this.#portals ?? new Map()).set(portalName, { sql, rows: 0 });
-      else this.#unnamedPortal = { sql, rows: 0 };
+      const portal: Portal = { sql, rows: 0 };
+      if (screening.pool.route.captured && !sql.inert)
+        portal.bound = Buffer.from(bytes.subarray(statementEnd + 1, end));
+      if (portalName) this.#portals = (this.#portals ?? new Map()).set(portalName, portal);
+      else this.#unnamedPortal = portal;
     }
     return flow.forward(backend, new Reply('bind', input === flow.expansion ? 'errors' : 'client', sql), input);
   }
@@ -122,6 +128,8 @@ export class ExtendedRequests {
     const name = nameAt(bytes, start + HEADER_BYTES, portalEnd);
     const portal = name ? this.#portals?.get(name) : this.#unnamedPortal;
     const sql = portal?.sql;
+    const confirm = portal && !portal.begun ? screening.tellCapture(backend, portal.sql, portal.bound) : undefined;
+    if (portal) portal.begun = true;
     const reply = new Reply('execute', 'client', sql);
     if (sql?.usesPrepared) screening.followStatements(backend, reply, sql);
     if (sql?.truncates) tagAsTruncate(backend, reply, sql);
@@ -135,6 +143,7 @@ export class ExtendedRequests {
       backend.send(reply, frontend.execute(name, wanted > 0 ? Math.min(wanted, allowed) : allowed));
     } else flow.forward(backend, reply, input);
 
+    confirm?.();
     const resets = sql && screening.state.startupValuesResetBy(sql);
     if (resets && sql.facts.statements[0]?.kind === 'DISCARD') restoreAfterDiscard(backend, resets);
     else if (resets) restoreSettings(backend, resets);

@@ -39,6 +39,11 @@ export class Requests {
     return this.#extended.shortcut;
   }
 
+  /** What it has read of a workspace would count against whoever took its session over. */
+  get hasReadWorkspace(): boolean {
+    return this.#screening.capture?.hasRead ?? false;
+  }
+
   /** For the next message only. */
   allowShortcut(): void {
     this.#extended.mayShortcut = true;
@@ -138,18 +143,24 @@ export class Requests {
     screening.note(sql);
     screening.guard.unreported = true;
     flow.unflushed = 0;
-    if (this.#extended.takeQuery(backend, sql)) return true;
+    const confirm = screening.tellCapture(backend, sql);
+    if (!confirm && this.#extended.takeQuery(backend, sql)) return true;
     const reply = new Reply('query', 'client', sql);
     const resets = screening.state.startupValuesResetBy(sql);
     if (sql.usesPrepared) screening.followStatements(backend, reply, sql);
-    if (resets) restoreAfterQuery(backend, reply, resets);
+    if (resets || confirm) {
+      sendAfterQuery(backend, reply, () => {
+        confirm?.();
+        if (resets) restoreSettings(backend, resets);
+      });
+    }
     statements.expectQuery(backend, reply);
     const standIn = screening.standInFor(sql);
     if (standIn) {
       tagAsTruncate(backend, reply, sql);
       backend.send(reply, query(standIn));
     } else flow.forward(backend, reply, input);
-    if (sql.usesPrepared || resets || sql.copies === 'in') flow.holdUntilAnswered(backend);
+    if (sql.usesPrepared || resets || confirm || sql.copies === 'in') flow.holdUntilAnswered(backend);
     return true;
   }
 
@@ -174,14 +185,14 @@ export class Requests {
   }
 }
 
-/** Holds back the ReadyForQuery of `reply` until the client's start-up values are in force again. */
-function restoreAfterQuery(backend: Backend, reply: Reply, values: ReadonlyMap<string, string>): void {
+/** Holds back the ReadyForQuery of `reply` until what `send` sends has run too. Nothing is sent after a failure. */
+function sendAfterQuery(backend: Backend, reply: Reply, send: () => void): void {
   const { watch } = reply;
   reply.watch = (type, body) => {
     if (type !== BACKEND.readyForQuery || reply.error || backend.replies.status === TRANSACTION.failed) {
       return watch?.(type, body) ?? true;
     }
-    restoreSettings(backend, values);
+    send();
     backend.send(new Reply('sync', 'client'), sync);
     return false;
   };

@@ -6,12 +6,14 @@ import type { Reply } from '../../pool/replies.js';
 import type { SessionState } from '../../pool/session-state.js';
 import type { Sql } from '../../pool/sql.js';
 import { BACKEND } from '../../wire/backend-messages.js';
+import { CaptureNotes } from './capture-notes.js';
 import type { Guard } from './guard.js';
 import { withOwnersTruncate } from './restart-identity.js';
 
 /** What is done about each SQL text that is to run, by either protocol, and about those that it runs by EXECUTE. */
 export class Screening {
   readonly statements = new ClientStatements();
+  capture: CaptureNotes | undefined = undefined;
 
   constructor(
     readonly pool: Pool,
@@ -42,6 +44,13 @@ export class Screening {
   note(sql: Sql, parameters?: (Buffer | null)[]): void {
     this.state.note(sql, parameters);
     if (sql.usesPrepared) for (const executed of this.statements.executedBy(sql)) this.state.note(executed);
+  }
+
+  /** Call just before `sql` is sent to run. May give what is to be sent once it has succeeded. */
+  tellCapture(backend: Backend, sql: Sql, bound?: Buffer): (() => void) | undefined {
+    if (!this.pool.route.captured || this.pool.role !== 'admin') return undefined;
+    this.capture ??= new CaptureNotes();
+    return this.capture.announce(backend, sql, this.statements.executedBy(sql), bound);
   }
 
   /** Each CommandComplete tells that one more statement of `sql` has taken effect. */

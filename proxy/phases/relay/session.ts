@@ -62,7 +62,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
   }
 
   get asNew(): boolean {
-    return !this.gone && !this.lease && !this.#waiting && !this.state.leftTraces;
+    return !this.gone && !this.lease && !this.#waiting && !this.state.leftTraces && !this.requests.hasReadWorkspace;
   }
 
   get heldBytes(): number {

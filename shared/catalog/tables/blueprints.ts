@@ -25,7 +25,7 @@ export interface ChangeFacts {
   indirect?: boolean;
   /** The same for all changes that the workspace committed together. */
   transaction?: string;
-  /** Of a data step: the client that ran it, and what that had last read of the user's tables. */
+  /** The client that ran it and, of a data step, what that had last read of the user's tables. */
   client?: string;
   lastRead?: { source: string; at: number };
   /** The tables that it wrote to, and the names in the SQL that its block or functions hold. */
