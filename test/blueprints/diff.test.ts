@@ -35,7 +35,9 @@ t.test('a backfill is never lost between adding a column and dropping its source
   t.equal((await account.call('DELETE', `${app.path}/diff/${changes[0].id}`)).status, 404);
   t.equal((await account.call('POST', `${app.path}/diff/${changes[0].id}/revert`)).status, 404);
 
-  await app.run('ALTER TABLE people ADD title text; UPDATE people SET title = label; CREATE TABLE other (n int)');
+  await app.run('ALTER TABLE people ADD title text');
+  await app.deploy();
+  await app.run('UPDATE people SET title = label; CREATE TABLE other (n int)');
   await app.deploy();
   await app.run('DROP TABLE other');
   t.has(await app.deploy(), { status: 'completed' }, 'an earlier write does not stand in the way of an unrelated drop');

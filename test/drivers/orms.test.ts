@@ -41,7 +41,6 @@ await t.test('Knex', async (t) => {
   const pending = await sample.try(tenant.url, 'knex migrate:latest');
   t.match(pending, { code: 1, output: /DDL not allowed on tenant databases/ }, 'a pending migration is refused');
   await sample.run(workspace.url, 'knex migrate:latest');
-  await account.post(`/workspaces/knex/diff/${(await account.get('/workspaces/knex/diff')).data_steps[0].id}/keep`);
   await account.deploy('knex');
   t.equal(await app('migrate'), '', 'until it is deployed');
 });

@@ -51,11 +51,8 @@ export async function checkMigrations(t: Test, rig: Rig, tool: MigrationTool) {
 
   await tool.migrateSecond(workspace.url);
   t.notOk(await tool.isUpToDate(tenant.url), 'the second migration is pending on the tenant');
-  const refused = await account.call('POST', '/deployments', { blueprint_id: name });
-  t.has(refused.body, { http_status: 409, reason: 'undecided_data_steps' }, 'its backfill needs a decision');
   const { data_steps } = await account.get(diff);
-  t.match(data_steps, { length: 1, 0: { statement: /update .*notes.*upper/is } }, "the tool's own writes need none");
-  await account.post(`${diff}/${data_steps[0].id}/keep`);
+  t.match(data_steps, { length: 1, 0: { statement: /update .*notes.*upper/is, kept: true } }, 'its backfill is kept');
   t.has(await account.deploy(name), { status: 'completed', completed_tenants: 1 });
 
   const rows = await query(tenant.url, "SELECT DISTINCT to_jsonb(notes) - 'id' - 'title' AS rest FROM notes");
