@@ -1,6 +1,7 @@
 import { Command } from 'commander';
 import { VERSION } from '../shared/version.js';
 import { addAccountCommands } from './commands/account.js';
+import { addBlueprintCommands } from './commands/blueprints.js';
 import { addBranchCommands } from './commands/branches.js';
 import { addCompletionCommand } from './commands/completion.js';
 import { addConnectCommand } from './commands/connect.js';
@@ -20,7 +21,13 @@ import { addServerCommands } from './server/commands.js';
 const GROUPS: Record<string, ((program: Command) => void)[]> = {
   'Run Tenantry:': [addServerCommands, addDoctorCommand, addOperatorCommands],
   'Your account:': [addAccountCommands, addProjectCommands, addKeyCommands, addMemberCommands],
-  'Schemas and databases:': [addWorkspaceCommands, addDeploymentCommands, addTenantCommands, addBranchCommands],
+  'Schemas and databases:': [
+    addWorkspaceCommands,
+    addDeploymentCommands,
+    addBlueprintCommands,
+    addTenantCommands,
+    addBranchCommands,
+  ],
   'Data:': [addConnectCommand, addQueryCommands, addDataApiCommands],
   'Shell:': [addCompletionCommand],
 };

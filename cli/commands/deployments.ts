@@ -2,9 +2,7 @@ import type { Command } from 'commander';
 import type { Reply } from '../../shared/client/index.js';
 import { type Deployment, waitForDeployment } from '../../shared/client/wait.js';
 import { list, noun, noWait, number, text, toggle, verb } from '../define.js';
-import { EXIT } from '../exit.js';
 import type { Session } from '../session.js';
-import { printableLines } from '../terminal/output.js';
 import { withProgress } from '../terminal/progress.js';
 
 async function follow(
@@ -99,48 +97,5 @@ export function addDeploymentCommands(program: Command): void {
     examples: ['deployments cancel 0b0e…'],
     run: async (session, [job_id]) =>
       session.show(await session.api.post('/deployments/{job_id}/cancel', { path: { job_id } })),
-  });
-
-  const blueprints = noun(program, 'blueprints', 'The numbered versions of schemas');
-  verb(blueprints, 'list', {
-    about: 'List blueprints',
-    examples: ['blueprints list'],
-    run: (session) =>
-      session.table(session.api.list('/blueprints', 'blueprints'), [
-        'name',
-        'version',
-        'status',
-        'tenant_count',
-        'undeployed_changes',
-      ]),
-  });
-  verb(blueprints, 'show <name>', {
-    about: "Print a blueprint's statements",
-    examples: ['blueprints show shop'],
-    async run(session, [name]) {
-      const blueprint = await session.api.get('/blueprints/{name}', { path: { name } });
-      const statements = blueprint.schema.map((statement) => `${statement.replace(/;\s*$/, '')};`);
-      session.show(blueprint, printableLines([`-- ${name} ${blueprint.version}`, ...statements].join('\n')));
-    },
-  });
-  verb(blueprints, 'versions <name>', {
-    about: "List a blueprint's versions",
-    examples: ['blueprints versions shop'],
-    run: (session, [name]) =>
-      session.table(session.api.list('/blueprints/{name}/versions', 'versions', { path: { name } }), [
-        'version',
-        'ddl_count',
-        'deployed_to_count',
-        'created_at',
-      ]),
-  });
-  verb(blueprints, 'drift <name>', {
-    about: "Compare each tenant's real schema with its version; exits with 1 if any differs",
-    examples: ['blueprints drift shop'],
-    async run(session, [name]) {
-      const tenants = session.api.list('/blueprints/{name}/drift', 'tenants', { path: { name } });
-      const rows = await session.table(tenants, ['tenant_id', 'version', 'drifted', 'differences', 'error']);
-      if (rows.some(({ drifted }) => drifted)) process.exitCode = EXIT.failed;
-    },
   });
 }
