@@ -84,13 +84,14 @@ export function requireDecided(review: Review): void {
   }
   const blocking = steps.filter(({ block }) => block).slice(0, NAMED_IN_REFUSAL);
   if (!blocking[0]) return;
+  const note = `${excerpt(blocking[0].statement)} is undecided. ${whyUndecided(review, blocking[0])}`;
   throw new ApiError(
     'conflict',
-    `${excerpt(blocking[0].statement)} is undecided. ${whyUndecided(review, blocking[0])} ` +
-      `Keep each of data_steps with POST ${diff}/{id}/keep, or dismiss it with DELETE ${diff}/{id}.`,
+    `${note} Keep each of data_steps with POST ${diff}/{id}/keep, or dismiss it with DELETE ${diff}/{id}.`,
     {
       reason: 'undecided_data_steps',
       blueprint: workspace.name,
+      note,
       data_steps: blocking.map((step) => ({
         id: step.id,
         statement: step.statement,
@@ -102,7 +103,7 @@ export function requireDecided(review: Review): void {
 
 export function whyUndecided({ workspace, changes }: Review, { facts, block, position }: UndecidedStep): string {
   if (facts.doubt === 'read') {
-    return `Its migration read ${facts.lastRead?.source} first, so its values may come from the workspace's rows. ${runAdvice(workspace)}`;
+    return `Its migration read ${facts.lastRead?.source ?? 'a table'} first, so its values may come from the workspace's rows. ${runAdvice(workspace)}`;
   }
   if (facts.doubt === 'delete') return "It deletes rows outside the transaction that wrote its migration's history.";
   if (facts.doubt === 'dump') return 'It came with a dump, so it may copy the rows of another database.';

@@ -1,22 +1,47 @@
 import type { Command } from 'commander';
 import type { Reply } from '../../shared/client/index.js';
-import { verb } from '../define.js';
+import { text, verb } from '../define.js';
+import { UsageError } from '../exit.js';
 import { printable, printableLines } from '../terminal/output.js';
 
-function diffText({ blueprint, version, changes, data_steps }: Reply<'get', '/workspaces/{id}/diff'>): string {
-  if (changes.length === 0) return `No changes since ${blueprint} ${version}.`;
-  const entry = (title: string, statement: string, warnings: string[] = []): string =>
-    [title, printableLines(statement, '  '), ...warnings.map((warning) => `  Warning: ${printable(warning)}`)].join(
-      '\n',
-    );
-  const entries = changes.flatMap((change) => [
-    ...data_steps
-      .filter((step) => step.before_change === change.id)
-      .map((step) => entry(`Data step ${step.id}, not queued`, step.statement)),
-    entry(`${change.kind === 'data' ? 'Data step' : 'Change'} ${change.id}`, change.statement, change.warnings),
-  ]);
+type Diff = Reply<'get', '/workspaces/{id}/diff'>;
+
+function entry(title: string, statement: string, notes: string[]): string {
+  return [title, printableLines(statement, '  '), ...notes.map((note) => `  ${printable(note)}`)].join('\n');
+}
+
+function diffText({ blueprint, version, changes, data_steps, warnings }: Diff): string {
+  const undecided = data_steps.filter(({ kept }) => !kept);
+  const stepsBefore = (id: string | null): string[] =>
+    undecided
+      .filter(({ before_change }) => before_change === id)
+      .map(({ id, statement, blocks_sealing, left_out_of, note }) =>
+        entry(`Data step ${id}, not queued`, statement, [
+          blocks_sealing ? `Must be decided. ${note}` : left_out_of ? `It was left out of ${left_out_of}.` : note,
+        ]),
+      );
   const advice = `To queue a data step: tenantry workspaces keep ${blueprint} <id>. To leave it out: tenantry workspaces dismiss ${blueprint} <id>.`;
-  return [`Since ${blueprint} ${version}:`, ...entries, ...(data_steps.length > 0 ? [advice] : [])].join('\n\n');
+  return [
+    changes.length > 0 ? `Since ${blueprint} ${version}:` : `No changes since ${blueprint} ${version}.`,
+    ...changes.flatMap(({ id, kind, withdrawn, statement, warnings }) => [
+      ...stepsBefore(id),
+      entry(
+        `${kind === 'data' ? 'Data step' : 'Change'} ${id}${withdrawn ? ', withdrawn: keep, revert or dismiss it' : ''}`,
+        statement,
+        warnings.map((warning) => `Warning: ${warning}`),
+      ),
+    ]),
+    ...stepsBefore(null),
+    ...warnings.map((warning) => `Warning: ${printable(warning)}`),
+    ...(undecided.length > 0 ? [advice] : []),
+  ].join('\n\n');
+}
+
+/** In turn, since the queue takes one decision at a time. One id gives its reply, and several a list. */
+async function forEachId<Result>(ids: string[], decide: (id: string) => Promise<Result>): Promise<Result | Result[]> {
+  const replies: Result[] = [];
+  for (const id of ids) replies.push(await decide(id));
+  return replies.length === 1 ? (replies[0] as Result) : replies;
 }
 
 export function addDiffVerbs(workspaces: Command): void {
@@ -36,24 +61,27 @@ export function addDiffVerbs(workspaces: Command): void {
       session.done(reply, `Data step ${reply.id} is queued.`);
     },
   });
-  verb(workspaces, 'keep <name> <step>', {
-    about: 'Queue a data step of the diff in its place',
-    examples: ['workspaces keep shop 0b0e…'],
-    run: async (session, [id, change_id]) =>
-      session.done(
-        await session.api.post('/workspaces/{id}/diff/{change_id}/keep', { path: { id, change_id } }),
-        `Data step ${change_id} is queued.`,
-      ),
-  });
-  verb(workspaces, 'dismiss <name> <change>', {
-    about: 'Keep a change or a data step from tenants; it stays in the workspace',
-    examples: ['workspaces dismiss shop 0b0e… --yes'],
-    async run(session, [id, change_id]) {
-      await session.confirm(`Tenants will never get ${change_id}, though the workspace keeps it.`);
-      session.done(
-        await session.api.delete('/workspaces/{id}/diff/{change_id}', { path: { id, change_id } }),
-        `${change_id} is off the queue.`,
+  verb(workspaces, 'keep <name> <step...>', {
+    about: 'Queue data steps of the diff in their places, or keep withdrawn changes',
+    examples: ['workspaces keep shop 0b0e…', 'workspaces keep shop 0b0e… --sql "UPDATE orders SET total = net + tax"'],
+    flags: { sql: text('--sql <statement>', "Queue this in the step's place instead") },
+    async run(session, [id, steps], { sql: statement }) {
+      if (statement !== undefined && steps.length > 1) throw new UsageError('--sql replaces one step; name only that.');
+      const reply = await forEachId(steps, (change_id) =>
+        session.api.post('/workspaces/{id}/diff/{change_id}/keep', { path: { id, change_id }, body: { statement } }),
       );
+      session.done(reply, steps.length > 1 ? `${steps.length} steps are queued.` : `Data step ${steps[0]} is queued.`);
+    },
+  });
+  verb(workspaces, 'dismiss <name> <change...>', {
+    about: 'Keep changes or data steps from tenants; they stay in the workspace',
+    examples: ['workspaces dismiss shop 0b0e… --yes'],
+    async run(session, [id, changes]) {
+      await session.confirm(`Tenants will never get ${changes.join(', ')}, though the workspace keeps the effect.`);
+      const reply = await forEachId(changes, (change_id) =>
+        session.api.delete('/workspaces/{id}/diff/{change_id}', { path: { id, change_id } }),
+      );
+      session.done(reply, `${changes.join(', ')} ${changes.length > 1 ? 'are' : 'is'} off the queue.`);
     },
   });
   verb(workspaces, 'revert <name> <change>', {

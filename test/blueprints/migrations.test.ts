@@ -4,23 +4,13 @@ import { connect, query, startPostgres } from '../support/postgres.js';
 import { pgProgram, run } from '../support/programs.js';
 import { startTenantry } from '../support/tenantry.js';
 import { newBlueprint, values } from './fixtures.js';
-import { applied, HISTORY, newTwins, psqlFile } from './twins.js';
+import { applied, asOneClient, HISTORY, newTwins, psqlFile } from './twins.js';
 
 const [node, plain] = await Promise.all([startTenantry(t), startPostgres()]);
 t.teardown(() => plain.stop());
 const account = await node.signUp();
 const USERS = `${HISTORY}; CREATE TABLE u (id serial PRIMARY KEY, role text, n int NOT NULL DEFAULT 0)`;
 const ROWS = "INSERT INTO u (role) VALUES ('owner'), ('guest'), ('owner')";
-
-/** Sends each text as a message of one client. */
-async function asOneClient(url: string, ...messages: (string | [string, unknown[]])[]) {
-  const client = await connect(url);
-  try {
-    for (const message of messages) await (Array.isArray(message) ? client.query(...message) : client.query(message));
-  } finally {
-    await client.end();
-  }
-}
 
 t.test('a backfill at the end of a migration is kept in its place', async (t) => {
   const { app, tenant } = await newTwins(account, plain.url, USERS, ROWS);

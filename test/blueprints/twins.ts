@@ -1,6 +1,6 @@
 import type { Test } from 'tap';
 import type { Account } from '../support/api.js';
-import { query, withParts } from '../support/postgres.js';
+import { connect, query, withParts } from '../support/postgres.js';
 import { pgProgram, run } from '../support/programs.js';
 import { newBlueprint } from './fixtures.js';
 
@@ -45,4 +45,14 @@ export async function newTwins(account: Account, serverUrl: string, ddl = '', ro
 export async function psqlFile(url: string, input: string) {
   const { code, stderr } = await run(pgProgram('psql'), ['-Xq', '-v', 'ON_ERROR_STOP=1', url], { input });
   if (code !== 0) throw new Error(stderr);
+}
+
+/** Sends each text as a message of one client. */
+export async function asOneClient(url: string, ...messages: (string | [string, unknown[]])[]) {
+  const client = await connect(url);
+  try {
+    for (const message of messages) await (Array.isArray(message) ? client.query(...message) : client.query(message));
+  } finally {
+    await client.end();
+  }
 }

@@ -1,4 +1,5 @@
 /** Turns the events of one message into schema changes, data steps and writes to a migration tool's history. */
+import { hash } from 'node:crypto';
 import pg from 'pg';
 import type { Change, ChangeFacts } from '../../../shared/catalog/tables/blueprints.js';
 import type { ClientMark } from '../../../shared/sql/client-mark.js';
@@ -148,6 +149,7 @@ export class MessageChanges {
     this.#addStep(first, statement, text, {
       ...facts,
       ...(indirect ? this.#codeFacts(text, facts.deletes) : { plainInsert: isPlainInsert(statement.text) }),
+      template: first.parameters.length > 0 ? hash('sha256', statement.text, 'base64') : undefined,
       incomplete: !(statement.isCommand || standsAlone(text)) || undefined,
     });
   }

@@ -30,6 +30,7 @@ export async function endMigration(transaction: Catalog, workspace_id: string, w
     .where('kind', '=', 'data')
     .where(sql<boolean>`facts->>'client' = ${client}`)
     .execute();
+  const borrowed = await readByOthers(transaction, workspace_id, write, steps);
   const hadRead = ({ lastRead }: ChangeFacts): boolean => (lastRead?.at ?? -1) > (previous?.statement_number ?? -1);
   const wrote = steps.some(({ facts }) => !facts.temporary);
   await transaction
@@ -47,7 +48,7 @@ export async function endMigration(transaction: Catalog, workspace_id: string, w
     .execute();
 
   const doubtOf = ({ facts, settings }: Pick<Change, 'facts' | 'settings'>): ChangeFacts['doubt'] => {
-    if (hadRead(facts)) return 'read';
+    if (hadRead(facts) || borrowed.has(facts.template)) return 'read';
     if (facts.incomplete) return 'incomplete';
     if (facts.transaction === write.transaction || facts.temporary) return undefined;
     if (facts.deletes) return 'delete';
@@ -67,4 +68,27 @@ export async function endMigration(transaction: Catalog, workspace_id: string, w
       .where('id', '=', sql<string>`ANY(${ids}::uuid[])`)
       .execute();
   }
+}
+
+/**
+ * A migration that runs on a pool may read on one client and spread its writes over several. This gives the
+ * parameterized statements of `steps` that another client ran after a read, since anyone last wrote to the history.
+ */
+async function readByOthers(
+  transaction: Catalog,
+  workspaceId: string,
+  { position, client }: HistoryWrite,
+  steps: Pick<Change, 'facts'>[],
+): Promise<Set<string | undefined>> {
+  const templates = [...new Set(steps.flatMap(({ facts }) => facts.template ?? []))];
+  if (templates.length === 0) return new Set();
+  const { rows } = await sql<{ template: string }>`
+    SELECT DISTINCT facts->>'template' AS template FROM workspace_changes
+    WHERE workspace_id = ${workspaceId} AND position < ${position} AND position > (
+        SELECT coalesce(max(position), 0) FROM workspace_migrations
+        WHERE workspace_id = ${workspaceId} AND position < ${position})
+      AND facts->>'template' = ANY(${templates}::text[]) AND facts->>'client' <> ${client} AND facts ? 'lastRead'`.execute(
+    transaction,
+  );
+  return new Set(rows.map(({ template }) => template));
 }

@@ -67,7 +67,7 @@ export async function undecidedSteps(catalog: Catalog, pending: Pending): Promis
     { block: 'backfill', needed: true },
     (step) => backfills.includes(step),
   );
-  await collect(sql`version IS NULL AND (${IN_MIGRATION} OR ${PLAIN} AND ${BEHIND_DJANGO})`, { needed: true });
+  await collect(sql`version IS NULL AND (${IN_MIGRATION} OR ${BEHIND_DJANGO})`, { needed: true });
 
   const shown = undecided.where(sql<boolean>`(version = ${version} OR version IS NULL AND ${pending.any})`);
   const last = queue.at(-1)?.position ?? 0;

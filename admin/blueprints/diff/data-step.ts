@@ -4,6 +4,7 @@ import type { Change } from '../../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../../shared/catalog/tables/core.js';
 import { ApiError, codeOf, isUnreachable, SQLSTATE } from '../../../shared/errors.js';
 import { splitStatements } from '../../../shared/sql/split.js';
+import { invalidInput } from '../../http/input.js';
 import { withDatabase } from '../../servers/connections.js';
 import type { Services } from '../../services.js';
 import { workspaceDatabase, workspaceSettings } from '../../workspaces/store.js';
@@ -18,13 +19,14 @@ const ALONE = ' A block or call that commits must be a step of its own.';
 /** A step runs inside a version's transaction, with no client to feed it. Gives the text to queue. */
 export function checkDataStep(sql: string): string {
   const statements = splitStatements(sql.replace(/^\uFEFF/, '')).map(({ text }) => text);
-  if (statements.length === 0) throw new ApiError('bad_request', 'statement: is empty; send SQL that writes rows.');
+  if (statements.length === 0)
+    throw invalidInput({ path: ['statement'], message: 'is empty; give SQL that writes rows' });
   const other = statements.find((text) => !DATA_STATEMENT.test(outline(text)));
   if (other === undefined) return statements.join(';\n');
   throw new ApiError(
     'bad_request',
     `${excerpt(other)} cannot be a data step; use INSERT, UPDATE, DELETE, MERGE, TRUNCATE, SELECT, CALL or DO. ` +
-      'Give such a statement in the field statement; schema changes are queued by running them as ordinary queries.',
+      'Schema changes are queued by running them as ordinary queries.',
   );
 }
 

@@ -128,7 +128,7 @@ export const keepDataStep = route({
       const { withdrawn, ...facts } = change.facts;
       if (change.kind === 'schema') {
         if (withdrawn && statement === undefined) return { state: 'queued', facts };
-        throw new ApiError('bad_request', 'That is a schema change, which is queued already; keep one of data_steps.');
+        throw new ApiError('bad_request', 'That is a schema change, which is queued already; keep a data step.');
       }
       if (statement === undefined && change.state === 'undecided') requireComplete(change);
       const kept = { ...change, statement: statement === undefined ? change.statement : checkDataStep(statement) };
@@ -203,5 +203,6 @@ async function requirePending(catalog: Catalog, workspace: RoutedWorkspace, id: 
   throw new ApiError(
     'not_found',
     `Change "${id}" is not pending, and one that is in a version stays there; see GET /workspaces/${workspace.name}/diff.`,
+    { reason: 'not_pending', blueprint: workspace.name },
   );
 }

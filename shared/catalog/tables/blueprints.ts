@@ -32,6 +32,8 @@ export interface ChangeFacts {
   tables?: string[];
   innerNames?: string[];
   deletes?: boolean;
+  /** A hash of its text before its parameters were filled in, if it had any. */
+  template?: string;
   /** It only makes, fills or drops these temporary objects. */
   temporary?: string[];
   /** Its text is not all that it did: it took values from a block's variables, a file or a prepared statement. */

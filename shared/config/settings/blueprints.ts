@@ -39,7 +39,8 @@ const MIGRATION_TABLES = [
   '_yoyo_migration',
   'yoyo_lock',
   'aerich',
-  // Of db-migrate, postgres-migrations, Postgrator, DbUp, FluentMigrator and Sequel.
+  // Of graphile-worker, db-migrate, postgres-migrations, Postgrator, DbUp, FluentMigrator and Sequel.
+  'migrations:id+ts+breaking',
   'migrations:id+name+run_on',
   'migrations:id+name+hash+executed_at',
   'schemaversion:version+name+md5+run_at',

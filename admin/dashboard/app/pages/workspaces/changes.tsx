@@ -7,13 +7,14 @@ import { confirm, FormDialog, openDialog } from '../../ui/dialog.js';
 import { TextArea } from '../../ui/fields.js';
 import { Card } from '../../ui/layout.js';
 import { Empty, Loaded, Warnings } from '../../ui/states.js';
-import { Time } from '../../ui/values.js';
+import { Badge, Time } from '../../ui/values.js';
 
 interface Entry {
   id: string;
   statement: string;
   created_at: string;
   warnings?: string[];
+  note?: string;
 }
 
 export function Changes({ id }: { id: string }): VNode {
@@ -26,7 +27,32 @@ export function Changes({ id }: { id: string }): VNode {
   const at = (entry: Entry): { path: { id: string; change_id: string } } => ({ path: { id, change_id: entry.id } });
   const drop = (entry: Entry): Promise<unknown> => api.delete('/workspaces/{id}/diff/{change_id}', at(entry));
   const keep = (entry: Entry): Promise<void> =>
-    perform(api.post('/workspaces/{id}/diff/{change_id}/keep', { ...at(entry), body: {} }), 'Queued the data step');
+    perform(
+      api.post('/workspaces/{id}/diff/{change_id}/keep', { ...at(entry), body: {} }),
+      'Kept for the next version',
+    );
+  const rewrite = (entry: Entry): void =>
+    openDialog(
+      <FormDialog
+        title="Keep another statement in its place"
+        action="Keep"
+        wide
+        onSubmit={(values) =>
+          api.post('/workspaces/{id}/diff/{change_id}/keep', {
+            ...at(entry),
+            body: { statement: values.raw('statement') },
+          })
+        }
+      >
+        <TextArea
+          label="Statement"
+          name="statement"
+          hint="It runs on tenants only."
+          defaultValue={entry.statement}
+          required
+        />
+      </FormDialog>,
+    );
   const revert = (entry: Entry): void =>
     confirm({
       title: 'Revert this change?',
@@ -64,20 +90,30 @@ export function Changes({ id }: { id: string }): VNode {
   );
   return (
     <Loaded from={loading}>
-      {({ changes, data_steps }) => (
+      {({ changes, data_steps, warnings }) => (
         <>
-          {data_steps.length > 0 && (
-            <Card
-              title="Data steps to decide"
-              text="These wrote rows ahead of a pending change. Keep those that tenants need too."
-              flush
-            >
-              {data_steps.map((step) => (
-                <Change key={step.id} entry={step}>
-                  <AdminButton onClick={() => leaveOut(step, 'Dismiss')}>Dismiss</AdminButton>
-                  <AdminButton onClick={() => keep(step)}>Keep</AdminButton>
-                </Change>
-              ))}
+          <Warnings warnings={warnings} />
+          {data_steps.some(({ kept }) => !kept) && (
+            <Card title="Data steps to decide" text="These wrote rows here. Keep those that tenants need too." flush>
+              {data_steps
+                .filter(({ kept }) => !kept)
+                .map((step) => (
+                  <Change
+                    key={step.id}
+                    entry={step}
+                    badges={
+                      step.blocks_sealing ? (
+                        <Badge tone="warn">Decide before deploying</Badge>
+                      ) : (
+                        step.left_out_of && <Badge>Left out of {step.left_out_of}</Badge>
+                      )
+                    }
+                  >
+                    <AdminButton onClick={() => leaveOut(step, 'Dismiss')}>Dismiss</AdminButton>
+                    <AdminButton onClick={() => rewrite(step)}>Rewrite</AdminButton>
+                    <AdminButton onClick={() => keep(step)}>Keep</AdminButton>
+                  </Change>
+                ))}
             </Card>
           )}
           <Card
@@ -87,9 +123,26 @@ export function Changes({ id }: { id: string }): VNode {
             flush
           >
             {changes.map((change) => (
-              <Change key={change.id} entry={change}>
+              <Change
+                key={change.id}
+                entry={change}
+                badges={[
+                  change.withdrawn && (
+                    <Badge key="withdrawn" tone="warn">
+                      Withdrawn: decide before deploying
+                    </Badge>
+                  ),
+                  change.loses_data && (
+                    <Badge key="loss" tone="bad">
+                      Data loss
+                    </Badge>
+                  ),
+                  data_steps.some(({ id }) => id === change.id) && <Badge key="kept">From a migration</Badge>,
+                ]}
+              >
                 <AdminButton onClick={() => leaveOut(change, 'Leave out')}>Leave out</AdminButton>
                 {change.kind === 'schema' && <AdminButton onClick={() => revert(change)}>Revert</AdminButton>}
+                {change.withdrawn && <AdminButton onClick={() => keep(change)}>Keep</AdminButton>}
               </Change>
             ))}
             {changes.length === 0 && (
@@ -106,13 +159,23 @@ export function Changes({ id }: { id: string }): VNode {
   );
 }
 
-function Change({ entry, children }: { entry: Entry; children: ComponentChildren }): VNode {
+interface ChangeProps {
+  entry: Entry;
+  badges: ComponentChildren;
+  children: ComponentChildren;
+}
+
+function Change({ entry, badges, children }: ChangeProps): VNode {
   return (
     <article class="change stack">
       <Code label="statement" text={entry.statement} />
       <Warnings warnings={entry.warnings ?? []} />
+      {entry.note && <p class="muted">{entry.note}</p>}
       <div class="row spread">
-        <Time at={entry.created_at} />
+        <div class="row">
+          <Time at={entry.created_at} />
+          {badges}
+        </div>
         <div class="row">{children}</div>
       </div>
     </article>
