@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import type { Reply } from '../../shared/client/index.js';
 import { text, verb } from '../define.js';
-import { UsageError } from '../exit.js';
+import { CommandError } from '../exit.js';
 import { printable, printableLines } from '../terminal/output.js';
 
 type Diff = Reply<'get', '/workspaces/{id}/diff'>;
@@ -66,7 +66,7 @@ export function addDiffVerbs(workspaces: Command): void {
     examples: ['workspaces keep shop 0b0e…', 'workspaces keep shop 0b0e… --sql "UPDATE orders SET total = net + tax"'],
     flags: { sql: text('--sql <statement>', "Queue this in the step's place instead") },
     async run(session, [id, steps], { sql: statement }) {
-      if (statement !== undefined && steps.length > 1) throw new UsageError('--sql replaces one step; name only that.');
+      if (statement !== undefined && steps.length > 1) throw new CommandError('--sql replaces one step; name only that.');
       const reply = await forEachId(steps, (change_id) =>
         session.api.post('/workspaces/{id}/diff/{change_id}/keep', { path: { id, change_id }, body: { statement } }),
       );
