@@ -62,6 +62,9 @@ async function useEverything(t: Test, node: TenantryNode, facts: any) {
   t.same(await query((await account.tenant('new', 'shop')).url, 'SELECT deployed, pending, later FROM notes'), []);
   t.equal((await operate(account, 'acme', 'rollback', { storage_path: facts.storagePath })).last_error, undefined);
   t.same(await query(acme, 'TABLE notes'), [{ id: 1, body: 'first', deployed: null, pending: null, later: null }]);
+
+  await query(shop, "CREATE TABLE pgmigrations (n int); UPDATE notes SET later = 'x'; INSERT INTO pgmigrations VALUES (1)");
+  t.match((await account.get('/workspaces/shop/diff')).data_steps, [{ kept: true }], 'its capture knows migrations');
 }
 
 const names = readdirSync(FIXTURES);
