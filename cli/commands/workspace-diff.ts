@@ -10,7 +10,7 @@ function entry(title: string, statement: string, notes: string[]): string {
   return [title, printableLines(statement, '  '), ...notes.map((note) => `  ${printable(note)}`)].join('\n');
 }
 
-function diffText({ blueprint, version, changes, data_steps, warnings }: Diff): string {
+export function diffText({ blueprint, version, changes, data_steps, warnings }: Diff): string {
   const undecided = data_steps.filter(({ kept }) => !kept);
   const stepsBefore = (id: string | null): string[] =>
     undecided
@@ -66,7 +66,8 @@ export function addDiffVerbs(workspaces: Command): void {
     examples: ['workspaces keep shop 0b0e…', 'workspaces keep shop 0b0e… --sql "UPDATE orders SET total = net + tax"'],
     flags: { sql: text('--sql <statement>', "Queue this in the step's place instead") },
     async run(session, [id, steps], { sql: statement }) {
-      if (statement !== undefined && steps.length > 1) throw new CommandError('--sql replaces one step; name only that.');
+      if (statement !== undefined && steps.length > 1)
+        throw new CommandError('--sql replaces one step; name only that.');
       const reply = await forEachId(steps, (change_id) =>
         session.api.post('/workspaces/{id}/diff/{change_id}/keep', { path: { id, change_id }, body: { statement } }),
       );

@@ -63,7 +63,10 @@ async function useEverything(t: Test, node: TenantryNode, facts: any) {
   t.equal((await operate(account, 'acme', 'rollback', { storage_path: facts.storagePath })).last_error, undefined);
   t.same(await query(acme, 'TABLE notes'), [{ id: 1, body: 'first', deployed: null, pending: null, later: null }]);
 
-  await query(shop, "CREATE TABLE pgmigrations (n int); UPDATE notes SET later = 'x'; INSERT INTO pgmigrations VALUES (1)");
+  await query(
+    shop,
+    "CREATE TABLE pgmigrations (n int); UPDATE notes SET later = 'x'; INSERT INTO pgmigrations VALUES (1)",
+  );
   t.match((await account.get('/workspaces/shop/diff')).data_steps, [{ kept: true }], 'its capture knows migrations');
 }
 
