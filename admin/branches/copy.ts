@@ -4,6 +4,7 @@ import { codeOf } from '../../shared/errors.js';
 import { stripCapture } from '../blueprints/capture.js';
 import { type Job, PermanentFailure } from '../jobs/job.js';
 import { type PlacedDatabase, queryServer } from '../servers/connections.js';
+import { copySettings } from '../servers/database-settings.js';
 import { createDatabase, discardDatabase } from '../servers/databases.js';
 import { copyDatabase } from '../servers/dump.js';
 import { chooseSharedServer, databaseOfRoute } from '../servers/store.js';
@@ -57,7 +58,15 @@ async function cloneIfIdle(
   if (branch.schema_only || server.kind !== 'shared' || server.status !== 'active') return undefined;
   if (!(await vacate(services, branch, source))) return undefined;
   try {
-    return await createDatabase(services, { server, family, kind: 'branch', ownerId: branch.id, content: source });
+    const clone = await createDatabase(services, {
+      server,
+      family,
+      kind: 'branch',
+      ownerId: branch.id,
+      content: source,
+    });
+    await copySettings(services, source, clone);
+    return clone;
   } catch (error) {
     if (codeOf(error) === OBJECT_IN_USE) return undefined;
     throw error;

@@ -1,4 +1,5 @@
 /** Reads the table of contents at the head of a pg_dump archive that arrives as a stream, to restore a part of it. */
+import { splitStatements } from '../../shared/sql/split.js';
 import {
   type Bytes,
   type ProgramCall,
@@ -16,26 +17,29 @@ const FIRST_READER: Record<number, number> = { 14: 15, 15: 16, 16: 17 };
 const FIRST_GUESS_BYTES = 1 << 20;
 const MAX_CONTENTS_BYTES = 256 << 20;
 
-const EMPTY_SEARCH_PATH = "SELECT pg_catalog.set_config('search_path', '', false);";
-const USUAL_SEARCH_PATH = 'SET search_path = public;'.padEnd(EMPTY_SEARCH_PATH.length);
+const LINE = /^(\d+); (\d+) \d+ (.*)$/s;
+/** The commands for psql that pg_restore adds. The key is random, so no definition holds the same line. */
+const RESTRICT = /^\\restrict (\w+)$/m;
+const CONNECT = /^\\connect .*$/gm;
 
-type Wanted = (entry: string, index: number) => boolean;
+/** One line of `pg_restore --list`. */
+export interface Entry {
+  id: string;
+  /** The id of the system catalog that has the object. */
+  catalog: number;
+  /** Such as `TABLE public orders owner`. */
+  text: string;
+}
 
 export interface Archive {
   programs: Programs;
-  /** One line of `pg_restore --list` for each, without its numbers: `TABLE public orders owner`. */
-  entries: string[];
-  /** The call of pg_restore for the wanted entries. It can run once. */
-  restoreCall(args: string[], wanted: Wanted): ProgramCall;
-  /** A call that can run before that one, for entries that hold no rows. */
-  definitionsCall(args: string[], wanted: Wanted): ProgramCall;
-  /** True if a definition holds this text. Rows near the start may make it true too. */
-  mentions(text: string): boolean;
-  /**
-   * pg_dump empties the search path to protect a restoring superuser. For a restore as the owner this puts it back:
-   * a function behind a CHECK, an index or a generated column must find the names that it found before.
-   */
-  useUsualSearchPath(): void;
+  entries: Entry[];
+  /** The call of pg_restore for these entries. It can run once. */
+  restoreCall(args: string[], wanted: Entry[]): ProgramCall;
+  /** The SQL of entries that hold no rows. */
+  statements(wanted: Entry[]): Promise<string[]>;
+  /** The SQL that would make the database itself, with its settings. */
+  creation(): Promise<string[]>;
   /** Reads what pg_restore has left, since a stream may report its failure only at the end. */
   finish(): Promise<void>;
   /** Stops the input. */
@@ -44,43 +48,58 @@ export interface Archive {
 
 export async function openArchive(context: ProgramContext, input: Bytes): Promise<Archive> {
   const source = new Source(input);
-  const { programs, lines } = await readContents(context, source).catch((error: unknown) => {
+  const { programs, entries } = await readContents(context, source).catch((error: unknown) => {
     source.close();
     throw error;
   });
-  const entryOf = (line: string): string => line.replace(/^\d+; \d+ \d+ /, '');
-  const call = (args: string[], wanted: Wanted, input: ProgramCall['input']): ProgramCall => ({
+  const call = (args: string[], wanted: Entry[], input: ProgramCall['input']): ProgramCall => ({
     programs,
     name: 'pg_restore',
     args: [...args, '--use-list=wanted.list'],
-    files: { 'wanted.list': lines.filter((line, index) => wanted(entryOf(line), index)).join('\n') },
+    files: { 'wanted.list': wanted.map(({ id }) => id).join('\n') },
     input,
   });
+  const script = (args: string[], wanted: Entry[]): Promise<string> =>
+    runProgram(context, call([...args, '--file=-', '--no-owner', '--no-tablespaces'], wanted, [source.head]));
   return {
     programs,
-    entries: lines.map(entryOf),
+    entries,
     restoreCall: (args, wanted) => call(args, wanted, source.replay()),
-    definitionsCall: (args, wanted) => call(args, wanted, [source.head]),
-    mentions: (text) => source.head.includes(text),
-    useUsualSearchPath: () => source.replaceInHead(EMPTY_SEARCH_PATH, USUAL_SEARCH_PATH),
+    statements: async (wanted) => split(await script([], wanted)),
+    creation: async () => split((await script(['--create'], [])).replace(CONNECT, '')),
     finish: () => source.drain(),
     close: () => source.close(),
   };
 }
 
-async function readContents(context: ProgramContext, source: Source): Promise<{ programs: Programs; lines: string[] }> {
+async function readContents(
+  context: ProgramContext,
+  source: Source,
+): Promise<{ programs: Programs; entries: Entry[] }> {
   for (let size = FIRST_GUESS_BYTES; ; size *= 4) {
     const head = await source.readHead(size);
     if (head.toString('latin1', 0, MAGIC.length) !== MAGIC) throw new Error('This is not an archive of pg_dump.');
     const programs = programsFrom(context, FIRST_READER[head[MINOR_VERSION_AT] ?? 0] ?? 18);
     try {
       const list = await runProgram(context, { programs, name: 'pg_restore', args: ['--list'], input: [head] });
-      return { programs, lines: list.split('\n').filter((line) => /^\d+;/.test(line)) };
+      return { programs, entries: list.split('\n').flatMap(parseEntry) };
     } catch (error) {
       const cutShort = error instanceof ProgramFailure && head.length >= size;
       if (!cutShort || size >= MAX_CONTENTS_BYTES) throw error;
     }
   }
+}
+
+function split(script: string): string[] {
+  const key = RESTRICT.exec(script)?.[1];
+  const sql = key ? script.replace(new RegExp(`^\\\\(un)?restrict ${key}$`, 'gm'), '') : script;
+  const standardStrings = /^SET standard_conforming_strings = (\w+);$/m.exec(sql)?.[1] !== 'off';
+  return splitStatements(sql, standardStrings).map(({ text }) => text);
+}
+
+function parseEntry(line: string): Entry[] {
+  const [, id, catalog, text] = LINE.exec(line) ?? [];
+  return id && text ? [{ id, catalog: Number(catalog), text }] : [];
 }
 
 /** A stream whose head can be read twice. */
@@ -108,11 +127,6 @@ class Source {
     }
     this.#head = Buffer.concat(parts);
     return this.#head;
-  }
-
-  replaceInHead(text: string, ofSameLength: string): void {
-    const at = this.#head.indexOf(text);
-    if (at >= 0) this.#head.write(ofSameLength, at);
   }
 
   async *replay(): AsyncGenerator<Buffer> {

@@ -1,10 +1,12 @@
 /** Copies of databases by pg_dump and pg_restore. Both log in as the database's agent, never as a superuser. */
 import { Readable } from 'node:stream';
+import type pg from 'pg';
 import { familyRole } from '../../shared/catalog/names.js';
+import { ownSettings } from '../../shared/catalog/own-sessions.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { codeOf } from '../../shared/errors.js';
 import type { Services } from '../services.js';
-import { withoutChecks } from './checks.js';
+import { suspendChecks } from './checks.js';
 import {
   type Bytes,
   type ProgramCall,
@@ -16,7 +18,11 @@ import {
   streamProgram,
 } from './client-program.js';
 import { agentLogin, type PlacedDatabase, withDatabase, withServer } from './connections.js';
-import { openArchive } from './dump-archive.js';
+import { restoreSettings } from './database-settings.js';
+import { runDefinitions } from './definitions.js';
+import { analyze, refreshViews, regenerateColumns, type Sessions } from './derived-data.js';
+import { type Archive, openArchive } from './dump-archive.js';
+import { isCopied, stagesOf, viewOf } from './dump-stages.js';
 import { inspectServer } from './inspect.js';
 import { listPrograms, type Programs } from './programs.js';
 
@@ -33,12 +39,9 @@ const DUMP_FLAGS = [
   '--lock-wait-timeout=120s',
 ];
 const MAX_FOREIGN_SCHEMA_BYTES = 64 << 20;
-const ROWS = /^(TABLE DATA|BLOB|LARGE OBJECT)/;
-const VIEW_DATA = 'MATERIALIZED VIEW DATA ';
 /** From this version on, pg_restore sets `transaction_timeout`, which older servers do not know. */
 const TRANSACTION_TIMEOUT_SINCE = 17;
-/** SQLSTATE classes that blame a statement's own text or data, not the server. */
-const STATEMENT_FAULT = /^(21|22|23|2F|38|39|42|55000|P0)/;
+const HAS_DEPENDENTS = '2BP01';
 
 export interface DumpOptions {
   schemaOnly?: boolean;
@@ -51,6 +54,12 @@ export interface DumpOptions {
   extraArgs?: string[];
 }
 
+export interface RestoreOptions {
+  schemaOnly?: boolean;
+  /** Leaves the materialized views empty, for a caller that has their rows. */
+  withoutViews?: boolean;
+}
+
 /** The stream ends only after pg_dump has succeeded; else it fails. Destroying it stops pg_dump. */
 export function dumpDatabase(services: Services, database: PlacedDatabase, options: DumpOptions = {}): Readable {
   const dump = async function* (): AsyncGenerator<Buffer> {
@@ -61,39 +70,72 @@ export function dumpDatabase(services: Services, database: PlacedDatabase, optio
 }
 
 /** Fills a 'for-restore' database of the dump's family. After a failure it is half filled: discard it. */
-export async function restoreDatabase(services: Services, database: PlacedDatabase, input: Bytes): Promise<void> {
+export async function restoreDatabase(
+  services: Services,
+  database: PlacedDatabase,
+  input: Bytes,
+  options: RestoreOptions = {},
+): Promise<void> {
   const archive = await openArchive(services, input);
   try {
-    archive.useUsualSearchPath();
-    const args = [`--dbname=${database.name}`, `--role=${familyRole(database.family, 'owner')}`];
-    const major = await majorOf(services, database.server);
-    const run = (call: ProgramCall): Promise<void> =>
-      runRestore(services, { ...call, login: agentLogin(services, database) }, major);
-    const wanted = (entry: string): boolean => isCopied(entry) && !entry.startsWith(VIEW_DATA);
-    const firstRows = archive.entries.findIndex((entry) => ROWS.test(entry));
-    if (firstRows < 0 || !archive.mentions('CHECK (')) await run(archive.restoreCall(args, wanted));
-    else {
-      // pg_restore leaves grants until last, since one may take a right from the owner.
-      const early = (entry: string, index: number): boolean => index < firstRows && !entry.startsWith('ACL ');
-      await run(archive.definitionsCall(args, (entry, index) => wanted(entry) && early(entry, index)));
-      const rest = archive.restoreCall(args, (entry, index) => wanted(entry) && !early(entry, index));
-      await withoutChecks(services, database, () => run(rest));
-    }
-    await archive.finish();
+    // First, since a setting such as TimeZone decides what views and generated columns hold.
+    await restoreSettings(services, await archive.creation(), database);
+    await withDatabase(services, database, 'superuser', (superuser) =>
+      withDatabase(services, database, 'owner', (owner) =>
+        restoreStages(services, database, { owner, superuser }, archive, options),
+      ),
+    );
   } finally {
     archive.close();
   }
-  const views = archive.entries.filter((entry) => entry.startsWith(VIEW_DATA));
-  if (views.length > 0) await refreshViews(services, database, views);
+}
+
+async function restoreStages(
+  services: Services,
+  database: PlacedDatabase,
+  sessions: Sessions,
+  archive: Archive,
+  { schemaOnly, withoutViews }: RestoreOptions,
+): Promise<void> {
+  const { superuser } = sessions;
+  const { beforeRows, rows, afterRows, views } = stagesOf(archive.entries);
+  let undo = await runDefinitions(sessions, await archive.statements(beforeRows));
+  undo += await suspendChecks(superuser);
+  if (!schemaOnly && rows.length > 0) {
+    const { major } = await inspectServer(superuser);
+    const call = archive.restoreCall(
+      [`--dbname=${database.name}`, `--role=${familyRole(database.family, 'owner')}`],
+      rows,
+    );
+    await runRestore(
+      services,
+      { ...call, login: { ...agentLogin(services, database), settings: ownSettings(major) } },
+      major,
+    );
+  }
+  await archive.finish();
+  await regenerateColumns(sessions);
+  undo += await runDefinitions(sessions, await archive.statements(afterRows));
+  if (!schemaOnly) await analyze(services, sessions, 'tables');
+  if (!schemaOnly && !withoutViews) await refreshViews(services, sessions, views.map(viewOf));
+  await superuser.query(undo);
+  if (!archive.entries.some(({ text }) => text.startsWith('SCHEMA - public '))) await dropPublicSchema(superuser);
+}
+
+/** Every new database has it, but the original did not. */
+async function dropPublicSchema(superuser: pg.Client): Promise<void> {
+  await superuser.query('DROP SCHEMA IF EXISTS public').catch((error: unknown) => {
+    if (codeOf(error) !== HAS_DEPENDENTS) throw error;
+  });
 }
 
 export function copyDatabase(
   services: Services,
   source: PlacedDatabase,
   target: PlacedDatabase,
-  options: Omit<DumpOptions, 'format'> = {},
+  options: Omit<DumpOptions, 'format'> & RestoreOptions = {},
 ): Promise<void> {
-  return restoreDatabase(services, target, dumpDatabase(services, source, options));
+  return restoreDatabase(services, target, dumpDatabase(services, source, options), options);
 }
 
 /** The schema of a user's outside database as SQL, without owners and grants. */
@@ -133,16 +175,14 @@ export async function* dumpLogin(
   // pg_dump has no flag that leaves event triggers out, but pg_restore takes a list.
   const archive = await openArchive(services, custom);
   try {
-    yield* streamProgram(services, archive.restoreCall(['--file=-', '--no-owner', '--no-tablespaces'], isCopied));
+    yield* streamProgram(
+      services,
+      archive.restoreCall(['--file=-', '--no-owner', '--no-tablespaces'], archive.entries.filter(isCopied)),
+    );
     await archive.finish();
   } finally {
     archive.close();
   }
-}
-
-/** Only a superuser can make an event trigger. */
-function isCopied(entry: string): boolean {
-  return !/^(COMMENT - )?EVENT TRIGGER /.test(entry);
 }
 
 /** Runs pg_restore on a server of that major version, and fails if any statement does. */
@@ -153,28 +193,6 @@ export async function runRestore(context: ProgramContext, call: ProgramCall, ser
   await runProgram(context, { ...call, args }).catch((error: unknown) => {
     const onlyTheSetting = /"transaction_timeout"[\s\S]*errors ignored on restore: 1\s*$/;
     if (!(tooNew && error instanceof ProgramFailure && onlyTheSetting.test(error.stderr))) throw error;
-  });
-}
-
-/**
- * A view's query may fail on today's rows, or without a setting that a policy reads. That view stays empty until its
- * next refresh, since it is no reason to lose the tables.
- */
-function refreshViews(services: Services, database: PlacedDatabase, entries: string[]): Promise<void> {
-  return withDatabase(services, database, 'owner', async (client) => {
-    const { rows } = await client.query<{ name: string }>(
-      `SELECT format('%I.%I', schemaname, matviewname) AS name
-       FROM unnest($1::text[]) WITH ORDINALITY listed (entry, place)
-       JOIN pg_catalog.pg_matviews ON translate(schemaname || ' ' || matviewname, E'\\r\\n', '  ') = entry
-       ORDER BY place`,
-      [entries.map((entry) => entry.slice(VIEW_DATA.length, entry.lastIndexOf(' ')))],
-    );
-    for (const { name } of rows) {
-      await client.query(`REFRESH MATERIALIZED VIEW ${name}`).catch((error: unknown) => {
-        if (!STATEMENT_FAULT.test(codeOf(error) ?? '')) throw error;
-        services.log.warn({ err: error, database: database.name, view: name }, 'a materialized view stays empty');
-      });
-    }
   });
 }
 

@@ -3,6 +3,7 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { isUnreachable } from '../../shared/errors.js';
 import type { PlacedDatabase } from '../servers/connections.js';
+import { copySettings } from '../servers/database-settings.js';
 import { allowTempObjects, keepDatabase } from '../servers/databases.js';
 import { endBackends, evictClients, setFenced, setHeld, waitForClients } from '../servers/hold.js';
 import { databaseOfRoute } from '../servers/store.js';
@@ -69,7 +70,11 @@ async function releaseRoute(services: Services, routeId: string): Promise<void> 
   await setHeld(services.catalog, routeId, false);
 }
 
-async function admitClients(services: Services, { routeId, to }: Swap): Promise<void> {
+async function admitClients(services: Services, { routeId, from, to }: Swap): Promise<void> {
+  // They may be newer than the dump's, which have to do if the old server is down.
+  await copySettings(services, from, to).catch((error: unknown) => {
+    if (!isUnreachable(error)) throw error;
+  });
   const route = services.catalog.selectFrom('routes').select('settings').where('id', '=', routeId);
   const { settings } = await route.executeTakeFirstOrThrow();
   if (to.kind === 'tenant') await allowTempObjects(services, to, settings.allow_temp_objects ?? false);

@@ -61,7 +61,7 @@ export async function loadCatalog(
     const { major } = await inspectServer(maintenance);
     for (const { key, sha256 } of backup.files) {
       const archive = await openArchive(context, store.read(key, sha256));
-      const call = archive.restoreCall([`--dbname=${draft.database}`, '--no-privileges'], () => true);
+      const call = archive.restoreCall([`--dbname=${draft.database}`, '--no-privileges'], archive.entries);
       await runRestore(context, { ...call, login: draft }, major).finally(archive.close);
     }
     await queryOnce(draft, 'INSERT INTO unfinished_restore DEFAULT VALUES');

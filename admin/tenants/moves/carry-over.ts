@@ -2,7 +2,7 @@
 import { pipeline } from 'node:stream/promises';
 import pg from 'pg';
 import copyStreams from 'pg-copy-streams';
-import { listRelations, ofKind, type Relation, stampLargeObjects } from './inventory.js';
+import { ofKind, type Relation, stampLargeObjects } from './inventory.js';
 import { firstRows, type Side } from './sides.js';
 
 const LARGE_OBJECT_CHUNK = 4 * 1024 * 1024;
@@ -19,7 +19,7 @@ export async function takeStamps({ agent, superuser }: Side, relations: Relation
   const [rows, largeObjects] = await Promise.all([
     firstRows<{ stamp: string }>(
       agent,
-      stamped.map(({ name }) => `SELECT ${stamp} FROM ONLY ${name}`),
+      stamped.map(({ rows }) => `SELECT ${stamp} FROM ${rows}`),
     ),
     stampLargeObjects(superuser),
   ]);
@@ -38,15 +38,29 @@ export async function carryOver(source: Side, target: Side, relations: Relation[
     if (copied.largeObjects.get(id) !== stamp) await copyLargeObject(source, target, id);
   }
   await copySequences(source, target, ofKind(relations, 'sequence'));
-  if (ofKind(changed, 'view').length > 0) await refreshViews(target);
+  await copyViews(source, target, changed);
 }
 
-async function copyTable(source: Side, target: Side, { name, columns }: Relation): Promise<void> {
-  const table = columns.length > 0 ? `${name} (${columns.join(', ')})` : name;
-  await target.agent.query(`DELETE FROM ONLY ${name}`);
+/**
+ * A refresh might fail, or give other rows than clients see now. No command puts rows into a materialized view, so the
+ * catalog calls it a table meanwhile.
+ */
+export async function copyViews(source: Side, target: Side, relations: Relation[]): Promise<void> {
+  for (const view of ofKind(relations, 'view')) {
+    const change = (columns: string): Promise<unknown> =>
+      target.superuser.query(`UPDATE pg_class SET ${columns} WHERE oid = $1::regclass`, [view.name]);
+    await change("relkind = 'r', relhasrules = false, relispopulated = true");
+    await copyTable(source, target, view);
+    await change("relkind = 'm', relhasrules = true");
+  }
+}
+
+async function copyTable(source: Side, target: Side, { name, rows, columns }: Relation): Promise<void> {
+  const list = columns.join(', ');
+  await target.agent.query(`DELETE FROM ${rows}`);
   await pipeline(
-    source.agent.query(copyStreams.to(`COPY ${table} TO STDOUT`)),
-    target.agent.query(copyStreams.from(`COPY ${table} FROM STDIN`)),
+    source.agent.query(copyStreams.to(`COPY (SELECT ${list} FROM ${rows}) TO STDOUT`)),
+    target.agent.query(copyStreams.from(`COPY ${name} ${list && `(${list})`} FROM STDIN`)),
   );
 }
 
@@ -71,11 +85,4 @@ async function copySequences(source: Side, target: Side, sequences: Relation[]):
     'SELECT setval(name, value, is_called) FROM json_to_recordset($1) AS state (name regclass, value bigint, is_called bool)',
     [JSON.stringify(states)],
   );
-}
-
-/** The restore made them in the order in which they depend on each other. */
-async function refreshViews(target: Side): Promise<void> {
-  for (const { name } of ofKind(await listRelations(target.superuser), 'view')) {
-    await target.agent.query(`REFRESH MATERIALIZED VIEW ${name}`);
-  }
 }

@@ -89,7 +89,7 @@ async function completeTarget(services: Services, replica: Replica, ownPid: numb
   await catchUp(source, target, HELD_PATIENCE_MS);
   if ((await stampSchema(source.superuser)) !== replica.schema) throw schemaChanged();
   await carryOver(source, target, relations, replica.stamps);
-  await target.agent.query(replica.readySql);
+  await target.superuser.query(replica.readySql);
   await compareBriefly(source, target, relations);
   if (source.database.kind === 'workspace') await moveCapture(services, replica);
   // The subscription's commits do not wait for the disk.

@@ -4,7 +4,12 @@ import type pg from 'pg';
 export interface Relation {
   /** Quoted, with its schema. */
   name: string;
-  /** A `copied` table is one that replication cannot carry: unlogged, or identified by a generated column. */
+  /** Its own rows, for a FROM clause. */
+  rows: string;
+  /**
+   * A `copied` table is one that replication cannot carry: unlogged, identified by a generated column, or partitioned by
+   * the hash of an enum, which differs from one database to the next.
+   */
   kind: 'replicated' | 'copied' | 'view' | 'sequence';
   /** Quoted, without the generated ones. */
   columns: string[];
@@ -16,9 +21,12 @@ export interface Relation {
 const FIRST_USER_OID = 16384;
 
 const RELATIONS = `
-  SELECT c.oid::regclass::text AS name,
+  WITH rehashed AS (
+    SELECT pg_partition_root(partrelid) AS root FROM pg_partitioned_table JOIN pg_opclass o ON o.oid = ANY(partclass)
+    WHERE partstrat = 'h' AND opcname = 'enum_ops')
+  SELECT c.oid::regclass::text AS name, concat(CASE WHEN relkind <> 'p' THEN 'ONLY ' END, c.oid::regclass) AS rows,
     CASE WHEN relkind = 'S' THEN 'sequence' WHEN relkind = 'm' THEN 'view'
-      WHEN relpersistence = 'u' OR EXISTS (
+      WHEN relkind = 'p' OR relpersistence = 'u' OR EXISTS (
         SELECT FROM pg_attribute WHERE attrelid = c.oid AND attgenerated <> '' AND NOT attisdropped
           AND (key.indkey IS NULL OR attnum = ANY(key.indkey))) THEN 'copied'
       ELSE 'replicated' END AS kind,
@@ -29,7 +37,9 @@ const RELATIONS = `
   FROM pg_class c
   LEFT JOIN pg_index key ON indrelid = c.oid AND indisvalid AND indimmediate
     AND (relreplident = 'd' AND indisprimary OR relreplident = 'i' AND indisreplident)
-  WHERE c.oid >= ${FIRST_USER_OID} AND relkind IN ('r', 'm', 'S') AND relpersistence <> 't' AND relispopulated
+  WHERE c.oid >= ${FIRST_USER_OID} AND relpersistence <> 't' AND relispopulated
+    AND CASE WHEN pg_partition_root(c.oid) IN (TABLE rehashed) THEN relkind = 'p' AND NOT relispartition
+      ELSE relkind IN ('r', 'm', 'S') END
     AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')
   ORDER BY c.oid`;
 
@@ -113,11 +123,13 @@ export async function pauseWarnings(superuser: pg.Client): Promise<string[]> {
   }
   if (names('copied')) {
     warnings.push(
-      `These unlogged tables, or tables identified by a generated column, are checked, and copied if changed, while queries wait; that may lengthen the pause: ${names('copied')}.`,
+      `These unlogged tables, or others that replication cannot carry, are checked, and copied if changed, while queries wait; that may lengthen the pause: ${names('copied')}.`,
     );
   }
   if (names('view')) {
-    warnings.push(`These materialized views arrive refreshed, which may lengthen the pause: ${names('view')}.`);
+    warnings.push(
+      `These materialized views are checked, and copied if refreshed, while queries wait; that may lengthen the pause: ${names('view')}.`,
+    );
   }
   return warnings;
 }

@@ -9,11 +9,12 @@ import { makeVerifier } from '../../../shared/secrets/scram.js';
 import { randomHex } from '../../../shared/secrets/tokens.js';
 import { PermanentFailure } from '../../jobs/job.js';
 import { type PlacedDatabase, superuserLogin, withDatabase } from '../../servers/connections.js';
+import { inspectServer } from '../../servers/inspect.js';
 import { dropSlot, MOVE_OBJECT, senderRole, UNCAPTURED } from '../../servers/replication.js';
 import { clientConfig, type ServerLogin } from '../../servers/server-url.js';
 import type { Services } from '../../services.js';
 import { ofKind, type Relation } from './inventory.js';
-import type { Side } from './sides.js';
+import { ownSettingsSql, type Side } from './sides.js';
 
 const LOCK_NOT_AVAILABLE = '55P03';
 /** Clients queue behind a statement that waits for a table's lock, so it waits briefly and comes back. */
@@ -60,6 +61,7 @@ export async function createSender({ database, superuser }: Side): Promise<Serve
   const [user, password] = [senderRole(database), randomHex(32)];
   await superuser.query(`
     CREATE ROLE ${user} LOGIN REPLICATION PASSWORD '${await makeVerifier(password, randomBytes(16))}';
+    ${ownSettingsSql(user, (await inspectServer(superuser)).major)}
     GRANT CONNECT ON DATABASE ${database.name} TO ${user}`);
   return { address: database.server.address, user, password, database: database.name };
 }

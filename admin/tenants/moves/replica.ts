@@ -1,7 +1,10 @@
 import type { Move } from '../../../shared/catalog/tables/tenants.js';
+import { suspendChecks } from '../../servers/checks.js';
+import { analyze } from '../../servers/derived-data.js';
 import { copyDatabase } from '../../servers/dump.js';
+import { pinSearchPaths, wideSearchPathSql } from '../../servers/search-paths.js';
 import type { Services } from '../../services.js';
-import { type Stamps, takeStamps } from './carry-over.js';
+import { copyViews, type Stamps, takeStamps } from './carry-over.js';
 import { listRelations, type Relation, stampSchema } from './inventory.js';
 import { createSender, publish, withSlotSnapshot } from './publisher.js';
 import type { Side } from './sides.js';
@@ -13,7 +16,7 @@ export interface Replica extends Baseline {
   source: Side;
   target: Side;
 
-  /** Undoes what was changed on the target for replication's sake. */
+  /** Undoes, on the target's `superuser`, what was changed there for replication's sake. */
   readySql: string;
 }
 
@@ -29,11 +32,16 @@ export async function startReplica(services: Services, move: Move, source: Side,
   const slot = `${target.database.name}_move`;
   const sender = await createSender(source);
   await requireSourceInReach(target, sender);
+  const widePath = await wideSearchPathSql(source.superuser);
+  for (const { agent } of [source, target]) await agent.query(widePath);
   const relations = await listRelations(source.superuser);
   const reverts = await publish(services, move, source, relations);
 
+  let readySql = '';
   const baseline = await withSlotSnapshot(services, source.database, slot, async (snapshot) => {
-    await copyDatabase(services, source.database, target.database, { snapshot });
+    await copyDatabase(services, source.database, target.database, { snapshot, withoutViews: true });
+    // Changes are applied later than they were made, and without the settings and search path of their session.
+    readySql = (await pinSearchPaths(target.superuser)) + (await suspendChecks(target.superuser));
     const readers = [source.superuser, source.agent];
     for (const reader of readers) {
       await reader.query(`BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET TRANSACTION SNAPSHOT '${snapshot}'`);
@@ -42,9 +50,8 @@ export async function startReplica(services: Services, move: Move, source: Side,
     for (const reader of readers) await reader.query('COMMIT');
     return verified;
   });
-  // Without statistics, the first queries after the switch would get bad plans.
-  await target.agent.query('ANALYZE');
-  const readySql = await subscribe(target, sender, slot);
+  await analyze(services, { owner: target.agent, superuser: target.superuser }, 'views');
+  readySql += await subscribe(target, sender, slot);
   await target.superuser.query(reverts.join(';'));
   return { ...baseline, source, target, readySql };
 }
@@ -57,7 +64,10 @@ async function verifyCopy(source: Side, target: Side, published: Relation[]): Pr
   const relations = await listRelations(source.superuser);
   const outline = (listed: Relation[]): string => listed.map(({ name, kind }) => `${kind} ${name}`).join('\n');
   if (outline(relations) !== outline(published)) throw schemaChanged();
+  // A refresh shows through any snapshot, so the views are stamped before they are read.
+  const stamps = await takeStamps(source, relations);
+  await copyViews(source, target, relations);
   await requireSameRelations(relations, target);
   await requireSameRows(source, target, relations);
-  return { relations, schema: await stampSchema(source.superuser), stamps: await takeStamps(source, relations) };
+  return { relations, schema: await stampSchema(source.superuser), stamps };
 }

@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import { loginRole } from '../../../shared/catalog/names.js';
+import { ownSettings } from '../../../shared/catalog/own-sessions.js';
 import { connectDatabase, type PlacedDatabase } from '../../servers/connections.js';
 import { UNCAPTURED } from '../../servers/replication.js';
 import type { Services } from '../../services.js';
@@ -14,7 +15,7 @@ export interface Side {
 /** Both sides print values alike, and in full, whatever their servers' defaults. */
 const SESSION = `
   SET DateStyle = ISO; SET IntervalStyle = postgres; SET TimeZone = UTC; SET extra_float_digits = 3;
-  SET bytea_output = hex; SET jit = off;`;
+  SET bytea_output = hex; SET xmloption = content; SET jit = off;`;
 
 /** A subscription's text holds a password. */
 const UNLOGGED = 'SET log_statement = none; SET log_min_error_statement = panic; SET log_min_duration_statement = -1;';
@@ -40,6 +41,12 @@ export async function withSide<Result>(
   } finally {
     await Promise.all([superuser.end(), agent?.end()]);
   }
+}
+
+/** For a role whose sessions the server opens by itself, as replication's are. */
+export function ownSettingsSql(role: string, major: number): string {
+  const settings = Object.entries({ ...ownSettings(major), xmloption: 'content' });
+  return settings.map(([name, value]) => `ALTER ROLE ${role} SET ${name} = '${value}';`).join('');
 }
 
 /** Resolves to a position in the server's log that is on disk, and lies after all that has committed so far. */

@@ -8,7 +8,7 @@ import { inspectServer } from '../../servers/inspect.js';
 import { dropSubscription, MOVE_OBJECT, UNCAPTURED } from '../../servers/replication.js';
 import type { ServerLogin } from '../../servers/server-url.js';
 import type { Services } from '../../services.js';
-import { flushLog, type Side } from './sides.js';
+import { flushLog, ownSettingsSql, type Side } from './sides.js';
 
 const POLL_MS = 3;
 const SLOW_POLL_MS = 100;
@@ -33,22 +33,12 @@ const LEND_EQUALITY = `
     END LOOP;
   END $$`;
 
-/**
- * Two things would go wrong as changes are applied. A trigger that fires on replicas too would do its work twice.
- * And a function behind a constraint or index would not find the names in its body, as the search path is empty.
- */
-const ADJUSTMENTS = `
+/** A trigger that fires on replicas too would do its work twice. */
+const REPLICA_TRIGGERS = `
   SELECT format('ALTER TABLE ONLY %s DISABLE TRIGGER %I', tgrelid::regclass, tgname) AS change,
     format('ALTER TABLE ONLY %s ENABLE %s TRIGGER %I', tgrelid::regclass,
       CASE tgenabled WHEN 'A' THEN 'ALWAYS' ELSE 'REPLICA' END, tgname) AS undo
-  FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid WHERE tgenabled IN ('A', 'R') AND relkind = 'r' AND NOT tgisinternal
-  UNION ALL
-  SELECT format('ALTER FUNCTION %s SET search_path = public', oid::regprocedure),
-    format('ALTER FUNCTION %s RESET search_path', oid::regprocedure)
-  FROM pg_proc WHERE prokind = 'f' AND pg_has_role($1, proowner, 'USAGE')
-    AND NOT EXISTS (SELECT FROM unnest(proconfig) setting WHERE starts_with(setting, 'search_path='))
-    AND oid IN (SELECT refobjid FROM pg_depend WHERE refclassid = 'pg_proc'::regclass
-      AND classid IN ('pg_constraint'::regclass, 'pg_class'::regclass, 'pg_attrdef'::regclass))`;
+  FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid WHERE tgenabled IN ('A', 'R') AND relkind = 'r' AND NOT tgisinternal`;
 
 /**
  * The worker notes a position before it applies that message, and takes one message at a time. The source's view of
@@ -73,11 +63,13 @@ export async function requireSourceInReach({ superuser }: Side, sender: ServerLo
 export async function subscribe(target: Side, sender: ServerLogin, slot: string): Promise<string> {
   const { superuser } = target;
   const agent = loginRole(target.database.name, 'agent');
-  const { rows } = await superuser.query<{ change: string; undo: string }>(ADJUSTMENTS, [agent]);
+  const { rows } = await superuser.query<{ change: string; undo: string }>(REPLICA_TRIGGERS);
   await target.agent.query(rows.map(({ change }) => change).join(';'));
   await superuser.query(LEND_EQUALITY);
+  const { major } = await inspectServer(superuser);
+  await superuser.query(ownSettingsSql(agent, major));
   // From 16 on, changes would be applied as the table's owner, whom row-level security may bind.
-  const newer = (await inspectServer(superuser)).major >= 16 ? ', run_as_owner = true, password_required = false' : '';
+  const newer = major >= 16 ? ', run_as_owner = true, password_required = false' : '';
   // Only a superuser can be given a subscription. No other session sees the agent as one: this is one transaction.
   await superuser.query(`
     ${subscriptionSql(sender, `slot_name = ${slot}, streaming = off, disable_on_error = true${newer}`)};

@@ -39,16 +39,15 @@ async function checksums({ agent, superuser }: Side, relations: Relation[]): Pro
   const tables = ofKind(relations, 'replicated', 'copied');
   const sums = await firstRows<{ sum: string }>(
     agent,
-    tables.map(({ name, columns }) => {
+    tables.map(({ rows, columns }) => {
       const hash = columns.length > 0 ? `hashtextextended(ROW(${columns.join(', ')})::text COLLATE "C", 0)` : '0';
-      return `SELECT concat(count(*), ' ', sum(${hash})) AS sum FROM ONLY ${name}`;
+      return `SELECT concat(count(*), ' ', sum(${hash})) AS sum FROM ${rows}`;
     }),
   );
   const result = new Map(tables.map(({ name }, index) => [`table ${name}`, sums[index]?.sum ?? '']));
   return result.set('the large objects', (await superuser.query(LARGE_OBJECTS)).rows[0].sum);
 }
 
-/** A materialized view that could not be refreshed counts as missing. */
 export async function requireSameRelations(relations: Relation[], target: Side): Promise<void> {
   const arrived = new Set((await listRelations(target.superuser)).map(({ name }) => name));
   const missing = relations.find(({ name }) => !arrived.has(name));
