@@ -4,7 +4,7 @@ const MAY_RETURN_ROWS = /^(select|values|table|with|declare|prepare|copy|call|in
 const QUERY = /^(select|values|table)$/;
 const WRITE = /^(insert|update|delete|merge)$/;
 const ENDS_TABLE_LIST = /^(where|group|having|window|order|limit|offset|for|select|set|returning|values)$/;
-const SYSTEM = /^(pg_|information_schema$)/;
+const SYSTEM_SCHEMA = /^(pg_catalog|information_schema)$/;
 
 interface Part {
   token: Token;
@@ -24,7 +24,7 @@ interface Level {
 
 /**
  * What the values that one statement returns to its client may come from: relations by their last name, and
- * routines as `name()`. PostgreSQL's own are left out. It errs on the side of too much.
+ * routines as `name()`. Those named with a system schema are left out. It errs on the side of too much.
  */
 export function sourcesReturned(statement: Buffer): string[] {
   const first = partsOf(statement).next().value;
@@ -85,9 +85,7 @@ function sourcesIn(parts: Part[]): string[] {
 
     const isCall = next?.token === '(' && !(wantsTable && /^(into|copy)$/.test(previous));
     const isTable = wantsTable && !QUERY.test(word) && word !== 'with' && (qualifier || !withQueries.has(name));
-    if (name && (isCall || isTable) && !SYSTEM.test(name) && !(isTable && SYSTEM.test(qualifier))) {
-      sources.add(isCall ? `${name}()` : name);
-    }
+    if (name && (isCall || isTable) && !SYSTEM_SCHEMA.test(qualifier)) sources.add(isCall ? `${name}()` : name);
 
     if (word === 'with' && next?.word === 'recursive') withQueries.add(parts[index + 2]?.name ?? '');
     if (word === 'with' && !/^(time|ordinality|hold|ties)$/.test(next?.word ?? '')) level.defining = next?.name;

@@ -113,6 +113,7 @@ call_command('migrate', verbosity=0, skip_checks=True)`;
   const { app } = twins;
   const ran = await twins.migrate((url) => run('/usr/bin/python3', ['-c', program, url]));
   t.match(ran, [{ code: 0 }, { code: 0 }]);
+  t.strictSame((await app.diff()).warnings, [], 'its look at the catalogs is no read');
   const { warnings } = await app.deploy();
   t.match(warnings.join('\n'), /auth_permission.* was left out.*django_site.*--run/s);
   for (const { id } of (await app.diff()).data_steps) await account.post(`${app.path}/diff/${id}/keep`);

@@ -94,7 +94,7 @@ t.test('every kind of write arrives, though the workspace has no row for it', as
 t.test('a write that follows a read never reaches a tenant unasked', async (t) => {
   const app = await newBlueprint(
     account,
-    `${USERS}; CREATE VIEW v AS TABLE u; CREATE TABLE knex_migrations_lock (is_locked int); CREATE TABLE typeorm_metadata (n int);
+    `${USERS}; CREATE VIEW pg_view AS TABLE u; CREATE TABLE knex_migrations_lock (is_locked int); CREATE TABLE typeorm_metadata (n int);
      CREATE FUNCTION total() RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM u'`,
   );
   const tenant = await app.tenant();
@@ -102,7 +102,8 @@ t.test('a write that follows a read never reaches a tenant unasked', async (t) =
   const reads: Parameters<typeof asOneClient>[1][][] = [
     ['SELECT * FROM u'],
     [['SELECT n FROM public.u WHERE id = $1', [1]]],
-    ['TABLE v'],
+    ['TABLE pg_view'],
+    ['CREATE TEMP TABLE copied AS TABLE u', 'TABLE pg_temp.copied'],
     ['SELECT total()'],
     ['BEGIN READ ONLY', 'SELECT count(*) FROM u', 'ROLLBACK', 'DISCARD ALL'],
     ['BEGIN; DECLARE c CURSOR FOR SELECT id FROM u; FETCH ALL c; COMMIT'],
@@ -119,7 +120,7 @@ t.test('a write that follows a read never reaches a tenant unasked', async (t) =
   const refused = await app.tryDeploy();
   t.match(refused, { status: 409, body: { reason: 'undecided_data_steps', error: /read u first.*--run/ } });
   t.equal(refused.body.data_steps.length, reads.length + 2);
-  t.strictSame(await app.queued(), []);
+  t.strictSame(await app.queued(), ['CREATE TEMP TABLE copied AS TABLE u']);
   t.has(await app.deploy({ data_steps: 'dismiss' }), { status: 'completed' });
   t.strictSame(await values(tenant.url, 'SELECT sum(n)::int FROM u'), [0]);
 
@@ -166,7 +167,7 @@ t.test("a migration is one client's, whichever backend it is on", async (t) => {
 t.test('what a migration may not have meant for tenants, or cannot show, waits for a decision', async (t) => {
   const app = await newBlueprint(account, USERS);
   await app.tenant();
-  await asOneClient(app.url, 'TABLE u', applied('loop'));
+  await asOneClient(app.url, 'UPDATE u SET n = 1', 'TABLE u', applied('loop'));
   const loop = /'loop'.* read u and wrote nothing.*--run/;
   t.match((await app.diff()).warnings, [loop]);
   t.match((await app.deploy()).warnings, [loop]);
@@ -227,4 +228,50 @@ t.test('a posted step may commit in batches', async (t) => {
   await asOneClient(app.url, statement, applied(1));
   t.strictSame(await values(app.url, 'SELECT n FROM u'), [2, 2, 2]);
   t.strictSame((await app.queued()).slice(2), [statement, statement]);
+});
+
+t.test('a client notices nothing of what the proxy tells capture', async (t) => {
+  const app = await newBlueprint(account, `${USERS}; CREATE FUNCTION f() RETURNS int LANGUAGE sql AS 'SELECT 1'`);
+  const client = await connect(app.url);
+  t.teardown(() => client.end());
+  const extended = (text: string) => client.query({ text, queryMode: 'extended' } as any);
+  for (const send of [(text: string) => client.query(text), extended]) {
+    await send('CREATE INDEX CONCURRENTLY ON u (n)');
+    await send('DO $$ BEGIN COMMIT; END $$');
+    await send('BEGIN');
+    await send('SET TRANSACTION ISOLATION LEVEL SERIALIZABLE');
+    await t.rejects(send('SELECT f() / 0'), { code: '22012' });
+    await t.rejects(send('SELECT f()'), { code: '25P02' });
+    await send('ROLLBACK');
+    await send('CREATE TEMP TABLE IF NOT EXISTS scratch (n int)');
+    await send('BEGIN READ ONLY');
+    t.has(await send('INSERT INTO scratch VALUES (f())'), { rowCount: 1 });
+    t.strictSame((await send('SELECT f()')).rows, [{ f: 1 }]);
+    await send('COMMIT');
+    await send('DEALLOCATE ALL');
+  }
+  await client.query(`UPDATE u SET n = 2; ${applied(2)}`);
+  t.equal((await app.queued()).at(-1), 'UPDATE u SET n = 2');
+});
+
+t.test("a withdrawn version's changes stop sealing until each is decided", async (t) => {
+  const app = await newBlueprint(account, USERS);
+  await app.tenant();
+  const changes = ['ALTER TABLE u ADD a int', 'UPDATE u SET a = 1', 'CREATE TABLE b ()', 'CREATE TABLE c ()'];
+  await asOneClient(app.url, ...changes, applied(1));
+  await app.deploy();
+  await account.post(`/blueprints/${app.name}/versions/1.2/withdraw`);
+  const pending = (await app.diff()).changes;
+  t.match(
+    pending,
+    changes.map((statement) => ({ statement, withdrawn: true })),
+  );
+  const [a, step, b, c] = pending.map(({ id }) => `${app.path}/diff/${id}`);
+  await account.post(`${a}/keep`);
+  await account.delete(step);
+  await account.post(`${b}/revert`);
+  t.match((await app.tryDeploy({ data_steps: 'keep' })).body, { reason: 'withdrawn_changes', changes: { length: 1 } });
+  await account.post(`${c}/keep`);
+  t.strictSame(await app.queued(), [changes[0], changes[3]]);
+  t.match(await app.tryDeploy(), { status: 201, body: { deployment: { version: '1.3' } } });
 });

@@ -24,11 +24,11 @@ const CASES: [sql: string, relations: string][] = [
   ['SELECT * INTO b FROM a', ''],
   ['CREATE TABLE b AS SELECT * FROM a', ''],
   ["SELECT pg_catalog.setval('s', max(id)) FROM a", ''],
-  ["SELECT * FROM pg_class, pg_catalog.pg_type, information_schema.tables WHERE x = 'FROM a'", ''],
+  ["SELECT * FROM pg_temp.b, pg_catalog.pg_type, information_schema.tables WHERE x = 'FROM a'", 'b'],
 ];
 
 for (const [sql, relations] of CASES) {
   const found = sourcesReturned(Buffer.from(sql)).filter((source) => !source.endsWith('()'));
   t.equal(found.join(' '), relations, sql);
 }
-t.strictSame(sourcesReturned(Buffer.from('SELECT s.f(1), pg_sleep(0) FROM "G"()')), ['f()', 'G()']);
+t.strictSame(sourcesReturned(Buffer.from('SELECT s.f(1), pg_catalog.now() FROM "G"()')), ['f()', 'G()']);

@@ -32,6 +32,8 @@ export interface HistoryWrite extends Pick<ChangeFacts, 'client' | 'transaction'
 export interface Known {
   /** In lower case. */
   toolTables: Set<string>;
+  /** PostgreSQL's own, which need no schema. */
+  catalogs: Set<string>;
   routines: Routines;
 }
 
@@ -262,9 +264,11 @@ export class MessageChanges {
   }
 
   #lastRead(before: MessageStatement | undefined): ChangeFacts['lastRead'] {
-    const { toolTables, routines } = this.known;
+    const { toolTables, catalogs, routines } = this.known;
     const isUsers = (source: string): boolean =>
-      source.endsWith('()') ? routines.returnsRows(source.slice(0, -2)) : !toolTables.has(source.toLowerCase());
+      source.endsWith('()')
+        ? routines.returnsRows(source.slice(0, -2))
+        : !toolTables.has(source.toLowerCase()) && !catalogs.has(source);
     const number = this.#numberOf(before);
     const found = this.#reads.findLast(([source, at]) => at < number && isUsers(source));
     return found && { source: found[0], at: found[1] };

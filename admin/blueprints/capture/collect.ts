@@ -43,6 +43,8 @@ export async function collectChanges(services: Services, workspace: Pick<Workspa
 export async function collectWith(services: Services, client: pg.Client, workspaceId: string): Promise<void> {
   if (!(await client.query('SELECT FROM _tenantry.events LIMIT 1')).rowCount) return;
   const toolTables = await toolTableNames(services, client);
+  const system = await client.query("SELECT relname FROM pg_class WHERE relnamespace = 'pg_catalog'::regnamespace");
+  const catalogs = new Set(system.rows.map(({ relname }) => relname));
   await client.query(OPEN_CURSOR);
   const routines = await Routines.of(services.catalog, workspaceId);
   for (;;) {
@@ -50,7 +52,7 @@ export async function collectWith(services: Services, client: pg.Client, workspa
     await store(
       services.catalog,
       workspaceId,
-      rows.map(({ events }) => new MessageChanges(events, { toolTables, routines })),
+      rows.map(({ events }) => new MessageChanges(events, { toolTables, catalogs, routines })),
     );
     const done = rows.filter(isWhole).flatMap(({ events }) => events.map(({ id }) => id));
     await client.query('DELETE FROM _tenantry.events WHERE id = ANY($1)', [done]);

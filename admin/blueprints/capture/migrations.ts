@@ -23,7 +23,7 @@ export async function endMigration(transaction: Catalog, workspace_id: string, w
   if (previous?.position === position) return;
   const steps = await transaction
     .selectFrom('workspace_changes')
-    .select(['id', 'state', 'facts', 'settings'])
+    .select(['id', 'state', 'facts', 'settings', sql<boolean>`statement ~* 'returning'`.as('returns')])
     .where('workspace_id', '=', workspace_id)
     .where('position', '>', previous?.position ?? 0)
     .where('position', '<=', position)
@@ -32,7 +32,8 @@ export async function endMigration(transaction: Catalog, workspace_id: string, w
     .execute();
   const borrowed = await readByOthers(transaction, workspace_id, write, steps);
   const hadRead = ({ lastRead }: ChangeFacts): boolean => (lastRead?.at ?? -1) > (previous?.statement_number ?? -1);
-  const wrote = steps.some(({ facts }) => !facts.temporary);
+  // What it wrote before it read cannot be a loop's doing.
+  const wrote = steps.some(({ facts, returns }) => !facts.temporary && (returns || hadRead(facts)));
   await transaction
     .insertInto('workspace_migrations')
     .values({

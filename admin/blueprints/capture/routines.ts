@@ -24,6 +24,7 @@ export class Routines {
       .selectFrom('workspace_changes')
       .select('statement')
       .where('workspace_id', '=', workspaceId)
+      .where(sql<boolean>`statement ~* '^create'`)
       .where(sql<boolean>`statement ~* ${DEFINITION}`)
       .execute();
     const routines = new Routines();

@@ -9,6 +9,8 @@ import { temporaryStepsFor } from './temporary.js';
 
 /** Of plain inserts, and of the others, that nothing needs. More come up as these are decided. */
 const STEPS_SHOWN = 1000;
+/** Past this many of a sort that sealing needs, the rest come up only as these are decided. */
+export const MAX_NEEDED_STEPS = 5000;
 const MAY_READ_WHOLE_ROWS = String.raw`\*|::|\m(table|cast|row|hstore|\w*to_jsonb?|\w+_agg)\M`;
 const PLAIN = sql<boolean>`facts @> '{"plainInsert": true}'`;
 const TEMPORARY = sql<boolean>`facts ? 'temporary'`;
@@ -53,8 +55,12 @@ export async function undecidedSteps(catalog: Catalog, pending: Pending): Promis
     verdict: Pick<UndecidedStep, 'block' | 'needed'>,
     accepts: (step: Change) => boolean = () => true,
   ): Promise<void> => {
-    for (const step of await undecided.where(condition).execute()) {
-      if (!steps.has(step.id) && accepts(step)) steps.set(step.id, { ...step, ...verdict });
+    const pages = undecided.where(condition).orderBy('position').limit(STEPS_SHOWN);
+    const most = steps.size + MAX_NEEDED_STEPS;
+    for (let after: number | undefined = 0; after !== undefined && steps.size <= most; ) {
+      const page: Change[] = await pages.where('position', '>', after).execute();
+      for (const step of page) if (!steps.has(step.id) && accepts(step)) steps.set(step.id, { ...step, ...verdict });
+      after = page[STEPS_SHOWN - 1]?.position;
     }
   };
 

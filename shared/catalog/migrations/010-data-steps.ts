@@ -12,6 +12,7 @@ CREATE TABLE workspace_migrations (
 );
 CREATE INDEX ON workspace_migrations (client, position);
 CREATE INDEX ON workspace_changes ((facts->>'client'), position) WHERE state = 'undecided';
+CREATE INDEX ON workspace_changes (workspace_id) WHERE statement ~* '^create';
 
 ALTER TABLE routes ADD captured boolean NOT NULL DEFAULT false;
 `;

@@ -10,7 +10,7 @@ interface WorkspaceMigrationsTable {
   client: string | null;
   /** Among the client's statements. */
   statement_number: number;
-  /** What it read, if it wrote nothing. */
+  /** What it read, if it then wrote nothing. */
   only_read: string | null;
   /** The first that was sealed past it. */
   version: number | null;
