@@ -35,7 +35,8 @@ const loop = 'DO $$ DECLARE r record; BEGIN FOR r IN TABLE u LOOP UPDATE u SET a
 const before = ['ALTER TABLE u ADD a int', 'UPDATE u SET a = n', `${loop}; ALTER TABLE u DROP old`, applied(1)];
 await asOneClient(await node.physicalUrl(app.url, 'admin'), ...before);
 await node.catalog('UPDATE routes SET captured = false');
-await node.restart();
+await node.stop();
+await node.start();
 
 const after = ['UPDATE u SET n = n + 10', "SELECT setval('s', 5)"];
 await asOneClient(withParts(app.url, { port: `${node.proxyPort}` }), 'CREATE SEQUENCE s', ...after, applied(2));
