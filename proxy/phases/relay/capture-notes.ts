@@ -43,7 +43,7 @@ export class CaptureNotes {
     const text = markText({ client: this.#client, at: this.#statements, reads: [...this.#reads], confirmed });
     const { statements, replies } = backend;
     // Were a cancel request to strike it, PostgreSQL would skip a Query behind it, and wait for a Sync.
-    const standsAlone = !replies.unsynced;
+    const standsAlone = replies.quiet;
     statements.vacate(MARK_STATEMENT);
     const reply = statements.expect(MARK_STATEMENT, {}, new Reply('parse', standsAlone ? 'proxy' : 'errors'));
     backend.send(reply, frontend.parse(MARK_STATEMENT, frontend.untypedDefinition(text)));
