@@ -13,6 +13,7 @@ import { queries } from './migrations/009-queries.js';
 import { dataSteps } from './migrations/010-data-steps.js';
 import { versions } from './migrations/011-versions.js';
 import { rollouts } from './migrations/012-rollouts.js';
+import { verifications } from './migrations/013-verifications.js';
 import { servers } from './migrations/014-servers.js';
 import { people } from './migrations/015-people.js';
 
@@ -30,6 +31,7 @@ const MIGRATIONS: Record<string, string> = {
   '010-data-steps': dataSteps,
   '011-versions': versions,
   '012-rollouts': rollouts,
+  '013-verifications': verifications,
   '014-servers': servers,
   '015-people': people,
 };

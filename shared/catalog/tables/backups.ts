@@ -43,6 +43,23 @@ interface BackupsTable extends Identified {
   taken_at: Date | null;
 }
 
+/** The trial restore of one dump. While it is repeated, `error` and `finished_at` are still those of the last one. */
+interface BackupVerificationsTable {
+  id: Generated<string>;
+  backup_id: string;
+  route_id: string;
+  key: string;
+  /** A tenant's. */
+  version: number | null;
+  status: 'queued' | 'running' | 'finished';
+  /** Someone has asked for it. */
+  manual: boolean;
+  error: string | null;
+  queued_at: Generated<Date>;
+  started_at: Date | null;
+  finished_at: Date | null;
+}
+
 /** A folder of a store that is to be deleted, by a node that reaches it. */
 interface BackupGarbageTable extends Place {
   id: Generated<string>;
@@ -134,6 +151,7 @@ interface UnfinishedRestoreTable {
 
 export interface BackupTables {
   backups: BackupsTable;
+  backup_verifications: BackupVerificationsTable;
   backup_garbage: BackupGarbageTable;
   backup_nodes: BackupNodesTable;
   restores: RestoresTable;
@@ -145,6 +163,7 @@ export interface BackupTables {
 }
 
 export type Backup = Selectable<BackupsTable>;
+export type Verification = Selectable<BackupVerificationsTable>;
 export type Restore = Selectable<RestoresTable>;
 export type WalArchive = Selectable<WalArchivesTable>;
 export type BaseBackup = Selectable<BaseBackupsTable>;
