@@ -7,6 +7,7 @@ import type { Line } from './dial.js';
 import { writeToServer } from './lent-bytes.js';
 import { Reply, ReplyQueue } from './replies.js';
 import { ReportedParameters } from './reported-parameters.js';
+import { Residue } from './residue.js';
 import { type LoggedIn, type ServerLogin, sendCancel, terminateBackend } from './server-login.js';
 
 /** Of a longer message for a client, the proxy looks at this much and streams the rest. */
@@ -30,6 +31,11 @@ export interface BackendUser {
   readonly output: Outbox;
   /** It keeps the backend between transactions. */
   readonly pinned: boolean;
+  /** It counts towards the share that pins have. By default, whatever is pinned does. */
+  readonly holdsPin?: boolean;
+  /** When it got the backend, if it can be made to give it up by `evict`. */
+  readonly since?: number;
+  evict?(): void;
   /** May give an ErrorResponse to send in place of the server's. */
   reword(error: ServerError, reply: Reply): Buffer | undefined;
   /** A ReadyForQuery is about to go to the client. */
@@ -57,6 +63,7 @@ export class Backend {
   settingsKey: string | undefined = '';
   /** The client whose `currval` values, and perhaps other traces, are still here. */
   tracesOf: { readonly gone: boolean } | undefined = undefined;
+  readonly residue = new Residue();
   /** It is not to serve another client. */
   spoiled = false;
   ending = false;

@@ -1,6 +1,7 @@
 import { type Capacity, reserveOf, type ServerPermits } from '../capacity/permits.js';
 import type { RouteServer } from '../routing/route.js';
 import type { Backend } from './backend.js';
+import { chooseVictim } from './preemption.js';
 import { serverAnswers } from './server-login.js';
 
 /** A login costs the server as much as a hundred queries, so backends change hands no faster than these allow. */
@@ -9,6 +10,8 @@ const SETTLED_MS = 10;
 const UNUSED_MS = 1_000;
 const PATIENCE_MS = 20;
 const STUCK_MS = 250;
+/** When no backend has come free for this long, one is taken from its client. */
+const STALL_MS = 750;
 const REVISIT_MS = 10;
 const HEALTH_CHECK_EVERY_MS = 2_000;
 const RETIRE_AFTER_MS = 60_000;
@@ -27,6 +30,16 @@ export interface Seat {
 export function countPinned(seats: Iterable<Seat>): number {
   let count = 0;
   for (const { backend } of seats) if (backend.user?.pinned) count++;
+  return count;
+}
+
+/** Those that count towards the share that pins have. */
+export function countPins(seats: Iterable<Seat>, tenant?: string): number {
+  let count = 0;
+  for (const seat of seats) {
+    const { user } = seat.backend;
+    if ((user?.holdsPin ?? user?.pinned) && (tenant ?? seat.tenant) === seat.tenant) count++;
+  }
   return count;
 }
 
@@ -56,8 +69,15 @@ export class ServerBudget {
   #timer: NodeJS.Timeout | undefined;
   #nextHealthCheck = 0;
   #usedAt = performance.now();
+  /** When a tenant that had no backend last got one without a client being ended for it. */
+  #movedAt = 0;
 
-  constructor(server: RouteServer, capacity: Capacity, demand: () => number) {
+  constructor(
+    server: RouteServer,
+    capacity: Capacity,
+    demand: () => number,
+    private readonly workers: number,
+  ) {
     this.#permits = capacity.forServer(server, {
       demand,
       pinned: () => countPinned(this.seats),
@@ -83,6 +103,13 @@ export class ServerBudget {
 
   set limit(limit: number) {
     this.#permits.limit = limit;
+  }
+
+  /** Pins may have half the budget, of which the last fifth is for tenants that have none. */
+  admitsPin(tenant: string): boolean {
+    const share = this.#permits.limit / 2 / this.workers;
+    const pins = countPins(this.seats);
+    return pins === 0 || pins + 1 <= (countPins(this.seats, tenant) === 0 ? share : (share * 4) / 5);
   }
 
   /** Takes a permit if one is to spare, with no waiting and at nobody's cost. */
@@ -164,6 +191,7 @@ export class ServerBudget {
       const idle = queue.length > 0 ? this.#idleSeats() : [];
       served = queue.some((claimant) => this.#grant(claimant, idle, now));
     }
+    if (this.#neediest) this.#preempt(this.#neediest, now);
     this.#serving = false;
     if (this.#claimants.size > 0) this.#revisit();
   }
@@ -188,6 +216,20 @@ export class ServerBudget {
           );
     if (victim) this.#evict(victim, claimant);
     return victim !== undefined;
+  }
+
+  /** The last resort, when the reserve too is held by clients that do not let go. */
+  #preempt(claimant: Claimant, now: number): void {
+    const stalledFor = now - Math.max(claimant.waitingSince, this.#movedAt);
+    // Another process that holds the rest of the budget gets time to lend some.
+    const patience = this.#free > 0 ? 2 * STALL_MS : STALL_MS;
+    if (this.#standing(claimant) > 0 || stalledFor < patience || this.#reserve === 0) return;
+    const heldBy = (tenant: string): number => this.#heldBy.get(tenant) ?? 0;
+    const victim = chooseVictim(this.seats, heldBy, { fewest: heldBy(claimant.tenant), stallMs: STALL_MS, now });
+    if (!victim) return;
+    const movedAt = this.#movedAt;
+    this.#evict(victim, claimant);
+    this.#movedAt = movedAt;
   }
 
   /** Whether the claimant should have `seat` even though its tenant is using it. */
@@ -224,11 +266,13 @@ export class ServerBudget {
       seat.heir = resolve;
     });
     this.withdraw(claimant);
+    seat.backend.user?.evict?.();
     seat.backend.close();
     this.#award(claimant, vacated);
   }
 
   #award(claimant: Claimant, vacated?: Promise<void>): void {
+    if (this.#standing(claimant) === 0) this.#movedAt = performance.now();
     this.withdraw(claimant);
     this.#count(claimant.tenant, 1);
     claimant.onGranted(this, vacated);

@@ -1,14 +1,19 @@
 import { withoutStrings } from '../../shared/sql/bodies.js';
+import { UNKNOWN_NAME } from './residue.js';
 import { foldName } from './settings.js';
 
 /** What some code may leave behind in a session. It errs on the side of too much. */
 export class Effects {
   readonly settings = new Set<string>();
+  /** The custom settings that it may set, if only for its transaction. Their names stay behind. */
+  readonly marks = new Set<string>();
   /** It may set a setting whose name is computed, or reset them all. */
   unknownSetting = false;
   resetsAll = false;
   /** It may make or drop something that keeps a backend: a LISTEN, an advisory lock, a cursor, a temporary object. */
   movableState = false;
+  /** It may take a session-level advisory lock. */
+  locks = false;
   /** It may leave state that can be neither found nor cleared, such as a random seed. */
   opaque = false;
   /** It runs SQL that it is given. */
@@ -27,13 +32,14 @@ export class Effects {
       grew ||= other[flag] && !this[flag];
       this[flag] ||= other[flag];
     }
-    const before = this.settings.size;
+    const before = this.settings.size + this.marks.size;
+    for (const name of other.marks) this.marks.add(name);
     for (const name of other.settings) this.settings.add(name);
-    return grew || this.settings.size > before;
+    return grew || this.settings.size + this.marks.size > before;
   }
 }
 
-const FLAGS = ['unknownSetting', 'resetsAll', 'movableState', 'opaque', 'dynamic', 'sequences'] as const;
+const FLAGS = ['unknownSetting', 'resetsAll', 'movableState', 'locks', 'opaque', 'dynamic', 'sequences'] as const;
 
 const COMMENT = /--[^\n]{0,4096}|\/\*[\s\S]{0,4096}?\*\//g;
 /** Where a statement can begin: not after a table's name, as the SET of an UPDATE does, nor in an appended string. */
@@ -43,6 +49,7 @@ const SET = new RegExp(
   String.raw`${OPENING}(?:re)?set\s+(?!(?:local|transaction|constraints)\s)(?:session\s+)?(${NAME}*)(.?)`,
   'gis',
 );
+const SET_CUSTOM = new RegExp(String.raw`${OPENING}set\s+(?:local\s+|session\s+)?(${NAME}+\.${NAME}+)`, 'gis');
 const SET_CONFIG = /\bset_config"?\s*\(/gi;
 const LITERAL_NAME = new RegExp(String.raw`^\s*'+(${NAME}+)'+\s*(?:::\s*\w+\s*)?,`);
 const MOVABLE_STATE =
@@ -76,19 +83,22 @@ export function effectsOfCode(code: string, stringsRun = false): Effects {
       else if (name === '' || name.endsWith('.') || next === '%' || name.endsWith('_')) effects.unknownSetting = true;
       else for (const each of SPECIAL_FORMS.get(name) ?? [name]) effects.settings.add(each);
     }
+    for (const [, word = ''] of text.matchAll(SET_CUSTOM)) effects.marks.add(foldName(word.replaceAll('"', '')));
     effects.unknownSetting ||= /\bupdate\s+(?:pg_catalog\.)?pg_settings\b/i.test(text);
     effects.opaque ||= OPAQUE.test(text);
   }
   for (const text of readings) {
     for (const { index, 0: call } of text.matchAll(SET_CONFIG)) {
       const rest = text.slice(index + call.length, index + MAX_ARGUMENT_BYTES);
-      if (/,\s*true\s*$/i.test(argumentsOf(rest))) continue;
       const name = LITERAL_NAME.exec(rest)?.[1];
+      if (!name || name.includes('.')) effects.marks.add(foldName(name ?? UNKNOWN_NAME));
+      if (/,\s*true\s*$/i.test(argumentsOf(rest))) continue;
       if (name) effects.settings.add(foldName(name));
       else effects.unknownSetting = true;
     }
   }
   effects.movableState = MOVABLE_STATE.test(code);
+  effects.locks = /\bpg_(try_)?advisory_lock/i.test(bare ?? code) && !/\bpg_advisory_unlock/i.test(code);
   effects.sequences = /\b(?:nextval|setval)\b/i.test(code);
   return effects;
 }

@@ -7,10 +7,20 @@ interface PlanNode {
   Plans?: PlanNode[];
 }
 
-const STEADY_NODES = new Set(['Result', 'Limit', 'Nested Loop', 'Sort', 'Aggregate', 'Materialize', 'Memoize']);
+const STEADY_NODES = new Set([
+  'Result',
+  'Limit',
+  'Nested Loop',
+  'Sort',
+  'Aggregate',
+  'Materialize',
+  'Memoize',
+  'ModifyTable',
+]);
 const INDEX_NODES = new Set(['Index Scan', 'Index Only Scan']);
 const EQUALITY = /^\(*(\w+|"[^"]+")(?:\)::\w+)? = (?!ANY )/;
-const PREAMBLE = 'SET LOCAL lock_timeout = 50; SET LOCAL jit = off';
+/** A table so small that it is read whole would hide that its key is used. */
+const PREAMBLE = 'SET LOCAL lock_timeout = 50; SET LOCAL jit = off; SET LOCAL enable_seqscan = off';
 
 /**
  * Whether the generic plan of a prepared statement reaches every row through the whole key of a unique index. No value

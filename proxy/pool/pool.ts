@@ -3,14 +3,31 @@ import { SQLSTATE, WireError } from '../../shared/errors.js';
 import type { Capacity } from '../capacity/permits.js';
 import type { LiveRoute, Route } from '../routing/route.js';
 import { countPinned } from './budget.js';
+import { Convoy, MAX_RIDERS, type Ride } from './convoy.js';
 import { Greetings } from './greetings.js';
+import { PinShare, type PinSurroundings } from './pin-share.js';
 import type { Schema, Schemas } from './schemas.js';
 import { IdleSeats, ownSeat, type PoolClient, type PoolSeat } from './seats.js';
+import { ServerCheck } from './server-check.js';
 import { type Supplied, Supply, type SupplySurroundings } from './supply.js';
 
 const CLOSE_IDLE_AFTER_MS = 60_000;
+/** After this wait, backends that are kept only in case `currval` follows are asked back. */
+const YIELD_AFTER_MS = 700;
+/** After this long with every backend waiting for its client, one more is opened for a Parse. */
+const DEADLOCK_AFTER_MS = 100;
+/** How many backends may be replaced for their marks: at once, and then each second. */
+const REPLACEMENTS = { burst: 30, perSecond: 5 };
+/** Reads that take longer than this may be waiting for a disk, and are better spread over the backends. */
+const SLOW_READ_MS = 1;
+const NO_CONVOYS_MS = 5_000;
 
-export interface PoolSurroundings extends SupplySurroundings {
+interface Waiter {
+  client: PoolClient;
+  since: number;
+}
+
+export interface PoolSurroundings extends SupplySurroundings, PinSurroundings {
   capacity: Capacity;
   schemas: Schemas;
   onWaitOver(ms: number): void;
@@ -21,10 +38,22 @@ export class Pool implements Supplied {
   readonly clients = new Set<PoolClient>();
   readonly idle = new IdleSeats();
   readonly supply: Supply;
+  readonly pinShare: PinShare;
   greetings = new Greetings();
   route: Route;
   schema: Schema;
-  readonly #waiting: { client: PoolClient; since: number }[] = [];
+  readonly #waiting: Waiter[] = [];
+  /** When the last complete `ServerCheck` began, and the defaults that the last of any kind found. */
+  #checkedAt = Number.NEGATIVE_INFINITY;
+  #defaults = '';
+  #checks = 0;
+  /** The time up to which the allowance of replacements is spent. */
+  #replacedUntil = Number.NEGATIVE_INFINITY;
+  /** The pool is one larger, for a client that only prepares. */
+  #lending = false;
+  #serveScheduled = false;
+  #readsAreSlow = false;
+  #noConvoysUntil = 0;
   #live: LiveRoute;
   #unfollow: (() => void) | undefined;
 
@@ -44,10 +73,15 @@ export class Pool implements Supplied {
       onShareChange: () => this.#rebalance(),
     };
     this.supply = new Supply(this, around.capacity.forPool(key, this.#limit, holder), around);
+    this.pinShare = new PinShare(this.supply.seats, around);
   }
 
   get waiters(): number {
     return this.#waiting.length;
+  }
+
+  get unserved(): number {
+    return this.#checks > 0 && this.idle.count > 0 ? 0 : this.waiters - this.#checks;
   }
 
   get waitingSince(): number {
@@ -63,6 +97,12 @@ export class Pool implements Supplied {
   /** A client that asks for a backend now will have to wait for another client, or for a hold. */
   get exhausted(): boolean {
     return this.route.held || (this.idle.count === 0 && (this.supply.size >= this.#limit || this.waiters > 0));
+  }
+
+  /** Whether a read is likely to find others to share a backend with. */
+  gathers(now: number): boolean {
+    const busy = this.waiters > 0 || this.supply.seats.size > this.idle.count;
+    return busy && !this.direct && now > this.#noConvoysUntil;
   }
 
   join(client: PoolClient, live: LiveRoute): void {
@@ -84,10 +124,12 @@ export class Pool implements Supplied {
 
   /** Gives a seat at once, or else later through `onGranted`. */
   acquire(client: PoolClient): PoolSeat | undefined {
-    const seat = this.waiters === 0 || ownSeat(client) ? this.#pick(client, this.waiters + 1) : undefined;
+    const atOnce = !client.ride && !this.#isNew(client) && (this.waiters === 0 || ownSeat(client));
+    const seat = atOnce ? this.#pick(client, this.waiters + 1) : undefined;
     if (seat) return seat;
     this.#waiting.push({ client, since: performance.now() });
-    this.supply.adjust();
+    if (this.idle.count === 0) this.supply.adjust();
+    else this.#serveSoon();
     return undefined;
   }
 
@@ -103,7 +145,8 @@ export class Pool implements Supplied {
     backend.user = undefined;
     if (backend.spoiled || !this.serves(seat) || this.supply.permits.excess > 0) backend.close();
     else if (!seat.budget.reclaim(seat, now)) {
-      this.idle.add(seat, now);
+      if (this.schema.takeCheck(now)) void this.#check(seat, 'load');
+      else this.idle.add(seat, now);
       if (this.waiters > 0) this.#serve();
     }
   }
@@ -118,10 +161,8 @@ export class Pool implements Supplied {
   }
 
   onOpened(seat: PoolSeat): void {
-    // Without clients the pool does not follow its route, and would miss a hold.
-    if (!this.serves(seat) || this.clients.size === 0) seat.backend.close();
-    else this.idle.add(seat, seat.openedAt);
-    this.#serve();
+    if (this.direct) this.#admit(seat);
+    else void this.#check(seat, 'opened');
   }
 
   onClosing(seat: PoolSeat): void {
@@ -138,6 +179,7 @@ export class Pool implements Supplied {
   tick(now: number): boolean {
     const { supply } = this;
     if (this.waiters > 0) this.#limitWaits(now);
+    if (this.waiters > 0 || this.#lending) this.#lend(this.#isDeadlocked(now));
     if (now - (this.idle.oldest?.idleSince ?? now) > CLOSE_IDLE_AFTER_MS) this.idle.close(1);
     if (supply.seats.size > this.idle.count) for (const { backend } of supply.seats) backend.user?.onTick(now);
     if (this.clients.size > 0 || supply.size > 0) return true;
@@ -147,7 +189,7 @@ export class Pool implements Supplied {
 
   get #limit(): number {
     const { max_connections, pool_size } = this.route.settings;
-    return this.direct ? max_connections : pool_size;
+    return this.direct ? max_connections : pool_size + Number(this.#lending);
   }
 
   #follow(): void {
@@ -172,15 +214,38 @@ export class Pool implements Supplied {
     this.#serve();
   }
 
+  /** Once all the input at hand has been read, so that reads can go together. */
+  #serveSoon(): void {
+    if (this.#serveScheduled) return;
+    this.#serveScheduled = true;
+    setImmediate(() => {
+      this.#serveScheduled = false;
+      this.#serve();
+    });
+  }
+
   #serve(): void {
-    for (let first = this.#waiting[0]; first; first = this.#waiting[0]) {
-      const seat = this.#pick(first.client, this.waiters);
-      if (!seat) break;
-      this.#waiting.shift();
-      this.around.onWaitOver(performance.now() - first.since);
-      first.client.onGranted(seat);
+    const waiting = this.#waiting;
+    for (let index = 0; index < waiting.length && this.idle.count > 0; ) {
+      const { client, since } = waiting[index] as Waiter;
+      const isNew = this.#isNew(client);
+      if (isNew && this.#checks === 0) void this.#check(this.idle.newest as PoolSeat, 'arrival');
+      const passed = isNew || (this.#lending && !client.onlyPrepares);
+      const seat = passed ? undefined : this.#pick(client, this.waiters);
+      if (!seat) index++;
+      else if (client.ride) this.#sendConvoy(seat, index);
+      else {
+        waiting.splice(index, 1);
+        this.around.onWaitOver(performance.now() - since);
+        client.onGranted(seat);
+        this.#lend(false);
+      }
     }
     this.supply.adjust();
+  }
+
+  #isNew({ arrivedAt }: PoolClient): boolean {
+    return arrivedAt !== undefined && arrivedAt > this.#checkedAt && !this.direct;
   }
 
   /** A backend on which another client may still want `currval` is taken only when no other is to be had. */
@@ -188,19 +253,132 @@ export class Pool implements Supplied {
     const { idle, supply } = this;
     if (idle.count === 0) return undefined;
     let seat = idle.bestFor(client);
-    if (!seat && (wanted <= supply.opening || supply.openSpare())) return undefined;
+    if (!seat && (wanted <= supply.opening + this.#checks || supply.openSpare())) return undefined;
     seat ??= idle.oldest as PoolSeat;
+    if (this.#isStale(seat, client)) {
+      seat.backend.close();
+      return this.#pick(client, wanted);
+    }
+    if (client.minds?.(seat.backend)) seat = this.#insteadOf(seat, client);
+    if (!seat) return undefined;
     idle.remove(seat);
     seat.lastClient = client;
     client.lastSeat = seat;
     return seat;
   }
 
+  /** Whether it dates from before a change that only a new backend reflects. */
+  #isStale({ backend, defaults, lastClient }: PoolSeat, client: PoolClient): boolean {
+    if (lastClient === client || this.direct) return false;
+    const { generation } = this.schema;
+    return defaults !== this.#defaults || (backend.residue.compiledUnder ?? generation) !== generation;
+  }
+
+  /** Another idle seat, or none while a new backend is on its way. Past the allowance for those, `marked` must do. */
+  #insteadOf(marked: PoolSeat, client: PoolClient): PoolSeat | undefined {
+    const { idle, supply } = this;
+    const other = idle.find((seat) => !this.#isStale(seat, client) && !client.minds?.(seat.backend));
+    if (other || supply.opening + this.#checks > 0) return other;
+    const now = performance.now();
+    const stepMs = 1_000 / REPLACEMENTS.perSecond;
+    if (this.#replacedUntil > now) return marked;
+    this.#replacedUntil = Math.max(this.#replacedUntil, now - REPLACEMENTS.burst * stepMs) + stepMs;
+    if (supply.openSpare()) return undefined;
+    marked.backend.close();
+    return undefined;
+  }
+
+  async #check(seat: PoolSeat, occasion: 'opened' | 'arrival' | 'load'): Promise<void> {
+    const { schema } = this;
+    const { generation } = schema;
+    const { backend } = seat;
+    const complete = occasion !== 'opened' || this.#waiting.some(({ client }) => this.#isNew(client));
+    this.idle.remove(seat);
+    this.#checks++;
+    const check = new ServerCheck(seat);
+    const defaults = await check.run(complete ? schema : undefined);
+    this.#checks--;
+    backend.user = undefined;
+    // What its last client set may be in the way. If even a new backend cannot say, clients must not wait for ever.
+    if (defaults === undefined && occasion !== 'opened') backend.close();
+    if (!backend.ending) {
+      this.#defaults = defaults ?? this.#defaults;
+      seat.defaults ??= this.#defaults;
+      if (complete) this.#checkedAt = Math.max(this.#checkedAt, check.startedAt);
+      if (occasion === 'load' && generation === schema.generation) schema.vouch(check.startedAt);
+    }
+    this.#admit(seat);
+  }
+
+  #admit(seat: PoolSeat): void {
+    // Without clients the pool does not follow its route, and would miss a hold.
+    if (!this.serves(seat) || this.clients.size === 0) seat.backend.close();
+    if (!seat.backend.ending) this.idle.add(seat, performance.now());
+    this.#serve();
+  }
+
+  /** Sends the read of the waiter at `first` to `seat`, with those of later waiters that can go with it. */
+  #sendConvoy(seat: PoolSeat, first: number): void {
+    const waiting = this.#waiting;
+    const { backend } = seat;
+    const { settingsKey } = (waiting[first] as Waiter).client;
+    const room = this.#readsAreSlow ? Math.min(MAX_RIDERS, waiting.length / (this.idle.count + 1)) : MAX_RIDERS;
+    const now = performance.now();
+    const riders: Waiter[] = [];
+    const rides: Ride[] = [];
+    let kept = first;
+    for (let index = first; index < waiting.length; index++) {
+      const waiter = waiting[index] as Waiter;
+      const { client } = waiter;
+      const ride = rides.length < room ? client.ride : undefined;
+      const fits =
+        ride &&
+        (index === first || (client.settingsKey === settingsKey && !this.#isNew(client) && !client.minds?.(backend)));
+      if (fits) {
+        riders.push(waiter);
+        rides.push(ride);
+        this.around.onWaitOver(now - waiter.since);
+      } else waiting[kept++] = waiter;
+    }
+    waiting.length = kept;
+    const convoy = new Convoy(backend, rides, (ending, msEach) => {
+      if (ending === 'done') this.#readsAreSlow = msEach > SLOW_READ_MS;
+      else {
+        if (ending === 'unsuited') this.#noConvoysUntil = performance.now() + NO_CONVOYS_MS;
+        const stranded = riders.filter(({ client }, index) => client.ride === rides[index]);
+        waiting.unshift(...stranded);
+        for (const { client } of waiting) client.ride = undefined;
+      }
+      if (backend.ending) this.#serve();
+      else this.release(seat, backend.heardAt);
+    });
+    convoy.start(this.schema);
+  }
+
+  /**
+   * libpq's PQprepare blocks its thread, which may be the one that has to go on with all the open transactions. The
+   * backends then wait for their clients, and their clients for a Parse.
+   */
+  #isDeadlocked(now: number): boolean {
+    if (this.direct || !this.#waiting.some(({ client }) => client.onlyPrepares)) return false;
+    if (this.#lending) return true;
+    const { seats } = this.supply;
+    return seats.size >= this.#limit && [...seats].every(({ backend }) => now - backend.heardAt > DEADLOCK_AFTER_MS);
+  }
+
+  #lend(lending: boolean): void {
+    if (lending === this.#lending) return;
+    this.#lending = lending;
+    this.supply.permits.limit = this.#limit;
+    this.#rebalance();
+  }
+
   #limitWaits(now: number): void {
     const { waitLimitMs } = this.around;
-    if (now - this.waitingSince > waitLimitMs / 3) {
+    if (now - this.waitingSince > Math.min(YIELD_AFTER_MS, waitLimitMs / 3)) {
       const { seats } = this.supply.claimingFrom ?? this.supply;
-      [...seats].some(({ backend }) => backend.user?.yieldIfPossible());
+      for (const { backend } of [...seats])
+        if (this.waiters > 0 && backend.user?.yieldIfPossible() && this.supply.claimingFrom) break;
     }
     while (now - this.waitingSince > waitLimitMs) {
       const message = `no backend came free within ${waitLimitMs} ms`;

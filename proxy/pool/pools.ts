@@ -29,6 +29,8 @@ export class Pools {
       log: runtime.log,
       schemas: this.schemas,
       waitLimitMs: runtime.config.waitLimitMs,
+      directPort: runtime.config.directPort,
+      workers: runtime.config.workers,
       budgetOf: (server) => this.#budgetOf(server),
       onWaitOver: (ms) => this.metrics.waits.record(ms),
     };
@@ -62,7 +64,7 @@ export class Pools {
   #budgetOf(server: RouteServer): ServerBudget {
     let budget = this.#budgets.get(server.id);
     if (!budget) {
-      budget = new ServerBudget(server, this.capacity, () => this.#demandOn(server.id));
+      budget = new ServerBudget(server, this.capacity, () => this.#demandOn(server.id), this.#around.workers);
       this.#budgets.set(server.id, budget);
     }
     budget.limit = server.maxBackends;

@@ -1,18 +1,27 @@
-import { randomUUID } from 'node:crypto';
+import { hash, randomUUID } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
 import { sql } from 'kysely';
 import { LRUCache } from 'lru-cache';
 import type { Runtime } from '../../shared/runtime.js';
 import type { Route } from '../routing/route.js';
 import { AutoPrepared } from './auto-prepare.js';
-import type { Backend } from './backend.js';
+import type { Backend, Row } from './backend.js';
 import { foldName } from './settings.js';
-import { SURVEY_SQL, Survey } from './survey.js';
+import { fromHex, SURVEY_SQL, Survey } from './survey.js';
 
-/** DDL that passes no proxy is noticed within this time. Only a deployment changes a tenant, and raises its epoch. */
+/** DDL that passes no proxy is noticed within this time, or by a `ServerCheck`. Only a deployment changes a tenant, and raises its epoch. */
 const SURVEY_LIFE_MS = { tenant: 300_000, workspace: 2_000, branch: 2_000 };
 const ANNOUNCE_EVERY_MS = 20;
 const TOPIC = 'schema';
+/** A check of the server vouches for the survey this long, and is made once it would have paid so often in half that. */
+const VOUCH_MS = 250;
+const WORTH_A_CHECK = 16;
+/** A larger catalog takes so long to read that it is read less often. */
+const SMALL_CATALOG_ROWS = 5_000;
+const ROWS_PER_PAUSE_MS = 100;
+
+/** The tenants of one blueprint have the same. */
+const surveys = new LRUCache<string, Survey>({ max: 200 });
 
 /** What this process has learnt about one physical database, all of which DDL makes void. */
 export class Schema {
@@ -22,6 +31,15 @@ export class Schema {
   lastSurvey: Survey | undefined;
   #surveyValidUntil = 0;
   #surveyGeneration = -1;
+  /** As of the latest survey. */
+  #fingerprint = '';
+  /** The server's snapshot when the fingerprint last matched, and how long after that it is not read again. */
+  #snapshot = '';
+  #comparedAt = Number.NEGATIVE_INFINITY;
+  #pauseMs = 0;
+  #vouchedUntil = 0;
+  #asked = 0;
+  #askedSince = 0;
 
   constructor(
     public epoch: number,
@@ -33,13 +51,50 @@ export class Schema {
     this.autoPrepared = new AutoPrepared();
   }
 
+  /** The latest survey, unless DDL is known to have followed it. */
+  get current(): Survey | undefined {
+    return this.#surveyGeneration === this.generation ? this.lastSurvey : undefined;
+  }
+
   survey(now: number): Survey | undefined {
-    return this.#surveyGeneration === this.generation && now < this.#surveyValidUntil ? this.lastSurvey : undefined;
+    return now < this.#surveyValidUntil ? this.current : undefined;
+  }
+
+  /** Whether the survey has only just been held against the server. Only a busy database's is. */
+  vouches(now: number): boolean {
+    if (now - this.#askedSince > VOUCH_MS / 2) {
+      this.#askedSince = now;
+      this.#asked = 0;
+    }
+    this.#asked++;
+    return now < this.#vouchedUntil && this.survey(now) !== undefined;
+  }
+
+  /** True once, when a check should be made so that `vouches` holds. */
+  takeCheck(now: number): boolean {
+    if (this.#asked < WORTH_A_CHECK || now < this.#vouchedUntil - VOUCH_MS / 2) return false;
+    this.#asked = 0;
+    return this.survey(now) !== undefined;
+  }
+
+  /** For a check that began at `at` and left the generation as it was. */
+  vouch(at: number): void {
+    this.#vouchedUntil = at + VOUCH_MS + this.#pauseMs;
+  }
+
+  mayHaveChanged(snapshot: string, now: number): boolean {
+    return this.current !== undefined && snapshot !== this.#snapshot && now >= this.#comparedAt + this.#pauseMs;
+  }
+
+  compare(fingerprint: string, snapshot: string, at: number): void {
+    if (this.current && fingerprint !== this.#fingerprint) this.forget();
+    this.#snapshot = snapshot;
+    this.#comparedAt = at;
   }
 
   /** Whether one of these functions may run SQL that it is given. */
   mayRunText(calls: readonly string[]): boolean {
-    const routines = this.#surveyGeneration === this.generation ? this.lastSurvey?.routines : undefined;
+    const routines = this.current?.routines;
     return !routines || (routines.size > 0 && calls.some((name) => routines.get(foldName(name))?.dynamic));
   }
 
@@ -49,13 +104,25 @@ export class Schema {
     this.#surveyValidUntil = performance.now() + this.surveyLifeMs;
     const rows = await backend.ask(SURVEY_SQL);
     if (!rows) return undefined;
-    const survey = new Survey(rows);
-    if (generation === this.generation) {
-      this.lastSurvey = survey;
-      this.#surveyGeneration = generation;
-    }
+    const survey = surveyOf(rows.filter(([fact]) => fact !== 'fingerprint'));
+    if (generation !== this.generation) return survey;
+    const fingerprint = fromHex(rows.find(([fact]) => fact === 'fingerprint')?.[2]);
+    if (this.current && fingerprint !== this.#fingerprint) this.forget();
+    const size = Number.parseInt(fingerprint, 10);
+    this.#pauseMs = size > SMALL_CATALOG_ROWS ? size / ROWS_PER_PAUSE_MS : 0;
+    this.#fingerprint = fingerprint;
+    this.#snapshot = '';
+    this.lastSurvey = survey;
+    this.#surveyGeneration = this.generation;
     return survey;
   }
+}
+
+function surveyOf(rows: Row[]): Survey {
+  const key = hash('sha256', rows.join('\n'));
+  const survey = surveys.get(key) ?? new Survey(rows);
+  surveys.set(key, survey);
+  return survey;
 }
 
 /** Keeps each database's `Schema`, and tells the other processes of DDL that a client of this one has run. */

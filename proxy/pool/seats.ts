@@ -1,11 +1,21 @@
 import type { WireError } from '../../shared/errors.js';
 import type { Route } from '../routing/route.js';
+import type { Backend } from './backend.js';
 import type { Seat, ServerBudget } from './budget.js';
+import type { Ride } from './convoy.js';
 
 export interface PoolClient {
   /** The seat that it had last, which it gets again if nobody has had it since. */
   lastSeat: PoolSeat | undefined;
   readonly settingsKey: string;
+  /** It gets no backend until the server has been checked for changes made before this time. */
+  readonly arrivedAt?: number;
+  /** What it waits to run, if that can go in a convoy. */
+  ride?: Ride;
+  /** All that it waits to send is a Parse. */
+  readonly onlyPrepares?: boolean;
+  /** Whether it could notice something that other clients have left on `backend` for good. */
+  minds?(backend: Backend): boolean;
   onGranted(seat: PoolSeat): void;
   onRefused(error: WireError): void;
   onRouteChange(previous: Route): void;
@@ -16,6 +26,8 @@ export interface PoolSeat extends Seat {
   readonly budget: ServerBudget;
   readonly databaseId: string;
   lastClient: PoolClient | undefined;
+  /** What a `ServerCheck` found when the backend was new. */
+  defaults?: string;
 }
 
 /** The seats of one pool that no client has. */
@@ -29,6 +41,14 @@ export class IdleSeats {
 
   get oldest(): PoolSeat | undefined {
     return this.#seats[0];
+  }
+
+  get newest(): PoolSeat | undefined {
+    return this.#seats.at(-1);
+  }
+
+  find(suits: (seat: PoolSeat) => boolean): PoolSeat | undefined {
+    return this.#seats.findLast(suits);
   }
 
   add(seat: PoolSeat, now: number): void {

@@ -1,15 +1,17 @@
 import { codeIn } from '../../shared/sql/bodies.js';
 import type { SettingChange, StatementFacts } from '../../shared/sql/facts.js';
 import { callsOfCode, Effects, effectsOfCode } from './effects.js';
+import { type Residue, TEMP_SCHEMA, UNKNOWN_NAME } from './residue.js';
 import { foldName, MAX_SETTING_BYTES, MAX_SETTINGS, Settings } from './settings.js';
 import { isHarmlessCall, type Sql } from './sql.js';
-import type { Survey } from './survey.js';
+import type { Survey, Traces } from './survey.js';
 
 /** The state that a probe finds, and that keeps a backend for as long as it exists. */
 export const PROBED_PINS = ['listen', 'advisory_lock', 'cursor', 'temp'] as const;
 
 /**
- * Why a client keeps its backend. `currval`: it has called that or `lastval`. `nextval`: it may be about to.
+ * Why a client keeps its backend. `currval`: it is known to call that or `lastval`, and has just written.
+ * `nextval`: it has called that, and may be about to.
  * `setting`: it changed one whose name is not known. `opaque`: other state that cannot be read back.
  * `unchecked`: the probe failed, and is tried again after the next transaction.
  */
@@ -33,6 +35,7 @@ const ADVISORY_CALL = /^pg_(try_)?advisory_(un)?lock/;
 const OPAQUE_CALL = /^(setseed|dblink_connect)/;
 /** These end with their transaction, or cannot be set. */
 const UNTRACKED = /^(transaction_(isolation|read_only|deferrable)|is_superuser|default_with_oids|ssl_reneg\w+)$/;
+const BRIEF_PINS: Pin[] = ['currval', 'nextval', 'unchecked'];
 const MAX_CALLERS = 32;
 const MAX_VALUE_BYTES = 1_024;
 /** Longer code is not read: the patterns would hold up other clients. */
@@ -45,6 +48,8 @@ class Activity {
   /** The texts that call something, in case that turns out to run SQL which they hand it. */
   readonly callers: string[] = [];
   wrote = false;
+  drew = false;
+  askedCurrval = false;
   ranProcedure = false;
   madeTempRoutine = false;
 }
@@ -59,7 +64,14 @@ export class SessionState {
   leftTraces = false;
   madeTempObjects = false;
   readTypeCatalog = false;
+  /** The most that it can have left since its backend was last checked. Undefined while it has only read. */
+  traces: Traces | undefined = undefined;
+  /** A statement on its way is counted as a pin already. */
+  expectsPin = false;
+  /** The custom settings that it has set, as `Residue` names them. */
+  marks: Set<string> | undefined = undefined;
   #activity: Activity | undefined;
+  #usesCurrval = false;
   /** What its temporary routines may do, which no survey knows. */
   #ofTempRoutines: Effects | undefined;
   #nextvalPins = true;
@@ -70,7 +82,13 @@ export class SessionState {
 
   /** Whether anything but plain reads has run since the last check. */
   get active(): boolean {
-    return this.#activity !== undefined;
+    return this.traces !== undefined;
+  }
+
+  /** Whether it keeps a backend, or is about to, for more than the moment in which `currval` may follow. */
+  get holdsPin(): boolean {
+    if (this.pins.size > 0) for (const pin of this.pins) if (!BRIEF_PINS.includes(pin)) return true;
+    return this.expectsPin;
   }
 
   /** Whether something has run that can commit before it has answered at all. */
@@ -93,8 +111,11 @@ export class SessionState {
   }
 
   /** Called when `sql` is sent to run, whether or not it then succeeds. */
-  note(sql: Sql, parameters?: (Buffer | null)[]): void {
+  note(sql: Sql, survey: Survey | undefined, parameters?: (Buffer | null)[]): void {
     if (sql.inert) return;
+    const traces = survey?.tracesOf(sql) ?? 'anything';
+    if (this.traces !== 'anything' && (traces !== 'nothing' || !this.traces)) this.traces = traces;
+    if (traces !== 'anything') return;
     this.#activity ??= new Activity();
     const activity = this.#activity;
     const { statements, calls, catalogs } = sql.facts;
@@ -119,6 +140,7 @@ export class SessionState {
 
   /** For a FunctionCall message. Only the large-object functions are known by their number. */
   noteFunctionCall(known: boolean): void {
+    this.traces = 'anything';
     this.#activity ??= new Activity();
     this.#activity.effects.opaque ||= !known;
   }
@@ -128,45 +150,62 @@ export class SessionState {
     for (const pin of ['currval', 'nextval', 'setting', 'opaque'] as const) this.pins.delete(pin);
   }
 
-  /** Gives up the pin that only waits for a `currval`, for good: this client has shown that none need follow. */
-  stopPinningNextval(): void {
-    this.#nextvalPins = false;
-    this.pins.delete('nextval');
+  /** Gives up the pins that only wait for a `currval`. A client that has never called it is not waited for again. */
+  stopAwaitingCurrval(): void {
+    if (this.pins.delete('nextval')) this.#nextvalPins = this.#usesCurrval;
+    this.pins.delete('currval');
   }
 
   /** For a client that has its backend to itself anyway. */
   forgetActivity(): void {
-    this.#activity = undefined;
+    this.#activity = this.traces = undefined;
     this.pins.clear();
   }
 
   /** Works out what the activity may have changed. Ends it, unless there is something to ask the backend. */
-  conclude(survey: Survey): Probe | undefined {
-    if (!this.#activity && survey.readsAreInert) return undefined;
+  conclude(survey: Survey, residue: Residue): Probe | undefined {
+    const { traces } = this;
+    if (this.#usesCurrval || this.pins.size > 0) this.#awaitCurrval();
+    if (
+      !this.#activity &&
+      survey.readsAreInert &&
+      survey.onAnything.marks.size === 0 &&
+      (!traces || survey.onWrite.none)
+    ) {
+      this.traces = undefined;
+      return undefined;
+    }
     this.#activity ??= new Activity();
-    const { effects, calls, callers, wrote, madeTempRoutine } = this.#activity;
-    if (!survey.readsAreInert) effects.add(survey.onAnything);
-    if (wrote) effects.add(survey.onWrite);
+    const { effects, calls, callers, wrote, drew, madeTempRoutine } = this.#activity;
+    if (drew) this.pins.add('nextval');
+    effects.add(survey.onAnything);
+    // A write that was plain by an earlier survey has not been noted.
+    if (wrote || (traces && traces !== 'anything')) effects.add(survey.onWrite);
     survey.addCalls(effects, calls);
     if (effects.dynamic) for (const text of callers) addCode(effects, text, true);
     if (calls.size > 0 && this.#ofTempRoutines) effects.add(this.#ofTempRoutines);
     if (madeTempRoutine) this.#ofTempRoutines = effects;
+    for (const name of effects.marks) {
+      this.marks ??= new Set();
+      if (this.marks.size < MAX_SETTINGS) this.marks.add(name);
+      residue.mark(name);
+    }
     if (effects.opaque || effects.settings.has('seed')) this.pins.add('opaque');
     if (effects.unknownSetting || effects.settings.size > MAX_SETTINGS) this.pins.add('setting');
 
-    const pins = effects.movableState || effects.dynamic || (this.pins.size > 0 && calls.size > 0);
+    const pins = effects.movableState || effects.dynamic || (this.holdsPin && calls.size > 0);
     if (pins || effects.resetsAll || effects.settings.size > 0) {
       const names = new Set([...effects.settings, ...(effects.resetsAll ? this.settings.values.keys() : [])]);
       const settings = this.pins.has('setting') && !effects.resetsAll ? [] : [...names].filter(isTracked);
       return { settings: settings.slice(0, 2 * MAX_SETTINGS), pins, statements: effects.dynamic };
     }
-    this.#activity = undefined;
+    this.#activity = this.traces = undefined;
     return undefined;
   }
 
   /** Takes the answer to a probe. Returns whether the backend now has exactly the client's settings. */
   learn(probe: Probe, findings: Findings): boolean {
-    this.#activity = undefined;
+    this.#activity = this.traces = undefined;
     if (probe.pins) for (const pin of PROBED_PINS) this.pins.delete(pin);
     for (const pin of findings.pins) this.pins.add(pin);
     this.madeTempObjects ||= this.pins.has('temp');
@@ -204,16 +243,25 @@ export class SessionState {
     return reset?.size ? reset : undefined;
   }
 
+  /** Keeps the backend from a transaction that draws a value up to the one that asks for it. */
+  #awaitCurrval(): void {
+    const { askedCurrval = false, wrote = false } = this.#activity ?? {};
+    if (askedCurrval) this.stopAwaitingCurrval();
+    if (this.#usesCurrval && (wrote || this.traces === 'sequences')) this.pins.add('currval');
+  }
+
   #noteStatement(activity: Activity, sql: Sql, statement: StatementFacts, parameters?: (Buffer | null)[]): void {
     const { effects } = activity;
     const { need, action, settings } = statement;
     if (need !== 'read' && need !== 'write') {
       effects.movableState = true;
+      if (need === 'temp') effects.marks.add(TEMP_SCHEMA);
       this.madeTempObjects ||= need === 'temp';
       this.ranDdl ||= need !== 'temp';
     }
     for (const change of settings ?? []) {
       const name = settingName(change, parameters);
+      if (name === null || name.includes('.')) effects.marks.add(name ?? UNKNOWN_NAME);
       if (change.local && name !== 'seed') continue;
       if (name === null) effects.unknownSetting = true;
       else effects.settings.add(name === 'session_authorization' ? 'role' : name);
@@ -233,14 +281,33 @@ export class SessionState {
   }
 
   #noteCall(activity: Activity, name: string, sql: Sql): void {
-    if (name === 'currval' || name === 'lastval') this.pins.add('currval');
+    if (name === 'currval' || name === 'lastval') this.#usesCurrval = activity.askedCurrval = true;
     else if (name === 'nextval' || name === 'setval') {
       const alone = sql.facts.statements.some(({ need, addsData }) => need === 'write' && !addsData);
-      if (this.#nextvalPins && alone) this.pins.add('nextval');
+      activity.drew ||= this.#nextvalPins && alone;
     } else if (ADVISORY_CALL.test(name)) activity.effects.movableState = true;
     else if (OPAQUE_CALL.test(name)) activity.effects.opaque = true;
     else if (name !== 'set_config') activity.calls.add(foldName(name));
   }
+}
+
+/** Why `sql` will pin its client, as far as that shows before it runs. */
+export function pinOf(sql: Sql, survey: Survey | undefined, parameters?: (Buffer | null)[]): Pin | undefined {
+  const { statements, calls } = sql.facts;
+  for (const name of calls) {
+    const routine = survey?.routines.get(foldName(name));
+    if (routine?.locks || /^pg_(try_)?advisory_lock/.test(name)) return 'advisory_lock';
+    if (routine?.opaque || OPAQUE_CALL.test(name)) return 'opaque';
+    if (routine?.unknownSetting) return 'setting';
+  }
+  if (sql.plain) return undefined;
+  for (const { kind, need, action, settings, start, end } of statements) {
+    if (kind === 'DECLARE' && action?.type === 'keep-state') return 'cursor';
+    if (settings?.some((change) => !change.local && settingName(change, parameters) === null)) return 'setting';
+    const makes = need === 'temp' && /^(CREATE|SELECT)/.test(kind);
+    if (makes && !/\bon\s+commit\s+drop\b/i.test(sql.text.slice(start, end))) return 'temp';
+  }
+  return undefined;
 }
 
 /** The name of the setting that `change` is about, or null if it cannot be known. */

@@ -10,12 +10,15 @@ const HARMLESS_FUNCTIONS = `
   replace split_part position md5 encode decode abs round floor ceil random now date age date_trunc date_part extract
   to_char to_timestamp unnest array_length cardinality array_to_string array_to_json generate_series to_json to_jsonb
   row_to_json json_build_object jsonb_build_object json_build_array jsonb_build_array to_tsvector to_tsquery
-  current_setting pg_sleep repeat`;
+  current_setting pg_sleep repeat clock_timestamp gen_random_uuid`;
 /** Words that stand before a parenthesis, which the scan takes for functions too. */
 const NOT_FUNCTIONS = `
   cast exists any all in values and or not on as where from join select using over filter by when then else case having
-  distinct lateral union array row like ilike between limit offset varchar numeric`;
+  distinct lateral union array row like ilike between limit offset varchar numeric conflict set returning`;
 const HARMLESS_CALLS = new Set(`${HARMLESS_FUNCTIONS} ${NOT_FUNCTIONS}`.trim().split(/\s+/));
+const PLAIN_KINDS = new Set(
+  'SELECT INSERT UPDATE DELETE MERGE BEGIN START COMMIT END ROLLBACK SAVEPOINT RELEASE'.split(' '),
+);
 
 /** One SQL text of a client, as latin1, with what the relay asks about it again and again. */
 export class Sql {
@@ -23,6 +26,8 @@ export class Sql {
   readonly writes: boolean = false;
   /** It only reads, and nothing in its text touches the session. */
   readonly inert: boolean;
+  /** It only reads and writes rows, unless one of its calls, or what it sets off in the database, does more. */
+  readonly plain: boolean;
   /** It may make, use, list or drop prepared statements. */
   readonly usesPrepared: boolean;
   readonly listsPrepared: boolean;
@@ -34,10 +39,12 @@ export class Sql {
     readonly facts: SqlFacts,
   ) {
     let inert = facts.catalogs.length === 0;
+    let plain = true;
     this.listsPrepared = !inert && facts.catalogs.some((name) => name.startsWith('pg_prepared_statement'));
     this.usesPrepared = this.listsPrepared;
     for (const { kind, need, action, settings, liftsReadOnly } of facts.statements) {
       if (need !== 'read') this.writes = true;
+      if (!PLAIN_KINDS.has(kind) || (need !== 'read' && need !== 'write')) plain = false;
       if (kind === 'TRUNCATE') this.truncates = true;
       if (action || settings?.length || liftsReadOnly) inert = false;
       if (!action) continue;
@@ -47,6 +54,7 @@ export class Sql {
         this.usesPrepared = true;
       }
     }
+    this.plain = inert && plain;
     this.inert = inert && !this.writes && facts.calls.every(isHarmlessCall);
   }
 }

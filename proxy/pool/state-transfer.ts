@@ -1,6 +1,7 @@
 import type { Backend } from './backend.js';
 import { Routine } from './backend-statements.js';
 import type { Audience } from './replies.js';
+import type { Schema } from './schemas.js';
 import { type Findings, type Pin, PROBED_PINS, type Probe } from './session-state.js';
 import type { Settings } from './settings.js';
 import { fromHex } from './survey.js';
@@ -9,6 +10,7 @@ import { fromHex } from './survey.js';
 const decode = (bytes: string): string => `pg_catalog.convert_from(${bytes}, 'UTF8')`;
 
 const BEGIN = new Routine('tenantry:begin', 'BEGIN ISOLATION LEVEL READ COMMITTED');
+const CLIENTS_BEGIN = new Routine('tenantry:open', 'BEGIN');
 const RESET_ALL = new Routine('tenantry:reset', 'RESET ALL');
 const RESET_ROLE = new Routine('tenantry:role', 'RESET ROLE');
 const DISCARD_SEQUENCES = new Routine('tenantry:sequences', 'DISCARD SEQUENCES');
@@ -23,30 +25,54 @@ const PIN_CONDITIONS: Record<(typeof PROBED_PINS)[number], string> = {
 };
 
 /**
- * Clears what the last client left on `backend` and puts `settings` in place. It commits by itself, so that the client
- * cannot roll it back, and sends no Sync, so that PostgreSQL skips the client's batch behind it if any of it fails.
+ * Clears what the last client can have left on `backend` and puts `settings` in place. It commits by itself, so that
+ * the client cannot roll it back, and sends no Sync, so that PostgreSQL skips the client's batch behind it if any of it
+ * fails.
  */
-export function handOver(backend: Backend, client: object, settings: Settings): void {
-  const foreignTraces = backend.tracesOf !== undefined && backend.tracesOf !== client;
-  if (!foreignTraces && backend.settingsKey === settings.key) return;
-  const { statements } = backend;
+export function handOver(backend: Backend, client: object, settings: Settings, schema?: Schema): void {
+  const { statements, residue, tracesOf } = backend;
+  const { writer } = residue;
+  residue.generation = schema?.generation ?? -1;
+  const foreignTraces = tracesOf !== undefined && tracesOf !== client;
+  // Writes leave nothing only if the survey that says so still holds.
+  const inDoubt =
+    writer !== undefined &&
+    (residue.writtenUnder !== residue.generation || (writer !== client && !schema?.vouches(performance.now())));
+  const unclean = inDoubt || (foreignTraces && residue.ranCode);
+  const resets = unclean || backend.settingsKey !== settings.key;
+  if (!resets && !foreignTraces) return;
   backend.settingUp = true;
   backend.provisional++;
   statements.run(BEGIN, 'proxy');
-  if (foreignTraces || backend.settingsKey !== '') {
+  if (resets && (unclean || backend.settingsKey !== '')) {
     statements.run(RESET_ALL, 'proxy');
     statements.run(RESET_ROLE, 'proxy');
+    residue.ranCode = false;
   }
-  if (foreignTraces) {
+  if (foreignTraces || (inDoubt && tracesOf !== client)) {
     statements.run(DISCARD_SEQUENCES, 'proxy');
     backend.tracesOf = undefined;
   }
-  applySettings(backend, settings.values, 'proxy');
+  if (unclean) residue.writer = undefined;
+  if (resets) {
+    applySettings(backend, settings.values, 'proxy');
+    for (const name of settings.values.keys()) if (name.includes('.')) residue.mark(name);
+  }
   statements.run(COMMIT, 'proxy').onEnd = () => {
     backend.settingUp = false;
     backend.provisional--;
   };
   backend.settingsKey = settings.key;
+}
+
+/** Opens the transaction that a client has been told is open. If that fails, nothing behind it runs. */
+export function beginLate(backend: Backend): void {
+  backend.settingUp = true;
+  backend.provisional++;
+  backend.statements.run(CLIENTS_BEGIN, 'proxy').onEnd = () => {
+    backend.settingUp = false;
+    backend.provisional--;
+  };
 }
 
 /** Puts start-up values back, behind a statement that resets them. */

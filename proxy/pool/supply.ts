@@ -18,7 +18,8 @@ const REFUSALS_LAST_MS = 3_000;
 export interface Supplied {
   readonly route: Route;
   readonly role: BackendRole;
-  readonly waiters: number;
+  /** The waiting clients that no open backend is about to serve. */
+  readonly unserved: number;
   readonly waitingSince: number;
   refreshRoute(): Promise<void>;
   onOpened(seat: PoolSeat): void;
@@ -60,8 +61,8 @@ export class Supply implements Claimant {
 
   /** Asks for one more backend if clients wait for one, and stops asking if none does. */
   adjust(): void {
-    const { route, waiters } = this.pool;
-    if (route.held || waiters <= this.opening) this.dropClaim();
+    const { route, unserved } = this.pool;
+    if (route.held || unserved <= this.opening) this.dropClaim();
     else if (!this.claimingFrom && this.permits.take()) {
       this.claimingFrom = this.around.budgetOf(route.database.server);
       this.claimingFrom.claim(this);

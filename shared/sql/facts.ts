@@ -10,7 +10,7 @@ export interface SqlFacts {
   readonly catalogs: readonly string[];
   /** A string literal that may be read by the clock: it has a digit, a backslash, now, today, tomorrow or yesterday. */
   readonly timeLiteral: boolean;
-  /** The offsets of the first few keys, as in `id = 42`: whole numbers that an `int4` parameter can stand in for. */
+  /** The offsets of the first few keys, as in `id = 42`, and of a write's values: whole numbers that an `int4` parameter can stand in for. */
   readonly keys: readonly number[];
 }
 

@@ -124,14 +124,31 @@ class Scan extends StatementReader {
   #noteNumber(): void {
     const { bytes, lexer, limit } = this;
     const { start, end } = lexer;
-    if (!this.#keys || this.#keys.length === MAX_KEYS || bytes[this.previousStart] !== 0x3d) return;
-    if (end - start > MAX_KEY_DIGITS) return;
+    if (!this.#keys || this.#keys.length === MAX_KEYS || end - start > MAX_KEY_DIGITS) return;
+    const { kind } = this.#draft;
+    const writes = kind === 'UPDATE' || kind === 'INSERT';
+    const from = writes && bytes[start - 1] === 0x2d ? start - 1 : start;
+    if (!(writes ? this.#startsValue(from) : bytes[this.previousStart] === 0x3d)) return;
     for (let at = start; at < end; at++) if ((bytes[at] as number) < 0x30 || (bytes[at] as number) > 0x39) return;
     // Under an operator or a cast, PostgreSQL would work with the number while it plans.
     const after = bytes[end] === 0x20 ? end + 1 : end;
     const next = after < limit ? (bytes[after] as number) : 0x3b;
     const isLetter = (next | 0x20) >= 0x61 && (next | 0x20) <= 0x7a;
-    if (isLetter || next === 0x29 || next === 0x3b) this.#keys.push(start - this.origin);
+    if (isLetter || next === 0x29 || next === 0x3b || (writes && next === 0x2c)) this.#keys.push(from - this.origin);
+  }
+
+  /** In a write: after `=`, after `column +` or `column -`, or as an item of a row of an INSERT. */
+  #startsValue(from: number): boolean {
+    const { bytes } = this;
+    const at = bytes[from - 1] === 0x20 ? from - 2 : from - 1;
+    const before = bytes[at];
+    if (before === 0x2b || before === 0x2d) {
+      const last = bytes[at - 2] as number;
+      return bytes[at - 1] === 0x20 && (last === 0x22 || ((last | 0x20) >= 0x61 && (last | 0x20) <= 0x7a));
+    }
+    return (
+      before === 0x3d || ((before === 0x28 || before === 0x2c) && this.depth === 1 && this.#draft.kind === 'INSERT')
+    );
   }
 
   #noteKeyword(): void {

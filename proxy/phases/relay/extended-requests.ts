@@ -1,5 +1,5 @@
 import { SQLSTATE, type WireError } from '../../../shared/errors.js';
-import { templateOf } from '../../pool/auto-prepare.js';
+import { type Candidate, templateOf } from '../../pool/auto-prepare.js';
 import type { Backend } from '../../pool/backend.js';
 import { type Readiness, Statement } from '../../pool/client-statements.js';
 import { Reply } from '../../pool/replies.js';
@@ -30,8 +30,10 @@ interface Portal {
 
 /** Sends on the messages of the extended protocol. A method returns false when its message must be offered again. */
 export class ExtendedRequests {
-  /** The current message is the first on a backend fresh from the pool, and may take a `Shortcut`. */
-  mayShortcut = false;
+  /** The current message may take a `Shortcut`: it is the first on a backend fresh from the pool, or inside a transaction. */
+  mayShortcut: 'first' | 'inside' | undefined = undefined;
+  /** A repeated statement that has run, whose plan may be due for a look. */
+  repeated: Candidate | undefined = undefined;
   shortcut: Shortcut | undefined = undefined;
   #bindsShortcut = false;
   #portals: Map<string, Portal> | undefined;
@@ -43,7 +45,7 @@ export class ExtendedRequests {
   ) {}
 
   reset(): void {
-    this.#portals = this.#unnamedPortal = this.shortcut = undefined;
+    this.#portals = this.#unnamedPortal = this.shortcut = this.repeated = undefined;
     this.#bindsShortcut = false;
   }
 
@@ -81,7 +83,9 @@ export class ExtendedRequests {
     const { screening, flow } = this;
     if (this.#bindsShortcut && this.shortcut) {
       this.#bindsShortcut = false;
-      this.#unnamedPortal = { sql: this.shortcut.definition.sql, rows: 0 };
+      const { sql } = this.shortcut.candidate.definition;
+      this.#unnamedPortal = { sql, rows: 0 };
+      screening.note(sql);
       this.shortcut.bind(input);
       return true;
     }
@@ -161,24 +165,51 @@ export class ExtendedRequests {
 
   /** Runs a Query as a prepared statement, if it differs only in its keys from others that came before. */
   takeQuery(backend: Backend, sql: Sql): boolean {
-    const { statements, pool, state } = this.screening;
-    const { meaningKey } = state.settings;
-    const template = this.mayShortcut ? templateOf(sql) : undefined;
-    const candidate = template && pool.schema.autoPrepared.consider(template.definition);
-    if (!template || !candidate?.savesPlanning(meaningKey)) return false;
-    this.shortcut = new Shortcut(candidate, template.definition, backend, meaningKey);
-    this.shortcut.query(sql, template.keys, statements);
+    const { statements, state } = this.screening;
+    const template = this.#mayPrepare(sql) ? templateOf(sql) : undefined;
+    const candidate = template && this.#consider(backend, template.definition);
+    if (!template || !candidate?.savesPlanning(state.settings.meaningKey)) return false;
+    this.#start(backend, candidate).query(sql, template.keys, statements);
     return true;
   }
 
   #takeShortcut(backend: Backend, input: Incoming, definition: Definition): boolean {
-    const { statements, pool, state } = this.screening;
-    const candidate = pool.schema.autoPrepared.consider(definition);
+    const candidate = this.#mayPrepare(definition.sql) ? this.#consider(backend, definition) : undefined;
     if (!candidate || !Shortcut.fits(input)) return false;
-    this.shortcut = new Shortcut(candidate, definition, backend, state.settings.meaningKey);
-    this.shortcut.parse(input, statements);
+    // Types that PostgreSQL once chose may no longer be the columns', and a write must not lose by that.
+    if (definition.sql.writes && candidate.types !== 'declared') {
+      if (this.mayShortcut !== 'first' || candidate.types !== 'integers' || !Shortcut.bindsIntegers(input))
+        return false;
+    }
+    this.#start(backend, candidate).parse(this.screening.statements);
     this.#bindsShortcut = true;
     return true;
+  }
+
+  /** A read whose copy has gone stale must be run again, which it cannot be inside a transaction. */
+  #mayPrepare(sql: Sql): boolean {
+    const { pool, state } = this.screening;
+    if (!this.mayShortcut || !sql.writes) return this.mayShortcut === 'first';
+    if (pool.direct || state.traces === 'anything' || state.holdsPin) return false;
+    return (pool.schema.current?.tracesOf(sql) ?? 'anything') !== 'anything';
+  }
+
+  /** A write is prepared only once it is known to parse, and to gain by it. */
+  #consider(backend: Backend, definition: Definition): Candidate | undefined {
+    const { pool, state } = this.screening;
+    const candidate = pool.schema.autoPrepared.consider(definition);
+    if (candidate?.wantsExamination(backend.heardAt)) this.repeated = candidate;
+    return !definition.sql.writes || candidate?.genericUnder === state.settings.meaningKey ? candidate : undefined;
+  }
+
+  #start(backend: Backend, candidate: Candidate): Shortcut {
+    this.shortcut = new Shortcut(
+      candidate,
+      backend,
+      this.screening.state.settings.meaningKey,
+      this.mayShortcut === 'inside',
+    );
+    return this.shortcut;
   }
 
   #align(backend: Backend, name: string): Readiness {

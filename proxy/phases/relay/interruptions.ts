@@ -36,6 +36,13 @@ export function moved(): WireError {
   return new WireError(SQLSTATE.adminShutdown, message, 'Connect again. No transaction was open.');
 }
 
+export function evicted(): WireError {
+  const message = 'terminating connection because its backend is needed by another database';
+  const hint =
+    "The server's backends were all held. End transactions sooner, and close idle connections to the direct port.";
+  return new WireError(SQLSTATE.adminShutdown, message, hint);
+}
+
 export function lostBackend({ error }: Loss): WireError {
   if (error) return new WireError(error.sqlstate, error.message);
   return new WireError(SQLSTATE.connectionFailure, 'the connection to the database server was lost');

@@ -7,7 +7,7 @@ import type { Statement } from '../../pool/client-statements.js';
 import type { Reply } from '../../pool/replies.js';
 import { BACKEND } from '../../wire/backend-messages.js';
 import { FRONTEND, nameAt, nameEnd } from '../../wire/frontend-messages.js';
-import { HEADER_BYTES } from '../../wire/reader.js';
+import { HEADER_BYTES, lengthAt } from '../../wire/reader.js';
 import { UNBOUND } from './guard.js';
 import type { Incoming } from './incoming.js';
 import type { Screening } from './screening.js';
@@ -34,6 +34,13 @@ export function rememberIfAccepted(screening: Screening, statement: Statement, r
     if (type === BACKEND.parseComplete) accepted.set(key, statement);
     return true;
   };
+}
+
+/** Whether the current message is a Parse that is not run before the next Sync. */
+export function parsesAlone({ type, bytes, end }: Incoming): boolean {
+  if (type !== FRONTEND.parse) return false;
+  const described = bytes[end] === FRONTEND.describe && end + HEADER_BYTES <= bytes.length;
+  return bytes[described ? end + lengthAt(bytes, end) : end] === FRONTEND.sync;
 }
 
 /** Gives the client the known statement that its current message prepares, if only a Sync follows. */

@@ -4,16 +4,17 @@ import type { Pool } from '../../pool/pool.js';
 import { Reply } from '../../pool/replies.js';
 import type { PoolSeat } from '../../pool/seats.js';
 import type { SessionState } from '../../pool/session-state.js';
-import { handOver } from '../../pool/state-transfer.js';
+import { beginLate, handOver } from '../../pool/state-transfer.js';
 import { errorResponse, type ServerError, TRANSACTION } from '../../wire/backend-messages.js';
 import { flush, sync } from '../../wire/frontend-messages.js';
 import type { Outbox } from '../../wire/outbox.js';
 import type { Announcer } from './announcer.js';
 import type { ClientEnd } from './client-end.js';
 import type { Login, RelayServices } from './contract.js';
+import { acknowledgeBegin } from './early-begin.js';
 import { type Guard, mustStayReadOnly } from './guard.js';
 import type { Incoming } from './incoming.js';
-import { cancelled, lostBackend, mayReplay, moved } from './interruptions.js';
+import { cancelled, evicted, lostBackend, mayReplay, moved } from './interruptions.js';
 import { Refusal } from './refusal.js';
 import type { Requests } from './requests.js';
 import { review } from './review.js';
@@ -24,6 +25,10 @@ import { overTime, Watchdog } from './watchdog.js';
 const MAX_REPLAY_BYTES = 1 << 20;
 /** A client that never stops pipelining must let others have a turn after this long. */
 const TURN_MS = 100;
+/** A backend that has answered within this time is taken to be alive. */
+const JUST_HEARD_MS = 20;
+/** How long a backend waits for its client's `currval`: while others wait for it, at most then, and while none do. */
+const CURRVAL_MS = { wanted: 250, longest: 2_000, unwanted: 2_000 };
 
 /** A session, as its lease sees it. */
 export interface Lessee {
@@ -56,13 +61,19 @@ export interface Lessee {
 export class Lease implements BackendUser {
   readonly backend: Backend;
   readonly output: Outbox;
-  readonly #since = performance.now();
+  readonly since = performance.now();
   #watchdog: Watchdog | undefined;
   /** The backend has run something that no review has covered. */
   #unreviewed = false;
   /** The backend is here for a message that is yet to be sent. */
   #unused = false;
   #cancelled = false;
+  /** `possible`: a BEGIN can be acknowledged at once. `owed`: it has been, and goes with the client's next message. */
+  #begin: 'possible' | 'owed' | undefined;
+  /** It has its place in the share that pins have. */
+  #admitted = false;
+  /** It waits for no `currval` after the transaction that is open. */
+  #yields = false;
 
   constructor(
     private readonly seat: PoolSeat,
@@ -72,19 +83,26 @@ export class Lease implements BackendUser {
     this.backend = backend;
     this.output = session.client.output;
     backend.user = this;
-    handOver(backend, session, session.state.settings);
+    const { pool, state } = session;
+    const busy = pool.waiters > 0 && !pool.direct && this.since - backend.heardAt < JUST_HEARD_MS;
+    if (busy && backend.settingsKey === state.settings.key) this.#begin = 'possible';
+    handOver(backend, session, state.settings, pool.schema);
     if (!session.announcer.greeted) {
       this.#askForGreeting();
       return;
     }
     backend.statements.makeRoom();
     session.client.input.mark();
-    if (session.services.autoPrepare) session.requests.allowShortcut();
+    if (session.services.autoPrepare) session.requests.allowShortcut('first');
     this.#unused = true;
   }
 
   get pinned(): boolean {
     return this.session.state.pins.size > 0 || this.session.pool.direct;
+  }
+
+  get holdsPin(): boolean {
+    return this.#admitted || this.session.state.expectsPin;
   }
 
   /** Whether the client's next message may follow those that are on their way. */
@@ -97,14 +115,21 @@ export class Lease implements BackendUser {
     if (status !== TRANSACTION.idle) return true;
     const { pool } = session;
     const wanted = pool.waiters > 0 || seat.budget.contested;
-    const turnOver = wanted && !pool.direct && backend.heardAt - this.#since > TURN_MS;
+    const turnOver = wanted && !pool.direct && backend.heardAt - this.since > TURN_MS;
     return !turnOver && !session.dismissal && pool.serves(seat);
   }
 
   send(input: Incoming): void {
-    const { requests } = this.session;
+    const { backend, session } = this;
+    const { requests } = session;
     this.#unused = false;
     this.#unreviewed = true;
+    const begin = this.#begin;
+    this.#begin = begin === 'possible' && acknowledgeBegin(session, input) ? 'owed' : undefined;
+    if (this.#begin) return;
+    if (begin === 'owed') beginLate(backend);
+    const inside = begin === 'owed' || (backend.replies.quiet && backend.replies.status === TRANSACTION.open);
+    if (inside && session.services.autoPrepare) requests.allowShortcut('inside');
     if (input.marked > MAX_REPLAY_BYTES && !requests.shortcut) input.unmark();
     if (requests.send(this.backend, input)) input.consume();
   }
@@ -119,18 +144,26 @@ export class Lease implements BackendUser {
   settle(): void {
     const { backend, session, seat } = this;
     const { state, pool, requests } = session;
-    if (!backend.replies.idle || this.#unused || requests.flow.expansion || session.client.input.midMessage) return;
+    if (
+      !backend.replies.idle ||
+      this.#unused ||
+      this.#begin === 'owed' ||
+      requests.flow.expansion ||
+      session.client.input.midMessage
+    )
+      return;
     if (this.#unreviewed) {
       this.#unreviewed = false;
-      const used = requests.shortcut?.candidate;
+      const used = requests.repeated;
       requests.reset();
       if (pool.direct) state.forgetActivity();
       const asking = pool.direct ? undefined : review(session, backend, pool.schema, used);
       if (asking) return void session.chore(asking);
     }
     const serves = pool.serves(seat);
-    if (!serves) state.pins.delete('nextval');
-    session.tally.pins(state.pins);
+    if (!serves || this.#yields) state.stopAwaitingCurrval();
+    if (!this.#admitPins()) return;
+    session.tally.pins(state.pins, pool);
     if (!this.pinned) {
       backend.resume();
       session.lease = undefined;
@@ -144,7 +177,8 @@ export class Lease implements BackendUser {
     if (!this.output.empty) {
       client.input.unmark();
       session.losses = 0;
-      client.flush();
+      // After a last reply, the backend first gets the next client's request to work on.
+      if (!backend.replies.idle || this.pinned) client.flush();
       if (client.congested) backend.pause();
     }
     requests.flow.onProgress(backend);
@@ -216,6 +250,13 @@ export class Lease implements BackendUser {
     const { backend, session } = this;
     const { login, pool, client } = session;
     const exempt = pool.direct && login.grant.role === 'admin';
+    if (this.#begin === 'owed') {
+      this.#begin = undefined;
+      beginLate(backend);
+      backend.send(new Reply('sync', 'proxy'), sync);
+      backend.flush();
+    }
+    if (session.state.pins.has('currval') && this.#yieldAfter(CURRVAL_MS.unwanted, now)) return;
     this.#watchdog ??= new Watchdog(now);
     const verdict = this.#watchdog.judge(backend, client, now, {
       queryMs: exempt || login.streaming ? 0 : pool.route.settings.query_timeout_ms,
@@ -233,11 +274,39 @@ export class Lease implements BackendUser {
   }
 
   yieldIfPossible(): boolean {
-    const { state } = this.session;
-    if (state.pins.size !== 1 || !state.pins.has('nextval')) return false;
-    state.stopPinningNextval();
-    this.session.advance();
+    const now = performance.now();
+    return this.#yieldAfter(now - this.since > CURRVAL_MS.longest ? -1 : CURRVAL_MS.wanted, now);
+  }
+
+  evict(): void {
+    const { session } = this;
+    if (this.#yieldAfter(0, performance.now()) && session.lease !== this) return;
+    session.services.log.warn({ route: session.pool.route.name }, 'ended a client whose backend another tenant needed');
+    session.end(evicted());
+  }
+
+  /** Stops waiting for a `currval` once the client has been silent for `ms`; at once if that is negative. */
+  #yieldAfter(ms: number, now: number): boolean {
+    const { backend, session } = this;
+    const { state } = session;
+    if (state.holdsPin || !(state.pins.has('nextval') || state.pins.has('currval'))) return false;
+    if (ms >= 0 && (!backend.replies.idle || now - backend.heardAt < ms)) return false;
+    if (backend.replies.idle) state.stopAwaitingCurrval();
+    else this.#yields = true;
+    session.advance();
     return true;
+  }
+
+  /** A pin that no text gave away has not been counted. If there is no room for it, its client is ended. */
+  #admitPins(): boolean {
+    const { state, pool } = this.session;
+    const counted = this.holdsPin;
+    state.expectsPin = false;
+    const [pin] = state.holdsPin && !counted ? state.pins : [];
+    const refusal = pin && pool.pinShare.refuse(pool.route, pin);
+    if (refusal) this.session.end(refusal);
+    this.#admitted = state.holdsPin;
+    return !refusal;
   }
 
   #askForGreeting(): void {
@@ -267,7 +336,7 @@ export class Lease implements BackendUser {
     const isLogin = !session.announcer.greeted;
     if (!isLogin && !this.#unreviewed && !state.active && state.pins.size === 0 && !session.pool.direct) return true;
     if (!this.output.empty || (session.client.input.marked === 0 && !isLogin)) return false;
-    const answered = this.backend.heardAt > this.#since;
-    return mayReplay(loss, { number: ++session.losses, startedAt: this.#since, answered, isLogin }, state);
+    const answered = this.backend.heardAt > this.since;
+    return mayReplay(loss, { number: ++session.losses, startedAt: this.since, answered, isLogin }, state);
   }
 }

@@ -1,4 +1,5 @@
 import type { WireError } from '../../../shared/errors.js';
+import type { Candidate } from '../../pool/auto-prepare.js';
 import type { Backend } from '../../pool/backend.js';
 import type { ClientStatements } from '../../pool/client-statements.js';
 import type { Pool } from '../../pool/pool.js';
@@ -13,6 +14,7 @@ import { ExtendedRequests } from './extended-requests.js';
 import { Flow } from './flow.js';
 import { ambiguousText, type Guard, isLargeObjectFunction } from './guard.js';
 import { Incoming, sqlTooLong } from './incoming.js';
+import { type KeyedRead, keyedRead } from './keyed-read.js';
 import { adoptKnown } from './known-statements.js';
 import { Refusal, staleShape } from './refusal.js';
 import { tagAsTruncate } from './restart-identity.js';
@@ -45,8 +47,17 @@ export class Requests {
   }
 
   /** For the next message only. */
-  allowShortcut(): void {
-    this.#extended.mayShortcut = true;
+  allowShortcut(place: 'first' | 'inside'): void {
+    this.#extended.mayShortcut = place;
+  }
+
+  get repeated(): Candidate | undefined {
+    return this.#extended.repeated;
+  }
+
+  /** The read that is all of `input`, if it can go in a convoy. */
+  readOf(input: Incoming): KeyedRead | undefined {
+    return keyedRead(this.#screening, input);
   }
 
   /** True when the current message is a Parse that has been taken without a backend. */
@@ -69,7 +80,7 @@ export class Requests {
     }
     this.flow.streaming = false;
     const sent = this.#send(backend, input, input.type);
-    this.#extended.mayShortcut = false;
+    this.#extended.mayShortcut = undefined;
     if (!sent) this.flow.holdUntilAnswered(backend);
     return sent;
   }

@@ -28,12 +28,18 @@ export function review(
 
 function conclude(client: Reviewed, backend: Backend, survey: Survey): Probe | undefined {
   const { state } = client;
-  // Even where the survey finds nothing, it may be a moment behind; the next client then starts with a reset.
-  if (state.active || !survey.readsAreInert) {
-    backend.tracesOf = client;
-    state.leftTraces = true;
+  const { residue } = backend;
+  const traces = survey.readsAreInert ? state.traces : 'anything';
+  if (survey.compiles) residue.compiledUnder ??= residue.generation;
+  if (traces) state.leftTraces = true;
+  if (traces && traces !== 'nothing') backend.tracesOf = client;
+  // Even where the survey finds nothing in some code, the next client starts with a reset.
+  if (traces === 'anything') residue.ranCode = true;
+  else if (traces) {
+    if (!residue.writer) residue.writtenUnder = residue.generation;
+    residue.writer = client;
   }
-  const probe = state.conclude(survey);
+  const probe = state.conclude(survey, residue);
   if (state.pins.size === 0) return probe;
   state.pins.delete('unchecked');
   backend.spoiled ||= state.pins.has('opaque');

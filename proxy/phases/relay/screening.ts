@@ -3,7 +3,7 @@ import type { Backend } from '../../pool/backend.js';
 import { ClientStatements } from '../../pool/client-statements.js';
 import type { Pool } from '../../pool/pool.js';
 import type { Reply } from '../../pool/replies.js';
-import type { SessionState } from '../../pool/session-state.js';
+import { pinOf, type SessionState } from '../../pool/session-state.js';
 import type { Sql } from '../../pool/sql.js';
 import { BACKEND } from '../../wire/backend-messages.js';
 import { CaptureNotes } from './capture-notes.js';
@@ -29,9 +29,10 @@ export class Screening {
   }
 
   refuse(sql: Sql, parameters?: (Buffer | null)[]): WireError | undefined {
-    let refusal = this.guard.refuse(this.pool.route, sql, parameters);
+    let refusal = this.guard.refuse(this.pool.route, sql, parameters) ?? this.#refusePin(sql, parameters);
     if (!sql.usesPrepared) return refusal;
-    for (const executed of this.statements.executedBy(sql)) refusal ??= this.guard.refuse(this.pool.route, executed);
+    for (const executed of this.statements.executedBy(sql))
+      refusal ??= this.guard.refuse(this.pool.route, executed) ?? this.#refusePin(executed);
     return refusal ?? this.statements.refusePrepares(sql);
   }
 
@@ -42,8 +43,9 @@ export class Screening {
   }
 
   note(sql: Sql, parameters?: (Buffer | null)[]): void {
-    this.state.note(sql, parameters);
-    if (sql.usesPrepared) for (const executed of this.statements.executedBy(sql)) this.state.note(executed);
+    const survey = this.pool.schema.current;
+    this.state.note(sql, survey, parameters);
+    if (sql.usesPrepared) for (const executed of this.statements.executedBy(sql)) this.state.note(executed, survey);
   }
 
   /** Call just before `sql` is sent to run. May give what is to be sent once it has succeeded. */
@@ -62,5 +64,15 @@ export class Screening {
       if (statement?.action?.type === 'discard-all') this.state.discardedAll();
       return true;
     };
+  }
+
+  /** Unless it is refused, a statement that will pin has its place in the share from now on. */
+  #refusePin(sql: Sql, parameters?: (Buffer | null)[]): WireError | undefined {
+    const { pool, state } = this;
+    const pin = sql.inert || pool.direct || state.holdsPin ? undefined : pinOf(sql, pool.schema.lastSurvey, parameters);
+    if (!pin) return undefined;
+    const refusal = pool.pinShare.refuse(pool.route, pin);
+    state.expectsPin = !refusal;
+    return refusal;
   }
 }

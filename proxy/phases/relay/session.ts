@@ -1,5 +1,7 @@
 import { backendRole } from '../../../shared/access.js';
 import { SQLSTATE, WireError } from '../../../shared/errors.js';
+import type { Backend } from '../../pool/backend.js';
+import type { Ride } from '../../pool/convoy.js';
 import type { Pool } from '../../pool/pool.js';
 import type { PoolClient, PoolSeat } from '../../pool/seats.js';
 import { SessionState } from '../../pool/session-state.js';
@@ -10,15 +12,20 @@ import { FRONTEND } from '../../wire/frontend-messages.js';
 import { Announcer } from './announcer.js';
 import { ClientEnd, type ClientEvents } from './client-end.js';
 import type { Login, RelayedClient, RelayServices } from './contract.js';
-import { Detached } from './detached.js';
+import { Detached, READY } from './detached.js';
 import { Guard } from './guard.js';
 import { cancelled, moved } from './interruptions.js';
+import type { KeyedRead } from './keyed-read.js';
+import { parsesAlone } from './known-statements.js';
 import { Lease, type Lessee } from './lease.js';
+import { wouldNotice } from './marks.js';
 import { Requests } from './requests.js';
 import { Tally } from './tally.js';
 
 /** What a client sent just before it vanished may finish within this time, as it would on PostgreSQL. */
 const ORPHAN_GRACE_MS = 250;
+/** Requests over HTTP come too often for a check of the server each. */
+const API_CHECK_AGE_MS = 1_000;
 
 /** One client after login. It reads the client's messages, and takes a `Lease` of a backend when they need one. */
 export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee {
@@ -29,6 +36,8 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
   readonly requests: Requests;
   readonly announcer: Announcer;
   readonly tally: Tally;
+  readonly arrivedAt: number;
+  ride: Ride | undefined = undefined;
   lease: Lease | undefined = undefined;
   lastSeat: PoolSeat | undefined = undefined;
   dismissal: WireError | undefined = undefined;
@@ -48,6 +57,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
   ) {
     const wire = login.source === 'proxy';
     this.pool = services.pools.poolFor(login.route, backendRole(login.grant), login.mode);
+    this.arrivedAt = performance.now() - (wire ? 0 : API_CHECK_AGE_MS);
     this.client = new ClientEnd(login.stream);
     this.state = new SessionState(startup);
     this.guard = new Guard(login.grant, wire ? 'wire' : 'http', this.state);
@@ -67,6 +77,16 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
 
   get heldBytes(): number {
     return this.gone ? 0 : this.client.input.buffered + this.requests.statements.bytes + this.settingsKey.length;
+  }
+
+  get onlyPrepares(): boolean {
+    return this.announcer.greeted && parsesAlone(this.client.input);
+  }
+
+  minds({ residue }: Backend): boolean {
+    if (residue.marks.size === 0 || !this.announcer.greeted) return false;
+    const since = this.login.source === 'proxy' ? this.arrivedAt : 0;
+    return wouldNotice(residue.marks, this.state, since, this.client.input.definition?.sql);
   }
 
   start(unread: Buffer): void {
@@ -129,6 +149,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
 
   onRefused(error: WireError): void {
     this.#waiting = false;
+    this.ride = undefined;
     if (!this.announcer.greeted) {
       this.end(error);
       return;
@@ -194,7 +215,8 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
   finish(): void {
     if (this.gone) return;
     this.gone = true;
-    this.tally.pins(new Set());
+    this.ride = undefined;
+    this.tally.pins(new Set(), this.pool);
     this.lease?.tallyUnfinished();
     if (this.state.ranDdl) this.services.pools.schemas.changed(this.pool.route);
     this.pool.leave(this);
@@ -246,8 +268,33 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
 
   #acquire(): void {
     this.#waiting = true;
+    // On its own backend, a client may yet want `currval`.
+    const mayRide = this.services.autoPrepare && this.announcer.greeted && this.lastSeat?.backend.tracesOf !== this;
+    const read = mayRide ? this.requests.readOf(this.client.input) : undefined;
+    this.ride = read && this.#rideFor(read);
     const seat = this.pool.acquire(this);
     if (seat) this.#sit(seat);
+  }
+
+  #rideFor(read: KeyedRead): Ride {
+    const ride: Ride = {
+      candidate: read.candidate,
+      settings: this.state.settings,
+      messages: read.messages,
+      arrive: (backend, bytes, start, end, ms) => {
+        if (this.ride !== ride) return;
+        const { output, input } = this.client;
+        this.ride = undefined;
+        this.#waiting = false;
+        read.complete(input, this.requests.statements, output, bytes, start, end);
+        this.guard.trust(backend.parameters);
+        this.announcer.update(backend.parameters);
+        output.add(READY);
+        this.tally.statement(this.pool.route, read.sql.text, ms);
+        this.advance();
+      },
+    };
+    return ride;
   }
 
   #sit(seat: PoolSeat): void {

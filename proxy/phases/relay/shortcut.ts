@@ -1,16 +1,18 @@
 import { SQLSTATE } from '../../../shared/errors.js';
-import { type Candidate, Copy } from '../../pool/auto-prepare.js';
+import type { Candidate } from '../../pool/auto-prepare.js';
 import type { Backend } from '../../pool/backend.js';
 import type { ClientStatements } from '../../pool/client-statements.js';
 import { Reply } from '../../pool/replies.js';
-import type { Definition, Sql } from '../../pool/sql.js';
+import type { Sql } from '../../pool/sql.js';
 import { BACKEND, parseComplete, readError } from '../../wire/backend-messages.js';
+import { message } from '../../wire/encode.js';
 import * as frontend from '../../wire/frontend-messages.js';
 import { HEADER_BYTES, lengthAt, type MessageReader } from '../../wire/reader.js';
 
 const { FRONTEND } = frontend;
 /** Trying again would defeat these. */
 const FINAL_ERRORS: string[] = [SQLSTATE.queryCanceled, '55P03', '40P01'];
+const INTEGER = /^(0|-?[1-9]\d{0,9})$/;
 const DESCRIBE = frontend.describe(frontend.TARGET.portal, '');
 const EXECUTE = frontend.execute('');
 
@@ -18,14 +20,13 @@ const EXECUTE = frontend.execute('');
 export class Shortcut {
   /** The statement failed to parse or bind. The client has been told nothing, so its messages can run as they came. */
   failed = false;
-  /** The client has been told something, so there is no way back. */
-  #told = false;
 
   constructor(
     readonly candidate: Candidate,
-    readonly definition: Definition,
     private readonly backend: Backend,
     private readonly settingsKey: string,
+    /** The client has been told something, so there is no way back. */
+    private told: boolean,
   ) {
     backend.provisional++;
   }
@@ -40,18 +41,28 @@ export class Shortcut {
     return skip(bytes, skip(bytes, at, FRONTEND.execute), FRONTEND.sync) <= bytes.length;
   }
 
-  /** In the place of the client's Parse, which is the current message of `input`. */
-  parse({ bytes, end }: MessageReader, statements: ClientStatements): void {
-    statements.setUnnamed(this.definition);
-    if (this.#reuse()) return;
-    const parameterCount = frontend.bindParameters(bytes.subarray(end + HEADER_BYTES + 2)).length;
-    this.#prepare(this.definition.sql, parameterCount, statements);
+  /**
+   * Whether the Bind behind the current Parse has only short whole numbers, as text. Those mean the same under
+   * whatever type a change of schema may have given their columns, or else fail to bind.
+   */
+  static bindsIntegers({ bytes, end }: MessageReader): boolean {
+    const rest = bytes.subarray(end + HEADER_BYTES + 2, end + lengthAt(bytes, end));
+    const formats = rest.length < 2 ? 0 : rest.readUInt16BE(0);
+    for (let at = 2; at < 2 + 2 * formats; at++) if (rest[at] !== 0) return false;
+    return frontend.bindParameters(rest).every((value) => value && INTEGER.test(value.toString('latin1', 0, 12)));
+  }
+
+  /** In the place of the client's Parse. */
+  parse(statements: ClientStatements): void {
+    const { definition } = this.candidate;
+    statements.setUnnamed(definition);
+    if (!this.#reuse()) this.#prepare(definition.sql, statements);
   }
 
   /** In the place of the client's Bind. */
   bind({ bytes, start, end }: MessageReader): void {
     const { backend } = this;
-    const reply = this.#bindReply(this.definition.sql);
+    const reply = this.#bindReply(this.candidate.definition.sql);
     let acknowledged = false;
     reply.watch = (type, body) => {
       if (this.#takesBack(type, body)) return false;
@@ -66,20 +77,36 @@ export class Shortcut {
   query(sql: Sql, keys: readonly number[], statements: ClientStatements): void {
     const { backend, candidate } = this;
     statements.setUnnamed(undefined);
-    if (!this.#reuse()) this.#prepare(sql, keys.length, statements);
+    if (!this.#reuse()) this.#prepare(sql, statements);
     const reply = this.#bindReply(sql);
     reply.watch = (type, body) => type !== BACKEND.bindComplete && !this.#takesBack(type, body);
     backend.send(reply, frontend.bindIntegers(candidate.name, keys));
-    backend.send(new Reply('describe', 'client'), DESCRIBE);
-    backend.send(new Reply('execute', 'client', sql), EXECUTE);
-    backend.send(new Reply('sync', 'client'), frontend.sync);
+    const [execute, sync] = [new Reply('execute', 'client', sql), new Reply('sync', 'client')];
+    if (!sql.writes) backend.send(new Reply('describe', 'client'), DESCRIBE);
+    else if (!this.told) this.#completeOnCommit(execute, sync);
+    backend.send(execute, EXECUTE);
+    backend.send(sync, frontend.sync);
+  }
+
+  /** A Query is not reported complete before its commit, which a deferred constraint can still fail. */
+  #completeOnCommit(execute: Reply, sync: Reply): void {
+    let complete: Buffer | undefined;
+    execute.watch = (type, body) => {
+      if (type === BACKEND.commandComplete) complete = message('C', body);
+      return type !== BACKEND.commandComplete;
+    };
+    sync.watch = (type) => {
+      if (type === BACKEND.errorResponse) complete = undefined;
+      else if (type === BACKEND.readyForQuery && complete) this.backend.user?.output.add(complete);
+      return true;
+    };
   }
 
   #reuse(): boolean {
     return this.candidate.reuse(this.backend.statements, this.settingsKey, performance.now());
   }
 
-  #prepare(sql: Sql, parameterCount: number, statements: ClientStatements): void {
+  #prepare(sql: Sql, statements: ClientStatements): void {
     const { backend, candidate } = this;
     const reply = new Reply('parse', 'client', sql);
     reply.watch = (type, body) => {
@@ -88,10 +115,7 @@ export class Shortcut {
       candidate.barred ||= takenBack || type === BACKEND.noticeResponse;
       return !takenBack && type !== BACKEND.parseComplete;
     };
-    backend.statements.vacate(candidate.name);
-    backend.statements.makeRoom();
-    backend.statements.expect(candidate.name, new Copy(this.settingsKey, parameterCount), reply);
-    backend.send(reply, frontend.parse(candidate.name, this.definition.body));
+    candidate.prepare(backend, this.settingsKey, reply);
   }
 
   #bindReply(sql: Sql): Reply {
@@ -104,11 +128,11 @@ export class Shortcut {
 
   /** Given an error that the client's own messages might not meet, hides it and all the replies behind it. */
   #takesBack(type: number, body: Buffer): boolean {
-    this.#told ||= type === BACKEND.noticeResponse;
-    if (type !== BACKEND.errorResponse || this.#told || FINAL_ERRORS.includes(readError(body).sqlstate)) return false;
+    this.told ||= type === BACKEND.noticeResponse;
+    if (type !== BACKEND.errorResponse || this.told || FINAL_ERRORS.includes(readError(body).sqlstate)) return false;
     const { statements, replies } = this.backend;
     this.failed = true;
-    statements.held.settled.set(this.candidate.name, {});
+    this.candidate.discard(statements);
     for (let reply = replies.head; reply; reply = reply.next) reply.audience = 'proxy';
     return true;
   }

@@ -1,4 +1,5 @@
 import type { WireError } from '../../../shared/errors.js';
+import type { Pool } from '../../pool/pool.js';
 import type { Pin } from '../../pool/session-state.js';
 import type { Route } from '../../routing/route.js';
 import type { Login, RelayServices } from './contract.js';
@@ -22,7 +23,7 @@ export class Tally {
   }
 
   /** `current` is all that pins the client now. */
-  pins(current: ReadonlySet<Pin>): void {
+  pins(current: ReadonlySet<Pin>, pool: Pool): void {
     if (current.size === 0 && this.#pins.length === 0) return;
     const { pinned, pins } = this.services.pools.metrics;
     for (const reason of this.#pins) if (!current.has(reason)) pinned.dec({ reason });
@@ -30,6 +31,7 @@ export class Tally {
       if (this.#pins.includes(reason)) continue;
       pinned.inc({ reason });
       pins.inc({ reason });
+      pool.pinShare.onPinned(pool.route, reason);
     }
     this.#pins = [...current];
   }
