@@ -210,13 +210,14 @@ t.test("currval and lastval never give another client's value", async (t) => {
   t.equal(await other.sql('SELECT lastval()'), '55000');
 });
 
-t.test('they work after an INSERT while the pool has room, and the caller stays pinned', async (t) => {
+t.test('they work after an INSERT while the pool has room, and the caller is not pinned', async (t) => {
   const [client, other] = await clients(t, pair.url, 2);
   const id = await client.sql(INSERT);
   await other.sql(INSERT);
   t.equal(await pinned(), 0);
   t.equal(await client.sql(CURRVAL), `${id}|${id}`);
-  t.equal(await until('it is pinned', () => pinned('currval')), 1);
+  t.equal(await client.sql(CURRVAL), `${id}|${id}`, 'again');
+  t.equal(await pinned(), 0);
 });
 
 t.test('they work after nextval, however busy the pool is', async (t) => {
