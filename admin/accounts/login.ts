@@ -14,7 +14,11 @@ const loginProject = projectReply
   .pick({ project_id: true, organization_id: true, name: true, slug: true, env: true, is_default: true, status: true })
   .extend({ role: z.enum(RANKS) });
 
-const wrongLogin = (): ApiError => new ApiError('unauthorized', 'The email or the password is wrong; check both.');
+const wrongLogin = (): ApiError =>
+  new ApiError(
+    'unauthorized',
+    'The email or the password is wrong; check both, or ask an owner or the operator for a reset link.',
+  );
 
 export const login = openRoute('public', {
   method: 'post',

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { mapLimited } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
-import { audit } from '../audit/record.js';
+import { audit, withPrevious } from '../audit/record.js';
 import { makePasswords, rotatePasswords, rotationBody } from '../credentials/route-passwords.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { type ApiRoute, type ProjectRequest, route } from '../http/route.js';
@@ -70,11 +70,11 @@ async function requireRoom(transaction: Catalog, projectId: string): Promise<voi
   const branches = await selectBranches(transaction).where('branches.project_id', '=', projectId).execute();
   if (branches.length > max_branches) {
     const message = `This project has its ${max_branches} branches, main included; delete one, or raise max_branches.`;
-    throw new ApiError('forbidden', message, { reason: 'max_branches' });
+    throw new ApiError('forbidden', message, { reason: 'max_branches', max_branches });
   }
   if (branches.reduce((sum, branch) => sum + branch.storage_bytes, 0) > storage_quota_gib * 2 ** 30) {
     const message = `This project's branches are over their storage quota of ${storage_quota_gib} GiB; free space, or raise storage_quota_gib.`;
-    throw new ApiError('forbidden', message, { reason: 'storage_quota' });
+    throw new ApiError('forbidden', message, { reason: 'storage_quota', storage_quota_gib });
   }
 }
 
@@ -130,7 +130,7 @@ const update = route({
     const change = { lifespan: body.lifespan, expires_at: expiryAfter(body.lifespan) };
     await services.catalog.transaction().execute(async (transaction) => {
       await transaction.updateTable('branches').set(change).where('id', '=', branch.id).execute();
-      await audit(transaction, request, 'branch.updated', { name: branch.name, ...change });
+      await audit(transaction, request, 'branch.updated', { name: branch.name, ...withPrevious(change, branch) });
     });
     return describeBranch(services, { ...branch, ...change }, request.caller);
   },

@@ -56,7 +56,7 @@ const policyBody = z
   })
   .refine((policy) => !(policy.allow_credentials && policy.allowed_origins.includes('*')), {
     path: ['allowed_origins'],
-    error: 'cannot hold "*" while allow_credentials is true; list the origins',
+    error: 'cannot hold "*" while credentials are allowed; list the origins',
   });
 
 const names = z.array(z.string());

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { withDefaults } from '../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
-import { audit } from '../audit/record.js';
+import { audit, withPrevious } from '../audit/record.js';
 import { sameSettings } from '../blueprints/draft.js';
 import { readVersion } from '../blueprints/versions.js';
 import { route } from '../http/route.js';
@@ -51,12 +51,16 @@ export const changeSettings = route({
   async handle(request) {
     const workspace = await requireWorkspace(request, request.params.id);
     return request.services.catalog.transaction().execute(async (transaction) => {
+      const before = withDefaults(await workspaceSettings(transaction, workspace.id));
       await transaction
         .updateTable('routes')
         .set({ settings: sql`settings || ${request.body}::jsonb` })
         .where('id', '=', workspace.route_id)
         .execute();
-      await audit(transaction, request, 'workspace.settings.updated', { name: workspace.name, ...request.body });
+      await audit(transaction, request, 'workspace.settings.updated', {
+        name: workspace.name,
+        ...withPrevious(request.body, before),
+      });
       return describeSettings(transaction, workspace);
     });
   },

@@ -89,6 +89,25 @@ export function addAccountCommands(program: Command): void {
       session.done(login, `Logged in to ${session.url} as ${credentials.email}.`);
     },
   });
+  verb(program, 'join <invitation>', {
+    about: 'Accept an invitation as the logged-in user',
+    examples: ['join tdb_inv_0b0e…'],
+    async run(session, [invitation_token]) {
+      const joined = await session.api.post('/invitations/accept', { body: { invitation_token } });
+      session.done(joined, `You have joined as ${joined.role}.`);
+      session.remark(`To work there: tenantry projects use ${joined.project_id}`);
+    },
+  });
+  verb(program, 'reset-password', {
+    about: 'Set a forgotten password with a reset link from an owner or the operator',
+    examples: ['reset-password'],
+    async run(session) {
+      const [link, password] = await askSecrets('Reset link', 'New password');
+      const reset_token = /tdb_rst_\w+/.exec(link)?.[0] ?? link;
+      const reply = await session.as().post('/reset-password', { body: { reset_token, password } });
+      session.done(reply, `The password of ${reply.email} is changed; log in with \`tenantry login\`.`);
+    },
+  });
   verb(program, 'logout', {
     about: 'End the login, and forget it',
     examples: ['logout'],

@@ -1,8 +1,10 @@
 import type { Command } from 'commander';
 import { choice, list, noun, text, toggle, verb, withDefault } from '../define.js';
 import { CommandError } from '../exit.js';
+import type { Session } from '../session.js';
 import { fieldsText } from '../terminal/output.js';
 import { idByName } from './by-name.js';
+import { holdingsText, previewHoldings, ROTATE_EACH, rotateFlags, rotationOf, showEnded } from './holdings.js';
 
 export function addKeyCommands(program: Command): void {
   const keys = noun(program, 'keys', 'API keys and their proxy passwords');
@@ -42,21 +44,38 @@ export function addKeyCommands(program: Command): void {
       const key = await session.api.post('/apikeys', { body });
       session.show(key, fieldsText({ id: key.id, api_key: key.api_key, proxy_password: key.proxy_password }));
       session.remark('The key and its password are shown only this once.');
+      if (scope_type !== 'tenant')
+        session.remark('The password opens workspaces, but no tenant; for that, make a key with --tenant.');
+    },
+  });
+  verb(keys, 'access <id-or-name>', {
+    about: 'Show the keys and tokens made with a key, and the database passwords it was shown',
+    examples: ['keys access ci'],
+    async run(session, [given]) {
+      const held = await session.api.get('/apikeys/{id}/access', { path: await findKey(session, given) });
+      session.show(held, holdingsText(held) || 'None.');
     },
   });
   verb(keys, 'revoke <id-or-name>', {
     about: 'Revoke a key, and end its connections',
-    examples: ['keys revoke ci --yes'],
-    async run(session, [given]) {
-      const id = await idByName(
-        'key',
-        given,
-        session.api.list('/apikeys', 'api_keys'),
-        (key) => key.is_active && key.id,
+    examples: ['keys revoke ci --rotate --yes'],
+    flags: rotateFlags,
+    async run(session, [given], flags) {
+      const [query, path] = [rotationOf(flags), await findKey(session, given)];
+      previewHoldings(
+        session,
+        'Made with it, or shown to it:',
+        await session.api.get('/apikeys/{id}/access', { path }),
       );
-      await session.confirm('This revokes the key for good and ends its connections.');
-      const key = await session.api.delete('/apikeys/{id}', { path: { id } });
-      session.done(key, `Key "${key.name}" is revoked.`);
+      const also = query.rotate ? ' The database passwords that it was shown are replaced.' : '';
+      await session.confirm(`This revokes the key for good and ends its connections.${also}`);
+      const key = await session.api.delete('/apikeys/{id}', { path, query });
+      showEnded(session, key, `Key "${key.name}" is revoked.`, ROTATE_EACH);
     },
   });
+}
+
+async function findKey(session: Session, given: string): Promise<{ id: string }> {
+  const keys = session.api.list('/apikeys', 'api_keys');
+  return { id: await idByName('key', given, keys, (key) => key.is_active && key.id) };
 }

@@ -54,6 +54,7 @@ export function addProjectCommands(program: Command): void {
         'project_id',
         'slug',
         'name',
+        ['organization', (row) => row.organization_name],
         'env',
         'status',
         'is_default',
@@ -91,10 +92,27 @@ export function addProjectCommands(program: Command): void {
   verb(projects, 'update [project]', {
     about: "Change a project's name, limits or network rules",
     examples: ['projects update --allow 127.0.0.1,203.0.113.0/24', 'projects update shop --default'],
-    flags: { name: text('--name <name>', 'A new name'), ...fieldFlags },
+    flags: {
+      name: text('--name <name>', 'A new name'),
+      dryRun: toggle('--dry-run', 'Show what would be stored, and store nothing'),
+      expectedUpdatedAt: text(
+        '--expected-updated-at <time>',
+        'Refuse if it has changed since; see `projects show --json`',
+      ),
+      ...fieldFlags,
+    },
     async run(session, [id], flags) {
-      const body = { ...fieldsOf(flags), name: flags.name };
-      session.show(await session.api.patch('/projects/{id}', { path: await session.project(id), body }));
+      const body = {
+        ...fieldsOf(flags),
+        name: flags.name,
+        dry_run: flags.dryRun,
+        expected_updated_at: flags.expectedUpdatedAt,
+      };
+      const reply = await session.api.patch('/projects/{id}', { path: await session.project(id), body });
+      session.show(reply, fieldsText({ ...reply, warnings: undefined }));
+      for (const warning of reply.warnings) session.remark(warning);
+      if (flags.allow || flags.networkMode)
+        session.remark('These rules cover database connections, not the API or SQL over HTTP.');
     },
   });
   verb(projects, 'reprovision [project]', {
@@ -104,28 +122,36 @@ export function addProjectCommands(program: Command): void {
       session.show(await session.api.post('/projects/{id}/reprovision', { path: await session.project(id) })),
   });
   verb(projects, 'delete <project>', {
-    about: 'Delete a project with all its databases and keys',
+    about: 'Delete a project with all its databases and its own keys',
     examples: ['projects delete old-shop --yes'],
     async run(session, [id]) {
       const { project_id, name, tenants } = await session.api.get('/projects/{id}', { path: { id } });
-      await session.confirm(`This deletes project "${name}" and the data of its ${tenants} tenants for good.`);
+      await session.confirm(
+        `This deletes project "${name}" and the data of its ${tenants} tenants for good, and revokes its keys and tokens. Organization keys that were made in it go on working.`,
+      );
       const reply = await session.api.delete('/projects/{id}', { path: { id: project_id } });
       if (session.saved.project === project_id) await saveLogin(session.url, { token: session.saved.token });
       session.done(reply, `Project "${name}" is ${reply.status}.`);
+      for (const key of reply.surviving_keys)
+        session.remark(`Organization key "${key.name}" goes on working, listed under ${key.project_name}.`);
     },
   });
   verb(projects, 'audit', {
     about: 'Show the latest changes in the current project',
-    examples: ['projects audit --event tenant.created --since 7d'],
+    examples: ['projects audit --event tenant.created --since 7d', 'projects audit --search network'],
     flags: {
       event: text('--event <name>', 'Only this event'),
       actor: text('--actor <actor>', 'Only those of this user or key'),
+      search: text('--search <words>', 'Only those that mention these words, or parts of them'),
+      calls: toggle('--calls', 'Also Data API calls'),
       since: text('--since <time>', 'Only those after this time'),
       limit: withDefault(number('--limit <count>', 'How many'), 50),
     },
-    async run(session, _, query) {
+    async run(session, _, flags) {
+      // A filter that names calls, or a script that reads the JSON, gets them without asking.
+      const query = { ...flags, calls: Boolean(flags.calls || flags.event || flags.actor || session.options.json) };
       const { events } = await session.api.get('/projects/{id}/audit', { path: await session.project(), query });
-      await session.table(events, ['timestamp', 'event', 'actor', 'details']);
+      await session.table(events, ['timestamp', 'event', ['actor', (row) => row.actor_name], 'details']);
     },
   });
 }

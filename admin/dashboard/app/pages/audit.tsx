@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
-import { collect } from '../lib/api.js';
+import { collect, type Item } from '../lib/api.js';
+import { sentenceCase } from '../lib/format.js';
 import { useLoad } from '../lib/load.js';
 import { usePages } from '../lib/pages.js';
 import { useProject } from '../lib/project.js';
@@ -12,7 +13,7 @@ import { Search } from '../ui/filters.js';
 import { Card, Page } from '../ui/layout.js';
 import { Empty } from '../ui/states.js';
 import { PagedTable } from '../ui/table.js';
-import { Time } from '../ui/values.js';
+import { Badge, Time } from '../ui/values.js';
 
 const PERIODS = [
   ['', 'Any time'],
@@ -21,9 +22,19 @@ const PERIODS = [
   ['7d', 'Last week'],
   ['30d', 'Last month'],
 ] as const;
-const SUBJECT_FIELDS = ['tenant_id', 'name', 'workspace', 'blueprint', 'branch', 'email'];
+const FIELD_NAMES: Record<string, string> = {
+  allowed_cidrs: 'Listed addresses',
+  storage_quota_gib: 'Storage quota (GiB)',
+};
+const CALLS = [
+  ['', 'Changes only'],
+  ['true', 'With Data API calls'],
+] as const;
+const SUBJECT_FIELDS = ['tenant_id', 'name', 'workspace', 'blueprint', 'branch', 'email', 'database'];
 
-/** The names of people and keys, by the ids that the trail holds. */
+type AuditEvent = Item<'/projects/{id}/audit', 'events'>;
+
+/** The present people and keys, by the ids that the trail holds. The search finds those who are gone. */
 function useActors(): Map<string, string> {
   const { api } = useProject();
   const members = useLoad(() => collect(api.list('/members', 'members'))).data ?? [];
@@ -34,16 +45,42 @@ function useActors(): Map<string, string> {
   ]);
 }
 
+function valueText(value: unknown): string {
+  if (Array.isArray(value)) return value.join(', ') || 'none';
+  if (value === undefined || value === null) return 'none';
+  return typeof value === 'object' ? JSON.stringify(value) : String(value);
+}
+
+/** What the event is about, and a line for each value that it changed. */
+function linesOf({ details }: AuditEvent): string[] {
+  const previous = (details.previous ?? {}) as Record<string, unknown>;
+  const subject = SUBJECT_FIELDS.map((field) => !(field in previous) && details[field]).find(
+    (value) => typeof value === 'string',
+  );
+  const changes = Object.entries(previous)
+    .map(([field, old]) => [FIELD_NAMES[field] ?? sentenceCase(field), valueText(old), valueText(details[field])])
+    .filter(([, old, now]) => old !== now)
+    .map(([name, old, now]) => `${name}: ${old} → ${now}`);
+  const move = typeof details.from === 'string' && typeof details.to === 'string' && `${details.from} → ${details.to}`;
+  return [subject, move, ...changes].filter((line) => typeof line === 'string');
+}
+
 export function AuditPage(): VNode {
   const { api, path } = useProject();
-  const [event, setEvent] = useQueryValue('event');
+  const [search, setSearch] = useQueryValue('event');
   const [actor, setActor] = useQueryValue('actor');
   const [since, setSince] = useQueryValue('since');
+  const [calls, setCalls] = useQueryValue('calls');
   const actors = useActors();
-  const filters = { event: event || undefined, actor: actor || undefined, since: since || undefined };
+  const filters = {
+    search: search || undefined,
+    actor: actor || undefined,
+    since: since || undefined,
+    calls: calls === 'true',
+  };
   const pages = usePages(
     (page) => api.get('/projects/{id}/audit', { path, query: { ...page, ...filters } }),
-    [event, actor, since],
+    [search, actor, since, calls],
   );
   const show = (entry: { event: string }): void =>
     openDialog(
@@ -54,34 +91,33 @@ export function AuditPage(): VNode {
   return (
     <Page title="Audit log" text="Who changed what in this project.">
       <div class="row">
-        <Search label="Event, such as tenant.created" value={event} onChange={setEvent} />
+        <Search label="Search events, people and values" value={search} onChange={setSearch} />
         <InlineSelect label="Actor" options={[['', 'Anyone'], ...actors]} value={actor} onChange={setActor} />
         <InlineSelect label="Period" options={PERIODS} value={since} onChange={setSince} />
+        <InlineSelect label="Data API calls" options={CALLS} value={calls} onChange={setCalls} />
       </div>
       <Card flush>
         <PagedTable
           label="Events"
           pages={pages}
           rows={(page) => page.events}
-          empty={
-            <Empty icon="search" title="No events match" text="Give an event’s whole name, or try other filters." />
-          }
+          empty={<Empty icon="search" title="No events match" text="Try fewer words, or other filters." />}
           columns={[
             {
               title: 'Event',
               cell: (entry) => (
                 <div class="wrap">
-                  <code>{entry.event}</code>
-                  <small>
-                    {SUBJECT_FIELDS.map((field) => entry.details[field]).find((value) => typeof value === 'string')}
-                  </small>
+                  <code>{entry.event}</code> {entry.topic && <Badge>{sentenceCase(entry.topic)}</Badge>}
+                  {linesOf(entry).map((line) => (
+                    <small key={line}>{line}</small>
+                  ))}
                 </div>
               ),
             },
             {
               title: 'Actor',
               style: 'minor',
-              cell: (entry) => <div class="wrap">{actors.get(entry.actor) ?? entry.actor}</div>,
+              cell: (entry) => <div class="wrap">{entry.actor_name}</div>,
             },
             { title: 'Time', style: 'number', cell: (entry) => <Time at={entry.timestamp} /> },
             {

@@ -10,6 +10,8 @@ import { Loaded } from '../ui/states.js';
 import { Toasts } from '../ui/toast.js';
 import { Entrance } from './entrance.js';
 import { Frame } from './frame.js';
+import { Invited } from './invited.js';
+import { ResetPassword } from './reset-password.js';
 import { NotFound } from './sections.js';
 
 const PROJECT_ID = /^tdb_[0-9a-f]{8}$/;
@@ -20,10 +22,16 @@ loginToken.subscribe((token) => token || closeDialog());
 
 export function App(): VNode {
   const token = useStore(loginToken);
-  const invited = usePlace().query.has('invitation');
+  const { query } = usePlace();
+  const [invitation, reset] = [query.get('invitation'), query.get('reset')];
+  const page = (): VNode => {
+    if (reset) return <ResetPassword key={reset} token={reset} />;
+    if (invitation) return <Invited key={invitation} token={invitation} />;
+    return token ? <Projects key={token} /> : <Entrance />;
+  };
   return (
     <>
-      {token && !invited ? <Projects key={token} /> : <Entrance />}
+      {page()}
       <Toasts />
     </>
   );

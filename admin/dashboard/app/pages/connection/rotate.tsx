@@ -2,7 +2,7 @@ import type { VNode } from 'preact';
 import { FormDialog } from '../../ui/dialog.js';
 import { Select } from '../../ui/fields.js';
 
-const GRACE = [
+export const GRACE = [
   ['0', 'At once'],
   ['300', 'In 5 minutes'],
   ['3600', 'In an hour'],

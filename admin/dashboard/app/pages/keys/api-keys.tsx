@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { Item } from '../../lib/api.js';
+import type { Client, Item } from '../../lib/api.js';
 import type { FormValues } from '../../lib/form-values.js';
 import { sentenceCase } from '../../lib/format.js';
 import { usePages } from '../../lib/pages.js';
@@ -12,8 +12,9 @@ import { Field, Select } from '../../ui/fields.js';
 import { Card } from '../../ui/layout.js';
 import { Empty } from '../../ui/states.js';
 import { PagedTable } from '../../ui/table.js';
-import { CREDENTIAL_COLUMNS, type Credential } from './columns.js';
+import { CREDENTIAL_COLUMNS, type Credential, revocationOf } from './columns.js';
 import { ExpiryField, readExpiry } from './expiry.js';
+import { CredentialList, RotateChoice, readChoices, showEnded } from './holdings.js';
 
 type ApiKey = Item<'/apikeys', 'api_keys'>;
 
@@ -29,20 +30,29 @@ const SCOPES = [
   ['tenant', 'Some tenants'],
 ] as const;
 
+const NO_TENANT =
+  'Its proxy password opens workspaces, but reaches no tenant: to connect to one, choose “Some tenants”, or use the tenant’s own connection string. Over HTTP the key reaches every tenant.';
+const SCOPE_HINTS: Record<string, string> = {
+  project: NO_TENANT,
+  organization: NO_TENANT,
+  workspace: 'The key and its proxy password reach these workspaces, and no tenant.',
+  tenant: 'The key and its proxy password reach these tenants, and nothing else.',
+};
+
 export function ApiKeys(): VNode {
   const { api } = useProject();
   const pages = usePages((query) => api.get('/apikeys', { query }));
   const describe = (key: ApiKey): Credential => ({
     ...key,
     masked: key.key,
-    rights: sentenceCase(key.role),
+    rights: `${sentenceCase(key.role)}${key.kept ? ', kept' : ''}`,
     reach: `${sentenceCase(key.scope_type)} ${key.scope_values.join(', ')}`,
     status: key.is_active
       ? 'active'
       : key.expires_at && Date.parse(key.expires_at) < Date.now()
         ? 'expired'
         : 'revoked',
-    revoke: () => api.delete('/apikeys/{id}', { path: { id: key.id } }),
+    askToRevoke: () => askToRevoke(api, key),
   });
   const create = (
     <AdminButton icon="plus" onClick={() => openDialog(<NewKey />)}>
@@ -67,6 +77,21 @@ export function ApiKeys(): VNode {
   );
 }
 
+async function askToRevoke(api: Client, { id, name }: ApiKey): Promise<void> {
+  const path = { id };
+  const held = await api.get('/apikeys/{id}/access', { path });
+  const revoke = async (values: FormValues): Promise<void> =>
+    showEnded(`${name} is revoked`, await api.delete('/apikeys/{id}', { path, query: readChoices(values) }));
+  const { text, ...dialog } = revocationOf(name);
+  openDialog(
+    <FormDialog {...dialog} danger wide onSubmit={revoke}>
+      <p class="muted">{text}</p>
+      <CredentialList label="Made with it, and not revoked with it" held={held} />
+      <RotateChoice label="Database passwords that it was shown" held={held} />
+    </FormDialog>,
+  );
+}
+
 function NewKey(): VNode {
   const { api } = useProject();
   const [scope, setScope] = useState('project');
@@ -84,7 +109,7 @@ function NewKey(): VNode {
     <FormDialog title="New API key" action="Create key" onSubmit={create}>
       <Field label="Name" name="name" placeholder="Billing service" required />
       <Select label="Role" name="role" options={ROLES} />
-      <Select label="Scope" options={SCOPES} value={scope} onChange={setScope} />
+      <Select label="Scope" options={SCOPES} value={scope} onChange={setScope} hint={SCOPE_HINTS[scope]} />
       {(scope === 'workspace' || scope === 'tenant') && (
         <Field
           label={scope === 'tenant' ? 'Tenant ids' : 'Workspace names'}

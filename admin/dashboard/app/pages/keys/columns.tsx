@@ -1,5 +1,4 @@
 import { AdminButton } from '../../ui/button.js';
-import { confirm } from '../../ui/dialog.js';
 import type { Column } from '../../ui/table.js';
 import { Status, Time } from '../../ui/values.js';
 
@@ -12,17 +11,12 @@ export interface Credential {
   status: string;
   last_used_at: string | null;
   expires_at: string | null;
-  revoke(): Promise<unknown>;
+  askToRevoke(): unknown;
 }
 
-function askToRevoke({ name, revoke }: Credential): void {
-  confirm({
-    title: `Revoke ${name}?`,
-    text: 'Whatever uses it stops working at once. This cannot be undone.',
-    action: 'Revoke',
-    done: `Revoked ${name}`,
-    onSubmit: revoke,
-  });
+export function revocationOf(name: string): { title: string; text: string; action: string; done: string } {
+  const text = 'Whatever uses it stops working at once. This cannot be undone.';
+  return { title: `Revoke ${name}?`, text, action: 'Revoke', done: `Revoked ${name}` };
 }
 
 export const CREDENTIAL_COLUMNS: Column<Credential>[] = [
@@ -52,6 +46,6 @@ export const CREDENTIAL_COLUMNS: Column<Credential>[] = [
     title: 'Actions',
     style: 'actions',
     cell: (credential) =>
-      credential.status === 'active' && <AdminButton onClick={() => askToRevoke(credential)}>Revoke</AdminButton>,
+      credential.status === 'active' && <AdminButton onClick={credential.askToRevoke}>Revoke</AdminButton>,
   },
 ];

@@ -5,12 +5,12 @@ import { usePages } from '../../lib/pages.js';
 import { useProject } from '../../lib/project.js';
 import { AdminButton } from '../../ui/button.js';
 import { showOnce } from '../../ui/code.js';
-import { FormDialog, openDialog } from '../../ui/dialog.js';
+import { confirm, FormDialog, openDialog } from '../../ui/dialog.js';
 import { Check, Field, FieldGroup } from '../../ui/fields.js';
 import { Card } from '../../ui/layout.js';
 import { Empty } from '../../ui/states.js';
 import { PagedTable } from '../../ui/table.js';
-import { CREDENTIAL_COLUMNS, type Credential } from './columns.js';
+import { CREDENTIAL_COLUMNS, type Credential, revocationOf } from './columns.js';
 import { ExpiryField, readExpiry } from './expiry.js';
 
 type DataToken = Item<'/projects/{id}/data-api/tokens', 'tokens'>;
@@ -32,8 +32,12 @@ export function DataTokens(): VNode {
     reach: [...token.branches.map((name) => `branch ${name}`), ...token.tenants.map((name) => `tenant ${name}`)].join(
       ', ',
     ),
-    revoke: () =>
-      api.delete('/projects/{id}/data-api/tokens/{token_id}', { path: { ...path, token_id: token.token_id } }),
+    askToRevoke: () =>
+      confirm({
+        ...revocationOf(token.name),
+        onSubmit: () =>
+          api.delete('/projects/{id}/data-api/tokens/{token_id}', { path: { ...path, token_id: token.token_id } }),
+      }),
   });
   const create = (
     <AdminButton icon="plus" onClick={() => openDialog(<NewToken />)}>

@@ -3,7 +3,7 @@ import type { FormValues } from '../../lib/form-values.js';
 import { sentenceCase } from '../../lib/format.js';
 import { usePages } from '../../lib/pages.js';
 import { useProject } from '../../lib/project.js';
-import { AdminButton, perform } from '../../ui/button.js';
+import { Button, perform } from '../../ui/button.js';
 import { showOnce } from '../../ui/code.js';
 import { FormDialog, openDialog } from '../../ui/dialog.js';
 import { Field, Select } from '../../ui/fields.js';
@@ -11,10 +11,10 @@ import { Card } from '../../ui/layout.js';
 import { Empty } from '../../ui/states.js';
 import { PagedTable } from '../../ui/table.js';
 import { Time } from '../../ui/values.js';
-import { type Member, ROLES, ROLES_HINT } from './roles.js';
+import { type Member, ROLES, ROLES_HINT, unlessOrganizationAdmin } from './roles.js';
 
 export function InviteButton(): VNode {
-  const { api, path } = useProject();
+  const { api, path, me } = useProject();
   const invite = async (values: FormValues): Promise<void> => {
     const body = { email: values.text('email'), role: values.text<Member['role']>('role') };
     const { email, invitation_token } = await api.post('/members', { body });
@@ -29,14 +29,14 @@ export function InviteButton(): VNode {
     </FormDialog>
   );
   return (
-    <AdminButton kind="primary" icon="plus" onClick={() => openDialog(dialog)}>
+    <Button blocked={unlessOrganizationAdmin(me)} kind="primary" icon="plus" onClick={() => openDialog(dialog)}>
       Invite
-    </AdminButton>
+    </Button>
   );
 }
 
 export function Invitations(): VNode {
-  const { api } = useProject();
+  const { api, me } = useProject();
   const pages = usePages((query) => api.get('/invitations', { query }));
   const withdraw = (id: string): Promise<void> =>
     perform(api.delete('/invitations/{id}', { path: { id } }), 'Invitation withdrawn');
@@ -54,7 +54,11 @@ export function Invitations(): VNode {
           {
             title: 'Actions',
             style: 'actions',
-            cell: ({ id }) => <AdminButton onClick={() => withdraw(id)}>Withdraw</AdminButton>,
+            cell: ({ id }) => (
+              <Button blocked={unlessOrganizationAdmin(me)} onClick={() => withdraw(id)}>
+                Withdraw
+              </Button>
+            ),
           },
         ]}
       />

@@ -2,29 +2,26 @@ import type { VNode } from 'preact';
 import type { FormValues } from '../../lib/form-values.js';
 import { sentenceCase } from '../../lib/format.js';
 import { usePages } from '../../lib/pages.js';
-import { useProject } from '../../lib/project.js';
-import { AdminButton } from '../../ui/button.js';
-import { confirm, FormDialog, openDialog } from '../../ui/dialog.js';
-import { Select } from '../../ui/fields.js';
+import { type ProjectScope, useProject } from '../../lib/project.js';
+import { AdminButton, Button } from '../../ui/button.js';
+import { showOnce } from '../../ui/code.js';
+import { FormDialog, openDialog } from '../../ui/dialog.js';
 import { Card, Page } from '../../ui/layout.js';
 import { PagedTable } from '../../ui/table.js';
 import { Badge, Time } from '../../ui/values.js';
+import { KeepChoice, RotateChoice, readChoices, showEnded } from '../keys/holdings.js';
+import { askForRoles } from './change-roles.js';
 import { Invitations, InviteButton } from './invitations.js';
-import { type Member, ROLES, ROLES_HINT } from './roles.js';
+import { type Member, overrideIn, unlessOrganizationAdmin } from './roles.js';
 
 export function TeamPage(): VNode {
-  const { api, project, me } = useProject();
-  const pages = usePages((query) => api.get('/members', { query }));
-  const overrideOf = ({ user_id }: Member): string | undefined =>
-    project.team.find((one) => one.user_id === user_id)?.role;
-  const remove = ({ user_id, email }: Member): void =>
-    confirm({
-      title: `Remove ${email}?`,
-      text: 'They lose access to every project of the organization.',
-      action: 'Remove',
-      done: `Removed ${email}`,
-      onSubmit: () => api.delete('/members/{user_id}', { path: { user_id } }),
-    });
+  const scope = useProject();
+  const { api, path, me } = scope;
+  const pages = usePages(async (query) => {
+    const [page, project] = await Promise.all([api.get('/members', { query }), api.get('/projects/{id}', { path })]);
+    const members = page.members.map((one) => ({ ...one, here: overrideIn(project, one.user_id) ?? one.role }));
+    return { ...page, members };
+  });
   return (
     <Page
       title="Team"
@@ -46,7 +43,7 @@ export function TeamPage(): VNode {
               ),
             },
             { title: 'In the organization', style: 'minor', cell: ({ role }) => sentenceCase(role) },
-            { title: 'In this project', cell: (member) => sentenceCase(overrideOf(member) ?? member.role) },
+            { title: 'In this project', cell: ({ here }) => sentenceCase(here) },
             { title: 'Joined', style: 'minor', cell: ({ created_at }) => <Time at={created_at} /> },
             {
               title: 'Actions',
@@ -56,9 +53,20 @@ export function TeamPage(): VNode {
                   <AdminButton
                     icon="sliders"
                     label={`Change the roles of ${member.email}`}
-                    onClick={() => openDialog(<Roles member={member} override={overrideOf(member) ?? ''} />)}
+                    onClick={() => askForRoles(scope, member)}
                   />
-                  <AdminButton icon="close" label={`Remove ${member.email}`} onClick={() => remove(member)} />
+                  <Button
+                    icon="key"
+                    label={`Reset the password of ${member.email}`}
+                    blocked={me.organization_role !== 'owner' && 'Only an owner can do this'}
+                    onClick={() => askForResetLink(scope, member)}
+                  />
+                  <Button
+                    icon="close"
+                    label={`Remove ${member.email}`}
+                    blocked={unlessOrganizationAdmin(me)}
+                    onClick={() => askToRemove(scope, member)}
+                  />
                 </>
               ),
             },
@@ -70,21 +78,34 @@ export function TeamPage(): VNode {
   );
 }
 
-function Roles({ member, override }: { member: Member; override: string }): VNode {
-  const { api, path } = useProject();
-  const { user_id } = member;
-  const save = async (values: FormValues): Promise<void> => {
-    const role = values.text<Member['role']>('role');
-    const here = values.text<Member['role'] | ''>('override');
-    if (role !== member.role) await api.patch('/members/{user_id}', { path: { user_id }, body: { role } });
-    if (here === override) return;
-    if (here) await api.post('/projects/{id}/team', { path, body: { user_id, role: here } });
-    else await api.delete('/projects/{id}/team/{user_id}', { path: { ...path, user_id } });
+async function askToRemove({ api }: ProjectScope, { user_id, email }: Member): Promise<void> {
+  const path = { user_id };
+  const held = await api.get('/members/{user_id}/access', { path });
+  const remove = async (values: FormValues): Promise<void> =>
+    showEnded(`${email} is removed`, await api.delete('/members/{user_id}', { path, query: readChoices(values) }));
+  openDialog(
+    <FormDialog title={`Remove ${email}?`} action="Remove" done={`Removed ${email}`} danger wide onSubmit={remove}>
+      <p class="muted">
+        Their login stops working in every project of the organization.
+        {held.passwords.length === 0 && ' They were shown no database password that still works.'}
+      </p>
+      <KeepChoice held={held} fate="These are revoked, and whatever uses one stops at once." />
+      <RotateChoice label="Database passwords that they were shown" held={held} />
+    </FormDialog>,
+  );
+}
+
+function askForResetLink({ api }: ProjectScope, { email }: Member): void {
+  const create = async (): Promise<void> => {
+    const { url } = await api.post('/reset-links', { body: { email } });
+    showOnce(`Send this link to ${email}`, { 'Reset link': `${location.origin}/${new URL(url).hash}` });
   };
-  return (
-    <FormDialog title={`Roles of ${member.email}`} action="Save" done="Roles saved" onSubmit={save}>
-      <Select label="In the organization" name="role" options={ROLES} value={member.role} hint={ROLES_HINT} />
-      <Select label="In this project" name="override" options={[['', 'The same'], ...ROLES]} value={override} />
-    </FormDialog>
+  openDialog(
+    <FormDialog title={`Reset the password of ${email}?`} action="Create reset link" onSubmit={create}>
+      <p class="muted">
+        You get a link to pass on. It works once, for an hour. Whoever opens it chooses the new password, and all logins
+        of that account end.
+      </p>
+    </FormDialog>,
   );
 }

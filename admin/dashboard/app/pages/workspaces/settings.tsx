@@ -28,9 +28,12 @@ export function WorkspaceSettings({ id }: { id: string }): VNode {
   const path = { id };
   const loading = useLoad(() => api.get('/workspaces/{id}/settings', { path }));
   const save = (values: FormValues): Promise<unknown> => {
-    const numbers = NUMBERS.map(([name]) => [name, values.number(name)]);
-    const switches = SWITCHES.map(([name]) => [name, values.checked(name)]);
-    return api.post('/workspaces/{id}/settings', { path, body: Object.fromEntries([...numbers, ...switches]) });
+    const numbers = NUMBERS.map(([name]) => [name, values.number(name)] as const);
+    const switches = SWITCHES.map(([name]) => [name, values.checked(name)] as const);
+    // Only what was edited, so that what someone else has changed meanwhile stays.
+    const shown: Record<string, unknown> = loading.data?.settings ?? {};
+    const edited = [...numbers, ...switches].filter(([name, value]) => value !== shown[name]);
+    return api.post('/workspaces/{id}/settings', { path, body: Object.fromEntries(edited) });
   };
   const rotate = (): void =>
     openDialog(
@@ -55,7 +58,7 @@ export function WorkspaceSettings({ id }: { id: string }): VNode {
               <div class="fields">
                 {NUMBERS.map(([name, label, hint]) => (
                   <Field
-                    key={name}
+                    key={`${name} ${settings[name]}`}
                     name={name}
                     label={label}
                     hint={hint}
@@ -67,7 +70,13 @@ export function WorkspaceSettings({ id }: { id: string }): VNode {
                 ))}
               </div>
               {SWITCHES.map(([name, label, hint]) => (
-                <Check key={name} name={name} label={label} hint={hint} defaultChecked={settings[name]} />
+                <Check
+                  key={`${name} ${settings[name]}`}
+                  name={name}
+                  label={label}
+                  hint={hint}
+                  defaultChecked={settings[name]}
+                />
               ))}
             </Form>
           )}
