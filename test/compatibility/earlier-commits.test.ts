@@ -47,7 +47,11 @@ async function useEverything(t: Test, node: TenantryNode, facts: any) {
   const [shop, acme, main] = ['shop', 'acme', 'main'].map((name) =>
     withParts(facts.urls[name], { port: String(node.proxyPort) }),
   );
-  t.ok((await node.api.post('/login', facts.login)).session_token);
+  const { user_id } = await node.api.post('/login', facts.login);
+  const { passwords, tokens } = await account.get(`/members/${user_id}/access`);
+  t.ok(passwords.some(({ name }: any) => name === 'acme') && tokens.length === 1, 'what they held is known');
+  const { events } = await account.get(`/projects/${facts.projectId}/audit?event=project.created`);
+  t.equal(events[0].actor_name, facts.login.email);
   t.same(await read(acme), ['first', 'second']);
   t.same(await read(main), ['on main']);
   t.same(await read(withParts(shop, { password: facts.proxyPassword })), []);

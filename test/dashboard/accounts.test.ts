@@ -82,7 +82,7 @@ t.test('keys and tokens are shown once, work, and can be revoked', async (t) => 
   t.match(await select(), { status: 401 });
 
   await user.open('audit');
-  await user.fill({ 'Event, such as tenant.created': 'data_api.token.revoked' });
+  await user.fill({ 'Search events, people and values': 'data_api.token.revoked' });
   await user.row('project.created').waitFor({ state: 'detached' });
   await user.row('data_api.token.revoked').getByText(account.login.email).waitFor();
 });

@@ -68,3 +68,53 @@ t.test('credentials need allowing, and never go with *', async (t) => {
   await account.ok('PUT', CORS, { allowed_origins: ['*'], exposed_headers: [] });
   t.equal(await callFrom('anyone'), '200 null');
 });
+
+/** What a page can read of a reply. */
+function readFromPage(path: string, headers: Record<string, string>, body: object) {
+  const init = {
+    method: 'POST',
+    headers: { 'content-type': 'application/json', ...headers },
+    body: JSON.stringify(body),
+  };
+  return page.evaluate(
+    ([url, init]: any) =>
+      fetch(url, init).then(
+        async (reply) => ({ status: reply.status, text: await reply.text(), retry: reply.headers.get('retry-after') }),
+        () => 'blocked',
+      ),
+    [node.url + path, init],
+  );
+}
+const bearer = ({ token }: { token: string }) => ({ authorization: `Bearer ${token}` });
+const select = { query: 'SELECT true AS yes' };
+
+t.test('a page reads tenants, exports and refusals, but never the admin API', async (t) => {
+  await account.ok('PUT', CORS, { allowed_origins: [originOf('reports')] });
+  await account.workspace('shop');
+  await account.tenant('acme', 'shop');
+  const token = await mintToken(account, ['query:read', 'data:export'], {
+    tenants: ['acme'],
+    rate_limit: { requests_per_minute: 3 },
+  });
+  const headers = { ...bearer(token), 'x-tenant': 'acme', 'x-blueprint': 'shop' };
+  await page.goto(originOf('reports'));
+  t.match(await readFromPage('/v1/query', headers, select), { status: 200, text: '"yes":true' });
+  t.match(await readFromPage('/v1/export', headers, { ...select, format: 'csv' }), { status: 200, text: /^yes/ });
+  t.match(await readFromPage('/v1/query', headers, { query: 'TABLE missing' }), { status: 400, text: '42P01' });
+  t.match(await readFromPage('/v1/query', headers, select), { status: 429, retry: /^\d+$/ });
+  t.equal(await readFromPage('/apikeys', bearer({ token: account.apiKey }), { name: 'k', role: 'read' }), 'blocked');
+  t.equal((await account.get('/apikeys')).count, 1);
+});
+
+t.test('a header needs listing, and a remembered preflight does not outlast its origin', async (t) => {
+  await page.goto(originOf('reports'));
+  const headers = { 'x-api-key': admin.token };
+  t.equal(await readFromPage('/v1/query', headers, select), 'blocked');
+  const allowed_headers = ['Content-Type', 'X-API-Key'];
+  await account.ok('PUT', CORS, { allowed_origins: [originOf('reports')], allowed_headers, max_age: 600 });
+  t.match(await readFromPage('/v1/query', headers, select), { status: 200 });
+  const before = await visits();
+  await account.ok('PUT', CORS, { allowed_origins: ['http://reports.localhost'], allowed_headers });
+  t.equal(await readFromPage('/v1/query', headers, { query: 'INSERT INTO visit DEFAULT VALUES' }), 'blocked');
+  t.equal(await visits(), before, 'another port is another origin');
+});
