@@ -47,7 +47,9 @@ export function reportFailure(error: unknown, json: boolean, command?: Command):
   if (fromApi?.reason === 'undecided_data_steps')
     console.error('`tenantry workspaces diff` shows them; `workspaces keep` and `workspaces dismiss` decide.');
   if (fromApi?.code === 'job_failed' && fromApi.body.job_id && !fromApi.body.dry_run)
-    console.error(`To go on with the tenants that lack it: tenantry deployments retry ${fromApi.body.job_id}`);
+    console.error(
+      `To go on with the tenants that lack it: tenantry deployments retry ${fromApi.body.job_id}${fromApi.body.run ? " --run '<command>'" : ''}`,
+    );
   if (fromApi?.code === 'network' && fromApi.reason !== 'tls')
     console.error('Start it with `tenantry up`, or name another with --url or TENANTRY_URL.');
   if (fromApi) return exitCodeOf(fromApi);

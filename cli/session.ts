@@ -121,6 +121,10 @@ export class Session {
     if (!this.options.json) console.error(printable(text));
   }
 
+  warn(warnings: string[]): void {
+    for (const warning of warnings) this.remark(`Warning: ${warning}`);
+  }
+
   async confirm(consequence: string): Promise<void> {
     if (this.options.yes) return;
     const answer = await ask(`${printable(consequence)} Go on? [y/N] `, `${consequence} Add --yes to confirm.`);

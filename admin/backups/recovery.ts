@@ -11,13 +11,12 @@ import type { Services } from '../services.js';
 import type { Swap } from '../tenants/switch.js';
 import { type Plan, restoreBeside } from './replacement.js';
 import { replayTo } from './replay.js';
+import { UNDO_HOURS } from './undo.js';
 import { readCoverage, stretchesAt } from './window.js';
 
-const UNDO_FOR = '24 hours';
-
-export async function planRecovery(services: Services, { id, tenant_id, target }: Restore): Promise<Plan> {
+export async function planRecovery(services: Services, { id, tenant_id, route_id, target }: Restore): Promise<Plan> {
   const { catalog } = services;
-  const stretches = target && stretchesAt(await readCoverage(catalog, tenant_id), new Date(target));
+  const stretches = target && stretchesAt(await readCoverage(catalog, tenant_id, route_id), new Date(target));
   if (!stretches) throw new PermanentFailure('The archive no longer covers that time.');
   const swaps: Swap[] = [];
   for (const archiveId of new Set(stretches.map((stretch) => stretch.archive_id))) {
@@ -32,31 +31,50 @@ export async function planRecovery(services: Services, { id, tenant_id, target }
       }
     });
   }
-  return { swaps, commit: (transaction) => keepForUndo(transaction, swaps) };
+  return { swaps, commit: (transaction) => keepForUndo(transaction, tenant_id, swaps) };
 }
 
 export async function planUndo({ catalog }: Services, { tenant_id }: Restore): Promise<Plan> {
-  const routes = await catalog
-    .selectFrom('routes')
-    .leftJoin('recovery_undos as undo', 'undo.route_id', 'routes.id')
-    .select(['routes.id', 'undo.database_id'])
+  const undos = await catalog
+    .selectFrom('recovery_undos as undo')
+    .innerJoin('routes', 'routes.id', 'undo.route_id')
+    .selectAll('undo')
     .where('owner_id', '=', tenant_id)
     .execute();
   const swaps: Swap[] = [];
-  for (const { id: routeId, database_id } of routes) {
-    const to = database_id && (await findDatabase(catalog, database_id));
-    if (!to) throw new PermanentFailure('The databases from before the recovery have expired.');
-    swaps.push({ routeId, from: await databaseOfRoute(catalog, routeId), to });
+  for (const { route_id: routeId, database_id } of undos) {
+    const to = await findDatabase(catalog, database_id);
+    if (to) swaps.push({ routeId, from: await databaseOfRoute(catalog, routeId), to });
   }
-  return { swaps };
+  if (swaps.length !== undos[0]?.recovered)
+    throw new PermanentFailure('The databases from before the recovery have expired.');
+  return {
+    swaps,
+    async commit(transaction): Promise<void> {
+      for (const { route_id, version_held } of undos) {
+        await transaction
+          .updateTable('tenant_databases')
+          .set({ version_held })
+          .where('route_id', '=', route_id)
+          .execute();
+      }
+    },
+  };
 }
 
-async function keepForUndo(transaction: Catalog, swaps: Swap[]): Promise<void> {
-  const expires_at = sql<Date>`now() + ${UNDO_FOR}::interval`;
+/** Only the last recovery can be undone. */
+async function keepForUndo(transaction: Catalog, tenantId: string, swaps: Swap[]): Promise<void> {
+  const expires_at = sql<Date>`now() + make_interval(hours => ${UNDO_HOURS})`;
+  const routes = transaction.selectFrom('routes').select('id').where('owner_id', '=', tenantId);
+  await transaction.deleteFrom('recovery_undos').where('route_id', 'in', routes).execute();
   for (const { routeId, from } of swaps) {
+    const version_held = transaction
+      .selectFrom('tenant_databases')
+      .select('version_held')
+      .where('route_id', '=', routeId);
     await transaction
       .insertInto('recovery_undos')
-      .values({ route_id: routeId, database_id: from.id, expires_at })
+      .values({ route_id: routeId, database_id: from.id, expires_at, version_held, recovered: swaps.length })
       .execute();
     await transaction.updateTable('databases').set({ drop_after: expires_at }).where('id', '=', from.id).execute();
   }

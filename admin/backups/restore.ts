@@ -74,9 +74,14 @@ function findRestore(catalog: Catalog, id: string): Promise<Restore | undefined>
 }
 
 async function swap(services: Services, restore: Restore, { swaps, whileFenced, commit }: Plan): Promise<void> {
+  const { keep_version } = restore;
+  const versions = new Map<string, number>();
   for (const { route_id, workspace_id, version } of await databasesOfTenant(services.catalog, restore.tenant_id)) {
     const replacement = swaps.find(({ routeId }) => routeId === route_id)?.to;
-    if (replacement) await catchUpDatabase(services, replacement, workspace_id, version);
+    if (!replacement) continue;
+    const stop = await catchUpDatabase(services, replacement, workspace_id, keep_version ? 0 : version);
+    // One that stopped short is still due its version: `catchUpTenant` finds out why it cannot have it.
+    versions.set(route_id, keep_version ? stop.version : Math.max(stop.version, version));
   }
   await switchDatabases(services, swaps, {
     evict: true,
@@ -87,6 +92,10 @@ async function swap(services: Services, restore: Restore, { swaps, whileFenced, 
       const routeIds = swaps.map(({ routeId }) => routeId);
       await transaction.deleteFrom('recovery_undos').where('route_id', 'in', routeIds).execute();
       await commit?.(transaction);
+      for (const [routeId, version] of versions) {
+        const used = transaction.updateTable('tenant_databases').where('route_id', '=', routeId);
+        await used.set(keep_version ? { version, version_held: true } : { version }).execute();
+      }
       await discardUnused(transaction, restore.tenant_id);
     },
   });

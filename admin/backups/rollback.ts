@@ -7,12 +7,13 @@ import { type Plan, restoreBeside } from './replacement.js';
 import { openStore } from './storage/store.js';
 import { findBackup, takeBackup } from './take.js';
 
-export async function planRollback(services: Services, { tenant_id, backup_id }: Restore): Promise<Plan> {
+export async function planRollback(services: Services, { tenant_id, backup_id, route_id }: Restore): Promise<Plan> {
   const backup = await findBackup(services.catalog, backup_id ?? '');
   if (!backup?.location) throw new PermanentFailure('The backup has expired.');
   const store = await openStore(services, { location: backup.location, home_id: backup.home_id });
   const swaps: Swap[] = [];
   for (const { route_id: routeId = '', key, sha256 } of backup.files) {
+    if (route_id && routeId !== route_id) continue;
     const from = await databaseOfRoute(services.catalog, routeId);
     swaps.push({ routeId, from, to: await restoreBeside(services, from, () => store.read(key, sha256)) });
   }

@@ -18,12 +18,14 @@ export interface Stretch extends Pick<RouteHistory, 'route_id' | 'name' | 'seale
 /** The stretches of each of a tenant's routes, oldest first. */
 export type Coverage = Stretch[][];
 
-export async function readCoverage(catalog: Catalog, tenantId: string): Promise<Coverage> {
-  const routes = await catalog.selectFrom('routes').select('id').where('owner_id', '=', tenantId).execute();
+export async function readCoverage(catalog: Catalog, tenantId: string, routeId?: string | null): Promise<Coverage> {
+  const all = await catalog.selectFrom('routes').select('id').where('owner_id', '=', tenantId).execute();
+  const routes = all.filter(({ id }) => !routeId || id === routeId);
   // An open archive reaches to the present, since recovery fetches the rest of the WAL from the server.
+  // A Date has milliseconds only, and must not round the earliest time down to one that is too early.
   const { rows } = await sql<Stretch>`
     SELECT route_id, name, sealed_secret, archive.id AS archive_id, home_id,
-      greatest(since, base.usable_from) AS earliest,
+      date_trunc('milliseconds', greatest(since, base.usable_from) + interval '999 microseconds') AS earliest,
       least(until, CASE WHEN ended_at IS NULL THEN clock_timestamp() ELSE complete_until END) AS latest
     FROM wal_archives archive
     JOIN route_history USING (server_id)

@@ -1,10 +1,11 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { isUnreachable } from '../../shared/errors.js';
+import { backUpBeforeDeploying } from '../backups/pre-deploy.js';
 import { connectDatabase, type PlacedDatabase, withDatabase } from '../servers/connections.js';
 import { allowTempObjects } from '../servers/databases.js';
 import type { Services } from '../services.js';
-import { planUpgrade, readGoal, type Stop } from './goal.js';
+import { planUpgrade, readGoal, type Stop, WHY_SKIPPED } from './goal.js';
 import { applyVersions } from './schema/apply.js';
 import { lockSchema } from './schema/version-record.js';
 import {
@@ -13,9 +14,14 @@ import {
   type Outcome,
   recordOutcomes,
   type TenantTarget,
+  type UpgradeHooks,
   upgradeTenant,
 } from './upgrade.js';
+import { versionName } from './version-name.js';
 import { releasedVersion } from './versions.js';
+
+/** A turn that the tenant is still due: it could not be changed then, or had first to be rolled back. */
+const MISSED = sql<boolean>`(turn.status = 'deferred' OR turn.skip_reason IS NOT DISTINCT FROM 'ahead')`;
 
 /**
  * For a tenant's database that no route points to yet, such as a restored one. It throws if a step fails, and stops
@@ -39,65 +45,91 @@ export async function catchUpDatabase(
 }
 
 /**
- * Brings a tenant to every version that was deployed while it could not take it. If its rows reject one, that
- * deployment has failed for it, and this does not throw: the rows can only be mended once it serves again.
+ * Brings a tenant to every version that was deployed while it could not take it, and resolves to warnings about those
+ * that it did not get. If its rows reject one, that deployment has failed for it, and this does not throw: the rows
+ * can only be mended once it serves again.
  */
-export async function catchUpTenant(services: Services, tenantId: string): Promise<void> {
+export async function catchUpTenant(services: Services, tenantId: string): Promise<string[]> {
   const { catalog } = services;
-  let replaced = false;
+  const warnings: string[] = [];
+  let again = false;
   for (const target of await findTargets(catalog, 'tenant_id', tenantId)) {
     if (!target.database) continue;
-    const goal = await readGoal(catalog, target.workspace_id, await versionDue(catalog, target));
-    const outcome = await upgradeTenant(services, target, goal, async () => true);
+    const { version, wantBackup } = await versionDue(catalog, target);
+    const goal = await readGoal(catalog, target.workspace_id, version);
+    const backUp: UpgradeHooks['backUp'] = ({ progress }) =>
+      backUpBeforeDeploying(services, target, progress, wantBackup);
+    const outcome = await upgradeTenant(services, target, goal, async () => true, wantBackup[0] ? { backUp } : {});
     const [recorded] = await catalog.transaction().execute(async (transaction) => {
       const outcomes = await recordOutcomes(transaction, [outcome]);
       if (outcomes[0]?.status !== 'deferred' && outcome.version !== undefined)
-        await settleDeferred(transaction, outcome, goal.version);
+        await settleMissed(transaction, outcome, goal.version);
       return outcomes;
     });
     if (outcome.status === 'failed' && (outcome.version === undefined || isUnreachable(outcome.failure)))
       throw outcome.failure;
-    replaced ||= recorded?.status === 'deferred';
+    warnings.push(...shortfall(outcome, goal.version));
+    again ||= recorded?.status === 'deferred';
   }
-  if (replaced) await catchUpTenant(services, tenantId);
+  return again ? catchUpTenant(services, tenantId) : warnings;
 }
 
-async function versionDue(catalog: Catalog, target: TenantTarget): Promise<number> {
+function shortfall({ target, status, version = target.version, failure, skipReason }: Outcome, goal: number): string[] {
+  const stays = `Its database of "${target.blueprint}" is at version ${versionName(version)}`;
+  if (status === 'failed') {
+    return [`${stays}, not ${versionName(goal)}: ${describeFailure(failure)}. Mend that, and deploy to it again.`];
+  }
+  const reason = skipReason ?? (target.version_held ? 'held' : undefined);
+  return reason && reason !== 'past' ? [`${stays}: ${WHY_SKIPPED[reason]}.`] : [];
+}
+
+/** With the deployments that it has missed and that want it backed up first. */
+export async function versionDue(
+  catalog: Catalog,
+  target: Pick<TenantTarget, 'tenant_id' | 'workspace_id' | 'version' | 'version_held'>,
+): Promise<{ version: number; wantBackup: string[] }> {
   const { tenant_id, workspace_id, version } = target;
-  if (target.version_held) return version;
+  if (target.version_held) return { version, wantBackup: [] };
   const released = await releasedVersion(catalog, workspace_id);
   const turns = await catalog
     .selectFrom('deployment_tenants as turn')
-    .innerJoin('deployments', 'deployments.id', 'turn.deployment_id')
-    .select(['version', 'turn.status', 'deployments.status as overall'])
+    .innerJoin('deployments as d', 'd.id', 'turn.deployment_id')
+    .select(['d.id', 'version', 'backup', sql<boolean>`${MISSED} AND d.status <> 'cancelled'`.as('missed')])
     .where('tenant_id', '=', tenant_id)
     .where('workspace_id', '=', workspace_id)
     .where('dry_run', '=', false)
     .execute();
-  const due = turns.filter(
-    ({ status, overall }) => status === 'completed' || (status === 'deferred' && overall !== 'cancelled'),
-  );
+  const missed = turns.filter((turn) => turn.missed);
   // A tenant that was still being created is in no deployment's list.
   const wasListed = turns.some((turn) => turn.version >= released);
-  return Math.max(version, wasListed ? 0 : released, ...due.map((turn) => turn.version));
+  return {
+    version: Math.max(version, wasListed ? 0 : released, ...missed.map((turn) => turn.version)),
+    wantBackup: missed.filter(({ backup }) => backup).map(({ id }) => id),
+  };
 }
 
-async function settleDeferred(
-  transaction: Catalog,
-  { target, version, failure }: Outcome,
-  goal: number,
-): Promise<void> {
+/** Gives the turns that the tenant missed their outcome. */
+async function settleMissed(transaction: Catalog, outcome: Outcome, goal: number): Promise<void> {
+  const { target, version, failure, skipReason } = outcome;
   await sql`
-    WITH settled AS (
+    WITH missed AS (
+      SELECT d.id, CASE
+          WHEN (SELECT withdrawn_at FROM blueprint_versions WHERE workspace_id = d.workspace_id AND number = d.version)
+            IS NOT NULL THEN 'withdrawn'
+          WHEN ${skipReason === 'ahead'} THEN 'ahead'
+          WHEN d.version <= ${version} THEN 'completed'
+          WHEN d.version <= ${goal} THEN ${skipReason ?? 'failed'}
+          WHEN ${target.version_held} THEN 'held' END AS result
+      FROM deployment_tenants turn JOIN deployments d ON d.id = turn.deployment_id
+      WHERE d.workspace_id = ${target.workspace_id} AND NOT d.dry_run AND turn.tenant_id = ${target.tenant_id} AND ${MISSED}
+    ), settled AS (
       UPDATE deployment_tenants turn SET finished_at = now(),
-        status = CASE WHEN d.version <= ${version} THEN 'completed' ELSE 'failed' END,
-        error = CASE WHEN d.version > ${version} THEN ${failure ? describeFailure(failure) : null} END
-      FROM deployments d
-      WHERE d.id = turn.deployment_id AND d.workspace_id = ${target.workspace_id} AND NOT d.dry_run AND d.version <= ${goal}
-        AND turn.tenant_id = ${target.tenant_id} AND turn.status = 'deferred'
-      RETURNING d.id, turn.status)
+        status = CASE WHEN result IN ('completed', 'failed') THEN result ELSE 'skipped' END,
+        skip_reason = CASE WHEN result NOT IN ('completed', 'failed') THEN result END,
+        error = CASE WHEN result = 'failed' THEN ${failure ? describeFailure(failure) : null} END
+      FROM missed WHERE turn.deployment_id = missed.id AND turn.tenant_id = ${target.tenant_id} AND result IS NOT NULL)
     UPDATE deployments SET status = 'failed'
-    WHERE status = 'completed' AND id IN (SELECT id FROM settled WHERE status = 'failed')`.execute(transaction);
+    WHERE status = 'completed' AND id IN (SELECT id FROM missed WHERE result = 'failed')`.execute(transaction);
 }
 
 /**

@@ -26,6 +26,16 @@ export interface Stop {
   skipReason?: SkipReason;
 }
 
+/** Of a tenant, for people. */
+export const WHY_SKIPPED: Record<SkipReason, string> = {
+  past: 'it has a later version, and a deployment never takes a tenant back',
+  held: 'it is held at its version until a deployment names it',
+  ahead: 'it has a withdrawn version, and takes no other until it is rolled back',
+  needs_run: 'it lacks a version that takes a command, and is held until a deployment with --run names it',
+  withdrawn: 'the version was withdrawn before its turn',
+  deleted: 'it was deleted',
+};
+
 /** The goal of a withdrawn version is the one before it. */
 export async function readGoal(catalog: Catalog, workspaceId: string, version: number): Promise<Goal> {
   const versions = await readSteps(catalog, workspaceId, 0, version);

@@ -1,10 +1,10 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { Change, Step, Transactions } from '../../shared/catalog/tables/blueprints.js';
+import type { Change, Step, StoredShape, Transactions } from '../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { Turns } from '../../shared/concurrency.js';
 import { audit, type Origin } from '../audit/record.js';
-import type { PlacedDatabase } from '../servers/connections.js';
+import { type PlacedDatabase, withDatabase } from '../servers/connections.js';
 import { discardDatabase } from '../servers/databases.js';
 import { nodeState, type Services } from '../services.js';
 import { temporaryStepsFor } from './data-steps/temporary.js';
@@ -14,6 +14,8 @@ import { type Draft, hasPreviousShape, isEmpty, readDraft } from './draft.js';
 import { type Proof, prove } from './proof.js';
 import { lockQueue, losesData, setState } from './queue.js';
 import { leftOutWarnings, migrationWarnings, readReview, requireDecided, requireReviewed } from './review.js';
+import { excerpt } from './schema/shape.js';
+import { EMPTY_ALL_TABLES } from './schema/stored-rows.js';
 import { createAtVersion, keepTemplate, retireTemplates } from './templates.js';
 import { versionName } from './version-name.js';
 import { nextVersionNumber } from './versions.js';
@@ -25,7 +27,14 @@ export interface SealOptions {
   dataSteps?: 'keep' | 'dismiss';
   transactions?: Transactions;
   /** A user's command will bring tenants to the version, so it does what the undecided steps did. */
-  run?: boolean;
+  run?: RunSealing;
+}
+
+/** From a run of that command on an empty copy. */
+export interface RunSealing {
+  rows: Step[];
+  /** Throws unless the command did there what the workspace did. */
+  check(draft: Draft, proven: StoredShape): void;
 }
 
 export interface Sealed {
@@ -62,7 +71,9 @@ export function sealPending(
       await setState(transaction, draft.dismissed, 'discarded');
       if (!proven.proof) return sealed;
       await storeVersion(transaction, draft, proven.proof, sealed.version, options);
-      await keepTemplate(transaction, proven.database, sealed.version);
+      // What the command stands in for comes up again if its version is withdrawn. Its proof lacks the command's rows.
+      if (options.run) await setState(transaction, draft.dismissed, 'discarded', sealed.version);
+      else await keepTemplate(transaction, proven.database, sealed.version);
       await retireTemplates(transaction, workspace.id);
       await audit(transaction, origin, 'blueprint.sealed', {
         blueprint: workspace.name,
@@ -99,17 +110,20 @@ async function withProvenDraft<Result>(
   requireReviewed(reviewed, options.expectedDigest);
   const draft = await decide(catalog, reviewed, options.run ? 'dismiss' : options.dataSteps);
   requireDecided(draft);
-  const warnings = options.run ? [] : [...migrationWarnings(draft), ...leftOutWarnings(draft)];
+  const warnings = options.run ? skippedByCommand(draft) : [...migrationWarnings(draft), ...leftOutWarnings(draft)];
   const newest = draft.previous.number;
-  if (isEmpty(draft) && (await hasPreviousShape(services, draft))) {
+  const empty = isEmpty(draft) && !options.run;
+  if (empty && (await hasPreviousShape(services, draft))) {
     return use({ draft, sealed: { version: newest, warnings } });
   }
   const place = { ...draft, version: newest };
   const database = await createAtVersion(services, place, { kind: 'template', ownerId: workspace.id });
   try {
-    const proof = await prove(services, draft, database, options.transactions);
+    const proof = await (options.run
+      ? proveCommand(services, draft, database, options.run)
+      : prove(services, draft, database, options.transactions));
     warnings.unshift(...proof.warnings);
-    if (isEmpty(draft)) return await use({ draft, sealed: { version: newest, warnings } });
+    if (empty) return await use({ draft, sealed: { version: newest, warnings } });
     const version = await nextVersionNumber(catalog, workspace.id);
     const sealed = { version, warnings, losesData: losesData(warningsOf(draft.changes).flat()) };
     return await use({ draft, sealed, proof, database });
@@ -117,6 +131,29 @@ async function withProvenDraft<Result>(
     const kept = catalog.selectFrom('blueprint_templates').select('version').where('database_id', '=', database.id);
     if (!(await kept.executeTakeFirst())) await discardDatabase(catalog, database.id);
   }
+}
+
+/** Tenants get no step of such a version, and new ones only its schema, on emptied tables. */
+async function proveCommand(
+  services: Services,
+  draft: Draft,
+  database: PlacedDatabase,
+  run: RunSealing,
+): Promise<Proof> {
+  await withDatabase(services, database, 'owner', (client) => client.query(EMPTY_ALL_TABLES.sql));
+  const proof = await prove(
+    services,
+    { ...draft, changes: draft.changes.filter(({ kind }) => kind === 'schema') },
+    database,
+  );
+  run.check(draft, proof.shape);
+  return proof;
+}
+
+function skippedByCommand({ changes }: Draft): string[] {
+  return changes
+    .filter(({ kind, facts }) => kind === 'data' && !facts.automatic)
+    .map(({ statement }) => `Tenants get only what the command does, so not the queued step ${excerpt(statement)}.`);
 }
 
 /** The draft as it would be after that decision. Its digest stays that of the queue as it is. */
@@ -156,7 +193,8 @@ async function storeVersion(
       history_digest: draft.history.digest,
       ddl_count: changes.filter(({ kind }) => kind === 'schema').length,
       transactions,
-      run,
+      run: run !== undefined,
+      run_rows: run && JSON.stringify(run.rows),
     })
     .execute();
   await setState(transaction, changes, 'sealed', number);

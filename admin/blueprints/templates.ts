@@ -9,6 +9,7 @@ import { createDatabase, discardDatabase, keepDatabase, type NewDatabase } from 
 import { nodeState, type Services } from '../services.js';
 import { applyVersions, StepFailure } from './schema/apply.js';
 import { excerpt } from './schema/shape.js';
+import { forNewDatabase } from './schema/stored-rows.js';
 import { createTruncateSql } from './schema/truncate.js';
 import { createRecordSql } from './schema/version-record.js';
 import { versionName } from './version-name.js';
@@ -136,7 +137,7 @@ async function copyTemplate(
     const versions = await readSteps(services.catalog, workspace.id, progress.version, version);
     await withDatabase(services, database, 'owner', async (client) => {
       if (!template) await client.query(createRecordSql(workspace.family) + createTruncateSql(workspace.family));
-      await applyVersions(client, progress, versions);
+      await applyVersions(client, progress, versions.map(forNewDatabase));
     });
     return database;
   } catch (error) {

@@ -11,10 +11,11 @@ import { type PlacedDatabase, queryServer, withDatabase } from '../servers/conne
 import { allowTempObjects } from '../servers/databases.js';
 import { findDatabases } from '../servers/store.js';
 import { nodeState, type Services } from '../services.js';
-import { type Goal, planUpgrade } from './goal.js';
+import { type Goal, planUpgrade, type Stop } from './goal.js';
 import { applyVersions, rehearseVersions, StepFailure } from './schema/apply.js';
+import { faultOfRows } from './schema/rejected-rows.js';
 import { excerpt } from './schema/shape.js';
-import { readProgress, tryLockSchema } from './schema/version-record.js';
+import { type Progress, readProgress, tryLockSchema } from './schema/version-record.js';
 
 /** A lock that was not had in time, a deadlock, a full lock table, and too many connections. */
 const BUSY = ['55P03', '40P01', '53200', '53300'];
@@ -29,6 +30,7 @@ export interface TenantTarget {
   name: string;
   status: TenantStatus;
   workspace_id: string;
+  blueprint: string;
   route_id: string;
   version: number;
   version_held: boolean;
@@ -45,6 +47,27 @@ export interface Outcome {
   /** The settings that its route is due. */
   settings?: Partial<RouteSettings>;
   failure?: unknown;
+  /** It failed, but had committed something first. */
+  advanced?: boolean;
+}
+
+type PlacedTarget = TenantTarget & { database: PlacedDatabase };
+
+/** A tenant's database, and the one session that may now change its schema. */
+export interface LockedSchema {
+  target: PlacedTarget;
+  client: pg.Client;
+  progress: Progress;
+}
+
+/** Other work on a locked schema, in this order. Each may be repeated after a busy or lost connection. */
+export interface UpgradeHooks {
+  /** Takes it off a withdrawn version. */
+  goBack?(locked: LockedSchema): Promise<Progress>;
+  /** Called only if it is about to change. */
+  backUp?(locked: LockedSchema): Promise<void>;
+  /** Takes it past the goal's versions that need a command. */
+  runCommand?(locked: LockedSchema): Promise<Progress>;
 }
 
 type MayChange = (status: TenantStatus) => Promise<boolean>;
@@ -60,8 +83,9 @@ export async function findTargets(
     .selectFrom('tenant_databases as used')
     .innerJoin('tenants', 'tenants.id', 'used.tenant_id')
     .innerJoin('routes', 'routes.id', 'used.route_id')
+    .innerJoin('workspaces', 'workspaces.id', 'used.workspace_id')
     .select(['tenant_id', 'workspace_id', 'route_id', 'version', 'tenants.name', 'status', 'settings', 'database_id'])
-    .select('version_held')
+    .select(['version_held', 'workspaces.name as blueprint'])
     .where(by, '=', id)
     .execute();
   const ids = rows.map((row) => row.database_id);
@@ -71,33 +95,37 @@ export async function findTargets(
 }
 
 /**
- * Takes one tenant to a goal. It is deferred if it has another database by now, or a status that `mayChange` refuses.
- * The catalog is not written: pass the outcome to `recordOutcomes`.
+ * Takes one tenant to a goal. It is deferred if it has another database by now, or a status that `mayChange` refuses,
+ * or if the goal has been withdrawn. The catalog is not written: pass the outcome to `recordOutcomes`.
  */
 export async function upgradeTenant(
   services: Services,
   target: TenantTarget,
   goal: Goal,
   mayChange: MayChange,
+  hooks: UpgradeHooks = {},
 ): Promise<Outcome> {
   const { database } = target;
   if (!database || !(await mayChange(target.status))) return { target, status: 'deferred' };
   const { deployConcurrency, deployPatienceMs } = services.config;
   // Clients' backends come first: the control plane has only what the server's budget leaves over.
   const lanes = Math.min(deployConcurrency, Math.ceil(database.server.max_backends / 8));
+  // A user's command may take hours, which other blueprints' deployments must not wait for.
+  const queue = hooks.runCommand ? `${database.server_id} ${target.workspace_id}` : database.server_id;
   let deadline: number | undefined;
   let version: number | undefined;
   for (let tries = 1; ; tries++) {
-    const outcome = await serverTurns(services).take(database.server_id, lanes, () => {
+    const outcome = await serverTurns(services).take(queue, lanes, () => {
       deadline ??= performance.now() + deployPatienceMs;
-      return attempt(services, { ...target, database }, goal, mayChange).catch(
+      return attempt(services, { ...target, database }, goal, mayChange, hooks).catch(
         (failure: unknown): Outcome => ({ target, status: 'failed', failure }),
       );
     });
     services.checkpoint();
     version = outcome?.version ?? version;
     if (outcome && outcome.status !== 'failed') return outcome;
-    if (!(await isStillDue(services.catalog, target, mayChange))) return { target, status: 'deferred', version };
+    if (!(await stillDue(services.catalog, target, goal, mayChange))) return { target, status: 'deferred', version };
+    if (outcome?.advanced) deadline = performance.now() + deployPatienceMs;
     if (outcome) {
       const busy = BUSY.includes(codeOf(outcome.failure) ?? '') && performance.now() < (deadline ?? 0);
       if (!busy && !(isUnreachable(outcome.failure) && tries < UNREACHABLE_TRIES)) return { ...outcome, version };
@@ -109,32 +137,50 @@ export async function upgradeTenant(
 /** Undefined while another session holds the schema. */
 async function attempt(
   services: Services,
-  target: TenantTarget & { database: PlacedDatabase },
+  target: PlacedTarget,
   goal: Goal,
   mayChange: MayChange,
+  hooks: UpgradeHooks,
 ): Promise<Outcome | undefined> {
   const { database } = target;
   const outcome = await withDatabase(services, database, 'owner', async (client): Promise<Outcome | undefined> => {
     const progress = await tryLockSchema(client);
     if (!progress) return undefined;
-    if (!(await isStillDue(services.catalog, target, mayChange))) return { target, status: 'deferred' };
-    const { versions, version, settings, skipReason } = planUpgrade(goal, progress);
+    const due = await stillDue(services.catalog, target, goal, mayChange);
+    if (!due) return { target, status: 'deferred' };
+    if (due.version_held && goal.version > due.version && !goal.dryRun) {
+      return { target, status: 'skipped', skipReason: 'held' };
+    }
     const stopWatching = interruptWhen(services, database, client, async () => !(await mayChange(target.status)));
     try {
-      const run = goal.dryRun ? rehearseVersions : applyVersions;
-      await run(client, progress, versions, services.config.deployLockTimeoutMs).finally(stopWatching);
+      const stop = await advance(services, { target, client, progress }, goal, hooks).finally(stopWatching);
+      return { target, status: stop.skipReason ? 'skipped' : 'completed', ...stop };
     } catch (failure) {
-      return { target, status: 'failed', failure, version: (await readProgress(client)).version };
+      const { version, stepsDone } = await readProgress(client);
+      const advanced = version > progress.version || stepsDone > progress.stepsDone;
+      return { target, status: 'failed', failure, version, advanced };
     }
-    const status = skipReason ? 'skipped' : 'completed';
-    if (goal.dryRun) return { target, status, skipReason, version: progress.version };
-    return { target, status, skipReason, version, settings };
   });
   const allowsTemp = outcome?.settings?.allow_temp_objects ?? false;
   if (outcome?.settings && allowsTemp !== (target.settings.allow_temp_objects ?? false)) {
     await allowTempObjects(services, database, allowsTemp);
   }
   return outcome;
+}
+
+async function advance(services: Services, locked: LockedSchema, goal: Goal, hooks: UpgradeHooks): Promise<Stop> {
+  const { client } = locked;
+  const { deployLockTimeoutMs } = services.config;
+  const progress = (await hooks.goBack?.(locked)) ?? locked.progress;
+  const { versions, ...stop } = planUpgrade(goal, progress);
+  if (goal.dryRun) {
+    await rehearseVersions(client, progress, versions, deployLockTimeoutMs);
+    return { version: progress.version, skipReason: stop.skipReason };
+  }
+  const runCommand = stop.skipReason === 'needs_run' ? hooks.runCommand : undefined;
+  if (versions.length > 0 || runCommand) await hooks.backUp?.(locked);
+  await applyVersions(client, progress, versions, deployLockTimeoutMs);
+  return runCommand ? advance(services, { ...locked, progress: await runCommand(locked) }, goal, {}) : stop;
 }
 
 /** Cancels the client's statement, once, as soon as `isDue` says so. The result ends the watch. */
@@ -160,14 +206,22 @@ function interruptWhen(
   };
 }
 
-async function isStillDue(catalog: Catalog, target: TenantTarget, mayChange: MayChange): Promise<boolean> {
-  const now = await catalog
-    .selectFrom('routes')
-    .innerJoin('tenants', 'tenants.id', 'routes.owner_id')
-    .select(['status', 'database_id'])
-    .where('routes.id', '=', target.route_id)
-    .executeTakeFirst();
-  return now !== undefined && now.database_id === target.database?.id && mayChange(now.status);
+/** How the catalog has the database now, unless it may no longer be changed. */
+async function stillDue(
+  catalog: Catalog,
+  target: TenantTarget,
+  goal: Goal,
+  mayChange: MayChange,
+): Promise<Pick<TenantTarget, 'version' | 'version_held'> | undefined> {
+  const { rows } = await sql<Pick<TenantTarget, 'status' | 'version' | 'version_held'>>`
+    SELECT (SELECT status FROM tenants WHERE id = tenant_id), version, version_held FROM tenant_databases
+    WHERE route_id = ${target.route_id} AND (SELECT database_id FROM routes WHERE id = route_id) = ${target.database?.id}
+      AND NOT EXISTS (SELECT FROM blueprint_versions
+        WHERE workspace_id = ${target.workspace_id} AND number = ${goal.version} AND withdrawn_at IS NOT NULL)`.execute(
+    catalog,
+  );
+  const [now] = rows;
+  return now && (await mayChange(now.status)) ? now : undefined;
 }
 
 /**
@@ -200,5 +254,6 @@ export async function recordOutcomes(transaction: Catalog, outcomes: Outcome[]):
 export function describeFailure(failure: unknown): string {
   if (isUnreachable(failure)) return 'its server cannot be reached';
   if (!(failure instanceof StepFailure)) return messageOf(failure);
-  return `${excerpt(failure.step.sql)} failed: ${failure.message} (SQLSTATE ${failure.code})`;
+  const why = [faultOfRows(failure.cause), failure.message].filter(Boolean).join('; ');
+  return `${excerpt(failure.step.sql)} failed: ${why} (SQLSTATE ${failure.code})`;
 }

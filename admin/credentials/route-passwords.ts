@@ -115,7 +115,7 @@ export async function readConnection(
   return describeConnection(config, route, vault.open(password.sealed_password));
 }
 
-function describeConnection(
+export function describeConnection(
   config: Config,
   route: Pick<RouteRow, 'name' | 'project_id'>,
   password: string,

@@ -4,30 +4,46 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
-import { rehearseSeal, type Sealed, sealPending } from '../blueprints/seal.js';
+import { collectChanges } from '../blueprints/capture/collect.js';
+import { changesWithLosses } from '../blueprints/losses.js';
+import { readReview, requireReviewed } from '../blueprints/review.js';
+import { rehearseSeal, type Sealed, type SealOptions, sealPending } from '../blueprints/seal.js';
 import { requireTenantMode } from '../blueprints/state.js';
-import { versionName, versionNumber } from '../blueprints/version-name.js';
-import { readVersion } from '../blueprints/versions.js';
-import { route } from '../http/route.js';
+import { versionName } from '../blueprints/version-name.js';
+import { nextVersionNumber, setTransactions } from '../blueprints/versions.js';
+import { word } from '../http/fields.js';
+import { type ProjectRequest, route } from '../http/route.js';
 import { enqueue } from '../jobs/job.js';
 import { requireWorkspace } from '../workspaces/store.js';
+import { readTrial, requireTrialOfVersion, sealingOf } from './command/trial.js';
 import { deploymentReply, describeDeployment, requireDeployment } from './describe.js';
+import { requireNoCommand, requireNotWithdrawn, requireVersion } from './refusals.js';
 import { runDeployments } from './run.js';
 import { beginRollout, enlistTenants, lockTenantList } from './store.js';
+
+const COMMAND_NOT_REHEARSED = 'A command cannot be rolled back, so it was tried on an empty copy and on no tenant.';
+
+const body = z.object({
+  blueprint_id: z.string(),
+  version: z.string().nullish(),
+  tenant_ids: z.array(z.string()).max(10_000).nullish().describe('Naming a held tenant ends its hold'),
+  canary: z.int32().min(0).nullish(),
+  max_failures: z.int32().min(0).nullish(),
+  dry_run: z.boolean().nullish(),
+  expected_digest: z.string().max(200).nullish().describe("The diff's, as it was reviewed"),
+  data_steps: word(['keep', 'dismiss']).nullish().describe('Decides those that are undecided'),
+  transactions: word(['single', 'as_written']).nullish().describe('`as_written` commits where the workspace did'),
+  backup: z.boolean().nullish().describe('Back each tenant up first. By default, where a change loses data'),
+  runner_id: z.string().nullish().describe('A command runner whose command has succeeded on its empty copy'),
+});
+type DeployRequest = ProjectRequest<z.infer<typeof body>>;
 
 export const createDeployment = route({
   method: 'post',
   path: '/deployments',
   summary: 'Deploy a version to tenants; without one, seal what is pending first',
   status: 201,
-  body: z.object({
-    blueprint_id: z.string(),
-    version: z.string().nullish(),
-    tenant_ids: z.array(z.string()).max(10_000).nullish(),
-    canary: z.int32().min(0).nullish(),
-    max_failures: z.int32().min(0).nullish(),
-    dry_run: z.boolean().nullish(),
-  }),
+  body,
   reply: z.object({ deployment: deploymentReply }),
   async handle(request) {
     const { services, project, body } = request;
@@ -36,12 +52,16 @@ export const createDeployment = route({
     const chosen = body.tenant_ids?.length ? body.tenant_ids : undefined;
     const dry_run = body.dry_run ?? false;
     if (chosen) await requireTenantsOf(catalog, workspace, chosen);
-    const { version, warnings, draftSteps } = body.version
-      ? await existingVersion(catalog, workspace, body.version)
-      : await (dry_run ? rehearseSeal(services, workspace) : sealPending(services, workspace, request));
+    const { version, warnings, draftSteps } = await (body.version
+      ? existingVersion(request, workspace, body.version, chosen)
+      : newVersion(request, workspace, chosen));
+    const backup = !dry_run && (body.backup ?? (await losesData(catalog, workspace, version, chosen)));
+    const withoutTenants = dry_run && Boolean(body.runner_id);
 
     return catalog.transaction().execute(async (transaction) => {
       await lockTenantList(transaction, workspace.id);
+      await requireNotWithdrawn(transaction, workspace, version);
+      if (body.transactions && !dry_run) await setTransactions(transaction, workspace.id, version, body.transactions);
       const deployment = await transaction
         .insertInto('deployments')
         .values({
@@ -53,29 +73,79 @@ export const createDeployment = route({
           max_failures: body.max_failures,
           dry_run,
           draft_steps: draftSteps && JSON.stringify(draftSteps),
-          warnings,
+          warnings: withoutTenants ? [...warnings, COMMAND_NOT_REHEARSED] : warnings,
+          backup,
+          runner_id: body.runner_id,
         })
         .returningAll()
         .executeTakeFirstOrThrow();
-      if (chosen || dry_run || deployment.canary > 0) await enlistTenants(transaction, deployment, chosen);
+      if (withoutTenants) await enlistTenants(transaction, deployment, []);
+      else if (chosen || dry_run || deployment.canary > 0) await enlistTenants(transaction, deployment, chosen);
       else await beginRollout(transaction, deployment);
       await enqueue(transaction, runDeployments, { workspaceId: workspace.id }, { key: workspace.id });
       const details = { job_id: deployment.id, blueprint: workspace.name, version: versionName(version), dry_run };
-      await audit(transaction, request, 'deployment.created', details);
+      await audit(transaction, request, 'deployment.created', { ...details, backup, run: Boolean(body.runner_id) });
       return { deployment: describeDeployment(await requireDeployment(transaction, project.id, deployment.id)) };
     });
   },
 });
 
-async function existingVersion(catalog: Catalog, workspace: Workspace, name: string): Promise<Sealed> {
-  const version = versionNumber(name);
-  const { number: newest } = await readVersion(catalog, workspace.id);
-  if (version !== undefined && version <= newest) return { version, warnings: [] };
-  throw new ApiError(
-    'not_found',
-    `Blueprint "${workspace.name}" has no version "${name}"; its newest is ${versionName(newest)}. ` +
-      'Leave version out to seal what is pending.',
-  );
+async function newVersion(request: DeployRequest, workspace: Workspace, chosen: string[] | undefined): Promise<Sealed> {
+  const { services, body } = request;
+  const { catalog } = services;
+  const options: SealOptions = {
+    expectedDigest: body.expected_digest ?? undefined,
+    dataSteps: body.data_steps ?? undefined,
+    transactions: body.transactions ?? undefined,
+  };
+  if (body.runner_id) options.run = sealingOf(workspace, await readTrial(services, workspace, body.runner_id));
+  // Before sealing, so that a refusal changes nothing.
+  else await requireNoCommand(catalog, workspace, await nextVersionNumber(catalog, workspace.id), chosen);
+  const sealed = await (body.dry_run
+    ? rehearseSeal(services, workspace, options)
+    : sealPending(services, workspace, request, options));
+  if (!body.runner_id) await requireNoCommand(catalog, workspace, sealed.version, chosen);
+  return sealed;
+}
+
+async function existingVersion(
+  { services, body }: DeployRequest,
+  workspace: Workspace,
+  name: string,
+  chosen: string[] | undefined,
+): Promise<Sealed> {
+  const { catalog } = services;
+  const version = await requireVersion(catalog, workspace, name);
+  await requireNotWithdrawn(catalog, workspace, version);
+  if (typeof body.expected_digest === 'string') {
+    await collectChanges(services, workspace);
+    requireReviewed(await readReview(catalog, workspace), body.expected_digest);
+  }
+  if (!body.runner_id) {
+    await requireNoCommand(catalog, workspace, version, chosen);
+    return { version, warnings: [] };
+  }
+  const trial = await readTrial(services, workspace, body.runner_id);
+  const needed = await requireTrialOfVersion(services, workspace, trial, version);
+  return { version, warnings: needed ? [] : [`No version up to ${name} takes a command, so it runs on no tenant.`] };
+}
+
+/** Whether a version that one of these tenants lacks does. */
+async function losesData(
+  catalog: Catalog,
+  workspace: Workspace,
+  version: number,
+  chosen: string[] | undefined,
+): Promise<boolean> {
+  const { oldest } = await catalog
+    .selectFrom('tenant_databases')
+    .innerJoin('tenants', 'tenants.id', 'tenant_id')
+    .select(sql<number | null>`min(version)`.as('oldest'))
+    .where('workspace_id', '=', workspace.id)
+    .where(chosen ? sql<boolean>`name = ANY(${chosen}::text[])` : sql<boolean>`NOT version_held`)
+    .executeTakeFirstOrThrow();
+  const changes = await changesWithLosses(catalog, workspace.id, oldest ?? version, version);
+  return changes.some(({ losses }) => losses.length > 0);
 }
 
 async function requireTenantsOf(catalog: Catalog, workspace: Workspace, names: string[]): Promise<void> {

@@ -1,9 +1,11 @@
 import type { Subject } from '../subject.js';
+import { endRunner, expireRunners, pollRunner, startRunner } from './command/runners.js';
 import { createDeployment } from './create.js';
 import { cancelDeployment, listDeployments, listTenantDeployments, readDeployment, retryDeployment } from './routes.js';
 import { runDeployments } from './run.js';
 import { catchUpStraggler, findStragglers } from './stragglers.js';
 import { listDeploymentTenants } from './tenant-progress.js';
+import { withdrawVersion } from './withdrawal/route.js';
 
 export const deployments: Subject = {
   name: 'Deployments',
@@ -15,7 +17,11 @@ export const deployments: Subject = {
     cancelDeployment,
     listTenantDeployments,
     listDeploymentTenants,
+    withdrawVersion,
+    startRunner,
+    pollRunner,
+    endRunner,
   ],
   jobs: [runDeployments, catchUpStraggler],
-  sweeps: [findStragglers],
+  sweeps: [findStragglers, expireRunners],
 };

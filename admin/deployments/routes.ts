@@ -1,3 +1,4 @@
+import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Deployment } from '../../shared/catalog/tables/blueprints.js';
@@ -9,6 +10,8 @@ import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import { enqueue } from '../jobs/job.js';
 import { requireTenant } from '../tenants/store.js';
+import { requireWorkspace } from '../workspaces/store.js';
+import { readTrial, requireTrialOfVersion } from './command/trial.js';
 import {
   type DeploymentRow,
   deploymentReply,
@@ -16,7 +19,10 @@ import {
   requireDeployment,
   selectDeployments,
 } from './describe.js';
+import { RUNNER_GONE } from './finish.js';
+import { needsRun, requireNotWithdrawn } from './refusals.js';
 import { runDeployments } from './run.js';
+import { lockTenantList } from './store.js';
 
 const NEWEST_FIRST = ['deployments.created_at', 'deployments.id'];
 
@@ -48,23 +54,51 @@ export const retryDeployment = route({
   method: 'post',
   path: '/deployments/{job_id}/retry',
   summary: 'Run a failed or cancelled deployment again, for the tenants that lack it',
+  body: z.object({ runner_id: z.string().nullish().describe('For a deployment that runs a command') }),
   reply: deploymentReply,
-  handle: (request) =>
-    steer(request, 'retried', ['failed', 'cancelled'], async (transaction, { id, workspace_id }) => {
-      await transaction
-        .updateTable('deployments')
-        .set({ status: 'pending', finished_at: null })
-        .where('id', '=', id)
-        .execute();
-      await transaction
-        .updateTable('deployment_tenants')
-        .set({ status: 'pending', error: null, finished_at: null })
-        .where('deployment_id', '=', id)
-        .where('status', '=', 'failed')
-        .execute();
-      await enqueue(transaction, runDeployments, { workspaceId: workspace_id }, { key: workspace_id });
-    }),
+  async handle(request) {
+    const runner_id = await runnerForRetry(request);
+    return steer(
+      request,
+      'retried',
+      ['failed', 'cancelled'],
+      async (transaction, { id, workspace_id, ...deployment }) => {
+        await requireNotWithdrawn(transaction, { id: workspace_id, name: deployment.blueprint }, deployment.version);
+        await transaction
+          .updateTable('deployments')
+          .set({ status: 'pending', finished_at: null, waiting: false, runner_id })
+          .set({ warnings: sql`array_remove(warnings, ${RUNNER_GONE})` })
+          .where('id', '=', id)
+          .execute();
+        await transaction
+          .updateTable('deployment_tenants')
+          .set({ status: 'pending', error: null, finished_at: null })
+          .where('deployment_id', '=', id)
+          .where('status', '=', 'failed')
+          .execute();
+        await enqueue(transaction, runDeployments, { workspaceId: workspace_id }, { key: workspace_id });
+      },
+    );
+  },
 });
+
+async function runnerForRetry(
+  request: ProjectRequest<{ runner_id?: string | null }, unknown, 'job_id'>,
+): Promise<string | undefined> {
+  const { services, project, params, body } = request;
+  const { id, blueprint, version, runner_id, dry_run } = await requireDeployment(
+    services.catalog,
+    project.id,
+    params.job_id,
+  );
+  if (!runner_id || dry_run) return undefined;
+  const workspace = await requireWorkspace(request, blueprint);
+  await requireNotWithdrawn(services.catalog, workspace, version);
+  if (!body.runner_id) throw needsRun(blueprint, version, { job_id: id });
+  const trial = await readTrial(services, workspace, body.runner_id);
+  await requireTrialOfVersion(services, workspace, trial, version);
+  return trial.runner.id;
+}
 
 export const cancelDeployment = route({
   method: 'post',
@@ -90,6 +124,8 @@ async function steer(
   const { services, project, params } = request;
   const deployment = await requireDeployment(services.catalog, project.id, params.job_id);
   return services.catalog.transaction().execute(async (transaction) => {
+    // In the order in which a withdrawal takes them.
+    await lockTenantList(transaction, deployment.workspace_id);
     const locked = transaction
       .selectFrom('deployments')
       .select('status')

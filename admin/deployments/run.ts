@@ -1,26 +1,35 @@
-import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Deployment } from '../../shared/catalog/tables/blueprints.js';
 import type { TenantStatus } from '../../shared/catalog/tables/core.js';
-import { audit } from '../audit/record.js';
+import { backUpBeforeDeploying } from '../backups/pre-deploy.js';
 import { type Goal, readGoal } from '../blueprints/goal.js';
-import { findTargets, recordOutcomes, upgradeTenant } from '../blueprints/upgrade.js';
-import { versionName } from '../blueprints/version-name.js';
+import { findTargets, recordOutcomes, type UpgradeHooks, upgradeTenant } from '../blueprints/upgrade.js';
 import type { Job } from '../jobs/job.js';
 import type { Services } from '../services.js';
+import { type Command, commandOf } from './command/on-tenants.js';
+import { finishDeployment } from './finish.js';
 import { Journal } from './journal.js';
 import { beginRollout } from './store.js';
+import { finishWithdrawals } from './withdrawal/tenants.js';
 
 /** Over all servers. Each server has a bound of its own. */
 const TENANTS_AT_ONCE = 64;
 const CANCEL_CHECK_MS = 100;
 
-/** Runs a blueprint's deployments one after another, oldest first. Its key is the workspace's id. */
+interface Wave {
+  deployment: Deployment;
+  goal: Goal;
+  isRunning(): Promise<boolean>;
+  command: Command | undefined;
+}
+
+/** Runs a blueprint's withdrawals and deployments one after another, oldest first. Its key is the workspace's id. */
 export const runDeployments: Job<{ workspaceId: string }> = {
   name: 'deployments.run',
   tries: Infinity,
   async run(services, { workspaceId }): Promise<void> {
     for (;;) {
+      await finishWithdrawals(services, workspaceId);
       const deployment = await startNext(services.catalog, workspaceId);
       if (!deployment) return;
       await deploy(services, deployment);
@@ -34,6 +43,7 @@ function startNext(catalog: Catalog, workspaceId: string): Promise<Deployment | 
     .select('id')
     .where('workspace_id', '=', workspaceId)
     .where('status', 'in', ['pending', 'running'])
+    .where('waiting', '=', false)
     .orderBy('created_at')
     .limit(1)
     .forNoKeyUpdate();
@@ -49,7 +59,8 @@ async function deploy(services: Services, deployment: Deployment): Promise<void>
   const { catalog } = services;
   const goal = await goalOf(catalog, deployment);
   const isRunning = watchRunning(catalog, deployment.id);
-  const wave = { deployment, goal, isRunning };
+  const command = deployment.dry_run ? undefined : await commandOf(services, deployment, isRunning);
+  const wave = { deployment, goal, isRunning, command };
   const canariesPassed = deployment.canary === 0 || (await runWave(services, wave, deployment.canary, 0));
   if (canariesPassed && (await isRunning())) {
     if (deployment.to_all && !deployment.dry_run && !deployment.rollout_begun) {
@@ -59,7 +70,7 @@ async function deploy(services: Services, deployment: Deployment): Promise<void>
   }
   // Whoever sees it completed must not meet a proxy that still has the old schema or settings in mind.
   await services.changes.applied();
-  await catalog.transaction().execute((transaction) => finish(transaction, deployment));
+  await catalog.transaction().execute((transaction) => finishDeployment(transaction, deployment));
 }
 
 async function goalOf(catalog: Catalog, { workspace_id, version, dry_run, draft_steps }: Deployment): Promise<Goal> {
@@ -81,10 +92,10 @@ function watchRunning(catalog: Catalog, id: string): () => Promise<boolean> {
   };
 }
 
-/** Deploys to the pending among the first `count` tenants. False if more than `tolerated` of those have failed. */
+/** Deploys to the pending among the first `count` tenants. False if more than `tolerated` of those have failed, or its command's runner has gone. */
 async function runWave(
   services: Services,
-  { deployment, goal, isRunning }: { deployment: Deployment; goal: Goal; isRunning(): Promise<boolean> },
+  { deployment, goal, isRunning, command }: Wave,
   count: number | undefined,
   tolerated: number,
 ): Promise<boolean> {
@@ -105,10 +116,18 @@ async function runWave(
 
   // No more tenants are under way than may still fail, so the limit on failures is exact.
   let allowance = tolerated + 1 - turns.filter(({ status }) => status === 'failed').length;
-  let lanes = Math.max(0, Math.min(TENANTS_AT_ONCE, allowance));
+  let lanes = Math.max(0, Math.min(command?.parallel ?? TENANTS_AT_ONCE, allowance));
   const lane = async (): Promise<void> => {
     for (const target of waiting) {
-      const outcome = await upgradeTenant(services, target, goal, mayChange);
+      if (command && !(await command.hasRunner())) {
+        allowance = 0;
+        break;
+      }
+      const hooks = {
+        backUp: deployment.backup ? backUpOnce(services, deployment) : undefined,
+        runCommand: command?.run,
+      };
+      const outcome = await upgradeTenant(services, target, goal, mayChange, hooks);
       const running = await isRunning();
       // One that a cancellation cut short stays pending, but may have got some of the versions that it lacked.
       if (running || outcome.status !== 'deferred') journal.add(outcome);
@@ -124,15 +143,8 @@ async function runWave(
   return allowance > 0;
 }
 
-async function finish(transaction: Catalog, { id, version }: Deployment): Promise<void> {
-  const { rows } = await sql<{ status: string; name: string; project_id: string }>`
-    UPDATE deployments d SET finished_at = now(), status = CASE
-      WHEN EXISTS (SELECT FROM deployment_tenants WHERE deployment_id = d.id AND status = 'failed') THEN 'failed'
-      ELSE 'completed' END
-    FROM workspaces w WHERE d.id = ${id} AND d.status = 'running' AND w.id = d.workspace_id
-    RETURNING d.status, w.name, w.project_id`.execute(transaction);
-  for (const { status, name, project_id } of rows) {
-    const details = { job_id: id, blueprint: name, version: versionName(version) };
-    await audit(transaction, { projectId: project_id }, `deployment.${status}`, details);
-  }
+/** A tenant whose tables are busy is tried many times, and must not be dumped for each. */
+function backUpOnce(services: Services, { id }: Deployment): UpgradeHooks['backUp'] {
+  let backup: Promise<void> | undefined;
+  return ({ target, progress }) => (backup ??= backUpBeforeDeploying(services, target, progress, [id]));
 }

@@ -1,13 +1,17 @@
 import { catchUpTenant } from '../blueprints/catch-up.js';
 import { enqueue, type Job, type Sweep } from '../jobs/job.js';
+import { finishDeployment } from './finish.js';
 
 export const catchUpStraggler: Job<{ tenantId: string }> = {
   name: 'deployments.catch-up',
   tries: 1,
-  run: (services, { tenantId }) => catchUpTenant(services, tenantId),
+  run: async (services, { tenantId }) => void (await catchUpTenant(services, tenantId)),
 };
 
-/** A tenant can be passed over just after it has caught up, and just before it is `ready` again. */
+/**
+ * A tenant can be passed over just after it has caught up, and just before it is `ready` again. Deployments
+ * that wait for such a tenant, or for a move, end here.
+ */
 export const findStragglers: Sweep = {
   name: 'deployments.find-stragglers',
   everyMs: 2_000,
@@ -25,6 +29,10 @@ export const findStragglers: Sweep = {
       .execute();
     for (const { tenant_id } of stragglers) {
       await enqueue(catalog, catchUpStraggler, { tenantId: tenant_id }, { key: tenant_id });
+    }
+    const waiting = catalog.selectFrom('deployments').selectAll().where('waiting', '=', true);
+    for (const deployment of await waiting.where('status', '=', 'running').execute()) {
+      await catalog.transaction().execute((transaction) => finishDeployment(transaction, deployment));
     }
   },
 };

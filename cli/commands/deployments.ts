@@ -1,64 +1,15 @@
 import type { Command } from 'commander';
-import type { Reply } from '../../shared/client/index.js';
-import { type Deployment, waitForDeployment } from '../../shared/client/wait.js';
-import { list, noun, noWait, number, text, toggle, verb } from '../define.js';
+import type { Deployment } from '../../shared/client/wait.js';
+import { noun, noWait, text, verb } from '../define.js';
+import { CommandError } from '../exit.js';
 import type { Session } from '../session.js';
-import { withProgress } from '../terminal/progress.js';
-
-async function follow(
-  session: Session,
-  started: Reply<'post', '/deployments'>['deployment'],
-  wait: boolean | undefined,
-): Promise<void> {
-  const { job_id, blueprint_id, version, dry_run } = started;
-  for (const warning of started.warnings) session.remark(`Warning: ${warning}`);
-  if (!wait)
-    return session.done(started, `Deployment ${job_id} has begun. To follow it: tenantry deployments watch ${job_id}`);
-  const ended = await withProgress((show) =>
-    waitForDeployment(session.api, job_id, { onProgress: (job) => show(job.progress_display, job.progress) }),
-  );
-  const outcome = dry_run ? 'would apply to' : 'is on';
-  const deferred = ended.deferred_tenants
-    ? `; ${ended.deferred_tenants} more will catch up before they serve again`
-    : '';
-  session.done(
-    ended,
-    `${blueprint_id} ${version} ${outcome} ${ended.completed_tenants} of ${ended.total_tenants} tenants${deferred}.`,
-  );
-}
+import { addDeployCommand, commandFlags, commandOf, follow } from './deploy.js';
+import { withRunner } from './deploy-runner.js';
 
 export function addDeploymentCommands(program: Command): void {
-  verb(program, 'deploy <blueprint>', {
-    about: "Seal a workspace's pending changes into a version, and apply it to tenants",
-    examples: [
-      'deploy shop',
-      'deploy shop --dry-run',
-      'deploy shop --canary 5',
-      'deploy shop --version 1.3 --tenant acme',
-    ],
-    flags: {
-      version: text('--version <version>', 'Deploy this sealed version instead'),
-      tenant: list('--tenant <id>', 'Only these tenants'),
-      canary: number('--canary <count>', 'Try this many tenants first'),
-      maxFailures: number('--max-failures <count>', 'Stop after this many tenants have failed'),
-      dryRun: toggle('--dry-run', 'Try it, and change nothing'),
-      wait: noWait,
-    },
-    async run(session, [blueprint_id], flags) {
-      const { version, canary } = flags;
-      const body = {
-        blueprint_id,
-        version,
-        canary,
-        tenant_ids: flags.tenant,
-        max_failures: flags.maxFailures,
-        dry_run: flags.dryRun,
-      };
-      await follow(session, (await session.api.post('/deployments', { body })).deployment, flags.wait);
-    },
-  });
+  addDeployCommand(program);
 
-  const deployments = noun(program, 'deployments', 'Follow, retry and cancel deployments');
+  const deployments = noun(program, 'deployments', 'Follow, retry, cancel and undo deployments');
   const read = (session: Session, job_id: string): Promise<Deployment> =>
     session.api.get('/deployments/{job_id}', { path: { job_id } });
   verb(deployments, 'list', {
@@ -87,10 +38,21 @@ export function addDeploymentCommands(program: Command): void {
   });
   verb(deployments, 'retry <job>', {
     about: 'Apply the version to the tenants that still lack it',
-    examples: ['deployments retry 0b0e…'],
-    flags: { wait: noWait },
-    run: async (session, [job_id], { wait }) =>
-      follow(session, await session.api.post('/deployments/{job_id}/retry', { path: { job_id } }), wait),
+    examples: ['deployments retry 0b0e…', "deployments retry 0b0e… --run 'python manage.py migrate'"],
+    flags: { ...commandFlags, wait: noWait },
+    async run(session, [job_id], flags) {
+      const retry = async ({ runner_id }: { runner_id?: string }): Promise<void> =>
+        follow(
+          session,
+          await session.api.post('/deployments/{job_id}/retry', { path: { job_id }, body: { runner_id } }),
+          flags.wait,
+        );
+      const command = commandOf(flags);
+      if (!command) return retry({});
+      const { blueprint_id, version, run } = await read(session, job_id);
+      if (!run) throw new CommandError('This deployment runs no command; leave --run out.');
+      await withRunner(session, { ...command, blueprint_id, version }, retry);
+    },
   });
   verb(deployments, 'cancel <job>', {
     about: 'Stop a deployment; tenants that have the version keep it',

@@ -1,7 +1,46 @@
 import type { Command } from 'commander';
-import { noWait, verb } from '../define.js';
+import { localTime } from '../../shared/client/local-time.js';
+import { noWait, text, toggle, verb } from '../define.js';
+import type { Session } from '../session.js';
 import { withProgress } from '../terminal/progress.js';
 import { followTenant } from './tenant-view.js';
+
+const rewindFlags = {
+  blueprint: text('--blueprint <name>', 'Only that database'),
+  keepVersion: toggle('--keep-version', 'Stay at the version of that moment, and be held'),
+  dryRun: toggle('--dry-run', 'Say what would be lost and replayed, but start nothing'),
+  wait: noWait,
+};
+
+interface Rewind {
+  blueprints: string[];
+  as_of: string;
+  warnings: string[];
+}
+
+/** A rollback or a recovery, which first says what it will cost. */
+async function rewind(
+  session: Session,
+  id: string,
+  send: (dryRun: boolean) => Promise<Rewind>,
+  safety: string,
+  { dryRun, wait }: { dryRun?: boolean; wait?: boolean },
+): Promise<void> {
+  const rehearsal = await send(true);
+  const { blueprints, as_of, warnings } = rehearsal;
+  session.warn([`All writes to ${blueprints.join(', ')} since ${localTime(as_of)} will be lost.`, ...warnings]);
+  if (warnings.some((warning) => warning.startsWith('Catching up')))
+    session.remark('With --keep-version nothing runs again.');
+  if (dryRun) return session.done(rehearsal, 'Nothing was started.');
+  await session.confirm(`This takes tenant "${id}" back to ${localTime(as_of)}; ${safety}.`);
+  await send(false);
+  await followTenant(session, id, wait);
+}
+
+function withZone(time: string): string {
+  const local = /^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?$/.test(time) && !Number.isNaN(Date.parse(time));
+  return local ? time + localTime(time).slice(-'+00:00'.length) : time;
+}
 
 export function addBackupVerbs(tenants: Command): void {
   verb(tenants, 'backup <id>', {
@@ -33,23 +72,23 @@ export function addBackupVerbs(tenants: Command): void {
   verb(tenants, 'rollback <id> <storage-path>', {
     about: "Replace a tenant's data with one of its backups",
     examples: ['tenants rollback acme "$(tenantry tenants backups acme --json | jq -r \'.[0].storage_path\')"'],
-    flags: { wait: noWait },
-    async run(session, [id, storage_path], { wait }) {
-      await session.confirm(
-        `This replaces the data of tenant "${id}" with the backup's; the present data is backed up first.`,
-      );
-      await session.api.post('/tenants/{id}/rollback', { path: { id }, body: { storage_path } });
-      await followTenant(session, id, wait);
+    flags: rewindFlags,
+    async run(session, [id, storage_path], { blueprint, keepVersion, dryRun, wait }) {
+      const body = { storage_path, blueprint, keep_version: keepVersion };
+      const send = (dry_run: boolean): Promise<Rewind> =>
+        session.api.post('/tenants/{id}/rollback', { path: { id }, body: { ...body, dry_run } });
+      await rewind(session, id, send, 'the present data is backed up first', { dryRun, wait });
     },
   });
   verb(tenants, 'recover <id> <timestamp>', {
-    about: 'Take a level 2 tenant back to a moment',
-    examples: ['tenants recover acme 2030-01-31T09:15:00Z'],
-    flags: { wait: noWait },
-    async run(session, [id, timestamp], { wait }) {
-      await session.confirm(`This takes tenant "${id}" back to ${timestamp}; it can be undone for 24 hours.`);
-      await session.api.post('/tenants/{id}/recover', { path: { id }, body: { timestamp } });
-      await followTenant(session, id, wait);
+    about: 'Take a level 2 tenant back to a moment; a time without a zone is in yours',
+    examples: ['tenants recover acme 2030-01-31T09:15:00Z', "tenants recover acme '2030-01-31 10:15' --keep-version"],
+    flags: rewindFlags,
+    async run(session, [id, timestamp], { blueprint, keepVersion, dryRun, wait }) {
+      const body = { timestamp: withZone(timestamp.trim()), blueprint, keep_version: keepVersion };
+      const send = (dry_run: boolean): Promise<Rewind> =>
+        session.api.post('/tenants/{id}/recover', { path: { id }, body: { ...body, dry_run } });
+      await rewind(session, id, send, 'it can be undone for 24 hours', { dryRun, wait });
     },
   });
   verb(tenants, 'recover-undo <id>', {
@@ -60,7 +99,7 @@ export function addBackupVerbs(tenants: Command): void {
       await session.confirm(
         `This gives tenant "${id}" its data from before the recovery, without what was written since.`,
       );
-      await session.api.post('/tenants/{id}/recover-undo', { path: { id } });
+      session.warn((await session.api.post('/tenants/{id}/recover-undo', { path: { id } })).warnings);
       await followTenant(session, id, wait);
     },
   });

@@ -1,3 +1,4 @@
+import { localTime } from '../../shared/client/local-time.js';
 import { type Tenant, waitForTenant } from '../../shared/client/wait.js';
 import type { Session } from '../session.js';
 import { fieldsText } from '../terminal/output.js';
@@ -13,12 +14,16 @@ const DOING: Partial<Record<Tenant['status'], string>> = {
 
 export function showTenant(session: Session, tenant: Tenant): void {
   const { databases, recovery_undo, ...fields } = tenant;
-  const parts = databases.map(({ blueprint, version, isolation_level, region, connection }) => ({
-    database: `${blueprint} ${version}, level ${isolation_level}, in ${region}`,
+  const parts = databases.map(({ blueprint, version, held, isolation_level, region, connection }) => ({
+    database: `${blueprint} ${version}${held ? ' (held)' : ''}, level ${isolation_level}, in ${region}`,
     pooled: connection?.connection_string,
     direct: connection?.direct_connection_string,
   }));
-  const whole = { ...fields, recovery_undo_expires_at: recovery_undo.expires_at };
+  const window = fields.archive?.window;
+  const archive = window
+    ? { ...fields.archive, window: `${localTime(window.earliest, Math.ceil)} to ${localTime(window.latest)}` }
+    : fields.archive;
+  const whole = { ...fields, archive, recovery_undo_expires_at: recovery_undo.expires_at };
   session.show(tenant, [whole, ...parts].map(fieldsText).join('\n\n'));
 }
 

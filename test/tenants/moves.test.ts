@@ -124,8 +124,11 @@ t.test('a move refuses bad targets, and keeps other operations out', async (t) =
     t.equal(await outcome(account, method, `/tenants/busy${path}`), '409 conflict', call);
   }
   await account.post('/workspaces/plain/queries', { query: 'ALTER TABLE ledger ADD note text' });
-  t.equal((await account.deploy('plain')).status, 'completed', 'a deployment does not wait for it');
+  const { status_url } = (await account.post('/deployments', { blueprint_id: 'plain' })).deployment;
+  await account.deploy('plain', { dry_run: true });
+  t.match(await account.get(status_url), { status: 'running', warnings: [/Waiting for tenant "busy"/] });
   await pause.release();
+  await until('the deployment completes', async () => (await account.get(status_url)).status === 'completed');
   t.has((await account.tenantBecomes('busy', 'ready')).databases[0], { version: '1.2', region: 'remote' });
   t.same(await query(url, 'SELECT note FROM ledger'), [], 'and reaches it afterwards');
 });

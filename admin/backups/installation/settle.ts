@@ -32,6 +32,9 @@ async function forgetNodes(transaction: Catalog, homeId: string): Promise<void> 
 /** Deployments, deletions and copies of branches are safe to repeat, so their jobs stay. */
 async function endOperations(transaction: Catalog): Promise<void> {
   await transaction.deleteFrom('restores').execute();
+  const runners = transaction.selectFrom('command_runners').select('id');
+  await transaction.deleteFrom('routes').where('owner_id', 'in', runners).execute();
+  await transaction.deleteFrom('command_runners').execute();
   await transaction.deleteFrom('backups').where('status', '!=', 'completed').execute();
   await transaction
     .updateTable('imports')

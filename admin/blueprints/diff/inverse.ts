@@ -1,7 +1,14 @@
 import pg from 'pg';
 import type { Change } from '../../../shared/catalog/tables/blueprints.js';
+import { codeOf, isUnreachable } from '../../../shared/errors.js';
+import { droppedData } from '../queue.js';
 import { compareShapes, type Part, type Shape } from '../schema/shape.js';
 import { outline, wordsOf } from '../statement-words.js';
+import { changesType } from './warnings.js';
+
+const LOCK_NOT_AVAILABLE = '55P03';
+/** Conversions that keep every value, although they rewrite the table. */
+const WIDENING = /^(smallint|integer|bigint) (integer|bigint|numeric)$|^.* text$/;
 
 /** Ways to undo one thing, of which the first that works is enough. */
 export type Attempts = string[];
@@ -11,6 +18,54 @@ export function inverseOf(change: Change, before: Shape, after: Shape): Attempts
   const renaming = inverseOfRenaming(change, before, after);
   if (renaming.length > 0) return [renaming];
   return compareShapes(before, after).map(({ label }) => restore(before.details.get(label), after.details.get(label)));
+}
+
+export function whyIrreversible(change: Change, before: Shape, after: Shape): string | undefined {
+  const [lost] = droppedData(change);
+  if (lost) return `the data in ${lost.identity} cannot be restored`;
+  const differences = compareShapes(before, after);
+  const form = outline(change.statement);
+  if (
+    differences.length === 0 &&
+    !/\b(or replace|exists)\b|^(grant|revoke|comment|refresh|drop index)\b|\b(null|default)\b/.test(form)
+  ) {
+    return 'Tenantry does not know its inverse';
+  }
+  if (/^alter type .* add value /.test(form)) return 'PostgreSQL cannot remove a value from an enum';
+  const converted = differences.find(
+    ({ label, expected, actual }) =>
+      label.startsWith('column ') && expected && actual && !WIDENING.test(`${expected} ${actual}`),
+  );
+  const loses = changesType(form) && change.facts.rewritten && (converted || /\busing\b/.test(form));
+  return loses ? 'the values that it converted cannot be restored' : undefined;
+}
+
+/**
+ * Each pass undoes what no longer waits for something else. Whatever is left shows in a comparison afterwards.
+ * Resolves to the statements that worked, in their order.
+ */
+export async function runInAnyOrder(client: pg.Client, inverse: Attempts[]): Promise<string[]> {
+  const worked: string[] = [];
+  const works = async (statement: string): Promise<boolean> => {
+    await client.query('SAVEPOINT attempt');
+    try {
+      await client.query(`${statement}; RELEASE attempt`);
+      worked.push(statement);
+      return true;
+    } catch (error) {
+      if (isUnreachable(error) || codeOf(error) === LOCK_NOT_AVAILABLE) throw error;
+      await client.query('ROLLBACK TO attempt; RELEASE attempt');
+      return false;
+    }
+  };
+  const left = new Set(inverse);
+  for (let size = Infinity; left.size < size; ) {
+    size = left.size;
+    for (const attempts of left) {
+      for (const statement of attempts) if (left.has(attempts) && (await works(statement))) left.delete(attempts);
+    }
+  }
+  return worked;
 }
 
 function restore(old: Part | undefined, now: Part | undefined): Attempts {
@@ -26,7 +81,7 @@ function restore(old: Part | undefined, now: Part | undefined): Attempts {
 }
 
 /** Dropping the new name and making the old one would give the same schema, but not the same rows. */
-function isRenaming({ statement }: Change): boolean {
+export function isRenaming({ statement }: Change): boolean {
   return /^alter .* (rename .*\bto|set schema) \S+$/.test(outline(statement));
 }
 

@@ -1,9 +1,8 @@
 /** The inverse of a change is worked out from its effect on a scratch database, and counts only if it proves exact. */
 import { sql } from 'kysely';
-import type pg from 'pg';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Change } from '../../../shared/catalog/tables/blueprints.js';
-import { ApiError, codeOf, isUnreachable } from '../../../shared/errors.js';
+import { ApiError, codeOf } from '../../../shared/errors.js';
 import { withDatabase } from '../../servers/connections.js';
 import type { Services } from '../../services.js';
 import { type RoutedWorkspace, workspaceDatabase } from '../../workspaces/store.js';
@@ -17,15 +16,11 @@ import {
   readShape,
   type Shape,
 } from '../schema/shape.js';
-import { outline } from '../statement-words.js';
 import { type VersionPlace, withScratch } from '../templates.js';
 import { readVersion } from '../versions.js';
-import { type Attempts, inverseOf } from './inverse.js';
-import { changesType } from './warnings.js';
+import { type Attempts, inverseOf, runInAnyOrder, whyIrreversible } from './inverse.js';
 
 const LOCK_NOT_AVAILABLE = '55P03';
-/** Conversions that keep every value, although they rewrite the table. */
-const WIDENING = /^(smallint|integer|bigint) (integer|bigint|numeric)$|^.* text$/;
 
 interface Plan {
   inverse: Attempts[];
@@ -88,7 +83,8 @@ async function planRevert(services: Services, place: VersionPlace, change: Chang
     const after = await readShape(client);
     return { before, after, failing: await replayEach(client, later), whole: await readShape(client) };
   });
-  requireRestorable(change, before, after);
+  const why = whyIrreversible(change, before, after);
+  if (why) throw refusal(change, why);
   const without =
     later.length === 0
       ? before
@@ -104,46 +100,6 @@ async function planRevert(services: Services, place: VersionPlace, change: Chang
           return readShape(client);
         });
   return { inverse: inverseOf(change, before, after), whole, without };
-}
-
-function requireRestorable(change: Change, before: Shape, after: Shape): void {
-  const differences = compareShapes(before, after);
-  const form = outline(change.statement);
-  if (
-    differences.length === 0 &&
-    !/\b(or replace|exists)\b|^(grant|revoke|comment|refresh|drop index)\b|\b(null|default)\b/.test(form)
-  ) {
-    throw refusal(change, 'Tenantry does not know its inverse');
-  }
-  if (/^alter type .* add value /.test(form)) throw refusal(change, 'PostgreSQL cannot remove a value from an enum');
-  const converted = differences.find(
-    ({ label, expected, actual }) => label.startsWith('column ') && !WIDENING.test(`${expected} ${actual}`),
-  );
-  if (changesType(form) && change.facts.rewritten && (converted || /\busing\b/.test(form))) {
-    throw refusal(change, 'the values that it converted cannot be restored');
-  }
-}
-
-/** Each pass undoes what no longer waits for something else. Whatever is left shows in the comparison afterwards. */
-async function runInAnyOrder(client: pg.Client, inverse: Attempts[]): Promise<void> {
-  const works = async (statement: string): Promise<boolean> => {
-    await client.query('SAVEPOINT attempt');
-    try {
-      await client.query(`${statement}; RELEASE attempt`);
-      return true;
-    } catch (error) {
-      if (isUnreachable(error) || codeOf(error) === LOCK_NOT_AVAILABLE) throw error;
-      await client.query('ROLLBACK TO attempt; RELEASE attempt');
-      return false;
-    }
-  };
-  const left = new Set(inverse);
-  for (let size = Infinity; left.size < size; ) {
-    size = left.size;
-    for (const attempts of left) {
-      for (const statement of attempts) if (left.has(attempts) && (await works(statement))) left.delete(attempts);
-    }
-  }
 }
 
 /** How the workspace now differs from one in which the change was never made. */

@@ -1,9 +1,29 @@
 export const rollouts = `
 ALTER TABLE tenant_databases ADD version_held boolean NOT NULL DEFAULT false;
 
+CREATE TABLE earlier_versions (
+  route_id uuid NOT NULL REFERENCES tenant_databases ON DELETE CASCADE,
+  version int NOT NULL,
+  until timestamptz NOT NULL
+);
+CREATE INDEX ON earlier_versions (route_id, until);
+INSERT INTO earlier_versions
+  SELECT route_id, coalesce(lag(d.version) OVER (PARTITION BY route_id ORDER BY d.version), d.version - 1),
+    min(turn.finished_at)
+  FROM deployment_tenants turn JOIN deployments d ON d.id = deployment_id JOIN tenant_databases USING (tenant_id, workspace_id)
+  WHERE turn.status = 'completed' AND NOT dry_run AND turn.finished_at IS NOT NULL GROUP BY route_id, d.version;
+CREATE FUNCTION note_earlier_version() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+  INSERT INTO earlier_versions VALUES (OLD.route_id, OLD.version, clock_timestamp());
+  RETURN NULL;
+END $$;
+CREATE TRIGGER note_earlier AFTER UPDATE OF version ON tenant_databases
+  FOR EACH ROW WHEN (OLD.version <> NEW.version) EXECUTE FUNCTION note_earlier_version();
+
 CREATE TABLE withdrawals (
   workspace_id uuid NOT NULL,
   version int NOT NULL,
+  previous int NOT NULL,
   way_back jsonb NOT NULL,
   results jsonb,
   PRIMARY KEY (workspace_id, version),
@@ -15,6 +35,7 @@ CREATE TABLE command_runners (
   workspace_id uuid NOT NULL,
   parallel int NOT NULL,
   copy_version int NOT NULL,
+  copy_history text NOT NULL,
   expires_at timestamptz NOT NULL,
   created_at timestamptz NOT NULL DEFAULT now()
 );
@@ -27,7 +48,6 @@ CREATE TABLE command_runs (
   verifier text NOT NULL,
   expires_at timestamptz NOT NULL,
   exit_code int,
-  output text,
   created_at timestamptz NOT NULL DEFAULT now()
 );
 CREATE TRIGGER announce AFTER INSERT OR UPDATE OR DELETE ON command_runs
@@ -44,7 +64,8 @@ ALTER TABLE deployment_tenants
   ADD CHECK (status IN ('pending', 'deferred', 'completed', 'failed', 'skipped')),
   ADD tenant_name text COLLATE "C",
   ADD skip_reason text,
-  ADD backup_id uuid;
+  ADD backup_id uuid,
+  ADD command_begun boolean NOT NULL DEFAULT false;
 UPDATE deployment_tenants SET tenant_name = tenants.name FROM tenants WHERE tenants.id = tenant_id;
 ALTER TABLE deployment_tenants ALTER tenant_name SET NOT NULL;
 
@@ -56,5 +77,10 @@ CREATE UNIQUE INDEX backups_one_under_way ON backups (owner_id, type)
   WHERE status IN ('queued', 'running') AND type <> 'pre_deploy';
 
 ALTER TABLE restores ADD route_id uuid, ADD keep_version boolean NOT NULL DEFAULT false;
-ALTER TABLE recovery_undos ADD version_held boolean NOT NULL DEFAULT false;
+ALTER TABLE recovery_undos ADD version_held boolean NOT NULL DEFAULT false, ADD recovered int;
+UPDATE recovery_undos SET recovered = (
+  SELECT count(*) FROM routes WHERE owner_id = (SELECT owner_id FROM routes WHERE id = route_id));
+ALTER TABLE recovery_undos ALTER recovered SET NOT NULL;
+
+ALTER TABLE tenants ADD was_suspended boolean NOT NULL DEFAULT false;
 `;

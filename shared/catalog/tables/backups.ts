@@ -95,6 +95,8 @@ interface RecoveryUndosTable {
   route_id: string;
   database_id: string;
   version_held: Generated<boolean>;
+  /** How many databases that recovery replaced. */
+  recovered: number;
   expires_at: Date;
 }
 

@@ -146,7 +146,7 @@ interface DeploymentsTable extends Identified {
 }
 
 /** `past`: it has a later version. `ahead`: a withdrawn one. `needs_run`: it lacks one that takes a command. */
-export type SkipReason = 'past' | 'held' | 'ahead' | 'needs_run' | 'deleted';
+export type SkipReason = 'past' | 'held' | 'ahead' | 'needs_run' | 'withdrawn' | 'deleted';
 
 interface DeploymentTenantsTable {
   deployment_id: string;
@@ -160,6 +160,8 @@ interface DeploymentTenantsTable {
   skip_reason: SkipReason | null;
   /** Its `pre_deploy` backup, which may have expired. */
   backup_id: string | null;
+  /** The user's command was let in, so it may have changed the tenant in part. */
+  command_begun: Generated<boolean>;
   finished_at: Date | null;
 }
 

@@ -2,6 +2,13 @@ import type { ColumnType, Generated, Selectable } from 'kysely';
 import type { Step } from './blueprints.js';
 import type { Identified } from './core.js';
 
+/** The version that a tenant's database had before a moment. A trigger writes it. */
+interface EarlierVersionsTable {
+  route_id: string;
+  version: number;
+  until: Date;
+}
+
 /** How a database that has a withdrawn version returns to the one before. */
 export interface WayBack {
   /** In the order in which they run. One with `undoes` is for a database that has run the step with that index. */
@@ -19,9 +26,11 @@ export interface WithdrawalResults {
 interface WithdrawalsTable {
   workspace_id: string;
   version: number;
+  /** The version to which tenants go back. */
+  previous: number;
   way_back: WayBack;
   /** Null until every tenant has had its turn. */
-  results: ColumnType<WithdrawalResults | null, never, WithdrawalResults>;
+  results: ColumnType<WithdrawalResults | null, never, WithdrawalResults | null>;
 }
 
 /** A user's process that runs their migration command where it is told to. It owns an empty copy, with a route. */
@@ -32,6 +41,8 @@ interface CommandRunnersTable extends Identified {
   parallel: number;
   /** The version at which the empty copy was made. */
   copy_version: number;
+  /** The digest of the migration tools' tables in it at that time. */
+  copy_history: string;
   /** Renewed whenever it polls. */
   expires_at: Date;
 }
@@ -44,11 +55,10 @@ interface CommandRunsTable extends Identified {
   verifier: string;
   expires_at: Date;
   exit_code: Generated<number | null>;
-  /** The end of what it printed. */
-  output: Generated<string | null>;
 }
 
 export interface RolloutTables {
+  earlier_versions: EarlierVersionsTable;
   withdrawals: WithdrawalsTable;
   command_runners: CommandRunnersTable;
   command_runs: CommandRunsTable;

@@ -1,10 +1,11 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import { formatMoment, formatNumber } from '../../lib/format.js';
+import { formatMoment, formatNumber, sentenceCase } from '../../lib/format.js';
 import { useLoad } from '../../lib/load.js';
 import { usePages } from '../../lib/pages.js';
 import { useProject } from '../../lib/project.js';
 import { AdminButton, perform } from '../../ui/button.js';
+import { Code } from '../../ui/code.js';
 import { confirm } from '../../ui/dialog.js';
 import { Segments } from '../../ui/filters.js';
 import { Card, Page, Stats } from '../../ui/layout.js';
@@ -19,6 +20,7 @@ const OUTCOMES = [
   ['failed', 'Failed'],
   ['pending', 'Waiting'],
   ['deferred', 'Deferred'],
+  ['skipped', 'Skipped'],
   ['completed', 'Completed'],
 ] as const;
 
@@ -52,12 +54,18 @@ export function DeploymentPage({ id }: { id: string }): VNode {
                 Completed: formatNumber(job.completed_tenants),
                 Failed: formatNumber(job.failed_tenants),
                 Deferred: formatNumber(job.deferred_tenants),
+                Skipped: formatNumber(job.skipped_tenants),
                 Waiting: formatNumber(
-                  job.total_tenants - job.completed_tenants - job.failed_tenants - job.deferred_tenants,
+                  job.total_tenants -
+                    job.completed_tenants -
+                    job.failed_tenants -
+                    job.deferred_tenants -
+                    job.skipped_tenants,
                 ),
               }}
             />
             <Outcomes job={job} />
+            <Commands job={job} />
           </>
         )}
       </Loaded>
@@ -76,7 +84,7 @@ function Steering({ job }: { job: Deployment }): VNode | null {
       onSubmit: () => api.post('/deployments/{job_id}/cancel', { path }),
     });
   if (isUnderWay(job)) return <AdminButton onClick={cancel}>Stop deployment</AdminButton>;
-  if (job.status === 'completed') return null;
+  if (job.status === 'completed' || (job.run && !job.dry_run)) return null;
   return (
     <AdminButton
       kind="primary"
@@ -84,6 +92,25 @@ function Steering({ job }: { job: Deployment }): VNode | null {
     >
       Retry
     </AdminButton>
+  );
+}
+
+/** What only the command line can do. */
+function Commands({ job }: { job: Deployment }): VNode | null {
+  if (isUnderWay(job) || job.dry_run) return null;
+  return (
+    <>
+      {job.run && job.status !== 'completed' && (
+        <Card title="Retry" text="It runs a command of yours on each tenant.">
+          <Code label="retry command" text={`tenantry deployments retry ${job.job_id} --run '<command>'`} />
+        </Card>
+      )}
+      {job.backup && (
+        <Card title="Undo" text="Takes every tenant back to its backup from just before. Later writes are lost.">
+          <Code label="undo command" text={`tenantry deployments undo ${job.job_id}`} />
+        </Card>
+      )}
+    </>
   );
 }
 
@@ -118,7 +145,11 @@ function Outcomes({ job }: { job: Deployment }): VNode {
           {
             title: 'Details',
             style: 'fill',
-            cell: (turn) => turn.error ?? (turn.status === 'deferred' && 'Catches up before it serves again.'),
+            cell: (turn) =>
+              turn.error ??
+              (turn.skip_reason
+                ? `${sentenceCase(turn.skip_reason)}.`
+                : turn.status === 'deferred' && 'Catches up once it is resumed, restored or moved.'),
           },
           {
             title: 'Finished',

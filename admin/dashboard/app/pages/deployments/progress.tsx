@@ -7,9 +7,10 @@ export function isUnderWay({ status }: Deployment): boolean {
   return status === 'pending' || status === 'running';
 }
 
-/** The whole fleet as one bar: done, deferred, failed, and the rest still waiting. */
+/** The whole fleet as one bar: done, deferred or skipped, failed, and the rest still waiting. */
 export function FleetBar({ of }: { of: Deployment }): VNode {
-  const { total_tenants: total, completed_tenants: done, deferred_tenants: deferred, failed_tenants: failed } = of;
+  const { total_tenants: total, completed_tenants: done, failed_tenants: failed } = of;
+  const deferred = of.deferred_tenants + of.skipped_tenants;
   const share = (count: number): string => `${(100 * count) / (total || 1)}%`;
   return (
     <div

@@ -5,22 +5,34 @@ import { refresh } from '../../lib/load.js';
 import { usePages } from '../../lib/pages.js';
 import { useProject } from '../../lib/project.js';
 import { AdminButton } from '../../ui/button.js';
-import { confirm } from '../../ui/dialog.js';
+import { openDialog } from '../../ui/dialog.js';
 import { Card } from '../../ui/layout.js';
 import { Empty } from '../../ui/states.js';
 import { type Column, PagedTable } from '../../ui/table.js';
 import { toast } from '../../ui/toast.js';
 import { Time } from '../../ui/values.js';
 import { Recovery } from './recovery.js';
+import { RewindDialog } from './rewind.js';
 import { type TenantProps, unless } from './tenant.js';
 
-type Backup = Item<'/tenants/{id}/backups', 'backups'>;
+type Dump = Item<'/tenants/{id}/backups', 'backups'>;
+/** A dump of each of the tenant's databases. */
+type Backup = [Dump, ...Dump[]];
+
+const TYPES: Record<string, string> = { pre_rollback: 'Before a rollback', pre_deploy: 'Before a deployment' };
+
+function byBackup(dumps: Dump[]): Backup[] {
+  const backups = new Map<string, Backup>();
+  for (const dump of dumps) backups.set(dump.backup_id, [...(backups.get(dump.backup_id) ?? []), dump] as Backup);
+  return [...backups.values()];
+}
 
 export function TenantBackups({ tenant }: TenantProps): VNode {
   const { api } = useProject();
   const path = { id: tenant.tenant_id };
   const pages = usePages(
-    (query) => api.get('/tenants/{id}/backups', { path, query }),
+    // A page holds whole backups.
+    (query) => api.get('/tenants/{id}/backups', { path, query: { ...query, limit: 20 * tenant.databases.length } }),
     [tenant.status],
     () => 15_000,
   );
@@ -29,24 +41,35 @@ export function TenantBackups({ tenant }: TenantProps): VNode {
     toast(status === 'completed' ? 'Backup finished' : 'The backup is running; it is listed once it has finished');
     refresh();
   };
-  const rollBack = ({ storage_path, created_at }: Backup): void =>
-    confirm({
-      title: `Roll back ${path.id}?`,
-      text: `All of its databases go back to ${formatMoment(created_at)}, and clients are cut off meanwhile. What they hold now is backed up first.`,
-      action: 'Roll back',
-      confirmName: path.id,
-      done: 'Rollback started',
-      onSubmit: () => api.post('/tenants/{id}/rollback', { path, body: { storage_path } }),
-    });
+  const rollBack = ([{ storage_path, created_at }]: Backup): void =>
+    openDialog(
+      <RewindDialog
+        tenant={tenant}
+        action="Roll back"
+        done="Rollback started"
+        safety="What is replaced is backed up first."
+        send={(options) => api.post('/tenants/{id}/rollback', { path, body: { storage_path, ...options } })}
+      >
+        <p class="muted">{`It goes back to ${formatMoment(created_at)}.`}</p>
+      </RewindDialog>,
+    );
   const columns: Column<Backup>[] = [
-    { title: 'Taken', cell: (backup) => <Time at={backup.created_at} exact /> },
+    { title: 'Taken', cell: ([{ created_at }]) => <Time at={created_at} exact /> },
     {
       title: 'Type',
       style: 'minor',
-      cell: ({ type }) => (type === 'pre_rollback' ? 'Before a rollback' : sentenceCase(type)),
+      cell: ([{ type }]) => TYPES[type] ?? sentenceCase(type),
     },
-    { title: 'Version', style: 'minor', cell: ({ blueprint, version }) => `${blueprint} ${version}` },
-    { title: 'Size', style: 'minor number', cell: (backup) => formatSize(backup.size_bytes) },
+    {
+      title: 'Version',
+      style: 'minor',
+      cell: (dumps) => dumps.map(({ blueprint, version }) => `${blueprint} ${version}`).join(', '),
+    },
+    {
+      title: 'Size',
+      style: 'minor number',
+      cell: (dumps) => formatSize(dumps.reduce((sum, dump) => sum + dump.size_bytes, 0)),
+    },
     {
       title: 'Actions',
       style: 'actions',
@@ -64,11 +87,16 @@ export function TenantBackups({ tenant }: TenantProps): VNode {
   );
   return (
     <>
-      <Card title="Backups" text="Taken daily, before a rollback, and when you ask." actions={action} flush>
+      <Card
+        title="Backups"
+        text="Taken daily, before a rollback or a deployment that loses data, and when you ask."
+        actions={action}
+        flush
+      >
         <PagedTable
           label="Backups"
           pages={pages}
-          rows={(page) => page.backups}
+          rows={(page) => byBackup(page.backups)}
           columns={columns}
           empty={<Empty icon="clock" title="No backups yet" />}
         />

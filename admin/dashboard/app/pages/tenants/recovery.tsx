@@ -1,18 +1,24 @@
 import type { VNode } from 'preact';
-import type { FormValues } from '../../lib/form-values.js';
 import { formatMoment } from '../../lib/format.js';
 import { useProject } from '../../lib/project.js';
 import { AdminButton } from '../../ui/button.js';
-import { confirm, FormDialog, openDialog } from '../../ui/dialog.js';
+import { confirm, openDialog } from '../../ui/dialog.js';
 import { Field } from '../../ui/fields.js';
 import { ActionRow, Card } from '../../ui/layout.js';
+import { warned } from '../../ui/warned.js';
+import { RewindDialog } from './rewind.js';
 import { type Tenant, type TenantProps, unless } from './tenant.js';
+
+/** Times are shown and typed to the second, and the one before the window's start lies outside it. */
+function nextSecond(time: string): string {
+  return new Date(Math.ceil(Date.parse(time) / 1000) * 1000).toISOString();
+}
 
 function describeWindow({ archive }: Tenant): string {
   if (!archive) return 'Move this tenant to a dedicated server to recover it to any moment.';
   const { window, error } = archive;
   const span = window
-    ? `Any moment from ${formatMoment(window.earliest)} to ${formatMoment(window.latest)}.`
+    ? `Any moment from ${formatMoment(nextSecond(window.earliest))} to ${formatMoment(window.latest)}.`
     : 'The window opens once the first base backup has finished.';
   return error ? `${span} Archiving is failing: ${error}` : span;
 }
@@ -21,19 +27,18 @@ export function Recovery({ tenant }: TenantProps): VNode {
   const { api } = useProject();
   const path = { id: tenant.tenant_id };
   const undoUntil = tenant.recovery_undo.expires_at;
-  const recover = (values: FormValues): Promise<unknown> =>
-    api.post('/tenants/{id}/recover', { path, body: { timestamp: new Date(values.text('time')).toISOString() } });
   const askTime = (): void =>
     openDialog(
-      <FormDialog
-        title={`Recover ${path.id}?`}
+      <RewindDialog
+        tenant={tenant}
         action="Recover"
         done="Recovery started"
-        danger
-        confirmName={path.id}
-        onSubmit={recover}
+        safety="You can undo this for 24 hours."
+        send={(options, values) => {
+          const timestamp = new Date(values.text('time')).toISOString();
+          return api.post('/tenants/{id}/recover', { path, body: { timestamp, ...options } });
+        }}
       >
-        <p class="muted">Later changes leave its databases. You can undo this for 24 hours.</p>
         <Field
           label="Time, in your zone"
           name="time"
@@ -42,7 +47,7 @@ export function Recovery({ tenant }: TenantProps): VNode {
           hint={describeWindow(tenant)}
           required
         />
-      </FormDialog>,
+      </RewindDialog>,
     );
   const undo = (): void =>
     confirm({
@@ -50,7 +55,7 @@ export function Recovery({ tenant }: TenantProps): VNode {
       text: 'The databases from before it come back, in place of what has been written since.',
       action: 'Undo recovery',
       done: 'Undoing the recovery',
-      onSubmit: () => api.post('/tenants/{id}/recover-undo', { path }),
+      onSubmit: () => warned('The recovery is being undone', api.post('/tenants/{id}/recover-undo', { path })),
     });
   return (
     <Card flush>

@@ -1,0 +1,54 @@
+import type { StoredShape } from '../../../shared/catalog/tables/blueprints.js';
+import type { Server, Workspace } from '../../../shared/catalog/tables/core.js';
+import { versionComparer } from '../../blueprints/comparer.js';
+import { type Difference, describeDifferences } from '../../blueprints/schema/shape.js';
+import type { Services } from '../../services.js';
+
+const DIFFERENCES_NAMED = 5;
+
+/** The version that a command has brought a schema to, or else how that differs from the goal. */
+export type Reached = { version: number } | { version?: undefined; differences: Difference[] };
+
+export interface CommandSpan {
+  /** The version before the last one that takes a command; the goal itself if none does. */
+  from: number;
+  /** Whether a migration tool's history grew with that last one. */
+  writesHistory: boolean;
+  judge(shape: StoredShape, server: Server): Promise<Reached>;
+}
+
+/**
+ * What a command must do on the way to `goal`. A migration tool runs all that it knows of, so it may also do the
+ * work of later versions; but not of one that left its history alone, which then follows as usual.
+ */
+export async function commandSpan(services: Services, workspace: Workspace, goal: number): Promise<CommandSpan> {
+  const versions = await services.catalog
+    .selectFrom('blueprint_versions')
+    .select(['number', 'run', 'history_digest'])
+    .where('workspace_id', '=', workspace.id)
+    .where('number', '<=', goal)
+    .where('withdrawn_at', 'is', null)
+    .orderBy('number', 'desc')
+    .execute();
+  const byTool = (index: number): boolean => versions[index]?.history_digest !== versions[index + 1]?.history_digest;
+  const last = versions.findIndex(({ run }) => run);
+  const possible = versions.slice(0, Math.max(last, 0) + 1).map(({ number }) => number);
+  const likely = possible.filter((_, index) => index === last || byTool(index));
+  const compare = versionComparer(services, workspace);
+  return {
+    from: versions[last + 1]?.number ?? 0,
+    writesHistory: last >= 0 && byTool(last),
+    async judge(shape, server): Promise<Reached> {
+      for (const version of new Set([...likely, ...possible.toReversed()])) {
+        if ((await compare(version, server, shape)).length === 0) return { version };
+      }
+      return { differences: await compare(goal, server, shape) };
+    },
+  };
+}
+
+export function listDifferences(differences: Difference[]): string {
+  const phrases = describeDifferences(differences);
+  const more = phrases.length > DIFFERENCES_NAMED ? `; and ${phrases.length - DIFFERENCES_NAMED} more` : '';
+  return phrases.slice(0, DIFFERENCES_NAMED).join('; ') + more;
+}
