@@ -86,7 +86,7 @@ export async function retireTemplates(catalog: Catalog, workspaceId: string): Pr
   const released = await releasedVersion(catalog, workspaceId);
   await sql`WITH retired AS (
       DELETE FROM blueprint_templates WHERE workspace_id = ${workspaceId} AND version <> ${released}
-        AND version < (SELECT max(number) FROM blueprint_versions WHERE workspace_id = ${workspaceId})
+        AND version <> (SELECT max(number) FROM blueprint_versions WHERE workspace_id = ${workspaceId} AND withdrawn_at IS NULL)
       RETURNING database_id)
     UPDATE databases SET drop_after = least(drop_after, now() + ${RETIRED_FOR}::interval)
     WHERE id IN (SELECT database_id FROM retired)`.execute(catalog);
@@ -99,12 +99,16 @@ async function nearestTemplate(
   const found = await catalog
     .selectFrom('blueprint_templates as template')
     .innerJoin('databases', 'databases.id', 'template.database_id')
+    .innerJoin('blueprint_versions', (join) =>
+      join.on('blueprint_versions.workspace_id', '=', workspace.id).onRef('number', '=', 'template.version'),
+    )
     .selectAll('databases')
     .select('template.version')
     .where('template.workspace_id', '=', workspace.id)
     .where('template.server_id', '=', server.id)
     .where('template.version', '<=', version)
     .where('databases.drop_after', 'is', null)
+    .where('withdrawn_at', 'is', null)
     .orderBy('template.version', 'desc')
     .limit(1)
     .executeTakeFirst();

@@ -12,7 +12,7 @@ import type { Tenant, Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit, type Origin } from '../audit/record.js';
 import { createTenantDatabase, versionForNewTenant } from '../blueprints/new-tenant.js';
-import { releasedVersion } from '../blueprints/versions.js';
+import { readVersion, releasedVersion } from '../blueprints/versions.js';
 import { makePasswords, type NewPassword, storePasswords } from '../credentials/route-passwords.js';
 import { validate } from '../http/input.js';
 import { planOf } from '../projects/plans.js';
@@ -176,7 +176,14 @@ async function areCurrent(transaction: Catalog, databases: Prepared[]): Promise<
   for (const { workspace, version, built } of databases) {
     const row = transaction.selectFrom('workspaces').select('id').where('id', '=', workspace.id).forKeyShare();
     await row.executeTakeFirstOrThrow(() => noBlueprint(workspace.name));
-    current &&= built !== undefined && (await releasedVersion(transaction, workspace.id)) === version;
+    const released = await releasedVersion(transaction, workspace.id);
+    if (released !== version && (await readVersion(transaction, workspace.id, version)).withdrawn_at) {
+      throw new ApiError('conflict', `The version of "${workspace.name}" was withdrawn just now; try again.`, {
+        reason: 'version_withdrawn',
+        blueprint: workspace.name,
+      });
+    }
+    current &&= built !== undefined && released === version;
   }
   return current;
 }

@@ -1,13 +1,14 @@
 /** A database and the catalog were backed up at different times, so either may know of more schema changes. */
 import { installCapture } from '../../blueprints/capture.js';
 import { catchUpDatabase } from '../../blueprints/catch-up.js';
+import { WHY_SKIPPED } from '../../blueprints/goal.js';
 import { replayEach } from '../../blueprints/proof.js';
 import { changesIn } from '../../blueprints/queue.js';
 import { StepFailure } from '../../blueprints/schema/apply.js';
 import { createRecordSql, readProgress } from '../../blueprints/schema/version-record.js';
 import { describeFailure } from '../../blueprints/upgrade.js';
 import { versionName } from '../../blueprints/version-name.js';
-import { readVersion } from '../../blueprints/versions.js';
+import { nextVersionNumber } from '../../blueprints/versions.js';
 import { type PlacedDatabase, withDatabase } from '../../servers/connections.js';
 import type { Services } from '../../services.js';
 
@@ -20,15 +21,20 @@ export async function alignTenant(
   version: number,
 ): Promise<string | undefined> {
   const { catalog } = services;
-  const failure = await catchUpDatabase(services, database, workspaceId, version).catch((error: unknown) => {
-    if (error instanceof StepFailure) return describeFailure(error);
-    throw error;
+  let failure: string | undefined;
+  const stop = await catchUpDatabase(services, database, workspaceId, version).catch((error: unknown) => {
+    if (!(error instanceof StepFailure)) throw error;
+    failure = describeFailure(error);
   });
   const reached = (await withDatabase(services, database, 'owner', readProgress)).version;
-  const newest = (await readVersion(catalog, workspaceId)).number;
+  const newest = (await nextVersionNumber(catalog, workspaceId)) - 1;
   const used = catalog.updateTable('tenant_databases').where('route_id', '=', routeId);
   await used.set({ version: Math.min(reached, newest) }).execute();
   if (failure) return `It stays at version ${versionName(reached)}, since ${failure}; mend its rows, and deploy again.`;
+  if (stop?.skipReason === 'needs_run') await used.set({ version_held: true }).execute();
+  if (stop?.skipReason === 'needs_run' || stop?.skipReason === 'ahead') {
+    return `It stays at version ${versionName(reached)}: ${WHY_SKIPPED[stop.skipReason]}.`;
+  }
   if (reached <= newest) return undefined;
   return `It has version ${versionName(reached)}, which the restored catalog lacks; make and deploy the same changes again.`;
 }

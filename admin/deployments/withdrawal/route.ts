@@ -100,7 +100,10 @@ async function requireWithdrawable(
   const numbers = standing.map((version) => version.number);
   if (!numbers.includes(number)) {
     const earlier = await findWithdrawal(catalog, workspace.id, number);
-    if (hasUndo && earlier?.results?.ahead[0] && numbers.includes(earlier.previous)) return earlier.previous;
+    const having = catalog.selectFrom('tenant_databases').select('route_id').where('workspace_id', '=', workspace.id);
+    const anyAhead =
+      earlier?.results?.ahead[0] ?? (await having.where('version', '=', number).limit(1).executeTakeFirst());
+    if (hasUndo && anyAhead && earlier?.results && numbers.includes(earlier.previous)) return earlier.previous;
     throw refusal('is withdrawn already', 'version_withdrawn');
   }
   const [newest = 0, previous] = numbers;

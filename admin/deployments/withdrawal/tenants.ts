@@ -93,12 +93,12 @@ async function takeBack(services: Services, workspace: Workspace, withdrawal: Wi
     const now = (await findTargets(catalog, 'tenant_id', target.tenant_id)).find(
       (each) => each.route_id === target.route_id,
     );
-    return now?.database ? visit(now) : { ...recorded, version: previous };
+    return now && hasOrGetsDatabase(now) ? visit(now) : { ...recorded, version: previous };
   };
 
   const targets = await findTargets(catalog, 'workspace_id', workspace.id);
   const touched = targets.filter(
-    (target) => target.database && (target.version >= version || commanded.has(target.tenant_id)),
+    (target) => hasOrGetsDatabase(target) && (target.version >= version || commanded.has(target.tenant_id)),
   );
   const results: WithdrawalResults = { reverted: [], ahead: [] };
   for (const outcome of await mapLimited(
@@ -113,6 +113,10 @@ async function takeBack(services: Services, workspace: Workspace, withdrawal: Wi
     else if (had) results.reverted.push(target.name);
   }
   return results;
+}
+
+function hasOrGetsDatabase({ database, status }: TenantTarget): boolean {
+  return database !== undefined || status === 'provisioning';
 }
 
 function whyAhead({ status, failure, target }: Outcome): string {

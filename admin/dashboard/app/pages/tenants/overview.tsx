@@ -3,7 +3,7 @@ import { formatDuration, formatNumber, formatSize } from '../../lib/format.js';
 import { useLoad } from '../../lib/load.js';
 import { useProject } from '../../lib/project.js';
 import { Card, Stats } from '../../ui/layout.js';
-import { Loaded, Notice } from '../../ui/states.js';
+import { Loaded, Notice, Warnings } from '../../ui/states.js';
 import { Connection } from '../connection/connection.js';
 import type { TenantProps } from './tenant.js';
 import { Traffic } from './traffic.js';
@@ -18,6 +18,14 @@ export function TenantOverview({ tenant }: TenantProps): VNode {
   );
   return (
     <>
+      <Warnings
+        warnings={databases
+          .filter(({ held }) => held)
+          .map(
+            ({ blueprint, version }) =>
+              `It is held at ${blueprint} ${version}. Deployments pass it by until one names it.`,
+          )}
+      />
       <Loaded from={metrics}>
         {(totals) => (
           <Stats
