@@ -3,11 +3,13 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Change, Step, StoredShape, Transactions } from '../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { Turns } from '../../shared/concurrency.js';
+import { ApiError } from '../../shared/errors.js';
 import { audit, type Origin } from '../audit/record.js';
 import { type PlacedDatabase, withDatabase } from '../servers/connections.js';
 import { discardDatabase } from '../servers/databases.js';
 import { nodeState, type Services } from '../services.js';
 import { temporaryStepsFor } from './data-steps/temporary.js';
+import { MAX_NEEDED_STEPS } from './data-steps/undecided.js';
 import { requireComplete } from './diff/data-step.js';
 import { warningsOf } from './diff/warnings.js';
 import { type Draft, hasPreviousShape, isEmpty, readDraft } from './draft.js';
@@ -163,8 +165,15 @@ async function decide(catalog: Catalog, draft: Draft, decision: SealOptions['dat
   }
   if (decision !== 'keep') return { ...draft, dismissed: [] };
   const needed = draft.steps.filter(({ needed }) => needed);
+  if (needed.length > MAX_NEEDED_STEPS) {
+    throw new ApiError(
+      'conflict',
+      `Over ${MAX_NEEDED_STEPS} data steps are undecided, too many to keep at once. Dismiss them and write the backfill as one statement, or run the migration on each tenant with --run.`,
+      { reason: 'too_many_data_steps' },
+    );
+  }
   needed.forEach(requireComplete);
-  const kept = [...needed, ...(await temporaryStepsFor(catalog, draft.workspace.id, needed))];
+  const kept = [...needed, ...(await temporaryStepsFor(catalog, draft.workspace.id, [...draft.changes, ...needed]))];
   const ids = new Set(kept.map(({ id }) => id));
   return {
     ...draft,
@@ -176,7 +185,7 @@ async function decide(catalog: Catalog, draft: Draft, decision: SealOptions['dat
 
 async function storeVersion(
   transaction: Catalog,
-  draft: Draft,
+  draft: Decided,
   { steps, shape, transactions }: Proof,
   number: number,
   { run }: SealOptions,
@@ -198,7 +207,16 @@ async function storeVersion(
     })
     .execute();
   await setState(transaction, changes, 'sealed', number);
-  const last = Math.max(changes.at(-1)?.position ?? 0, draft.steps.at(-1)?.position ?? 0);
+  const last = Math.max(...[changes, draft.steps, draft.dismissed].map((list) => list.at(-1)?.position ?? 0));
+  // Test rows would pile up for ever. These are the ones that were too many to show.
+  await transaction
+    .deleteFrom('workspace_changes')
+    .where('workspace_id', '=', workspace.id)
+    .where('state', '=', 'undecided')
+    .where('position', '<', last)
+    .where(sql<boolean>`facts @> '{"plainInsert": true}' AND version IS NULL`)
+    .where(sql<boolean>`id <> ALL(${draft.steps.map(({ id }) => id)}::uuid[])`)
+    .execute();
   await transaction
     .updateTable('workspace_changes')
     .set({ version: number })

@@ -21,6 +21,10 @@ export const SENTENCES: Record<string, (fields: Fields) => string> = {
   no_such_plan: ({ plan }) => `There is no plan "${plan}"; check the name.`,
   default_plan: () => 'The default plan cannot be deleted, but its limits can be changed.',
   no_such_blueprint: ({ blueprint }) => `This project has no blueprint "${blueprint}"; check the name.`,
+  not_pending: () => 'That change is no longer pending; one that is in a version stays there.',
+  undecided_data_steps: ({ note, data_steps }) =>
+    `${note} Keep or dismiss ${(data_steps as unknown[]).length > 1 ? 'it and the others like it' : 'it'}, then deploy again.`,
+  withdrawn_changes: () => 'Changes of a withdrawn version are pending again; keep, revert or dismiss each of them.',
   no_such_deployment: () => 'This project has no such deployment; check its id.',
   no_such_import: () => 'This workspace has no such import; check its id.',
   no_such_backup: ({ tenant_id }) => `Tenant "${tenant_id}" has no such backup; choose one from its list.`,

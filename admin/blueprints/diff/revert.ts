@@ -94,7 +94,7 @@ async function planRevert(services: Services, place: VersionPlace, change: Chang
           if (dependent)
             throw refusal(
               change,
-              `${excerpt(dependent.statement)} depends on it and must be reverted first`,
+              `${excerpt(dependent.statement)} depends on it and must be ${dependent.kind === 'data' ? 'dismissed' : 'reverted'} first`,
               'later_change_depends',
             );
           return readShape(client);
@@ -115,7 +115,7 @@ function remainder({ whole, without }: Plan, before: Shape, now: Shape): Differe
 function refusal({ statement }: Change, why: string, reason = 'irreversible'): ApiError {
   return new ApiError(
     'conflict',
-    `${excerpt(statement)} cannot be reverted: ${why}. Nothing was changed; DELETE keeps it from tenants instead.`,
+    `${excerpt(statement)} cannot be reverted: ${why}. Nothing was changed; take it off the queue to keep it from tenants.`,
     { reason },
   );
 }
