@@ -14,7 +14,7 @@ import { requireWorkspace, workspaceSettings } from '../workspaces/store.js';
 import { collectChanges } from './capture/collect.js';
 import { sameSettings } from './draft.js';
 import { schemaStatements } from './queue.js';
-import { versionName } from './version-name.js';
+import { versionName, versionNumber } from './version-name.js';
 import { readVersion } from './versions.js';
 
 const BLUEPRINTS_AT_ONCE = 2;
@@ -33,6 +33,23 @@ const blueprintReply = z.object({
   undeployed_changes: z.number(),
   created_at: timestamp,
 });
+
+const versionReply = z.object({
+  version: z.string(),
+  created_at: timestamp,
+  ddl_count: z.number(),
+  transactions: z.enum(['single', 'as_written']),
+  run: z.boolean(),
+  withdrawn: z.boolean(),
+});
+const VERSION_COLUMNS = [
+  'number',
+  'created_at',
+  'ddl_count',
+  'transactions',
+  'run',
+  sql<boolean>`withdrawn_at IS NOT NULL`.as('withdrawn'),
+] as const;
 
 export const listBlueprints = route({
   method: 'get',
@@ -102,16 +119,14 @@ export const listVersions = route({
   reply: pageReply.extend({
     latest: z.string(),
     total_versions: z.number(),
-    versions: z.array(
-      z.object({ version: z.string(), created_at: timestamp, ddl_count: z.number(), deployed_to_count: z.number() }),
-    ),
+    versions: z.array(versionReply.extend({ deployed_to_count: z.number() })),
   }),
   async handle(request) {
     const { catalog } = request.services;
     const { id } = await requireBlueprint(request);
     const versions = catalog
       .selectFrom('blueprint_versions')
-      .select(['number', 'created_at', 'ddl_count'])
+      .select(VERSION_COLUMNS)
       .select(
         sql<number>`(SELECT count(*) FROM tenant_databases JOIN tenants ON tenants.id = tenant_id
           WHERE workspace_id = ${id} AND version = number AND deleted_at IS NULL)`.as('deployed_to_count'),
@@ -119,12 +134,41 @@ export const listVersions = route({
       .where('workspace_id', '=', id);
     const { rows, page } = await paginate(versions, request.query, ['number']);
     const { number: latest } = await readVersion(catalog, id);
+    const { total } = await versions
+      .clearSelect()
+      .select((eb) => eb.fn.countAll<number>().as('total'))
+      .executeTakeFirstOrThrow();
     return {
       ...page,
       latest: versionName(latest),
-      total_versions: latest + 1,
+      total_versions: total,
       versions: rows.map(({ number, ...rest }) => ({ version: versionName(number), ...rest })),
     };
+  },
+});
+
+export const readVersionRoute = route({
+  method: 'get',
+  path: '/blueprints/{name}/versions/{version}',
+  summary: "Read a version's statements and settings",
+  reach: 'workspace',
+  reply: versionReply.extend({ blueprint: z.string(), statements: z.array(z.string()), settings: settingsFields }),
+  async handle(request) {
+    const { id, name: blueprint } = await requireBlueprint(request);
+    const asked = request.params.version;
+    const found = await request.services.catalog
+      .selectFrom('blueprint_versions')
+      .select([...VERSION_COLUMNS, 'steps', 'settings'])
+      .where('workspace_id', '=', id)
+      .where('number', '=', versionNumber(asked) ?? -1)
+      .executeTakeFirst();
+    if (!found) {
+      const fields = { reason: 'no_such_version', blueprint };
+      throw new ApiError('not_found', `Blueprint "${blueprint}" has no version "${asked}"; check its list.`, fields);
+    }
+    const { number, steps, settings, ...rest } = found;
+    const statements = steps.map((step) => step.sql);
+    return { blueprint, version: versionName(number), ...rest, statements, settings: withDefaults(settings) };
   },
 });
 

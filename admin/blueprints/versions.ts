@@ -13,6 +13,8 @@ export interface VersionHead {
   withdrawn_at: Date | null;
 }
 
+export type SealedVersion = Required<VersionSteps> & Pick<VersionHead, 'settings'>;
+
 /** The newest version that is not withdrawn, or the one with that number. */
 export function readVersion(catalog: Catalog, workspaceId: string, number?: number): Promise<VersionHead> {
   return catalog
@@ -72,10 +74,10 @@ export async function readSteps(
   workspaceId: string,
   from: number,
   to: number,
-): Promise<VersionSteps[]> {
+): Promise<SealedVersion[]> {
   const versions = await catalog
     .selectFrom('blueprint_versions')
-    .select(['number', 'steps', 'format', 'transactions', 'run', 'run_rows'])
+    .select(['number', 'steps', 'format', 'transactions', 'run', 'run_rows', 'settings'])
     .where('workspace_id', '=', workspaceId)
     .where('number', '>', from)
     .where('number', '<=', to)

@@ -19,9 +19,13 @@ export interface Progress {
 /** Clients read it, or their pg_dump would fail. */
 export function createRecordSql(family: string): string {
   return `CREATE SCHEMA _tenantry;
-    CREATE TABLE _tenantry.version (format int PRIMARY KEY, version int NOT NULL, steps_done int NOT NULL);
-    INSERT INTO _tenantry.version VALUES (${FORMAT}, 0, 0);
+    ${recordTableSql(0)}
     REVOKE ALL ON _tenantry.version FROM ${familyRole(family, 'write')};`;
+}
+
+export function recordTableSql(version: number): string {
+  return `CREATE TABLE _tenantry.version (format int PRIMARY KEY, version int NOT NULL, steps_done int NOT NULL);
+    INSERT INTO _tenantry.version VALUES (${FORMAT}, ${version}, 0);`;
 }
 
 export function recordSql({ version, stepsDone, partOf = version + 1 }: Progress): string {

@@ -9,5 +9,8 @@ export const rows: Row[] = [
   ['GET /blueprints', 'read workspace', 200],
   ['GET /blueprints/shop', 'read workspace', 200],
   ['GET /blueprints/shop/versions', 'read workspace', 200],
+  ['GET /blueprints/shop/versions/1.0', 'read workspace', 200],
+  ['GET /blueprints/shop/bundle', 'read workspace', 200],
+  ['POST /workspaces/shop/bundle', 'admin workspace', 400, { body: { bundle: {} } }],
   ['GET /blueprints/shop/drift', 'read project', 200],
 ];
