@@ -2,6 +2,15 @@ import type { Command } from 'commander';
 import { noun, verb } from '../define.js';
 import { EXIT } from '../exit.js';
 import { printableLines } from '../terminal/output.js';
+import { addBundleVerbs } from './bundles.js';
+
+function script(title: string, statements: string[]): string {
+  return printableLines([`-- ${title}`, ...statements.map((text) => `${text.replace(/;\s*$/, '')};`)].join('\n'));
+}
+
+function notesOf({ withdrawn, run, transactions }: { withdrawn: boolean; run: boolean; transactions: string }): string {
+  return [withdrawn && 'withdrawn', run && 'takes --run', transactions !== 'single' && transactions].filter(Boolean).join(', ');
+}
 
 export function addBlueprintCommands(program: Command): void {
   const blueprints = noun(program, 'blueprints', 'The numbered versions of schemas');
@@ -22,8 +31,7 @@ export function addBlueprintCommands(program: Command): void {
     examples: ['blueprints show shop'],
     async run(session, [name]) {
       const blueprint = await session.api.get('/blueprints/{name}', { path: { name } });
-      const statements = blueprint.schema.map((statement) => `${statement.replace(/;\s*$/, '')};`);
-      session.show(blueprint, printableLines([`-- ${name} ${blueprint.version}`, ...statements].join('\n')));
+      session.show(blueprint, script(`${name} ${blueprint.version}`, blueprint.schema));
     },
   });
   verb(blueprints, 'versions <name>', {
@@ -35,8 +43,18 @@ export function addBlueprintCommands(program: Command): void {
         'ddl_count',
         'deployed_to_count',
         'created_at',
+        ['note', notesOf],
       ]),
   });
+  verb(blueprints, 'version <name> <version>', {
+    about: 'Print the statements of one version',
+    examples: ['blueprints version shop 1.2'],
+    async run(session, [name, version]) {
+      const sealed = await session.api.get('/blueprints/{name}/versions/{version}', { path: { name, version } });
+      session.show(sealed, script(`${name} ${sealed.version} ${notesOf(sealed)}`.trim(), sealed.statements));
+    },
+  });
+  addBundleVerbs(blueprints);
   verb(blueprints, 'drift <name>', {
     about: "Compare each tenant's real schema with its version; exits with 1 if any differs",
     examples: ['blueprints drift shop'],

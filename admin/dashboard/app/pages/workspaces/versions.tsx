@@ -7,38 +7,50 @@ import { Dialog, openDialog } from '../../ui/dialog.js';
 import { Card } from '../../ui/layout.js';
 import { Empty } from '../../ui/states.js';
 import { PagedTable } from '../../ui/table.js';
-import { NameLink, Status, Time } from '../../ui/values.js';
+import { Badge, NameLink, Status, Time } from '../../ui/values.js';
 import { DeployDialog } from '../deployments/create.js';
 import { DeploymentTable } from '../deployments/list.js';
+import { BundleButtons } from './bundle.js';
+import { VersionSql } from './version-sql.js';
 
 export function Versions({ name }: { name: string }): VNode {
   const { api } = useProject();
   const pages = usePages((query) => api.get('/blueprints/{name}/versions', { path: { name }, query }));
-  const checkDrift = <Button onClick={() => openDialog(<Drift name={name} />)}>Check for drift</Button>;
+  const actions = (
+    <>
+      <BundleButtons name={name} />
+      <Button onClick={() => openDialog(<Drift name={name} />)}>Check for drift</Button>
+    </>
+  );
   return (
     <>
-      <Card title="Versions" actions={checkDrift} flush>
+      <Card title="Versions" actions={actions} flush>
         <PagedTable
           label="Versions"
           pages={pages}
           rows={(page) => page.versions}
           columns={[
-            { title: 'Version', cell: ({ version }) => <strong>{version}</strong> },
+            { title: 'Version', cell: ({ version, withdrawn, run }) => (
+<>
+<strong>{version}</strong> {withdrawn && <Badge tone="warn">withdrawn</Badge>} {run && <Badge>by command</Badge>}
+</>) },
             { title: 'Statements', style: 'number', cell: ({ ddl_count }) => formatNumber(ddl_count) },
             { title: 'Tenants', style: 'number', cell: ({ deployed_to_count }) => formatNumber(deployed_to_count) },
             { title: 'Sealed', style: 'minor number', cell: ({ created_at }) => <Time at={created_at} /> },
             {
               title: 'Actions',
               style: 'actions',
-              cell: ({ version }) =>
-                version !== '1.0' && (
+              cell: ({ version, withdrawn }) =>
+                version !== '1.0' && (<>
+                  <Button label={`Show the SQL of ${version}`} onClick={() => openDialog(<VersionSql name={name} version={version} />)}>SQL</Button>
+                  {!withdrawn && (
                   <AdminButton
                     label={`Deploy ${version}`}
                     onClick={() => openDialog(<DeployDialog blueprint={name} version={version} />)}
                   >
                     Deploy
-                  </AdminButton>
-                ),
+                  </AdminButton>)}
+                </>),
             },
           ]}
         />
