@@ -1,4 +1,4 @@
-/** Follows "Job queues" in docs/orms.md, and takes its SQL from there. */
+/** Follows docs/job-queues.md, and takes its SQL from there. */
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Logger, run, runMigrations } from 'graphile-worker';
@@ -12,8 +12,8 @@ import { newBlueprint, values } from './fixtures.js';
 
 const node = await startTenantry(t);
 const account = await node.signUp();
-const section = readFileSync(join(ROOT, 'docs/orms.md'), 'utf8').split('## Job queues')[1];
-const [workerSql, bossSql] = [...section.matchAll(/```sql\n(.*?)```/gs)].map(([, sql]) => sql);
+const manual = readFileSync(join(ROOT, 'docs/job-queues.md'), 'utf8');
+const [workerSql, bossSql] = [...manual.matchAll(/```sql\n(.*?)```/gs)].map(([, sql]) => sql);
 const trusting = (url: string) => url.replace('localhost', '127.0.0.1').replace('sslmode=require', 'sslmode=no-verify');
 const logger = new Logger(() => () => {});
 
@@ -59,8 +59,6 @@ t.test('pg-boss runs jobs on a tenant', async (t) => {
     t.strictSame(received, { to: tenant.tenant_id });
     await until('the job is completed', async () => (await boss.getJobById('mail', id!))?.state === 'completed');
     await boss.maintain();
-    await boss.createQueue('brief');
-    await boss.deleteQueue('brief');
     await boss.stop({ graceful: false });
     t.strictSame(errors, []);
   }
