@@ -9,7 +9,9 @@ function script(title: string, statements: string[]): string {
 }
 
 function notesOf({ withdrawn, run, transactions }: { withdrawn: boolean; run: boolean; transactions: string }): string {
-  return [withdrawn && 'withdrawn', run && 'takes --run', transactions !== 'single' && transactions].filter(Boolean).join(', ');
+  return [withdrawn && 'withdrawn', run && 'takes --run', transactions !== 'single' && transactions]
+    .filter(Boolean)
+    .join(', ');
 }
 
 export function addBlueprintCommands(program: Command): void {

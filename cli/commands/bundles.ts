@@ -13,7 +13,9 @@ type Loaded = Reply<'post', '/workspaces/{id}/bundle'>;
 export async function fetchBundle(session: Session, name: string): Promise<Bundle> {
   const { bundle, undeployed_changes } = await session.api.get('/blueprints/{name}/bundle', { path: { name } });
   if (undeployed_changes > 0) {
-    session.remark(`Warning: pending changes (${undeployed_changes}) are left out. To seal them: tenantry deploy ${name}`);
+    session.remark(
+      `Warning: pending changes (${undeployed_changes}) are left out. To seal them: tenantry deploy ${name}`,
+    );
   }
   return bundle;
 }

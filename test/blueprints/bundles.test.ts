@@ -51,14 +51,20 @@ t.test('versions arrive with their numbers, data steps, settings, history and ro
   t.strictSame(await values(tenant.url, 'SELECT version FROM schema_migrations'), ['1']);
   await t.rejects(query(tenant.url, 'DELETE FROM items'), { code: '42501' });
   const { backups } = await production.get(`/tenants/${tenant.tenant_id}/backups`);
-  t.ok(backups.some(({ type }) => type === 'pre_deploy'), 'the loss of data is known there too');
+  t.ok(
+    backups.some(({ type }) => type === 'pre_deploy'),
+    'the loss of data is known there too',
+  );
   t.match(await production.get(`/blueprints/${to.name}/versions/1.3`), {
     statements: [/CREATE TABLE schema_migrations/],
     settings: { pool_size: 3 },
     transactions: 'as_written',
     withdrawn: false,
   });
-  t.has(await staging.get(`/blueprints/${from.name}/versions/1.2`), { statements: ['CREATE TABLE mistake ()'], withdrawn: true });
+  t.has(await staging.get(`/blueprints/${from.name}/versions/1.2`), {
+    statements: ['CREATE TABLE mistake ()'],
+    withdrawn: true,
+  });
   t.has(await production.call('GET', `/blueprints/${to.name}/versions/1.2`), { status: 404 });
   t.has(await production.get(`/blueprints/${to.name}/versions`), { latest: '1.3', total_versions: 3 });
 
@@ -116,7 +122,11 @@ t.test('a wrong bundle is refused, and changes nothing', async (t) => {
   t.strictSame(await columnsOf(to.url, 'items'), ['n', 'old']);
   await query(to.url, 'DELETE FROM items');
   const both = await Promise.all([load(to, good), load(to, good)]);
-  t.strictSame(both.flatMap(({ body }) => body.versions), ['1.2', '1.3'], 'two loads at once run it once');
+  t.strictSame(
+    both.flatMap(({ body }) => body.versions),
+    ['1.2', '1.3'],
+    'two loads at once run it once',
+  );
 });
 
 t.test('a load that had to commit goes on from there', async (t) => {

@@ -27,7 +27,9 @@ t.test('graphile-worker runs jobs on a tenant', async (t) => {
   for (const [n, tenant] of [early, await app.tenant('late')].entries()) {
     const pgPool = new pg.Pool({ connectionString: trusting(tenant.url), max: 3 });
     pgPool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));
-    const taskList = { note: async (payload, { query }) => void (await query('INSERT INTO done VALUES ($1)', [payload.n])) };
+    const taskList = {
+      note: async (payload, { query }) => void (await query('INSERT INTO done VALUES ($1)', [payload.n])),
+    };
     const runner = await run({ pgPool, taskList, logger, noHandleSignals: true });
     await runner.addJob('note', { n }, { queueName: 'serial' });
     await until('the job has run', async () => (await values(tenant.url, 'TABLE done')).length > 0);

@@ -30,10 +30,15 @@ export function Versions({ name }: { name: string }): VNode {
           pages={pages}
           rows={(page) => page.versions}
           columns={[
-            { title: 'Version', cell: ({ version, withdrawn, run }) => (
-<>
-<strong>{version}</strong> {withdrawn && <Badge tone="warn">withdrawn</Badge>} {run && <Badge>by command</Badge>}
-</>) },
+            {
+              title: 'Version',
+              cell: ({ version, withdrawn, run }) => (
+                <>
+                  <strong>{version}</strong> {withdrawn && <Badge tone="warn">withdrawn</Badge>}{' '}
+                  {run && <Badge>by command</Badge>}
+                </>
+              ),
+            },
             { title: 'Statements', style: 'number', cell: ({ ddl_count }) => formatNumber(ddl_count) },
             { title: 'Tenants', style: 'number', cell: ({ deployed_to_count }) => formatNumber(deployed_to_count) },
             { title: 'Sealed', style: 'minor number', cell: ({ created_at }) => <Time at={created_at} /> },
@@ -41,16 +46,24 @@ export function Versions({ name }: { name: string }): VNode {
               title: 'Actions',
               style: 'actions',
               cell: ({ version, withdrawn }) =>
-                version !== '1.0' && (<>
-                  <Button label={`Show the SQL of ${version}`} onClick={() => openDialog(<VersionSql name={name} version={version} />)}>SQL</Button>
-                  {!withdrawn && (
-                  <AdminButton
-                    label={`Deploy ${version}`}
-                    onClick={() => openDialog(<DeployDialog blueprint={name} version={version} />)}
-                  >
-                    Deploy
-                  </AdminButton>)}
-                </>),
+                version !== '1.0' && (
+                  <>
+                    <Button
+                      label={`Show the SQL of ${version}`}
+                      onClick={() => openDialog(<VersionSql name={name} version={version} />)}
+                    >
+                      SQL
+                    </Button>
+                    {!withdrawn && (
+                      <AdminButton
+                        label={`Deploy ${version}`}
+                        onClick={() => openDialog(<DeployDialog blueprint={name} version={version} />)}
+                      >
+                        Deploy
+                      </AdminButton>
+                    )}
+                  </>
+                ),
             },
           ]}
         />
