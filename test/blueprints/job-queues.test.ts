@@ -23,7 +23,7 @@ t.test('graphile-worker runs jobs on a tenant', async (t) => {
   await runMigrations({ connectionString: trusting(app.url), logger });
   t.match(JSON.stringify((await app.diff()).changes), /no policy/, 'the diff points at what is missing');
   await app.run(workerSql);
-  t.has(await app.deploy(), { status: 'completed' });
+  t.has(await app.deploy({ data_steps: 'keep' }), { status: 'completed' });
   for (const [n, tenant] of [early, await app.tenant('late')].entries()) {
     const pgPool = new pg.Pool({ connectionString: trusting(tenant.url), max: 3 });
     pgPool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));

@@ -1,0 +1,60 @@
+import type { Command } from 'commander';
+import { TenantryError } from '../../shared/client/error.js';
+import { list, noWait, number, required, text, toggle, verb } from '../define.js';
+import { CommandError } from '../exit.js';
+import type { Session } from '../session.js';
+import { fetchBundle, loadedText, sendBundle } from './bundles.js';
+import { commandFlags, commandOf, deploy } from './deploy.js';
+
+export function addPromoteCommand(program: Command): void {
+  verb(program, 'promote <blueprint>', {
+    about: "Carry a blueprint's versions to another project; TENANTRY_TO_API_KEY gives a key for that one",
+    examples: [
+      'promote shop --from staging --to production',
+      'promote shop --to production --deploy --canary 5',
+      "promote shop --to production --run 'python manage.py migrate'",
+    ],
+    flags: {
+      from: text('--from <project>', 'The project that has them (default: the current one)'),
+      to: required(text('--to <project>', 'The project that gets them')),
+      toUrl: text('--to-url <url>', 'Its server, if that is another'),
+      deploy: toggle('--deploy', 'Then deploy the newest of them there'),
+      tenant: list('--tenant <id>', 'Deploy only to these tenants'),
+      canary: number('--canary <count>', 'Try this many tenants first'),
+      maxFailures: number('--max-failures <count>', 'Stop after this many tenants have failed'),
+      ...commandFlags,
+      wait: noWait,
+    },
+    async run(session, [blueprint], flags) {
+      const command = commandOf(flags);
+      const deploys = flags.deploy || command !== undefined;
+      const rollout = { tenant_ids: flags.tenant, canary: flags.canary, max_failures: flags.maxFailures };
+      if (!deploys && Object.values(rollout).some((value) => value !== undefined)) {
+        throw new CommandError('--tenant, --canary and --max-failures go with --deploy.');
+      }
+      const source = await session.elsewhere({ project: flags.from });
+      const target = await session.elsewhere({ project: flags.to, url: flags.toUrl }, 'TENANTRY_TO_API_KEY');
+      const bundle = await fetchBundle(source, blueprint);
+      const version = bundle.versions.at(-1)?.version;
+      if (!version) throw new CommandError(`${blueprint} has no version yet; deploy it first.`);
+      const loaded = await withWorkspace(target, blueprint, () => sendBundle(target, blueprint, bundle));
+      const outcome = `In ${flags.to}, ${loadedText(loaded)}`;
+      if (!deploys) {
+        return session.done(loaded, `${outcome} To deploy it: tenantry deploy ${blueprint} --project ${flags.to}`);
+      }
+      session.remark(outcome);
+      await deploy(target, { blueprint_id: blueprint, version, ...rollout }, { command, wait: flags.wait });
+    },
+  });
+}
+
+/** Creates the workspace if it is missing, and then takes it away again if `work` is refused. */
+async function withWorkspace<Result>(session: Session, id: string, work: () => Promise<Result>): Promise<Result> {
+  const { api } = session;
+  for await (const workspace of api.list('/workspaces', 'workspaces')) if (workspace.id === id) return work();
+  await api.post('/workspaces', { body: { name: id, database: 'PostgreSQL', mode: 'tenant' } });
+  return work().catch(async (error: unknown) => {
+    if (error instanceof TenantryError) await api.delete('/workspaces/{id}', { path: { id } });
+    throw error;
+  });
+}
