@@ -12,6 +12,7 @@ import { addKeyCommands } from './commands/keys.js';
 import { addMemberCommands } from './commands/members.js';
 import { addOperatorCommands } from './commands/operator.js';
 import { addProjectCommands } from './commands/projects.js';
+import { addPromoteCommand } from './commands/promote.js';
 import { addQueryCommands } from './commands/query.js';
 import { addTenantCommands } from './commands/tenants.js';
 import { addWorkspaceCommands } from './commands/workspaces.js';
@@ -24,6 +25,7 @@ const GROUPS: Record<string, ((program: Command) => void)[]> = {
   'Schemas and databases:': [
     addWorkspaceCommands,
     addDeploymentCommands,
+    addPromoteCommand,
     addBlueprintCommands,
     addTenantCommands,
     addBranchCommands,

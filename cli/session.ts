@@ -24,13 +24,22 @@ export class Session {
     readonly url: string,
     readonly saved: SavedLogin,
     readonly options: CommonOptions,
+    private readonly key: string | undefined,
   ) {}
 
   static async open(options: CommonOptions): Promise<Session> {
     const profile = await readProfile();
     const local = `http://127.0.0.1:${setting('TENANTRY_ADMIN_PORT') ?? 4060}`;
     const url = normalizeUrl(options.url ?? setting('TENANTRY_URL') ?? profile.url ?? local);
-    return new Session(url, profile.logins[url] ?? {}, options);
+    return new Session(url, profile.logins[url] ?? {}, options, setting('TENANTRY_API_KEY'));
+  }
+
+  /** A session in another project, with the key in `keyVariable` if that is set. A key never goes to another server. */
+  async elsewhere(place: Pick<CommonOptions, 'project' | 'url'>, keyVariable?: string): Promise<Session> {
+    const { project = this.options.project, url = this.url } = place;
+    const other = await Session.open({ ...this.options, project, url });
+    const key = (keyVariable && setting(keyVariable)) ?? (other.url === this.url ? this.key : undefined);
+    return new Session(other.url, other.saved, other.options, key);
   }
 
   get isLocal(): boolean {
@@ -38,11 +47,11 @@ export class Session {
   }
 
   get token(): string | undefined {
-    return setting('TENANTRY_API_KEY') ?? this.saved.token;
+    return this.key ?? this.saved.token;
   }
 
   get keyOverridesLogin(): boolean {
-    return setting('TENANTRY_API_KEY') !== undefined;
+    return this.key !== undefined;
   }
 
   /** The remembered project goes with the remembered login, not with a key from the environment. */

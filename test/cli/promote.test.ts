@@ -14,7 +14,11 @@ const project = await staging.as(session_token).post('/projects', { name: 'produ
 const production = staging.as(project.api_key);
 const shop = await staging.workspace('shop', { ddl: 'CREATE TABLE orders (id int)' });
 await staging.tenant('trial', 'shop');
-const user = cliUser({ TENANTRY_URL: node.url, TENANTRY_API_KEY: staging.apiKey, TENANTRY_TO_API_KEY: project.api_key });
+const user = cliUser({
+  TENANTRY_URL: node.url,
+  TENANTRY_API_KEY: staging.apiKey,
+  TENANTRY_TO_API_KEY: project.api_key,
+});
 
 async function createTenant(tenant_id: string) {
   const { databases } = await production.post('/tenants', { tenant_id, databases: [{ blueprint: 'shop' }] });
