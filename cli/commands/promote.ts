@@ -1,10 +1,13 @@
 import type { Command } from 'commander';
 import { TenantryError } from '../../shared/client/error.js';
-import { list, noWait, number, required, text, toggle, verb } from '../define.js';
+import { required, text, toggle, verb } from '../define.js';
 import { CommandError } from '../exit.js';
 import type { Session } from '../session.js';
 import { fetchBundle, loadedText, sendBundle } from './bundles.js';
-import { commandFlags, commandOf, deploy } from './deploy.js';
+import { commandOf, deploy, deployFlags } from './deploy.js';
+
+const { tenant, canary, maxFailures, transactions, backup, noBackup, run, parallel, wait } = deployFlags;
+const rolloutFlags = { tenant, canary, maxFailures, transactions, backup, noBackup };
 
 export function addPromoteCommand(program: Command): void {
   verb(program, 'promote <blueprint>', {
@@ -19,18 +22,15 @@ export function addPromoteCommand(program: Command): void {
       to: required(text('--to <project>', 'The project that gets them')),
       toUrl: text('--to-url <url>', 'Its server, if that is another'),
       deploy: toggle('--deploy', 'Then deploy the newest of them there'),
-      tenant: list('--tenant <id>', 'Deploy only to these tenants'),
-      canary: number('--canary <count>', 'Try this many tenants first'),
-      maxFailures: number('--max-failures <count>', 'Stop after this many tenants have failed'),
-      ...commandFlags,
-      wait: noWait,
+      ...rolloutFlags,
+      run,
+      parallel,
+      wait,
     },
     async run(session, [blueprint], flags) {
-      const command = commandOf(flags);
-      const deploys = flags.deploy || command !== undefined;
-      const rollout = { tenant_ids: flags.tenant, canary: flags.canary, max_failures: flags.maxFailures };
-      if (!deploys && Object.values(rollout).some((value) => value !== undefined)) {
-        throw new CommandError('--tenant, --canary and --max-failures go with --deploy.');
+      const deploys = commandOf(flags) !== undefined || flags.deploy;
+      if (!deploys && Object.keys(rolloutFlags).some((name) => name in flags)) {
+        throw new CommandError('Those flags are for a deployment, so add --deploy.');
       }
       const source = await session.elsewhere({ project: flags.from });
       const target = await session.elsewhere({ project: flags.to, url: flags.toUrl }, 'TENANTRY_TO_API_KEY');
@@ -43,7 +43,8 @@ export function addPromoteCommand(program: Command): void {
         return session.done(loaded, `${outcome} To deploy it: tenantry deploy ${blueprint} --project ${flags.to}`);
       }
       session.remark(outcome);
-      await deploy(target, { blueprint_id: blueprint, version, ...rollout }, { command, wait: flags.wait });
+      const sealed = { version, expectedDigest: undefined, dataSteps: undefined, dryRun: undefined };
+      await deploy(target, blueprint, { ...flags, ...sealed });
     },
   });
 }
