@@ -3,6 +3,8 @@ import { sql } from 'kysely';
 import type { Runtime } from '../shared/runtime.js';
 import { Arbiter } from './capacity/arbiter.js';
 import type { Allotment, Claim } from './capacity/division.js';
+import type { ClientReport, Question, RouteQuestion } from './clients/questions.js';
+import { OtherNodes } from './other-nodes.js';
 
 /** How long a cancel request waits to hear that it was carried out, here and then on other nodes. */
 const CANCEL_WAIT_MS = 1_000;
@@ -16,6 +18,8 @@ export interface NodeLink {
   release(routeId: string): void;
   /** Cancels on whichever process or node has the client. Never rejects. */
   cancel(key: string): Promise<void>;
+  /** Asks every process of every node. Never rejects. */
+  ask(question: RouteQuestion): Promise<ClientReport[]>;
 }
 
 /** What a node asks of its processes. */
@@ -23,17 +27,20 @@ export interface Member {
   allot(allotment: Allotment): void;
   /** False when the client is not in this process. */
   cancel(key: string): Promise<boolean>;
+  answer(question: Question): Promise<ClientReport[]>;
 }
 
 /** Keeps what must add up across a node's processes, and speaks for them to other nodes. It lives in the main process. */
 export class Coordinator {
   readonly #arbiter: Arbiter;
+  readonly #otherNodes: OtherNodes;
   /** Each member's clients, counted by route id. */
   readonly #members = new Map<Member, Map<string, number>>();
   readonly #forwarded = new Map<string, { done: Promise<void>; finish(): void }>();
 
   constructor(private readonly runtime: Runtime) {
     this.#arbiter = new Arbiter(runtime);
+    this.#otherNodes = new OtherNodes(runtime, (question) => this.askHere(question));
     runtime.changes.on('change', async (topic, key) => {
       if (topic === 'cancelled') this.#forwarded.get(key)?.finish();
       if (topic === 'cancel' && (await this.#cancelHere(key))) await this.#announce('cancelled', key);
@@ -60,11 +67,21 @@ export class Coordinator {
       cancel: async (key) => {
         if (!(await this.#cancelHere(key))) await this.#forward(key);
       },
+      ask: async (question) => {
+        const here = await this.askHere(question);
+        if (question.type !== 'list' && here.length > 0) return here;
+        return [...here, ...(await this.#otherNodes.ask(question, this.#arbiter.ledger.otherNodes))];
+      },
       leave: () => {
         this.#members.delete(member);
         account.close();
       },
     };
+  }
+
+  /** Asks the processes of this node. */
+  async askHere(question: Question): Promise<ClientReport[]> {
+    return (await Promise.all([...this.#members.keys()].map((member) => member.answer(question)))).flat();
   }
 
   close(): Promise<void> {

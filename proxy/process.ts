@@ -2,6 +2,7 @@ import type { Runtime } from '../shared/runtime.js';
 import type { Allotment } from './capacity/division.js';
 import { Shares } from './capacity/shares.js';
 import { Clients } from './clients/clients.js';
+import type { ClientReport, Question } from './clients/questions.js';
 import type { Member, NodeLink } from './coordinator.js';
 import { CancelKeys } from './phases/cancel.js';
 import { createRelay, type Relay } from './phases/relay.js';
@@ -24,7 +25,7 @@ export class ProxyProcess implements Member {
     this.directory = new Directory(runtime);
     this.cancelKeys = new CancelKeys(runtime.vault);
     this.#shares = new Shares((claims) => this.node.claim(claims), node.alone);
-    this.#relay = createRelay(runtime, this.#shares);
+    this.#relay = createRelay(runtime, this.#shares, (question) => this.node.ask(question));
     this.clients = new Clients(this.directory, this.#relay, this.node, this.cancelKeys, runtime.config);
   }
 
@@ -34,6 +35,10 @@ export class ProxyProcess implements Member {
 
   cancel(key: string): Promise<boolean> {
     return this.clients.cancel(key);
+  }
+
+  answer(question: Question): Promise<ClientReport[]> {
+    return this.clients.answer(question);
   }
 
   /** Lets open transactions end, for a bounded time, then closes everything. */

@@ -1,5 +1,6 @@
 import { EventEmitter, once } from 'node:events';
 import type { Duplex } from 'node:stream';
+import { roleCovers } from '../../shared/access.js';
 import type { Config } from '../../shared/config/config.js';
 import { SQLSTATE, WireError } from '../../shared/errors.js';
 import type { NodeLink } from '../coordinator.js';
@@ -11,6 +12,7 @@ import type { Directory } from '../routing/directory.js';
 import type { ProjectEntry } from '../routing/projects.js';
 import type { LiveRoute } from '../routing/route.js';
 import { guardMemory } from './memory-guard.js';
+import type { ClientReport, Question } from './questions.js';
 import { type Client, RouteClients } from './route-clients.js';
 
 /** A visitor whom `refusal` lets in. */
@@ -20,7 +22,7 @@ export interface Admissible {
   destination: Destination;
 }
 
-type Connection = Omit<Login, 'route' | 'grant' | 'mode' | 'source' | 'cancelKey'>;
+type Connection = Omit<Login, 'route' | 'grant' | 'mode' | 'source' | 'cancelKey' | 'rekey'>;
 
 export const SHUTTING_DOWN = new WireError(SQLSTATE.cannotConnectNow, 'the database system is shutting down');
 const SHUT_DOWN = new WireError(SQLSTATE.adminShutdown, 'terminating connection due to administrator command');
@@ -51,7 +53,7 @@ export class Clients {
   /** Counts the visitor against `max_connections`, then relays the connection that `accept` gives up. */
   async enter(admissible: Admissible, accept: () => Connection): Promise<{ relayed: RelayedClient; route: LiveRoute }> {
     const { visitor } = admissible;
-    const client: Client = { visitor, relayed: undefined };
+    const client: Client = { visitor, relayed: undefined, key: '' };
     const route = this.#routeOf(admissible);
     route.clients.add(client);
     let counted = false;
@@ -64,10 +66,11 @@ export class Clients {
       if (refusal) throw refusal;
       if (this.#byCancelKey.size >= this.limits.maxClients) throw PROCESS_FULL;
       const connection = accept();
-      const cancelKey = this.cancelKeys.make();
+      const cancelKey = this.#issueKey(client);
       const [mode, source] = visitor.wire ? ([visitor.wire.port, 'proxy'] as const) : (['pooled', 'api'] as const);
-      client.relayed = this.relay.start({ ...connection, route, grant: visitor.grant, mode, source, cancelKey });
-      this.#keep(route, client, connection.stream, cancelKey.toString('hex'), client.relayed);
+      const rekey = mode === 'direct' ? this.#issueKey.bind(this, client) : undefined;
+      client.relayed = this.relay.start({ ...connection, route, grant: visitor.grant, mode, source, cancelKey, rekey });
+      this.#keep(route, client, connection.stream, client.relayed);
       return { relayed: client.relayed, route };
     } catch (error) {
       this.#leave(route, client, counted);
@@ -82,6 +85,21 @@ export class Clients {
     return client !== undefined;
   }
 
+  /** Never rejects. */
+  async answer(question: Question): Promise<ClientReport[]> {
+    const concerned = this.#concernedBy(question);
+    const reports = concerned.map((client) => client.report());
+    if (question.type === 'evict') {
+      const { sqlstate, message, hint } = question.error;
+      for (const client of concerned) client.end(new WireError(sqlstate, message, hint));
+    } else if (question.type !== 'list') {
+      await Promise.all(
+        concerned.map((client) => (question.type === 'cancel' ? client.cancel() : client.terminate(SHUT_DOWN))),
+      );
+    }
+    return reports;
+  }
+
   /** Ends each client once it has no open transaction, and all that are left after `timeoutMs`. */
   async drain(timeoutMs: number): Promise<void> {
     this.#draining = true;
@@ -94,6 +112,27 @@ export class Clients {
     for (const client of [...this.#byCancelKey.values()]) client.end(SHUT_DOWN);
   }
 
+  #concernedBy(question: Question): RelayedClient[] {
+    if (question.type === 'evict') return [...this.#byCancelKey.values()].filter((one) => one.isTargetOf(question));
+    return [...(this.#routes.get(question.routeId)?.clients ?? [])].flatMap(({ visitor, relayed }) => {
+      // A session that is kept for the next HTTP request is nobody's connection.
+      if (!relayed || relayed.gone || (!visitor.wire && relayed.asNew)) return [];
+      const meant =
+        question.type === 'list' || (relayed.pid === question.pid && roleCovers(question.role, visitor.grant.role));
+      return meant ? relayed : [];
+    });
+  }
+
+  /** Takes the place of any key that the client has. */
+  #issueKey(client: Client, pid?: number): Buffer {
+    const key = this.cancelKeys.make(pid);
+    if (this.#byCancelKey.has(key.toString('hex'))) return this.#issueKey(client, pid);
+    const kept = this.#byCancelKey.delete(client.key);
+    client.key = key.toString('hex');
+    if (kept && client.relayed) this.#byCancelKey.set(client.key, client.relayed);
+    return key;
+  }
+
   #routeOf({ project, destination }: Admissible): RouteClients {
     const { route } = destination;
     if (!route) throw new Error('A database that is not provisioned cannot admit a client.');
@@ -103,10 +142,10 @@ export class Clients {
   }
 
   // A method of its own, so that the listener keeps nothing else of the login alive.
-  #keep(route: RouteClients, client: Client, stream: Duplex, key: string, relayed: RelayedClient): void {
-    this.#byCancelKey.set(key, relayed);
+  #keep(route: RouteClients, client: Client, stream: Duplex, relayed: RelayedClient): void {
+    this.#byCancelKey.set(client.key, relayed);
     stream.on('close', () => {
-      if (this.#byCancelKey.delete(key)) this.#leave(route, client, true);
+      if (this.#byCancelKey.delete(client.key)) this.#leave(route, client, true);
     });
   }
 

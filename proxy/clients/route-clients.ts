@@ -13,6 +13,8 @@ export interface Client {
   visitor: Visitor;
   /** Undefined until its login is complete. */
   relayed: RelayedClient | undefined;
+  /** Its cancel key, in hex. */
+  key: string;
 }
 
 /** This process's clients of one route. It follows the catalog for them, and ends each that could no longer log in. */

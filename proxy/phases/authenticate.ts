@@ -75,5 +75,6 @@ export class Authenticator {
 }
 
 async function readSasl(client: Newcomer): Promise<Buffer> {
+  await client.leaveOnTerminate();
   return client.read(scram.saslBodyLength(await client.read(5)));
 }

@@ -3,9 +3,11 @@ import type { Vault } from '../../shared/secrets/vault.js';
 
 const KEY_BYTES = 8;
 const RANDOM_BYTES = 6;
+/** Made-up process ids lie from here to twice this: above those of any system, and still an `int4` when doubled. */
+const FIRST_PID = 2 ** 29;
 
 /**
- * A cancel key is a made-up process id and secret. Its last two bytes are a check value under the master key, so any
+ * A cancel key is a process id and a secret. Its last two bytes are a check value under the master key, so any
  * process can drop a guess without troubling other processes, or the catalog, on behalf of someone who never logged in.
  */
 export class CancelKeys {
@@ -15,11 +17,11 @@ export class CancelKeys {
     this.#signingKey = vault.deriveKey('cancel-keys');
   }
 
-  make(): Buffer {
+  /** Without `pid`, it makes one up. */
+  make(pid?: number): Buffer {
     // Not from Node's shared slab, all of which a long-lived slice would keep alive.
     const key = randomFillSync(Buffer.alloc(KEY_BYTES), 0, RANDOM_BYTES);
-    // Older drivers read the process id as a signed number, and cancel only if it is above zero.
-    key.writeInt32BE(key.readUInt32BE(0) >>> 1 || 1);
+    key.writeInt32BE(pid ?? FIRST_PID + (key.readUInt32BE(0) % FIRST_PID));
     key.writeUInt16BE(this.#checkValue(key), RANDOM_BYTES);
     return key;
   }

@@ -82,11 +82,13 @@ export async function handshake(client: Newcomer, tls: TlsIdentity): Promise<Sta
   }
   let declinedGss = false;
   while (true) {
+    await client.leaveOnTerminate();
     const packet = parseStartupPacket(await client.read(startupBodyLength(await client.read(4))));
     if (packet.kind === 'cancel') return packet;
     if (packet.kind === 'startup') return acceptStartup(client, packet);
     if (client.encrypted || (packet.kind === 'gssenc' && declinedGss)) throw malformed('repeated encryption request');
     // Someone on the path could have put these bytes here, for us to take as the client's own.
+    if (client.hasUnread) await client.leaveOnTerminate();
     if (client.hasUnread) throw malformed('received unencrypted data after the encryption request');
     declinedGss = packet.kind === 'gssenc';
     client.socket.write(declinedGss ? 'N' : 'S');

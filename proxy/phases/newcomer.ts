@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import { type SecureContext, TLSSocket } from 'node:tls';
 import type { WireError } from '../../shared/errors.js';
 import { errorResponse } from '../wire/backend-messages.js';
+import { FRONTEND } from '../wire/frontend-messages.js';
 
 const NOTHING = Buffer.alloc(0);
 /** More than any message of a login. A client that sends ahead must wait. */
@@ -55,6 +56,13 @@ export class Newcomer {
     const bytes = this.#buffered.length < count ? await this.peek(count) : this.#buffered;
     this.#buffered = bytes.length === count ? NOTHING : bytes.subarray(count);
     return bytes.subarray(0, count);
+  }
+
+  /** A driver that is closed while it connects sends Terminate, and has no use for an error in return. */
+  async leaveOnTerminate(): Promise<void> {
+    if ((await this.peek(1))[0] !== FRONTEND.terminate) return;
+    this.close();
+    throw new ClientGone();
   }
 
   /** Unread bytes become the start of the TLS handshake. */

@@ -1,5 +1,6 @@
 import type { Runtime } from '../../shared/runtime.js';
 import type { Capacity } from '../capacity/permits.js';
+import { SharedListeners } from '../listen/shared-listener.js';
 import { Pools } from '../pool/pools.js';
 import { startupSettings } from '../pool/settings.js';
 import { Statistics } from '../statistics/statistics.js';
@@ -16,11 +17,20 @@ export interface Relay {
   close(): Promise<void>;
 }
 
-export function createRelay(runtime: Runtime, capacity: Capacity): Relay {
+export function createRelay(runtime: Runtime, capacity: Capacity, ask: RelayServices['ask']): Relay {
   const { autoPrepare, idleInTransactionMs } = runtime.config;
   const pools = new Pools(runtime, capacity);
   const statistics = new Statistics(runtime);
-  const services: RelayServices = { log: runtime.log, pools, statistics, autoPrepare, idleInTransactionMs };
+  const listeners = new SharedListeners(pools);
+  const services: RelayServices = {
+    log: runtime.log,
+    listeners,
+    ask,
+    pools,
+    statistics,
+    autoPrepare,
+    idleInTransactionMs,
+  };
   return {
     start({ parameters, unread, ...login }) {
       const session = new Session(login, startupSettings(parameters), services);

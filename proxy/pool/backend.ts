@@ -42,6 +42,8 @@ export interface BackendUser {
   beforeReady(): void;
   /** The backend has finished with a message that carried the client's SQL. */
   onFinished(reply: Reply): void;
+  /** Sees the body of a NotificationResponse, may change it, and returns whether to pass it on. */
+  hear(notification: Buffer): boolean;
   /** A chunk of replies was read, or there is room to write again. */
   onProgress(): void;
   onLost(loss: Loss): void;
@@ -212,7 +214,7 @@ export class Backend {
     }
     if (!reader.gather(reply?.audience === 'proxy' ? reader.length : INSPECTED_BYTES)) return false;
     if (type === BACKEND.errorResponse) this.#takeError(reply);
-    else if (type === BACKEND.notificationResponse) this.#passOn(true);
+    else if (type === BACKEND.notificationResponse) this.#passOn(this.user?.hear(this.#body()) ?? false);
     else if (type === BACKEND.parameterStatus) {
       this.parameters = this.parameters.with(...readParameterStatus(this.#body()));
       this.#passOn(false);

@@ -28,7 +28,7 @@ export class Statement {
   constructor(
     readonly sql: Sql,
     /** The body of its Parse; undefined when the text is a PREPARE. */
-    readonly definition: string | undefined,
+    public definition: string | undefined,
     /** The schema and settings under which it was read; undefined when no other client's can stand in for it. */
     readonly context: string | undefined,
   ) {}
@@ -217,7 +217,7 @@ export class ClientStatements {
       statements.vacate(SCRATCH);
       return 'ready';
     }
-    const parse = frontend.parse(name, types === undefined ? definition : `${sql.text}\0${types}`);
+    const parse = frontend.parse(name, types ? definition.slice(0, definition.indexOf('\0') + 1) + types : definition);
     backend.send(statements.expect(name, statement, new Reply('parse', 'errors')), parse);
     if (!shape) return 'ready';
     // The client decodes rows by the description that it once got, so they must not run in another shape.

@@ -65,7 +65,7 @@ export class PoolMetrics {
     const idle = (pool: Pool): number => pool.idle.count;
     census('clients', 'Clients that are logged in', 'port', {
       pooled: (pool) => (pool.direct ? 0 : pool.clients.size),
-      direct: (pool) => (pool.direct ? pool.clients.size : 0),
+      direct: (pool) => (pool.direct ? [...pool.clients].filter(({ isProxy }) => !isProxy).length : 0),
     });
     census('waiting_clients', 'Clients that wait for a backend', 'cause', {
       capacity: (pool) => (pool.route.held ? 0 : pool.waiters),

@@ -16,6 +16,8 @@ export interface PoolClient {
   readonly onlyPrepares?: boolean;
   /** Whether it could notice something that other clients have left on `backend` for good. */
   minds?(backend: Backend): boolean;
+  /** It is the proxy's own, and counts as no client. */
+  readonly isProxy?: boolean;
   onGranted(seat: PoolSeat): void;
   onRefused(error: WireError): void;
   onRouteChange(previous: Route): void;

@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { SqlFacts } from '../../shared/sql/facts.js';
 import { scanSql } from '../../shared/sql/scan.js';
+import { isPersonal } from '../identity/names.js';
 import { malformed } from '../wire/frontend-messages.js';
 
 /** Built-in functions that surely leave nothing behind in a session. */
@@ -31,6 +32,8 @@ export class Sql {
   /** It may make, use, list or drop prepared statements. */
   readonly usesPrepared: boolean;
   readonly listsPrepared: boolean;
+  /** It speaks of its own connection or of other clients. */
+  readonly personal: boolean;
   readonly truncates: boolean = false;
   readonly copies: 'in' | 'out' | undefined = undefined;
 
@@ -42,6 +45,7 @@ export class Sql {
     let plain = true;
     this.listsPrepared = !inert && facts.catalogs.some((name) => name.startsWith('pg_prepared_statement'));
     this.usesPrepared = this.listsPrepared;
+    this.personal = isPersonal(facts);
     for (const { kind, need, action, settings, liftsReadOnly } of facts.statements) {
       if (need !== 'read') this.writes = true;
       if (!PLAIN_KINDS.has(kind) || (need !== 'read' && need !== 'write')) plain = false;

@@ -15,6 +15,7 @@ if (!cluster.worker) throw new Error('Only `startProxy` runs this program.');
 const calls: WorkerCalls = {
   allot: () => {},
   cancel: async () => false,
+  answer: async () => [],
   useCertificate: () => {},
   metrics: async () => [],
   ping: () => {},
@@ -27,6 +28,7 @@ const node: NodeLink = {
   admit: (routeId, limit) => main.admit(routeId, limit),
   release: (routeId) => main.release(routeId),
   cancel: (key) => main.cancel(key).catch(() => {}),
+  ask: (question) => main.ask('ask', question).catch(() => []),
 };
 
 async function start(): Promise<void> {
@@ -35,6 +37,7 @@ async function start(): Promise<void> {
   const proxy = new ProxyProcess(runtime, { alone: false, join: () => node });
   calls.allot = (allotment) => proxy.allot(allotment);
   calls.cancel = (key) => proxy.cancel(key);
+  calls.answer = (question) => proxy.answer(question);
   calls.metrics = () => runtime.metrics.getMetricsAsJSON();
   const ports = await openWirePorts(runtime, proxy, certificate);
   calls.useCertificate = ports.useCertificate;

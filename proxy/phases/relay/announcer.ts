@@ -9,7 +9,7 @@ export class Announcer {
 
   constructor(
     private readonly output: Outbox,
-    private readonly cancelKey: Buffer,
+    public cancelKey: Buffer,
   ) {}
 
   get greeted(): boolean {

@@ -2,6 +2,8 @@ import type { Duplex } from 'node:stream';
 import type { Grant } from '../../../shared/access.js';
 import type { WireError } from '../../../shared/errors.js';
 import type { Log } from '../../../shared/log.js';
+import type { ClientReport, Eviction, RouteQuestion } from '../../clients/questions.js';
+import type { SharedListeners } from '../../listen/shared-listener.js';
 import type { Pools } from '../../pool/pools.js';
 import type { LiveRoute } from '../../routing/route.js';
 import type { Statistics } from '../../statistics/statistics.js';
@@ -22,6 +24,8 @@ export interface Login {
   streaming?: boolean;
   /** The body of BackendKeyData. */
   cancelKey: Buffer;
+  /** On the direct port: replaces that key by one with the process id of the client's own backend. */
+  rekey?(pid: number): Buffer;
 }
 
 export interface RelayedClient {
@@ -29,6 +33,13 @@ export interface RelayedClient {
   readonly asNew: boolean;
   /** The size of its unsent input, prepared statements and settings. It may take a walk over them. */
   readonly heldBytes: number;
+  readonly gone: boolean;
+  /** The process id that it got at login. */
+  readonly pid: number;
+  report(): ClientReport;
+  isTargetOf(eviction: Eviction): boolean;
+  /** As `end`. Resolves once the server has let go of its backend, and so of its locks. */
+  terminate(error: WireError): Promise<void>;
   /** Cancels the running statement, if any. Resolves once the server has the request; never rejects. */
   cancel(): Promise<void>;
   /** Sends `error` as FATAL and closes. An open transaction is rolled back. */
@@ -41,6 +52,9 @@ export interface RelayedClient {
 export interface RelayServices {
   log: Log;
   pools: Pools;
+  listeners: SharedListeners;
+  /** Asks every process of every node. Never rejects. */
+  ask(question: RouteQuestion): Promise<ClientReport[]>;
   statistics: Statistics;
   autoPrepare: boolean;
   idleInTransactionMs: number;

@@ -66,7 +66,7 @@ export class ExtendedRequests {
       if (statements.get(name)) return this.flow.forward(backend, new Reply('parse', 'client', sql), input);
       if (!pool.direct) backend.statements.makeRoom();
     }
-    const shareable = name && !sql.facts.timeLiteral && !state.settingsInFlux;
+    const shareable = name && !sql.personal && !sql.facts.timeLiteral && !state.settingsInFlux;
     const context = shareable ? `${pool.schema.generation} ${state.settings.meaningKey}` : undefined;
     const standIn = this.screening.standInFor(sql)?.concat(body.slice(sql.text.length));
     const statement = new Statement(sql, standIn ?? body, context);
@@ -93,6 +93,7 @@ export class ExtendedRequests {
     const portalEnd = nameEnd(bytes, start + HEADER_BYTES, end);
     const statementEnd = nameEnd(bytes, portalEnd + 1, end);
     const name = nameAt(bytes, portalEnd + 1, statementEnd);
+    if (!screening.identity.beforeBind(backend, screening.statements, name)) return false;
     const readiness = this.#align(backend, name);
     if (readiness === 'wait') return false;
     const sql = screening.statements.get(name)?.sql;
@@ -124,7 +125,7 @@ export class ExtendedRequests {
     return this.flow.forward(backend, reply, input);
   }
 
-  execute(backend: Backend, input: Incoming): true {
+  execute(backend: Backend, input: Incoming): boolean {
     const { screening, flow } = this;
     const { bytes, start, end } = input;
     const portalEnd = nameEnd(bytes, start + HEADER_BYTES, end);
@@ -134,9 +135,13 @@ export class ExtendedRequests {
     const sql = portal?.sql;
     const confirm = portal && !portal.begun ? screening.tellCapture(backend, portal.sql, portal.bound) : undefined;
     if (portal) portal.begun = true;
+    const personal = sql !== undefined && screening.identity.concerns(sql);
+    const readiness = personal ? screening.identity.beforeExecute(backend, sql) : 'ready';
+    if (readiness !== 'ready') return readiness !== 'wait' && refuse(backend, readiness, sql);
     const reply = new Reply('execute', 'client', sql);
     if (sql?.usesPrepared) screening.followStatements(backend, reply, sql);
     if (sql?.truncates) tagAsTruncate(backend, reply, sql);
+    if (personal) screening.identity.follow(reply, sql);
     const limit = screening.rowLimit;
     const limited = limit > 0 && (!sql || mayReturnRows(sql));
     if (limited) {

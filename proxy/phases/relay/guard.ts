@@ -7,6 +7,7 @@ import { type SessionState, settingName } from '../../pool/session-state.js';
 import { tooManySettings } from '../../pool/settings.js';
 import type { Sql } from '../../pool/sql.js';
 import type { Route } from '../../routing/route.js';
+import { UNRUNNABLE } from './refusal.js';
 
 const TRUE = /^(on|t|true|y|yes|1)$/i;
 /**
@@ -28,6 +29,8 @@ export class Guard {
   #oddLexing = false;
   /** Something has been sent to run since the server last reported its parameters. A mere COMMIT can change them. */
   unreported = false;
+  /** The reason for the failing statement that ends a Query which `upToRefusal` has cut short. */
+  deferred: WireError | undefined = undefined;
 
   constructor(
     private readonly grant: Grant,
@@ -67,6 +70,14 @@ export class Guard {
     return changes.length === 0 || this.state.hasRoomFor(changes) ? undefined : tooManySettings();
   }
 
+  /** A refusal that lets the statements before it run. A migration that is sent to a tenant by mistake gets none. */
+  refuseInTurn(route: Route, statement: StatementFacts): WireError | undefined {
+    if (this.channel !== 'wire' || statement.kind === TOO_LARGE) return undefined;
+    return statement.need === 'server' || route.kind !== 'tenant'
+      ? this.#refuseNeed(route, statement, true)
+      : undefined;
+  }
+
   refuseFunctionCall(route: Route, id: number): WireError | undefined {
     if (LARGE_OBJECT_READERS.has(id)) return undefined;
     if (LARGE_OBJECT_ADDERS.has(id) && route.overQuota) return overQuota('writing a large object');
@@ -78,6 +89,7 @@ export class Guard {
     if (sqlstate === '25006' && this.grant.role === 'read') {
       return new WireError(SQLSTATE.insufficientPrivilege, message, roleHint('write'));
     }
+    if (this.deferred && sqlstate === '42703' && message.includes(UNRUNNABLE.slice(1, -1))) return this.deferred;
     if (sqlstate !== SQLSTATE.insufficientPrivilege) return undefined;
     const statement = sql?.facts.statements.find(({ mayTargetTemp }) => mayTargetTemp);
     return statement && this.#refuseNeed(route, statement, false);
@@ -98,6 +110,8 @@ export class Guard {
       const message = `one SQL text may hold ${MAX_FACTS} statements and distinct names`;
       return new WireError(SQLSTATE.programLimitExceeded, message, 'Send it in parts.');
     }
+    // It runs in a form that can only fail, as it does on a server without prepared transactions.
+    if (kind === 'PREPARE TRANSACTION' && this.channel === 'wire') return undefined;
     const denial = denyAccess(this.grant, route, this.channel, mayTargetTemp && hasTemp ? 'temp' : need);
     if (!denial) return undefined;
     const refuse = (message: string, hint: string): WireError =>

@@ -1,4 +1,5 @@
 import { SQLSTATE, WireError } from '../../../shared/errors.js';
+import type { Identity } from '../../identity/identity.js';
 import type { Backend, BackendUser, Loss } from '../../pool/backend.js';
 import type { Pool } from '../../pool/pool.js';
 import { Reply } from '../../pool/replies.js';
@@ -32,12 +33,13 @@ const CURRVAL_MS = { wanted: 250, longest: 2_000, unwanted: 2_000 };
 
 /** A session, as its lease sees it. */
 export interface Lessee {
-  readonly login: Pick<Login, 'grant' | 'streaming'>;
+  readonly login: Pick<Login, 'grant' | 'streaming' | 'rekey'>;
   readonly services: RelayServices;
   readonly pool: Pool;
   readonly client: ClientEnd;
   readonly state: SessionState;
   readonly guard: Guard;
+  readonly identity: Identity;
   readonly requests: Requests;
   readonly announcer: Announcer;
   readonly tally: Tally;
@@ -132,6 +134,7 @@ export class Lease implements BackendUser {
     if (inside && session.services.autoPrepare) requests.allowShortcut('inside');
     if (input.marked > MAX_REPLAY_BYTES && !requests.shortcut) input.unmark();
     if (requests.send(this.backend, input)) input.consume();
+    else this.#unused = this.session.identity.waiting;
   }
 
   async cancel(): Promise<void> {
@@ -165,6 +168,7 @@ export class Lease implements BackendUser {
     if (!this.#admitPins()) return;
     session.tally.pins(state.pins, pool);
     if (!this.pinned) {
+      if (session.identity.announced) return void session.chore(session.identity.withdraw(backend));
       backend.resume();
       session.lease = undefined;
       pool.release(seat, backend.heardAt);
@@ -195,6 +199,7 @@ export class Lease implements BackendUser {
       state.ranDdl = !last;
       services.pools.schemas.changed(pool.route);
     }
+    if (replies.status === TRANSACTION.idle) this.session.identity.listener?.beforeIdle();
     if (this.#watchdog) this.#watchdog.struck = false;
     if (last) guard.trust(parameters);
     const changed = announcer.update(parameters);
@@ -203,12 +208,18 @@ export class Lease implements BackendUser {
     }
   }
 
-  reword({ sqlstate, message }: ServerError, reply: Reply): Buffer | undefined {
-    const { pool, guard, tally } = this.session;
+  hear(notification: Buffer): boolean {
+    return this.session.identity.hear(notification);
+  }
+
+  reword(error: ServerError, reply: Reply): Buffer | undefined {
+    const { sqlstate, message } = error;
+    const { pool, guard, identity, tally } = this.session;
     const { route } = pool;
     const timedOut = sqlstate === SQLSTATE.queryCanceled && this.#watchdog?.struck;
     const refusal = reply instanceof Refusal ? reply : undefined;
     const reason =
+      identity.explain(error, reply.sql) ??
       refusal?.reason ??
       (timedOut ? overTime(route.settings.query_timeout_ms) : guard.explain(route, sqlstate, message, reply.sql));
     if (!reason) return undefined;
@@ -219,6 +230,7 @@ export class Lease implements BackendUser {
   onFinished({ request, sql, error, audience, isPrelude }: Reply): void {
     if (audience === 'proxy' || (!error && request !== 'query' && request !== 'execute')) return;
     const ms = isPrelude && !error ? 0 : Math.max(this.backend.heardAt - this.backend.busySince, 0);
+    this.session.tally.lastAt = this.backend.heardAt;
     this.session.tally.statement(this.session.pool.route, sql?.text ?? '', ms, error);
   }
 
@@ -311,12 +323,16 @@ export class Lease implements BackendUser {
 
   #askForGreeting(): void {
     const { backend } = this;
-    const { pool, state, guard, announcer } = this.session;
+    const { pool, state, guard, announcer, identity, login } = this.session;
     const reply = new Reply('sync', 'proxy');
     reply.onEnd = (outcome) => {
       if (outcome !== 'done') return;
       pool.greetings.remember(state.startup, backend.parameters);
       guard.trust(backend.parameters);
+      if (login.rekey) {
+        identity.pid = backend.pid;
+        announcer.cancelKey = login.rekey(backend.pid);
+      }
       announcer.greet(backend.parameters);
     };
     backend.send(reply, sync);

@@ -5,7 +5,7 @@ import type { Sql } from '../../pool/sql.js';
 import * as frontend from '../../wire/frontend-messages.js';
 
 /** A syntax error, in a failed transaction too, that explains itself in the server's log. */
-const UNRUNNABLE = '"Tenantry refused a statement"';
+export const UNRUNNABLE = '"Tenantry refused a statement"';
 const QUERY = frontend.query(UNRUNNABLE);
 
 /**

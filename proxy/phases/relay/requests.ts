@@ -1,5 +1,6 @@
-import type { WireError } from '../../../shared/errors.js';
 import type { Candidate } from '../../pool/auto-prepare.js';
+import { WireError } from '../../../shared/errors.js';
+import type { Identity } from '../../identity/identity.js';
 import type { Backend } from '../../pool/backend.js';
 import type { ClientStatements } from '../../pool/client-statements.js';
 import type { Pool } from '../../pool/pool.js';
@@ -16,6 +17,7 @@ import { ambiguousText, type Guard, isLargeObjectFunction } from './guard.js';
 import { Incoming, sqlTooLong } from './incoming.js';
 import { type KeyedRead, keyedRead } from './keyed-read.js';
 import { adoptKnown } from './known-statements.js';
+import { upToRefusal } from './partial-query.js';
 import { Refusal, staleShape } from './refusal.js';
 import { tagAsTruncate } from './restart-identity.js';
 import { asBatch, mayReturnRows } from './row-limit.js';
@@ -31,8 +33,8 @@ export class Requests {
   /** The proxy has sent messages of its own ahead of the current Query, whose failure is that Query's. */
   #queryBegun = false;
 
-  constructor(pool: Pool, state: SessionState, guard: Guard, limitsRows: boolean) {
-    this.#screening = new Screening(pool, state, guard, limitsRows);
+  constructor(pool: Pool, state: SessionState, guard: Guard, identity: Identity, limitsRows: boolean) {
+    this.#screening = new Screening(pool, state, guard, identity, limitsRows);
     this.#extended = new ExtendedRequests(this.#screening, this.flow);
     this.statements = this.#screening.statements;
   }
@@ -69,6 +71,7 @@ export class Requests {
   reset(): void {
     this.flow.reset();
     this.#extended.reset();
+    this.#screening.identity.afterMessage();
     this.#queryBegun = false;
   }
 
@@ -81,7 +84,9 @@ export class Requests {
     this.flow.streaming = false;
     const sent = this.#send(backend, input, input.type);
     this.#extended.mayShortcut = undefined;
-    if (!sent) this.flow.holdUntilAnswered(backend);
+    if (sent) this.#screening.identity.afterMessage();
+    else this.flow.holdUntilAnswered(backend);
+    if (sent && input === this.flow.expansion && input.type === FRONTEND.query) this.flow.expansion = undefined;
     return sent;
   }
 
@@ -139,11 +144,23 @@ export class Requests {
     const unreadable = screening.guard.cannotReadYet(screening.pool.route, sql);
     if (head && (unreadable || sql.usesPrepared)) return false;
     const refusal = unreadable ? ambiguousText() : screening.refuse(sql);
-    if (refusal) return this.#refuseQuery(backend, refusal, sql);
+    if (refusal) {
+      const part = unreadable || input === flow.expansion ? undefined : upToRefusal(screening, sql);
+      if (!part) return this.#refuseQuery(backend, refusal, sql);
+      flow.expansion = part;
+      return true;
+    }
     if (screening.rowLimit && mayReturnRows(sql)) {
       flow.expansion = new Incoming();
       flow.expansion.push(asBatch(sql));
       return true;
+    }
+    const personal = screening.identity.concerns(sql);
+    if (personal) {
+      const readiness = screening.identity.beforeQuery(backend, sql);
+      if (readiness instanceof WireError) return this.#refuseQuery(backend, readiness, sql);
+      this.#queryBegun = readiness === 'begun';
+      if (readiness !== 'ready') return false;
     }
     if (sql.usesPrepared) {
       const readiness = statements.alignFor(backend, sql);
@@ -165,6 +182,7 @@ export class Requests {
         if (resets) restoreSettings(backend, resets);
       });
     }
+    if (personal) screening.identity.follow(reply, sql);
     statements.expectQuery(backend, reply);
     const standIn = screening.standInFor(sql);
     if (standIn) {

@@ -1,10 +1,11 @@
 import type { WireError } from '../../../shared/errors.js';
+import type { Identity } from '../../identity/identity.js';
 import type { Backend } from '../../pool/backend.js';
 import { ClientStatements } from '../../pool/client-statements.js';
 import type { Pool } from '../../pool/pool.js';
 import type { Reply } from '../../pool/replies.js';
 import { pinOf, type SessionState } from '../../pool/session-state.js';
-import type { Sql } from '../../pool/sql.js';
+import { type Sql, sqlOf } from '../../pool/sql.js';
 import { BACKEND } from '../../wire/backend-messages.js';
 import { CaptureNotes } from './capture-notes.js';
 import type { Guard } from './guard.js';
@@ -19,6 +20,7 @@ export class Screening {
     readonly pool: Pool,
     readonly state: SessionState,
     readonly guard: Guard,
+    readonly identity: Identity,
     private readonly limitsRows: boolean,
   ) {}
 
@@ -39,7 +41,8 @@ export class Screening {
   /** The text to run in the place of `sql`, if it needs another. A temporary table is the client's, not the owner's. */
   standInFor(sql: Sql): string | undefined {
     const needsOwner = sql.truncates && this.pool.route.kind === 'tenant' && !this.state.madeTempObjects;
-    return needsOwner ? withOwnersTruncate(sql) : undefined;
+    const text = needsOwner ? withOwnersTruncate(sql) : undefined;
+    return sql.personal ? (this.identity.standInFor(text ? sqlOf(text) : sql) ?? text) : text;
   }
 
   note(sql: Sql, parameters?: (Buffer | null)[]): void {

@@ -2,6 +2,8 @@ import { backendRole } from '../../../shared/access.js';
 import { SQLSTATE, WireError } from '../../../shared/errors.js';
 import type { Backend } from '../../pool/backend.js';
 import type { Ride } from '../../pool/convoy.js';
+import type { ClientReport, Eviction } from '../../clients/questions.js';
+import { Identity } from '../../identity/identity.js';
 import type { Pool } from '../../pool/pool.js';
 import type { PoolClient, PoolSeat } from '../../pool/seats.js';
 import { SessionState } from '../../pool/session-state.js';
@@ -19,8 +21,10 @@ import type { KeyedRead } from './keyed-read.js';
 import { parsesAlone } from './known-statements.js';
 import { Lease, type Lessee } from './lease.js';
 import { wouldNotice } from './marks.js';
+import { reportOf } from './report.js';
 import { Requests } from './requests.js';
 import { Tally } from './tally.js';
+import { tryStartup } from './trial-login.js';
 
 /** What a client sent just before it vanished may finish within this time, as it would on PostgreSQL. */
 const ORPHAN_GRACE_MS = 250;
@@ -33,6 +37,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
   readonly client: ClientEnd;
   readonly state: SessionState;
   readonly guard: Guard;
+  readonly identity: Identity;
   readonly requests: Requests;
   readonly announcer: Announcer;
   readonly tally: Tally;
@@ -61,7 +66,8 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     this.client = new ClientEnd(login.stream);
     this.state = new SessionState(startup);
     this.guard = new Guard(login.grant, wire ? 'wire' : 'http', this.state);
-    this.requests = new Requests(this.pool, this.state, this.guard, wire);
+    this.identity = new Identity(this, login.cancelKey.readInt32BE());
+    this.requests = new Requests(this.pool, this.state, this.guard, this.identity, wire);
     this.announcer = new Announcer(this.client.output, login.cancelKey);
     this.tally = new Tally(services, login.source);
     this.#detached = new Detached(this.client.output);
@@ -71,12 +77,26 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     return this.state.settings.key;
   }
 
+  get pid(): number {
+    return this.identity.pid;
+  }
+
   get asNew(): boolean {
-    return !this.gone && !this.lease && !this.#waiting && !this.state.leftTraces && !this.requests.hasReadWorkspace;
+    return (
+      !this.gone &&
+      !this.lease &&
+      !this.#waiting &&
+      !this.identity.listener &&
+      !this.state.leftTraces &&
+      !this.requests.hasReadWorkspace
+    );
   }
 
   get heldBytes(): number {
-    return this.gone ? 0 : this.client.input.buffered + this.requests.statements.bytes + this.settingsKey.length;
+    const unread = this.identity.listener?.unreadBytes ?? 0;
+    return this.gone
+      ? 0
+      : unread + this.client.input.buffered + this.requests.statements.bytes + this.settingsKey.length;
   }
 
   get onlyPrepares(): boolean {
@@ -100,9 +120,28 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
       return;
     }
     const { startup } = this.state;
-    const known = pool.greetings.exact(startup) ?? (pool.exhausted ? pool.greetings.approximate(startup) : undefined);
-    if (known && !pool.direct) this.announcer.greet(known);
+    const known = pool.direct ? undefined : pool.greetings.exact(startup);
+    if (known) this.announcer.greet(known);
+    else if (!pool.direct && pool.exhausted && pool.greetings.approximate(startup))
+      void this.chore(this.#greetWhileBusy());
+    this.#awaitListeners();
     this.advance();
+  }
+
+  report(): ClientReport {
+    return reportOf(this, this.#waiting);
+  }
+
+  isTargetOf({ serverId, backendPids, only }: Eviction): boolean {
+    const { lease, pool, identity, state } = this;
+    if (!lease || pool.route.database.server.id !== serverId || !backendPids.includes(lease.backend.pid)) return false;
+    return !only || identity.listensOnOwnBackend || state.pins.has('listen') || (only === 'direct' && pool.direct);
+  }
+
+  async terminate(error: WireError): Promise<void> {
+    const closed = this.lease?.backend.closed;
+    this.end(error);
+    await closed;
   }
 
   async cancel(): Promise<void> {
@@ -167,6 +206,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
       const knowsTypes = (hadTypes && this.state.readTypeCatalog) || this.requests.statements.usesCustomTypes;
       if (knowsTypes) this.dismissal ??= moved();
     }
+    this.#awaitListeners();
     this.advance();
   }
 
@@ -180,6 +220,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
       this.lease?.backend.flush();
       if (this.dismissal && !this.lease && !this.#waiting) this.end(this.dismissal);
       this.client.flush();
+      if (this.identity.listener) this.identity.deliver();
       this.client.throttle(stalled);
       if (this.#hasLeft(stalled)) this.finish();
     } catch (error) {
@@ -220,11 +261,25 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     this.lease?.tallyUnfinished();
     if (this.state.ranDdl) this.services.pools.schemas.changed(this.pool.route);
     this.pool.leave(this);
+    this.identity.listener?.close();
     const backend = this.lease?.backend;
     this.lease = undefined;
     if (backend && this.client.input.midMessage) backend.spoiled = true;
     backend?.close();
     this.client.close();
+  }
+
+  /** A login does not wait for a backend: it may be this client's own thread that keeps them all. */
+  async #greetWhileBusy(): Promise<void> {
+    const { startup } = this.state;
+    const verdict = (await tryStartup(this.pool, this, startup)) ?? this.pool.greetings.approximate(startup);
+    if (verdict instanceof WireError) this.end(verdict);
+    else if (verdict) this.announcer.greet(verdict);
+  }
+
+  #awaitListeners(): void {
+    const reopening = this.services.listeners.reopening(this.pool.route);
+    if (reopening) void this.chore(reopening);
   }
 
   #hasLeft(stalled: boolean): boolean {
@@ -236,7 +291,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
   /** Returns true when it stopped for lack of input. */
   #relayInput(): boolean {
     if (!this.announcer.greeted) {
-      if (!this.lease && !this.#waiting) this.#acquire();
+      if (!this.lease && !this.#waiting && this.#chores === 0) this.#acquire();
       return false;
     }
     while (this.#mayProceed()) {

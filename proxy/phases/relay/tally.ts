@@ -1,11 +1,16 @@
 import type { WireError } from '../../../shared/errors.js';
 import type { Pool } from '../../pool/pool.js';
+import { shortened } from '../../clients/questions.js';
 import type { Pin } from '../../pool/session-state.js';
 import type { Route } from '../../routing/route.js';
 import type { Login, RelayServices } from './contract.js';
 
 /** What one session adds to the metrics, and to its tenant's statistics. */
 export class Tally {
+  readonly connectedAt = performance.now();
+  /** The last statement that has ended, and when. */
+  lastText = '';
+  lastAt = this.connectedAt;
   #pins: Pin[] = [];
 
   constructor(
@@ -14,6 +19,7 @@ export class Tally {
   ) {}
 
   statement(route: Route, text: string, ms: number, error?: { sqlstate: string }): void {
+    this.lastText = shortened(text);
     this.services.pools.metrics.statements.record(ms);
     if (route.kind === 'tenant') this.services.statistics.record(route, this.source, text, ms, error);
   }

@@ -1,0 +1,224 @@
+import type { Grant } from '../../shared/access.js';
+import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { type ClientReport, type RouteQuestion, shortened } from '../clients/questions.js';
+import { Listener, type ListeningClient } from '../listen/listener.js';
+import { announcement, HEAR_SENDERS, Senders, WITHDRAWAL } from '../listen/senders.js';
+import type { SharedListeners } from '../listen/shared-listener.js';
+import type { Backend } from '../pool/backend.js';
+import type { ClientStatements } from '../pool/client-statements.js';
+import type { Reply } from '../pool/replies.js';
+import type { Sql } from '../pool/sql.js';
+import type { LiveRoute } from '../routing/route.js';
+import { BACKEND, type ServerError, TRANSACTION } from '../wire/backend-messages.js';
+import { FORBIDDEN_SETTING, readSignal } from './expressions.js';
+import { needsClients, SIGNALS } from './names.js';
+import { rewrite } from './rewrite.js';
+
+const MAY_NOTIFY = new Set(['SELECT', 'INSERT', 'UPDATE', 'DELETE', 'MERGE']);
+/** Each may be a question to every node. */
+const MAX_SIGNALS = 10_000;
+const NO_CLIENTS: readonly ClientReport[] = [];
+
+/** A session, as its identity sees it. */
+export interface IdentifiedClient extends ListeningClient {
+  readonly login: { readonly route: LiveRoute; readonly grant: Grant; readonly mode: 'pooled' | 'direct' };
+  readonly services: { listeners: SharedListeners; ask(question: RouteQuestion): Promise<ClientReport[]> };
+  report(): ClientReport;
+  chore(work: Promise<void>): Promise<void>;
+}
+
+/**
+ * Gives a client what belongs to its connection and not to a backend: its process id, in SQL and as the sender of
+ * notifications, and its channels. It hears only of texts that `concerns` picks out.
+ */
+export class Identity {
+  listener: Listener | undefined = undefined;
+  /** Input waits for an answer from elsewhere, and the backend must stay meanwhile. */
+  waiting = false;
+  /** Listeners take the notifications of the client's backend for this client's, until `withdraw`. */
+  announced = false;
+  /** On the direct port, once the backend itself listens. */
+  #senders: Senders | undefined;
+  /** These three are for the message that is being offered. */
+  #clients: readonly ClientReport[] | undefined;
+  #refusal: WireError | undefined;
+  #ledIn = false;
+
+  constructor(
+    private readonly session: IdentifiedClient,
+    /** On the direct port it becomes that of the client's backend. */
+    public pid: number,
+  ) {}
+
+  get listensOnOwnBackend(): boolean {
+    return this.#senders !== undefined;
+  }
+
+  concerns(sql: Sql): boolean {
+    return sql.personal || this.listener !== undefined;
+  }
+
+  standInFor(sql: Sql): string | undefined {
+    const { listener, pid } = this;
+    const { grant, mode } = this.session.login;
+    const channels = [...(listener?.channels ?? [])];
+    const clients = this.#clients ?? NO_CLIENTS;
+    const outlook = { pid, role: grant.role, clients, channels, encoding: listener?.encoding ?? 'UTF8' };
+    return rewrite(sql, outlook, mode === 'pooled');
+  }
+
+  /** Before a Bind: makes the statement say what is true now. False means that the message must be offered again. */
+  beforeBind(backend: Backend, statements: ClientStatements, name: string): boolean {
+    const statement = statements.get(name);
+    if (!statement?.definition || !isPassing(statement.sql) || this.#ledIn) return true;
+    if (!this.#lookAround(backend, statement.sql)) return false;
+    const { sql, definition } = statement;
+    statement.definition = (this.standInFor(sql) ?? sql.text) + definition.slice(definition.indexOf('\0'));
+    backend.statements.vacate(name);
+    this.#ledIn = true;
+    return true;
+  }
+
+  /** Before a Query. `begun`: messages have gone ahead of it, whose failure is its own. */
+  beforeQuery(backend: Backend, sql: Sql): 'ready' | 'wait' | 'begun' | WireError {
+    if (this.#ledIn) return 'ready';
+    const readiness = this.#lookAround(backend, sql) ? this.#subscribe(backend, sql) : 'wait';
+    if (readiness !== 'ready' || !this.#leadIn(backend, sql)) return readiness;
+    this.#ledIn = true;
+    return 'begun';
+  }
+
+  beforeExecute(backend: Backend, sql: Sql): 'ready' | 'wait' | WireError {
+    const readiness = this.#subscribe(backend, sql);
+    if (readiness === 'ready') this.#leadIn(backend, sql);
+    return readiness;
+  }
+
+  /** The message has been sent, refused or skipped. */
+  afterMessage(): void {
+    this.#clients = this.#refusal = undefined;
+    this.#ledIn = false;
+  }
+
+  /** Watches the answer to a Query or an Execute. */
+  follow(reply: Reply, sql: Sql): void {
+    this.listener?.follow(reply, sql);
+    if (!sql.facts.catalogs.some((name) => SIGNALS.includes(name))) return;
+    const { client, login, services } = this.session;
+    // One that ends its own backend must not be tried again on the next.
+    client.input.unmark();
+    if (!this.#seesOthers) return;
+    const { watch } = reply;
+    const done = new Set<string>();
+    reply.watch = (type, body) => {
+      const signal = type === BACKEND.noticeResponse ? readSignal(body) : undefined;
+      if (!signal) return watch?.(type, body) ?? true;
+      const key = `${signal.type} ${signal.pid}`;
+      if (done.has(key) || done.size >= MAX_SIGNALS) return false;
+      done.add(key);
+      const asked = services.ask({ ...signal, routeId: login.route.current.id, role: login.grant.role });
+      client.insertLater(asked.then(() => undefined));
+      return false;
+    };
+  }
+
+  /** The proxy's words for an error that one of its stand-ins raised. */
+  explain({ sqlstate, message }: ServerError, sql: Sql | undefined): WireError | undefined {
+    this.listener?.changes.failed();
+    if (!sql?.personal) return undefined;
+    if (sqlstate === SQLSTATE.insufficientPrivilege && message.includes(FORBIDDEN_SETTING)) {
+      return new WireError(sqlstate, 'permission denied to signal a connection that has a stronger role');
+    }
+    if (sqlstate !== '22023' || !message.includes('Tenantry prepares no transactions')) return undefined;
+    const hint = 'A prepared transaction would outlive its connection. Use COMMIT.';
+    return new WireError('55000', 'prepared transactions are disabled', hint);
+  }
+
+  /** For a notification from the client's own backend. Returns whether the client is to get it. */
+  hear(notification: Buffer): boolean {
+    return this.#senders?.attribute(notification) ?? !this.listener?.hearsAlready(notification);
+  }
+
+  /** Before the backend goes to another client. */
+  async withdraw(backend: Backend): Promise<void> {
+    this.announced = false;
+    if (!(await backend.ask(WITHDRAWAL))) backend.spoiled = true;
+  }
+
+  /** Called after every event of a session that has a listener. */
+  deliver(): void {
+    if (this.listener?.deliver() === 'closed') this.listener = undefined;
+  }
+
+  /** The users of a Data API token know nothing of each other. */
+  get #seesOthers(): boolean {
+    return this.session.login.grant.scope.type !== 'data-token';
+  }
+
+  /** Returns whether all that `standInFor` needs is at hand. */
+  #lookAround(backend: Backend, { text, facts }: Sql): boolean {
+    if (this.listener && backend.replies.head && facts.catalogs.includes('pg_listening_channels')) return false;
+    if (this.#clients || !needsClients(facts)) return true;
+    const { session } = this;
+    const listed = this.#seesOthers
+      ? session.services.ask({ type: 'list', routeId: session.login.route.current.id })
+      : [];
+    this.#waitFor(async () => {
+      const others = (await listed).filter(({ pid }) => pid !== this.pid);
+      this.#clients = [{ ...session.report(), state: 'active', query: shortened(text) }, ...others];
+    });
+    return false;
+  }
+
+  /** The shared backend listens before the statement runs, so nothing that follows its commit can be missed. */
+  #subscribe(backend: Backend, sql: Sql): 'ready' | 'wait' | WireError {
+    const { session } = this;
+    if (this.#refusal) return this.#refusal;
+    if (session.login.mode === 'direct' || !listens(sql)) return 'ready';
+    const encoding = backend.parameters.values.get('client_encoding') ?? 'UTF8';
+    this.listener ??= new Listener(session, session.services.listeners, session.login.route, encoding);
+    const subscribing = this.listener.subscribe(sql);
+    if (!subscribing) return 'ready';
+    this.#waitFor(async () => {
+      this.#refusal = await subscribing;
+    });
+    return 'wait';
+  }
+
+  /** Sends what must share the statement's transaction and come before it. Returns whether there was any. */
+  #leadIn(backend: Backend, sql: Sql): boolean {
+    if (backend.replies.status === TRANSACTION.failed) return false;
+    if (this.session.login.mode === 'direct') {
+      if (!listens(sql)) return false;
+      this.#senders ??= new Senders();
+      backend.statements.run(HEAR_SENDERS, 'errors');
+      return true;
+    }
+    const { statements, catalogs } = sql.facts;
+    const notifies = catalogs.includes('pg_notify') || statements.some(({ kind }) => kind === 'NOTIFY');
+    // A listener may tell its own notifications from others', even those that a trigger sends.
+    const mayNotify = this.listener && !sql.inert && statements.some(({ kind }) => MAY_NOTIFY.has(kind));
+    if (!notifies && !mayNotify) return false;
+    this.announced = true;
+    backend.statements.run(announcement(this.pid), 'errors');
+    return true;
+  }
+
+  #waitFor(work: () => Promise<void>): void {
+    this.waiting = true;
+    void this.session.chore(
+      work().finally(() => {
+        this.waiting = false;
+      }),
+    );
+  }
+}
+
+function listens({ facts }: Sql): boolean {
+  return facts.statements.some(({ kind }) => kind === 'LISTEN');
+}
+
+/** Whether its stand-in holds for one run only. */
+function isPassing({ personal, facts }: Sql): boolean {
+  return personal && (needsClients(facts) || facts.catalogs.includes('pg_listening_channels'));
+}
