@@ -3,6 +3,7 @@ import type { Gateway } from '../shared/gateway.js';
 import type { Runtime } from '../shared/runtime.js';
 import { Coordinator } from './coordinator.js';
 import { createGateway } from './gateway.js';
+import { HogWatch } from './hogs/watch.js';
 import { openWirePorts, type WirePorts } from './listeners.js';
 import type { ServerCertificate } from './phases/handshake.js';
 import { ProxyProcess } from './process.js';
@@ -26,6 +27,7 @@ export async function startProxy(
     ...certificates.pair(),
     channelBinding: certificates.channelBinding(),
   });
+  const hogs = new HogWatch(runtime, (eviction) => coordinator.askHere(eviction));
   let ports: WirePorts | undefined;
 
   async function startWorkers(): Promise<WirePorts> {
@@ -37,10 +39,12 @@ export async function startProxy(
 
   async function stop(): Promise<void> {
     await Promise.all([ports?.close(), proxy.stop()]);
+    hogs.close();
     await coordinator.close();
   }
 
   try {
+    await hogs.readServers();
     if (listen) ports = await (alone ? openWirePorts(runtime, proxy, certificate()) : startWorkers());
   } catch (error) {
     await stop();

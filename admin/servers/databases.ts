@@ -5,6 +5,7 @@ import { familyRole, loginRole } from '../../shared/catalog/names.js';
 import type { Database, Server } from '../../shared/catalog/tables/core.js';
 import { codeOf } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
+import { limitTempFilesSql } from '../../shared/temp-file-limit.js';
 import type { Services } from '../services.js';
 import { type PlacedDatabase, queryServer, withDatabase, withServer } from './connections.js';
 import {
@@ -62,9 +63,10 @@ export async function createDatabase(services: Services, wanted: NewDatabase): P
   try {
     const source = typeof content === 'string' ? "template0 ENCODING 'UTF8'" : content.name;
     const roles = await createRolesSql(database, secret);
+    const limits = server.kind === 'shared' ? limitTempFilesSql(services.config.tempLimitMb, database.name) : '';
     await withServer(services, server, async (client) => {
       await client.query(`CREATE DATABASE ${database.name} TEMPLATE ${source} ALLOW_CONNECTIONS false`);
-      await client.query(`${lockFamilySql(family)} ${roles} ${admitLoginsSql(database)}`);
+      await client.query(`${lockFamilySql(family)} ${roles} ${limits} ${admitLoginsSql(database)}`);
     });
     const inside = insideSql(family, content);
     if (inside) await withDatabase(services, database, 'superuser', (client) => client.query(inside));

@@ -14,6 +14,8 @@ export interface ClientReport {
   pid: number;
   /** That of the backend which it has at the moment. */
   backendPid: number | undefined;
+  /** The name that it gave. */
+  database: string;
   role: Role;
   /** The server's name for that role. */
   user: string;

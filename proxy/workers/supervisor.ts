@@ -73,6 +73,7 @@ export class Supervisor implements WirePorts {
     const { leave, ...link } = this.coordinator.join({
       allot: (allotment) => channel.allot(allotment),
       cancel: (key) => answerOr(false, channel.cancel(key)),
+      answer: (question) => answerOr([], channel.answer(question)),
     });
     const channel: WorkerChannel = openChannel<WorkerCalls, MainCalls>(
       worker,

@@ -28,7 +28,7 @@ const node: NodeLink = {
   admit: (routeId, limit) => main.admit(routeId, limit),
   release: (routeId) => main.release(routeId),
   cancel: (key) => main.cancel(key).catch(() => {}),
-  ask: (question) => main.ask('ask', question).catch(() => []),
+  ask: (question) => main.ask(question).catch(() => []),
 };
 
 async function start(): Promise<void> {

@@ -18,6 +18,7 @@ export function reportOf(session: Lessee, waiting: boolean): ClientReport {
   return {
     pid: identity.pid,
     backendPid: backend?.pid,
+    database: pool.route.name,
     role: login.grant.role,
     user: pool.route.database.logins[pool.role].user,
     application:

@@ -189,7 +189,8 @@ export class Requests {
       tagAsTruncate(backend, reply, sql);
       backend.send(reply, query(standIn));
     } else flow.forward(backend, reply, input);
-    if (sql.usesPrepared || resets || confirm || sql.copies === 'in') flow.holdUntilAnswered(backend);
+    if (sql.usesPrepared || resets || confirm || sql.copies === 'in' || input === flow.expansion)
+      flow.holdUntilAnswered(backend);
     return true;
   }
 
