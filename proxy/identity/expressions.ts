@@ -13,6 +13,11 @@ export interface Outlook {
   encoding: string;
 }
 
+export interface Signal {
+  type: 'cancel' | 'terminate';
+  pid: number;
+}
+
 /** No client may set this, so the attempt is a way to raise 42501 from within an expression. */
 export const FORBIDDEN_SETTING = 'log_transaction_sample_rate';
 const HIDDEN = '<insufficient privilege>';
@@ -42,7 +47,8 @@ function pairs({ clients }: Outlook): [backend: number, client: number][] {
 
 /** A view that has a `pid` column. */
 export function viewByClient(view: string, outlook: Outlook): string {
-  return `SELECT shown.* FROM pg_catalog.${view} AS found, pg_catalog.jsonb_populate_record(found,
+  const rows = asLogin(`ARRAY(SELECT one FROM pg_catalog.${view} AS one)`);
+  return `SELECT shown.* FROM pg_catalog.unnest(${rows}) AS found, pg_catalog.jsonb_populate_record(found,
     pg_catalog.jsonb_build_object('pid', ${translate('found.pid', pairs(outlook))})) AS shown`;
 }
 
@@ -106,7 +112,7 @@ export function signal(name: string, hasTimeout: boolean, { pid, role, clients }
 }
 
 /** What a NoticeResponse asks for, if `signal` caused it. The message may be in any language. */
-export function readSignal(notice: Buffer): { type: 'cancel' | 'terminate'; pid: number } | undefined {
+export function readSignal(notice: Buffer): Signal | undefined {
   const fields = notice.toString('latin1').split('\0');
   if (!fields.includes('Rpg_signal_backend')) return undefined;
   const code = Number(/-(\d+)/.exec(fields.find((field) => field.startsWith('M')) ?? '')?.[1]);

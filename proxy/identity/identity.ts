@@ -10,7 +10,8 @@ import type { Reply } from '../pool/replies.js';
 import type { Sql } from '../pool/sql.js';
 import type { LiveRoute } from '../routing/route.js';
 import { BACKEND, type ServerError, TRANSACTION } from '../wire/backend-messages.js';
-import { FORBIDDEN_SETTING, readSignal } from './expressions.js';
+import { FORBIDDEN_SETTING, readSignal, type Signal } from './expressions.js';
+import { loneSignal } from './lone-signal.js';
 import { needsClients, SIGNALS } from './names.js';
 import { rewrite } from './rewrite.js';
 
@@ -39,6 +40,8 @@ export class Identity {
   announced = false;
   /** On the direct port, once the backend itself listens. */
   #senders: Senders | undefined;
+  /** A signal that went out while its statement waited for a backend, and whom it reached. */
+  #early: { signal: Signal; reached: Promise<ClientReport[]> } | undefined;
   /** These three are for the message that is being offered. */
   #clients: readonly ClientReport[] | undefined;
   #refusal: WireError | undefined;
@@ -65,6 +68,18 @@ export class Identity {
     const clients = this.#clients ?? NO_CLIENTS;
     const outlook = { pid, role: grant.role, clients, channels, encoding: listener?.encoding ?? 'UTF8' };
     return rewrite(sql, outlook, mode === 'pooled');
+  }
+
+  /** The backend that the client has to wait for may be the very one that its statement would free. */
+  whileWaiting(): void {
+    const signal = this.#seesOthers ? loneSignal(this.session.client.input) : undefined;
+    if (signal && signal.pid !== this.pid) this.#early ??= { signal, reached: this.#send(signal) };
+  }
+
+  /** The transaction is over, or got no backend. */
+  reset(): void {
+    this.#early = undefined;
+    this.afterMessage();
   }
 
   /** Before a Bind: makes the statement say what is true now. False means that the message must be offered again. */
@@ -104,20 +119,21 @@ export class Identity {
   follow(reply: Reply, sql: Sql): void {
     this.listener?.follow(reply, sql);
     if (!sql.facts.catalogs.some((name) => SIGNALS.includes(name))) return;
-    const { client, login, services } = this.session;
+    const { client } = this.session;
     // One that ends its own backend must not be tried again on the next.
     client.input.unmark();
     if (!this.#seesOthers) return;
     const { watch } = reply;
-    const done = new Set<string>();
+    const keyOf = ({ type, pid }: Signal): string => `${type} ${pid}`;
+    const done = new Set(this.#early ? [keyOf(this.#early.signal)] : []);
+    this.#early = undefined;
     reply.watch = (type, body) => {
       const signal = type === BACKEND.noticeResponse ? readSignal(body) : undefined;
       if (!signal) return watch?.(type, body) ?? true;
-      const key = `${signal.type} ${signal.pid}`;
+      const key = keyOf(signal);
       if (done.has(key) || done.size >= MAX_SIGNALS) return false;
       done.add(key);
-      const asked = services.ask({ ...signal, routeId: login.route.current.id, role: login.grant.role });
-      client.insertLater(asked.then(() => undefined));
+      client.insertLater(this.#send(signal).then(() => undefined));
       return false;
     };
   }
@@ -155,6 +171,11 @@ export class Identity {
     return this.session.login.grant.scope.type !== 'data-token';
   }
 
+  #send(signal: Signal): Promise<ClientReport[]> {
+    const { services, login } = this.session;
+    return services.ask({ ...signal, routeId: login.route.current.id, role: login.grant.role });
+  }
+
   /** Returns whether all that `standInFor` needs is at hand. */
   #lookAround(backend: Backend, { text, facts }: Sql): boolean {
     if (this.listener && backend.replies.head && facts.catalogs.includes('pg_listening_channels')) return false;
@@ -164,7 +185,7 @@ export class Identity {
       ? session.services.ask({ type: 'list', routeId: session.login.route.current.id })
       : [];
     this.#waitFor(async () => {
-      const others = (await listed).filter(({ pid }) => pid !== this.pid);
+      const others = [...((await this.#early?.reached) ?? []), ...(await listed)].filter(({ pid }) => pid !== this.pid);
       this.#clients = [{ ...session.report(), state: 'active', query: shortened(text) }, ...others];
     });
     return false;

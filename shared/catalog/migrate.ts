@@ -16,6 +16,7 @@ import { rollouts } from './migrations/012-rollouts.js';
 import { verifications } from './migrations/013-verifications.js';
 import { servers } from './migrations/014-servers.js';
 import { people } from './migrations/015-people.js';
+import { newServers } from './migrations/017-new-servers.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -34,6 +35,7 @@ const MIGRATIONS: Record<string, string> = {
   '013-verifications': verifications,
   '014-servers': servers,
   '015-people': people,
+  '017-new-servers': newServers,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */

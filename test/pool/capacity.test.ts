@@ -60,14 +60,14 @@ t.test('backends that come free go to the tenant that has the fewest', async (t)
 
 t.test('during a hold open transactions end, new ones wait, and a pinned client is told to reconnect', async (t) => {
   const { url } = tenants[2];
-  const [open, waiting, listener] = await clients(t, url, 3);
+  const [open, waiting, pinned] = await clients(t, url, 3);
   await waiting.sql("SET app.who = 'me'; PREPARE p AS SELECT count(*), current_setting('app.who') FROM t");
-  await listener.sql('LISTEN news');
+  await pinned.sql('SELECT pg_advisory_lock(1)');
   await open.sql('BEGIN; INSERT INTO t VALUES (0)');
   await changeRoute(url, 'held = true');
   const answer = waiting.sql('EXECUTE p');
   await until('it waits', () => metric('waiting_clients{cause="hold"'));
-  t.same(await listener.read(), ['E 57P01', 'closed']);
+  t.same(await pinned.read(), ['E 57P01', 'closed']);
   t.equal(await open.sql('COMMIT'), 'ok');
   const database = new URL(await node.physicalUrl(url)).pathname.slice(1);
   await until('no backend is left', async () => (await countBackends(server.url, `datname = '${database}'`)) === 0);

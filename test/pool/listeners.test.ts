@@ -58,8 +58,13 @@ t.test('random transactions with LISTEN, UNLISTEN and NOTIFY are answered as by 
   const play = async (to: string, turns: { own: boolean; sql: string; extended: boolean }[]) => {
     const [listener, other] = await Promise.all([WireClient.connect(to), WireClient.connect(to)]);
     const story: string[] = [];
+    let pending = '';
     for (const { own, sql, extended } of [...turns, { own: true, sql: 'ROLLBACK', extended: false }]) {
+      // Whether a new channel brings what was committed just before is left open by PostgreSQL's manual.
+      const since = `${pending};${sql}`;
+      if (/\bLISTEN/.test(since) && /far|(NOTIFY|INSERT).*COMMIT.*\bLISTEN/.test(since)) continue;
       const lines = await (own ? listener : other).send(extended ? batch(sql) : Q(sql));
+      pending = (own ? lines.at(-1) === 'Z I' : pending === '') ? '' : since;
       // One that comes while the client is idle may be read before or after the next statement's own replies.
       const notifications = lines.filter((line) => line[0] === 'A');
       heard += notifications.length;
@@ -81,6 +86,17 @@ t.test('random transactions with LISTEN, UNLISTEN and NOTIFY are answered as by 
   });
   t.equal((errorInstance as Error | null)?.message, undefined);
   t.ok(heard > numRuns, `${heard} notifications`);
+});
+
+t.test('a LISTEN hears from its commit on, and only between transactions', async (t) => {
+  const [listener, other] = await clients(t, url, 2);
+  await listener.sql('BEGIN; LISTEN late');
+  await other.sql("LISTEN late; NOTIFY late, 'too early'");
+  t.same(await listener.send(Q("NOTIFY late, 'own'; COMMIT")), ['C NOTIFY', 'C COMMIT', 'A late own', 'Z I']);
+  await listener.sql('BEGIN');
+  await other.sql("NOTIFY late, '1'; NOTIFY late, '2'");
+  t.same(await listener.send(Q('')), ['I', 'Z T']);
+  t.same(await listener.send(Q('ROLLBACK')), ['C ROLLBACK', 'A late 1', 'A late 2', 'Z I']);
 });
 
 t.test("a listener knows its own triggers' notifications from others'", async (t) => {

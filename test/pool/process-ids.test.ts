@@ -111,6 +111,18 @@ for (const [port, url] of Object.entries(PORTS)) {
   });
 }
 
+t.test('a signal does not wait for the backend that it would free', async (t) => {
+  const { url } = await workspace({ pool_size: 1 });
+  const [victim, other] = await clients(t, url, 2);
+  const sleep = victim.sql("SELECT pg_sleep(60), 'the only backend'");
+  await sleeping('the only backend');
+  t.equal(await other.result(batch('SELECT pg_cancel_backend($1);', [pidOf(victim)])), 't');
+  t.equal(await sleep, '57014');
+  await victim.sql('BEGIN');
+  t.equal(await other.sql(`SELECT pg_terminate_backend(${pidOf(victim)})`), 't');
+  t.same(await victim.read(), ['E 57P01', 'closed']);
+});
+
 t.test('an id means nothing in another database, and a weaker role can neither read nor signal', async (t) => {
   const [pooled] = await clients(t, shop.url, 1);
   const [own] = await clients(t, direct(shop.url), 1);

@@ -4,7 +4,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { cstring, int32, message } from '../../proxy/wire/encode.js';
-import { countBackends } from '../support/backends.js';
+import { REAL_PID, countBackends } from '../support/backends.js';
 import { query } from '../support/postgres.js';
 import { psql } from '../support/programs.js';
 import { scratchFolder } from '../support/scratch.js';
@@ -171,8 +171,8 @@ t.test('a client of the direct port has one backend, which ends with it', async 
 t.test('a backend that is ended takes along only a client that has something on it', async (t) => {
   const [client] = await clients(t, url, 1);
   const terminate = (pid: string) => query(node.serverUrl, 'SELECT pg_terminate_backend($1, 60000)', [pid]);
-  await terminate(await client.sql('SELECT pg_backend_pid()'));
-  await terminate(await client.sql('BEGIN; SELECT pg_backend_pid()'));
+  await terminate(await client.sql(REAL_PID));
+  await terminate(await client.sql(`BEGIN; ${REAL_PID}`));
   t.same(await client.read(), ['E 57P01', 'closed']);
 });
 

@@ -160,7 +160,7 @@ t.test('SET ROLE follows its client', async (t) => {
 t.test('state that cannot move keeps its backend while it exists, and no longer', async (t) => {
   const [client, other] = await clients(t, single.url, 2);
   for (const [reason, make, drop] of [
-    ['listen', 'LISTEN a; LISTEN b; UNLISTEN a', 'UNLISTEN b'],
+    ['listen', 'DO $$ BEGIN LISTEN a; LISTEN b; UNLISTEN a; END $$', 'UNLISTEN b'],
     ['advisory_lock', 'BEGIN; SELECT pg_advisory_lock(1); ROLLBACK', 'SELECT pg_advisory_unlock_all()'],
     ['advisory_lock', 'SELECT grab()', 'SELECT pg_advisory_unlock(7)'],
     ['cursor', 'DECLARE c CURSOR WITH HOLD FOR SELECT 1', 'CLOSE ALL'],

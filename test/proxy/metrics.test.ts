@@ -28,13 +28,13 @@ const reaches = (series: string, value: number) =>
 
 t.test('clients, backends, waits, pins, latency and refusals are counted over all workers', async (t) => {
   const [pinned, waiter] = [await RawLogin.logIn(acme.url), await RawLogin.logIn(acme.url)];
-  await pinned.query('LISTEN news');
+  await pinned.query('SELECT pg_advisory_lock(1)');
   const waited = waiter.query('SELECT pg_sleep(0.3)');
   await reaches('tenantry_pool_waiting_clients{cause="capacity"}', 1);
-  await reaches('tenantry_pool_pinned_clients{reason="listen"}', 1);
+  await reaches('tenantry_pool_pinned_clients{reason="advisory_lock"}', 1);
   await reaches('tenantry_pool_clients{port="pooled"}', 2);
   await reaches('tenantry_pool_backends{state="in_use"}', 1);
-  await pinned.query('UNLISTEN *');
+  await pinned.query('SELECT pg_advisory_unlock(1)');
   await waited;
   await t.rejects(waiter.query('DROP TABLE items'), { code: '42501' });
   await outcome(withParts(acme.url, { password: 'wrong' }));
@@ -43,8 +43,8 @@ t.test('clients, backends, waits, pins, latency and refusals are counted over al
 
   const figures = await scrape();
   t.has(Object.fromEntries(figures), {
-    'tenantry_pool_pinned_clients{reason="listen"}': 0,
-    'tenantry_pool_pins_total{reason="listen"}': 1,
+    'tenantry_pool_pinned_clients{reason="advisory_lock"}': 0,
+    'tenantry_pool_pins_total{reason="advisory_lock"}': 1,
     'tenantry_pool_refusals_total{sqlstate="42501"}': 1,
     'tenantry_wire_logins_total{result="28P01"}': 1,
   });

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { countBackends, peakOfSleepers, SLEEPING } from '../support/backends.js';
+import { REAL_PID, countBackends, peakOfSleepers, SLEEPING } from '../support/backends.js';
 import { connect, query, startPostgres, withParts } from '../support/postgres.js';
 import { psql } from '../support/programs.js';
 import { outcome, RawLogin, sendCancel } from '../support/raw-login.js';
@@ -103,7 +103,7 @@ t.test('with the catalog down, connections go on and known passwords work for a 
 t.test("a frozen node's backends are ended and its share is taken over; thawed, it serves again", async (t) => {
   const [frozen] = await logIn(t, onSecond(url));
   await frozen.query('BEGIN; INSERT INTO items VALUES (1)');
-  const pid = await frozen.query('SELECT pg_backend_pid()');
+  const pid = await frozen.query(REAL_PID);
   // Without its session, which the last test cut, it would count as dead and not as frozen.
   const listed = `SELECT FROM proxy_nodes JOIN pg_stat_activity ON pid = session_pid, jsonb_each(claims)
     WHERE value->'pids' @> $1`;

@@ -62,8 +62,8 @@ t.test("the workers and HTTP share the server's budget", async (t) => {
 
 t.test('with all but one backend pinned, the clients of both workers take turns on it', async (t) => {
   await configure({ pool_size: 2 });
-  const [listener, ...others] = await logIn(t, 5);
-  await listener.query('LISTEN news');
+  const [holder, ...others] = await logIn(t, 5);
+  await holder.query('SELECT pg_advisory_lock(1)');
   const served = new Map(others.map((client) => [client, 0]));
   const keepBusy = async (client: RawLogin) => {
     while (Math.min(...served.values()) < 5) {

@@ -8,6 +8,9 @@ export async function countBackends(serverUrl: string, condition = 'true'): Prom
   return (await query(serverUrl, `SELECT count(*)::int ${CLIENT_BACKENDS} AND ${condition}`))[0].count;
 }
 
+/** The server's own id of the backend that runs it, where `pg_backend_pid()` gives the client's. */
+export const REAL_PID = 'SELECT pid FROM pg_stat_get_activity(pg_backend_pid())';
+
 export const SLEEPING = "wait_event = 'PgSleep'";
 
 const TIMED_SLEEP = `

@@ -133,11 +133,11 @@ export class ExtendedRequests {
     const name = nameAt(bytes, start + HEADER_BYTES, portalEnd);
     const portal = name ? this.#portals?.get(name) : this.#unnamedPortal;
     const sql = portal?.sql;
-    const confirm = portal && !portal.begun ? screening.tellCapture(backend, portal.sql, portal.bound) : undefined;
-    if (portal) portal.begun = true;
     const personal = sql !== undefined && screening.identity.concerns(sql);
     const readiness = personal ? screening.identity.beforeExecute(backend, sql) : 'ready';
     if (readiness !== 'ready') return readiness !== 'wait' && refuse(backend, readiness, sql);
+    const confirm = portal && !portal.begun ? screening.tellCapture(backend, portal.sql, portal.bound) : undefined;
+    if (portal) portal.begun = true;
     const reply = new Reply('execute', 'client', sql);
     if (sql?.usesPrepared) screening.followStatements(backend, reply, sql);
     if (sql?.truncates) tagAsTruncate(backend, reply, sql);

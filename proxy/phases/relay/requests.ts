@@ -71,7 +71,7 @@ export class Requests {
   reset(): void {
     this.flow.reset();
     this.#extended.reset();
-    this.#screening.identity.afterMessage();
+    this.#screening.identity.reset();
     this.#queryBegun = false;
   }
 

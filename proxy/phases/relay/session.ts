@@ -195,6 +195,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     }
     this.tally.refusal(error);
     this.tally.statement(this.pool.route, this.client.input.definition?.sql.text ?? '', 0, error);
+    this.identity.reset();
     this.#detached.refusal = error;
     this.advance();
   }
@@ -329,6 +330,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     this.ride = read && this.#rideFor(read);
     const seat = this.pool.acquire(this);
     if (seat) this.#sit(seat);
+    else if (this.client.input.definition?.sql.personal) this.identity.whileWaiting();
   }
 
   #rideFor(read: KeyedRead): Ride {
