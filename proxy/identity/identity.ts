@@ -24,6 +24,7 @@ const NO_CLIENTS: readonly ClientReport[] = [];
 export interface IdentifiedClient extends ListeningClient {
   readonly login: { readonly route: LiveRoute; readonly grant: Grant; readonly mode: 'pooled' | 'direct' };
   readonly services: { listeners: SharedListeners; ask(question: RouteQuestion): Promise<ClientReport[]> };
+  readonly announcer: { readonly encoding: string };
   report(): ClientReport;
   chore(work: Promise<void>): Promise<void>;
 }
@@ -97,16 +98,31 @@ export class Identity {
   /** Before a Query. `begun`: messages have gone ahead of it, whose failure is its own. */
   beforeQuery(backend: Backend, sql: Sql): 'ready' | 'wait' | 'begun' | WireError {
     if (this.#ledIn) return 'ready';
-    const readiness = this.#lookAround(backend, sql) ? this.#subscribe(backend, sql) : 'wait';
+    const readiness = this.#lookAround(backend, sql) ? this.subscribe(sql) : 'wait';
     if (readiness !== 'ready' || !this.#leadIn(backend, sql)) return readiness;
     this.#ledIn = true;
     return 'begun';
   }
 
   beforeExecute(backend: Backend, sql: Sql): 'ready' | 'wait' | WireError {
-    const readiness = this.#subscribe(backend, sql);
+    const readiness = this.subscribe(sql);
     if (readiness === 'ready') this.#leadIn(backend, sql);
     return readiness;
+  }
+
+  /** The shared backend listens before the statement runs, so nothing that follows its commit can be missed. */
+  subscribe(sql: Sql): 'ready' | 'wait' | WireError {
+    const { session } = this;
+    if (this.#refusal) return this.#refusal;
+    if (session.login.mode === 'direct' || !listens(sql)) return 'ready';
+    const encoding = session.announcer.encoding;
+    this.listener ??= new Listener(session, session.services.listeners, session.login.route, encoding);
+    const subscribing = this.listener.subscribe(sql);
+    if (!subscribing) return 'ready';
+    this.#waitFor(async () => {
+      this.#refusal = await subscribing;
+    });
+    return 'wait';
   }
 
   /** The message has been sent, refused or skipped. */
@@ -189,21 +205,6 @@ export class Identity {
       this.#clients = [{ ...session.report(), state: 'active', query: shortened(text) }, ...others];
     });
     return false;
-  }
-
-  /** The shared backend listens before the statement runs, so nothing that follows its commit can be missed. */
-  #subscribe(backend: Backend, sql: Sql): 'ready' | 'wait' | WireError {
-    const { session } = this;
-    if (this.#refusal) return this.#refusal;
-    if (session.login.mode === 'direct' || !listens(sql)) return 'ready';
-    const encoding = backend.parameters.values.get('client_encoding') ?? 'UTF8';
-    this.listener ??= new Listener(session, session.services.listeners, session.login.route, encoding);
-    const subscribing = this.listener.subscribe(sql);
-    if (!subscribing) return 'ready';
-    this.#waitFor(async () => {
-      this.#refusal = await subscribing;
-    });
-    return 'wait';
   }
 
   /** Sends what must share the statement's transaction and come before it. Returns whether there was any. */

@@ -1,7 +1,8 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { WireError } from '../../shared/errors.js';
 import { lostBackend } from '../phases/relay/interruptions.js';
-import type { Backend, BackendUser, Loss } from '../pool/backend.js';
+import type { Loss } from '../pool/backend.js';
+import { Errand } from '../pool/errand.js';
 import type { Pool } from '../pool/pool.js';
 import type { Pools } from '../pool/pools.js';
 import { Reply } from '../pool/replies.js';
@@ -9,7 +10,6 @@ import type { PoolClient, PoolSeat } from '../pool/seats.js';
 import type { LiveRoute, Route } from '../routing/route.js';
 import { message } from '../wire/encode.js';
 import { query } from '../wire/frontend-messages.js';
-import { Outbox } from '../wire/outbox.js';
 import { channelOf, LISTEN_FOR_SENDERS, Senders } from './senders.js';
 
 const APPLICATION_NAME = 'tenantry listener';
@@ -39,7 +39,10 @@ export class SharedListeners {
     const ofRoute = this.#byRoute.get(id) ?? new Map<string, SharedListener>();
     let shared = ofRoute.get(encoding);
     if (!shared) {
-      shared = new SharedListener(this.pools.poolFor(route, 'read', 'direct'), route, encoding, () => {
+      const pool = this.pools.poolFor(route, 'read', 'direct');
+      const refusal = pool.pinShare.refuse(route.current, 'listen');
+      if (refusal) return refusal;
+      shared = new SharedListener(pool, route, encoding, () => {
         ofRoute.delete(encoding);
         if (ofRoute.size === 0) this.#byRoute.delete(id);
       });
@@ -60,10 +63,9 @@ export class SharedListeners {
 }
 
 /** The one backend that listens for all pooled clients of a database. It always reads, and follows a move. */
-export class SharedListener implements PoolClient, BackendUser {
+export class SharedListener extends Errand implements PoolClient {
   readonly subscribers = new Set<Subscriber>();
-  readonly output = new Outbox();
-  readonly pinned = true;
+  override readonly pinned = true;
   readonly isProxy = true;
   readonly settingsKey = '';
   lastSeat: PoolSeat | undefined = undefined;
@@ -82,8 +84,9 @@ export class SharedListener implements PoolClient, BackendUser {
     private readonly encoding: string,
     private readonly onClosed: () => void,
   ) {
+    super();
     pool.join(this, route);
-    this.#open();
+    queueMicrotask(() => this.#open());
   }
 
   listensOn(route: Route): boolean {
@@ -124,7 +127,13 @@ export class SharedListener implements PoolClient, BackendUser {
   }
 
   onGranted(seat: PoolSeat): void {
+    // Others may have taken the last places while this backend opened. One that has moved here keeps its place.
+    const refusal = this.#channels.size === 0 ? this.pool.pinShare.refuse(this.pool.route, 'listen') : undefined;
     this.#seat = seat;
+    if (refusal) {
+      this.#close(refusal);
+      return;
+    }
     this.#senders = new Senders();
     seat.backend.user = this;
     const settings = `SET application_name = '${APPLICATION_NAME}'; SET client_encoding = '${this.encoding}';
@@ -149,7 +158,7 @@ export class SharedListener implements PoolClient, BackendUser {
     if (this.#seat && !this.#draining && !this.pool.serves(this.#seat)) void this.#drain(this.#seat);
   }
 
-  hear(notification: Buffer): false {
+  override hear(notification: Buffer): false {
     if (!this.#senders.attribute(notification)) return false;
     const channel = channelOf(notification);
     const bytes = message('A', notification);
@@ -160,14 +169,14 @@ export class SharedListener implements PoolClient, BackendUser {
     return false;
   }
 
-  onProgress(): void {
+  override onProgress(): void {
     for (const subscriber of this.#hearing) if (this.subscribers.has(subscriber)) subscriber.deliver();
     this.#hearing.clear();
     // A notice that came between replies is for nobody.
     this.output.take();
   }
 
-  onLost(loss: Loss): void {
+  override onLost(loss: Loss): void {
     this.onProgress();
     // The control plane ends what remains on a database that it has fenced, where nothing more can be sent.
     if (this.pool.route.held || this.#draining) this.#reopen();
@@ -179,13 +188,6 @@ export class SharedListener implements PoolClient, BackendUser {
     const silentFor = now - Math.max(backend.heardAt, backend.busySince);
     if (backend.replies.head && silentFor > SUSPECT_SILENCE_MS) void budget.checkHealth(backend, now);
     else if (silentFor > PING_EVERY_MS) void this.caughtUp();
-  }
-
-  reword(): undefined {}
-  beforeReady(): void {}
-  onFinished(): void {}
-  yieldIfPossible(): boolean {
-    return false;
   }
 
   #open(): void {
@@ -216,7 +218,7 @@ export class SharedListener implements PoolClient, BackendUser {
 
   /** A reply follows all notifications that the server had when it got the message. */
   #run(sql: string): Promise<WireError | 'lost' | undefined> {
-    const backend: Backend | undefined = this.#seat?.backend;
+    const backend = this.#seat?.backend;
     if (!backend) return Promise.resolve('lost');
     return new Promise((resolve) => {
       const reply = new Reply('query', 'proxy');

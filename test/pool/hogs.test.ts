@@ -33,7 +33,10 @@ for (const [port, url] of Object.entries({ pooled: hog.url, direct })) {
 }
 
 t.test('so is one that does it over HTTP, or for a transaction that it keeps open', async (t) => {
-  const reply = await account.call('POST', `/tenants/${hog.tenant_id}/query`, { query: GRAB, blueprint: hog.blueprint });
+  const reply = await account.call('POST', `/tenants/${hog.tenant_id}/query`, {
+    query: GRAB,
+    blueprint: hog.blueprint,
+  });
   t.match(reply.text, '53200');
   await recovered();
   const [greedy] = await clients(t, hog.url, 1);

@@ -20,7 +20,12 @@ t.test('PREPARE TRANSACTION fails and ends its transaction, even where the serve
   for (const to of [url, far.url, withParts(far.url, { port: String(node.directPort) })]) {
     const [client] = await clients(t, to, 1);
     const sql = "PREPARE TRANSACTION 'x'";
-    t.same(await client.send(Q(`BEGIN; INSERT INTO note VALUES ('a'); ${sql}`)), ['C BEGIN', 'C INSERT 0 1', 'E 55000', 'Z I']);
+    t.same(await client.send(Q(`BEGIN; INSERT INTO note VALUES ('a'); ${sql}`)), [
+      'C BEGIN',
+      'C INSERT 0 1',
+      'E 55000',
+      'Z I',
+    ]);
     await client.sql('BEGIN');
     t.same((await client.send(batch(sql))).slice(-2), ['E 55000', 'Z I']);
     t.same(await client.send(Q(sql)), ['N 25P01', 'C ROLLBACK', 'Z I']);
@@ -95,7 +100,11 @@ t.test('a listener hears every notification once and in order through a live mov
     while (moving) await sender.query(`BEGIN; NOTIFY news, '${sent++}'; SELECT pg_sleep(0.02); COMMIT`);
   })();
   const before = await node.physicalUrl(acme.url);
-  await account.post(`/tenants/${acme.tenant_id}/migrate`, { region: 'far' });
+  await account.post(`/tenants/${acme.tenant_id}/isolation`, {
+    blueprint: acme.blueprint,
+    isolation_level: 1,
+    region: 'far',
+  });
   await until('it has moved', async () => (await node.physicalUrl(acme.url)) !== before);
   const atMove = sent;
   await until('more are sent', () => sent > atMove + 3);

@@ -6,7 +6,7 @@ import { until } from '../support/wait.js';
 import { clients, install } from './installation.js';
 import { batch, Q, WireClient } from './wire-client.js';
 
-const { node, workspace } = await install(t, { TENANTRY_MAX_BACKENDS: '8' });
+const { node, account, workspace, tenant } = await install(t, { TENANTRY_MAX_BACKENDS: '8' });
 const SCHEMA = `
   CREATE TABLE note (body text UNIQUE DEFERRABLE INITIALLY DEFERRED);
   CREATE FUNCTION tell() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN NOTIFY a, 'trigger'; RETURN NEW; END $$;
@@ -142,3 +142,20 @@ t.test('listeners are closed when the shared backend is lost, so that they know 
   t.same(await listener.read(), ['E 57P01', 'closed']);
   t.equal(await bystander.sql('LISTEN news'), 'ok');
 });
+
+t.test(
+  'with a listener on more databases than the budget has backends, the surplus is refused and all are served',
+  async (t) => {
+    await noneListens();
+    const { blueprint } = await tenant({}, 'CREATE TABLE note ()');
+    const all: WireClient[] = [];
+    for (let n = 0; n < 9; n++) all.push(...(await clients(t, (await account.tenant(`many${n}`, blueprint)).url, 1)));
+    const answers = await Promise.all(all.map((client) => client.sql('LISTEN news')));
+    t.same(answers.toSorted(), [...Array(5).fill('53300'), ...Array(4).fill('ok')]);
+    t.match(all[answers.indexOf('53300')].error, `direct port (${node.directPort})`);
+    for (const [index, client] of all.entries()) {
+      const heard = answers[index] === 'ok' ? ['A news'] : [];
+      t.same(await client.send(Q('NOTIFY news')), ['C NOTIFY', ...heard, 'Z I']);
+    }
+  },
+);

@@ -4,7 +4,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { cstring, int32, message } from '../../proxy/wire/encode.js';
-import { REAL_PID, countBackends } from '../support/backends.js';
+import { countBackends, REAL_PID } from '../support/backends.js';
 import { query } from '../support/postgres.js';
 import { psql } from '../support/programs.js';
 import { scratchFolder } from '../support/scratch.js';

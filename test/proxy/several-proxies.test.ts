@@ -1,5 +1,5 @@
 import t from 'tap';
-import { REAL_PID, countBackends, peakOfSleepers, SLEEPING } from '../support/backends.js';
+import { countBackends, peakOfSleepers, REAL_PID, SLEEPING } from '../support/backends.js';
 import { connect, query, startPostgres, withParts } from '../support/postgres.js';
 import { psql } from '../support/programs.js';
 import { outcome, RawLogin, sendCancel } from '../support/raw-login.js';

@@ -151,19 +151,18 @@ t.test('a transaction that is open at cutover may finish', async (t) => {
 });
 
 t.test('pooled clients keep their session, and those that cannot be carried over are closed', async (t) => {
-  const [carried, listening, locking] = await Promise.all([connect(url), connect(url), connect(url)]);
+  const [carried, locking] = await Promise.all([connect(url), connect(url)]);
   const statement = {
     name: 'zone',
     text: "SELECT current_setting('TimeZone') AS zone, current_setting('app.who') AS who",
   };
   await carried.query("SET TimeZone = 'Asia/Tokyo'; SET app.who = 'ann'");
   await carried.query(statement);
-  await listening.query('LISTEN news');
   await locking.query('SELECT pg_advisory_lock(1)');
-  const closed = [listening, locking].map((client) => new Promise((resolve) => client.once('error', resolve)));
+  const closed = new Promise((resolve) => locking.once('error', resolve));
   await moveAcross('busy');
   t.equal((await account.tenantBecomes('busy', 'ready')).last_error, undefined);
-  t.match(await Promise.all(closed), [{ code: '57P01' }, { code: '57P01' }]);
+  t.match(await closed, { code: '57P01' });
   t.same((await carried.query(statement)).rows, [{ zone: 'Asia/Tokyo', who: 'ann' }]);
   await carried.end();
 });

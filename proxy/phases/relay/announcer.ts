@@ -16,6 +16,10 @@ export class Announcer {
     return this.#told !== NOTHING_REPORTED;
   }
 
+  get encoding(): string {
+    return this.#told.values.get('client_encoding') ?? 'UTF8';
+  }
+
   /** The last messages of a login. */
   greet(parameters: ReportedParameters): void {
     this.#told = parameters;

@@ -87,7 +87,7 @@ export class Lease implements BackendUser {
     backend.user = this;
     const { pool, state } = session;
     const busy = pool.waiters > 0 && !pool.direct && this.since - backend.heardAt < JUST_HEARD_MS;
-    if (busy && backend.settingsKey === state.settings.key) this.#begin = 'possible';
+    if (busy && !session.identity.listener && backend.settingsKey === state.settings.key) this.#begin = 'possible';
     handOver(backend, session, state.settings, pool.schema);
     if (!session.announcer.greeted) {
       this.#askForGreeting();

@@ -1,6 +1,6 @@
-import type { Candidate } from '../../pool/auto-prepare.js';
 import { WireError } from '../../../shared/errors.js';
 import type { Identity } from '../../identity/identity.js';
+import type { Candidate } from '../../pool/auto-prepare.js';
 import type { Backend } from '../../pool/backend.js';
 import type { ClientStatements } from '../../pool/client-statements.js';
 import type { Pool } from '../../pool/pool.js';

@@ -1,9 +1,9 @@
 import { backendRole } from '../../../shared/access.js';
 import { SQLSTATE, WireError } from '../../../shared/errors.js';
-import type { Backend } from '../../pool/backend.js';
-import type { Ride } from '../../pool/convoy.js';
 import type { ClientReport, Eviction } from '../../clients/questions.js';
 import { Identity } from '../../identity/identity.js';
+import type { Backend } from '../../pool/backend.js';
+import type { Ride } from '../../pool/convoy.js';
 import type { Pool } from '../../pool/pool.js';
 import type { PoolClient, PoolSeat } from '../../pool/seats.js';
 import { SessionState } from '../../pool/session-state.js';
@@ -312,7 +312,8 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
       else if (this.requests.adopt(input)) {
         this.client.output.add(parseComplete);
         input.consume();
-      } else this.#acquire();
+      } else if (!input.definition?.sql.personal || this.identity.subscribe(input.definition.sql) !== 'wait')
+        this.#acquire();
     }
     return false;
   }
@@ -326,7 +327,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     this.#waiting = true;
     // On its own backend, a client may yet want `currval`.
     const mayRide = this.services.autoPrepare && this.announcer.greeted && this.lastSeat?.backend.tracesOf !== this;
-    const read = mayRide ? this.requests.readOf(this.client.input) : undefined;
+    const read = mayRide && !this.identity.listener ? this.requests.readOf(this.client.input) : undefined;
     this.ride = read && this.#rideFor(read);
     const seat = this.pool.acquire(this);
     if (seat) this.#sit(seat);

@@ -1,6 +1,6 @@
 import type { WireError } from '../../../shared/errors.js';
-import type { Pool } from '../../pool/pool.js';
 import { shortened } from '../../clients/questions.js';
+import type { Pool } from '../../pool/pool.js';
 import type { Pin } from '../../pool/session-state.js';
 import type { Route } from '../../routing/route.js';
 import type { Login, RelayServices } from './contract.js';
