@@ -100,7 +100,7 @@ t.test('a listener hears every notification once and in order through a live mov
     while (moving) await sender.query(`BEGIN; NOTIFY news, '${sent++}'; SELECT pg_sleep(0.02); COMMIT`);
   })();
   const before = await node.physicalUrl(acme.url);
-  await account.post(`/tenants/${acme.tenant_id}/isolation`, {
+  await account.patch(`/tenants/${acme.tenant_id}/isolation`, {
     blueprint: acme.blueprint,
     isolation_level: 1,
     region: 'far',
