@@ -71,7 +71,7 @@ t.test('the inverse restores names, history rows and settings, and drops nothing
   const [{ a, b }, c, d] = [app, await app.tenant('c'), await app.tenant('d')];
   await account.post(`${app.path}/settings`, { allow_temp_objects: true });
   await app.run(
-    `ALTER TABLE t ADD paid bool DEFAULT false, ADD seen timestamptz DEFAULT now(), ALTER amount TYPE numeric;
+    `ALTER TABLE t ALTER amount TYPE numeric; ALTER TABLE t ADD paid bool DEFAULT false, ADD seen timestamptz DEFAULT now();
      ALTER TABLE t RENAME note TO remark; CREATE TABLE tags (id serial PRIMARY KEY); INSERT INTO schema_migrations VALUES ('2')`,
     'CREATE INDEX CONCURRENTLY ON t (amount)',
   );
