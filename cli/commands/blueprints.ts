@@ -3,6 +3,7 @@ import { noun, verb } from '../define.js';
 import { EXIT } from '../exit.js';
 import { printableLines } from '../terminal/output.js';
 import { addBundleVerbs } from './bundles.js';
+import { addWithdrawVerb } from './take-back.js';
 
 function script(title: string, statements: string[]): string {
   return printableLines([`-- ${title}`, ...statements.map((text) => `${text.replace(/;\s*$/, '')};`)].join('\n'));
@@ -56,6 +57,7 @@ export function addBlueprintCommands(program: Command): void {
       session.show(sealed, script(`${name} ${sealed.version} ${notesOf(sealed)}`.trim(), sealed.statements));
     },
   });
+  addWithdrawVerb(blueprints);
   addBundleVerbs(blueprints);
   verb(blueprints, 'drift <name>', {
     about: "Compare each tenant's real schema with its version; exits with 1 if any differs",

@@ -5,6 +5,7 @@ import { CommandError } from '../exit.js';
 import type { Session } from '../session.js';
 import { addDeployCommand, commandFlags, commandOf, follow } from './deploy.js';
 import { withRunner } from './deploy-runner.js';
+import { addUndoVerb } from './take-back.js';
 
 export function addDeploymentCommands(program: Command): void {
   addDeployCommand(program);
@@ -60,4 +61,5 @@ export function addDeploymentCommands(program: Command): void {
     run: async (session, [job_id]) =>
       session.show(await session.api.post('/deployments/{job_id}/cancel', { path: { job_id } })),
   });
+  addUndoVerb(deployments);
 }

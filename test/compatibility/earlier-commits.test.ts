@@ -61,6 +61,8 @@ async function useEverything(t: Test, node: TenantryNode, facts: any) {
   const shown = (await account.get('/tenants/acme')).databases[0].connection.connection_string;
   t.equal(new URL(shown).password, new URL(acme).password, 'a sealed password opens');
 
+  const { status_url } = (await account.get('/deployments')).jobs[0];
+  t.match((await account.get(`${status_url}/tenants`)).tenants, [{ tenant_id: 'acme', status: 'completed' }]);
   await query(shop, 'ALTER TABLE notes ADD later text');
   t.match(await account.deploy('shop'), { status: 'completed', version: '1.3' });
   t.same(await query((await account.tenant('new', 'shop')).url, 'SELECT deployed, pending, later FROM notes'), []);

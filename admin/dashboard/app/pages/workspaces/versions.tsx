@@ -12,6 +12,7 @@ import { DeployDialog } from '../deployments/create.js';
 import { DeploymentTable } from '../deployments/list.js';
 import { BundleButtons } from './bundle.js';
 import { VersionSql } from './version-sql.js';
+import { WithdrawDialog } from './withdraw.js';
 
 export function Versions({ name }: { name: string }): VNode {
   const { api } = useProject();
@@ -54,6 +55,14 @@ export function Versions({ name }: { name: string }): VNode {
                     >
                       SQL
                     </Button>
+                    {version === pages.data?.latest && (
+                      <AdminButton
+                        label={`Withdraw ${version}`}
+                        onClick={() => openDialog(<WithdrawDialog name={name} version={version} />)}
+                      >
+                        Withdraw
+                      </AdminButton>
+                    )}
                     {!withdrawn && (
                       <AdminButton
                         label={`Deploy ${version}`}
