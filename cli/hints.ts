@@ -24,6 +24,7 @@ export const WAYS_OUT: Record<string, (fields: Fields) => string[]> = {
   no_server_in_region: () => ['regions'],
   server_in_use: ({ server_id }) => [`servers drain ${server_id}`],
   server_has_leftovers: ({ server_id }) => [`servers remove ${server_id} --force`],
+  server_has_old_copies: ({ server_id }) => [`servers remove ${server_id} --force`],
   tenant_in_trash: ({ tenant_id }) => [`tenants restore ${tenant_id}`, `tenants delete ${tenant_id} --hard`],
   tenant_failed: ({ tenant_id }) => [`tenants delete ${tenant_id} --hard`],
   max_tenants: () => ['tenants delete <id> --hard'],

@@ -2,6 +2,8 @@ import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { timestamp } from '../http/fields.js';
+import { describeOutage } from '../servers/outages.js';
+import { recoveryObstacle } from '../servers/rehearsal.js';
 import type { Services } from '../services.js';
 import { describeWindow, readCoverage, windowReply } from './window.js';
 
@@ -14,21 +16,24 @@ export const backupStatusReply = z.object({
 });
 
 /** What `GET /tenants/{id}` shows of recovery. */
-export async function backupStatusOf(
-  { catalog }: Services,
-  tenantId: string,
-): Promise<z.infer<typeof backupStatusReply>> {
+export async function backupStatusOf(services: Services, tenantId: string): Promise<z.infer<typeof backupStatusReply>> {
+  const { catalog } = services;
   const [undo] = await undoOf(catalog, tenantId);
   const recovery_undo = { available: undo !== undefined, expires_at: undo?.expires_at ?? null };
   const archives = await catalog
     .selectFrom('servers')
     .leftJoin('wal_archives', (join) => join.onRef('server_id', '=', 'servers.id').on('ended_at', 'is', null))
-    .select(['wal_archives.error', 'complete_until'])
+    .select(['wal_archives.error', 'complete_until', 'stream', 'servers.id', 'outage'])
     .where('servers.tenant_id', '=', tenantId)
     .where('servers.status', '!=', 'removing')
     .execute();
   if (archives.length === 0) return { recovery_undo };
-  const error = archives.find((archive) => archive.error)?.error ?? null;
+  const problems = archives.map(({ id, outage, error, stream }) =>
+    outage
+      ? `The database server ${describeOutage({ id }, outage)}.`
+      : (error ?? (stream && recoveryObstacle(services, stream.major))),
+  );
+  const error = problems.find(Boolean) ?? null;
   const begun = archives.every((archive) => archive.complete_until);
   const status = error ? 'failing' : begun ? 'ok' : 'starting';
   return { recovery_undo, archive: { status, error, window: describeWindow(await readCoverage(catalog, tenantId)) } };

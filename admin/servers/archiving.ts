@@ -13,9 +13,10 @@ import { randomHex } from '../../shared/secrets/tokens.js';
 import type { Services } from '../services.js';
 import { type Bytes, programsFrom, runProgram, streamProgram } from './client-program.js';
 import { superuserLogin } from './connections.js';
+import { cutIfHung } from './outages.js';
 import { clientConfig } from './server-url.js';
 
-const SLOT = 'tenantry_archive';
+export const ARCHIVE_SLOT = 'tenantry_archive';
 const SPOOL_BYTES = 128 << 20;
 const QUERY_PATIENCE_MS = 60_000;
 
@@ -62,6 +63,10 @@ export async function withWalSource<Result>(
     application_name: services.applicationName,
     query_timeout: QUERY_PATIENCE_MS,
   });
+  client.once(
+    'end',
+    cutIfHung(server.address, () => client.connection.stream.destroy()),
+  );
   try {
     const { rows } = await client.query<WalStream>(`SELECT
       (pg_control_system()).system_identifier::text AS system_id,
@@ -95,36 +100,36 @@ export class WalSource {
 
   /** Makes this the server's only archiver until it ends, unless there is one. */
   tryLock(): Promise<boolean> {
-    return this.#value(`SELECT pg_try_advisory_lock(hashtext('${SLOT}'))`);
+    return this.#value(`SELECT pg_try_advisory_lock(hashtext('${ARCHIVE_SLOT}'))`);
   }
 
   async evictOthers(): Promise<void> {
     await this.#value(`SELECT pg_terminate_backend(pid, 5000) FROM pg_locks
-      WHERE locktype = 'advisory' AND objid = hashtext('${SLOT}')::oid AND pid <> pg_backend_pid()`);
+      WHERE locktype = 'advisory' AND objid = hashtext('${ARCHIVE_SLOT}')::oid AND pid <> pg_backend_pid()`);
   }
 
   /** Whether the slot still holds back the WAL from that segment on. */
   async holds(segment: number): Promise<boolean> {
-    const held = `SELECT restart_lsn <= $1 AND wal_status <> 'lost' FROM pg_replication_slots WHERE slot_name = '${SLOT}'`;
+    const held = `SELECT restart_lsn <= $1 AND wal_status <> 'lost' FROM pg_replication_slots WHERE slot_name = '${ARCHIVE_SLOT}'`;
     return (await this.#value(held, [this.#position(segment + 1, -1)])) === true;
   }
 
   /** Holds back the WAL from now on, and says from which segment. */
   async resetSlot(): Promise<number> {
     await this.dropSlot();
-    await this.#value(`SELECT pg_create_physical_replication_slot('${SLOT}', true)`);
+    await this.#value(`SELECT pg_create_physical_replication_slot('${ARCHIVE_SLOT}', true)`);
     return this.currentSegment();
   }
 
   async dropSlot(): Promise<void> {
     await this.#value(
-      `SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = '${SLOT}'`,
+      `SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = '${ARCHIVE_SLOT}'`,
     );
   }
 
   async releaseBefore(segment: number): Promise<void> {
     const advance = `SELECT pg_replication_slot_advance(slot_name, $1) FROM pg_replication_slots
-      WHERE slot_name = '${SLOT}' AND restart_lsn < $1`;
+      WHERE slot_name = '${ARCHIVE_SLOT}' AND restart_lsn < $1`;
     await this.#value(advance, [this.#position(segment)]);
   }
 

@@ -4,10 +4,11 @@ import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import { rootCertificates } from 'node:tls';
+import { trustedAuthorities } from '../../shared/authorities.js';
 import { asOptions, ownSettings, type Settings } from '../../shared/catalog/own-sessions.js';
 import { SetupError } from '../../shared/errors.js';
 import type { Services } from '../services.js';
+import { cutIfHung } from './outages.js';
 import { installCommand, listPrograms, type Programs } from './programs.js';
 import type { ServerLogin } from './server-url.js';
 
@@ -54,7 +55,7 @@ export function programsFrom({ config }: ProgramContext, major: number): Program
     .filter((programs) => programs.major >= major)
     .sort((a, b) => a.major - b.major);
   if (oldest) return oldest;
-  const remedy = config.pgBin ? 'point TENANTRY_PG_BIN at them' : `run \`${installCommand(major)}\``;
+  const remedy = config.pgBin ? 'add their folder to TENANTRY_PG_BIN' : `run \`${installCommand(major)}\``;
   throw new SetupError(`This needs the programs of PostgreSQL ${major} or newer on the admin node; ${remedy}.`);
 }
 
@@ -89,6 +90,7 @@ async function* spawnProgram(context: ProgramContext, call: ProgramCall, cwd: st
     if (child.kill('SIGTERM')) setTimeout(() => child.kill('SIGKILL'), CANCEL_PATIENCE_MS).unref();
   };
   signal.addEventListener('abort', stop);
+  const withdraw = call.login && cutIfHung(call.login.address, stop);
   let stderr = '';
   child.stderr.setEncoding('utf8').on('data', (text: string) => {
     stderr = (stderr + text).slice(-KEPT_STDERR_CHARS);
@@ -117,6 +119,7 @@ async function* spawnProgram(context: ProgramContext, call: ProgramCall, cwd: st
     if (outcome !== 0) throw new ProgramFailure(call.name, stderr || `it ended with ${outcome}`);
   } finally {
     signal.removeEventListener('abort', stop);
+    withdraw?.();
     stop();
     child.stdin.destroy();
   }
@@ -124,7 +127,7 @@ async function* spawnProgram(context: ProgramContext, call: ProgramCall, cwd: st
 
 function authorityFile({ address: { sslmode, ca } }: ServerLogin): Record<string, string> {
   const verifies = sslmode.startsWith('verify') || (sslmode === 'require' && ca);
-  return verifies ? { 'authority.pem': ca ?? rootCertificates.join('\n') } : {};
+  return verifies ? { 'authority.pem': ca ?? trustedAuthorities().join('\n') } : {};
 }
 
 /** Variables, because any user of the machine can read a process's arguments. */

@@ -4,6 +4,7 @@ import { familyRole, loginPassword, loginRole } from '../../shared/catalog/names
 import type { Database, Server } from '../../shared/catalog/tables/core.js';
 import { PROCESS_NAME } from '../../shared/runtime.js';
 import { nodeState, type Services } from '../services.js';
+import { cutIfHung } from './outages.js';
 import { clientConfig, type ServerLogin } from './server-url.js';
 
 /** A physical database, with the server that it is on. */
@@ -92,6 +93,7 @@ export async function connectDatabase(
   const cut = (): void => void client.connection.stream.destroy();
   services.signal.addEventListener('abort', cut);
   if (services.signal.aborted) cut();
+  client.once('end', cutIfHung(database.server.address, cut));
   return client.once('end', () => services.signal.removeEventListener('abort', cut));
 }
 
@@ -125,6 +127,13 @@ function poolOf(services: Services, server: Server): pg.Pool {
     application_name: PROCESS_NAME,
     max: server.max_backends < 20 ? 2 : 4,
     idleTimeoutMillis: 2_000,
+  });
+  pool.on('connect', (client) => {
+    const { stream } = (client as unknown as pg.Client).connection;
+    client.once(
+      'end',
+      cutIfHung(server.address, () => stream.destroy()),
+    );
   });
   pools.set(server.id, { login, pool });
   return pool;

@@ -128,6 +128,12 @@ export async function dropDatabase(services: Services, database: PlacedDatabase)
   await services.catalog.selectFrom('databases').select('id').where('id', '=', database.id).forUpdate().execute();
   const routed = services.catalog.selectFrom('routes').select('id').where('database_id', '=', database.id);
   if (await routed.executeTakeFirst()) throw new Error(`Database ${database.name} is still in use by a route.`);
+  // A server that was given up is not waited for.
+  if (!database.server.evacuated_at || database.server.reachable) await dropFromServer(services, database);
+  await services.catalog.deleteFrom('databases').where('id', '=', database.id).execute();
+}
+
+async function dropFromServer(services: Services, database: PlacedDatabase): Promise<void> {
   const roles = [...loginRoles(database), senderRole(database), loginRole(database.name, 'command')];
   await dropSubscription(services, database);
   await dropSlot(services, database);
@@ -137,7 +143,6 @@ export async function dropDatabase(services: Services, database: PlacedDatabase)
     await dropFamilyIfUnused(client, database.family);
     await client.query('COMMIT');
   });
-  await services.catalog.deleteFrom('databases').where('id', '=', database.id).execute();
 }
 
 /** Every database of a family has an agent login in its owner role, and that is made under the same lock. */

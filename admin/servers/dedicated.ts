@@ -78,6 +78,7 @@ export async function finishRetiring(services: Services, serverId: string): Prom
   const databases = await findDatabases(catalog, (eb) => eb('server_id', '=', serverId));
   const server = await catalog.selectFrom('servers').selectAll().where('id', '=', serverId).executeTakeFirst();
   if (server?.status !== 'removing' && server?.status !== 'draining') return;
+  if (server.evacuated_at) return releaseEvacuated(catalog, server);
   if (server.provider === 'local') {
     // First, because the foreign key refuses it while a route points there.
     await catalog.deleteFrom('databases').where('server_id', '=', serverId).execute();
@@ -94,4 +95,14 @@ export async function finishRetiring(services: Services, serverId: string): Prom
     .where('status', '=', server.status)
     .where('tenant_id', '=', server.tenant_id)
     .execute();
+}
+
+/** Parts an evacuated server from its tenant, once no route points there. It keeps whatever it holds. */
+export async function releaseEvacuated(catalog: Catalog, { id }: Server): Promise<void> {
+  const here = catalog.selectFrom('databases').innerJoin('routes', 'routes.database_id', 'databases.id');
+  if (await here.select('routes.id').where('server_id', '=', id).executeTakeFirst()) return;
+  await catalog.deleteFrom('databases').where('server_id', '=', id).execute();
+  const archive = catalog.updateTable('wal_archives').where('server_id', '=', id).where('ended_at', 'is', null);
+  await archive.set({ ended_at: new Date() }).execute();
+  await catalog.updateTable('servers').set({ tenant_id: null, status: 'draining' }).where('id', '=', id).execute();
 }

@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { Server } from '../../shared/catalog/tables/core.js';
+import { OUTAGES, type Server } from '../../shared/catalog/tables/core.js';
 import { timestamp } from '../http/fields.js';
 
 const contents = z.object({
@@ -20,6 +20,9 @@ export const serverReply = contents.extend({
   region: z.string(),
   status: z.enum(['starting', 'active', 'draining', 'drained', 'removing']),
   reachable: z.boolean(),
+  outage: z.enum(OUTAGES).nullable().describe('Why it is not reachable'),
+  evacuated_at: timestamp.nullable(),
+  fenced: z.boolean().describe('Whether it has come back since its evacuation, and takes no writes'),
   holds_catalog: z.boolean(),
   host: z.string(),
   port: z.number(),
@@ -45,10 +48,33 @@ export async function describeServers(catalog: Catalog, servers: Server[]): Prom
     GROUP BY server_id`.execute(catalog);
   const found = new Map(rows.map(({ server_id, ...held }) => [server_id, held]));
   return servers.map((server) => {
-    const { id, kind, provider, region, reachable, max_backends, created_at } = server;
+    const {
+      id,
+      kind,
+      provider,
+      region,
+      reachable,
+      outage,
+      evacuated_at,
+      fenced,
+      holds_catalog,
+      max_backends,
+      created_at,
+    } = server;
     const { host, port, sslmode } = server.address;
     const status = server.status === 'draining' && !found.has(id) ? 'drained' : server.status;
-    const identity = { id, kind, provider, region, status, reachable, holds_catalog: server.holds_catalog } as const;
+    const identity = {
+      id,
+      kind,
+      provider,
+      region,
+      status,
+      reachable,
+      outage,
+      evacuated_at,
+      fenced,
+      holds_catalog,
+    } as const;
     return { ...identity, host, port, sslmode, max_backends, ...(found.get(id) ?? EMPTY), created_at };
   });
 }

@@ -23,7 +23,16 @@ export const findDiscarded: Sweep = {
   name: 'servers.find-discarded',
   everyMs: 2_000,
   async run({ catalog }): Promise<void> {
-    const due = catalog.selectFrom('databases').select('server_id').distinct().where('drop_after', '<=', isDue);
+    const answering = catalog
+      .selectFrom('servers')
+      .select('id')
+      .where((eb) => eb('reachable', '=', true).or('evacuated_at', 'is not', null));
+    const due = catalog
+      .selectFrom('databases')
+      .select('server_id')
+      .distinct()
+      .where('drop_after', '<=', isDue)
+      .where('server_id', 'in', answering);
     for (const { server_id } of await due.execute()) {
       await enqueue(catalog, dropDiscarded, { serverId: server_id }, { key: server_id });
     }

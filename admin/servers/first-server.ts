@@ -157,9 +157,15 @@ async function recordFirstServer(
     maintenance_database: login.database,
     max_backends: Math.min(config.maxBackends ?? budget, budget),
   } as const;
+  const max_backends = sql<number>`least(coalesce(${config.maxBackends ?? null}::int, servers.wanted_backends), ${budget}::int)`;
   await catalog
     .insertInto('servers')
     .values({ ...current, kind: 'shared', is_first: true, region: config.region, status: 'active' })
-    .onConflict((conflict) => conflict.column('is_first').where('is_first', '=', true).doUpdateSet(current))
+    .onConflict((conflict) =>
+      conflict
+        .column('is_first')
+        .where('is_first', '=', true)
+        .doUpdateSet({ ...current, max_backends }),
+    )
     .execute();
 }

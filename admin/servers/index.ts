@@ -2,16 +2,21 @@ import type { Subject } from '../subject.js';
 import { retirement } from './dedicated.js';
 import { dropDiscarded, findDiscarded } from './discard.js';
 import { startClusters, stopClusters, superviseClusters } from './local.js';
+import { registerMetrics } from './metrics.js';
 import { listRegions } from './regions.js';
 import { registerServer } from './register.js';
 import { drainServer, endDrain, getServer, listServers, removeServer } from './routes.js';
 import { surveyServers } from './survey.js';
+import { updateServer } from './update.js';
 
 export const servers: Subject = {
   name: 'Servers',
-  routes: [listRegions, listServers, registerServer, getServer, removeServer, drainServer, endDrain],
+  routes: [listRegions, listServers, registerServer, getServer, updateServer, removeServer, drainServer, endDrain],
   jobs: [dropDiscarded, retirement],
   sweeps: [findDiscarded, superviseClusters, surveyServers],
-  start: startClusters,
+  async start(services): Promise<void> {
+    registerMetrics(services);
+    await startClusters(services);
+  },
   stop: stopClusters,
 };

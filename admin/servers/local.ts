@@ -97,10 +97,16 @@ async function revive(services: Services, server: Server): Promise<void> {
   try {
     if ((await (await clusterOf(services, server)).runningPort()) === server.address.port) return;
     await inTurn(services, server, async (cluster, current) => {
-      if (current && SUPERVISED.includes(current.status)) await launch(services, current, cluster, {});
+      if (!current || !SUPERVISED.includes(current.status)) return;
+      await launch(services, current, cluster, {}).catch(async (error: unknown) => {
+        // Its port is free for any other program to take, and is not to be dialled.
+        if (!(await cluster.runningPort())) await recordPort(services, current, 0);
+        throw error;
+      });
     });
   } catch (error) {
-    if (!services.signal.aborted) services.log.error({ err: error, server: server.id }, 'a local cluster is down');
+    if (server.address.port && !services.signal.aborted)
+      services.log.error({ err: error, server: server.id }, 'a local cluster is down');
   }
 }
 
@@ -116,6 +122,10 @@ async function launch(
     ...archivingSettings(services.config),
     ...settings,
   });
+  return recordPort(services, server, port);
+}
+
+async function recordPort(services: Services, server: Server, port: number): Promise<Server['address']> {
   const address = { ...server.address, port };
   if (port !== server.address.port) {
     await services.catalog.updateTable('servers').set({ address }).where('id', '=', server.id).execute();
@@ -153,5 +163,9 @@ async function setStatus(
 
 function ownServers({ catalog, homeId }: Services, statuses: Server['status'][]): Promise<Server[]> {
   const local = catalog.selectFrom('servers').selectAll().where('provider', '=', 'local');
-  return local.where('home_id', '=', homeId).where('status', 'in', statuses).execute();
+  return local
+    .where('home_id', '=', homeId)
+    .where('status', 'in', statuses)
+    .where('evacuated_at', 'is', null)
+    .execute();
 }

@@ -17,11 +17,11 @@ export interface Programs {
 
 const found = new Map<string | undefined, Programs[]>();
 
-/** Every supported installation, the preferred one first. With `pgBin` set, only that one. */
+/** Every supported installation, the preferred one first. With `pgBin` set, only those that it names. */
 export function listPrograms(pgBin: string | undefined): Programs[] {
   const known = found.get(pgBin);
   if (known?.length) return known;
-  const folders = (pgBin ? [pgBin] : usualFolders()).filter((folder) => existsSync(join(folder, 'initdb')));
+  const folders = (pgBin ? foldersOf(pgBin) : usualFolders()).filter((folder) => existsSync(join(folder, 'initdb')));
   const real = new Set(folders.map((folder) => dirname(realpathSync(join(folder, 'initdb')))));
   const installations = [...real].map((folder) => ({ folder, major: majorOf(folder) }));
   found.set(
@@ -46,6 +46,11 @@ export function installCommand(major?: number): string {
   if (process.platform === 'darwin') return `brew install postgresql@${major ?? 17}`;
   if (existsSync('/usr/bin/apt-get')) return `sudo apt-get install -y postgresql${major ? `-${major}` : ''}`;
   return `micromamba create -y -p ${OWN_POSTGRES_PREFIX} -c conda-forge postgresql=${major ?? 18}`;
+}
+
+/** Several are parted by commas, or as in PATH. */
+function foldersOf(pgBin: string): string[] {
+  return existsSync(pgBin) ? [pgBin] : pgBin.split(/[,:]/).flatMap((folder) => folder.trim() || []);
 }
 
 function usualFolders(): string[] {

@@ -1,10 +1,14 @@
 /** What a server must offer before it is given tenants. */
 import pg from 'pg';
-import { codeOf, messageOf } from '../../shared/errors.js';
+import type { Server } from '../../shared/catalog/tables/core.js';
+import { ApiError, codeOf, messageOf } from '../../shared/errors.js';
 import { makeVerifier } from '../../shared/secrets/scram.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
+import type { ProgramContext } from './client-program.js';
 import type { ServerFacts } from './inspect.js';
+import type { LoggedIn } from './log-in.js';
 import { SUPPORTED_MAJORS } from './programs.js';
+import { rehearse } from './rehearsal.js';
 import { clientConfig, type ServerLogin } from './server-url.js';
 
 const NO_SUCH_DATABASE = '3D000';
@@ -20,13 +24,33 @@ const LEAST_SETTINGS = {
 const TAKES_UTF8 = `SELECT FROM pg_database WHERE datname = 'template0'
   AND (pg_encoding_to_char(encoding) = 'UTF8' OR datctype IN ('C', 'POSIX'))`;
 
-export interface Findings {
+interface Findings {
   /** Each says what to change. */
   missing: string[];
   warnings: string[];
 }
 
-export async function checkRequirements(client: pg.Client, login: ServerLogin, facts: ServerFacts): Promise<Findings> {
+/** Throws the 400 that lists what the server must change. Resolves to warnings. */
+export async function requireFit(
+  context: ProgramContext,
+  session: LoggedIn,
+  facts: ServerFacts,
+  kind: Server['kind'],
+): Promise<string[]> {
+  const { missing, warnings } = await checkRequirements(session.client, session.login, facts);
+  if (missing.length === 0) {
+    const tried = await rehearse(context, session, facts.major, kind);
+    missing.push(...tried.missing);
+    warnings.push(...tried.lacking);
+  }
+  if (missing.length === 0) return warnings;
+  throw new ApiError('bad_request', `This server cannot take tenants yet: ${missing.join('; ')}.`, {
+    reason: 'server_unfit',
+    missing,
+  });
+}
+
+async function checkRequirements(client: pg.Client, login: ServerLogin, facts: ServerFacts): Promise<Findings> {
   const findings: Findings = { missing: [], warnings: [] };
   const { missing, warnings } = findings;
   const { rows } = await client.query<{ name: string; setting: string }>('SELECT name, setting FROM pg_settings');

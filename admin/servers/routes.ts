@@ -9,6 +9,7 @@ import { openRoute } from '../http/route.js';
 import type { Services } from '../services.js';
 import { dropDatabase } from './databases.js';
 import { describeServer, describeServers, type ServerReply, serverReply } from './describe.js';
+import { requireReachable } from './reachability.js';
 import { regionName } from './regions.js';
 import { findDatabases, requireServer } from './store.js';
 
@@ -42,7 +43,10 @@ export const drainServer = openRoute('operator', {
     const server = await requireServer(services.catalog, params.id);
     const region = body.region ?? server.region;
     const { tenants, workspaces, branches } = await describeServer(services.catalog, server);
-    if (tenants + workspaces + branches > 0) await requireSuccessor(services, server, region);
+    if (tenants + workspaces + branches > 0) {
+      await requireReachable(services, server);
+      await requireSuccessor(services, server, region);
+    }
     return setDraining(services.catalog, server, region);
   },
 });
@@ -52,31 +56,39 @@ export const endDrain = openRoute('operator', {
   path: '/servers/{id}/drain',
   summary: 'Stop draining a server, and put it back to use',
   reply: serverReply,
-  handle: async ({ services: { catalog }, params }) =>
-    setDraining(catalog, await requireServer(catalog, params.id), null),
+  async handle({ services: { catalog }, params }) {
+    const server = await requireServer(catalog, params.id);
+    if (!server.evacuated_at) return setDraining(catalog, server, null);
+    throw new ApiError('conflict', 'This server has been evacuated; to use it again, remove it and register it anew.', {
+      reason: 'server_evacuated',
+    });
+  },
 });
 
 export const removeServer = openRoute('operator', {
   method: 'delete',
   path: '/servers/{id}',
   summary: 'Remove a server on which nothing lives',
-  query: z.object({ force: flag.default(false).describe('Forget it although it is down and cannot be cleaned') }),
+  query: z.object({
+    force: flag.default(false).describe('Forget it although it is down or evacuated, and is not cleaned'),
+  }),
   reply: z.object({ id: z.string() }),
   async handle({ services, params, query }) {
     const { catalog } = services;
     const server = await catalog.transaction().execute((transaction) => closeServer(transaction, params.id));
-    try {
-      for (const database of await findDatabases(catalog, (eb) => eb('server_id', '=', server.id))) {
-        await dropDatabase(services, database);
-      }
-    } catch (error) {
-      if (!isUnreachable(error)) throw error;
-      if (!query.force) {
-        throw new ApiError(
-          'unavailable',
-          'The server is down and still holds leftovers; start it, or add ?force=true to forget them.',
-        );
-      }
+    if (!query.force && server.evacuated_at) {
+      throw new ApiError(
+        'conflict',
+        'The server may still hold the old copies of its databases, with their last writes; add ?force=true to forget them.',
+        { reason: 'server_has_old_copies', server_id: server.id },
+      );
+    }
+    if (!(await dropLeftovers(services, server)) && !query.force) {
+      throw new ApiError(
+        'unavailable',
+        'The server is down and still holds leftovers; start it, or add ?force=true to forget them.',
+        { reason: 'server_has_leftovers', server_id: server.id },
+      );
     }
     await catalog.transaction().execute(async (transaction) => {
       await closeServer(transaction, server.id);
@@ -88,12 +100,25 @@ export const removeServer = openRoute('operator', {
   },
 });
 
-async function requireSuccessor({ catalog, config }: Services, server: Server, region: string): Promise<void> {
+/** Resolves to false if the server cannot be reached for that. */
+async function dropLeftovers(services: Services, server: Server): Promise<boolean> {
+  try {
+    for (const database of await findDatabases(services.catalog, (eb) => eb('server_id', '=', server.id))) {
+      await dropDatabase(services, database);
+    }
+    return true;
+  } catch (error) {
+    if (server.outage || isUnreachable(error)) return false;
+    throw error;
+  }
+}
+
+export async function requireSuccessor({ catalog, config }: Services, server: Server, region: string): Promise<void> {
   if (server.kind === 'dedicated' && region === config.region) return;
   const successor = await catalog
     .selectFrom('servers')
     .select('id')
-    .where((eb) => eb.and({ kind: server.kind, region, status: 'active' }))
+    .where((eb) => eb.and({ kind: server.kind, region, status: 'active', reachable: true }))
     .where('id', '!=', server.id)
     .where('tenant_id', 'is', null)
     .executeTakeFirst();
@@ -101,6 +126,7 @@ async function requireSuccessor({ catalog, config }: Services, server: Server, r
   throw new ApiError(
     'conflict',
     `No other ${server.kind} server in region "${region}" can take its databases; register one, or name another region.`,
+    { reason: 'no_successor', region },
   );
 }
 
@@ -125,7 +151,7 @@ async function closeServer(transaction: Catalog, id: string): Promise<Server> {
   const server = await requireServer(transaction, id);
   if (server.is_first)
     throw new ApiError('conflict', 'The first server comes from the settings, so it can be drained but not removed.');
-  if (server.provider === 'local') {
+  if (server.provider === 'local' && !server.evacuated_at) {
     throw new ApiError('conflict', 'A local cluster goes by itself when its tenant is deleted for good or moves away.');
   }
   await transaction.selectFrom('servers').select('id').where('id', '=', id).forUpdate().execute();
@@ -140,7 +166,7 @@ async function closeServer(transaction: Catalog, id: string): Promise<Server> {
     throw new ApiError(
       'conflict',
       `This server is in use (tenants: ${tenants}, workspaces: ${workspaces}, branches: ${branches}); empty it with POST /servers/${id}/drain first.`,
-      { tenants, workspaces, branches },
+      { reason: 'server_in_use', server_id: id, tenants, workspaces, branches },
     );
   }
   await transaction.updateTable('servers').set({ status: 'draining' }).where('id', '=', id).execute();

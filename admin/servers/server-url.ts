@@ -48,6 +48,6 @@ function readSslMode(mode: string, host: string): ServerAddress['sslmode'] {
 
 export function clientConfig({ address, user, password, database }: ServerLogin): pg.ClientConfig {
   // The driver would take a missing port for 5432, where some other server may listen.
-  if (!address.port) throw new Error('The server has not been started yet.');
+  if (!address.port) throw Object.assign(new Error('The server is not running.'), { code: 'ECONNREFUSED' });
   return { host: address.host, port: address.port, ssl: tlsOptions(address), user, password, database };
 }

@@ -4,6 +4,7 @@ import type { Server } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { isUuid } from '../http/fields.js';
 import type { PlacedDatabase } from './connections.js';
+import { serverUnreachable } from './outages.js';
 
 /** The first server's, unless no shared server there takes databases any more and one elsewhere does. */
 export const DEFAULT_REGION = sql<string>`(
@@ -70,6 +71,7 @@ export async function chooseSharedServer(
     .execute();
   for (const server of servers) server.load += building.filter((id) => id === server.id).length;
   const [server] = servers.sort((a, b) => Number(b.reachable) - Number(a.reachable) || a.load - b.load);
+  if (server?.outage) throw serverUnreachable(server, server.outage);
   if (server) return server;
   const problem = region
     ? `in region ${JSON.stringify(region)}; GET /regions lists the regions`

@@ -2,12 +2,14 @@
 import { sql } from 'kysely';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../shared/concurrency.js';
-import { isUnreachable } from '../../shared/errors.js';
 import type { Sweep } from '../jobs/job.js';
 import type { Services } from '../services.js';
 import { withServer } from './connections.js';
+import { fenceOldCopies } from './fence.js';
+import { cutOff } from './outages.js';
+import { checkServer } from './reachability.js';
 
-const SERVERS_AT_ONCE = 8;
+const SERVERS_AT_ONCE = 16;
 /** Measuring reads a database's whole folder, so a large server is gone through a part at a time. */
 const DATABASES_A_ROUND = 200;
 /** A frozen server must not keep the others from being surveyed. */
@@ -23,18 +25,16 @@ export const surveyServers: Sweep = {
 };
 
 async function survey(services: Services, server: Server): Promise<void> {
-  // Another node's clusters listen on that node's loopback.
-  if (server.home_id && server.home_id !== services.homeId) return;
-  const reachable = await measure(services, server).then(
-    () => true,
-    (error: unknown) => {
-      if (server.reachable && !services.signal.aborted)
-        services.log.warn({ err: error, server: server.id }, 'a server could not be measured');
-      return !isUnreachable(error);
-    },
-  );
-  if (reachable === server.reachable) return;
-  await services.catalog.updateTable('servers').set({ reachable }).where('id', '=', server.id).execute();
+  const outage = await checkServer(services, server);
+  // Only once it has lasted a round: a server that is merely slow finishes its work.
+  if (outage === 'hung' && server.outage) cutOff(server.address);
+  if (outage || (server.home_id && server.home_id !== services.homeId)) return;
+  try {
+    await (server.evacuated_at ? fenceOldCopies : measure)(services, server);
+  } catch (error) {
+    if (!services.signal.aborted)
+      services.log.warn({ err: error, server: server.id }, 'a server could not be surveyed');
+  }
 }
 
 async function measure(services: Services, server: Server): Promise<void> {

@@ -18,6 +18,7 @@ const databaseSummary = z.object({
   held: z.boolean().describe('Deployments pass it by until their tenant_ids name it'),
   isolation_level: isolationLevel,
   region: z.string(),
+  reachable: z.boolean().describe('False while its server is down, hangs, refuses our login or has lost it'),
   size_bytes: z.number().nullable().describe('From a periodic measurement; null before the first'),
 });
 
@@ -76,5 +77,5 @@ export async function describeTenant(
 function summarizeDatabase(database: RoutedTenantDatabase): z.infer<typeof databaseSummary> {
   const { blueprint, isolation_level, region, size_bytes, version_held: held } = database;
   const version = versionName(database.version);
-  return { blueprint, database_type: 'PostgreSQL', version, held, isolation_level, region, size_bytes };
+  return { blueprint, database_type: 'PostgreSQL', version, held, isolation_level, region, reachable, size_bytes };
 }

@@ -17,7 +17,11 @@ export interface RoutedTenantDatabase
   route_name: string;
   blueprint: string;
   size_bytes: number | null;
+  reachable: boolean;
 }
+
+/** A measurement that found no size found no database. */
+const REACHABLE = sql<boolean>`(servers.reachable IS NOT false AND (size_bytes IS NOT NULL OR measured_at IS NULL))`;
 
 /** The databases of one tenant or of several, by blueprint name. */
 export function databasesOfTenant(catalog: Catalog, tenantId: string | string[]): Promise<RoutedTenantDatabase[]> {
@@ -26,7 +30,9 @@ export function databasesOfTenant(catalog: Catalog, tenantId: string | string[])
     .innerJoin('routes', 'routes.id', 'tenant_databases.route_id')
     .innerJoin('workspaces', 'workspaces.id', 'tenant_databases.workspace_id')
     .leftJoin('databases', 'databases.id', 'routes.database_id')
+    .leftJoin('servers', 'servers.id', 'databases.server_id')
     .selectAll('tenant_databases')
+    .select(REACHABLE.as('reachable'))
     .select(['routes.name as route_name', 'routes.project_id', 'routes.database_id', 'routes.settings'])
     .select(['workspaces.name as blueprint', 'databases.size_bytes'])
     .where(sql<boolean>`tenant_databases.tenant_id = ANY(${[tenantId].flat()})`)

@@ -6,6 +6,7 @@ import type { BackupTables } from './tables/backups.js';
 import type { BlueprintTables } from './tables/blueprints.js';
 import type { BranchTables } from './tables/branches.js';
 import type { CoreTables } from './tables/core.js';
+import type { EvacuationTables } from './tables/evacuations.js';
 import type { ImportTables } from './tables/imports.js';
 import type { MigrationTables } from './tables/migrations.js';
 import type { ProxyTables } from './tables/proxies.js';
@@ -17,6 +18,7 @@ export interface Tables
   extends AccountTables,
     CoreTables,
     BranchTables,
+    EvacuationTables,
     ProxyTables,
     BlueprintTables,
     MigrationTables,

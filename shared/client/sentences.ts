@@ -33,6 +33,8 @@ export const SENTENCES: Record<string, (fields: Fields) => string> = {
   server_in_use: ({ tenants, workspaces, branches }) =>
     `This server is in use (tenants: ${tenants}, workspaces: ${workspaces}, branches: ${branches}); drain it first.`,
   server_has_leftovers: () => 'The server is down and still holds leftovers; start it, or forget them by force.',
+  server_has_old_copies: () =>
+    'The server may still hold the old copies of its databases, with their last writes; forget them by force.',
   backups_failed: ({ failed }) => `${failed} of the backups failed; the others are kept.`,
   tenant_exists: ({ tenant_id }) => `This project has a tenant "${tenant_id}" already; choose another id.`,
   tenant_in_trash: ({ tenant_id }) => `Tenant "${tenant_id}" is in the trash; restore it, or delete it for good.`,

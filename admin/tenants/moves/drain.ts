@@ -24,11 +24,12 @@ export const drainServers: Sweep = {
   everyMs: 500,
   async run(services): Promise<void> {
     const { catalog } = services;
-    for (const server of await catalog.selectFrom('servers').selectAll().where('status', '=', 'draining').execute()) {
+    const draining = catalog.selectFrom('servers').selectAll().where('status', '=', 'draining');
+    for (const server of await draining.where('reachable', '=', true).execute()) {
       const next = await nextResident(catalog, server);
       if (!next) continue;
       try {
-        await catalog.transaction().execute((transaction) => evacuate(services, transaction, server, next));
+        await catalog.transaction().execute((transaction) => moveOut(services, transaction, server, next));
       } catch (error) {
         if (!(error instanceof ApiError)) throw error;
         await noteFailure(catalog, next.database_id, error.message);
@@ -44,6 +45,7 @@ async function nextResident(catalog: Catalog, server: Server): Promise<Resident 
     LEFT JOIN tenants ON tenants.id = routes.owner_id
     WHERE server_id = ${server.id} AND d.kind <> 'scratch'
       AND coalesce(tenants.status, 'ready') IN ('ready', 'suspended', 'deleted')
+      AND NOT EXISTS (SELECT FROM evacuations e WHERE e.server_id = ${server.id} AND e.database_id = d.id AND e.status = 'waiting')
       AND NOT EXISTS (SELECT FROM moves WHERE moves.owner_id = routes.owner_id)
       AND NOT EXISTS (SELECT FROM failed_moves f WHERE f.database_id = d.id AND failed_at > now() - ${RETRY_AFTER}::interval)
       AND (SELECT count(*) FROM moves JOIN databases source ON source.id = source_id
@@ -52,7 +54,7 @@ async function nextResident(catalog: Catalog, server: Server): Promise<Resident 
   return rows[0];
 }
 
-async function evacuate(services: Services, transaction: Catalog, server: Server, resident: Resident): Promise<void> {
+async function moveOut(services: Services, transaction: Catalog, server: Server, resident: Resident): Promise<void> {
   const { owner_id: ownerId, kind } = await databaseOfRoute(transaction, resident.route_id);
   // Another node's sweep, or a user, may have come first.
   const tenant = kind === 'tenant' ? await lockTenant(transaction, ownerId) : undefined;

@@ -7,6 +7,7 @@ import { type ProjectRequest, route } from '../../http/route.js';
 import { planOf } from '../../projects/plans.js';
 import { withDatabase } from '../../servers/connections.js';
 import { claimServer } from '../../servers/dedicated.js';
+import { requireServersOf } from '../../servers/reachability.js';
 import { regionName } from '../../servers/regions.js';
 import { chooseSharedServer, databaseOfRoute } from '../../servers/store.js';
 import { blueprintName, isolationLevel, tenantStatus } from '../fields.js';
@@ -51,6 +52,7 @@ export const changeIsolation = route({
     const tenant = await requireTenant(request, request.params.id);
     const { route_id } = await requireDatabase(services.catalog, tenant, request.body.blueprint);
     await requireAllowed(services.catalog, tenant, 'move');
+    await requireServersOf(services, tenant.id);
     const warnings = await withDatabase(
       services,
       await databaseOfRoute(services.catalog, route_id),

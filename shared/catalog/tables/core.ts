@@ -38,7 +38,7 @@ interface ServersTable extends Identified {
   reachable: Generated<boolean>;
   /** Why it is not reachable. */
   outage: Outage | null;
-  /** Set when it was given up as gone. From then on nothing is routed there, and nothing there is dropped. */
+  /** Set when it was given up as gone. It never takes a database again. */
   evacuated_at: Date | null;
   /** Whether it has come back since, and its databases have been closed to everyone. */
   fenced: Generated<boolean>;
@@ -52,6 +52,8 @@ interface ServersTable extends Identified {
   maintenance_database: string;
   /** Backends that all proxies together may hold here. */
   max_backends: number;
+  /** What the operator has asked for since. The first server's budget is worked out from it at each start. */
+  wanted_backends: number | null;
   /** The tenant that a dedicated server is given to. */
   tenant_id: string | null;
 }

@@ -34,7 +34,10 @@ export const nodeSettings = {
   operatorToken: secret(
     matching(/^[!-~]+$/, 'printable ASCII without spaces', undefined, 'Bearer token for /servers, /plans and /metrics'),
   ),
-  pgBin: text(undefined, "Folder of PostgreSQL's programs, when they are not on PATH or in a usual place"),
+  pgBin: text(
+    undefined,
+    "Folders of PostgreSQL's programs, parted by commas, when they are not on PATH or in a usual place",
+  ),
   region: matching(
     /^[a-z0-9][a-z0-9_-]{0,62}$/,
     'lower-case letters, digits and dashes',

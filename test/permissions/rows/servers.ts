@@ -5,6 +5,7 @@ export const rows: Row[] = [
   ['GET /servers', 'operator', 200],
   ['POST /servers', 'operator', 400],
   [`GET /servers/${NO_ID}`, 'operator', 404],
+  [`PATCH /servers/${NO_ID}`, 'operator', 404],
   [`DELETE /servers/${NO_ID}`, 'operator', 404],
   [`POST /servers/${NO_ID}/drain`, 'operator', 404],
   [`DELETE /servers/${NO_ID}/drain`, 'operator', 404],

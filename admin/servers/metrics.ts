@@ -1,0 +1,38 @@
+import { sql } from 'kysely';
+import { Gauge } from 'prom-client';
+import type { Services } from '../services.js';
+
+const UNREACHABLE = {
+  tenantry_servers_unreachable: {
+    help: 'Servers that are down, hang, refuse our login or have lost their databases, unless they have been evacuated',
+    query: sql<{ kind: string; value: number }>`
+      SELECT kind, count(id) AS value FROM unnest(ARRAY['shared', 'dedicated']) kind
+      LEFT JOIN (SELECT id, kind FROM servers WHERE NOT reachable
+        AND (evacuated_at IS NULL OR id IN (SELECT server_id FROM databases))) lost USING (kind)
+      GROUP BY kind`,
+  },
+  tenantry_databases_unreachable: {
+    help: "Tenants', workspaces' and branches' databases that are on such a server",
+    query: sql<{ kind: string; value: number }>`
+      SELECT kind, count(id) AS value FROM unnest(ARRAY['tenant', 'workspace', 'branch']) kind
+      LEFT JOIN (SELECT routes.id, routes.kind FROM servers JOIN databases ON server_id = servers.id
+        JOIN routes ON database_id = databases.id WHERE NOT reachable) lost USING (kind)
+      GROUP BY kind`,
+  },
+};
+
+export function registerMetrics({ catalog, metrics }: Services): void {
+  for (const [name, { help, query }] of Object.entries(UNREACHABLE)) {
+    new Gauge({
+      name,
+      help,
+      labelNames: ['kind'],
+      registers: [metrics],
+      async collect(): Promise<void> {
+        const answer = await query.execute(catalog).catch(() => undefined);
+        this.reset();
+        for (const { kind, value } of answer?.rows ?? []) this.set({ kind }, value);
+      },
+    });
+  }
+}

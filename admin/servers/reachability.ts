@@ -1,0 +1,57 @@
+/** Keeps `servers.reachable` true to the facts, and refuses work that needs a server which is not. */
+import { sql } from 'kysely';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { Outage, Server } from '../../shared/catalog/tables/core.js';
+import type { Services } from '../services.js';
+import { serverUnreachable } from './outages.js';
+import { type Finding, probeServer } from './probe.js';
+import { findDatabases } from './store.js';
+
+/** Probes it now and records the finding. A failure that is news counts only when it is repeated. */
+export async function checkServer(services: Services, server: Server): Promise<Outage | null> {
+  if (await isWatchedByAnother(services, server)) return server.outage;
+  let finding = await probeServer(services, server);
+  if (finding.outage && finding.outage !== server.outage) finding = await probeServer(services, server);
+  services.checkpoint();
+  await record(services, server, finding);
+  return finding.outage;
+}
+
+export async function requireReachable(services: Services, server: Server): Promise<void> {
+  const outage = await checkServer(services, server);
+  if (outage) throw serverUnreachable(server, outage);
+}
+
+/** For work on the databases of a tenant, workspace or branch, which would otherwise fail only much later. */
+export async function requireServersOf(services: Services, ownerId: string): Promise<void> {
+  const routed = services.catalog.selectFrom('routes').select('database_id').where('routes.owner_id', '=', ownerId);
+  const databases = await findDatabases(services.catalog, (eb) => eb('id', 'in', routed));
+  const servers = new Map(databases.map(({ server }) => [server.id, server]));
+  await Promise.all([...servers.values()].map((server) => requireReachable(services, server)));
+}
+
+/** Whether a node has been seen of late. */
+export async function isPresent(catalog: Catalog, homeId: string): Promise<boolean> {
+  const seen = catalog.selectFrom('backup_nodes').select('home_id').where('home_id', '=', homeId);
+  return (await seen.where('seen_at', '>', sql<Date>`now() - interval '20 seconds'`).executeTakeFirst()) !== undefined;
+}
+
+/** Another node's clusters listen on that node's loopback, so its word counts for as long as it is there. */
+async function isWatchedByAnother({ catalog, homeId }: Services, { home_id }: Server): Promise<boolean> {
+  return home_id !== null && home_id !== homeId && (await isPresent(catalog, home_id));
+}
+
+async function record({ catalog, log }: Services, server: Server, finding: Finding): Promise<void> {
+  const { outage, systemId: system_id = server.system_id, cause } = finding;
+  if (outage === server.outage && server.reachable === !outage && system_id === server.system_id) return;
+  await catalog
+    .updateTable('servers')
+    .set({ outage, reachable: !outage, system_id })
+    .where('id', '=', server.id)
+    // It may have been given another address or password meanwhile.
+    .where('address', '=', server.address)
+    .where('sealed_password', '=', server.sealed_password)
+    .execute();
+  if (outage) log.warn({ err: cause, server: server.id, outage }, 'a server cannot be reached');
+  else if (server.outage) log.info({ server: server.id }, 'a server is back');
+}
