@@ -5,6 +5,9 @@ import type { Services } from '../services.js';
 import type { Subject } from '../subject.js';
 import { archiveJob } from './archive.js';
 import { backUpInstallation, listBackups, listInstallationBackups, postBackup } from './backup-routes.js';
+import { diagnose } from './diagnosis.js';
+import { evacuating } from './evacuation/job.js';
+import { evacuateServer, getEvacuation } from './evacuation/routes.js';
 import { registerMetrics } from './metrics.js';
 import { reportPresence } from './nodes.js';
 import { backupJob } from './queue.js';
@@ -17,8 +20,19 @@ import { placeOf } from './storage/store.js';
 
 export const backups: Subject = {
   name: 'Backups',
-  routes: [postBackup, listBackups, rollBack, recover, undoRecovery, backUpInstallation, listInstallationBackups],
-  jobs: [backupJob, restoreJob, abandonJob, archiveJob],
+  routes: [
+    evacuateServer,
+    getEvacuation,
+    diagnose,
+    postBackup,
+    listBackups,
+    rollBack,
+    recover,
+    undoRecovery,
+    backUpInstallation,
+    listInstallationBackups,
+  ],
+  jobs: [backupJob, restoreJob, abandonJob, archiveJob, evacuating],
   sweeps: [
     reportPresence,
     scheduleBackups,

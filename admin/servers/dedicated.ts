@@ -98,7 +98,7 @@ export async function finishRetiring(services: Services, serverId: string): Prom
 }
 
 /** Parts an evacuated server from its tenant, once no route points there. It keeps whatever it holds. */
-export async function releaseEvacuated(catalog: Catalog, { id }: Server): Promise<void> {
+export async function releaseEvacuated(catalog: Catalog, { id }: Pick<Server, 'id'>): Promise<void> {
   const here = catalog.selectFrom('databases').innerJoin('routes', 'routes.database_id', 'databases.id');
   if (await here.select('routes.id').where('server_id', '=', id).executeTakeFirst()) return;
   await catalog.deleteFrom('databases').where('server_id', '=', id).execute();

@@ -3,6 +3,7 @@ import { retirement } from './dedicated.js';
 import { dropDiscarded, findDiscarded } from './discard.js';
 import { startClusters, stopClusters, superviseClusters } from './local.js';
 import { registerMetrics } from './metrics.js';
+import { projectOutage } from './project-outage.js';
 import { listRegions } from './regions.js';
 import { registerServer } from './register.js';
 import { drainServer, endDrain, getServer, listServers, removeServer } from './routes.js';
@@ -11,7 +12,17 @@ import { updateServer } from './update.js';
 
 export const servers: Subject = {
   name: 'Servers',
-  routes: [listRegions, listServers, registerServer, getServer, updateServer, removeServer, drainServer, endDrain],
+  routes: [
+    listRegions,
+    projectOutage,
+    listServers,
+    registerServer,
+    getServer,
+    updateServer,
+    removeServer,
+    drainServer,
+    endDrain,
+  ],
   jobs: [dropDiscarded, retirement],
   sweeps: [findDiscarded, superviseClusters, surveyServers],
   async start(services): Promise<void> {

@@ -27,7 +27,7 @@ export function describeOutage({ id }: Pick<Server, 'id'>, outage: Outage): stri
 
 export function serverUnreachable(server: Pick<Server, 'id'>, outage: Outage): ApiError {
   const fields = { reason: 'server_unreachable', server_id: server.id, outage };
-  return new ApiError('conflict', `The database server ${describeOutage(server, outage)}.`, fields);
+  return new ApiError('unavailable', `The database server ${describeOutage(server, outage)}.`, fields);
 }
 
 const waiting = new Map<string, Set<() => void>>();

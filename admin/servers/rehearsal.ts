@@ -15,6 +15,9 @@ export interface Rehearsal {
   lacking: string[];
 }
 
+/** Has pg_dump go through its whole dialogue with the server, and dump nothing. */
+export const LOG_IN_ONLY = ['--schema-only', '--exclude-schema=*', '--no-password'];
+
 const ARCHIVE_ROOM = `SELECT
   (SELECT count(*) FROM pg_replication_slots WHERE slot_name <> '${ARCHIVE_SLOT}')
     < current_setting('max_replication_slots')::int AS "hasSlot",
@@ -41,7 +44,7 @@ export async function rehearse(
   }
   const programs = programsFrom(context, major);
   if (await requireRunning(programs, ['pg_dump', 'pg_restore', 'psql'], 'Backups')) {
-    const failure = await failureOf(programs, 'pg_dump', '--schema-only', '--exclude-schema=*', '--no-password');
+    const failure = await failureOf(programs, 'pg_dump', ...LOG_IN_ONLY);
     if (failure) found.missing.push(`pg_dump must be able to log in, for backups (${failure})`);
   }
   if (kind === 'shared') return found;

@@ -50,7 +50,7 @@ export async function requireFit(
   });
 }
 
-async function checkRequirements(client: pg.Client, login: ServerLogin, facts: ServerFacts): Promise<Findings> {
+export async function checkRequirements(client: pg.Client, login: ServerLogin, facts: ServerFacts): Promise<Findings> {
   const findings: Findings = { missing: [], warnings: [] };
   const { missing, warnings } = findings;
   const { rows } = await client.query<{ name: string; setting: string }>('SELECT name, setting FROM pg_settings');

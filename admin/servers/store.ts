@@ -71,7 +71,9 @@ export async function chooseSharedServer(
     .execute();
   for (const server of servers) server.load += building.filter((id) => id === server.id).length;
   const [server] = servers.sort((a, b) => Number(b.reachable) - Number(a.reachable) || a.load - b.load);
-  if (server?.outage) throw serverUnreachable(server, server.outage);
+  // One that is down or hangs may be back by now, so it is tried.
+  if (server?.outage && server.outage !== 'down' && server.outage !== 'hung')
+    throw serverUnreachable(server, server.outage);
   if (server) return server;
   const problem = region
     ? `in region ${JSON.stringify(region)}; GET /regions lists the regions`

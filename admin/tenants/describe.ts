@@ -75,7 +75,7 @@ export async function describeTenant(
 }
 
 function summarizeDatabase(database: RoutedTenantDatabase): z.infer<typeof databaseSummary> {
-  const { blueprint, isolation_level, region, size_bytes, version_held: held } = database;
+  const { blueprint, isolation_level, region, reachable, size_bytes, version_held: held } = database;
   const version = versionName(database.version);
   return { blueprint, database_type: 'PostgreSQL', version, held, isolation_level, region, reachable, size_bytes };
 }

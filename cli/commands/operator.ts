@@ -1,11 +1,8 @@
 import type { Command } from 'commander';
 import type { Body } from '../../shared/client/index.js';
-import { poll } from '../../shared/client/wait.js';
-import { choice, noun, noWait, number, text, toggle, verb } from '../define.js';
-import { CommandError, EXIT } from '../exit.js';
-import { withProgress } from '../terminal/progress.js';
-import { askSecret, readText } from '../terminal/prompt.js';
+import { noun, verb } from '../define.js';
 import { parseAssignments } from './assignments.js';
+import { addServers } from './servers.js';
 
 export function addOperatorCommands(program: Command): void {
   addServers(noun(program, 'servers', 'PostgreSQL servers (needs TENANTRY_OPERATOR_TOKEN)'));
@@ -15,85 +12,6 @@ export function addOperatorCommands(program: Command): void {
     examples: ['regions'],
     run: async (session) =>
       session.table((await session.as().get('/regions')).regions, ['zone', 'label', 'is_default']),
-  });
-}
-
-function addServers(servers: Command): void {
-  verb(servers, 'list', {
-    about: 'List servers',
-    examples: ['servers list'],
-    run: async (session) =>
-      session.table((await session.operator()).list('/servers', 'servers'), [
-        'id',
-        'kind',
-        'region',
-        'host',
-        'port',
-        'status',
-        'reachable',
-        'tenants',
-        'size_bytes',
-      ]),
-  });
-  verb(servers, 'add', {
-    about: "Register a server; its superuser's URL is asked for, or read from standard input",
-    examples: ['servers add --region eu-west', 'servers add --region eu-west --kind dedicated < url.txt'],
-    flags: {
-      region: text('--region <region>', 'Where it stands'),
-      kind: choice('--kind <kind>', 'For many tenants or for one', ['shared', 'dedicated']),
-      maxBackends: number('--max-backends <count>', 'Connections that proxies may hold there'),
-      ca: text('--ca <file>', 'The authority that signed its certificate'),
-    },
-    async run(session, _, { region, kind, maxBackends, ca }) {
-      const operator = await session.operator();
-      const url = await askSecret('Superuser URL');
-      session.show(
-        await operator.post('/servers', {
-          body: { url, region, kind, max_backends: maxBackends, ca: ca && (await readText(ca)) },
-        }),
-      );
-    },
-  });
-  verb(servers, 'drain <id>', {
-    about: 'Move everything off a server, while it keeps serving',
-    examples: ['servers drain 0b0e…'],
-    flags: { region: text('--region <region>', 'Move to this region instead of its own'), wait: noWait },
-    async run(session, [id], { region, wait }) {
-      const [operator, path] = [await session.operator(), { id }];
-      const started = await operator.post('/servers/{id}/drain', { path, body: { region } });
-      if (!wait) return session.show(started);
-      const server = await withProgress((show) =>
-        poll(
-          () => operator.get('/servers/{id}', { path }),
-          ({ status, last_error }) => status !== 'draining' || Boolean(last_error),
-          {
-            onProgress: ({ tenants }) =>
-              show(`${tenants} tenants left`, 1 - tenants / Math.max(started.tenants, tenants, 1)),
-          },
-        ),
-      );
-      if (server.status === 'draining')
-        throw new CommandError(`The drain is held up, and goes on trying: ${server.last_error}`, EXIT.failed);
-      session.show(server);
-    },
-  });
-  verb(servers, 'undrain <id>', {
-    about: 'Stop a drain, and let the server take tenants again',
-    examples: ['servers undrain 0b0e…'],
-    run: async (session, [id]) =>
-      session.show(await (await session.operator()).delete('/servers/{id}/drain', { path: { id } })),
-  });
-  verb(servers, 'remove <id>', {
-    about: 'Forget an empty server',
-    examples: ['servers remove 0b0e…'],
-    flags: { force: toggle('--force', 'Also if it cannot be reached to clean up') },
-    async run(session, [id], query) {
-      await session.confirm('This makes Tenantry forget the server.');
-      session.done(
-        await (await session.operator()).delete('/servers/{id}', { path: { id }, query }),
-        'The server is removed.',
-      );
-    },
   });
 }
 

@@ -2,8 +2,9 @@ import { TenantryError } from '../../shared/client/error.js';
 import { type Config, readConfig } from '../../shared/config/config.js';
 import { VERSION } from '../../shared/version.js';
 import type { Session } from '../session.js';
-import { attempt, type Finding, skip, type Verdict, warn } from './finding.js';
+import { attempt, type Finding, failure, skip, type Verdict, warn } from './finding.js';
 import { checkDataDir, checkPrograms } from './machine.js';
+import { examineServers } from './servers.js';
 import { checkWire } from './wire.js';
 
 /** Runs the checks in order, leaving out those that depend on one that failed. */
@@ -12,7 +13,7 @@ export async function* examine(session: Session): AsyncGenerator<Finding> {
   const api = await attempt('Admin API', () => checkApi(session));
   yield api;
   if (api.status === 'fail') return;
-  yield await attempt('Servers', () => checkServers(session));
+  yield* await examineServers(session).catch((error: unknown) => [failure('Servers', error)]);
   const login = await attempt('Login', () => checkLogin(session));
   yield login;
   if (login.status !== 'ok') return;
@@ -41,19 +42,6 @@ async function checkApi(session: Session): Promise<Verdict> {
   await session.as().get('/ready');
   const ready = `${session.url} is ready, version ${version}`;
   return version === VERSION ? ready : warn(`${ready}; this command is ${VERSION}`);
-}
-
-async function checkServers(session: Session): Promise<Verdict> {
-  const operator = await session.operator().catch(() => undefined);
-  if (!operator) return skip('needs TENANTRY_OPERATOR_TOKEN');
-  const down: string[] = [];
-  let count = 0;
-  for await (const { reachable, status, host, port } of operator.list('/servers', 'servers')) {
-    if (reachable) count++;
-    else if (status === 'active' || status === 'draining') down.push(`${host}:${port}`);
-  }
-  if (down.length > 0) throw new Error(`Cannot reach ${down.join(', ')}; see \`tenantry servers list\`.`);
-  return `${count} reachable`;
 }
 
 async function checkLogin(session: Session): Promise<Verdict> {

@@ -18,6 +18,10 @@ export async function attempt(check: string, work: () => Verdict | Promise<Verdi
     const verdict = await work();
     return { check, ...(typeof verdict === 'string' ? { status: 'ok', detail: verdict } : verdict) };
   } catch (error) {
-    return { check, status: 'fail', detail: messageOf(error) };
+    return failure(check, error);
   }
+}
+
+export function failure(check: string, error: unknown): Finding {
+  return { check, status: 'fail', detail: messageOf(error) };
 }

@@ -145,7 +145,8 @@ function toDatabase({ id, name, secret, server }: NonNullable<Row['database']>, 
     password: loginPassword(opened, role),
   });
   return {
-    id,
+    // At a new address it may be a promoted replica, so the backends at the old one must go, as after a move.
+    id: `${id}@${server.address.host}:${server.address.port}`,
     name,
     server,
     logins: { read: login('read'), write: login('write'), admin: login('admin'), command: login('command') },

@@ -6,6 +6,7 @@ import { pause } from './transport.js';
 export type Tenant = Reply<'get', '/tenants/{id}'>;
 export type Deployment = Reply<'get', '/deployments/{job_id}'>;
 export type DataImport = Reply<'get', '/workspaces/{id}/import-data/status'>;
+export type Evacuation = Reply<'get', '/servers/{id}/evacuation'>;
 
 export interface WaitOptions<State> {
   /** Ends the wait, not the job. */
@@ -81,4 +82,26 @@ export async function waitForImport(
   const state = await poll(read, ({ status }) => status !== 'pending' && status !== 'running', options);
   if (state.status === 'completed') return state;
   throw new TenantryError('job_failed', `Import ${import_id} failed.`, state);
+}
+
+/** Waits until the server's evacuation has ended, however that was. */
+export function followEvacuation(
+  client: Client,
+  id: string,
+  options: WaitOptions<Evacuation> = {},
+): Promise<Evacuation> {
+  const read = (): Promise<Evacuation> =>
+    client.get('/servers/{id}/evacuation', { path: { id }, signal: options.signal });
+  return poll(read, ({ status }) => status === 'completed' || status === 'incomplete', options);
+}
+
+/** Waits until the server's evacuation has ended, and throws if it has left a database. */
+export async function waitForEvacuation(
+  client: Client,
+  id: string,
+  options: WaitOptions<Evacuation> = {},
+): Promise<Evacuation> {
+  const evacuation = await followEvacuation(client, id, options);
+  if (evacuation.status === 'completed') return evacuation;
+  throw new TenantryError('job_failed', `The evacuation of server ${id} has left some databases.`, evacuation);
 }

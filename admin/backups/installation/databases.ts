@@ -4,24 +4,26 @@ import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { RouteRow, Server } from '../../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../../shared/concurrency.js';
 import { messageOf } from '../../../shared/errors.js';
-import { createAtVersion } from '../../blueprints/templates.js';
 import type { PlacedDatabase } from '../../servers/connections.js';
-import { createDatabase, keepDatabase, newFamily } from '../../servers/databases.js';
+import { keepDatabase, newFamily } from '../../servers/databases.js';
 import { claimServer } from '../../servers/dedicated.js';
 import { startLocalServer } from '../../servers/local.js';
 import { chooseSharedServer } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { setLastError } from '../../tenants/store.js';
 import { allows, lockTenant, transition } from '../../tenants/transitions.js';
-import type { Destination } from '../replacement.js';
-import type { Store } from '../storage/store.js';
+import { createEmpty, fillFromBackups, findSources } from '../sources.js';
+import { DamagedBackup } from '../storage/object-store.js';
+import { isSamePlace, type Store } from '../storage/store.js';
 import type { Report } from './report.js';
 import { alignTenant, alignWorkspace } from './schemas.js';
-import { fillFromBackups, LossRefused } from './sources.js';
 
 const OWNERS_AT_ONCE = 3;
 const CAME_BACK_EMPTY =
   'The installation was restored, and no usable backup held this tenant; resume it to go on without its rows.';
+
+/** The operator has not agreed to a loss, which the report names. */
+class LossRefused extends Error {}
 
 interface LostRoute extends Pick<RouteRow, 'id' | 'project_id' | 'name' | 'kind' | 'owner_id'> {
   /** These two are null for a branch. */
@@ -69,11 +71,22 @@ async function restoreRoute(
 ): Promise<string> {
   const { id: routeId, kind, owner_id, workspace_id, version } = route;
   const destination = { server: await serverFor(services, route), kind, owner_id, family: route.family ?? newFamily() };
-  const filled = await fillFromBackups({ services, store, report, routeId, label, destination });
-  const database = filled?.database ?? (await createEmpty(services, route, destination));
+  const filled = await fillFromBackups({
+    services,
+    destination,
+    sources: await findSources(services.catalog, route, { catalogIsOld: true }),
+    async openStore(place) {
+      if (isSamePlace(store.place, place)) return store;
+      throw new DamagedBackup('It is missing from the backup store.');
+    },
+    requireConsent(problem, remedy): void {
+      if (!report.loses(`${label}: ${problem}`, remedy)) throw new LossRefused();
+    },
+  });
+  const database = filled?.database ?? (await createEmpty(services, destination, route));
   let warning: string | undefined;
   if (workspace_id && version !== null) warning = await alignTenant(services, database, routeId, workspace_id, version);
-  else if (route.has_blueprint) warning = await alignWorkspace(services, database, filled?.position ?? 0);
+  else if (route.has_blueprint) warning = await alignWorkspace(services, database, filled?.dump?.position ?? 0);
   await services.catalog.transaction().execute(async (transaction) => {
     await putBehind(transaction, routeId, database);
     if (kind !== 'tenant') return;
@@ -96,17 +109,6 @@ async function serverFor(
   const claim = { tenantId, region, anyRegion: true };
   const server = await catalog.transaction().execute((transaction) => claimServer(services, transaction, claim));
   return server.status === 'starting' ? startLocalServer(services, server) : server;
-}
-
-function createEmpty(
-  services: Services,
-  { workspace_id, version }: LostRoute,
-  destination: Destination,
-): Promise<PlacedDatabase> {
-  const { server, kind, family, owner_id: ownerId } = destination;
-  if (!workspace_id || version === null)
-    return createDatabase(services, { server, kind, family, ownerId, content: 'empty' });
-  return createAtVersion(services, { workspace: { id: workspace_id, family }, version, server }, { kind, ownerId });
 }
 
 async function putBehind(transaction: Catalog, routeId: string, { id, server }: PlacedDatabase): Promise<void> {

@@ -45,7 +45,7 @@ async function nextResident(catalog: Catalog, server: Server): Promise<Resident 
     LEFT JOIN tenants ON tenants.id = routes.owner_id
     WHERE server_id = ${server.id} AND d.kind <> 'scratch'
       AND coalesce(tenants.status, 'ready') IN ('ready', 'suspended', 'deleted')
-      AND NOT EXISTS (SELECT FROM evacuations e WHERE e.server_id = ${server.id} AND e.database_id = d.id AND e.status = 'waiting')
+      AND NOT EXISTS (SELECT FROM evacuations e WHERE e.server_id = ${server.id} AND e.database_id = d.id AND e.status <> 'left')
       AND NOT EXISTS (SELECT FROM moves WHERE moves.owner_id = routes.owner_id)
       AND NOT EXISTS (SELECT FROM failed_moves f WHERE f.database_id = d.id AND failed_at > now() - ${RETRY_AFTER}::interval)
       AND (SELECT count(*) FROM moves JOIN databases source ON source.id = source_id

@@ -17,7 +17,7 @@ CREATE TABLE evacuations (
   kind text NOT NULL,
   owner_id uuid NOT NULL,
   home_id text,
-  status text NOT NULL CHECK (status IN ('waiting', 'switched', 'rebuilt', 'empty', 'left')),
+  status text NOT NULL CHECK (status IN ('waiting', 'rebuilding', 'switched', 'rebuilt', 'left')),
   as_of timestamptz,
   warnings text[] NOT NULL DEFAULT '{}',
   accept_losses boolean NOT NULL,

@@ -14,8 +14,8 @@ interface EvacuationsTable {
   owner_id: string;
   /** The node whose data directory holds its backups, if one does. */
   home_id: string | null;
-  /** `switched` serves already, and has yet to catch up with deployments. */
-  status: 'waiting' | 'switched' | 'rebuilt' | 'empty' | 'left';
+  /** `waiting` is for proxies to hear of it. `switched` serves already, and has yet to catch up with deployments. */
+  status: 'waiting' | 'rebuilding' | 'switched' | 'rebuilt' | 'left';
   /** Its data holds all that was committed before. Null without a usable backup. */
   as_of: Date | null;
   warnings: Generated<string[]>;

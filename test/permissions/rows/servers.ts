@@ -9,4 +9,7 @@ export const rows: Row[] = [
   [`DELETE /servers/${NO_ID}`, 'operator', 404],
   [`POST /servers/${NO_ID}/drain`, 'operator', 404],
   [`DELETE /servers/${NO_ID}/drain`, 'operator', 404],
+  [`POST /servers/${NO_ID}/evacuate`, 'operator', 404],
+  [`GET /servers/${NO_ID}/evacuation`, 'operator', 404],
+  ['GET /diagnosis', 'operator', 200],
 ];

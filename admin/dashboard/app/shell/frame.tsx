@@ -6,6 +6,7 @@ import { href, redirect, usePlace } from '../lib/router.js';
 import { AdminButton, Button, perform } from '../ui/button.js';
 import { Brand, Icon } from '../ui/icon.js';
 import { Notice } from '../ui/states.js';
+import { Outage } from './outage.js';
 import { ProjectSwitcher } from './project-switcher.js';
 import { NotFound, SECTIONS } from './sections.js';
 import { ThemeButton } from './theme.js';
@@ -74,6 +75,7 @@ export function Frame(): VNode {
         </footer>
       </aside>
       <main ref={main} tabIndex={-1}>
+        <Outage />
         {project.status === 'failed' && <SetupFailure />}
         {id && Detail ? <Detail key={place} id={id} tab={tab} /> : <List key={place} />}
       </main>

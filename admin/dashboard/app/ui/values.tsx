@@ -7,7 +7,7 @@ const TONES: Record<Tone, string[]> = {
   good: ['ready', 'active', 'completed', 'ok'],
   info: ['provisioning', 'syncing', 'migrating', 'restoring', 'recovering', 'running', 'creating', 'resetting'],
   warn: ['suspended', 'deferred', 'partially_deleted', 'slow', 'drifted'],
-  bad: ['failed'],
+  bad: ['failed', 'unreachable'],
 };
 
 export function Badge({ tone, children }: { tone?: Tone; children: ComponentChildren }): VNode {

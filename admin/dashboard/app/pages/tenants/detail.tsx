@@ -11,7 +11,7 @@ import { TenantDeployments } from './deployments.js';
 import { TenantLogs } from './logs.js';
 import { TenantManagement } from './manage.js';
 import { TenantOverview } from './overview.js';
-import { ISOLATION, type Tenant } from './tenant.js';
+import { ISOLATION, shownStatus, type Tenant } from './tenant.js';
 
 export function TenantPage({ id, tab }: { id: string; tab?: string }): VNode {
   const { api, link } = useProject();
@@ -26,7 +26,7 @@ export function TenantPage({ id, tab }: { id: string; tab?: string }): VNode {
     <Page
       parent="tenants"
       title={id}
-      badge={data && <Status of={data.status} />}
+      badge={data && <Status of={shownStatus(data)} />}
       text={data?.databases.map(describe).join('; ')}
       actions={
         first?.connection && (

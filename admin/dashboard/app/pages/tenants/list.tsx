@@ -12,7 +12,7 @@ import { type Column, PagedTable } from '../../ui/table.js';
 import { isInProgress, NameLink, Status, Time } from '../../ui/values.js';
 import { useBlueprints } from '../workspaces/lists.js';
 import { NewTenantButton } from './create.js';
-import { ISOLATION, type Tenant } from './tenant.js';
+import { ISOLATION, shownStatus, type Tenant } from './tenant.js';
 
 const STATUSES = ['ready', 'suspended', 'provisioning', 'syncing', 'migrating', 'restoring', 'recovering', 'failed'];
 const STATUS_OPTIONS: [string, string][] = [
@@ -36,7 +36,7 @@ export function TenantsPage(): VNode {
   );
   const columns: Column<Item<'/tenants', 'tenants'>>[] = [
     { title: 'Tenant', cell: ({ tenant_id }) => <NameLink to={link('tenants', tenant_id)}>{tenant_id}</NameLink> },
-    { title: 'Status', cell: (tenant) => <Status of={tenant.status} /> },
+    { title: 'Status', cell: (tenant) => <Status of={shownStatus(tenant)} /> },
     {
       title: 'Version',
       cell: ({ databases }) =>

@@ -12,3 +12,8 @@ export const ISOLATION = { 1: 'Shared', 2: 'Dedicated' };
 export function unless({ status }: Tenant, ...statuses: Tenant['status'][]): string | false {
   return !statuses.includes(status) && `The tenant must be ${statuses.join(' or ')}`;
 }
+
+/** A tenant is not shown as ready while its server is away. */
+export function shownStatus({ status, databases }: { status: string; databases: { reachable: boolean }[] }): string {
+  return status === 'ready' && databases.some(({ reachable }) => !reachable) ? 'unreachable' : status;
+}

@@ -1,0 +1,154 @@
+/** Rebuilds one database elsewhere. Nothing counts until the transaction that switches its route. */
+import { sql, type Updateable } from 'kysely';
+import type { Catalog, Tables } from '../../../shared/catalog/catalog.js';
+import type { Server, TenantDatabase } from '../../../shared/catalog/tables/core.js';
+import type { Evacuee } from '../../../shared/catalog/tables/evacuations.js';
+import { audit } from '../../audit/record.js';
+import { catchUpDatabase } from '../../blueprints/catch-up.js';
+import { StepFailure } from '../../blueprints/schema/apply.js';
+import { describeFailure } from '../../blueprints/upgrade.js';
+import { PermanentFailure } from '../../jobs/job.js';
+import type { PlacedDatabase } from '../../servers/connections.js';
+import { allowTempObjects, keepDatabase } from '../../servers/databases.js';
+import { claimServer, openServer } from '../../servers/dedicated.js';
+import { chooseSharedServer, findDatabase } from '../../servers/store.js';
+import type { Services } from '../../services.js';
+import { setLastError } from '../../tenants/store.js';
+import { alignWorkspace } from '../installation/schemas.js';
+import { createEmpty, type Filled, fillFromBackups, findSources, type Refill } from '../sources.js';
+import { DamagedBackup } from '../storage/object-store.js';
+import { openStore } from '../storage/store.js';
+
+const MADE_ANEW = 'Its server was lost, and no usable backup held it, so it was made anew without its rows.';
+const BEFORE_ROLLBACK = 'Its newest backup is from just before a rollback, which may have to be done again.';
+
+/** `building` has a server's id for each database that is being made there. */
+export async function rebuild(services: Services, evacuee: Evacuee, building: string[]): Promise<void> {
+  const { catalog } = services;
+  const { route_id, owner_id, kind } = evacuee;
+  const lost = await findDatabase(catalog, evacuee.database_id);
+  const route = await catalog.selectFrom('routes').selectAll().where('id', '=', route_id).executeTakeFirst();
+  if (!lost || route?.database_id !== lost.id) {
+    // It has been deleted or replaced meanwhile.
+    await catalog.deleteFrom('evacuations').where(isRow(evacuee)).execute();
+    return;
+  }
+  const server = await chooseServer(services, lost, building);
+  building.push(server.id);
+  try {
+    await discardHalfMade(catalog, lost);
+    const destination = { server, kind, owner_id, family: lost.family };
+    const warnings: string[] = [];
+    const sources = await findSources(catalog, route);
+    const filled = await fillFromBackups({ services, sources, destination, ...terms(services, evacuee, warnings) });
+    const used = await catalog
+      .selectFrom('tenant_databases')
+      .selectAll()
+      .where('route_id', '=', route_id)
+      .executeTakeFirst();
+    const database = filled?.database ?? (await createEmpty(services, destination, used));
+    if (!filled) warnings.push(MADE_ANEW);
+    if (filled?.dump?.type === 'pre_rollback') warnings.push(BEFORE_ROLLBACK);
+    const behind = await alignSchema(services, database, used, filled);
+    if (behind) warnings.push(behind);
+    if (used) await allowTempObjects(services, database, route.settings.allow_temp_objects ?? false);
+    const outcome = { ...evacuee, as_of: filled?.time ?? null, warnings };
+    await catalog.transaction().execute((transaction) => switchRoute(transaction, outcome, database));
+  } finally {
+    building.splice(building.indexOf(server.id), 1);
+  }
+}
+
+export function isRow({ server_id, database_id }: Evacuee): ReturnType<typeof sql<boolean>> {
+  return sql<boolean>`server_id = ${server_id} AND database_id = ${database_id}`;
+}
+
+export async function note(
+  catalog: Catalog,
+  evacuee: Evacuee,
+  change: Updateable<Tables['evacuations']>,
+): Promise<void> {
+  await catalog.updateTable('evacuations').set(change).where(isRow(evacuee)).execute();
+}
+
+/** What an earlier run has left. */
+export async function discardHalfMade(catalog: Catalog, lost: Pick<Evacuee, 'owner_id' | 'server_id'>): Promise<void> {
+  await sql`UPDATE databases SET drop_after = now()
+    WHERE owner_id = ${lost.owner_id} AND kind IN ('tenant', 'workspace', 'branch') AND drop_after IS NOT NULL
+      AND created_at >= (SELECT evacuated_at FROM servers WHERE id = ${lost.server_id})
+      AND NOT EXISTS (SELECT FROM recovery_undos WHERE database_id = databases.id)`.execute(catalog);
+}
+
+async function chooseServer(
+  services: Services,
+  { server, owner_id }: PlacedDatabase,
+  building: string[],
+): Promise<Server> {
+  const { catalog } = services;
+  const region = server.drain_region ?? server.region;
+  if (server.kind === 'shared') return chooseSharedServer(catalog, region, building);
+  const claim = { tenantId: owner_id, region };
+  return openServer(
+    services,
+    await catalog.transaction().execute((transaction) => claimServer(services, transaction, claim)),
+  );
+}
+
+/** A damaged file is passed over. Any other failure may be the new server's, so giving up data for it takes consent. */
+function terms(services: Services, evacuee: Evacuee, warnings: string[]): Pick<Refill, 'openStore' | 'requireConsent'> {
+  return {
+    async openStore(place) {
+      if (!place.home_id || place.home_id === services.homeId) return openStore(services, place);
+      throw new DamagedBackup("It is in another node's data directory.");
+    },
+    requireConsent(problem, _remedy, cause): void {
+      warnings.push(problem);
+      if (!evacuee.accept_losses && !(cause instanceof DamagedBackup)) throw new PermanentFailure(warnings.join(' '));
+    },
+  };
+}
+
+/** Applies what came after the backup. Resolves to a warning if some of it does not fit. */
+async function alignSchema(
+  services: Services,
+  database: PlacedDatabase,
+  used: TenantDatabase | undefined,
+  filled: Filled | undefined,
+): Promise<string | undefined> {
+  if (used) {
+    try {
+      await catchUpDatabase(services, database, used.workspace_id, used.version);
+      return undefined;
+    } catch (error) {
+      if (!(error instanceof StepFailure)) throw error;
+      return `Its schema is behind, since ${describeFailure(error)}; mend its rows, and deploy again.`;
+    }
+  }
+  const workspace = services.catalog.selectFrom('workspaces').select('id').where('id', '=', database.owner_id);
+  if (!(await workspace.where('mode', '=', 'tenant').executeTakeFirst())) return undefined;
+  return alignWorkspace(services, database, filled?.dump?.position ?? 0);
+}
+
+async function switchRoute(transaction: Catalog, evacuee: Evacuee, { id, server }: PlacedDatabase): Promise<void> {
+  const { route_id, owner_id, kind, name, as_of, warnings } = evacuee;
+  await transaction
+    .updateTable('routes')
+    .set({ database_id: id, held: false, schema_epoch: sql`schema_epoch + 1` })
+    .where('id', '=', route_id)
+    .where('database_id', '=', evacuee.database_id)
+    .returning('id')
+    .executeTakeFirstOrThrow(() => new Error('The route was changed by another operation.'));
+  await keepDatabase(transaction, id);
+  // What the catalog does not record is never swept.
+  await transaction.deleteFrom('databases').where('id', '=', evacuee.database_id).execute();
+  await transaction
+    .updateTable('tenant_databases')
+    .set({ region: server.region })
+    .where('route_id', '=', route_id)
+    .execute();
+  await note(transaction, evacuee, { status: 'switched', as_of, warnings });
+  if (kind === 'tenant' && warnings.length > 0) await setLastError(transaction, owner_id, warnings.join(' '));
+  const tenant = await transaction.selectFrom('tenants').select('name').where('id', '=', owner_id).executeTakeFirst();
+  const details = { tenant_id: tenant?.name, database: name, as_of, region: server.region, warnings };
+  await audit(transaction, { projectId: evacuee.project_id }, `${kind}.evacuated`, details);
+}

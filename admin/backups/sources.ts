@@ -1,0 +1,140 @@
+/** Fills a lost database from the newest thing that holds it: its WAL archive, or else a dump. */
+import { randomUUID } from 'node:crypto';
+import { sql } from 'kysely';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { BackupFile, Place } from '../../shared/catalog/tables/backups.js';
+import type { RouteRow } from '../../shared/catalog/tables/core.js';
+import { createAtVersion } from '../blueprints/templates.js';
+import { ProgramFailure } from '../servers/client-program.js';
+import type { PlacedDatabase } from '../servers/connections.js';
+import { createDatabase } from '../servers/databases.js';
+import type { Services } from '../services.js';
+import { explain } from './failure.js';
+import { type Destination, restoreBeside } from './replacement.js';
+import { replayTo } from './replay.js';
+import { DamagedBackup, StoreFailure } from './storage/object-store.js';
+import type { Store } from './storage/store.js';
+
+type Dump = BackupFile & Place & { time: Date; type: string };
+
+interface Archived extends Place {
+  id: string;
+  /** The database's, at that time. */
+  name: string;
+  sealed_secret: string;
+  time: Date;
+}
+
+export interface Sources {
+  /** The newest first. */
+  dumps: Dump[];
+  archive?: Archived;
+}
+
+export interface Refill {
+  services: Services;
+  sources: Sources;
+  destination: Destination;
+  /** Throws if the files in that place are out of reach. */
+  openStore(place: Place): Promise<Store>;
+  /** Throws unless the work may go on with `remedy`, which loses data. */
+  requireConsent(problem: string, remedy: string, cause?: unknown): void;
+}
+
+export interface Filled {
+  database: PlacedDatabase;
+  /** It holds all that was committed before. */
+  time: Date;
+  /** Unless it came from the archive. */
+  dump?: Dump;
+}
+
+/** With `catalogIsOld`, the store may hold more of an archive than the catalog knows. */
+export async function findSources(
+  catalog: Catalog,
+  route: Pick<RouteRow, 'id' | 'owner_id'>,
+  { catalogIsOld = false } = {},
+): Promise<Sources> {
+  const backups = await catalog
+    .selectFrom('backups')
+    .select(['files', 'taken_at as time', 'type', 'location', 'home_id'])
+    .where('owner_id', '=', route.owner_id)
+    .where('status', '=', 'completed')
+    .$narrowType<{ time: Date; location: string }>()
+    .orderBy('taken_at', 'desc')
+    .execute();
+  const dumps = backups.flatMap(({ files, ...backup }) =>
+    files.flatMap((file) => (file.route_id === route.id ? { ...file, ...backup } : [])),
+  );
+  const archive = await catalog
+    .selectFrom('route_history as history')
+    .innerJoin('wal_archives as archive', 'archive.server_id', 'history.server_id')
+    .select(['archive.id', 'location', 'home_id', 'name', 'sealed_secret', 'complete_until as time'])
+    .where('route_id', '=', route.id)
+    .where('tenant_id', '=', route.owner_id)
+    .where('complete_until', 'is not', null)
+    .where(sql<boolean>`(${catalogIsOld} OR tstzrange(since, until) @> complete_until)`)
+    .$narrowType<{ time: Date }>()
+    .orderBy('since', 'desc')
+    .orderBy('archive.created_at', 'desc')
+    .executeTakeFirst();
+  const outdated = !catalogIsOld && archive && dumps[0] && dumps[0].time >= archive.time;
+  return { dumps, archive: outdated ? undefined : archive };
+}
+
+/** Undefined if nothing holds it, and it may be made anew. */
+export async function fillFromBackups(refill: Refill): Promise<Filled | undefined> {
+  const { dumps } = refill.sources;
+  const replayed = await fromArchive(refill).catch((error: unknown) => {
+    refill.services.checkpoint();
+    if (error instanceof StoreFailure && !(error instanceof DamagedBackup)) throw error;
+    refill.requireConsent(`Its WAL archive cannot be used: ${explain(error)}`, 'its newest dump is used', error);
+  });
+  if (replayed) return replayed;
+  for (const dump of dumps) {
+    const { key, sha256, family, time } = dump;
+    try {
+      const store = await refill.openStore(dump);
+      const destination = { ...refill.destination, family: family ?? refill.destination.family };
+      return { database: await restoreBeside(refill.services, destination, () => store.read(key, sha256)), time, dump };
+    } catch (error) {
+      if (!(error instanceof DamagedBackup || error instanceof ProgramFailure)) throw error;
+      const remedy = 'an earlier backup is used, if there is one';
+      refill.requireConsent(`${key} cannot be used: ${explain(error)}`, remedy, error);
+    }
+  }
+  refill.requireConsent(
+    dumps.length > 0 ? 'None of its backups can be used.' : 'It has no backup.',
+    'it comes back without its rows',
+  );
+  return undefined;
+}
+
+/** A tenant's has the schema of its version. */
+export function createEmpty(
+  services: Services,
+  { server, kind, family, owner_id: ownerId }: Destination,
+  used?: { workspace_id: string | null; version: number | null },
+): Promise<PlacedDatabase> {
+  if (!used?.workspace_id || used.version === null)
+    return createDatabase(services, { server, kind, family, ownerId, content: 'empty' });
+  const place = { workspace: { id: used.workspace_id, family }, version: used.version, server };
+  return createAtVersion(services, place, { kind, ownerId });
+}
+
+/** Undefined unless the archive reaches past the newest dump. */
+async function fromArchive({ services, sources, destination, openStore }: Refill): Promise<Filled | undefined> {
+  const { archive, dumps } = sources;
+  if (!archive || destination.server.kind !== 'dedicated') return undefined;
+  await openStore(archive);
+  let filled: Filled | undefined;
+  await replayTo(services, { name: randomUUID(), archiveId: archive.id }, async (past, end) => {
+    const time = await past.lastCommit(archive);
+    // So that the tenant can be recovered to any time up to the loss.
+    const reach = { next_segment: end, complete_until: new Date(time.getTime() - 1) };
+    await services.catalog.updateTable('wal_archives').set(reach).where('id', '=', archive.id).execute();
+    if (dumps[0] && dumps[0].time >= time) return;
+    filled = { database: await restoreBeside(services, destination, () => past.dump(archive)), time };
+  });
+  return filled;
+}
