@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import type { Certificates } from '../certs/index.js';
+import { ApiError } from '../shared/errors.js';
 import type { Gateway } from '../shared/gateway.js';
 import { PROCESS_NAME, type Runtime } from '../shared/runtime.js';
 import { createApp } from './http/app.js';
@@ -33,7 +34,7 @@ export async function startAdmin(runtime: Runtime, options: AdminOptions, onStop
     ...runtime,
     gateway: options.gateway,
     operatorToken: options.operatorToken,
-    caPem: () => options.certificates.caPem(),
+    caPem: () => requireAuthority(options.certificates),
     signal: stopping.signal,
     checkpoint: () => stopping.signal.throwIfAborted(),
     applicationName: PROCESS_NAME,
@@ -57,4 +58,14 @@ export async function startAdmin(runtime: Runtime, options: AdminOptions, onStop
     listenPrivately: () =>
       listen(app, { ...config, host: '127.0.0.1', adminPort: 0, adminTls: 'off' }, options.certificates),
   };
+}
+
+function requireAuthority(certificates: Certificates): string {
+  const issuer = certificates.missingRoot();
+  if (issuer === undefined) return certificates.caPem();
+  throw new ApiError(
+    'not_found',
+    `The certificate chain lacks its root, "${issuer}", so no client could verify it; the operator must append that to the file of TENANTRY_TLS_CERT.`,
+    { reason: 'root_certificate_missing', issuer },
+  );
 }

@@ -5,6 +5,7 @@ import type { Runtime } from '../shared/runtime.js';
 export interface Services extends Runtime {
   gateway: Gateway;
   operatorToken: string;
+  /** Throws if what the operator has given is not enough to verify the certificate. */
   caPem(): string;
   /** Aborted when this node stops, and in a job also when the node has lost its right to run jobs. */
   signal: AbortSignal;

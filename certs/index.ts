@@ -14,6 +14,8 @@ export interface Certificates {
   /** A file that holds `caPem()`, for `sslrootcert` and `NODE_EXTRA_CA_CERTS`. */
   readonly caPath: string;
   caPem(): string;
+  /** The name of the authority that `caPem()` lacks, if it is not enough to verify the certificate. */
+  missingRoot(): string | undefined;
   pair(): KeyPair;
   /** What SCRAM-SHA-256-PLUS binds to, in base64; undefined when this certificate allows no binding. */
   channelBinding(): string | undefined;
@@ -53,6 +55,7 @@ export async function openCertificates(runtime: Runtime): Promise<Certificates> 
     generated,
     caPath,
     caPem: () => current.ca,
+    missingRoot: () => current.missingRoot,
     pair: () => ({ cert: current.cert, key: current.key }),
     channelBinding: () => endPointHash(current.cert),
     onReload: (listener) => void listeners.push(listener),

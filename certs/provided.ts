@@ -1,6 +1,7 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import { createSecureContext } from 'node:tls';
+import { systemAuthorities, trustedAuthorities } from '../shared/authorities.js';
 import { codeOf, messageOf, SetupError } from '../shared/errors.js';
 import type { CertificateSource, Identity } from './source.js';
 
@@ -26,10 +27,25 @@ export function providedCertificate(certPath: string | undefined, keyPath: strin
         throw new SetupError(`The key in ${keyPath} does not belong to the first certificate in ${certPath}.`);
       }
       attempt(() => createSecureContext({ cert, key }), `The certificate in ${certPath} cannot be used for TLS`);
-      current = { cert, key, ca: chain.length > 1 ? `${chain.slice(1).join('\n')}\n` : cert };
+      current = { cert, key, ...attempt(() => authoritiesOf(chain), `${certPath} holds a damaged certificate`) };
       return current;
     },
   };
+}
+
+/** Clients trust a chain only if it ends in a root, which a server's file usually leaves out. */
+function authoritiesOf(chain: string[]): Pick<Identity, 'ca' | 'missingRoot'> {
+  const given = chain.map((pem) => new X509Certificate(pem));
+  const isRoot = (certificate: X509Certificate): boolean => certificate.subject === certificate.issuer;
+  const text = (certificates: X509Certificate[]): string => certificates.map(String).join('');
+  const rest = given.length > 1 ? given.slice(1) : given;
+  if (given.some(isRoot)) return { ca: text(rest) };
+  const root = [...trustedAuthorities(), ...systemAuthorities()]
+    .map((pem) => new X509Certificate(pem))
+    .find((known) => isRoot(known) && given.some((one) => one.checkIssued(known) && one.verify(known.publicKey)));
+  if (root) return { ca: text([...given.slice(1), root]) };
+  const top = given.find(({ issuer }) => !given.some(({ subject }) => subject === issuer));
+  return { ca: text(rest), missingRoot: top?.issuer.replaceAll('\n', ', ') };
 }
 
 async function readPem(path: string, setting: string): Promise<string> {

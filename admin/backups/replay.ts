@@ -10,7 +10,7 @@ import { openStore, type Store } from './storage/store.js';
 import { readSegment, withoutTrailingZeros } from './wal-files.js';
 
 export interface Replay {
-  /** Names the cluster's folder: the id of its row in `restores`, without which it is destroyed. */
+  /** Names the cluster's folder. */
   name: string;
   archiveId: string;
   /** Absent for as far as the store's WAL goes. */
@@ -18,6 +18,9 @@ export interface Replay {
 }
 
 type Archive = WalArchive & { stream: WalStream };
+
+/** Only this process makes clusters in its data directory. */
+const inUse = new Set<string>();
 
 /** Lends the server as it was at the target. `end` is the first segment that was not taken from the store. */
 export async function replayTo(
@@ -34,6 +37,7 @@ export async function replayTo(
   if (!base) throw new PermanentFailure('No base backup is old enough.');
   const store = await openStore(services, archive);
   const cluster = await ReplayCluster.open(services, name, archive.stream);
+  inUse.add(name);
   try {
     await cluster.unpack(store.read(baseKey(archive, base.first_segment), base.sha256));
     const end = target
@@ -51,7 +55,7 @@ export async function replayTo(
     await cluster.replay(target);
     await work(cluster, end);
   } finally {
-    await cluster.destroy();
+    await cluster.destroy().finally(() => inUse.delete(name));
   }
 }
 
@@ -89,9 +93,10 @@ export const destroyStrayClusters: Sweep = {
   async run(services): Promise<void> {
     const found = await ReplayCluster.list(services);
     if (found.size === 0) return;
+    // A restore that is about to run again replaces its own.
     const restores = await services.catalog.selectFrom('restores').select('id').execute();
     for (const [name, cluster] of found) {
-      if (!restores.some(({ id }) => id === name)) await cluster.destroy();
+      if (!inUse.has(name) && !restores.some(({ id }) => id === name)) await cluster.destroy();
     }
   },
 };

@@ -56,5 +56,7 @@ async function checkPort(session: Session, field: 'database_url' | 'direct_url')
   const main = await session.api.get('/projects/{id}/branches/{name}', {
     path: { ...(await session.project()), name: 'main' },
   });
-  return checkWire(main[field], await (await fetch(`${session.url}/ca.pem`)).text());
+  const authority = await fetch(`${session.url}/ca.pem`);
+  if (!authority.ok) throw new Error(((await authority.json()) as { error: string }).error);
+  return checkWire(main[field], await authority.text());
 }

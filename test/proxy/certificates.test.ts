@@ -118,3 +118,28 @@ t.test("the operator's pair is reloaded in every worker, and no connection drops
   t.equal(await client.query('SELECT 7'), '7');
   client.close();
 });
+
+t.test('/ca.pem completes a chain of leaf and intermediate, or says which root it lacks', async (t) => {
+  const issue = async (name: string, issuer: string | undefined, isAuthority: boolean) => {
+    const signer = issuer ? ['-CA', `${issuer}.crt`, '-CAkey', `${issuer}.key`] : [];
+    const pair = ['-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:P-256', '-keyout', `${name}.key`, '-out', `${name}.crt`];
+    const subject = ['-subj', `/CN=${name}`, '-addext', `basicConstraints=critical,CA:${isAuthority}`];
+    await run('openssl', ['req', '-x509', '-nodes', ...pair, ...subject, ...signer], { cwd: folder });
+    return readFileSync(join(folder, `${name}.crt`), 'utf8');
+  };
+  await issue('root', undefined, true);
+  const intermediate = await issue('intermediate', 'root', true);
+  const leaf = await issue('leaf.example.test', 'intermediate', false);
+  writeFileSync(keyFile, readFileSync(join(folder, 'leaf.example.test.key')));
+  writeFileSync(certFile, leaf + intermediate);
+  const refusal = await until('it is served', async () => {
+    const { status, body } = await node.api.call('GET', '/ca.pem');
+    return status === 404 && body;
+  });
+  t.match(refusal, { reason: 'root_certificate_missing', issuer: 'CN=root', error: /append that to .*TENANTRY_TLS_CERT/ });
+
+  await node.stop();
+  await node.start({ TENANTRY_WORKERS: '1', NODE_EXTRA_CA_CERTS: join(folder, 'root.crt') });
+  writeFileSync(caFile, await servedCa());
+  t.match(await verifyFull('leaf.example.test'), { stdout: '7' }, 'a root that the node trusts is added');
+});

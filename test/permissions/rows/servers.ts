@@ -2,6 +2,7 @@ import { NO_ID, type Row } from '../row.js';
 
 export const rows: Row[] = [
   ['GET /regions', 'anyone', 200],
+  ['GET /projects/:project/outage', 'read project', 200],
   ['GET /servers', 'operator', 200],
   ['POST /servers', 'operator', 400],
   [`GET /servers/${NO_ID}`, 'operator', 404],
