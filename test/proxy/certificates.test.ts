@@ -122,7 +122,16 @@ t.test("the operator's pair is reloaded in every worker, and no connection drops
 t.test('/ca.pem completes a chain of leaf and intermediate, or says which root it lacks', async (t) => {
   const issue = async (name: string, issuer: string | undefined, isAuthority: boolean) => {
     const signer = issuer ? ['-CA', `${issuer}.crt`, '-CAkey', `${issuer}.key`] : [];
-    const pair = ['-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:P-256', '-keyout', `${name}.key`, '-out', `${name}.crt`];
+    const pair = [
+      '-newkey',
+      'ec',
+      '-pkeyopt',
+      'ec_paramgen_curve:P-256',
+      '-keyout',
+      `${name}.key`,
+      '-out',
+      `${name}.crt`,
+    ];
     const subject = ['-subj', `/CN=${name}`, '-addext', `basicConstraints=critical,CA:${isAuthority}`];
     await run('openssl', ['req', '-x509', '-nodes', ...pair, ...subject, ...signer], { cwd: folder });
     return readFileSync(join(folder, `${name}.crt`), 'utf8');
@@ -136,7 +145,11 @@ t.test('/ca.pem completes a chain of leaf and intermediate, or says which root i
     const { status, body } = await node.api.call('GET', '/ca.pem');
     return status === 404 && body;
   });
-  t.match(refusal, { reason: 'root_certificate_missing', issuer: 'CN=root', error: /append that to .*TENANTRY_TLS_CERT/ });
+  t.match(refusal, {
+    reason: 'root_certificate_missing',
+    issuer: 'CN=root',
+    error: /append that to .*TENANTRY_TLS_CERT/,
+  });
 
   await node.stop();
   await node.start({ TENANTRY_WORKERS: '1', NODE_EXTRA_CA_CERTS: join(folder, 'root.crt') });

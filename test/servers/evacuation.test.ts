@@ -4,7 +4,7 @@ import t from 'tap';
 import { mapLimited } from '../../shared/concurrency.js';
 import { NOTES, read, write } from '../backups/shop.js';
 import { Visitor } from '../dashboard/visitor.js';
-import { launchBrowser } from '../support/browser.js';
+import { startBrowser } from '../support/browser.js';
 import { query, startPostgres } from '../support/postgres.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
@@ -63,7 +63,7 @@ t.test('the API, the metrics, the dashboard and doctor say that it is down', asy
   t.equal(await gauge(node, 'tenantry_databases_unreachable', 'tenant'), TENANTS + 1);
   t.match(await shell.attempt('doctor'), { code: 1, stdout: new RegExp(`fail +Servers.*servers evacuate ${id}`) });
 
-  const visitor = await Visitor.loggedIn(t, await launchBrowser(t), account);
+  const visitor = await Visitor.loggedIn(t, await startBrowser(t), account);
   await visitor.open('tenants/t0');
   await visitor.seesStatus('Unreachable');
   await visitor.sees(/This affects 51 tenants, workspace plain, workspace shop, and branch main/);
@@ -84,7 +84,10 @@ t.test('a dry run says how old each database would be, and changes nothing', asy
   await operator.delete(`/servers/${first.id}/drain`);
   const { databases } = await shell.json(`servers evacuate ${id} --dry-run`);
   t.equal(databases.filter(({ as_of }) => as_of && new Date(as_of) >= beforeBackups).length, urls.length);
-  t.match(databases.filter(({ as_of }) => !as_of), { length: 1, 0: { name: 'shop__young', status: 'left' } });
+  t.match(
+    databases.filter(({ as_of }) => !as_of),
+    { length: 1, 0: { name: 'shop__young', status: 'left' } },
+  );
   t.match(await shell.attempt(`servers evacuate ${id}`), { stderr: /53 databases lose .* 1 have no usable backup/ });
   t.has(await operator.get(path), { status: 'active', evacuated_at: null });
 });
@@ -106,9 +109,15 @@ t.test('one command has them serving on their old connection strings, despite ki
   t.same(await Promise.all(statuses), ['ready', 'suspended', 'deleted']);
   await account.post('/tenants/t1/resume');
   await account.post('/tenants/t2/restore');
-  t.same(await mapLimited(urls, 4, read), urls.map((url) => [nameOf(url)]));
+  t.same(
+    await mapLimited(urls, 4, read),
+    urls.map((url) => [nameOf(url)]),
+  );
   t.same(await query(urls[0], "INSERT INTO notes (body, tag) VALUES ('new', 'x') RETURNING tag"), [{ tag: 'x' }]);
-  t.match(await account.get('/tenants/t0'), { last_error: undefined, databases: [{ reachable: true, version: '1.2' }] });
+  t.match(await account.get('/tenants/t0'), {
+    last_error: undefined,
+    databases: [{ reachable: true, version: '1.2' }],
+  });
   t.match((await account.get('/tenants/young')).databases, [{ reachable: false }]);
   t.has(await operator.get(path), { status: 'draining', tenants: 1 });
   const { events } = await account.get(`/projects/${account.projectId}/audit?event=tenant.evacuated`);

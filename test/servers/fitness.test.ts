@@ -51,7 +51,10 @@ let url: string;
 
 t.test('a dedicated server must admit replication, and is warned of if it cannot be recovered', async (t) => {
   const { status, body } = await operator.call('POST', '/servers', server);
-  t.match({ status, missing: body.missing }, { status: 400, missing: [/pg_hba.conf must admit tenantry to .*replication/] });
+  t.match(
+    { status, missing: body.missing },
+    { status: 400, missing: [/pg_hba.conf must admit tenantry to .*replication/] },
+  );
   await configure({ 'pg_hba.conf': ALL + REPLICATION });
   const registered = await operator.post('/servers', server);
   t.match(registered.warnings, [/Recovery needs the programs of PostgreSQL 15.*TENANTRY_PG_BIN/]);

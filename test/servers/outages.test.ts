@@ -10,7 +10,11 @@ import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { evacuationEnds, operatorAt, outageShows, signalServer } from './rig.js';
 
-const [node, far, other] = await Promise.all([startTenantry(t, { errorsExpected: true }), startPostgres(), startPostgres()]);
+const [node, far, other] = await Promise.all([
+  startTenantry(t, { errorsExpected: true }),
+  startPostgres(),
+  startPostgres(),
+]);
 const { operator } = node;
 const shell = operatorAt(node);
 const account = await node.signUp();
@@ -71,7 +75,8 @@ t.test('a cluster that has no port yet is not dialled', async (t) => {
   await node.catalog("DELETE FROM servers WHERE status = 'starting'");
   t.equal((await operator.get('/servers')).servers[0].max_backends, 90, "the first server's budget outlasts a restart");
   const zero = `postgresql://x@127.0.0.1:${other.port}/x?port=`;
-  for (const port of ['0', 'many']) t.match((await operator.call('POST', '/servers', { url: zero + port })).body.error, /its port must/);
+  for (const port of ['0', 'many'])
+    t.match((await operator.call('POST', '/servers', { url: zero + port })).body.error, /its port must/);
 });
 
 t.test('a server that hangs shows, holds up no work, and is back when it answers', async (t) => {
@@ -82,7 +87,10 @@ t.test('a server that hangs shows, holds up no work, and is back when it answers
   signalServer(far, 'SIGSTOP');
   await outageShows(node, id, 'hung');
   t.equal(await isReachable(), false);
-  t.match((await account.call('POST', '/tenants/acme/rollback', { storage_path })).body, { outage: 'hung', error: /evacuate/ });
+  t.match((await account.call('POST', '/tenants/acme/rollback', { storage_path })).body, {
+    outage: 'hung',
+    error: /evacuate/,
+  });
   await until('the backup fails', async () => (await operator.get('/backups?status=failed')).count);
   signalServer(far, 'SIGCONT');
   await Promise.all([holder.end(), backup]);
@@ -100,7 +108,9 @@ t.test('a replica takes its place once it is promoted, and the old primary is of
   await far.stop();
   t.has(await operator.patch(path, change), { port: replicaPort, reachable: true });
   await write(acme.url, 'second');
-  t.same(await query(acme.url, 'SELECT inet_server_port() AS port, count(*)::int FROM notes'), [{ port: replicaPort, count: 2 }]);
+  t.same(await query(acme.url, 'SELECT inet_server_port() AS port, count(*)::int FROM notes'), [
+    { port: replicaPort, count: 2 },
+  ]);
 });
 
 t.test('a server that is replaced by an empty one shows, and its tenants can be rebuilt right there', async (t) => {
@@ -112,7 +122,11 @@ t.test('a server that is replaced by an empty one shows, and its tenants can be 
   await query(empty, "ALTER ROLE tenantry PASSWORD 'changed-hunter2'");
   const same = withParts(url, { port: String(replicaPort) });
   t.match((await account.call('POST', '/tenants/acme/rollback', { storage_path })).body, { outage: 'replaced' });
-  t.equal((await account.call('POST', '/tenants', { tenant_id: 'b', databases: [{ blueprint: 'shop', region: 'far' }] })).status, 503);
+  t.equal(
+    (await account.call('POST', '/tenants', { tenant_id: 'b', databases: [{ blueprint: 'shop', region: 'far' }] }))
+      .status,
+    503,
+  );
   await operator.post('/servers', { url: same, region: 'far' });
   await operator.post(`${path}/evacuate`);
   t.equal((await evacuationEnds(node, id)).status, 'completed');

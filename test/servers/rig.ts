@@ -19,7 +19,11 @@ export function signalServer({ cluster }: Postgres, name: NodeJS.Signals) {
 }
 
 export function outageShows(node: TenantryNode, id: string, outage: string | null) {
-  return until(`the outage is ${outage}`, async () => (await node.operator.get(`/servers/${id}`)).outage === outage, 60_000);
+  return until(
+    `the outage is ${outage}`,
+    async () => (await node.operator.get(`/servers/${id}`)).outage === outage,
+    60_000,
+  );
 }
 
 export async function gauge(node: TenantryNode, name: string, kind: string) {
