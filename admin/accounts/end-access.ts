@@ -6,7 +6,12 @@ import type { Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
 import { describeHoldings, type Holdings, holdingsOfUser } from '../credentials/holdings.js';
-import { type endedReply, replacePasswords, rotationQuery } from '../credentials/replace-passwords.js';
+import {
+  type endedReply,
+  type RotatingOrganization,
+  replacePasswords,
+  rotationQuery,
+} from '../credentials/replace-passwords.js';
 import { graceSeconds } from '../credentials/route-passwords.js';
 import { roleOfScopes } from '../credentials/token-scopes.js';
 import type { AccountRequest } from '../http/route.js';
@@ -31,7 +36,7 @@ type EndingRequest = AccountRequest<unknown, z.infer<typeof endingQuery>>;
 /** Follows a change to the user's roles, in its transaction. `changed` are the projects that the change is about. */
 export async function endAccess(
   request: EndingRequest,
-  organization: LockedOrganization,
+  organization: RotatingOrganization,
   userId: string,
   changed: Project[],
   body: z.infer<typeof endingBody> = {},

@@ -6,13 +6,13 @@ import { ApiError } from '../../shared/errors.js';
 import { auditAcross } from '../audit/record.js';
 import { describeHoldings, holdingsOfUser, holdingsReply } from '../credentials/holdings.js';
 import { writeKeyUses } from '../credentials/last-used.js';
-import { endedReply } from '../credentials/replace-passwords.js';
+import { changeAndRotate, endedReply } from '../credentials/replace-passwords.js';
 import { isUuid } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
 import { endAccess, endingBody, endingQuery } from './end-access.js';
 import { memberReply, rank } from './fields.js';
-import { changeAsAdminOf, type LockedOrganization, projectsOf } from './organization.js';
+import { type LockedOrganization, projectsOf } from './organization.js';
 import { loadPerson } from './principal.js';
 import { rankCovers, rankInOrganization, requireRank, requireRankEverywhere } from './ranks.js';
 
@@ -97,7 +97,7 @@ export const changeMember = route({
   body: endingBody.extend({ role: rank.optional(), expected_role: rank.optional() }),
   reply: memberReply.extend(endedReply.shape),
   handle: (request) =>
-    changeAsAdminOf('organization', request, async (organization) => {
+    changeAndRotate('organization', request, async (organization) => {
       const { transaction, principal, projects, project } = organization;
       const member = await requireSubordinate(organization, request.params.user_id);
       const [{ role = member.role }, { user_id, email }, { organization_id }] = [request.body, member, project];
@@ -132,7 +132,7 @@ export const removeMember = route({
   query: endingQuery,
   reply: memberReply.extend(endedReply.shape),
   handle: (request) =>
-    changeAsAdminOf('organization', request, async (organization) => {
+    changeAndRotate('organization', request, async (organization) => {
       const { transaction, project, projects } = organization;
       const member = await requireSubordinate(organization, request.params.user_id);
       const [{ user_id, email }, { organization_id }] = [member, project];

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { ApiKey, Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
-import { changeAsAdminOf, projectsOf } from '../accounts/organization.js';
+import { projectsOf } from '../accounts/organization.js';
 import { loadKey, type Principal, pinnedProjectId } from '../accounts/principal.js';
 import { rankInOrganization, rankInProject, requireKeyKind, requireRank } from '../accounts/ranks.js';
 import { requireScope } from '../http/authenticate.js';
@@ -14,7 +14,7 @@ import { auditKey } from './audit-key.js';
 import { describeKey, keyReply } from './describe-key.js';
 import { describeHoldings, holdingsOfKey, holdingsReply } from './holdings.js';
 import { writeKeyUses } from './last-used.js';
-import { endedReply, replacePasswords, rotationQuery } from './replace-passwords.js';
+import { changeAndRotate, endedReply, replacePasswords, rotationQuery } from './replace-passwords.js';
 
 export const listKeys = route({
   method: 'get',
@@ -58,7 +58,7 @@ export const revokeKey = route({
   query: rotationQuery,
   reply: keyReply.extend(endedReply.shape),
   handle: (request) =>
-    changeAsAdminOf('project', request, async (organization) => {
+    changeAndRotate('project', request, async (organization) => {
       const { transaction, principal, projects } = organization;
       const { key, project } = await requireKey(transaction, principal, projects, request.params.id);
       if (key.scope_type === 'organization') {

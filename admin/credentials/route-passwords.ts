@@ -44,7 +44,7 @@ export async function makePasswords(
   project: Pick<Project, 'organization_id'>,
 ): Promise<NewPassword[]> {
   const salt = await saltOf(catalog, project.organization_id);
-  return Promise.all(ROLES.map((role) => makePassword(vault, salt, role)));
+  return Promise.all(ROLES.map(async (role) => ({ role, ...(await makeSecret(vault, salt)) })));
 }
 
 export async function saltOf(catalog: Catalog, organizationId: string): Promise<Buffer> {
@@ -52,9 +52,9 @@ export async function saltOf(catalog: Catalog, organizationId: string): Promise<
   return (await organization.executeTakeFirstOrThrow()).scram_salt;
 }
 
-export async function makePassword(vault: Services['vault'], salt: Buffer, role: Role): Promise<NewPassword> {
+export async function makeSecret(vault: Services['vault'], salt: Buffer): Promise<Omit<NewPassword, 'role'>> {
   const password = newProxyPassword();
-  return { role, sealed_password: vault.seal(password), verifier: await makeVerifier(password, salt) };
+  return { sealed_password: vault.seal(password), verifier: await makeVerifier(password, salt) };
 }
 
 export async function storePasswords(transaction: Catalog, routeId: string, passwords: NewPassword[]): Promise<void> {

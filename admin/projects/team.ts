@@ -4,10 +4,10 @@ import { ApiError } from '../../shared/errors.js';
 import { endAccess, endingBody, endingQuery } from '../accounts/end-access.js';
 import { email, memberReply, rank } from '../accounts/fields.js';
 import { requireExpectedRole, requireMember } from '../accounts/members.js';
-import { changeAsAdminOf, type LockedOrganization } from '../accounts/organization.js';
+import type { LockedOrganization } from '../accounts/organization.js';
 import { rankInProject, requireRank } from '../accounts/ranks.js';
 import { audit } from '../audit/record.js';
-import { endedReply } from '../credentials/replace-passwords.js';
+import { changeAndRotate, endedReply } from '../credentials/replace-passwords.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
 
@@ -43,7 +43,7 @@ export const setTeamRole = route({
     .refine((body) => body.user_id || body.email, 'needs user_id or email'),
   reply: memberReply.extend(endedReply.shape),
   handle: (request) =>
-    changeAsAdminOf('project', request, async (organization) => {
+    changeAndRotate('project', request, async (organization) => {
       const [{ transaction, project }, { body }] = [organization, request];
       const member = await requireMember(
         organization,
@@ -83,7 +83,7 @@ export const removeTeamRole = route({
   query: endingQuery.extend({ expected_role: expectedRole }),
   reply: memberReply.extend(endedReply.shape),
   handle: (request) =>
-    changeAsAdminOf('project', request, async (organization) => {
+    changeAndRotate('project', request, async (organization) => {
       const member = await requireMember(organization, 'user_id', request.params.user_id);
       const { user_id, email, role } = member;
       const before = await removeOverride(organization, user_id);

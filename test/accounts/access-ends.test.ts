@@ -210,6 +210,28 @@ t.test("revoking a key rotates that key's passwords, and names what was made wit
   t.same([await works(shown), await works(other)], [false, true]);
 });
 
+t.test('hundreds of passwords are rotated in one removal', async (t) => {
+  const viewer = await addMember(owner, 'viewer');
+  const url = await urlOf(viewer.session, 'zeta');
+  // Routes with no database behind them stand in for a large installation's tenants.
+  await node.catalog(
+    `WITH made AS (INSERT INTO routes (project_id, name, kind, owner_id)
+        SELECT $1, 'many__t' || n, 'tenant', gen_random_uuid() FROM generate_series(1, 300) n RETURNING id),
+      passwords AS (INSERT INTO route_passwords (route_id, role, sealed_password, verifier)
+        SELECT id, 'read', 'old', 'old' FROM made RETURNING id)
+    INSERT INTO password_showings SELECT id, $2 FROM passwords`,
+    [owner.projectId, `user:${viewer.id}`],
+  );
+  const { rotated, still_valid } = await owner.delete(`/members/${viewer.id}?rotate=true`);
+  t.same([rotated.length, still_valid, await works(url)], [301, NOTHING, false]);
+  const [{ count }] = await node.catalog(
+    "SELECT count(DISTINCT verifier)::int FROM route_passwords JOIN routes r ON r.id = route_id WHERE name LIKE 'many%'",
+  );
+  t.equal(count, 300);
+  const { events } = await owner.get(`${project}/audit?event=member.removed&search=${viewer.login.email}`);
+  t.equal(events.length, 1);
+});
+
 t.test('X-API-Key stands in for the bearer header', async (t) => {
   const using = (key: string | undefined, more = {}) => node.api.as(undefined, { 'x-api-key': key!, ...more });
   t.has(await using(owner.apiKey).get('/whoami'), { project_id: owner.projectId });

@@ -20,8 +20,9 @@ export async function mint(minter: Api | Account, role: string, scope_type: stri
 
 export const inProject = (api: Api, project: string) => api.as(api.token, { 'x-project-id': project });
 
-/** A reply in short, such as `409 conflict last_owner`. */
+/** A reply in short, such as `409 conflict last_owner`. That a 400 is for invalid input goes without saying. */
 export async function outcome(api: Api, method: string, path: string, body?: unknown) {
   const reply = await api.call(method, path, body);
-  return [reply.status, reply.body.code, reply.body.reason].filter(Boolean).join(' ');
+  const { code, reason } = reply.body;
+  return [reply.status, code, reason !== 'invalid_input' && reason].filter(Boolean).join(' ');
 }

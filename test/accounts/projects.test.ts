@@ -75,7 +75,7 @@ t.test('creating, listing and choosing projects', async (t) => {
   t.equal(await chosen(inProject(account, 'default')), account.projectId);
   t.equal(await outcome(account, 'GET', `/projects/${encodeURIComponent('Café Shop')}`), '409 conflict');
   t.equal(await outcome(inProject(account, 'Café Shop'), 'GET', '/whoami'), '409 conflict');
-  t.equal(await outcome(inProject(account, 'nothing'), 'GET', '/whoami'), '404 not_found');
+  t.equal(await outcome(inProject(account, 'nothing'), 'GET', '/whoami'), '404 not_found no_such_project');
   t.equal(
     (await inProject(account, 'nothing').get('/projects/cafe-shop')).project_id,
     shop.project_id,
@@ -84,7 +84,7 @@ t.test('creating, listing and choosing projects', async (t) => {
 
   const pinned = inProject(account.as(shop.api_key), account.projectId);
   t.equal(await chosen(pinned), shop.project_id, 'a pinned key ignores the header');
-  t.equal(await outcome(pinned, 'GET', `/projects/${account.projectId}`), '404 not_found');
+  t.equal(await outcome(pinned, 'GET', `/projects/${account.projectId}`), '404 not_found no_such_project');
   t.same(names(await pinned.get('/projects')), ['cafe-shop']);
 
   const session = await logIn(account, account.login);
@@ -101,10 +101,11 @@ t.test('changing a project, and its audit trail', async (t) => {
   for (const nothing of [{}, { unknown: 1, status: 'failed', plan: 'gold' }, { env: 'dev', is_default: true }]) {
     t.has(await account.patch(path, nothing), { updated_at, status: 'active', plan: 'default' });
   }
-  for (const refused of [{ env: 'prod' }, { app_key: 'other_key' }, { is_default: false }]) {
+  for (const refused of [{ env: 'prod' }, { app_key: 'other_key' }]) {
     t.equal(await outcome(account, 'PATCH', path, refused), '400 bad_request');
   }
-  t.equal(await outcome(account, 'PATCH', path, { storage_quota_gib: 5.5 }), '403 forbidden');
+  t.equal(await outcome(account, 'PATCH', path, { is_default: false }), '400 bad_request default_required');
+  t.equal(await outcome(account, 'PATCH', path, { storage_quota_gib: 5.5 }), '403 forbidden quota_above_plan');
   await t.rejects(node.catalog("UPDATE projects SET env = 'prod'"), /never change/);
   await t.rejects(node.catalog("UPDATE projects SET app_key = app_key || 'x'"), /never change/);
 
@@ -220,7 +221,7 @@ t.test('deleting drops everything, and keeps the record for 30 days', async (t) 
   );
   t.equal((await account.get(`${path}/audit?event=project.deleted`)).count, 1);
   t.equal(await outcome(account, 'POST', `${path}/reprovision`), '409 conflict archived');
-  t.equal(await outcome(inProject(account, account.projectId), 'GET', '/workspaces'), '404 not_found');
+  t.equal(await outcome(inProject(account, account.projectId), 'GET', '/workspaces'), '404 not_found no_such_project');
   t.has(await account.post('/projects', { name: 'My Project' }), { slug: 'my-project', app_key: 'my_project' });
 
   await node.catalog("UPDATE projects SET deleted_at = now() - interval '31 days' WHERE id = $1", [account.projectId]);
@@ -235,10 +236,10 @@ t.test('plans', async (t) => {
   t.has(await operator.get('/plans/default'), { requests_per_minute: null, max_storage_quota_gib: 5 });
   t.equal(await outcome(operator, 'POST', '/plans', { name: 'small', max_tenant: 1 }), '400 bad_request');
   await operator.post('/plans', { name: 'small', max_storage_quota_gib: 0.1 });
-  t.equal(await outcome(operator, 'POST', '/plans', { name: 'small' }), '409 conflict');
+  t.equal(await outcome(operator, 'POST', '/plans', { name: 'small' }), '409 conflict plan_exists');
   await operator.ok('PUT', `${path}/plan`, { plan: 'small' });
   t.has(await account.get(path), { plan: 'small', storage_quota_gib: 0.1 });
-  t.equal(await outcome(account, 'PATCH', path, { storage_quota_gib: 0.2 }), '403 forbidden');
+  t.equal(await outcome(account, 'PATCH', path, { storage_quota_gib: 0.2 }), '403 forbidden quota_above_plan');
   t.equal(await outcome(operator, 'DELETE', '/plans/small'), '409 conflict');
   const second = await account.post('/projects', { name: 'Second' });
   t.equal(second.plan, 'small', 'a new project is no way out of a plan');

@@ -80,7 +80,7 @@ export function RotateChoice({ label, held: { passwords } }: { label: string; he
       <Check
         name="rotate"
         label={`Rotate ${plural(passwords.length, 'password')}`}
-        hint="Otherwise they go on working. An application that uses one then needs its new connection string."
+        hint="Unless rotated, they go on working. Once they are, an application that uses one needs its new connection string."
       />
       <Select label="Rotated passwords stop working" name="grace" options={GRACE} />
     </FieldGroup>
