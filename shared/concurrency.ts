@@ -31,8 +31,9 @@ export class Turns {
 
   take<Result>(key: string, concurrency: number, task: () => Promise<Result>): Promise<Result> {
     const queue = this.#queues.get(key) ?? new PQueue().on('idle', () => this.#queues.delete(key));
-    this.#queues.set(key, queue);
+    // This makes an empty queue report that it is idle, so the queue is stored only afterwards.
     queue.concurrency = concurrency;
+    this.#queues.set(key, queue);
     return queue.add(task);
   }
 }
