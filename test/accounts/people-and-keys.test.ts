@@ -98,7 +98,11 @@ t.test('invitations', async (t) => {
   const session = await logIn(outsider, outsider.login);
   t.equal(await roleOf(session), 'admin');
   t.equal(await roleOf(inProject(session, owner.projectId)), 'write');
-  t.equal(await outcome(inProject(outsider, owner.projectId), 'GET', '/whoami'), '404 not_found', 'keys stay at home');
+  t.equal(
+    await outcome(inProject(outsider, owner.projectId), 'GET', '/whoami'),
+    '404 not_found no_such_project',
+    'keys stay at home',
+  );
   t.equal(
     await outcome(owner, 'POST', '/members', { email: outsider.login.email, role: 'admin' }),
     '409 conflict already_member',

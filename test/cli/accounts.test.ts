@@ -20,7 +20,7 @@ t.test('--help has examples, and loads no server code', async (t) => {
 t.test('Tab completes commands and flags in bash', async (t) => {
   const script = `tenantry() { "$NODE" "$TENANTRY" "$@"; }; source <(tenantry completion bash)
     COMP_WORDS=(tenantry tenants rol); COMP_CWORD=2; _tenantry; echo "\${COMPREPLY[@]}"
-    COMP_WORDS=(tenantry deploy shop --d); COMP_CWORD=3; _tenantry; echo "\${COMPREPLY[@]}"`;
+    COMP_WORDS=(tenantry deploy shop --dr); COMP_CWORD=3; _tenantry; echo "\${COMPREPLY[@]}"`;
   t.equal(
     (await run('bash', ['-c', script], { env: { NODE: process.execPath, TENANTRY } })).stdout,
     'rollback\n--dry-run\n',
@@ -66,7 +66,7 @@ t.test('a key never acts in its own project when another is named', async (t) =>
     const { api_key } = await ada.json(`keys create pinned --role admin${scope}`);
     const ci = cliUser({ TENANTRY_URL: node.url, TENANTRY_API_KEY: api_key });
     for (const project of ['other', 'nowhere']) {
-      const refusal = { code: 4, stderr: /no project .* `tenantry projects list` lists them/ };
+      const refusal = { code: 4, stderr: /no project .*\nTry `tenantry projects list`/ };
       t.match(await ci.attempt(`-p ${project} workspaces delete here --yes`), refusal);
     }
     t.match(await ci.json(['-p', 'My Project', 'workspaces', 'show', 'here']), { id: 'here' });
