@@ -1,10 +1,9 @@
-import { sql } from 'kysely';
 import { z } from 'zod';
-import type { Catalog } from '../../shared/catalog/catalog.js';
 import { timestamp } from '../http/fields.js';
 import { describeOutage } from '../servers/outages.js';
 import { recoveryObstacle } from '../servers/rehearsal.js';
 import type { Services } from '../services.js';
+import { undoOf } from './undo.js';
 import { describeWindow, readCoverage, windowReply } from './window.js';
 
 export const backupStatusReply = z.object({
@@ -37,22 +36,4 @@ export async function backupStatusOf(services: Services, tenantId: string): Prom
   const begun = archives.every((archive) => archive.complete_until);
   const status = error ? 'failing' : begun ? 'ok' : 'starting';
   return { recovery_undo, archive: { status, error, window: describeWindow(await readCoverage(catalog, tenantId)) } };
-}
-
-export interface Undo {
-  route_id: string;
-  database_id: string;
-  expires_at: Date;
-}
-
-/** The databases from before the last recovery: all of them, or none if one has expired or been left by a move. */
-export async function undoOf(catalog: Catalog, tenantId: string): Promise<Undo[]> {
-  const { rows } = await sql<Undo | { route_id: null }>`
-    SELECT undo.* FROM routes
-    LEFT JOIN databases live ON live.id = routes.database_id
-    LEFT JOIN (recovery_undos undo JOIN databases kept ON kept.id = undo.database_id)
-      ON undo.route_id = routes.id AND kept.server_id = live.server_id
-      AND undo.expires_at > now() AND kept.drop_after > now()
-    WHERE routes.owner_id = ${tenantId}`.execute(catalog);
-  return rows.every((row): row is Undo => row.route_id !== null) ? rows : [];
 }

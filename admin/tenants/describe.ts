@@ -7,6 +7,7 @@ import { connectionParts, timestamp } from '../http/fields.js';
 import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
 import { isolationLevel, tenantStatus } from './fields.js';
+import { branchesWithRowsOf } from './state-warnings.js';
 import { databasesOfTenant, type RoutedTenantDatabase } from './store.js';
 
 const DAY_MS = 24 * 3600 * 1000;
@@ -37,6 +38,7 @@ export const tenantSummary = z.object({
 
 export const tenantDetail = tenantSummary.extend({
   databases: z.array(databaseSummary.extend({ connection: connection.optional() })),
+  branches: z.array(z.string()).describe('The branches that hold a copy of its rows'),
   ...backupStatusReply.shape,
 });
 
@@ -71,7 +73,12 @@ export async function describeTenant(
     return { ...summarizeDatabase(row), connection: caller && (await readConnection(services, route, caller)) };
   });
   const [connected, recovery] = await Promise.all([Promise.all(databases), backupStatusOf(services, tenant.id)]);
-  return { ...summarize(services, tenant, rows), databases: connected, ...recovery };
+  return {
+    ...summarize(services, tenant, rows),
+    databases: connected,
+    branches: await branchesWithRowsOf(services.catalog, tenant.id),
+    ...recovery,
+  };
 }
 
 function summarizeDatabase(database: RoutedTenantDatabase): z.infer<typeof databaseSummary> {

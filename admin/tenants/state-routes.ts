@@ -11,11 +11,12 @@ import { describeTenant, tenantDetail } from './describe.js';
 import { tenantStatus } from './fields.js';
 import { startProvisioning } from './provision.js';
 import { beginPurge, finishPurge } from './purge.js';
+import { deletionWarnings, suspensionWarnings } from './state-warnings.js';
 import { databasesOfTenant, requireTenant } from './store.js';
 import { requireAllowed, type TenantEvent, transition } from './transitions.js';
 
 const state = z.object({ tenant_id: z.string(), status: tenantStatus });
-const stateReply = state.extend({ tenant: state });
+const stateReply = state.extend({ tenant: state, warnings: z.array(z.string()) });
 type StateReply = z.infer<typeof stateReply>;
 
 /** How long the reply to a hard delete waits for a server that neither answers nor refuses. */
@@ -52,7 +53,8 @@ export const deleteTenant = route({
   async handle(request) {
     const { services } = request;
     const tenant = await requireTenant(request, request.params.id);
-    if (!request.query.hard) return change(request, tenant, 'trash', 'tenant.deleted');
+    const warnings = await deletionWarnings(services.catalog, tenant);
+    if (!request.query.hard) return change(request, tenant, 'trash', 'tenant.deleted', warnings);
     await services.catalog.transaction().execute(async (transaction) => {
       await beginPurge(transaction, tenant.id);
       await audit(transaction, request, 'tenant.purged', { tenant_id: tenant.name });
@@ -62,7 +64,7 @@ export const deleteTenant = route({
       (error: unknown) => services.log.warn({ err: error, tenant: tenant.id }, 'a deletion is left to its job'),
     );
     const gone = await Promise.race([purged, sleep(PURGE_PATIENCE_MS, false, { ref: false })]);
-    return reply(tenant, gone ? 'deleted' : 'partially_deleted');
+    return reply(tenant, gone ? 'deleted' : 'partially_deleted', warnings);
   },
 });
 
@@ -118,19 +120,25 @@ async function bringBack(
   audited: string,
 ): Promise<StateReply> {
   await requireAllowed(request.services.catalog, tenant, event);
-  await catchUpTenant(request.services, tenant.id);
-  return change(request, tenant, event, audited);
+  const warnings = await catchUpTenant(request.services, tenant.id);
+  return change(request, tenant, event, audited, [...suspensionWarnings(tenant), ...warnings]);
 }
 
-function change(request: ProjectRequest, tenant: Tenant, event: TenantEvent, audited: string): Promise<StateReply> {
+function change(
+  request: ProjectRequest,
+  tenant: Tenant,
+  event: TenantEvent,
+  audited: string,
+  warnings: string[] = [],
+): Promise<StateReply> {
   return request.services.catalog.transaction().execute(async (transaction) => {
     const { status } = await transition(transaction, tenant.id, event);
     if (status === 'provisioning') await startProvisioning(transaction, tenant.id);
     await audit(transaction, request, audited, { tenant_id: tenant.name });
-    return reply(tenant, status);
+    return reply(tenant, status, warnings);
   });
 }
 
-function reply({ name }: Tenant, status: TenantStatus): StateReply {
-  return { tenant_id: name, status, tenant: { tenant_id: name, status } };
+function reply({ name }: Tenant, status: TenantStatus, warnings: string[]): StateReply {
+  return { tenant_id: name, status, tenant: { tenant_id: name, status }, warnings };
 }

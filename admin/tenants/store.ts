@@ -1,6 +1,7 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { RouteRow, Tenant, TenantDatabase } from '../../shared/catalog/tables/core.js';
+import { ApiError } from '../../shared/errors.js';
 import { requireReach } from '../http/reach.js';
 import type { ProjectRequest } from '../http/route.js';
 
@@ -38,6 +39,21 @@ export function databasesOfTenant(catalog: Catalog, tenantId: string | string[])
     .where(sql<boolean>`tenant_databases.tenant_id = ANY(${[tenantId].flat()})`)
     .orderBy('workspaces.name')
     .execute();
+}
+
+export async function requireDatabase(
+  catalog: Catalog,
+  tenant: Tenant,
+  blueprint: string,
+): Promise<RoutedTenantDatabase> {
+  const databases = await databasesOfTenant(catalog, tenant.id);
+  const found = databases.find((database) => database.blueprint === blueprint);
+  if (found) return found;
+  const names = databases.map((database) => database.blueprint).join(', ');
+  throw new ApiError(
+    'not_found',
+    `Tenant "${tenant.name}" has no database of blueprint "${blueprint}"; name one of ${names}.`,
+  );
 }
 
 export function findTenant(catalog: Catalog, id: string): Promise<Tenant | undefined> {

@@ -58,6 +58,7 @@ export async function transition(
   return transaction
     .updateTable('tenants')
     .set({ status: to, last_error: error ?? null, deleted_at: trashed ? sql`coalesce(deleted_at, now())` : null })
+    .set({ was_suspended: tenant.status === 'suspended' })
     .where('id', '=', tenantId)
     .returningAll()
     .executeTakeFirstOrThrow();

@@ -72,6 +72,7 @@ function addLifeVerbs(tenants: Command): void {
       examples: [`tenants ${change} acme`],
       async run(session, [id]) {
         const reply = await session.api.post(`/tenants/{id}/${change}`, { path: { id } });
+        session.warn(reply.warnings);
         session.done(reply, `Tenant "${id}" is ${reply.status}.`);
       },
     });
@@ -81,13 +82,15 @@ function addLifeVerbs(tenants: Command): void {
     examples: ['tenants delete acme', 'tenants delete acme --hard --yes'],
     flags: { hard: toggle('--hard', 'Delete its data and backups for good') },
     async run(session, [id], { hard }) {
-      await session.api.get('/tenants/{id}', { path: { id } });
+      const { branches } = await session.api.get('/tenants/{id}', { path: { id } });
+      const copies = branches[0] ? ` Its copies stay in these branches: ${branches.join(', ')}.` : '';
       await session.confirm(
         hard
-          ? `This deletes tenant "${id}", its data and its backups for good.`
-          : `This ends the connections of tenant "${id}" and puts it in the trash.`,
+          ? `This deletes tenant "${id}", its data and its backups for good.${copies}`
+          : `This ends the connections of tenant "${id}" and puts it in the trash.${copies}`,
       );
       const reply = await session.api.delete('/tenants/{id}', { path: { id }, query: { hard } });
+      session.warn(reply.warnings);
       const outcome = hard ? reply.status.replace('_', ' ') : `in the trash. To undo: tenantry tenants restore ${id}`;
       session.done(reply, `Tenant "${id}" is ${outcome}${hard ? '.' : ''}`);
     },
@@ -129,7 +132,7 @@ function addLifeVerbs(tenants: Command): void {
         dry_run: flags.dryRun,
       };
       const reply = await session.api.patch('/tenants/{id}/isolation', { path: { id }, body });
-      for (const warning of reply.warnings) session.remark(`Warning: ${warning}`);
+      session.warn(reply.warnings);
       if (flags.dryRun) return session.done(reply, `Tenant "${id}" can be moved; nothing was started.`);
       await followTenant(session, id, flags.wait);
     },

@@ -3,6 +3,7 @@
  * say the same to people, from the failure's `reason` and fields.
  */
 import { TenantryError } from './error.js';
+import { localTime } from './local-time.js';
 
 type Fields = Record<string, unknown>;
 
@@ -28,6 +29,11 @@ export const SENTENCES: Record<string, (fields: Fields) => string> = {
   no_such_deployment: () => 'This project has no such deployment; check its id.',
   no_such_import: () => 'This workspace has no such import; check its id.',
   no_such_backup: ({ tenant_id }) => `Tenant "${tenant_id}" has no such backup; choose one from its list.`,
+  time_not_recoverable: ({ fault, window }) => {
+    const { earliest, latest } = (window ?? {}) as { earliest?: string; latest?: string };
+    if (!earliest || !latest) return 'The recovery window is empty until the first base backup has finished.';
+    return `That time ${fault}; choose one from ${localTime(earliest, Math.ceil)} to ${localTime(latest)}.`;
+  },
   no_such_server: () => 'There is no such server; check its id.',
   no_server_in_region: ({ region }) => `No shared server takes new databases in "${region}"; choose another region.`,
   server_in_use: ({ tenants, workspaces, branches }) =>

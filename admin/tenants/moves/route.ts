@@ -3,6 +3,7 @@ import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Server, Tenant } from '../../../shared/catalog/tables/core.js';
 import { ApiError } from '../../../shared/errors.js';
 import { audit } from '../../audit/record.js';
+import { lostUndoWarnings } from '../../backups/undo.js';
 import { type ProjectRequest, route } from '../../http/route.js';
 import { planOf } from '../../projects/plans.js';
 import { withDatabase } from '../../servers/connections.js';
@@ -12,7 +13,7 @@ import { regionName } from '../../servers/regions.js';
 import { chooseSharedServer, databaseOfRoute } from '../../servers/store.js';
 import { blueprintName, isolationLevel, tenantStatus } from '../fields.js';
 import { checkServerLimit } from '../plan-limits.js';
-import { databasesOfTenant, type RoutedTenantDatabase, requireTenant } from '../store.js';
+import { type RoutedTenantDatabase, requireDatabase, requireTenant } from '../store.js';
 import { requireAllowed, transition } from '../transitions.js';
 import { pauseWarnings } from './inventory.js';
 import { beginMove } from './job.js';
@@ -33,9 +34,7 @@ const reply = z.object({
   to: isolationLevel,
   from_region: z.string().optional(),
   to_region: z.string().optional(),
-  warnings: z
-    .array(z.string())
-    .describe('What may lengthen the pause at cutover, and a change of region that was not asked for'),
+  warnings: z.array(z.string()).describe('What may lengthen the pause at cutover, and what changes or is lost unasked'),
 });
 
 type Change = Omit<z.infer<typeof reply>, 'status' | 'warnings'>;
@@ -59,6 +58,7 @@ export const changeIsolation = route({
       'superuser',
       pauseWarnings,
     );
+    warnings.push(...(await lostUndoWarnings(services.catalog, tenant.id, route_id)));
     const { dry_run, region } = request.body;
     const change = dry_run
       ? await rehearse(request, tenant)
@@ -68,6 +68,8 @@ export const changeIsolation = route({
         `The database leaves region "${change.from_region}" for "${change.to_region}", since no dedicated server is free in its own.`,
       );
     }
+    if (change.from === 2 && change.to === 1)
+      warnings.push('On level 1 it cannot be recovered to a point in time, only rolled back to a backup.');
     return { ...change, status: dry_run ? tenant.status : ('syncing' as const), warnings };
   },
 });
@@ -113,15 +115,4 @@ async function chooseTarget(
   });
   await checkServerLimit(transaction, project.id, await planOf(transaction, project.id));
   return server;
-}
-
-async function requireDatabase(catalog: Catalog, tenant: Tenant, blueprint: string): Promise<RoutedTenantDatabase> {
-  const databases = await databasesOfTenant(catalog, tenant.id);
-  const found = databases.find((database) => database.blueprint === blueprint);
-  if (found) return found;
-  const names = databases.map((database) => database.blueprint).join(', ');
-  throw new ApiError(
-    'not_found',
-    `Tenant "${tenant.name}" has no database of blueprint "${blueprint}"; name one of ${names}.`,
-  );
 }

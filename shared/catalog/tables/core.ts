@@ -104,6 +104,8 @@ interface TenantsTable extends Identified {
   status: TenantStatus;
   last_error: string | null;
   deleted_at: Date | null;
+  /** Before its last change of status. */
+  was_suspended: Generated<boolean>;
 }
 
 interface TenantDatabasesTable {

@@ -6,7 +6,7 @@ type Tone = 'good' | 'info' | 'warn' | 'bad';
 const TONES: Record<Tone, string[]> = {
   good: ['ready', 'active', 'completed', 'ok'],
   info: ['provisioning', 'syncing', 'migrating', 'restoring', 'recovering', 'running', 'creating', 'resetting'],
-  warn: ['suspended', 'deferred', 'partially_deleted', 'slow', 'drifted'],
+  warn: ['suspended', 'deferred', 'skipped', 'partially_deleted', 'slow', 'drifted'],
   bad: ['failed', 'unreachable'],
 };
 

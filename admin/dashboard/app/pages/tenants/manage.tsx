@@ -3,9 +3,10 @@ import type { FormValues } from '../../lib/form-values.js';
 import { useProject } from '../../lib/project.js';
 import { go } from '../../lib/router.js';
 import { AdminButton, perform } from '../../ui/button.js';
-import { confirm, Dialog, FormDialog, openDialog } from '../../ui/dialog.js';
+import { confirm, FormDialog, openDialog } from '../../ui/dialog.js';
 import { ActionRow, Card } from '../../ui/layout.js';
-import { Warnings } from '../../ui/states.js';
+import { Notice } from '../../ui/states.js';
+import { warned } from '../../ui/warned.js';
 import { RotateDialog } from '../connection/rotate.js';
 import { PlacementFields, readPlacement } from './placement.js';
 import { ISOLATION, type Tenant, type TenantProps, unless } from './tenant.js';
@@ -24,7 +25,8 @@ export function TenantManagement({ tenant }: TenantProps): VNode {
       done: `Suspended ${id}`,
       onSubmit: () => api.post('/tenants/{id}/suspend', { path }),
     });
-  const resume = (): Promise<void> => perform(api.post('/tenants/{id}/resume', { path }), `Resumed ${id}`);
+  const resume = (): Promise<void> =>
+    perform(warned(`${id} serves again`, api.post('/tenants/{id}/resume', { path })), `Resumed ${id}`);
   const suspended = status === 'suspended';
   return (
     <>
@@ -37,7 +39,7 @@ export function TenantManagement({ tenant }: TenantProps): VNode {
           >
             <AdminButton
               blocked={unless(tenant, 'ready')}
-              onClick={() => openDialog(<Move id={id} database={database} />)}
+              onClick={() => openDialog(<Move tenant={tenant} database={database} />)}
             >
               Move
             </AdminButton>
@@ -62,28 +64,22 @@ export function TenantManagement({ tenant }: TenantProps): VNode {
   );
 }
 
-function Move({ id, database }: { id: string; database: Tenant['databases'][number] }): VNode {
+function Move({ tenant, database }: TenantProps & { database: Tenant['databases'][number] }): VNode {
+  const id = tenant.tenant_id;
   const { api } = useProject();
   const { blueprint, isolation_level, region } = database;
   const move = async (values: FormValues): Promise<void> => {
-    const { warnings } = await api.patch('/tenants/{id}/isolation', {
-      path: { id },
-      body: { blueprint, ...readPlacement(values) },
-    });
-    if (warnings.length === 0) return;
-    openDialog(
-      <Dialog title="The move has started">
-        <div class="stack">
-          <Warnings warnings={warnings} />
-        </div>
-      </Dialog>,
-    );
+    const body = { blueprint, ...readPlacement(values) };
+    await warned('The move has started', api.patch('/tenants/{id}/isolation', { path: { id }, body }));
   };
   return (
     <FormDialog title={`Move ${id}`} action="Start move" done="Move started" onSubmit={move}>
       <p class="muted">
         Queries run during the copy, and wait briefly at the end. The connection string stays the same.
       </p>
+      {tenant.recovery_undo.available && isolation_level === 2 && (
+        <Notice tone="warn">After a move, its last recovery can no longer be undone.</Notice>
+      )}
       <PlacementFields level={isolation_level === 1 ? 2 : 1} region={region} />
     </FormDialog>
   );
@@ -93,19 +89,28 @@ function Deletion({ tenant }: TenantProps): VNode {
   const { api, link } = useProject();
   const id = tenant.tenant_id;
   const path = { id };
+  const withCopies = (text: string): VNode => (
+    <>
+      <p>{text}</p>
+      {tenant.branches.length > 0 && (
+        <Notice tone="warn">{`Copies of its data stay in these branches until you delete them: ${tenant.branches.join(', ')}.`}</Notice>
+      )}
+    </>
+  );
   const trash = (): void =>
     confirm({
       title: `Move ${id} to the trash?`,
-      text: 'Its connections end. You can restore it until the trash is emptied.',
+      text: withCopies('Its connections end. You can restore it until the trash is emptied.'),
       action: 'Move to trash',
       done: `Moved ${id} to the trash`,
       onSubmit: () => api.delete('/tenants/{id}', { path }),
     });
-  const restore = (): Promise<void> => perform(api.post('/tenants/{id}/restore', { path }), `Restored ${id}`);
+  const restore = (): Promise<void> =>
+    perform(warned(`${id} serves again`, api.post('/tenants/{id}/restore', { path })), `Restored ${id}`);
   const purge = (): void =>
     confirm({
       title: `Delete ${id} for good?`,
-      text: 'Its databases and backups are destroyed. This cannot be undone.',
+      text: withCopies('Its databases and backups are destroyed. This cannot be undone.'),
       action: 'Delete for good',
       confirmName: id,
       done: `Deleted ${id}`,
