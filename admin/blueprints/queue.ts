@@ -63,8 +63,6 @@ export async function requeueVersion(transaction: Catalog, workspaceId: string, 
     .set({ state: 'queued', version: null, facts: sql`facts - 'automatic' || '{"withdrawn": true}'` })
     .where('state', '=', 'sealed')
     .execute();
-  // Only the steps that a command stood in for are dismissed with a version.
-  await changes.set({ state: 'undecided' }).where('state', '=', 'discarded').execute();
   await changes.set({ version: null }).execute();
   await transaction
     .updateTable('workspace_migrations')

@@ -3,6 +3,8 @@
  * only a comment: unlike a setting, that takes no snapshot, and outlasts a rollback and RESET ALL.
  */
 export const MARK_STATEMENT = 'tenantry:client';
+/** Tells the log that a message has come this far. */
+export const ANCHOR = 'CALL _tenantry.anchor()';
 
 export interface ClientMark {
   client: string;

@@ -74,6 +74,9 @@ t.test('every kind of write arrives, though the workspace has no row for it', as
       url,
       ['UPDATE u SET role = $1 WHERE id = ANY($2)', ["o'k", [1]]],
       ['CALL p($1)', [20_000]],
+      'BEGIN; CALL p(30); SAVEPOINT s; CALL p(-1)',
+      'ROLLBACK TO s; CALL p(40); COMMIT; BEGIN; CALL p(-2)',
+      'ROLLBACK',
       ['SELECT setval($1, $2)', ['log_id_seq', 77]],
       ['INSERT INTO schema_migrations VALUES ($1)', ['5']],
     ),
@@ -250,6 +253,8 @@ t.test('a client notices nothing of what the proxy tells capture', async (t) => 
     await send('COMMIT');
     await send('DEALLOCATE ALL');
   }
+  const results: any = await client.query('BEGIN; SELECT f(); SAVEPOINT s; COMMIT');
+  t.strictSame(results.map(({ command }) => command), ['BEGIN', 'SELECT', 'SAVEPOINT', 'COMMIT']);
   await client.query(`UPDATE u SET n = 2; ${applied(2)}`);
   t.equal((await app.queued()).at(-1), 'UPDATE u SET n = 2');
 });

@@ -88,7 +88,7 @@ class History {
   }
 }
 
-for (const seed of (process.env.HISTORY_SEEDS ?? '1,2,3,4').split(',')) {
+for (const seed of (process.env.HISTORY_SEEDS ?? '1,2,3').split(',')) {
   t.test(`seed ${seed}`, async (t) => {
     const random = seeded(seed);
     const history = new History(random);

@@ -9,6 +9,8 @@ import { startTenantry } from '../support/tenantry.js';
 
 const node = await startTenantry(t);
 const account = await node.signUp();
+
+t.test('it is upgraded in place, with what it had not yet collected', async (t) => {
 const app = await newBlueprint(account, `${HISTORY}; CREATE TABLE u (n int, old int)`);
 const tenant = await app.tenant();
 await query(tenant.url, 'INSERT INTO u VALUES (1, 2)');
@@ -49,3 +51,4 @@ t.strictSame(
 t.equal((await app.tryDeploy()).body.reason, 'undecided_data_steps');
 t.has(await app.deploy({ data_steps: 'keep' }), { status: 'completed' });
 t.strictSame(await query(tenant.url, 'TABLE u'), [{ n: 11, a: 2 }]);
+});

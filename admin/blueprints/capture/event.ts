@@ -7,7 +7,7 @@ import type { CopiedRows } from './copy.js';
 export interface CaptureEvent {
   id: number;
   at: string;
-  kind: 'ddl_command_end' | 'sql_drop' | 'table_rewrite' | 'write' | 'data_step' | 'confirmed';
+  kind: 'ddl_command_end' | 'sql_drop' | 'table_rewrite' | 'write' | 'data_step' | 'anchor' | 'confirmed';
   message: string | null;
   context: string;
   settings: SessionSettings;

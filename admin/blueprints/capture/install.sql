@@ -1,7 +1,7 @@
 -- Logs what happens in a workspace, in the transaction in which it happens. collect.ts reads the log.
 -- Run on an earlier format, this upgrades it and keeps the log.
 --
--- All this runs as a superuser, so it must never reach a user's code. Three functions cannot fix their
+-- All this runs as a superuser, so it must never reach a user's code. A few routines cannot fix their
 -- search_path, because they have to read the caller's: each is one call, with every name qualified and no operator.
 -- Literals hold no backslash, since standard_conforming_strings is the caller's too.
 
@@ -265,6 +265,19 @@ CREATE OR REPLACE FUNCTION _tenantry.confirm_message(query text, calls text, par
 LANGUAGE plpgsql SECURITY DEFINER AS $$
 BEGIN
   PERFORM _tenantry.note_message(pg_catalog.current_setting('search_path'), query, calls, parameters);
+END $$;
+
+CREATE OR REPLACE FUNCTION _tenantry.note_anchor(path text) RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  IF _tenantry.mark() IS NULL OR current_setting('transaction_read_only')::boolean THEN RETURN; END IF;
+  PERFORM _tenantry.log('anchor', path, '', '{}');
+END $$;
+
+-- The same in the middle of a message: see proxy/phases/relay/capture-anchors.ts.
+CREATE OR REPLACE PROCEDURE _tenantry.anchor() LANGUAGE plpgsql SECURITY DEFINER AS $$
+BEGIN
+  PERFORM _tenantry.note_anchor(pg_catalog.current_setting('search_path'));
 END $$;
 
 REVOKE ALL ON ALL FUNCTIONS IN SCHEMA _tenantry FROM PUBLIC;

@@ -2,6 +2,7 @@
  * PostgreSQL tells a trigger the client's whole message, but not which of its statements is running.
  * So the events of a message are walked beside its statements, each of which can cause only certain events.
  */
+import { ANCHOR } from '../../../shared/sql/client-mark.js';
 import { type CallContext, readContext } from './context.js';
 import type { CaptureEvent } from './event.js';
 import { type MessageStatement, readMessage } from './message.js';
@@ -18,7 +19,7 @@ export interface Caused {
   parameters: string[];
 }
 
-/** Gives the writes and the ends of commands, in order. */
+/** Gives the writes, the anchors and the ends of commands, in order. */
 export function findCauses(events: CaptureEvent[], statements: MessageStatement[], standardStrings: boolean): Caused[] {
   const walk = new MessageWalk(statements, standardStrings);
   return events.flatMap((event) => walk.take(event) ?? []);
@@ -46,6 +47,10 @@ class MessageWalk {
 
   take(event: CaptureEvent): Caused | undefined {
     const { kind, details } = event;
+    if (kind === 'anchor') {
+      const next = this.#findAhead(this.#at + 1, ({ text }) => text === ANCHOR);
+      return next === undefined ? undefined : { event, parameters: [], statement: this.#moveTo(next) };
+    }
     if (kind !== 'ddl_command_end' && kind !== 'write') return undefined;
     const { nested, parameters } = readContext(event.context, details.body);
     if (!nested) return { event, parameters, statement: kind === 'write' ? this.#writer(event) : this.#nextCommand() };

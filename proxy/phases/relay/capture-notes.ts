@@ -62,7 +62,7 @@ export class CaptureNotes {
 }
 
 /** The functions that its queries call, or none for a block or procedure. Undefined if it runs no code at all. */
-function callsThatMayWrite({ facts }: Sql): string[] | undefined {
+export function callsThatMayWrite({ facts }: Sql): string[] | undefined {
   if (facts.statements.some(({ action }) => action?.type === 'procedure')) return [];
   const calls = facts.calls.filter((name) => !isHarmlessCall(name) && !/^(pg_|set_config$)/.test(name));
   return calls.length > 0 && facts.statements.some(({ kind }) => kind === 'SELECT') ? calls : undefined;
