@@ -254,7 +254,10 @@ t.test('a client notices nothing of what the proxy tells capture', async (t) => 
     await send('DEALLOCATE ALL');
   }
   const results: any = await client.query('BEGIN; SELECT f(); SAVEPOINT s; COMMIT');
-  t.strictSame(results.map(({ command }) => command), ['BEGIN', 'SELECT', 'SAVEPOINT', 'COMMIT']);
+  t.strictSame(
+    results.map(({ command }) => command),
+    ['BEGIN', 'SELECT', 'SAVEPOINT', 'COMMIT'],
+  );
   await client.query(`UPDATE u SET n = 2; ${applied(2)}`);
   t.equal((await app.queued()).at(-1), 'UPDATE u SET n = 2');
 });

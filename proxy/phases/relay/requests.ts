@@ -11,6 +11,7 @@ import { restoreSettings } from '../../pool/state-transfer.js';
 import { BACKEND, TRANSACTION } from '../../wire/backend-messages.js';
 import { FRONTEND, malformed, query, sync } from '../../wire/frontend-messages.js';
 import { CONTINUED, HEADER_BYTES } from '../../wire/reader.js';
+import { hideAnchors } from './capture-anchors.js';
 import { ExtendedRequests } from './extended-requests.js';
 import { Flow } from './flow.js';
 import { ambiguousText, type Guard, isLargeObjectFunction } from './guard.js';
@@ -171,7 +172,8 @@ export class Requests {
     screening.note(sql);
     screening.guard.unreported = true;
     flow.unflushed = 0;
-    const confirm = screening.tellCapture(backend, sql);
+    const anchored = screening.anchoredFor(sql);
+    const confirm = screening.tellCapture(backend, anchored ?? sql);
     if (!confirm && this.#extended.takeQuery(backend, sql)) return true;
     const reply = new Reply('query', 'client', sql);
     const resets = screening.state.startupValuesResetBy(sql);
@@ -184,9 +186,10 @@ export class Requests {
     }
     if (personal) screening.identity.follow(reply, sql);
     statements.expectQuery(backend, reply);
-    const standIn = screening.standInFor(sql);
+    const standIn = anchored?.text ?? screening.standInFor(sql);
     if (standIn) {
-      tagAsTruncate(backend, reply, sql);
+      if (anchored) hideAnchors(reply, anchored);
+      else tagAsTruncate(backend, reply, sql);
       backend.send(reply, query(standIn));
     } else flow.forward(backend, reply, input);
     if (sql.usesPrepared || resets || confirm || sql.copies === 'in' || input === flow.expansion)

@@ -7,7 +7,8 @@ import type { Reply } from '../../pool/replies.js';
 import { pinOf, type SessionState } from '../../pool/session-state.js';
 import { type Sql, sqlOf } from '../../pool/sql.js';
 import { BACKEND } from '../../wire/backend-messages.js';
-import { CaptureNotes } from './capture-notes.js';
+import { withAnchors } from './capture-anchors.js';
+import { CaptureNotes, callsThatMayWrite } from './capture-notes.js';
 import type { Guard } from './guard.js';
 import { withOwnersTruncate } from './restart-identity.js';
 
@@ -51,9 +52,18 @@ export class Screening {
     if (sql.usesPrepared) for (const executed of this.statements.executedBy(sql)) this.state.note(executed, survey);
   }
 
+  get #tellsCapture(): boolean {
+    return this.pool.route.captured && this.pool.role === 'admin';
+  }
+
+  /** The Query to run in the place of `sql`, if a workspace's capture needs another. */
+  anchoredFor(sql: Sql): Sql | undefined {
+    return this.#tellsCapture && callsThatMayWrite(sql) ? withAnchors(sql) : undefined;
+  }
+
   /** Call just before `sql` is sent to run. May give what is to be sent once it has succeeded. */
   tellCapture(backend: Backend, sql: Sql, bound?: Buffer): (() => void) | undefined {
-    if (!this.pool.route.captured || this.pool.role !== 'admin') return undefined;
+    if (!this.#tellsCapture) return undefined;
     this.capture ??= new CaptureNotes();
     return this.capture.announce(backend, sql, this.statements.executedBy(sql), bound);
   }
