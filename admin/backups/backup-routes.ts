@@ -8,12 +8,14 @@ import { versionName } from '../blueprints/version-name.js';
 import { timestamp } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { openRoute, type ProjectRequest, route } from '../http/route.js';
+import { requireServersOf } from '../servers/reachability.js';
 import { databasesOfTenant, requireTenant } from '../tenants/store.js';
 import { lockTenant } from '../tenants/transitions.js';
 import { requireBackupAllowance } from './plan-limit.js';
 import { startBackup, startQueued, waitForBackup } from './queue.js';
 import { queueEverything } from './schedule.js';
 import { backupFolder, dumpKey } from './storage/layout.js';
+import { describeVerified, verificationsOf, verifiedReply } from './verification/results.js';
 
 const backupType = z.enum(['manual', 'daily', 'pre_rollback', 'pre_deploy', 'operator']);
 const progress = z.enum(['completed', 'running']).describe('`running` if it has not finished within 25 seconds');
@@ -34,6 +36,7 @@ export const postBackup = route({
   async handle(request) {
     const { services } = request;
     const tenant = await requireTenant(request, request.params.id);
+    await requireServersOf(services, tenant.id);
     const { backup, paths } = await services.catalog
       .transaction()
       .execute((transaction) => beginManual(transaction, request, tenant.id));
@@ -57,7 +60,7 @@ export const listBackups = route({
   query: pageQuery,
   reply: pageReply.extend({
     backups: z.array(
-      z.object({
+      verifiedReply.extend({
         backup_id: z.string(),
         type: backupType,
         blueprint: z.string(),
@@ -77,6 +80,7 @@ export const listBackups = route({
       WHERE owner_id = ${tenant.id} AND status = 'completed')`;
     const query = request.services.catalog.selectFrom(files.as('files')).selectAll();
     const { rows, page } = await paginate(query, request.query, ['created_at', 'id', 'rank'], 'desc');
+    const verified = await verificationsOf(request.services.catalog, rows);
     const backups = rows.map(
       ({ id, type, created_at, file: { key, blueprint = '', version = 0, size_bytes, sha256 } }) => ({
         backup_id: id,
@@ -87,6 +91,7 @@ export const listBackups = route({
         size_bytes,
         sha256,
         created_at,
+        ...describeVerified(verified.get(key)),
       }),
     );
     return { backups, ...page };

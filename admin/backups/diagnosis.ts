@@ -9,6 +9,7 @@ import { locateCatalog } from '../servers/first-server.js';
 import { LOG_IN_ONLY } from '../servers/rehearsal.js';
 import type { Services } from '../services.js';
 import { openStore } from './storage/store.js';
+import { listVerifyFailures } from './verification/results.js';
 
 const SERVERS_AT_ONCE = 4;
 
@@ -30,6 +31,7 @@ export const diagnose = openRoute('operator', {
     ),
     catalog: z.object({ problems }),
     store: z.object({ problems }),
+    verification: z.object({ problems }),
   }),
   async handle({ services }) {
     const inUse = await services.catalog
@@ -49,7 +51,12 @@ export const diagnose = openRoute('operator', {
         problems.push(`Its archive is failing: ${server.archive_error}`);
       return { id: server.id, host: server.address.host, port: server.address.port, problems, warnings };
     });
-    return { servers, catalog: await attempt(tryCatalogDump(services)), store: await attempt(tryStore(services)) };
+    return {
+      servers,
+      catalog: await attempt(tryCatalogDump(services)),
+      store: await attempt(tryStore(services)),
+      verification: await attempt(listVerifyFailures(services.catalog)),
+    };
   },
 });
 

@@ -17,6 +17,9 @@ import { recover, rollBack, undoRecovery } from './restore-routes.js';
 import { emptyGarbage, pruneBackups } from './retention.js';
 import { scheduleArchiving, scheduleBackups } from './schedule.js';
 import { placeOf } from './storage/store.js';
+import { verifyJob } from './verification/job.js';
+import { verifyBackup } from './verification/route.js';
+import { scheduleVerifications, takeTurns } from './verification/schedule.js';
 
 export const backups: Subject = {
   name: 'Backups',
@@ -26,17 +29,20 @@ export const backups: Subject = {
     diagnose,
     postBackup,
     listBackups,
+    verifyBackup,
     rollBack,
     recover,
     undoRecovery,
     backUpInstallation,
     listInstallationBackups,
   ],
-  jobs: [backupJob, restoreJob, abandonJob, archiveJob, evacuating],
+  jobs: [backupJob, verifyJob, restoreJob, abandonJob, archiveJob, evacuating],
   sweeps: [
     reportPresence,
     scheduleBackups,
     scheduleArchiving,
+    scheduleVerifications,
+    takeTurns,
     pruneBackups,
     emptyGarbage,
     findStranded,

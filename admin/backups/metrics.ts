@@ -2,6 +2,7 @@ import { type RawBuilder, sql } from 'kysely';
 import { Gauge } from 'prom-client';
 import type { Services } from '../services.js';
 import { OWNERS } from './schedule.js';
+import { FAILING } from './verification/results.js';
 
 export function registerMetrics({ catalog, metrics }: Services): void {
   const gauge = (name: string, help: string, query: RawBuilder<{ kind: string; value: number }>): Gauge =>
@@ -30,5 +31,11 @@ export function registerMetrics({ catalog, metrics }: Services): void {
     'Backups that failed in the last day, and WAL archives that are failing now',
     sql`SELECT kind, count(*) AS value FROM backups WHERE status = 'failed' GROUP BY kind
       UNION ALL SELECT 'archive', count(*) FROM wal_archives WHERE ended_at IS NULL AND error IS NOT NULL`,
+  );
+  gauge(
+    'tenantry_backup_verify_failures',
+    'Databases whose last trial restore of a backup failed',
+    sql`SELECT kind, count(failing.id) AS value FROM unnest(ARRAY['tenant', 'workspace', 'branch']) kind
+      LEFT JOIN ${FAILING} failing USING (kind) GROUP BY kind`,
   );
 }

@@ -16,8 +16,8 @@ export const AT_REST: TenantStatus[] = ['ready', 'suspended', 'deleted'];
 
 const AUTOMATIC_AT_ONCE = 2;
 /** Under the 30 seconds after which many clients and load balancers give up. */
-const REPLY_PATIENCE_MS = 25_000;
-const POLL_MS = 50;
+export const REPLY_PATIENCE_MS = 25_000;
+export const POLL_MS = 50;
 const FAILED = 'The backup failed: ';
 
 export const backupJob: Job<{ backupId: string }> = {

@@ -6,15 +6,15 @@ import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
 import { timestamp } from '../http/fields.js';
 import { route } from '../http/route.js';
+import { requireServersOf } from '../servers/reachability.js';
 import { blueprintName } from '../tenants/fields.js';
 import { databasesOfTenant, type RoutedTenantDatabase, requireTenant } from '../tenants/store.js';
 import { requireAllowed, transition } from '../tenants/transitions.js';
 import { requireHome } from './nodes.js';
 import { startRestore } from './restore.js';
 import { replayWarnings, versionAt } from './restore-warnings.js';
-import { readTarget } from './target-time.js';
 import { lostUndoWarnings, UNDO_HOURS, undoOf } from './undo.js';
-import { describeWindow, readCoverage, type Stretch, stretchesAt } from './window.js';
+import { requireCovered } from './window.js';
 
 /** An undo that has been accepted must not lose its databases to their expiry. */
 const UNDO_GRACE = '1 hour';
@@ -45,6 +45,7 @@ export const rollBack = route({
     const { storage_path, blueprint, dry_run } = request.body;
     const keep_version = request.body.keep_version ?? false;
     const tenant = await requireTenant(request, request.params.id);
+    await requireServersOf(request.services, tenant.id);
     const { id: tenant_id, name } = tenant;
     const route_id = blueprint ? (await requireDatabase(catalog, tenant, blueprint)).route_id : undefined;
     const own = catalog.selectFrom('backups').selectAll().where('owner_id', '=', tenant_id);
@@ -100,6 +101,7 @@ export const recover = route({
     const { blueprint, dry_run } = request.body;
     const keep_version = request.body.keep_version ?? false;
     const tenant = await requireTenant(request, request.params.id);
+    await requireServersOf(request.services, tenant.id);
     const { id: tenant_id, name } = tenant;
     const only = blueprint ? await requireDatabase(catalog, tenant, blueprint) : undefined;
     const databases = only ? [only] : await databasesOfTenant(catalog, tenant_id);
@@ -135,6 +137,7 @@ export const undoRecovery = route({
   reply: effects.pick({ warnings: true }).extend({ tenant: recovering }),
   async handle(request) {
     const { id: tenant_id, name } = await requireTenant(request, request.params.id);
+    await requireServersOf(request.services, tenant_id);
     return request.services.catalog.transaction().execute(async (transaction) => {
       const databases = await databasesOfTenant(transaction, tenant_id);
       if (databases.every(({ isolation_level }) => isolation_level !== 2)) requireDedicated(databases);
@@ -170,36 +173,6 @@ function requireDedicated(databases: RoutedTenantDatabase[]): void {
     'forbidden',
     `Point-in-time recovery needs isolation level 2, and this tenant's "${shared.blueprint}" is on level 1; move it, or roll back to a backup.`,
   );
-}
-
-async function requireCovered(
-  catalog: Catalog,
-  tenantId: string,
-  routeId: string | undefined,
-  given: string,
-): Promise<{ target: string; stretches: Stretch[] }> {
-  const coverage = await readCoverage(catalog, tenantId, routeId);
-  const target = readTarget(given);
-  const stretches = target && stretchesAt(coverage, new Date(target));
-  if (stretches) return { target, stretches };
-  const window = describeWindow(coverage);
-  const advice = window
-    ? `choose a time in the recovery window, from ${window.earliest.toISOString()} to ${window.latest.toISOString()}`
-    : 'the recovery window is empty until the first base backup has finished';
-  const fault = faultOf(target, window);
-  throw new ApiError('bad_request', `timestamp: ${fault}; ${advice}.`, {
-    reason: 'time_not_recoverable',
-    fault,
-    window,
-  });
-}
-
-function faultOf(target: string | undefined, window: ReturnType<typeof describeWindow>): string {
-  if (!target) return 'must be an RFC 3339 time with a zone, such as 2030-01-31T12:00:00Z';
-  const time = new Date(target);
-  if (time > new Date()) return 'is in the future';
-  if (!window || time < window.earliest) return 'is before the window';
-  return 'falls in a gap of the archive, left by a move or a long failure';
 }
 
 async function requireDatabase(catalog: Catalog, tenant: Tenant, blueprint: string): Promise<RoutedTenantDatabase> {

@@ -38,6 +38,8 @@ function expireBackups(catalog: Catalog, config: Config): Promise<void> {
         AND backups.taken_at < newest.taken_at - make_interval(days =>
           CASE kind WHEN 'catalog' THEN ${CATALOG_KEEP_DAYS}::int ELSE ${config.backupKeepDays}::int END)
         AND NOT EXISTS (SELECT FROM restores WHERE backup_id = backups.id)
+        AND NOT EXISTS (SELECT FROM branches WHERE status IN ('creating', 'resetting')
+          AND files @> jsonb_build_array(jsonb_build_object('key', source->'backup')))
       RETURNING backups.*`.execute(transaction);
     for (const backup of rows) await discardFiles(transaction, backup);
     await sql`DELETE FROM backups WHERE status = 'failed' AND created_at < now() - ${FAILURES_KEPT_FOR}::interval`.execute(

@@ -8,6 +8,7 @@ import { createAtVersion } from '../blueprints/templates.js';
 import { ProgramFailure } from '../servers/client-program.js';
 import type { PlacedDatabase } from '../servers/connections.js';
 import { createDatabase } from '../servers/databases.js';
+import { isStatementFault } from '../servers/derived-data.js';
 import type { Services } from '../services.js';
 import { explain } from './failure.js';
 import { type Destination, restoreBeside } from './replacement.js';
@@ -98,7 +99,7 @@ export async function fillFromBackups(refill: Refill): Promise<Filled | undefine
       const destination = { ...refill.destination, family: family ?? refill.destination.family };
       return { database: await restoreBeside(refill.services, destination, () => store.read(key, sha256)), time, dump };
     } catch (error) {
-      if (!(error instanceof DamagedBackup || error instanceof ProgramFailure)) throw error;
+      if (!(error instanceof DamagedBackup || error instanceof ProgramFailure || isStatementFault(error))) throw error;
       const remedy = 'an earlier backup is used, if there is one';
       refill.requireConsent(`${key} cannot be used: ${explain(error)}`, remedy, error);
     }

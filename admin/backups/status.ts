@@ -4,9 +4,11 @@ import { describeOutage } from '../servers/outages.js';
 import { recoveryObstacle } from '../servers/rehearsal.js';
 import type { Services } from '../services.js';
 import { undoOf } from './undo.js';
+import { verifyErrorOf } from './verification/results.js';
 import { describeWindow, readCoverage, windowReply } from './window.js';
 
 export const backupStatusReply = z.object({
+  verify_error: z.string().nullable().describe('Why the last trial restore of a backup failed'),
   recovery_undo: z.object({ available: z.boolean(), expires_at: timestamp.nullable() }),
   /** Only for a tenant with a dedicated server. */
   archive: z
@@ -19,6 +21,7 @@ export async function backupStatusOf(services: Services, tenantId: string): Prom
   const { catalog } = services;
   const [undo] = await undoOf(catalog, tenantId);
   const recovery_undo = { available: undo !== undefined, expires_at: undo?.expires_at ?? null };
+  const verify_error = await verifyErrorOf(catalog, tenantId);
   const archives = await catalog
     .selectFrom('servers')
     .leftJoin('wal_archives', (join) => join.onRef('server_id', '=', 'servers.id').on('ended_at', 'is', null))
@@ -26,7 +29,7 @@ export async function backupStatusOf(services: Services, tenantId: string): Prom
     .where('servers.tenant_id', '=', tenantId)
     .where('servers.status', '!=', 'removing')
     .execute();
-  if (archives.length === 0) return { recovery_undo };
+  if (archives.length === 0) return { verify_error, recovery_undo };
   const problems = archives.map(({ id, outage, error, stream }) =>
     outage
       ? `The database server ${describeOutage({ id }, outage)}.`
@@ -35,5 +38,9 @@ export async function backupStatusOf(services: Services, tenantId: string): Prom
   const error = problems.find(Boolean) ?? null;
   const begun = archives.every((archive) => archive.complete_until);
   const status = error ? 'failing' : begun ? 'ok' : 'starting';
-  return { recovery_undo, archive: { status, error, window: describeWindow(await readCoverage(catalog, tenantId)) } };
+  return {
+    verify_error,
+    recovery_undo,
+    archive: { status, error, window: describeWindow(await readCoverage(catalog, tenantId)) },
+  };
 }

@@ -3,7 +3,9 @@ import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { RouteHistory } from '../../shared/catalog/tables/backups.js';
+import { ApiError } from '../../shared/errors.js';
 import { timestamp } from '../http/fields.js';
+import { readTarget } from './target-time.js';
 
 export const windowReply = z.object({ earliest: timestamp, latest: timestamp }).nullable();
 
@@ -48,4 +50,35 @@ export function describeWindow(coverage: Coverage): z.infer<typeof windowReply> 
 export function stretchesAt(coverage: Coverage, time: Date): Stretch[] | undefined {
   const found = coverage.map((stretches) => stretches.findLast((one) => one.earliest <= time && time <= one.latest));
   return found.length > 0 && found.every((stretch) => stretch !== undefined) ? found : undefined;
+}
+
+/** The time as RFC 3339 text, with its stretches. Throws unless the tenant, or that route of it, can be taken back to it. */
+export async function requireCovered(
+  catalog: Catalog,
+  tenantId: string,
+  routeId: string | undefined,
+  given: string,
+): Promise<{ target: string; stretches: Stretch[] }> {
+  const coverage = await readCoverage(catalog, tenantId, routeId);
+  const target = readTarget(given);
+  const stretches = target && stretchesAt(coverage, new Date(target));
+  if (stretches) return { target, stretches };
+  const window = describeWindow(coverage);
+  const advice = window
+    ? `choose a time in the recovery window, from ${window.earliest.toISOString()} to ${window.latest.toISOString()}`
+    : 'the recovery window is empty until the first base backup has finished';
+  const fault = faultOf(target, window);
+  throw new ApiError('bad_request', `timestamp: ${fault}; ${advice}.`, {
+    reason: 'time_not_recoverable',
+    fault,
+    window,
+  });
+}
+
+function faultOf(target: string | undefined, window: ReturnType<typeof describeWindow>): string {
+  if (!target) return 'must be an RFC 3339 time with a zone, such as 2030-01-31T12:00:00Z';
+  const time = new Date(target);
+  if (time > new Date()) return 'is in the future';
+  if (!window || time < window.earliest) return 'is before the window';
+  return 'falls in a gap of the archive, left by a move or a long failure';
 }

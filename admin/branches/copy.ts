@@ -1,15 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import { codeOf } from '../../shared/errors.js';
+import { explained } from '../backups/failure.js';
+import { requireHome } from '../backups/nodes.js';
 import { stripCapture } from '../blueprints/capture.js';
-import { type Job, PermanentFailure } from '../jobs/job.js';
+import { enqueue, type Job, PermanentFailure } from '../jobs/job.js';
 import { type PlacedDatabase, queryServer } from '../servers/connections.js';
 import { copySettings } from '../servers/database-settings.js';
 import { createDatabase, discardDatabase } from '../servers/databases.js';
-import { copyDatabase } from '../servers/dump.js';
+import { copyDatabase, restoreDatabase } from '../servers/dump.js';
 import { chooseSharedServer, databaseOfRoute } from '../servers/store.js';
-import type { Services } from '../services.js';
+import { nodeState, type Services } from '../services.js';
 import { putToUse } from './lifecycle.js';
+import { findPast, type Past } from './past.js';
 import { findBranchById, type RoutedBranch } from './store.js';
 
 /** New connections to the source wait while it is cloned, so a larger one is dumped even when idle. */
@@ -18,6 +21,11 @@ const LARGEST_CLONE_BYTES = 1024 ** 3;
 const QUIET_MS = 100;
 const VACATE_POLLS = 20;
 const OBJECT_IN_USE = '55006';
+/** Each may run a cluster of its own on this node. */
+const FROM_PAST_AT_ONCE = 2;
+const WAIT_FOR_TURN_MS = 1_000;
+
+const fromPast = nodeState(() => new Set<string>());
 
 /** Fills a new branch, or a branch that is being reset, from its source. */
 export const copyBranch: Job<{ branchId: string }> = {
@@ -28,6 +36,8 @@ export const copyBranch: Job<{ branchId: string }> = {
     if (!branch.source_route_id) throw new PermanentFailure('Its source was deleted.');
     await discardUnfinished(services, branchId);
     const source = await databaseOfRoute(services.catalog, branch.source_route_id);
+    const past = await findPast(services.catalog, branch, source);
+    if (past) return copyFromPast(services, branch, source, past);
     const copy = (await cloneIfIdle(services, branch, source)) ?? (await dumpAndRestore(services, branch, source));
     if (source.kind === 'workspace') await stripCapture(services, copy);
     await putToUse(services, branch, copy);
@@ -109,11 +119,31 @@ async function dumpAndRestore(
   branch: RoutedBranch,
   source: PlacedDatabase,
 ): Promise<PlacedDatabase> {
+  const copy = await createNear(services, branch, source);
+  await copyDatabase(services, source, copy, { schemaOnly: branch.schema_only });
+  return copy;
+}
+
+/** Hands the job on if another node has the files, or this one is busy with other such copies. */
+async function copyFromPast(services: Services, branch: RoutedBranch, live: PlacedDatabase, past: Past): Promise<void> {
+  const homeId = await requireHome(services.catalog, services.homeId, [past]);
+  const running = fromPast(services);
+  if ((homeId && homeId !== services.homeId) || running.size >= FROM_PAST_AT_ONCE) {
+    const runAt = new Date(Date.now() + WAIT_FOR_TURN_MS);
+    return enqueue(services.catalog, copyBranch, { branchId: branch.id }, { key: branch.id, homeId, runAt });
+  }
+  running.add(branch.id);
+  await explained(async () => {
+    const copy = await createNear(services, branch, live);
+    await past.withDump(services, (dump) => restoreDatabase(services, copy, dump, { schemaOnly: branch.schema_only }));
+    await putToUse(services, branch, copy);
+  }).finally(() => running.delete(branch.id));
+}
+
+async function createNear(services: Services, branch: RoutedBranch, source: PlacedDatabase): Promise<PlacedDatabase> {
   const server = await chooseSharedServer(services.catalog, source.server.region).catch(() =>
     chooseSharedServer(services.catalog),
   );
   const wanted = { server, family: source.family, ownerId: branch.id, keepFor: '1 day' };
-  const copy = await createDatabase(services, { ...wanted, kind: 'branch', content: 'for-restore' });
-  await copyDatabase(services, source, copy, { schemaOnly: branch.schema_only });
-  return copy;
+  return createDatabase(services, { ...wanted, kind: 'branch', content: 'for-restore' });
 }

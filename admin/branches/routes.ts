@@ -30,7 +30,7 @@ const branchName = z
 const create = route({
   method: 'post',
   path: '/projects/{id}/branches',
-  summary: 'Create a branch: a full copy of main, another branch, a workspace or a tenant',
+  summary: 'Create a branch: a full copy of main, another branch, a workspace, a tenant or a backup',
   status: 201,
   body: z.object({
     name: branchName,

@@ -2,19 +2,29 @@ import { z } from 'zod';
 import type { BranchSource } from '../../shared/catalog/tables/branches.js';
 import { SERVING_STATUSES } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
+import { findDump } from '../backups/dumps.js';
+import { requireCovered } from '../backups/window.js';
 import type { ProjectRequest } from '../http/route.js';
-import { requireTenant } from '../tenants/store.js';
+import { findTenant, requireTenant } from '../tenants/store.js';
 import { requireWorkspace } from '../workspaces/store.js';
 import { MAIN, requireBranch } from './store.js';
 
 const name = z.string().trim().min(1).max(100).optional();
 
 export const sourceInput = z
-  .object({ branch: name, workspace: name, tenant: name, blueprint: name })
+  .object({
+    branch: name,
+    workspace: name,
+    tenant: name,
+    blueprint: name,
+    timestamp: z.string().max(100).optional().describe('A level 2 tenant as it was then. With a zone'),
+    backup: z.string().trim().min(1).max(1000).optional().describe("The storage_path of a tenant's backup"),
+  })
   .refine(
-    ({ branch, workspace, tenant, blueprint }) =>
-      [branch, workspace, tenant].filter(Boolean).length === 1 && (!blueprint || tenant),
-    'must name one source: {branch}, {workspace} or {tenant, blueprint}',
+    ({ branch, workspace, tenant, backup, blueprint, timestamp }) =>
+      [branch, workspace, tenant, backup].filter(Boolean).length === 1 &&
+      (tenant || (!blueprint && timestamp === undefined)),
+    'must name one source: a branch, a workspace, a backup or a tenant; only a tenant takes a blueprint or a time',
   );
 
 interface ResolvedSource {
@@ -26,7 +36,8 @@ export async function resolveSource(
   request: ProjectRequest,
   from: z.infer<typeof sourceInput> = {},
 ): Promise<ResolvedSource> {
-  if (from.tenant) return resolveTenant(request, from.tenant, from.blueprint);
+  if (from.backup) return resolveBackup(request, from.backup);
+  if (from.tenant) return resolveTenant(request, from.tenant, from);
   if (from.workspace) {
     const workspace = await requireWorkspace(request, from.workspace);
     return { source: { workspace: workspace.name }, source_route_id: workspace.route_id };
@@ -38,20 +49,42 @@ export async function resolveSource(
   return { source: { branch: branch.name }, source_route_id: branch.route_id };
 }
 
-async function resolveTenant(request: ProjectRequest, tenantId: string, blueprint?: string): Promise<ResolvedSource> {
+async function resolveBackup({ services, project }: ProjectRequest, backup: string): Promise<ResolvedSource> {
+  const dump = await findDump(services.catalog, backup);
+  const tenant = dump && (await findTenant(services.catalog, dump.owner_id));
+  if (!dump || tenant?.project_id !== project.id) {
+    const message = "No tenant of this project has such a backup; choose one from a tenant's list of backups.";
+    throw new ApiError('not_found', message, { reason: 'unknown_backup' });
+  }
+  return { source: { backup }, source_route_id: dump.route_id };
+}
+
+async function resolveTenant(
+  request: ProjectRequest,
+  tenantId: string,
+  { blueprint, timestamp }: { blueprint?: string; timestamp?: string },
+): Promise<ResolvedSource> {
   const tenant = await requireTenant(request, tenantId);
-  if (!SERVING_STATUSES.includes(tenant.status)) {
+  if (timestamp === undefined && !SERVING_STATUSES.includes(tenant.status)) {
     throw new ApiError('conflict', `Tenant "${tenantId}" is ${tenant.status}; branch from it once it is ready.`);
   }
   const databases = await request.services.catalog
     .selectFrom('tenant_databases')
     .innerJoin('workspaces', 'workspaces.id', 'workspace_id')
-    .select(['route_id', 'workspaces.name'])
+    .select(['route_id', 'isolation_level', 'workspaces.name'])
     .where('tenant_id', '=', tenant.id)
     .execute();
   const [chosen, another] = databases.filter((database) => !blueprint || database.name === blueprint);
-  if (chosen && !another)
-    return { source: { tenant: tenantId, blueprint: chosen.name }, source_route_id: chosen.route_id };
+  if (chosen && !another) {
+    const [source, source_route_id] = [{ tenant: tenantId, blueprint: chosen.name }, chosen.route_id];
+    if (timestamp === undefined) return { source, source_route_id };
+    if (chosen.isolation_level !== 2) {
+      const message = `Only a tenant on isolation level 2 can be opened at a past time; branch from a backup of "${tenantId}" instead.`;
+      throw new ApiError('forbidden', message, { reason: 'needs_level_2', tenant_id: tenantId });
+    }
+    const { target } = await requireCovered(request.services.catalog, tenant.id, source_route_id, timestamp);
+    return { source: { ...source, timestamp: target }, source_route_id };
+  }
   const choices = databases.map((database) => database.name).join(', ');
   throw new ApiError(
     blueprint ? 'not_found' : 'bad_request',

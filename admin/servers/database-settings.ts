@@ -1,4 +1,4 @@
-/** What ALTER DATABASE and ALTER ROLE have set. It is kept outside a database, so no copy has it by itself. */
+/** What ALTER DATABASE, or ALTER ROLE … IN DATABASE, has set. It is kept outside a database, so no copy has it by itself. */
 import pg from 'pg';
 import { codeOf, isUnreachable } from '../../shared/errors.js';
 import type { Services } from '../services.js';
@@ -11,13 +11,10 @@ const OURS = /^"?(lo_compat_privileges|log_parameter_max_length_on_error)"? /;
 const LISTS = /^(search_path|temp_tablespaces|(session|local)_preload_libraries)$/;
 const DUMPED = /^ALTER (?:ROLE (\S+) IN )?DATABASE (\S+) SET (.*)$/s;
 
-/** Without the two that a login is made with. */
 const STORED = `
   SELECT rolname AS role, split_part(setting, '=', 1) AS name, substr(setting, strpos(setting, '=') + 1) AS value
   FROM pg_db_role_setting LEFT JOIN pg_roles ON oid = setrole, unnest(setconfig) setting
-  WHERE setdatabase = (SELECT oid FROM pg_database WHERE datname = $1)
-    OR setdatabase = 0 AND rolname = ANY($2) AND setting !~ '^(role|default_transaction_read_only)='
-  ORDER BY setdatabase`;
+  WHERE setdatabase = (SELECT oid FROM pg_database WHERE datname = $1)`;
 
 interface Setting {
   database: string;
@@ -33,7 +30,7 @@ export async function copySettings(services: Services, from: PlacedDatabase, to:
     services,
     from.server,
     STORED,
-    [from.name, clientRoles(from)],
+    [from.name],
   );
   const settings = stored.map(({ role, name, value }) => {
     const items = LISTS.test(name) ? splitList(value) : [value];

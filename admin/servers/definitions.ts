@@ -1,9 +1,13 @@
 /** Runs a dump's definitions one by one, since some need a step in between that pg_restore has no room for. */
+import { codeOf, SQLSTATE } from '../../shared/errors.js';
 import { isStatementFault, type Sessions } from './derived-data.js';
 import { definitionsPathSql, pinSearchPaths } from './search-paths.js';
 
 /** pg_dump empties the search path to protect a restoring superuser, and older servers lack `transaction_timeout`. */
 const PASSED_OVER = /^(SELECT pg_catalog\.set_config\('search_path'|SET transaction_timeout )/;
+const EXTENSION = /^(CREATE|COMMENT ON) EXTENSION /;
+/** What a dump begins with. After anything else, an extension's script might run a user's code. */
+const BEFORE_USERS_CODE = /^(SET |(CREATE|COMMENT ON) (SCHEMA|COLLATION|EXTENSION) )/;
 const ADDS_CONSTRAINT = /^ALTER (TABLE|DOMAIN) .*\sADD CONSTRAINT /s;
 const NOT_VALID = 'SELECT oid FROM pg_constraint WHERE NOT convalidated';
 
@@ -11,10 +15,17 @@ const NOT_VALID = 'SELECT oid FROM pg_constraint WHERE NOT convalidated';
 export async function runDefinitions(sessions: Sessions, statements: string[]): Promise<string> {
   const { owner, superuser } = sessions;
   let unpin = '';
+  let hasUsersCode = false;
   await owner.query(await definitionsPathSql(superuser));
   for (const [index, statement] of statements.entries()) {
     if (PASSED_OVER.test(statement)) continue;
-    await owner.query(statement).catch((error: unknown) => addUntried(sessions, statement, error));
+    hasUsersCode ||= !BEFORE_USERS_CODE.test(statement);
+    await owner.query(statement).catch(async (error: unknown) => {
+      // An extension that the owner may not create was put there by the operator.
+      const isOperators =
+        !hasUsersCode && EXTENSION.test(statement) && codeOf(error) === SQLSTATE.insufficientPrivilege;
+      await (isOperators ? superuser.query(statement) : addUntried(sessions, statement, error));
+    });
     if (statement.startsWith('CREATE EXTENSION ')) await owner.query(await definitionsPathSql(superuser));
     if (isFunction(statement) && !isFunction(statements[index + 1])) unpin += await pinSearchPaths(superuser);
   }

@@ -9,7 +9,7 @@ const UNPINNED_FUNCTIONS = `
   SELECT f.oid::regprocedure::text AS name, nspname AS schema
   FROM pg_proc f JOIN pg_namespace n ON n.oid = pronamespace JOIN pg_language l ON l.oid = prolang
   JOIN pg_roles owner ON owner.oid = proowner
-  WHERE f.oid >= 16384 AND prokind = 'f' AND lanname NOT IN ('c', 'internal') AND NOT rolsuper
+  WHERE f.oid >= 16384 AND prokind = 'f' AND lanname NOT IN ('c', 'internal') AND NOT (rolsuper AND prosecdef)
     AND NOT EXISTS (SELECT FROM unnest(proconfig) setting WHERE starts_with(setting, 'search_path='))`;
 
 const SCHEMAS = `

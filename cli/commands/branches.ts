@@ -50,14 +50,20 @@ export function addBranchCommands(program: Command): void {
     },
   });
   verb(branches, 'create <name>', {
-    about: 'Copy main, another branch, a workspace or a tenant',
-    examples: ['branches create pr-42 --lifespan 2d', 'branches create debug --from-tenant acme'],
+    about: 'Copy main, another branch, a workspace, a tenant or a backup',
+    examples: [
+      'branches create pr-42 --lifespan 2d',
+      'branches create debug --from-tenant acme',
+      'branches create before --from-tenant acme --at 2030-01-31T09:15:00Z',
+    ],
     flags: {
       lifespan,
       fromBranch: text('--from-branch <name>', 'Copy this branch'),
       fromWorkspace: text('--from-workspace <name>', 'Copy this workspace'),
       fromTenant: text('--from-tenant <id>', 'Copy this tenant'),
       blueprint: text('--blueprint <name>', "Which of the tenant's databases"),
+      at: text('--at <timestamp>', 'Copy a level 2 tenant as it was then'),
+      fromBackup: text('--from-backup <storage-path>', 'Copy this backup of a tenant'),
       schemaOnly: toggle('--schema-only', 'Leave the rows out'),
       wait: noWait,
     },
@@ -67,6 +73,8 @@ export function addBranchCommands(program: Command): void {
         workspace: flags.fromWorkspace,
         tenant: flags.fromTenant,
         blueprint: flags.blueprint,
+        timestamp: flags.at,
+        backup: flags.fromBackup,
       };
       const from = Object.values(source).some(Boolean) ? source : undefined;
       const body = { name, from, lifespan: flags.lifespan, schema_only: flags.schemaOnly };

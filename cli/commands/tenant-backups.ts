@@ -1,9 +1,14 @@
 import type { Command } from 'commander';
+import { TenantryError } from '../../shared/client/error.js';
+import type { Reply } from '../../shared/client/index.js';
 import { localTime } from '../../shared/client/local-time.js';
+import { poll } from '../../shared/client/wait.js';
 import { noWait, text, toggle, verb } from '../define.js';
 import type { Session } from '../session.js';
 import { withProgress } from '../terminal/progress.js';
 import { followTenant } from './tenant-view.js';
+
+type Verification = Reply<'post', '/tenants/{id}/backups/verify'>;
 
 const rewindFlags = {
   blueprint: text('--blueprint <name>', 'Only that database'),
@@ -66,8 +71,27 @@ export function addBackupVerbs(tenants: Command): void {
         'blueprint',
         'version',
         'size_bytes',
+        ['verified', ({ verified_at, verify_error }) => (verify_error ? 'failed' : verified_at)],
         'storage_path',
       ]),
+  });
+  verb(tenants, 'verify-backup <id> [storage-path]', {
+    about: 'Restore a backup on trial, without touching the tenant; by default the newest',
+    examples: ['tenants verify-backup acme'],
+    async run(session, [id, given]) {
+      const path = { id };
+      const storage_path = given ?? (await session.api.get('/tenants/{id}/backups', { path })).backups[0]?.storage_path;
+      if (!storage_path) throw new TenantryError('not_found', `Tenant "${id}" has no backup yet; take one first.`);
+      const result = await withProgress(async (show) => {
+        show('Restoring it on trial');
+        // Asking again while it runs waits for the same trial.
+        const ask = (): Promise<Verification> =>
+          session.api.post('/tenants/{id}/backups/verify', { path, body: { storage_path } });
+        return poll(ask, ({ status }) => status !== 'running');
+      });
+      if (result.verify_error) throw new TenantryError('job_failed', `It did not restore: ${result.verify_error}`);
+      session.show(result);
+    },
   });
   verb(tenants, 'rollback <id> <storage-path>', {
     about: "Replace a tenant's data with one of its backups",

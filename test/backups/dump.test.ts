@@ -6,6 +6,7 @@ import { installCapture } from '../../admin/blueprints/capture.js';
 import { agentLogin, closeServerPools, type PlacedDatabase, withDatabase } from '../../admin/servers/connections.js';
 import { createDatabase, newFamily } from '../../admin/servers/databases.js';
 import { copyDatabase, dumpDatabase, dumpForeignSchema, restoreDatabase } from '../../admin/servers/dump.js';
+import { findDifference } from '../../admin/servers/dump-comparison.js';
 import { prepareCatalog } from '../../admin/servers/first-server.js';
 import { parseServerUrl } from '../../admin/servers/server-url.js';
 import { chooseSharedServer } from '../../admin/servers/store.js';
@@ -137,6 +138,24 @@ t.test('a copy can be made in sections, or of the schema alone', async (t) => {
   t.same(await run(sectioned, RIGHTS), await run(source, RIGHTS));
   t.same(await run(sectioned, 'SELECT n FROM public.a_doubled'), [{ n: 4 }]);
   t.same(await run(bare, 'SELECT * FROM public.people'), []);
+});
+
+t.test('a comparison finds a lost row and a lost index', async (t) => {
+  const copy = await create('for-restore');
+  await copyDatabase(services, source, copy);
+  const compare = () => findDifference(services, copy, dumpDatabase(services, source));
+  t.equal(await compare(), undefined);
+  await run(copy, 'DELETE FROM "odd schema".notes WHERE person = 1');
+  t.equal(await compare(), 'table "odd schema".notes has 1 rows, not 2');
+  await run(copy, 'ALTER TABLE public.people DROP CONSTRAINT people_pkey CASCADE');
+  t.equal(await compare(), 'it lacks CONSTRAINT public people people_pkey');
+});
+
+t.test('a schema named public that was dropped stays away', async (t) => {
+  const [bare, copy] = [await create('empty'), await create('for-restore')];
+  await run(bare, 'DROP SCHEMA public', 'owner');
+  await copyDatabase(services, bare, copy);
+  t.same(await run(copy, RIGHTS), await run(bare, RIGHTS));
 });
 
 t.test('plain SQL has no event trigger and no owner', async (t) => {

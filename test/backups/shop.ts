@@ -25,6 +25,14 @@ export async function operate(account: Account, id: string, action: string, body
   return account.tenantBecomes(id, 'ready');
 }
 
+/** Resolves to the reply of a verification that has ended, well or not. */
+export async function verify(account: Account, id: string, storage_path: string) {
+  for (;;) {
+    const reply = await account.post(`/tenants/${id}/backups/verify`, { storage_path });
+    if (reply.status !== 'running') return reply;
+  }
+}
+
 /** The keys of all files in a node's own backup store. */
 export function storedFiles(node: TenantryNode) {
   const root = join(node.dataDir, 'backups');

@@ -19,7 +19,7 @@ export async function defineCorpus(account: Account) {
   await query(url, file('../tenants/every-kind.sql') + file('corpus.sql') + own);
 }
 
-/** A tenant with rows, and with settings that an operator has made on the server. */
+/** A tenant with rows, and with settings and extensions that an operator has made on the server. */
 export async function corpusTenant(node: TenantryNode, account: Account, id: string, database: object = {}) {
   const { url } = await account.tenant(id, 'corpus', database);
   const physical = await node.physicalUrl(url);
@@ -28,7 +28,11 @@ export async function corpusTenant(node: TenantryNode, account: Account, id: str
     physical,
     `ALTER DATABASE ${name} SET TimeZone = 'Asia/Tokyo'; ALTER DATABASE ${name} SET app.note = 'it''s; a \\ = b';
      ALTER DATABASE ${name} SET search_path = "$user", public, "Other"; ALTER DATABASE ${name} SET array_nulls = off;
-     ALTER ROLE ${name}_read IN DATABASE ${name} SET work_mem = '5MB'`,
+     ALTER ROLE ${name}_read IN DATABASE ${name} SET work_mem = '5MB';
+     CREATE EXTENSION autoinc; CREATE EXTENSION earthdistance CASCADE;
+     SELECT set_config('role', relowner::regrole::text, true) FROM pg_class WHERE relname = 'posts';
+     CREATE TABLE places (north float8, spot earth GENERATED ALWAYS AS (ll_to_earth(north, 0)) STORED);
+     CREATE INDEX ON places USING gist (ll_to_earth(north, 0)); INSERT INTO places VALUES (0)`,
   );
   await query(url, 'SELECT add_legacy()');
   await writeRows(url, 1);

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { backupsOf, operate } from '../backups/shop.js';
+import { backupsOf, operate, verify } from '../backups/shop.js';
 import { connect, query } from '../support/postgres.js';
 import { startTenantry } from '../support/tenantry.js';
 import { assertWhole, contentsOf, corpusTenant, defineCorpus, writeRows } from './corpus.js';
@@ -21,6 +21,15 @@ t.test('a branch of a busy tenant is whole', async (t) => {
   await busy.end();
   t.has(branch, { status: 'active' }, branch.last_error);
   await assertWhole(t, node, branch.database_url, await contentsOf(node, url));
+});
+
+t.test('the backup passes its verification', async (t) => {
+  t.has(await verify(account, 'acme', storage_path), { status: 'completed', verify_error: null });
+});
+
+t.test('a branch of the backup is whole', async (t) => {
+  const branch = await account.post(branches, { name: 'backup', from: { backup: storage_path } });
+  await assertWhole(t, node, branch.database_url, backedUp);
 });
 
 t.test('a rollback is whole', async (t) => {

@@ -11,7 +11,7 @@ export interface Step {
 
 /** Stops the node when it comes to a step, until `release`. */
 export async function pauseAt(node: TenantryNode, { on, when = 'true', atCommit = false }: Step) {
-  const gate = await connect(node.catalogUrl);
+  const gate = await connect(node.catalogUrl, { options: '-c idle_session_timeout=0' });
   await gate.query(`
     SELECT pg_advisory_lock(4242);
     CREATE FUNCTION pause() RETURNS trigger LANGUAGE plpgsql AS

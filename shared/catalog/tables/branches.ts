@@ -1,7 +1,12 @@
 import type { Generated, Selectable } from 'kysely';
 import type { Identified } from './core.js';
 
-export type BranchSource = { branch: string } | { workspace: string } | { tenant: string; blueprint: string };
+export type BranchSource =
+  | { branch: string }
+  | { workspace: string }
+  | { tenant: string; blueprint: string }
+  | { tenant: string; blueprint: string; timestamp: string }
+  | { backup: string };
 
 interface BranchesTable extends Identified {
   project_id: string;

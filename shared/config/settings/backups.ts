@@ -14,6 +14,11 @@ export const backupSettings = {
   backupEveryHours: integer(24, [0, 8760], 'Hours between automatic backups of each database; 0 turns them off'),
   backupKeepDays: integer(30, [1, 36_500], 'Days that a backup is kept, counted back from the newest good one'),
   backupKeepFreeMb: integer(256, [0, 1e12], 'Disk space that backups to a folder leave free'),
+  verifyEveryDays: integer(
+    7,
+    [0, 3650],
+    "Days between trial restores of each database's newest backup; 0 turns them off",
+  ),
   recoveryKeepDays: integer(7, [1, 3650], 'Days that a level 2 tenant can be recovered back'),
   walArchiveSeconds: integer(60, [1, 3600], "Seconds between copies of a dedicated server's WAL to the backup store"),
   walKeepMb: integer(10_240, [64, 1e9], 'WAL that a local cluster holds back for a failing archive or a slow move'),

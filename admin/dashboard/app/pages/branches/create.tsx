@@ -31,7 +31,12 @@ export function NewBranch(): VNode {
     ),
   ];
   const create = (values: FormValues): Promise<unknown> => {
-    const from = { [kind]: name, tenant: values.optional('tenant_id') };
+    const time = values.optional('time');
+    const from = {
+      [kind]: name,
+      tenant: values.optional('tenant_id'),
+      timestamp: time && new Date(time).toISOString(),
+    };
     const body = {
       name: values.text('name'),
       lifespan: values.text('lifespan'),
@@ -45,8 +50,36 @@ export function NewBranch(): VNode {
       <Field label="Name" name="name" placeholder="try-new-index" required />
       <Select label="Copy from" options={sources} value={source} onChange={setSource} />
       {kind === 'blueprint' && <TenantIdField />}
+      {kind === 'blueprint' && (
+        <Field
+          label="As it was at"
+          name="time"
+          type="datetime-local"
+          step={1}
+          hint="In your zone, for a tenant on a dedicated server. Leave it empty for now."
+        />
+      )}
       <LifespanField value={project.default_lifespan} />
       <Check name="schema_only" label="Schema only" hint="Copy no rows." />
+    </FormDialog>
+  );
+}
+
+/** For one of the databases in a tenant's backup. */
+export function BranchFromBackup({ dumps }: { dumps: { storage_path: string; blueprint: string }[] }): VNode {
+  const { api, project, path } = useProject();
+  const [backup, setBackup] = useState(dumps[0]?.storage_path);
+  const databases = dumps.map(({ storage_path, blueprint }) => [storage_path, blueprint] as const);
+  const create = async (values: FormValues): Promise<void> => {
+    const body = { name: values.text('name'), lifespan: values.text('lifespan'), from: { backup } };
+    await api.post('/projects/{id}/branches', { path, body });
+  };
+  return (
+    <FormDialog title="Open as a branch" action="Create branch" done="It is listed under Branches" onSubmit={create}>
+      <p class="muted">A copy of this backup, to fetch rows from. The tenant is not touched.</p>
+      <Field label="Name" name="name" placeholder="lost-orders" required />
+      {dumps.length > 1 && <Select label="Database" options={databases} value={backup} onChange={setBackup} />}
+      <LifespanField value={project.default_lifespan} />
     </FormDialog>
   );
 }

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { formatSize } from '../../lib/format.js';
+import { formatMoment, formatSize } from '../../lib/format.js';
 import { usePages } from '../../lib/pages.js';
 import { useProject } from '../../lib/project.js';
 import { AdminButton, Button } from '../../ui/button.js';
@@ -10,6 +10,12 @@ import { PagedTable } from '../../ui/table.js';
 import { Badge, isInProgress, Status, Time } from '../../ui/values.js';
 import { NewBranch } from './create.js';
 import { ConnectToBranch, ManageBranch } from './manage.js';
+
+function describeSource(from: Record<string, string>): string {
+  if (from.backup) return 'a backup';
+  if (!from.tenant) return Object.entries(from).flat().join(' ') || '–';
+  return `tenant ${from.tenant} (${from.blueprint})${from.timestamp ? ` at ${formatMoment(from.timestamp)}` : ''}`;
+}
 
 export function BranchesPage(): VNode {
   const { api, path } = useProject();
@@ -49,12 +55,7 @@ export function BranchesPage(): VNode {
             {
               title: 'Copied from',
               style: 'minor',
-              cell: ({ from }) =>
-                from?.tenant
-                  ? `tenant ${from.tenant} (${from.blueprint})`
-                  : Object.entries(from ?? {})
-                      .flat()
-                      .join(' ') || '–',
+              cell: ({ from }) => describeSource(from ?? {}),
             },
             { title: 'Size', style: 'minor number', cell: ({ storage_bytes }) => formatSize(storage_bytes) },
             { title: 'Expires', style: 'minor', cell: ({ expires_at }) => <Time at={expires_at} /> },

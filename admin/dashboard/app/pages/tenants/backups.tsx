@@ -1,5 +1,4 @@
 import type { VNode } from 'preact';
-import type { Item } from '../../lib/api.js';
 import { formatMoment, formatSize, sentenceCase } from '../../lib/format.js';
 import { refresh } from '../../lib/load.js';
 import { usePages } from '../../lib/pages.js';
@@ -11,11 +10,12 @@ import { Empty } from '../../ui/states.js';
 import { type Column, PagedTable } from '../../ui/table.js';
 import { toast } from '../../ui/toast.js';
 import { Time } from '../../ui/values.js';
+import { BranchFromBackup } from '../branches/create.js';
 import { Recovery } from './recovery.js';
 import { RewindDialog } from './rewind.js';
 import { type TenantProps, unless } from './tenant.js';
+import { type Dump, Verified, VerifyButton } from './verification.js';
 
-type Dump = Item<'/tenants/{id}/backups', 'backups'>;
 /** A dump of each of the tenant's databases. */
 type Backup = [Dump, ...Dump[]];
 
@@ -70,13 +70,18 @@ export function TenantBackups({ tenant }: TenantProps): VNode {
       style: 'minor number',
       cell: (dumps) => formatSize(dumps.reduce((sum, dump) => sum + dump.size_bytes, 0)),
     },
+    { title: 'Trial restore', cell: (dumps) => <Verified dumps={dumps} /> },
     {
       title: 'Actions',
       style: 'actions',
       cell: (backup) => (
-        <AdminButton blocked={unless(tenant, 'ready')} onClick={() => rollBack(backup)}>
-          Roll back
-        </AdminButton>
+        <>
+          <VerifyButton id={path.id} dumps={backup} />
+          <AdminButton onClick={() => openDialog(<BranchFromBackup dumps={backup} />)}>Open as branch</AdminButton>
+          <AdminButton blocked={unless(tenant, 'ready')} onClick={() => rollBack(backup)}>
+            Roll back
+          </AdminButton>
+        </>
       ),
     },
   ];

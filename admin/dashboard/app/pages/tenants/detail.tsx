@@ -39,6 +39,9 @@ export function TenantPage({ id, tab }: { id: string; tab?: string }): VNode {
       <Loaded from={loading}>
         {(tenant) => (
           <>
+            {tenant.verify_error && !tenant.last_error?.includes(tenant.verify_error) && (
+              <Notice tone="bad">A backup could not be restored on trial: {tenant.verify_error}</Notice>
+            )}
             {tenant.last_error && <Notice tone="bad">The last job failed: {tenant.last_error}</Notice>}
             {tenant.purge_at && (
               <Notice tone="warn">

@@ -1,0 +1,75 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { sql } from 'kysely';
+import { z } from 'zod';
+import type { Verification } from '../../../shared/catalog/tables/backups.js';
+import { ApiError } from '../../../shared/errors.js';
+import { audit } from '../../audit/record.js';
+import { route } from '../../http/route.js';
+import { requireServersOf } from '../../servers/reachability.js';
+import type { Services } from '../../services.js';
+import { requireTenant } from '../../tenants/store.js';
+import { findDump } from '../dumps.js';
+import { requireHome } from '../nodes.js';
+import { POLL_MS, REPLY_PATIENCE_MS } from '../queue.js';
+import { findVerification } from './job.js';
+import { describeVerified, verifiedReply } from './results.js';
+import { startVerifications } from './schedule.js';
+
+export const verifyBackup = route({
+  method: 'post',
+  path: '/tenants/{id}/backups/verify',
+  summary: 'Restore a backup into a scratch database, compare the two, and drop that',
+  reach: 'tenant',
+  body: z.object({ storage_path: z.string().trim().min(1).max(1000) }),
+  reply: verifiedReply.extend({
+    tenant_id: z.string(),
+    storage_path: z.string(),
+    status: z.enum(['completed', 'failed', 'running']).describe('`running` if it has not finished within 25 seconds'),
+  }),
+  async handle(request) {
+    const { services } = request;
+    const { storage_path } = request.body;
+    const { id: ownerId, name: tenant_id } = await requireTenant(request, request.params.id);
+    await requireServersOf(services, ownerId);
+    const missing = new ApiError(
+      'not_found',
+      `Tenant "${tenant_id}" has no such backup; GET /tenants/${tenant_id}/backups lists them.`,
+      { reason: 'no_such_backup', tenant_id },
+    );
+    const { id } = await services.catalog.transaction().execute(async (transaction) => {
+      const dump = await findDump(transaction, storage_path);
+      if (dump?.owner_id !== ownerId) throw missing;
+      await requireHome(transaction, services.homeId, [dump]);
+      await audit(transaction, request, 'tenant.backup.verify_started', { tenant_id, storage_path });
+      const { backup_id, route_id, key, version } = dump;
+      return transaction
+        .insertInto('backup_verifications')
+        .values({ backup_id, route_id, key, version, status: 'queued', manual: true })
+        .onConflict((conflict) =>
+          conflict.columns(['backup_id', 'route_id']).doUpdateSet({
+            status: sql`CASE backup_verifications.status WHEN 'running' THEN 'running' ELSE 'queued' END`,
+            manual: true,
+            queued_at: sql`now()`,
+          }),
+        )
+        .returning('id')
+        .executeTakeFirstOrThrow();
+    });
+    await startVerifications(services.catalog);
+    const verification = await waitForVerification(services, id);
+    if (!verification) throw missing;
+    const finished = verification.status === 'finished' ? verification : undefined;
+    const status = finished ? (finished.error ? 'failed' : 'completed') : 'running';
+    return { tenant_id, storage_path, status, ...describeVerified(finished) } as const;
+  },
+});
+
+async function waitForVerification({ catalog, signal }: Services, id: string): Promise<Verification | undefined> {
+  const deadline = performance.now() + REPLY_PATIENCE_MS;
+  for (;;) {
+    const verification = await findVerification(catalog, id);
+    if (!verification || verification.status === 'finished') return verification;
+    if (performance.now() > deadline || signal.aborted) return verification;
+    await sleep(POLL_MS);
+  }
+}

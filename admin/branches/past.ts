@@ -1,0 +1,39 @@
+/** Sources that are in the backup store: a backup, or a level 2 tenant at a past time. */
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { Branch } from '../../shared/catalog/tables/branches.js';
+import { findDump } from '../backups/dumps.js';
+import { replayTo } from '../backups/replay.js';
+import { openStore } from '../backups/storage/store.js';
+import { readCoverage, stretchesAt } from '../backups/window.js';
+import { PermanentFailure } from '../jobs/job.js';
+import type { Bytes } from '../servers/client-program.js';
+import type { PlacedDatabase } from '../servers/connections.js';
+import type { Services } from '../services.js';
+
+export interface Past {
+  /** The node whose data directory holds it. */
+  home_id: string | null;
+  withDump(services: Services, work: (dump: Bytes) => Promise<void>): Promise<void>;
+}
+
+/** Undefined for a branch of a database as it is now. `live` stands behind the source's route. */
+export async function findPast(catalog: Catalog, branch: Branch, live: PlacedDatabase): Promise<Past | undefined> {
+  const { id, source, source_route_id } = branch;
+  if (source && 'backup' in source) {
+    const dump = await findDump(catalog, source.backup);
+    if (!dump) throw new PermanentFailure('Its backup has expired.');
+    return {
+      home_id: dump.home_id,
+      withDump: async (services, work) => work((await openStore(services, dump)).read(dump.key, dump.sha256)),
+    };
+  }
+  if (!source || !('timestamp' in source)) return undefined;
+  const target = source.timestamp;
+  const [stretch] = stretchesAt(await readCoverage(catalog, live.owner_id, source_route_id), new Date(target)) ?? [];
+  if (!stretch) throw new PermanentFailure('The archive no longer covers that time.');
+  return {
+    home_id: stretch.home_id,
+    withDump: (services, work) =>
+      replayTo(services, { name: id, archiveId: stretch.archive_id, target }, (past) => work(past.dump(stretch))),
+  };
+}
