@@ -2,7 +2,7 @@
 import { sql } from 'kysely';
 import type { Server, Workspace } from '../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../shared/concurrency.js';
-import { ApiError, isUnreachable } from '../../shared/errors.js';
+import { ApiError } from '../../shared/errors.js';
 import { withServer } from '../servers/connections.js';
 import { inspectServer } from '../servers/inspect.js';
 import type { Services } from '../services.js';
@@ -88,8 +88,9 @@ async function problemOn(
     if (error instanceof ApiError && error.fields.reason === 'unsupported_on_server') {
       return { text: `it cannot run version ${error.fields.version} either`, isNew: false };
     }
-    if (isUnreachable(error)) return undefined;
-    throw error;
+    // Trouble on one server must not stop every blueprint from sealing.
+    services.log.warn({ err: error, server: server.id }, 'a version could not be tried on a server');
+    return undefined;
   }
 }
 

@@ -111,21 +111,19 @@ export async function replayEach(client: pg.Client, changes: Change[]): Promise<
 }
 
 function notReplayable({ workspace, previous }: Draft, failure: StepFailure, change: Change | undefined): ApiError {
+  const statement = excerpt(failure.step.sql);
+  const fields = { blueprint: workspace.name, change_id: change?.id, sqlstate: failure.code };
   if (failure.triedToCommit) {
-    return new ApiError(
-      'conflict',
-      `${excerpt(failure.step.sql)} commits as it goes, which it cannot do inside a version's one transaction. ` +
-        'Deploy with transactions as_written.',
-      { reason: 'needs_as_written', blueprint: workspace.name, change_id: change?.id },
-    );
+    const message = `${statement} commits as it goes, which it cannot do inside a version's one transaction; deploy it as_written.`;
+    return new ApiError('conflict', message, { reason: 'needs_as_written', ...fields });
   }
   const wayOut = change
-    ? `Keep the data step that it needs, or take it off the queue with DELETE /workspaces/${workspace.name}/diff/${change.id}.`
+    ? 'Keep the data step that it needs, or take it off the queue.'
     : "Queue the changes to the migration tool's table.";
   return new ApiError(
     'conflict',
-    `${excerpt(failure.step.sql)} fails when replayed onto version ${versionName(previous.number)}: ${failure.message}. ${wayOut}`,
-    { reason: 'replay_failed', change_id: change?.id, sqlstate: failure.code },
+    `${statement} fails when replayed onto version ${versionName(previous.number)}: ${failure.message}. ${wayOut}`,
+    { reason: 'replay_failed', ...fields },
   );
 }
 

@@ -96,7 +96,7 @@ async function newVersion(request: DeployRequest, workspace: Workspace, chosen: 
   const options: SealOptions = {
     expectedDigest: body.expected_digest ?? undefined,
     dataSteps: body.data_steps ?? undefined,
-    transactions: body.transactions ?? undefined,
+    transactions: body.transactions ?? 'single',
   };
   if (body.runner_id) options.run = sealingOf(workspace, await readTrial(services, workspace, body.runner_id));
   // Before sealing, so that a refusal changes nothing.

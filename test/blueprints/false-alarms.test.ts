@@ -31,7 +31,8 @@ const REPRINTED = `CREATE TABLE t (id int, code varchar(9) CHECK (code IN ('a', 
   CREATE INDEX ON t (id) WHERE code::char(2) IN ('a', 'b');
   CREATE POLICY picked ON t USING (code IN (SELECT 'a' UNION SELECT 'b'));
   CREATE FUNCTION pairs() RETURNS TABLE (k text) BEGIN ATOMIC SELECT 'a' UNION ALL SELECT 'b'; END;
-  GRANT ALL ON t TO PUBLIC`;
+  CREATE TABLE parted (code varchar(3)) PARTITION BY LIST ((code IN ('a', 'b')));
+  GRANT ALL ON t, parted TO PUBLIC; GRANT INSERT (id) ON t TO PUBLIC`;
 
 t.test('literals that read the clock deploy with no drift, and another date is still drift', async (t) => {
   const app = await newBlueprint(account, 'CREATE TABLE t (id int)');

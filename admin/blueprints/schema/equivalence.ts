@@ -2,16 +2,16 @@
 import type pg from 'pg';
 import type { StoredShape } from '../../../shared/catalog/tables/blueprints.js';
 import { isUnreachable } from '../../../shared/errors.js';
-import { compareShapes, type Difference, readDefinition, type Shape } from './shape.js';
+import { compareShapes, type Difference, type Part, readDefinition, type Shape } from './shape.js';
 
 const DAY_MS = 86_400_000;
 /** Such a literal is read once, when its statement runs, so each database holds another constant. */
 const CLOCK_LITERAL = /'[\s[({"]*(?:[^']{0,40},[\s"]*)?(?:now|today|tomorrow|yesterday)\b[^']{0,40}'/i;
 const MOMENT = /(\d{4}-\d\d-\d\d)(?: \d\d:\d\d:\d\d(?:\.\d+)?)?|\d\d:\d\d:\d\d(?:\.\d+)?(?:[+-][\d:]+)?(?='::time\b)/g;
 /** PostgreSQL 17 added it to ALL, and a dump from an older server lists the others. */
-const MAINTAIN = /(?<=^GRANT [A-Z, ]*)(?:MAINTAIN, |, MAINTAIN(?= ON ))/;
+const MAINTAIN = /^(GRANT .*?)(?:MAINTAIN, |, MAINTAIN(?= ON ))/;
 const HOLDS_EXPRESSION =
-  /^(view|materialized view|type|default of|expression of|constraint|index|routine|trigger|rule|policy|statistics) /;
+  /^(view|materialized view|table|type|default of|expression of|constraint|index|routine|trigger|rule|policy|statistics) /;
 
 export function readsClock(sql: string): boolean {
   return CLOCK_LITERAL.test(sql);
@@ -25,7 +25,7 @@ export function differencesInMeaning(expected: StoredShape, actual: StoredShape,
 }
 
 function meaning(definition: string | undefined, clockSince: Date | undefined): string | undefined {
-  const text = definition?.replace(MAINTAIN, '');
+  const text = definition?.replace(MAINTAIN, '$1');
   return clockSince ? text?.replace(MOMENT, (moment, day) => (isRecent(day, clockSince) ? 'then' : moment)) : text;
 }
 
@@ -70,15 +70,8 @@ async function reprint(
 ): Promise<string | undefined> {
   const part = details.get(label);
   if (!part || definition === undefined) return undefined;
-  let remake = `${part.removal}${/^DROP |DROP CONSTRAINT /.test(part.removal) ? ' CASCADE' : ''}; ${definition}`;
-  if (part.kind === 'expression of') {
-    const [, table, column, expression] =
-      /^ALTER TABLE (.*?) ALTER COLUMN (.*?) SET EXPRESSION (.*)$/s.exec(definition) ?? [];
-    remake = `ALTER TABLE ${table} DROP COLUMN ${column} CASCADE,
-      ADD ${column} ${parts[`column ${part.name}`]} GENERATED ALWAYS ${expression} STORED`;
-  }
   try {
-    await client.query(`BEGIN; SET LOCAL check_function_bodies = off; ${remake}`);
+    await client.query(`BEGIN; SET LOCAL check_function_bodies = off; ${remakeSql(parts, part, definition)}`);
     return await readDefinition(client, part);
   } catch (error) {
     if (isUnreachable(error)) throw error;
@@ -86,4 +79,18 @@ async function reprint(
   } finally {
     await client.query('ROLLBACK');
   }
+}
+
+function remakeSql(parts: Shape['parts'], { kind, name, removal }: Part, definition: string): string {
+  if (kind === 'table') {
+    return `CREATE TEMP TABLE columns (LIKE ${name}); ${removal} CASCADE;
+      CREATE TABLE ${name} (LIKE pg_temp.columns) ${definition.replace('table partitioned by', 'PARTITION BY')}`;
+  }
+  if (kind === 'expression of') {
+    const [, table, column, expression] =
+      /^ALTER TABLE (.*?) ALTER COLUMN (.*?) SET EXPRESSION (.*)$/s.exec(definition) ?? [];
+    return `ALTER TABLE ${table} DROP COLUMN ${column} CASCADE,
+      ADD ${column} ${parts[`column ${name}`]} GENERATED ALWAYS ${expression} STORED`;
+  }
+  return `${removal}${/^DROP |DROP CONSTRAINT /.test(removal) ? ' CASCADE' : ''}; ${definition}`;
 }
