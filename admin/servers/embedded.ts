@@ -35,8 +35,8 @@ interface EmbeddedRecord extends ClusterRecord {
 }
 
 export interface Embedded {
-  /** The first shared server, if it is apart from the catalog and running. */
-  shared?: ServerLogin;
+  /** The first shared server, if it is apart from the catalog. */
+  shared?: ServerLogin | 'down';
   folder: string;
   stop(): Promise<void>;
 }
@@ -69,7 +69,7 @@ export async function startEmbedded(config: Config, home: Home, log: Log): Promi
       // Other servers' tenants can be served, and this one's can be evacuated only by a node that runs.
       log.error({ err: shared.reason }, 'the first shared server is down');
     }
-    const sharedLogin = shared?.status === 'fulfilled' ? shared.value.login : undefined;
+    const sharedLogin = shared && (shared.status === 'fulfilled' ? shared.value.login : 'down');
     return { shared: sharedLogin, folder: host.folder, stop };
   } catch (error) {
     await stop();

@@ -47,7 +47,7 @@ export async function prepareCatalog(
   config: Config,
   home: Home,
   login: ServerLogin,
-  shared?: ServerLogin,
+  shared?: ServerLogin | 'down',
 ): Promise<pg.PoolConfig> {
   const maintenance = await connectWhenUp(login);
   try {
@@ -67,7 +67,8 @@ export async function prepareCatalog(
     try {
       await migrate(catalog);
       await checkMasterKey(catalog, config, home);
-      if (shared) await recordFirstServer(catalog, config, home, shared, { holds_catalog: false });
+      if (shared === 'down') await forgetFirstPort(catalog);
+      else if (shared) await recordFirstServer(catalog, config, home, shared, { holds_catalog: false });
       else if (!facts.catalogOnly) await recordFirstServer(catalog, config, home, login, { holds_catalog: true });
     } finally {
       await catalog.destroy();
@@ -135,6 +136,12 @@ async function checkMasterKey(catalog: Catalog, config: Config, home: Home): Pro
   }
 }
 
+/** Any other program may take the port of a cluster that did not start. */
+async function forgetFirstPort(catalog: Catalog): Promise<void> {
+  await sql`UPDATE servers SET address = address || '{"port": 0}', reachable = false, outage = 'down'
+    WHERE is_first AND provider = 'embedded'`.execute(catalog);
+}
+
 /** Its address follows the settings, so that a new host or password needs only a restart. */
 async function recordFirstServer(
   catalog: Catalog,
@@ -148,6 +155,8 @@ async function recordFirstServer(
   const budget = backendBudget(facts, { isFirst: true });
   const current = {
     holds_catalog,
+    reachable: true,
+    outage: null,
     provider: config.databaseUrl ? 'registered' : 'embedded',
     home_id: config.databaseUrl ? null : home.id,
     address: login.address,

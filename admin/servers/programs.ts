@@ -49,7 +49,7 @@ export function installCommand(major?: number): string {
 }
 
 /** Several are parted by commas, or as in PATH. */
-function foldersOf(pgBin: string): string[] {
+export function foldersOf(pgBin: string): string[] {
   return existsSync(pgBin) ? [pgBin] : pgBin.split(/[,:]/).flatMap((folder) => folder.trim() || []);
 }
 

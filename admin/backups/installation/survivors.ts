@@ -21,6 +21,9 @@ export async function keepSurvivors(services: Services, report: Report): Promise
       await forgetServer(catalog, server);
       continue;
     }
+    const holdings = catalog.selectFrom('databases').select('id').where('server_id', '=', server.id);
+    // It was given up before, and has only old copies.
+    if (server.evacuated_at && !(await holdings.executeTakeFirst())) continue;
     const label = `Server ${server.id} (${server.address.host}:${server.address.port})`;
     const listing = "SELECT datname FROM pg_database WHERE datname ~ '^td_[0-9a-f]{16}$'";
     const listed = await queryServer<{ datname: string }>(services, server, listing).catch(async (error: unknown) => {
