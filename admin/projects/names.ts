@@ -8,7 +8,9 @@ type Wanted = Pick<Project, 'name' | 'env'> & Partial<Pick<Project, 'slug' | 'ap
 export function chooseNames(wanted: Wanted, siblings: Project[]): Pick<Project, 'slug' | 'app_key'> {
   const keys = siblings.filter(({ env }) => env === wanted.env).map(({ app_key }) => app_key);
   if (wanted.app_key && keys.includes(wanted.app_key)) {
-    throw alreadyExists(`A ${wanted.env} project has the app_key "${wanted.app_key}"; choose another key or env.`);
+    throw alreadyExists(
+      `A ${wanted.env} project has the app key "${wanted.app_key}"; choose another key or environment.`,
+    );
   }
   if (wanted.slug) requireFreeSlug(wanted.slug, siblings);
   const words = wanted.name

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { Button } from './button.js';
-import { closeDialog, Dialog, openDialog } from './dialog.js';
+import { Dialog, Done, openDialog } from './dialog.js';
 import { Notice } from './states.js';
 
 const MASK = '••••••••••••';
@@ -70,11 +70,7 @@ export function showOnce(title: string, secrets: Record<string, string>): void {
             <Code label={label} text={secret} secret={secret} />
           </div>
         ))}
-        <div class="form-actions">
-          <Button kind="primary" onClick={closeDialog}>
-            Done
-          </Button>
-        </div>
+        <Done />
       </div>
     </Dialog>,
   );

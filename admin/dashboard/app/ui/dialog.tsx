@@ -54,6 +54,17 @@ export function Dialog({ title, wide, children }: DialogProps): VNode {
   );
 }
 
+/** The foot of a dialog that only tells something. */
+export function Done(): VNode {
+  return (
+    <div class="form-actions">
+      <Button kind="primary" onClick={closeDialog}>
+        Done
+      </Button>
+    </div>
+  );
+}
+
 interface FormDialogProps extends DialogProps {
   action: string;
   danger?: boolean;

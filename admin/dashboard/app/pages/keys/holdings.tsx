@@ -3,8 +3,7 @@ import type { VNode } from 'preact';
 import type { Reply } from '../../lib/api.js';
 import type { FormValues } from '../../lib/form-values.js';
 import { formatRelative, plural, sentenceCase } from '../../lib/format.js';
-import { Button } from '../../ui/button.js';
-import { closeDialog, Dialog, openDialog } from '../../ui/dialog.js';
+import { Dialog, Done, openDialog } from '../../ui/dialog.js';
 import { Check, FieldGroup, Select } from '../../ui/fields.js';
 import { Notice } from '../../ui/states.js';
 import { GRACE } from '../connection/rotate.js';
@@ -111,11 +110,7 @@ export function showEnded(title: string, { rotated, still_valid }: Ended): void 
             <Lines lines={left} />
           </FieldGroup>
         )}
-        <div class="form-actions">
-          <Button kind="primary" onClick={closeDialog}>
-            Done
-          </Button>
-        </div>
+        <Done />
       </div>
     </Dialog>,
   );
