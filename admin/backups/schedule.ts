@@ -54,7 +54,8 @@ export function queueEverything(catalog: Catalog): Promise<string> {
       WITH queued AS (
         INSERT INTO backups (kind, owner_id, type, status, created_at)
         SELECT kind, owner_id, 'operator', 'queued', date_trunc('milliseconds', now()) FROM ${OWNERS} owner
-        ON CONFLICT (owner_id, type) WHERE status IN ('queued', 'running') DO UPDATE SET type = 'operator'
+        ON CONFLICT (owner_id, type) WHERE status IN ('queued', 'running') AND type <> 'pre_deploy'
+        DO UPDATE SET type = 'operator'
         RETURNING id, kind)
       SELECT id FROM queued WHERE kind = 'catalog'`.execute(transaction);
     return rows[0]?.id ?? '';
