@@ -59,6 +59,7 @@ export async function chooseSharedServer(
   catalog: Catalog,
   region?: string,
   building: readonly string[] = [],
+  lastResorts: readonly string[] = [],
 ): Promise<Server> {
   const servers = await catalog
     .selectFrom('servers')
@@ -70,7 +71,8 @@ export async function chooseSharedServer(
     .orderBy('created_at')
     .execute();
   for (const server of servers) server.load += building.filter((id) => id === server.id).length;
-  const [server] = servers.sort((a, b) => Number(b.reachable) - Number(a.reachable) || a.load - b.load);
+  const rank = ({ id, reachable }: Server): number => (reachable ? Number(lastResorts.includes(id)) : 2);
+  const [server] = servers.sort((a, b) => rank(a) - rank(b) || a.load - b.load);
   // One that is down or hangs may be back by now, so it is tried.
   if (server?.outage && server.outage !== 'down' && server.outage !== 'hung')
     throw serverUnreachable(server, server.outage);

@@ -8,7 +8,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import { routeName } from '../../shared/catalog/names.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import type { Plan, Project } from '../../shared/catalog/tables/accounts.js';
-import type { Tenant, Workspace } from '../../shared/catalog/tables/core.js';
+import type { Server, Tenant, Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit, type Origin } from '../audit/record.js';
 import { createTenantDatabase, versionForNewTenant } from '../blueprints/new-tenant.js';
@@ -133,13 +133,23 @@ function alreadyExists(name: string): ApiError {
 
 async function prepare(services: Services, draft: Draft, wanted: Wanted, keepFor: string): Promise<Prepared> {
   const { workspace, level, region } = wanted;
-  const server = level === 1 ? await chooseSharedServer(services.catalog, region, building(services)) : undefined;
-  if (server) for (const ids of [building(services), draft.serverIds]) ids.push(server.id);
+  const unable: string[] = [];
+  const choose = async (): Promise<Server> => {
+    const server = await chooseSharedServer(services.catalog, region, building(services), unable);
+    for (const ids of [building(services), draft.serverIds]) ids.push(server.id);
+    return server;
+  };
+  const first = level === 1 ? await choose() : undefined;
   const version = await versionForNewTenant(services, workspace);
-  const [built, passwords] = await Promise.all([
-    server && createTenantDatabase(services, { workspace, version, server, ownerId: draft.id, keepFor }),
-    makePasswords(services, draft.project),
-  ]);
+  const build = (server: Server): Promise<Prepared['built']> =>
+    createTenantDatabase(services, { workspace, version, server, ownerId: draft.id, keepFor }).catch(async (error) => {
+      if (!(error instanceof ApiError && error.fields.reason === 'unsupported_on_server')) throw error;
+      unable.push(server.id);
+      const next = await choose();
+      if (unable.includes(next.id)) throw error;
+      return build(next);
+    });
+  const [built, passwords] = await Promise.all([first && build(first), makePasswords(services, draft.project)]);
   return { ...wanted, version, built, passwords };
 }
 

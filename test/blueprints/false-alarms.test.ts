@@ -5,9 +5,10 @@ import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { newBlueprint } from './fixtures.js';
 
-const [node, older] = await Promise.all([
+const [node, older, second] = await Promise.all([
   startTenantry(t, { env: { TENANTRY_PG_BIN: pgBinOf(18) } }),
   startPostgres({}, { pgBin: pgBinOf(15) }),
+  startPostgres({}, { pgBin: pgBinOf(18) }),
 ]);
 const account = await node.signUp();
 const server = await node.operator.post('/servers', { url: older.url, region: 'old', kind: 'shared' });
@@ -105,6 +106,9 @@ t.test('sealing names the servers that cannot run a version', async (t) => {
     status: 409,
     body: { reason: 'unsupported_on_server', error: /uuidv7/ },
   });
+  await node.operator.post('/servers', { url: second.url, region: 'old', kind: 'shared' });
+  for (const id of ['a', 'b', 'c']) await account.tenant(`elsewhere-${id}`, unused.name, { region: 'old' });
+  t.match(await unused.drift(), Array(3).fill({ drifted: false }), 'a server of the region that can run it is found');
 });
 
 t.test("the diff knows the locks of PostgreSQL 18's constraints", async (t) => {
@@ -128,7 +132,7 @@ t.test("the diff knows the locks of PostgreSQL 18's constraints", async (t) => {
 });
 
 t.test('a workspace that a drain has restored elsewhere still seals', async (t) => {
-  const second = await startPostgres({}, { pgBin: pgBinOf(18) });
+  const third = await startPostgres({}, { pgBin: pgBinOf(18) });
   const app = await newBlueprint(account, REPRINTED);
   await app.deploy();
   const [{ server_id, region }] = await node.catalog(
@@ -141,9 +145,9 @@ t.test('a workspace that a drain has restored elsewhere still seals', async (t) 
   for (const { id } of (await account.get('/workspaces')).workspaces) {
     if (id !== app.name) await until('it is deleted', () => account.delete(`/workspaces/${id}`));
   }
-  await node.operator.post('/servers', { url: second.url, region, kind: 'shared' });
+  await node.operator.post('/servers', { url: third.url, region, kind: 'shared' });
   await node.operator.post(`/servers/${server_id}/drain`);
-  await until('the workspace has moved', async () => (await node.physicalUrl(app.url)).includes(`:${second.port}/`));
+  await until('the workspace has moved', async () => (await node.physicalUrl(app.url)).includes(`:${third.port}/`));
   t.has(await app.deploy(), { version: '1.1', warnings: [] });
   await app.run('ALTER TABLE t ADD more int');
   t.has(await app.deploy(), { version: '1.2', warnings: [] });

@@ -100,6 +100,27 @@ t.test('a step may commit in batches, but only as_written', async (t) => {
   t.match(await app.drift(), [{ drifted: false }, { drifted: false }]);
 });
 
+t.test('a version behind a withdrawn one is taken up where it stopped, with its temporary table', async (t) => {
+  const { app, tenant, warnings } = await withRows();
+  await app.run('CREATE TABLE mistake ()');
+  await app.deploy();
+  await account.post(`/blueprints/${app.name}/versions/1.2/withdraw`);
+  await account.post(`${app.path}/diff/${(await app.diff()).changes[0].id}/revert`);
+  const client = await connect(app.url);
+  t.teardown(() => client.end());
+  await client.query('ALTER TABLE items ADD copy int');
+  await client.query('CREATE TEMP TABLE olds AS SELECT id, n FROM items');
+  await client.query('ALTER TABLE items ADD CHECK (n < 6)');
+  await client.query('UPDATE items SET copy = olds.n FROM olds WHERE olds.id = items.id');
+  t.match((await warnings()).at(-1), /if it is kept.*as_written/);
+  const failed = await app.deploy({ ...AS_WRITTEN, data_steps: 'keep' });
+  t.match(await app.drift(), [{ version: '1.1', differences: [/1\.3 is partly applied/] }]);
+  await query(tenant.url, 'DELETE FROM items WHERE n = 6');
+  await account.post(`/deployments/${failed.job_id}/retry`);
+  t.has(await ended(account, failed.job_id), { status: 'completed', version: '1.3' });
+  t.strictSame(await values(tenant.url, 'SELECT sum(copy)::int FROM items'), [15]);
+});
+
 t.test('forced row security hides no row from a foreign key or a backfill', async (t) => {
   const { app, tenant, step } = await withRows(`${ITEMS}; CREATE TABLE parents (id int PRIMARY KEY);
     CREATE VIEW all_items AS TABLE items; CREATE POLICY few ON items USING (id < 3) WITH CHECK (true);

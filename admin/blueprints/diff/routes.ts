@@ -60,7 +60,7 @@ export const readDiff = route({
     const state = await blueprintState(services, workspace);
     const review = await readReview(services.catalog, workspace);
     const queue = review.changes;
-    const warnings = await diffWarnings(services, workspace, queue);
+    const warnings = await diffWarnings(services, review);
     const kept = queue.filter(({ facts }) => facts.automatic).map((step): UndecidedStep => ({ ...step, needed: true }));
     return {
       ...state,

@@ -1,9 +1,9 @@
 import type { Change, SchemaObject } from '../../../shared/catalog/tables/blueprints.js';
-import type { Workspace } from '../../../shared/catalog/tables/core.js';
 import { withDatabase } from '../../servers/connections.js';
 import type { Services } from '../../services.js';
 import { workspaceDatabase } from '../../workspaces/store.js';
 import { changesIn } from '../queue.js';
+import type { Review } from '../review.js';
 import { readClosedTables } from '../schema/closed-tables.js';
 import { lastName, outline, wordsOf } from '../statement-words.js';
 import { LockWatch } from './lock-warnings.js';
@@ -24,11 +24,13 @@ const NO_BACKFILL =
 const SEQUENCE_RESTART = 'Restarts the sequence on every tenant, whose rows may hold its next values already.';
 
 /** All that the diff warns of, for each pending change. */
-export async function diffWarnings(services: Services, workspace: Workspace, queue: Change[]): Promise<string[][]> {
+export async function diffWarnings(services: Services, review: Review): Promise<string[][]> {
+  const { workspace, changes: queue } = review;
   const { catalog } = services;
   const needsHistory = queue.some(({ statement }) => /\bset\s+not\s+null\b/i.test(statement));
   const sealed = needsHistory ? await changesIn(catalog, workspace.id, 'sealed') : [];
   const warnings = warningsOf(queue, sealed);
+  for (const [index, warning] of backfillWarnings(review)) warnings[index]?.push(warning);
   const suspects = queue.filter(({ kind, statement }) => kind === 'schema' && MAY_CLOSE_TABLE.test(outline(statement)));
   if (suspects.length === 0) return warnings;
   const database = await workspaceDatabase(catalog, workspace.id);
@@ -47,6 +49,21 @@ export async function diffWarnings(services: Services, workspace: Workspace, que
     if (change) warnings[queue.indexOf(change)]?.push(closedWarning(table));
   }
   return warnings;
+}
+
+/** A step may be kept only as the version is deployed, so the change ahead of it says now what it would wait behind. */
+function backfillWarnings({ changes, steps }: Review): Map<number, string> {
+  const undecided = new Set<Change>(steps.filter(({ needed }) => needed));
+  const found = new Map<number, string>();
+  if (undecided.size === 0) return found;
+  const all = [...changes, ...undecided].sort((a, b) => a.position - b.position);
+  let ahead = -1;
+  for (const [index, warnings] of warningsOf(all).entries()) {
+    const lock = warnings.find((warning) => warning.includes('as_written'));
+    if (!undecided.has(all[index] as Change)) ahead++;
+    else if (lock) found.set(ahead, `The data step behind this, if it is kept: ${lock}`);
+  }
+  return found;
 }
 
 function closedWarning(table: string): string {
