@@ -1,14 +1,12 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
-import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { Tenant } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
 import { timestamp } from '../http/fields.js';
 import { route } from '../http/route.js';
 import { requireServersOf } from '../servers/reachability.js';
 import { blueprintName } from '../tenants/fields.js';
-import { databasesOfTenant, type RoutedTenantDatabase, requireTenant } from '../tenants/store.js';
+import { databasesOfTenant, type RoutedTenantDatabase, requireDatabase, requireTenant } from '../tenants/store.js';
 import { requireAllowed, transition } from '../tenants/transitions.js';
 import { requireHome } from './nodes.js';
 import { startRestore } from './restore.js';
@@ -172,16 +170,5 @@ function requireDedicated(databases: RoutedTenantDatabase[]): void {
   throw new ApiError(
     'forbidden',
     `Point-in-time recovery needs isolation level 2, and this tenant's "${shared.blueprint}" is on level 1; move it, or roll back to a backup.`,
-  );
-}
-
-async function requireDatabase(catalog: Catalog, tenant: Tenant, blueprint: string): Promise<RoutedTenantDatabase> {
-  const databases = await databasesOfTenant(catalog, tenant.id);
-  const found = databases.find((database) => database.blueprint === blueprint);
-  if (found) return found;
-  const names = databases.map((database) => database.blueprint).join(', ');
-  throw new ApiError(
-    'not_found',
-    `Tenant "${tenant.name}" has no database of blueprint "${blueprint}"; name one of ${names}.`,
   );
 }

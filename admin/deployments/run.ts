@@ -1,9 +1,17 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Deployment } from '../../shared/catalog/tables/blueprints.js';
-import type { TenantStatus } from '../../shared/catalog/tables/core.js';
+import { SERVING_STATUSES, type TenantStatus } from '../../shared/catalog/tables/core.js';
 import { backUpBeforeDeploying } from '../backups/pre-deploy.js';
 import { type Goal, readGoal } from '../blueprints/goal.js';
-import { findTargets, recordOutcomes, type UpgradeHooks, upgradeTenant } from '../blueprints/upgrade.js';
+import {
+  findTargets,
+  type Outcome,
+  recordOutcomes,
+  type TenantTarget,
+  type UpgradeHooks,
+  upgradeTenant,
+} from '../blueprints/upgrade.js';
 import type { Job } from '../jobs/job.js';
 import type { Services } from '../services.js';
 import { type Command, commandOf } from './command/on-tenants.js';
@@ -15,6 +23,7 @@ import { finishWithdrawals } from './withdrawal/tenants.js';
 /** Over all servers. Each server has a bound of its own. */
 const TENANTS_AT_ONCE = 64;
 const CANCEL_CHECK_MS = 100;
+const MOVE_CHECK_MS = 500;
 
 interface Wave {
   deployment: Deployment;
@@ -93,13 +102,9 @@ function watchRunning(catalog: Catalog, id: string): () => Promise<boolean> {
 }
 
 /** Deploys to the pending among the first `count` tenants. False if more than `tolerated` of those have failed, or its command's runner has gone. */
-async function runWave(
-  services: Services,
-  { deployment, goal, isRunning, command }: Wave,
-  count: number | undefined,
-  tolerated: number,
-): Promise<boolean> {
+async function runWave(services: Services, wave: Wave, count: number | undefined, tolerated: number): Promise<boolean> {
   const { catalog } = services;
+  const { deployment, isRunning, command } = wave;
   const listed = catalog
     .selectFrom('deployment_tenants')
     .select(['tenant_id', 'status'])
@@ -111,7 +116,6 @@ async function runWave(
   const waiting = turns
     .flatMap(({ tenant_id, status }) => (status === 'pending' && targets.get(tenant_id)) || [])
     .values();
-  const mayChange = async (status: TenantStatus): Promise<boolean> => status === 'ready' && isRunning();
   const journal = new Journal(catalog, deployment.id);
 
   // No more tenants are under way than may still fail, so the limit on failures is exact.
@@ -119,15 +123,11 @@ async function runWave(
   let lanes = Math.max(0, Math.min(command?.parallel ?? TENANTS_AT_ONCE, allowance));
   const lane = async (): Promise<void> => {
     for (const target of waiting) {
-      if (command && !(await command.hasRunner())) {
+      const outcome = await takeTurn(services, wave, target);
+      if (!outcome) {
         allowance = 0;
         break;
       }
-      const hooks = {
-        backUp: deployment.backup ? backUpOnce(services, deployment) : undefined,
-        runCommand: command?.run,
-      };
-      const outcome = await upgradeTenant(services, target, goal, mayChange, hooks);
       const running = await isRunning();
       // One that a cancellation cut short stays pending, but may have got some of the versions that it lacked.
       if (running || outcome.status !== 'deferred') journal.add(outcome);
@@ -141,6 +141,28 @@ async function runWave(
   await journal.flush();
   for (const end of ends) if (end.status === 'rejected') throw end.reason;
   return allowance > 0;
+}
+
+/** Undefined if its command's runner has gone. */
+async function takeTurn(services: Services, wave: Wave, listed: TenantTarget): Promise<Outcome | undefined> {
+  const { deployment, goal, isRunning, command } = wave;
+  const mayChange = async (status: TenantStatus): Promise<boolean> => status === 'ready' && isRunning();
+  const hooks = { backUp: deployment.backup ? backUpOnce(services, deployment) : undefined, runCommand: command?.run };
+  if (!command) return upgradeTenant(services, listed, goal, mayChange, hooks);
+  // Catching up cannot run a command, so the turn of a tenant that is being moved lasts until it has arrived.
+  for (
+    let target = listed;
+    await command.hasRunner();
+    await sleep(MOVE_CHECK_MS, undefined, { signal: services.signal })
+  ) {
+    const outcome = await upgradeTenant(services, target, goal, mayChange, hooks);
+    if (outcome.status !== 'deferred' || !(await isRunning())) return outcome;
+    const targets = await findTargets(services.catalog, 'tenant_id', target.tenant_id);
+    const now = targets.find(({ route_id }) => route_id === listed.route_id);
+    if (!now || !SERVING_STATUSES.includes(now.status)) return outcome;
+    target = now;
+  }
+  return undefined;
 }
 
 /** A tenant whose tables are busy is tried many times, and must not be dumped for each. */

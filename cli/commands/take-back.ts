@@ -10,6 +10,7 @@ import { CommandError, EXIT } from '../exit.js';
 import type { Session } from '../session.js';
 import { withProgress } from '../terminal/progress.js';
 import { readText } from '../terminal/prompt.js';
+import { isReplayWarning } from './tenant-backups.js';
 
 const ROLLBACKS_AT_ONCE = 4;
 
@@ -184,8 +185,7 @@ async function rollBack(
       path: { id },
       body: { storage_path: backup.storage_path, blueprint, ...options },
     });
-  const keep_version =
-    !withdrawn || (await send({ dry_run: true })).warnings.some((warning) => warning.startsWith('Catching up'));
+  const keep_version = !withdrawn || (await send({ dry_run: true })).warnings.some(isReplayWarning);
   await send({ keep_version });
   await waitForTenant(api, id);
   return keep_version;

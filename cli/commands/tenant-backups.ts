@@ -34,12 +34,15 @@ async function rewind(
   const rehearsal = await send(true);
   const { blueprints, as_of, warnings } = rehearsal;
   session.warn([`All writes to ${blueprints.join(', ')} since ${localTime(as_of)} will be lost.`, ...warnings]);
-  if (warnings.some((warning) => warning.startsWith('Catching up')))
-    session.remark('With --keep-version nothing runs again.');
+  if (warnings.some(isReplayWarning)) session.remark('With --keep-version nothing runs again.');
   if (dryRun) return session.done(rehearsal, 'Nothing was started.');
   await session.confirm(`This takes tenant "${id}" back to ${localTime(as_of)}; ${safety}.`);
   await send(false);
   await followTenant(session, id, wait);
+}
+
+export function isReplayWarning(warning: string): boolean {
+  return warning.startsWith('Catching up');
 }
 
 function withZone(time: string): string {

@@ -10,6 +10,7 @@ import { cleanEnv, pgProgram, ROOT, run, TENANTRY } from '../support/programs.js
 import { atExit } from '../support/scratch.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
+import { pauseAt } from '../tenants/faults.js';
 import { newFleet } from './fleet.js';
 
 const node = await startTenantry(t);
@@ -231,3 +232,17 @@ t.test(
     t.has(await json(['deploy', app.name, '--run', migrate]), { version: '1.2', completed_tenants: 2 });
   },
 );
+
+t.test('a tenant that is being moved gets the command once it has arrived', async (t) => {
+  const app = await newFleet(account);
+  await app.run('ALTER TABLE t ADD paid bool');
+  const pause = await pauseAt(node, { on: 'UPDATE OF target_id ON moves' });
+  await account.patch(`/tenants/${app.a.tenant_id}/isolation`, { blueprint: app.name, isolation_level: 2 });
+  await pause.reached();
+  const deployed = json(['deploy', app.name, '--run', psql('ALTER TABLE t ADD paid bool')]);
+  await until('the other has it', async () => (await newest(app.name)).completed_tenants === 1);
+  t.equal((await newest(app.name)).status, 'running');
+  await pause.release();
+  t.has(await deployed, { completed_tenants: 2 });
+  t.has(await app.databaseOf(app.a), { version: '1.2', isolation_level: 2, held: false });
+});

@@ -77,7 +77,7 @@ function stepsOfUndo(undo: string[], { steps }: VersionSteps): Step[] {
     // Only the first sets the path, so that a SET among them holds.
     return {
       sql: text,
-      kind: facts.need === 'write' ? 'data' : 'schema',
+      kind: facts.need === 'write' && facts.action?.type !== 'procedure' ? 'data' : 'schema',
       settings: index === 0 ? { search_path } : {},
     };
   });
