@@ -83,7 +83,10 @@ t.test('a sound file that cannot be restored fails', async (t) => {
 
 t.test("another tenant's backup is not found", async (t) => {
   for (const storage_path of [(await newest('beta')).storage_path, 'tenants/x', '../..']) {
-    t.equal(await outcome(account, 'POST', '/tenants/acme/backups/verify', { storage_path }), '404 no_such_backup');
+    t.equal(
+      await outcome(account, 'POST', '/tenants/acme/backups/verify', { storage_path }),
+      '404 not_found no_such_backup',
+    );
   }
 });
 

@@ -43,20 +43,20 @@ t.test('a level 2 tenant opens at a past time', async (t) => {
 t.test('a source that is not there, or not ours, is refused', async (t) => {
   const timestamp = new Date().toISOString();
   const refusals: [object, string][] = [
-    [{ from: { backup: `${backup}x` } }, '404 unknown_backup'],
+    [{ from: { backup: `${backup}x` } }, '404 not_found unknown_backup'],
     [{ from: { backup, tenant: 'acme' } }, '400 bad_request'],
     [{ from: { branch: 'main', timestamp } }, '400 bad_request'],
     [{ from: { tenant: 'own' }, timestamp }, '400 bad_request'],
-    [{ from: { tenant: 'acme', timestamp } }, '403 needs_level_2'],
-    [{ from: { tenant: 'own', timestamp: '2020-01-01T00:00:00Z' } }, '400 time_not_recoverable'],
-    [{ from: { tenant: 'own', timestamp: '' } }, '400 time_not_recoverable'],
+    [{ from: { tenant: 'acme', timestamp } }, '403 forbidden needs_level_2'],
+    [{ from: { tenant: 'own', timestamp: '2020-01-01T00:00:00Z' } }, '400 bad_request time_not_recoverable'],
+    [{ from: { tenant: 'own', timestamp: '' } }, '400 bad_request time_not_recoverable'],
   ];
   for (const [body, expected] of refusals) {
     t.equal(await outcome(account, 'POST', branches, { name: 'no', ...body }), expected, JSON.stringify(body));
   }
   const stranger = await node.signUp();
   const theirs = `/projects/${stranger.projectId}/branches`;
-  t.equal(await outcome(stranger, 'POST', theirs, { name: 'no', from: { backup } }), '404 unknown_backup');
+  t.equal(await outcome(stranger, 'POST', theirs, { name: 'no', from: { backup } }), '404 not_found unknown_backup');
 });
 
 t.test('the dashboard verifies a backup, and opens it as a branch', async (t) => {
