@@ -1,24 +1,12 @@
-import { type RawBuilder, sql } from 'kysely';
-import { Gauge } from 'prom-client';
+import { sql } from 'kysely';
+import { catalogGauge } from '../jobs/catalog-gauge.js';
 import type { Services } from '../services.js';
 import { OWNERS } from './schedule.js';
 import { FAILING } from './verification/results.js';
 
-export function registerMetrics({ catalog, metrics }: Services): void {
-  const gauge = (name: string, help: string, query: RawBuilder<{ kind: string; value: number }>): Gauge =>
-    new Gauge({
-      name,
-      help,
-      labelNames: ['kind'],
-      registers: [metrics],
-      async collect(): Promise<void> {
-        // The other metrics are needed most while the catalog is down.
-        const { rows } = await query.execute(catalog).catch(() => ({ rows: [] }));
-        this.reset();
-        for (const { kind, value } of rows) this.set({ kind }, value);
-      },
-    });
-  gauge(
+export function registerMetrics(services: Services): void {
+  catalogGauge(
+    services,
     'tenantry_backup_age_seconds',
     'The longest that a tenant, workspace, branch or the catalog has gone without a good backup',
     sql`SELECT kind, extract(epoch FROM now() - min(coalesce(newest, created_at)))::float8 AS value
@@ -26,13 +14,15 @@ export function registerMetrics({ catalog, metrics }: Services): void {
         SELECT owner_id, max(taken_at) AS newest FROM backups WHERE status = 'completed' GROUP BY owner_id
       ) good USING (owner_id) GROUP BY kind`,
   );
-  gauge(
+  catalogGauge(
+    services,
     'tenantry_backup_failures',
     'Backups that failed in the last day, and WAL archives that are failing now',
     sql`SELECT kind, count(*) AS value FROM backups WHERE status = 'failed' GROUP BY kind
       UNION ALL SELECT 'archive', count(*) FROM wal_archives WHERE ended_at IS NULL AND error IS NOT NULL`,
   );
-  gauge(
+  catalogGauge(
+    services,
     'tenantry_backup_verify_failures',
     'Databases whose last trial restore of a backup failed',
     sql`SELECT kind, count(failing.id) AS value FROM unnest(ARRAY['tenant', 'workspace', 'branch']) kind

@@ -1,5 +1,5 @@
 import { sql } from 'kysely';
-import { Gauge } from 'prom-client';
+import { catalogGauge } from '../jobs/catalog-gauge.js';
 import type { Services } from '../services.js';
 
 const UNREACHABLE = {
@@ -21,18 +21,6 @@ const UNREACHABLE = {
   },
 };
 
-export function registerMetrics({ catalog, metrics }: Services): void {
-  for (const [name, { help, query }] of Object.entries(UNREACHABLE)) {
-    new Gauge({
-      name,
-      help,
-      labelNames: ['kind'],
-      registers: [metrics],
-      async collect(): Promise<void> {
-        const answer = await query.execute(catalog).catch(() => undefined);
-        this.reset();
-        for (const { kind, value } of answer?.rows ?? []) this.set({ kind }, value);
-      },
-    });
-  }
+export function registerMetrics(services: Services): void {
+  for (const [name, { help, query }] of Object.entries(UNREACHABLE)) catalogGauge(services, name, help, query);
 }

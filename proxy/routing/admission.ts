@@ -36,5 +36,9 @@ export function refusal(
   if (status && !SERVING_STATUSES.includes(status)) {
     return new WireError(SQLSTATE.cannotConnectNow, `the tenant accepts no connections: its status is ${status}`);
   }
+  if (destination.evacuating) {
+    const message = 'the database server was lost, and the database is being rebuilt on another';
+    return new WireError(SQLSTATE.cannotConnectNow, message, 'Try again shortly.');
+  }
   return destination.route ? undefined : new WireError(SQLSTATE.cannotConnectNow, 'the database is still provisioning');
 }

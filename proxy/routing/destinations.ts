@@ -25,6 +25,8 @@ export interface Destination {
   /** Undefined until the database is provisioned. */
   route: Route | undefined;
   tenantStatus: TenantStatus | null;
+  /** Its server has been given up. Not even an open transaction may finish there, should it come back. */
+  evacuating: boolean;
   credentials: Credential[];
 }
 
@@ -39,6 +41,7 @@ interface Row extends RouteRow {
   organization_id: string;
   live: boolean;
   tenant_status: TenantStatus | null;
+  evacuating: boolean;
   database: { id: string; name: string; secret: string; server: RouteServer } | null;
   passwords: (Secret & { role: Role })[] | null;
   commands: Secret[] | null;
@@ -55,6 +58,7 @@ const KEYS = `
 const QUERY = `
   SELECT r.*, p.organization_id, p.env = 'prod' AS live,
     (SELECT status FROM tenants WHERE r.kind = 'tenant' AND id = r.owner_id) AS tenant_status,
+    r.held AND EXISTS (SELECT FROM evacuations WHERE database_id = r.database_id AND status <> 'left') AS evacuating,
     (SELECT json_build_object('id', d.id, 'name', d.name, 'secret', d.sealed_secret,
         'server', json_build_object('id', s.id, 'address', s.address, 'maxBackends', s.max_backends))
       FROM databases d JOIN servers s ON s.id = d.server_id WHERE d.id = r.database_id) AS database,
@@ -124,6 +128,7 @@ function toDestination(row: Row, vault: Vault): Destination {
     target,
     route: route ?? undefined,
     tenantStatus: row.tenant_status,
+    evacuating: row.evacuating,
     credentials: credentials.filter(({ grant }) => !denyAccess(grant, target, 'wire')),
   };
 }

@@ -118,6 +118,8 @@ t.test('with a server of its own', async (t) => {
   const { url } = await (await own.signUp()).workspace('notes', { mode: 'control' });
   t.equal((await psql(url, 'SELECT inet_server_port()')).stdout, String(server.port));
   t.same(postmastersIn(own.dataDir), [], 'no embedded cluster starts');
+  const [{ id }] = (await own.operator.get('/servers')).servers;
+  t.equal((await own.operator.call('POST', `/servers/${id}/evacuate`, {})).body.reason, 'server_holds_catalog');
   await own.stop();
 
   await refused(

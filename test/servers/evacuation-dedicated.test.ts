@@ -2,11 +2,11 @@ import { renameSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { archived, NOTES, now, operate, read, write } from '../backups/shop.js';
-import { startPostgres } from '../support/postgres.js';
+import { connect, startPostgres } from '../support/postgres.js';
 import { postmastersIn, signal } from '../support/scratch.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
-import { evacuationEnds, outageShows } from './rig.js';
+import { evacuationEnds, outageShows, signalServer } from './rig.js';
 
 const [node, own, shared] = await Promise.all([
   startTenantry(t, { errorsExpected: true }),
@@ -19,25 +19,34 @@ await account.workspace('shop', { ddl: NOTES });
 const dedicated = await operator.post('/servers', { url: own.url, kind: 'dedicated' });
 const bank = await account.tenant('bank', 'shop', { isolation_level: 2 });
 
-t.test('a level 2 tenant comes back from its archive, which is newer than its backup', async (t) => {
-  await write(bank.url, 'backed up');
-  await account.post('/tenants/bank/backup');
-  await write(bank.url, 'archived');
-  const committed = await now(bank.url);
-  await archived(node, 'bank', committed);
-  await own.stop('immediate');
-  await outageShows(node, dedicated.id, 'down');
-  t.match((await account.get('/tenants/bank')).archive, { status: 'failing', error: /evacuate/ });
+t.test(
+  'a level 2 tenant on a server that hangs comes back from its archive, which is newer than its backup',
+  async (t) => {
+    await write(bank.url, 'backed up');
+    await account.post('/tenants/bank/backup');
+    await write(bank.url, 'archived');
+    const committed = await now(bank.url);
+    await archived(node, 'bank', committed);
+    const caught = await connect(bank.url);
+    await caught.query("BEGIN; INSERT INTO notes (body) VALUES ('caught')");
+    signalServer(own, 'SIGSTOP');
+    await outageShows(node, dedicated.id, 'hung');
+    t.match((await account.get('/tenants/bank')).archive, { status: 'failing', error: /evacuate/ });
 
-  await operator.post(`/servers/${dedicated.id}/evacuate`);
-  const { databases } = await evacuationEnds(node, dedicated.id);
-  t.match(databases, [{ name: 'shop__bank', status: 'rebuilt', warnings: { length: 0 } }]);
-  t.ok(new Date(databases[0].as_of) >= new Date(committed));
-  t.same(await read(bank.url), ['backed up', 'archived']);
-  t.equal((await operator.get(`/servers/${dedicated.id}`)).status, 'drained');
-  await until('it is archived again', async () => (await account.get('/tenants/bank')).archive.status === 'ok');
-  t.match((await account.get('/tenants/bank')).databases, [{ isolation_level: 2, reachable: true }]);
-});
+    await operator.post(`/servers/${dedicated.id}/evacuate`);
+    const { databases } = await evacuationEnds(node, dedicated.id);
+    t.match(databases, [{ name: 'shop__bank', status: 'rebuilt', warnings: { length: 0 } }]);
+    t.ok(new Date(databases[0].as_of) >= new Date(committed));
+    t.same(await read(bank.url), ['backed up', 'archived']);
+    t.equal((await operator.get(`/servers/${dedicated.id}`)).status, 'drained');
+    await until('it is archived again', async () => (await account.get('/tenants/bank')).archive.status === 'ok');
+    t.match((await account.get('/tenants/bank')).databases, [{ isolation_level: 2, reachable: true }]);
+
+    signalServer(own, 'SIGCONT');
+    await t.rejects(caught.query('COMMIT'), 'a transaction that was open there cannot commit once it thaws');
+    await until('it is fenced', async () => (await operator.get(`/servers/${dedicated.id}`)).fenced);
+  },
+);
 
 t.test('a local cluster whose disk is lost is no longer dialled, and is evacuated too', async (t) => {
   const { id } = (await operator.get('/servers')).servers.find(({ provider }) => provider === 'local');
@@ -76,6 +85,7 @@ t.test('it waits for a proxy that has lost the catalog; what was left moves off 
   t.equal((await evacuate()).status, 'waiting');
   await until('it says until when', async () => (await operator.get(`/servers/${id}/evacuation`)).waiting_until);
   t.match((await account.get('/tenants/safe')).databases, [{ reachable: false }]);
+  await t.rejects(read(safe.url), { code: '57P03', message: /being rebuilt/ });
   await proxy.kill();
   await evacuate({ proxies_stopped: true });
   t.match((await evacuationEnds(node, id)).databases, [{ status: 'rebuilt' }, { name: 'shop__young', status: 'left' }]);

@@ -132,7 +132,7 @@ t.test('with accept_losses a tenant that has no backup is made anew', async (t) 
   t.match(await account.get('/tenants/young'), { status: 'ready', last_error: /made anew/ });
   t.has(await operator.get(path), { status: 'drained', tenants: 0, workspaces: 0, branches: 0 });
   t.equal(await gauge(node, 'tenantry_servers_unreachable', 'shared'), 0);
-  t.match(await shell.attempt('doctor'), { code: 0 });
+  t.match((await shell.attempt('doctor')).stdout, /^ok +Servers +1 reachable/m);
 });
 
 t.test('the workspace has its later changes, and goes on capturing', async (t) => {

@@ -23,6 +23,7 @@ CREATE TABLE evacuations (
   accept_losses boolean NOT NULL,
   PRIMARY KEY (server_id, database_id)
 );
+CREATE INDEX ON evacuations (database_id);
 
 CREATE TABLE lost_proxies (
   id uuid PRIMARY KEY,
