@@ -37,7 +37,8 @@ t.test('promote carries versions to production, and deploys them only when asked
   t.strictSame(await columnsOf(acme, 'orders'), ['id', 'note']);
   t.equal((await user.attempt('promote shop --to elsewhere')).code, 4);
 
-  const migration = 'ALTER TABLE orders ADD paid bool; INSERT INTO orders (id) VALUES (7)';
+  const migration = `INSERT INTO orders (id) VALUES (7); ALTER TABLE orders ADD paid bool;
+    CREATE TABLE schema_migrations (id int); INSERT INTO schema_migrations VALUES (1)`;
   await query(shop.url, migration);
   const run = ['--run', `${pgProgram('psql')} -X "$DATABASE_URL" -c '${migration}'`];
   await user.text(['deploy', 'shop', ...run]);
@@ -51,6 +52,11 @@ t.test('a bundle in a file builds a workspace', async (t) => {
   const file = join(user.home, 'shop.json');
   const text = readFileSync(file, 'utf8');
   t.equal(await user.text('blueprints bundle shop'), text);
+  t.match(JSON.parse(text).versions[2].steps, [
+    { touched: [{ identity: 'public.orders' }] },
+    { kind: 'schema' },
+    { kind: 'history' },
+  ]);
   const ci = await staging.workspace('ci');
   writeFileSync(file, `<<<<<<< HEAD\n${text}`);
   t.match(await user.attempt('blueprints load ci shop.json'), { code: 2, stderr: /merge conflict/ });

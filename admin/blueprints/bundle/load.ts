@@ -3,11 +3,12 @@ import { sql } from 'kysely';
 import type pg from 'pg';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { StoredShape } from '../../../shared/catalog/tables/blueprints.js';
+import { Turns } from '../../../shared/concurrency.js';
 import { ApiError } from '../../../shared/errors.js';
 import { audit, type Origin } from '../../audit/record.js';
 import { type PlacedDatabase, withDatabase } from '../../servers/connections.js';
 import { discardDatabase } from '../../servers/databases.js';
-import type { Services } from '../../services.js';
+import { nodeState, type Services } from '../../services.js';
 import { type RoutedWorkspace, workspaceDatabase } from '../../workspaces/store.js';
 import { collectChanges } from '../capture/collect.js';
 import { tryOnOtherServers } from '../other-servers.js';
@@ -24,7 +25,7 @@ import { readVersion, type SealedVersion } from '../versions.js';
 import { type Bundle, type BundledVersion, numberOf, withRolesOf } from './format.js';
 import { lackingVersions } from './lacking.js';
 import { unbundleSteps } from './steps.js';
-import { forgetReplay, replayInWorkspace, takePositions } from './workspace-replay.js';
+import { asOnlyLoad, forgetReplay, replayInWorkspace, takePositions } from './workspace-replay.js';
 
 const ROWS_PER_INSERT = 1000;
 const LOCK_NOT_AVAILABLE = '55P03';
@@ -39,19 +40,38 @@ interface Load {
   versions: Proven[];
 }
 
-export async function loadBundle(
+interface Loaded {
+  loaded: number[];
+  warnings: string[];
+}
+
+/** Loads wait for each other here. On two nodes, the later one is refused. */
+const loads = nodeState(() => new Turns());
+
+export function loadBundle(
   services: Services,
   origin: Origin,
   workspace: RoutedWorkspace,
   bundle: Bundle,
-): Promise<{ loaded: number[]; warnings: string[] }> {
+): Promise<Loaded> {
+  return loads(services).take(workspace.id, 1, async () => {
+    const database = await workspaceDatabase(services.catalog, workspace.id);
+    return asOnlyLoad(services, database, () => loadLacking(services, origin, { workspace, database }, bundle));
+  });
+}
+
+async function loadLacking(
+  services: Services,
+  origin: Origin,
+  { workspace, database }: Pick<Load, 'workspace' | 'database'>,
+  bundle: Bundle,
+): Promise<Loaded> {
   const { catalog } = services;
   await collectChanges(services, workspace);
   const lacking = await lackingVersions(catalog, workspace, bundle);
   if (!lacking[0]) return { loaded: [], warnings: [] };
   const previous = numberOf({ version: lacking[0].follows });
   const incoming = withRolesOf(lacking, { to: workspace.family }).map(incomingOf);
-  const database = await workspaceDatabase(catalog, workspace.id);
   const { server } = database;
   const place = { workspace, version: previous, server };
   const template = await createAtVersion(services, place, { kind: 'template', ownerId: workspace.id });
@@ -66,28 +86,35 @@ export async function loadBundle(
       versions: incoming.map(forNewDatabase),
     });
     const loaded = versions.map(({ number }) => number);
-    const stored = await catalog.transaction().execute(async (transaction) => {
+    const newest = Math.max(...loaded);
+    const load = { workspace, database, previous, versions };
+    // The proof may have taken a while.
+    await collectChanges(services, workspace);
+    await lackingVersions(catalog, workspace, bundle);
+    await runInWorkspace(services, load);
+    await catalog.transaction().execute(async (transaction) => {
       await lockQueue(transaction, workspace.id);
-      if ((await lackingVersions(transaction, workspace, bundle)).length !== lacking.length) return false;
-      const load = { workspace, database, previous, versions };
-      await runInWorkspace(services, load);
+      if ((await readVersion(transaction, workspace.id)).number !== previous) throw overtaken(workspace);
       await storeVersions(services, transaction, load);
-      await keepTemplate(transaction, template, Math.max(...loaded));
+      await keepTemplate(transaction, template, newest);
       await retireTemplates(transaction, workspace.id);
       const details = { blueprint: workspace.name, versions: loaded.map(versionName) };
       await audit(transaction, origin, 'blueprint.bundle.loaded', details);
-      return true;
     });
-    if (!stored) return await loadBundle(services, origin, workspace, bundle);
-    await catalog.transaction().execute(async (transaction) => {
-      await lockQueue(transaction, workspace.id);
-      await forgetReplay(services, database, (await readVersion(transaction, workspace.id)).number);
-    });
+    await forgetReplay(services, database, newest);
     return { loaded, warnings };
   } finally {
     const kept = catalog.selectFrom('blueprint_templates').select('version').where('database_id', '=', template.id);
     if (!(await kept.executeTakeFirst())) await discardDatabase(catalog, template.id);
   }
+}
+
+function overtaken({ name }: RoutedWorkspace): ApiError {
+  return new ApiError(
+    'conflict',
+    `A version of "${name}" was sealed or withdrawn during the load. The workspace has run the bundle's statements, but lacks its versions; load it into a new workspace.`,
+    { reason: 'diverged', blueprint: name },
+  );
 }
 
 function incomingOf(version: BundledVersion): Incoming {

@@ -1,14 +1,28 @@
 /** Gives a workspace's own database the versions of a bundle, unseen by capture. */
 import type pg from 'pg';
 import { familyRole } from '../../../shared/catalog/names.js';
+import { ApiError } from '../../../shared/errors.js';
 import { type PlacedDatabase, withDatabase } from '../../servers/connections.js';
 import type { Services } from '../../services.js';
 import { applyVersions, type VersionSteps } from '../schema/apply.js';
 import { BOUND_STATEMENTS, withoutConcurrently } from '../schema/steps.js';
-import { readProgress, recordTableSql } from '../schema/version-record.js';
+import { readProgress, recordTableSql, SCHEMA_LOCK } from '../schema/version-record.js';
 
 const LOCK_WAIT_MS = 5_000;
 const WITHOUT_EVENT_TRIGGERS = 'SET session_replication_role = replica;';
+
+/** Keeps other loads off the workspace during `work`. */
+export function asOnlyLoad<Result>(
+  services: Services,
+  database: PlacedDatabase,
+  work: () => Promise<Result>,
+): Promise<Result> {
+  return withDatabase(services, database, 'superuser', async (client) => {
+    if ((await client.query(`SELECT pg_try_advisory_lock(${SCHEMA_LOCK}) AS locked`)).rows[0].locked) return work();
+    const message = 'Another bundle is being loaded into this workspace; try again when that has ended.';
+    throw new ApiError('conflict', message, { reason: 'workspace_busy' });
+  });
+}
 
 /**
  * All of it is one transaction, unless a step needs a commit first. The workspace has a version record meanwhile, as

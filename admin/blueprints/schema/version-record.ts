@@ -5,7 +5,7 @@ import { familyRole } from '../../../shared/catalog/names.js';
 
 const FORMAT = 1;
 /** Held by the one session that may change this database's schema. It spells "tenantry". */
-const SCHEMA_LOCK = '8387231245791425145';
+export const SCHEMA_LOCK = '8387231245791425145';
 const LOCK_POLL_MS = 50;
 
 export interface Progress {
