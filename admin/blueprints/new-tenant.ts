@@ -3,21 +3,22 @@ import type { Workspace } from '../../shared/catalog/tables/core.js';
 import type { PlacedDatabase } from '../servers/connections.js';
 import { allowTempObjects } from '../servers/databases.js';
 import type { Services } from '../services.js';
-import { sealPending } from './seal.js';
+import { type Sealed, sealPending } from './seal.js';
 import { requireTenantMode } from './state.js';
 import { createAtVersion, createFromTemplate, retireTemplates, type VersionPlace } from './templates.js';
 import { readVersion, releasedVersion, releaseVersion } from './versions.js';
 
 /** The newest version whose rollout has begun; for a blueprint's first tenant, all that the workspace holds. */
-export async function versionForNewTenant(services: Services, workspace: Workspace): Promise<number> {
+export async function versionForNewTenant(services: Services, workspace: Workspace): Promise<Sealed> {
   requireTenantMode(workspace);
   const { catalog } = services;
   const tenants = catalog.selectFrom('tenant_databases').select('route_id').where('workspace_id', '=', workspace.id);
-  if (await tenants.limit(1).executeTakeFirst()) return releasedVersion(catalog, workspace.id);
-  const { version } = await sealPending(services, workspace, { projectId: workspace.project_id });
-  await releaseVersion(catalog, workspace.id, version);
+  if (await tenants.limit(1).executeTakeFirst())
+    return { version: await releasedVersion(catalog, workspace.id), warnings: [] };
+  const sealed = await sealPending(services, workspace, { projectId: workspace.project_id });
+  await releaseVersion(catalog, workspace.id, sealed.version);
   await retireTemplates(catalog, workspace.id);
-  return version;
+  return sealed;
 }
 
 /** A tenant's database at a version, with the settings for its route. Call `keepDatabase` when it is put to use. */

@@ -33,6 +33,8 @@ interface Wanted {
 
 interface Prepared extends Wanted {
   version: number;
+  /** Of sealing, for a blueprint's first tenant. */
+  warnings: string[];
   passwords: NewPassword[];
   built?: { database: PlacedDatabase; settings: Partial<RouteSettings> };
 }
@@ -55,7 +57,7 @@ export async function createTenant(
   origin: Origin,
   project: Project,
   input: NewTenant,
-): Promise<Tenant> {
+): Promise<Tenant & { warnings: string[] }> {
   const { catalog } = services;
   const { tenant_id: name, databases } = validate(newTenant, input);
   const [wanted, plan] = await Promise.all([
@@ -77,7 +79,8 @@ export async function createTenant(
     }
   });
   const onlyBehind = tenant.status === 'provisioning' && draft.databases.every(({ built }) => built);
-  return onlyBehind ? finishProvisioning(services, tenant.id) : tenant;
+  const warnings = draft.databases.flatMap((database) => database.warnings);
+  return { ...(onlyBehind ? await finishProvisioning(services, tenant.id) : tenant), warnings };
 }
 
 async function findBlueprints(
@@ -140,7 +143,7 @@ async function prepare(services: Services, draft: Draft, wanted: Wanted, keepFor
     return server;
   };
   const first = level === 1 ? await choose() : undefined;
-  const version = await versionForNewTenant(services, workspace);
+  const { version, warnings } = await versionForNewTenant(services, workspace);
   const build = (server: Server): Promise<Prepared['built']> =>
     createTenantDatabase(services, { workspace, version, server, ownerId: draft.id, keepFor }).catch(async (error) => {
       if (!(error instanceof ApiError && error.fields.reason === 'unsupported_on_server')) throw error;
@@ -150,7 +153,7 @@ async function prepare(services: Services, draft: Draft, wanted: Wanted, keepFor
       return build(next);
     });
   const [built, passwords] = await Promise.all([first && build(first), makePasswords(services, draft.project)]);
-  return { ...wanted, version, built, passwords };
+  return { ...wanted, version, warnings, built, passwords };
 }
 
 async function record(services: Services, transaction: Catalog, origin: Origin, draft: Draft): Promise<Tenant> {

@@ -16,10 +16,11 @@ export const postTenant = route({
   summary: 'Create a tenant',
   status: 201,
   body: newTenant,
-  reply: tenantDetail,
+  reply: tenantDetail.extend({ warnings: z.array(z.string()).optional() }),
   async handle(request) {
-    const tenant = await createTenant(request.services, request, request.project, request.body);
-    return describeTenant(request.services, tenant, whileServing(tenant, request.caller));
+    const { warnings, ...tenant } = await createTenant(request.services, request, request.project, request.body);
+    const detail = await describeTenant(request.services, tenant, whileServing(tenant, request.caller));
+    return warnings.length > 0 ? { ...detail, warnings } : detail;
   },
 });
 

@@ -52,6 +52,7 @@ function addLifeVerbs(tenants: Command): void {
       const place = { isolation_level: flags.level && levelOf(flags.level), region: flags.region };
       const databases = flags.blueprint.map((blueprint) => ({ blueprint, ...place }));
       const tenant = await session.api.post('/tenants', { body: { tenant_id, databases } });
+      session.warn(tenant.warnings ?? []);
       if (tenant.status === 'ready') showTenant(session, tenant);
       else await followTenant(session, tenant_id, flags.wait);
     },

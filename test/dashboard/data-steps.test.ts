@@ -41,3 +41,22 @@ t.test('the dashboard and the CLI say what became of each write, and decide it',
   t.strictSame((await app.queued()).slice(2), ['UPDATE u SET n = n + 20', 'UPDATE u SET n = n + 30']);
   t.equal((await app.tryDeploy()).status, 201);
 });
+
+t.test("a blueprint's first tenant says what it was made without", async (t) => {
+  const own = await node.signUp();
+  const ddl = 'CREATE TABLE plans (n int); INSERT INTO plans VALUES (1)';
+  await newBlueprint(own, ddl);
+  const user = await Visitor.loggedIn(t, browser, own);
+  await user.open('tenants');
+  await user.page.getByRole('button', { name: 'New tenant' }).first().click();
+  await user.dialog.getByRole('checkbox').waitFor();
+  await user.dialog.getByRole('textbox').first().fill('first');
+  await user.press('Create tenant');
+  await user.page.waitForURL(/tenants\/first/);
+  await user.page.locator('h1', { hasText: 'first' }).waitFor();
+  await user.dialog.getByText(/INSERT INTO plans.* was left out/).waitFor();
+
+  const { name } = await newBlueprint(own, ddl);
+  const { attempt } = cliUser({ TENANTRY_URL: node.url, TENANTRY_API_KEY: own.apiKey });
+  t.match(await attempt(`tenants create second --blueprint ${name}`), { code: 0, stderr: /Warning: .* was left out/ });
+});

@@ -6,6 +6,7 @@ import { AdminButton } from '../../ui/button.js';
 import { FormDialog, openDialog } from '../../ui/dialog.js';
 import { Check, Field, FieldGroup } from '../../ui/fields.js';
 import { Loaded, Notice } from '../../ui/states.js';
+import { warned } from '../../ui/warned.js';
 import { useBlueprints } from '../workspaces/lists.js';
 import { PlacementFields, readPlacement } from './placement.js';
 
@@ -27,7 +28,8 @@ function NewTenant(): VNode {
   const create = async (values: FormValues): Promise<void> => {
     const databases = values.list('blueprint').map((blueprint) => ({ blueprint, ...readPlacement(values) }));
     if (databases.length === 0) throw new Error('Choose at least one blueprint.');
-    const { tenant_id } = await api.post('/tenants', { body: { tenant_id: values.text('tenant_id'), databases } });
+    const body = { tenant_id: values.text('tenant_id'), databases };
+    const { tenant_id } = await warned('The tenant is created', api.post('/tenants', { body }));
     go(link('tenants', tenant_id));
   };
   return (
