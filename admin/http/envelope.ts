@@ -24,7 +24,8 @@ export function toApiError(error: unknown, http: Http, log: Log): ApiError {
   }
   const requestId = http.get('requestId');
   log.error({ err: error, requestId }, 'a request failed');
-  if (isUnreachable(error)) return unavailable();
+  // A server's lock table is full only until the proxy has ended the client that filled it.
+  if (isUnreachable(error) || codeOf(error) === '53200') return unavailable();
   return new ApiError('internal_error', `Tenantry failed on this request; its log has the cause under ${requestId}.`);
 }
 

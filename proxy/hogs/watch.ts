@@ -8,6 +8,8 @@ import type { ClientReport, Eviction } from '../clients/questions.js';
 import { HogChecks, type Hogs } from './checks.js';
 
 const CHECK_EVERY_MS = 200;
+/** A program that has lost its connection is likely to come back and do the same. */
+const ALERT = { checkEveryMs: 20, forMs: 10_000 };
 const RECONNECT_AFTER_MS = 1_000;
 const READ_SERVERS_EVERY_MS = 10_000;
 const OWN_SETTINGS =
@@ -92,25 +94,27 @@ export class HogWatch {
     };
     await client.query(limitTempFilesSql(config.tempLimitMb)).catch(tolerate);
     const checks = new HogChecks(client, config.tempLimitMb * 2 ** 20);
-    while (!signal.aborted) {
-      await checks
+    for (let alertUntil = 0; !signal.aborted; ) {
+      const ended = await checks
         .find(performance.now())
         .then((hogs) => hogs && this.#end(serverId, client, hogs))
         .catch(tolerate);
-      await delay(CHECK_EVERY_MS, undefined, { ref: false });
+      if (ended) alertUntil = performance.now() + ALERT.forMs;
+      await delay(performance.now() < alertUntil ? ALERT.checkEveryMs : CHECK_EVERY_MS, undefined, { ref: false });
     }
   }
 
   /** This node's clients are told why. The server ends the rest, and any that would go on after a cancel request. */
-  async #end(serverId: string, client: pg.Client, { resource, ...hogs }: Hogs): Promise<void> {
+  async #end(serverId: string, client: pg.Client, { resource, ...hogs }: Hogs): Promise<boolean> {
     const evicted = await this.evict({ type: 'evict', serverId, ...hogs });
     const pids = hogs.only ? evicted.map(({ backendPid }) => backendPid) : hogs.backendPids;
-    if (pids.length === 0) return;
+    if (pids.length === 0) return false;
     const databases = [...new Set(evicted.map(({ database }) => database))];
     this.runtime.log.warn(
       { server: serverId, resource, databases, pids },
       'ended clients that starved their neighbours',
     );
     await client.query('SELECT pg_terminate_backend(pid) FROM unnest($1::int[]) pid', [pids]);
+    return true;
   }
 }

@@ -23,7 +23,7 @@ if (!(faults >= 0 && faults <= 10_000 && tenants >= 2 && tenants <= 200)) {
 const say = (line: string) => console.log(`${new Date().toISOString().slice(11, 23)} ${line}`);
 say(`seed ${values.seed}`);
 
-const { installation, ledgers, tally, findings } = await runChaos({ seed: values.seed, faults, tenants, say });
+const { installation, ledgers, tally, greedy, findings } = await runChaos({ seed: values.seed, faults, tenants, say });
 if (values.plant) await plantFaults(installation, ledgers);
 findings.push(
   ...(await inspect(installation, ledgers, 20_000).catch((error) => [`The check itself failed: ${error}`])),
@@ -44,6 +44,7 @@ const total = (counts: Iterable<number>) => [...counts].reduce((sum, count) => s
 const list = (title: string, counts: [string, number][]) =>
   console.log(`\n${title}\n${counts.map(([name, count]) => `${String(count).padStart(7)}  ${name}`).join('\n')}`);
 list('Faults', [...tally].sort());
+list('Careless clients', [...greedy].sort());
 list(
   'Audit trail',
   events.map(({ event, count }) => [event, count]),

@@ -2,6 +2,7 @@ import { messageOf } from '../../shared/errors.js';
 import { until } from '../support/wait.js';
 import { leftovers, survivors, unfinishedWork, wrongRows } from './checker.js';
 import { inflict } from './faults.js';
+import { startGreedyClients } from './greedy-clients.js';
 import { type Installation, startInstallation } from './installation.js';
 import { LEDGER, Ledger } from './ledger.js';
 import { BLUEPRINT, BRANCH, startOperations, VISITORS } from './operations.js';
@@ -18,7 +19,7 @@ export interface ChaosOptions {
 
 /** Resolves once the faults are over and the installation has had its time to settle. The nodes still run. */
 export async function runChaos({ seed, faults, tenants, say = () => {} }: ChaosOptions) {
-  const installation = await startInstallation({ TENANTRY_WAL_ARCHIVE_SECONDS: '10' });
+  const installation = await startInstallation({ TENANTRY_WAL_ARCHIVE_SECONDS: '10', TENANTRY_TEMP_LIMIT_MB: '16' });
   const ledgers = await createTenants(installation, tenants);
   for (const ledger of ledgers) ledger.start();
   const operations = startOperations(
@@ -26,15 +27,23 @@ export async function runChaos({ seed, faults, tenants, say = () => {} }: ChaosO
     ledgers.map(({ tenant }) => tenant),
     seeded(`${seed} operations`),
   );
+  const greedy = startGreedyClients(ledgers, seeded(`${seed} greedy clients`));
   const tally = await inflict(installation, faults, seeded(`${seed} faults`), say);
-  await operations.stop();
+  await Promise.all([operations.stop(), greedy.stop()]);
   say('the faults are over');
   const unrecovered = await recover(installation, ledgers).then(
     () => [],
     (error) => [messageOf(error)],
   );
+  greedy.dropHogs();
   await Promise.all(ledgers.map((ledger) => ledger.stop()));
-  return { installation, ledgers, tally, findings: [...operations.internalErrors, ...unrecovered] };
+  return {
+    installation,
+    ledgers,
+    tally,
+    greedy: greedy.tally,
+    findings: [...operations.internalErrors, ...unrecovered],
+  };
 }
 
 async function createTenants({ account, servers, proxies, through }: Installation, count: number) {
