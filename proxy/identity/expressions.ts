@@ -20,6 +20,7 @@ export interface Signal {
 
 /** No client may set this, so the attempt is a way to raise 42501 from within an expression. */
 export const FORBIDDEN_SETTING = 'log_transaction_sample_rate';
+const DATABASE_ID = '(SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())';
 const HIDDEN = '<insufficient privilege>';
 
 const bytes = (text: string): string => `pg_catalog.decode('${Buffer.from(text, 'latin1').toString('hex')}', 'hex')`;
@@ -45,9 +46,12 @@ function pairs({ clients }: Outlook): [backend: number, client: number][] {
   return clients.flatMap(({ pid, backendPid }) => (backendPid ? [[backendPid, pid] as [number, number]] : []));
 }
 
-/** A view that has a `pid` column. */
+/** A view that has a `pid` column, without the rows of other databases. */
 export function viewByClient(view: string, outlook: Outlook): string {
-  const rows = asLogin(`ARRAY(SELECT one FROM pg_catalog.${view} AS one)`);
+  const backends = `pid = ANY ('{${pairs(outlook).map(([backend]) => backend)}}'::pg_catalog.int4[])`;
+  const here =
+    view === 'pg_locks' ? `database = ${DATABASE_ID}` : view.includes('progress') && `datid = ${DATABASE_ID}`;
+  const rows = asLogin(`ARRAY(SELECT one FROM pg_catalog.${view} AS one WHERE ${backends} OR ${here})`);
   return `SELECT shown.* FROM pg_catalog.unnest(${rows}) AS found, pg_catalog.jsonb_populate_record(found,
     pg_catalog.jsonb_build_object('pid', ${translate('found.pid', pairs(outlook))})) AS shown`;
 }
@@ -80,7 +84,7 @@ export function activity({ role, clients }: Outlook): string {
     pg_catalog.jsonb_populate_record(NULL::pg_catalog.pg_stat_activity, guess
       || CASE WHEN found.state IS NULL THEN '{}' ELSE pg_catalog.to_jsonb(found) - 'query' END || fact
       || pg_catalog.jsonb_build_object('datname', pg_catalog.current_database(),
-        'datid', (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database()),
+        'datid', ${DATABASE_ID},
         'usesysid', pg_catalog.to_regrole(fact ->> 'usename')::pg_catalog.oid)) AS shown`;
 }
 

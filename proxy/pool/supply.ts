@@ -150,7 +150,7 @@ export class Supply implements Claimant {
   }
 }
 
-function serverLogin({ name, server, logins }: PhysicalDatabase, role: BackendRole): ServerLogin {
+export function serverLogin({ name, server, logins }: PhysicalDatabase, role: BackendRole): ServerLogin {
   const { user, password } = logins[role];
   const parameters = { user, database: name, ...(role === 'read' && { default_transaction_read_only: 'on' }) };
   return { address: server.address, password, parameters };

@@ -39,6 +39,10 @@ for (const [port, url] of Object.entries({ pooled, direct: withParts(pooled, { p
 
   await t.test(`${port}: psycopg and asyncpg find their ids in SQL and in notifications`, async (t) => {
     const script = 'test/drivers/apps/psycopg/process_ids.py';
-    t.same(await run('/usr/bin/python3', ['-Wignore', script, url]), { code: 0, stdout: 'agreed\n', stderr: '' });
+    t.same(await run('/usr/bin/python3', ['-Wignore', script, url], { timeoutMs: 30_000 }), {
+      code: 0,
+      stdout: 'agreed\n',
+      stderr: '',
+    });
   });
 }

@@ -130,7 +130,9 @@ t.test('an id means nothing in another database, and a weaker role can neither r
   const [reader] = await clients(t, await as('read', shop.url), 1);
   t.match(await outsider.send(Q(`SELECT pg_terminate_backend(${pidOf(pooled)})`)), [/^T/, 'N 01000', 'D f']);
   t.equal(await outsider.sql(`SELECT pg_terminate_backend(${pidOf(own)})`), '42501');
-  t.equal(await outsider.sql('SELECT pid FROM pg_stat_activity'), pidOf(outsider));
+  await own.sql('SELECT pg_advisory_lock(1)');
+  for (const view of ['pg_stat_activity', 'pg_locks'])
+    t.equal(await outsider.sql(`SELECT DISTINCT pid FROM ${view}`), pidOf(outsider));
   for (const client of [pooled, own]) {
     t.equal(
       await reader.sql(`SELECT query FROM pg_stat_activity WHERE pid = ${pidOf(client)}`),

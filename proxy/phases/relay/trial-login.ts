@@ -6,6 +6,7 @@ import type { ReportedParameters } from '../../pool/reported-parameters.js';
 import { logIn } from '../../pool/server-login.js';
 import type { Settings } from '../../pool/settings.js';
 import { handOver } from '../../pool/state-transfer.js';
+import { serverLogin } from '../../pool/supply.js';
 import { sync } from '../../wire/frontend-messages.js';
 
 const ANSWER_WITHIN_MS = 5_000;
@@ -29,9 +30,8 @@ export function tryStartup(pool: Pool, client: { readonly gone: boolean }, start
 }
 
 async function trial(pool: Pool, client: object, startup: Settings): Promise<Verdict> {
-  const seat = [...pool.supply.seats].find((one) => pool.serves(one));
-  if (!seat) return undefined;
-  const { login } = seat.backend;
+  if (pool.route.held) return undefined;
+  const login = serverLogin(pool.route.database, pool.role);
   const backend = new Backend(login, await logIn(login), () => {});
   const timer = setTimeout(() => backend.abort({ silent: true }), ANSWER_WITHIN_MS);
   handOver(backend, client, startup);
