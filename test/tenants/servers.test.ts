@@ -52,9 +52,13 @@ t.test('servers are for the operator alone', async (t) => {
     const [method, path] = call.split(' ');
     t.match(await outcome(account, method, `/servers${path}`, method === 'POST' ? {} : undefined), /^40[13]/, call);
   }
-  t.equal(await outcome(operator, 'DELETE', '/servers/nothing'), '404 not_found');
+  t.equal(await outcome(operator, 'DELETE', '/servers/nothing'), '404 not_found no_such_server');
   t.equal(await outcome(operator, 'DELETE', `/servers/${id}`), '409 conflict');
-  t.equal(await outcome(operator, 'POST', `/servers/${id}/drain`), '409 conflict', 'there is nowhere to go');
+  t.equal(
+    await outcome(operator, 'POST', `/servers/${id}/drain`),
+    '409 conflict no_successor',
+    'there is nowhere to go',
+  );
 });
 
 t.test('registration says all that is missing', async (t) => {
@@ -107,7 +111,7 @@ t.test('a server that demands TLS and SCRAM takes tenants, and gives them up', a
   t.same(await query(tenant.url, 'SELECT entry, ssl FROM ledger, pg_stat_ssl WHERE pid = pg_backend_pid()'), [
     { entry: 'kept', ssl: true },
   ]);
-  t.equal(await outcome(operator, 'DELETE', `/servers/${registered.id}`), '409 conflict');
+  t.equal(await outcome(operator, 'DELETE', `/servers/${registered.id}`), '409 conflict server_in_use');
 });
 
 t.test('a hard delete on a server that is down finishes later', async (t) => {
@@ -179,7 +183,10 @@ t.test('level 2 takes a registered server, which holds all of one tenant and is 
 });
 
 t.test('a dedicated server is drained to a local cluster', async (t) => {
-  t.equal(await outcome(operator, 'POST', `/servers/${(await serverAt(second.port)).id}/drain`), '409 conflict');
+  t.equal(
+    await outcome(operator, 'POST', `/servers/${(await serverAt(second.port)).id}/drain`),
+    '409 conflict no_successor',
+  );
   const id = await drain(second.port, { region: 'local' });
   const moved = await account.tenantBecomes('paris', 'ready');
   t.has(moved.databases[0], { isolation_level: 2, region: 'local' });
