@@ -17,7 +17,8 @@ export class Announcer {
   }
 
   get encoding(): string {
-    return this.#told.values.get('client_encoding') ?? 'UTF8';
+    // It goes into SQL, and a greeting during a hold may echo whatever the client sent.
+    return /^\w+$/.exec(this.#told.values.get('client_encoding') ?? '')?.[0] ?? 'UTF8';
   }
 
   /** The last messages of a login. */
