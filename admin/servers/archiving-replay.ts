@@ -100,7 +100,14 @@ export class ReplayCluster {
   }
 
   dump(database: PastDatabase): Bytes {
-    return dumpLogin(this.services, findPrograms(this.cluster.host.pgBin, this.stream.major), this.#login(database));
+    // Replay resets what is unlogged, and can leave such a sequence without the row that pg_dump would read.
+    const options = { extraArgs: ['--no-unlogged-table-data'] };
+    return dumpLogin(
+      this.services,
+      findPrograms(this.cluster.host.pgBin, this.stream.major),
+      this.#login(database),
+      options,
+    );
   }
 
   /** The time of the last commit that was replayed. Throws if the database is not there. */

@@ -105,7 +105,7 @@ t.test('a move refuses bad targets, and keeps other operations out', async (t) =
   const ask = (body: object) => outcome(account, 'PATCH', '/tenants/busy/isolation', { blueprint: 'plain', ...body });
   t.equal(await ask({ isolation_level: 1 }), '409 conflict');
   t.equal(await ask({ isolation_level: 3 }), '400 bad_request');
-  t.equal(await ask({ isolation_level: 1, region: 'moon' }), '400 bad_request');
+  t.equal(await ask({ isolation_level: 1, region: 'moon' }), '400 bad_request no_server_in_region');
   t.equal(await ask({ isolation_level: 2, region: 'remote' }), '400 bad_request');
   t.equal(await ask({ isolation_level: 2, blueprint: 'rich' }), '404 not_found');
   const rehearsed = await account.patch('/tenants/busy/isolation', {
