@@ -56,6 +56,7 @@ export class Convoy extends Errand {
     const { settings } = rides[0] as Ride;
     backend.user = this;
     handOver(backend, this, settings, schema);
+    if (schema.current?.compiles) backend.residue.compiledUnder ??= schema.generation;
     for (const { candidate } of rides) {
       if (candidate.reuse(backend.statements, settings.meaningKey, this.#startedAt)) continue;
       candidate.prepare(backend, settings.meaningKey, new Reply('parse', 'errors'));

@@ -122,6 +122,12 @@ export class Pool implements Supplied {
     if (this.clients.size === 0) this.#unfollow?.();
   }
 
+  /** Checks the server for a client that is logging in, if a backend is free, so that its greeting is up to date too. */
+  checkFor(client: PoolClient): Promise<void> | undefined {
+    const seat = this.idle.newest;
+    return seat && this.#isNew(client) ? this.#check(seat, 'arrival') : undefined;
+  }
+
   /** Gives a seat at once, or else later through `onGranted`. */
   acquire(client: PoolClient): PoolSeat | undefined {
     const atOnce = !client.ride && !this.#isNew(client) && (this.waiters === 0 || ownSeat(client));
@@ -233,7 +239,7 @@ export class Pool implements Supplied {
       const passed = isNew || (this.#lending && !client.onlyPrepares);
       const seat = passed ? undefined : this.#pick(client, this.waiters);
       if (!seat) index++;
-      else if (client.ride) this.#sendConvoy(seat, index);
+      else if (this.#rideOf(client)) this.#sendConvoy(seat, index);
       else {
         waiting.splice(index, 1);
         this.around.onWaitOver(performance.now() - since);
@@ -292,6 +298,7 @@ export class Pool implements Supplied {
     const { schema } = this;
     const { generation } = schema;
     const { backend } = seat;
+    const { parameters } = backend;
     const complete = occasion !== 'opened' || this.#waiting.some(({ client }) => this.#isNew(client));
     this.idle.remove(seat);
     this.#checks++;
@@ -302,6 +309,8 @@ export class Pool implements Supplied {
     // What its last client set may be in the way. If even a new backend cannot say, clients must not wait for ever.
     if (defaults === undefined && occasion !== 'opened') backend.close();
     if (!backend.ending) {
+      if (backend.parameters !== parameters || (defaults ?? this.#defaults) !== this.#defaults)
+        this.greetings = new Greetings();
       this.#defaults = defaults ?? this.#defaults;
       seat.defaults ??= this.#defaults;
       if (complete) this.#checkedAt = Math.max(this.#checkedAt, check.startedAt);
@@ -317,6 +326,13 @@ export class Pool implements Supplied {
     this.#serve();
   }
 
+  /** A ride lapses when the schema changes while its client waits. */
+  #rideOf(client: PoolClient): Ride | undefined {
+    const candidate = client.ride?.candidate;
+    if (candidate && this.schema.autoPrepared.known(candidate.definition) !== candidate) client.ride = undefined;
+    return client.ride;
+  }
+
   /** Sends the read of the waiter at `first` to `seat`, with those of later waiters that can go with it. */
   #sendConvoy(seat: PoolSeat, first: number): void {
     const waiting = this.#waiting;
@@ -330,10 +346,14 @@ export class Pool implements Supplied {
     for (let index = first; index < waiting.length; index++) {
       const waiter = waiting[index] as Waiter;
       const { client } = waiter;
-      const ride = rides.length < room ? client.ride : undefined;
+      const ride = rides.length < room ? this.#rideOf(client) : undefined;
       const fits =
         ride &&
-        (index === first || (client.settingsKey === settingsKey && !this.#isNew(client) && !client.minds?.(backend)));
+        (index === first ||
+          (client.settingsKey === settingsKey &&
+            !this.#isNew(client) &&
+            !this.#isStale(seat, client) &&
+            !client.minds?.(backend)));
       if (fits) {
         riders.push(waiter);
         rides.push(ride);

@@ -1,4 +1,4 @@
-import type { Seat } from './budget.js';
+import type { Backend } from './backend.js';
 
 /** A tenant's only backend is left to a running statement for this long. */
 const SOLE_STATEMENT_MS = 5_000;
@@ -7,7 +7,7 @@ const SOLE_STATEMENT_MS = 5_000;
  * The seat to take from its client when a server's budget has stood still for `stallMs` while a tenant waits for a
  * first backend. `heldBy` counts a tenant's backends, and `fewest` is the waiting tenant's count.
  */
-export function chooseVictim(
+export function chooseVictim<Seat extends { backend: Backend; tenant: string }>(
   seats: Iterable<Seat>,
   heldBy: (tenant: string) => number,
   { fewest, stallMs, now }: { fewest: number; stallMs: number; now: number },

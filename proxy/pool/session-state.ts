@@ -176,8 +176,8 @@ export class SessionState {
       return undefined;
     }
     this.#activity ??= new Activity();
-    const { effects, calls, callers, wrote, drew, madeTempRoutine } = this.#activity;
-    if (drew) this.pins.add('nextval');
+    const { effects, calls, callers, wrote, drew, askedCurrval, madeTempRoutine } = this.#activity;
+    if (drew && !askedCurrval) this.pins.add('nextval');
     effects.add(survey.onAnything);
     // A write that was plain by an earlier survey has not been noted.
     if (wrote || (traces && traces !== 'anything')) effects.add(survey.onWrite);
@@ -246,8 +246,11 @@ export class SessionState {
   /** Keeps the backend from a transaction that draws a value up to the one that asks for it. */
   #awaitCurrval(): void {
     const { askedCurrval = false, wrote = false } = this.#activity ?? {};
-    if (askedCurrval) this.stopAwaitingCurrval();
-    if (this.#usesCurrval && (wrote || this.traces === 'sequences')) this.pins.add('currval');
+    const mayHaveDrawn = wrote || this.traces === 'sequences';
+    // A write that asks, such as that of a child row, may be one of several.
+    if (askedCurrval && !wrote) this.stopAwaitingCurrval();
+    else if (!mayHaveDrawn) this.pins.delete('currval');
+    else if (this.#usesCurrval && !askedCurrval) this.pins.add('currval');
   }
 
   #noteStatement(activity: Activity, sql: Sql, statement: StatementFacts, parameters?: (Buffer | null)[]): void {

@@ -1,3 +1,4 @@
+import { TRANSACTION } from '../wire/backend-messages.js';
 import type { Backend } from './backend.js';
 import { Routine } from './backend-statements.js';
 import type { Audience } from './replies.js';
@@ -11,6 +12,7 @@ const decode = (bytes: string): string => `pg_catalog.convert_from(${bytes}, 'UT
 
 const BEGIN = new Routine('tenantry:begin', 'BEGIN ISOLATION LEVEL READ COMMITTED');
 const CLIENTS_BEGIN = new Routine('tenantry:open', 'BEGIN');
+const ROLLBACK = new Routine('tenantry:rollback', 'ROLLBACK');
 const RESET_ALL = new Routine('tenantry:reset', 'RESET ALL');
 const RESET_ROLE = new Routine('tenantry:role', 'RESET ROLE');
 const DISCARD_SEQUENCES = new Routine('tenantry:sequences', 'DISCARD SEQUENCES');
@@ -69,6 +71,8 @@ export function handOver(backend: Backend, client: object, settings: Settings, s
 export function beginLate(backend: Backend): void {
   backend.settingUp = true;
   backend.provisional++;
+  // A first try has failed, of which the client knows nothing.
+  if (backend.replies.status === TRANSACTION.failed) backend.statements.run(ROLLBACK, 'proxy');
   backend.statements.run(CLIENTS_BEGIN, 'proxy').onEnd = () => {
     backend.settingUp = false;
     backend.provisional--;

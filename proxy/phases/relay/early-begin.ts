@@ -1,9 +1,10 @@
 import { readyForQuery, TRANSACTION } from '../../wire/backend-messages.js';
 import { cstring, message } from '../../wire/encode.js';
 import { describe, execute, FRONTEND, sync, TARGET } from '../../wire/frontend-messages.js';
+import type { Outbox } from '../../wire/outbox.js';
 import { HEADER_BYTES } from '../../wire/reader.js';
 import type { Incoming } from './incoming.js';
-import type { Lessee } from './lease.js';
+import type { Requests } from './requests.js';
 
 const PLAIN_BEGIN = /^begin;?$/i;
 const OPENED = Buffer.concat([message('C', cstring('BEGIN')), readyForQuery(TRANSACTION.open)]);
@@ -20,23 +21,22 @@ const RUN = Buffer.concat([
  * Answers a plain BEGIN at the start of `input` as PostgreSQL will, which saves a round trip to the backend. The caller
  * then owes the backend that BEGIN.
  */
-export function acknowledgeBegin({ client, requests, tally, pool }: Lessee, input: Incoming): boolean {
+export function acknowledgeBegin(input: Incoming, { statements }: Requests, output: Outbox): boolean {
   const { definition, type, bytes, start, end } = input;
   if (!definition || !PLAIN_BEGIN.test(definition.sql.text)) return false;
   const { sql, body } = definition;
   if (type === FRONTEND.query) {
-    requests.statements.setUnnamed(undefined);
-    client.output.add(OPENED);
+    statements.setUnnamed(undefined);
+    output.add(OPENED);
     input.consume();
   } else {
     const isUnnamed = bytes[start + HEADER_BYTES] === 0 && body === `${sql.text}\0\0\0`;
     if (!isUnnamed || !RUN.equals(bytes.subarray(end, end + RUN.length))) return false;
-    requests.statements.setUnnamed(definition);
-    client.output.add(PARSED_AND_OPENED);
+    statements.setUnnamed(definition);
+    output.add(PARSED_AND_OPENED);
     do input.consume();
     while (input.type !== FRONTEND.sync && input.next());
   }
   input.unmark();
-  tally.statement(pool.route, sql.text, 0);
   return true;
 }

@@ -72,6 +72,7 @@ export class Lease implements BackendUser {
   #cancelled = false;
   /** `possible`: a BEGIN can be acknowledged at once. `owed`: it has been, and goes with the client's next message. */
   #begin: 'possible' | 'owed' | undefined;
+  #begunEarly = false;
   /** It has its place in the share that pins have. */
   #admitted = false;
   /** It waits for no `currval` after the transaction that is open. */
@@ -126,12 +127,26 @@ export class Lease implements BackendUser {
     const { requests } = session;
     this.#unused = false;
     this.#unreviewed = true;
-    const begin = this.#begin;
-    this.#begin = begin === 'possible' && acknowledgeBegin(session, input) ? 'owed' : undefined;
-    if (this.#begin) return;
-    if (begin === 'owed') beginLate(backend);
-    const inside = begin === 'owed' || (backend.replies.quiet && backend.replies.status === TRANSACTION.open);
-    if (inside && session.services.autoPrepare) requests.allowShortcut('inside');
+    const text = input.definition?.sql.text ?? '';
+    if (this.#begin === 'possible' && acknowledgeBegin(input, requests, this.output)) {
+      this.#begin = 'owed';
+      this.#begunEarly = true;
+      session.tally.statement(session.pool.route, text, 0);
+      return;
+    }
+    const { replies } = backend;
+    let place: 'first' | 'inside' | undefined =
+      replies.quiet && replies.status === TRANSACTION.open ? 'inside' : undefined;
+    if (this.#begin === 'owed') {
+      // Until its first statement has answered, the transaction can be begun afresh.
+      if (replies.status !== TRANSACTION.failed) {
+        place = 'first';
+        input.mark();
+      }
+      beginLate(backend);
+    }
+    this.#begin = undefined;
+    if (place && session.services.autoPrepare) requests.allowShortcut(place);
     if (input.marked > MAX_REPLAY_BYTES && !requests.shortcut) input.unmark();
     if (requests.send(this.backend, input)) input.consume();
     else this.#unused = this.session.identity.waiting;
@@ -156,7 +171,7 @@ export class Lease implements BackendUser {
     )
       return;
     if (this.#unreviewed) {
-      this.#unreviewed = false;
+      this.#unreviewed = this.#begunEarly = false;
       const used = requests.repeated;
       requests.reset();
       if (pool.direct) state.forgetActivity();
@@ -268,7 +283,11 @@ export class Lease implements BackendUser {
       backend.send(new Reply('sync', 'proxy'), sync);
       backend.flush();
     }
-    if (session.state.pins.has('currval') && this.#yieldAfter(CURRVAL_MS.unwanted, now)) return;
+    if (
+      session.state.pins.has('currval') &&
+      this.#yieldAfter(pool.waiters > 0 ? CURRVAL_MS.wanted : CURRVAL_MS.unwanted, now)
+    )
+      return;
     this.#watchdog ??= new Watchdog(now);
     const verdict = this.#watchdog.judge(backend, client, now, {
       queryMs: exempt || login.streaming ? 0 : pool.route.settings.query_timeout_ms,
@@ -339,7 +358,8 @@ export class Lease implements BackendUser {
   }
 
   #startOver(): void {
-    const refusal = this.#cancelled && this.#unreviewed ? cancelled() : undefined;
+    if (this.#begunEarly) this.#begin = 'owed';
+    const refusal = this.#cancelled && this.#unreviewed && !this.#begunEarly ? cancelled() : undefined;
     // The backend stays for the second try, or a new lease would take the same shortcut again.
     this.#unused = !refusal;
     this.session.startOver(refusal);
@@ -351,7 +371,7 @@ export class Lease implements BackendUser {
     const { state } = session;
     const isLogin = !session.announcer.greeted;
     if (!isLogin && !this.#unreviewed && !state.active && state.pins.size === 0 && !session.pool.direct) return true;
-    if (!this.output.empty || (session.client.input.marked === 0 && !isLogin)) return false;
+    if (this.#begunEarly || !this.output.empty || (session.client.input.marked === 0 && !isLogin)) return false;
     const answered = this.backend.heardAt > this.since;
     return mayReplay(loss, { number: ++session.losses, startedAt: this.since, answered, isLogin }, state);
   }

@@ -119,11 +119,9 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
       this.end(refusal);
       return;
     }
-    const { startup } = this.state;
-    const known = pool.direct ? undefined : pool.greetings.exact(startup);
-    if (known) this.announcer.greet(known);
-    else if (!pool.direct && pool.exhausted && pool.greetings.approximate(startup))
-      void this.chore(this.#greetWhileBusy());
+    const checking = pool.checkFor(this);
+    if (checking) void this.chore(checking.then(() => this.#greetIfPossible()));
+    else this.#greetIfPossible();
     this.#awaitListeners();
     this.advance();
   }
@@ -270,6 +268,14 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     this.client.close();
   }
 
+  #greetIfPossible(): void {
+    const { pool, state } = this;
+    if (pool.direct || this.gone) return;
+    const known = pool.greetings.exact(state.startup);
+    if (known) this.announcer.greet(known);
+    else if (pool.exhausted && pool.greetings.approximate(state.startup)) void this.chore(this.#greetWhileBusy());
+  }
+
   /** A login does not wait for a backend: it may be this client's own thread that keeps them all. */
   async #greetWhileBusy(): Promise<void> {
     const { startup } = this.state;
@@ -348,6 +354,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
         this.guard.trust(backend.parameters);
         this.announcer.update(backend.parameters);
         output.add(READY);
+        this.tally.lastAt = backend.heardAt;
         this.tally.statement(this.pool.route, read.sql.text, ms);
         this.advance();
       },
