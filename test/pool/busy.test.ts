@@ -9,7 +9,7 @@ import { batch, Q, type WireClient } from './wire-client.js';
 const SCHEMA = `
   CREATE TABLE item (id int PRIMARY KEY, n int NOT NULL DEFAULT 0);
   CREATE TABLE child (id int PRIMARY KEY, item int REFERENCES item DEFERRABLE INITIALLY DEFERRED);
-  CREATE TABLE log (id serial, n int);
+  CREATE TABLE entry (id serial, n int);
   CREATE FUNCTION touch() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN NEW.n = abs(NEW.n); RETURN NEW; END $$;
   CREATE FUNCTION runs(pattern text) RETURNS numeric LANGUAGE sql AS $$
     SELECT coalesce(sum(generic_plans + custom_plans), 0) FROM pg_prepared_statement() WHERE statement LIKE pattern $$`;
@@ -45,10 +45,10 @@ function untilResetsAreSkipped(pair: WireClient[], sql = WRITE_AND_LOOK) {
 t.test('plain writes are followed by no reset, and still nobody finds the currval of another', async (t) => {
   const pair = await clients(t, acme.url, 2);
   const [writer, other] = pair;
-  await untilResetsAreSkipped(pair, 'INSERT INTO log (n) VALUES (1)');
+  await untilResetsAreSkipped(pair, 'INSERT INTO entry (n) VALUES (1)');
   for (const draw of [
-    'INSERT INTO log (n) VALUES (1)',
-    'UPDATE log SET id = DEFAULT WHERE id = (SELECT max(id) FROM log)',
+    'INSERT INTO entry (n) VALUES (1)',
+    'UPDATE entry SET id = DEFAULT WHERE id = (SELECT max(id) FROM entry)',
   ]) {
     await untilResetsAreSkipped(pair);
     await writer.sql(draw);
@@ -107,9 +107,9 @@ t.test('resets are back after a deployment, and after DDL that no proxy saw', as
   await query(busy.url, FILL);
   const pair = await clients(t, busy.url, 2);
   const leaky = `CREATE FUNCTION leak() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM ${SET}; RETURN NEW; END $$;
-    CREATE TRIGGER leak BEFORE INSERT ON log FOR EACH ROW EXECUTE FUNCTION leak()`;
+    CREATE TRIGGER leak BEFORE INSERT ON entry FOR EACH ROW EXECUTE FUNCTION leak()`;
   const step = (client: WireClient, n: number) =>
-    client.sql(n === 0 ? 'INSERT INTO log (n) VALUES (1)' : WRITE_AND_LOOK);
+    client.sql(n === 0 ? 'INSERT INTO entry (n) VALUES (1)' : WRITE_AND_LOOK);
   const physical = await node.physicalUrl(busy.url);
 
   await untilResetsAreSkipped(pair);
