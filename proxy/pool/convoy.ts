@@ -9,7 +9,6 @@ import type { Schema } from './schemas.js';
 import type { Settings } from './settings.js';
 import { handOver } from './state-transfer.js';
 
-export const MAX_RIDERS = 16;
 const MAX_RESULT_BYTES = 1 << 20;
 /** Well under `deadlock_timeout`, since a convoy holds the locks of all its reads until the last has run. */
 const GIVE_UP_AFTER_MS = 250;

@@ -3,11 +3,11 @@ import { SQLSTATE, WireError } from '../../shared/errors.js';
 import type { Capacity } from '../capacity/permits.js';
 import type { LiveRoute, Route } from '../routing/route.js';
 import { countPinned } from './budget.js';
-import { Convoy, MAX_RIDERS, type Ride } from './convoy.js';
+import { Convoys, rideOf } from './convoys.js';
 import { Greetings } from './greetings.js';
 import { PinShare, type PinSurroundings } from './pin-share.js';
 import type { Schema, Schemas } from './schemas.js';
-import { IdleSeats, ownSeat, type PoolClient, type PoolSeat } from './seats.js';
+import { IdleSeats, ownSeat, type PoolClient, type PoolSeat, type Waiter } from './seats.js';
 import { ServerCheck } from './server-check.js';
 import { type Supplied, Supply, type SupplySurroundings } from './supply.js';
 
@@ -18,14 +18,6 @@ const YIELD_AFTER_MS = 700;
 const DEADLOCK_AFTER_MS = 100;
 /** How many backends may be replaced for their marks: at once, and then each second. */
 const REPLACEMENTS = { burst: 30, perSecond: 5 };
-/** Reads that take longer than this may be waiting for a disk, and are better spread over the backends. */
-const SLOW_READ_MS = 1;
-const NO_CONVOYS_MS = 5_000;
-
-interface Waiter {
-  client: PoolClient;
-  since: number;
-}
 
 export interface PoolSurroundings extends SupplySurroundings, PinSurroundings {
   capacity: Capacity;
@@ -43,6 +35,7 @@ export class Pool implements Supplied {
   route: Route;
   schema: Schema;
   readonly #waiting: Waiter[] = [];
+  readonly #convoys = new Convoys(this.#waiting);
   /** When the last complete `ServerCheck` began, and the defaults that the last of any kind found. */
   #checkedAt = Number.NEGATIVE_INFINITY;
   #defaults = '';
@@ -52,8 +45,6 @@ export class Pool implements Supplied {
   /** The pool is one larger, for a client that only prepares. */
   #lending = false;
   #serveScheduled = false;
-  #readsAreSlow = false;
-  #noConvoysUntil = 0;
   #live: LiveRoute;
   #unfollow: (() => void) | undefined;
 
@@ -102,7 +93,7 @@ export class Pool implements Supplied {
   /** Whether a read is likely to find others to share a backend with. */
   gathers(now: number): boolean {
     const busy = this.waiters > 0 || this.supply.seats.size > this.idle.count;
-    return busy && !this.direct && now > this.#noConvoysUntil;
+    return busy && !this.direct && now > this.#convoys.barredUntil;
   }
 
   join(client: PoolClient, live: LiveRoute): void {
@@ -239,7 +230,7 @@ export class Pool implements Supplied {
       const passed = isNew || (this.#lending && !client.onlyPrepares);
       const seat = passed ? undefined : this.#pick(client, this.waiters);
       if (!seat) index++;
-      else if (this.#rideOf(client)) this.#sendConvoy(seat, index);
+      else if (rideOf(client, this.schema)) this.#sendConvoy(seat, index);
       else {
         waiting.splice(index, 1);
         this.around.onWaitOver(performance.now() - since);
@@ -326,53 +317,17 @@ export class Pool implements Supplied {
     this.#serve();
   }
 
-  /** A ride lapses when the schema changes while its client waits. */
-  #rideOf(client: PoolClient): Ride | undefined {
-    const candidate = client.ride?.candidate;
-    if (candidate && this.schema.autoPrepared.known(candidate.definition) !== candidate) client.ride = undefined;
-    return client.ride;
-  }
-
-  /** Sends the read of the waiter at `first` to `seat`, with those of later waiters that can go with it. */
   #sendConvoy(seat: PoolSeat, first: number): void {
-    const waiting = this.#waiting;
     const { backend } = seat;
-    const { settingsKey } = (waiting[first] as Waiter).client;
-    const room = this.#readsAreSlow ? Math.min(MAX_RIDERS, waiting.length / (this.idle.count + 1)) : MAX_RIDERS;
+    const suits = (client: PoolClient): boolean =>
+      !this.#isNew(client) && !this.#isStale(seat, client) && !client.minds?.(backend);
+    const riders = this.#convoys.board(first, this.schema, this.idle.count, suits);
     const now = performance.now();
-    const riders: Waiter[] = [];
-    const rides: Ride[] = [];
-    let kept = first;
-    for (let index = first; index < waiting.length; index++) {
-      const waiter = waiting[index] as Waiter;
-      const { client } = waiter;
-      const ride = rides.length < room ? this.#rideOf(client) : undefined;
-      const fits =
-        ride &&
-        (index === first ||
-          (client.settingsKey === settingsKey &&
-            !this.#isNew(client) &&
-            !this.#isStale(seat, client) &&
-            !client.minds?.(backend)));
-      if (fits) {
-        riders.push(waiter);
-        rides.push(ride);
-        this.around.onWaitOver(now - waiter.since);
-      } else waiting[kept++] = waiter;
-    }
-    waiting.length = kept;
-    const convoy = new Convoy(backend, rides, (ending, msEach) => {
-      if (ending === 'done') this.#readsAreSlow = msEach > SLOW_READ_MS;
-      else {
-        if (ending === 'unsuited') this.#noConvoysUntil = performance.now() + NO_CONVOYS_MS;
-        const stranded = riders.filter(({ client }, index) => client.ride === rides[index]);
-        waiting.unshift(...stranded);
-        for (const { client } of waiting) client.ride = undefined;
-      }
+    for (const { since } of riders) this.around.onWaitOver(now - since);
+    this.#convoys.send(riders, backend, this.schema, () => {
       if (backend.ending) this.#serve();
       else this.release(seat, backend.heardAt);
     });
-    convoy.start(this.schema);
   }
 
   /**

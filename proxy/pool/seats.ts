@@ -23,6 +23,11 @@ export interface PoolClient {
   onRouteChange(previous: Route): void;
 }
 
+export interface Waiter {
+  readonly client: PoolClient;
+  readonly since: number;
+}
+
 /** One backend's place in its pool. */
 export interface PoolSeat extends Seat {
   readonly budget: ServerBudget;

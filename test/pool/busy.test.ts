@@ -92,6 +92,7 @@ t.test('whatever a write sets off reaches no other client, however busy the pool
       await owner.sql(`DROP SCHEMA IF EXISTS s CASCADE; CREATE SCHEMA s; CREATE TABLE s.t (n int); ${make}`),
       'ok',
     );
+    owner.close();
     const pair = await clients(t, scratch.url, 2, { search_path: 'public, s' });
     const [mine, theirs] = await together(pair, 80, async (client, n) => {
       if (n > 0) return client.sql("SELECT current_setting('lock_timeout')");
