@@ -3,8 +3,7 @@ import { cpSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } 
 import { join, relative } from 'node:path';
 import { ROOT } from './root.js';
 
-const FOLDERS = ['admin', 'certs', 'cli', 'proxy', 'shared'];
-const DASHBOARD = 'admin/dashboard/app';
+const FOLDERS = ['admin', 'certs', 'cli', 'dashboard', 'proxy', 'shared'];
 const STAMP = join(ROOT, 'dist/sources.sha256');
 
 function sourceFiles() {
@@ -29,22 +28,21 @@ export async function ensureBuild() {
   const { build } = await import('esbuild');
   rmSync(join(ROOT, 'dist'), { recursive: true, force: true });
   const common = { absWorkingDir: ROOT, format: 'esm', logLevel: 'error' };
-  const server = files.filter((file) => !file.startsWith(`${DASHBOARD}/`));
+  const server = files.filter((file) => !file.startsWith('dashboard/'));
   const entryPoints = server.filter((file) => file.endsWith('.ts') && !file.endsWith('.d.ts'));
   await build({ ...common, entryPoints, outdir: 'dist', outbase: '.', platform: 'node', target: 'node20' });
   for (const file of server.filter((name) => !name.endsWith('.ts'))) cpSync(join(ROOT, file), join(ROOT, 'dist', file));
-  if (files.includes(`${DASHBOARD}/main.tsx`)) {
-    await build({
-      ...common,
-      entryPoints: [`${DASHBOARD}/main.tsx`],
-      outdir: `dist/${DASHBOARD}`,
-      bundle: true,
-      minify: true,
-      target: 'es2022',
-      // Given here because esbuild reads no tsconfig.json inside node_modules.
-      jsx: 'automatic',
-      jsxImportSource: 'preact',
-    });
-  }
+  await build({
+    ...common,
+    entryPoints: ['dashboard/main.tsx', 'dashboard/page.html', 'dashboard/icon.svg'],
+    loader: { '.html': 'copy', '.svg': 'copy' },
+    outdir: 'dist/dashboard',
+    bundle: true,
+    minify: true,
+    target: 'es2022',
+    // Given here because esbuild reads no tsconfig.json inside node_modules.
+    jsx: 'automatic',
+    jsxImportSource: 'preact',
+  });
   writeFileSync(STAMP, stamp);
 }

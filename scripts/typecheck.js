@@ -5,6 +5,6 @@ import { succeeds } from './root.js';
 
 ensureDependencies({ dev: true });
 await generateApiTypes();
-const projects = ['tsconfig.json', 'admin/dashboard/app/tsconfig.json'].filter((project) => existsSync(project));
+const projects = ['tsconfig.json', 'dashboard/tsconfig.json'].filter((project) => existsSync(project));
 const passed = projects.map((project) => succeeds('node_modules/.bin/tsc', ['-p', project]));
 process.exit(passed.every(Boolean) ? 0 : 1);

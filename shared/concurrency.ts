@@ -22,7 +22,7 @@ export async function mapLimited<Item, Result>(
 }
 
 /** Lets a bounded number of tasks run under each key, in the order in which they came. */
-export class Turns {
+export class KeyedSemaphore {
   readonly #queues = new Map<string, PQueue>();
 
   waiting(key: string): number {

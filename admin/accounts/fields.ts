@@ -1,6 +1,6 @@
 import { z } from 'zod';
+import { RANKS } from '../auth/ranks.js';
 import { timestamp, word } from '../http/fields.js';
-import { RANKS } from './ranks.js';
 
 export const email = z
   .string()

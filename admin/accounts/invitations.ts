@@ -3,12 +3,12 @@ import { z } from 'zod';
 import { ApiError } from '../../shared/errors.js';
 import { hashToken, randomHex } from '../../shared/secrets/tokens.js';
 import { auditAcross } from '../audit/record.js';
+import { requireRankEverywhere } from '../auth/ranks.js';
 import { isUuid, timestamp } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
 import { email, memberReply, rank } from './fields.js';
 import { changeAsAdminOf } from './organization.js';
-import { requireRankEverywhere } from './ranks.js';
 
 const SHOWN = ['id', 'email', 'role', 'invited_by', 'expires_at', 'created_at'] as const;
 const invitationReply = memberReply

@@ -6,11 +6,11 @@ import type { Invitation, MemberRole, Project } from '../../shared/catalog/table
 import { ApiError } from '../../shared/errors.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
 import { auditAcross } from '../audit/record.js';
+import { loadPrincipal } from '../auth/principal.js';
+import { RANKS, rankCovers, rankInOrganization, rankInProject, requireLogin } from '../auth/ranks.js';
 import { timestamp } from '../http/fields.js';
 import { type Http, openRoute, route } from '../http/route.js';
 import { defaultOf, lockOrganization, organizationName } from './organization.js';
-import { loadPrincipal } from './principal.js';
-import { RANKS, rankCovers, rankInOrganization, rankInProject, requireLogin } from './ranks.js';
 
 const tokenBody = z.object({ invitation_token: z.string().trim().max(200) });
 

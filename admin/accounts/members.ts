@@ -4,8 +4,10 @@ import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
 import type { MemberRole } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
 import { auditAcross } from '../audit/record.js';
+import { writeKeyUses } from '../auth/last-used.js';
+import { loadPerson } from '../auth/principal.js';
+import { rankCovers, rankInOrganization, requireRank, requireRankEverywhere } from '../auth/ranks.js';
 import { describeHoldings, holdingsOfUser, holdingsReply } from '../credentials/holdings.js';
-import { writeKeyUses } from '../credentials/last-used.js';
 import { changeAndRotate, endedReply } from '../credentials/replace-passwords.js';
 import { isUuid } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
@@ -13,8 +15,6 @@ import { route } from '../http/route.js';
 import { endAccess, endingBody, endingQuery } from './end-access.js';
 import { memberReply, rank } from './fields.js';
 import { type LockedOrganization, projectsOf } from './organization.js';
-import { loadPerson } from './principal.js';
-import { rankCovers, rankInOrganization, requireRank, requireRankEverywhere } from './ranks.js';
 
 type Member = z.infer<typeof memberReply>;
 

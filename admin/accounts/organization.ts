@@ -2,9 +2,9 @@ import { type RawBuilder, sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
+import { loadPrincipal, type Principal } from '../auth/principal.js';
+import { rankInOrganization, rankInProject, requireRank } from '../auth/ranks.js';
 import type { AccountRequest } from '../http/route.js';
-import { loadPrincipal, type Principal } from './principal.js';
-import { rankInOrganization, rankInProject, requireRank } from './ranks.js';
 
 /** An organization under its lock, as it is now rather than as the caches had it. */
 export interface LockedOrganization {

@@ -1,7 +1,7 @@
 import { randomBytes, scrypt, timingSafeEqual } from 'node:crypto';
 import { RateLimiterMemory } from 'rate-limiter-flexible';
 import { z } from 'zod';
-import { Turns } from '../../shared/concurrency.js';
+import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { networkOf } from '../http/client-address.js';
 import { rateLimited } from '../http/envelope.js';
 import type { OpenRequest } from '../http/route.js';
@@ -18,7 +18,7 @@ const HASHES_AT_ONCE = 2;
 const MAX_WAITING = 200;
 const GUESS_WINDOW_SECONDS = 15 * 60;
 
-const turns = new Turns();
+const turns = new KeyedSemaphore();
 
 async function inTurn<Result>(work: () => Promise<Result>): Promise<Result> {
   if (turns.waiting(FORMAT) >= MAX_WAITING) throw rateLimited('Too many passwords are waiting to be checked', 5_000);

@@ -6,13 +6,13 @@ import { adminSpeaksTls } from '../../shared/config/config.js';
 import { ApiError } from '../../shared/errors.js';
 import { hashToken, randomHex } from '../../shared/secrets/tokens.js';
 import { auditAcross } from '../audit/record.js';
+import { loadPerson, type Person } from '../auth/principal.js';
+import { rankCovers, rankInProject } from '../auth/ranks.js';
 import { timestamp } from '../http/fields.js';
 import { type OpenRequest, openRoute, operatorOrAdminRoute } from '../http/route.js';
 import { email } from './fields.js';
 import { lockOrganization } from './organization.js';
 import { forgetGuesses, hashPassword, newPassword } from './passwords.js';
-import { loadPerson, type Person } from './principal.js';
-import { rankCovers, rankInProject } from './ranks.js';
 
 export const createResetLink = operatorOrAdminRoute({
   method: 'post',

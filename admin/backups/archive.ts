@@ -4,14 +4,14 @@ import { sql, type Updateable } from 'kysely';
 import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
 import type { BaseBackup, WalArchive } from '../../shared/catalog/tables/backups.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
+import { explain } from '../backup-store/failure.js';
+import { archiveFolder, baseKey, walKey } from '../backup-store/layout.js';
+import { discardArchiveFiles } from '../backup-store/purge.js';
+import { isSamePlace, openStore, placeOf, type Store } from '../backup-store/store.js';
+import { writeSegment } from '../backup-store/wal-files.js';
 import type { Job } from '../jobs/job.js';
 import { type Mark, segmentName, type WalSource, withWalSource } from '../servers/archiving.js';
 import type { Services } from '../services.js';
-import { explain } from './failure.js';
-import { discardArchiveFiles } from './purge.js';
-import { archiveFolder, baseKey, walKey } from './storage/layout.js';
-import { isSamePlace, openStore, placeOf, type Store } from './storage/store.js';
-import { writeSegment } from './wal-files.js';
 
 const DAY_MS = 86_400_000;
 

@@ -4,6 +4,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Backup, BackupFile } from '../../shared/catalog/tables/backups.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
+import { backupFolder, dumpKey } from '../backup-store/layout.js';
 import { versionName } from '../blueprints/version-name.js';
 import { timestamp } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
@@ -14,7 +15,6 @@ import { lockTenant } from '../tenants/transitions.js';
 import { requireBackupAllowance } from './plan-limit.js';
 import { startBackup, startQueued, waitForBackup } from './queue.js';
 import { queueEverything } from './schedule.js';
-import { backupFolder, dumpKey } from './storage/layout.js';
 import { describeVerified, verificationsOf, verifiedReply } from './verification/results.js';
 
 const backupType = z.enum(['manual', 'daily', 'pre_rollback', 'pre_deploy', 'operator']);

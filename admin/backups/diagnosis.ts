@@ -2,13 +2,13 @@
 import { z } from 'zod';
 import { mapLimited } from '../../shared/concurrency.js';
 import { messageOf } from '../../shared/errors.js';
+import { openStore } from '../backup-store/store.js';
 import { openRoute } from '../http/route.js';
 import { programsFrom, runProgram } from '../servers/client-program.js';
 import { diagnoseServer } from '../servers/diagnosis.js';
 import { locateCatalog } from '../servers/first-server.js';
 import { LOG_IN_ONLY } from '../servers/rehearsal.js';
 import type { Services } from '../services.js';
-import { openStore } from './storage/store.js';
 import { listVerifyFailures } from './verification/results.js';
 
 const SERVERS_AT_ONCE = 4;

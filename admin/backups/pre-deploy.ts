@@ -1,7 +1,7 @@
+import { explain } from '../backup-store/failure.js';
 import type { Progress } from '../blueprints/schema/version-record.js';
 import type { TenantTarget } from '../blueprints/upgrade.js';
 import type { Services } from '../services.js';
-import { explain } from './failure.js';
 import { failBackup, findBackup, takeBackup } from './take.js';
 
 /**

@@ -5,10 +5,10 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Backup } from '../../shared/catalog/tables/backups.js';
 import type { TenantStatus } from '../../shared/catalog/tables/core.js';
 import { audit } from '../audit/record.js';
+import { explained } from '../backup-store/failure.js';
 import { enqueue, type Job } from '../jobs/job.js';
 import type { Services } from '../services.js';
 import { findTenant, setLastError } from '../tenants/store.js';
-import { explained } from './failure.js';
 import { failBackup, findBackup, takeBackup } from './take.js';
 
 /** The statuses in which no other operation is changing a tenant's databases. */

@@ -5,6 +5,7 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Restore } from '../../shared/catalog/tables/backups.js';
+import { readCoverage, stretchesAt } from '../backup-store/window.js';
 import { PermanentFailure } from '../jobs/job.js';
 import { databaseOfRoute, findDatabase } from '../servers/store.js';
 import type { Services } from '../services.js';
@@ -12,7 +13,6 @@ import type { Swap } from '../tenants/switch.js';
 import { type Plan, restoreBeside } from './replacement.js';
 import { replayTo } from './replay.js';
 import { UNDO_HOURS } from './undo.js';
-import { readCoverage, stretchesAt } from './window.js';
 
 export async function planRecovery(services: Services, { id, tenant_id, route_id, target }: Restore): Promise<Plan> {
   const { catalog } = services;

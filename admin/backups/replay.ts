@@ -1,13 +1,13 @@
 /** Gathers a base backup and its WAL into a scratch cluster, for PostgreSQL to replay. */
 import type { BaseBackup, WalArchive, WalStream } from '../../shared/catalog/tables/backups.js';
+import { archiveFolder, baseKey, walKey } from '../backup-store/layout.js';
+import { openStore, type Store } from '../backup-store/store.js';
+import { readSegment, withoutTrailingZeros } from '../backup-store/wal-files.js';
 import { PermanentFailure, type Sweep } from '../jobs/job.js';
 import { segmentName, withWalSource } from '../servers/archiving.js';
 import { ReplayCluster } from '../servers/archiving-replay.js';
 import type { Services } from '../services.js';
 import { basesOf } from './archive.js';
-import { archiveFolder, baseKey, walKey } from './storage/layout.js';
-import { openStore, type Store } from './storage/store.js';
-import { readSegment, withoutTrailingZeros } from './wal-files.js';
 
 export interface Replay {
   /** Names the cluster's folder. */

@@ -2,8 +2,8 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Backup, WalArchive } from '../../shared/catalog/tables/backups.js';
 import type { Config } from '../../shared/config/config.js';
+import { collectGarbage, discardArchiveFiles, discardFiles, forgetOwner } from '../backup-store/purge.js';
 import type { Sweep } from '../jobs/job.js';
-import { collectGarbage, discardArchiveFiles, discardFiles, forgetOwner } from './purge.js';
 
 /** The catalog is backed up often, and only its latest backups are of use. */
 const CATALOG_KEEP_DAYS = 1;

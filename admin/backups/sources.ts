@@ -4,17 +4,17 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { BackupFile, Place } from '../../shared/catalog/tables/backups.js';
 import type { RouteRow } from '../../shared/catalog/tables/core.js';
+import { explain } from '../backup-store/failure.js';
+import { DamagedBackup, StoreFailure } from '../backup-store/object-store.js';
+import type { Store } from '../backup-store/store.js';
 import { createAtVersion } from '../blueprints/templates.js';
 import { ProgramFailure } from '../servers/client-program.js';
 import type { PlacedDatabase } from '../servers/connections.js';
 import { createDatabase } from '../servers/databases.js';
 import { isStatementFault } from '../servers/derived-data.js';
 import type { Services } from '../services.js';
-import { explain } from './failure.js';
 import { type Destination, restoreBeside } from './replacement.js';
 import { replayTo } from './replay.js';
-import { DamagedBackup, StoreFailure } from './storage/object-store.js';
-import type { Store } from './storage/store.js';
 
 type Dump = BackupFile & Place & { time: Date; type: string };
 

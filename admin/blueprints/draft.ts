@@ -4,12 +4,12 @@ import type { Server, Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError, codeOf } from '../../shared/errors.js';
 import { withDatabase } from '../servers/connections.js';
 import type { Services } from '../services.js';
-import { workspaceDatabase } from '../workspaces/store.js';
 import { collectWith } from './capture/collect.js';
 import { type Review, readReview } from './review.js';
 import { compareShapes, readShape, type Shape } from './schema/shape.js';
 import { readToolHistory, type ToolHistory } from './tool-history.js';
 import { readVersionShape } from './versions.js';
+import { workspaceDatabase } from './workspace-store.js';
 
 const READINGS = 5;
 const LOCK_NOT_AVAILABLE = '55P03';

@@ -1,9 +1,9 @@
 import type { Subject } from '../subject.js';
+import { listBlueprints, listVersions, readBlueprint, readVersionRoute } from '../workspaces/blueprint-routes.js';
 import { loadBundleRoute, readBundle } from './bundle/routes.js';
 import { upgradeCaptures, upgradeCapturesAtStart } from './capture/upgrade.js';
 import { addDataStep, dismissChange, keepDataStep, readDiff, revertChangeRoute } from './diff/routes.js';
 import { readDrift } from './drift.js';
-import { listBlueprints, listVersions, readBlueprint, readVersionRoute } from './routes.js';
 
 export const blueprints: Subject = {
   name: 'Blueprints',

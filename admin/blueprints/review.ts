@@ -5,11 +5,11 @@ import { type RouteSettings, withDefaults } from '../../shared/catalog/route-set
 import type { Change } from '../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
-import { workspaceSettings } from '../workspaces/store.js';
 import { type UndecidedStep, undecidedSteps } from './data-steps/undecided.js';
 import { changesIn, droppedData } from './queue.js';
 import { excerpt } from './schema/shape.js';
 import { readVersion, type VersionHead } from './versions.js';
+import { workspaceSettings } from './workspace-store.js';
 
 const NAMED_IN_WARNINGS = 20;
 const NAMED_IN_REFUSAL = 1000;

@@ -2,7 +2,7 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Change, Step, StoredShape, Transactions } from '../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
-import { Turns } from '../../shared/concurrency.js';
+import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit, type Origin } from '../audit/record.js';
 import { type PlacedDatabase, withDatabase } from '../servers/connections.js';
@@ -56,7 +56,7 @@ interface Decided extends Draft {
 type Proven = { draft: Decided; sealed: Sealed } & ({ proof: Proof; database: PlacedDatabase } | { proof?: undefined });
 
 /** This only saves work. Between nodes, the digest decides. */
-const seals = nodeState(() => new Turns());
+const seals = nodeState(() => new KeyedSemaphore());
 
 /** Makes the next version of whatever is pending. With nothing pending, it resolves to the newest. */
 export function sealPending(

@@ -1,4 +1,4 @@
-import { Lexer, type Token } from '../../shared/sql/lexer.js';
+import { Lexer, type Token } from '../../shared/engines/postgres/sql/lexer.js';
 
 export interface Word {
   token: Token;

@@ -2,7 +2,7 @@ import { sql } from 'kysely';
 import type pg from 'pg';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Server, Workspace } from '../../shared/catalog/tables/core.js';
-import { Turns } from '../../shared/concurrency.js';
+import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { ApiError, codeOf } from '../../shared/errors.js';
 import { type PlacedDatabase, withDatabase } from '../servers/connections.js';
 import { createDatabase, discardDatabase, keepDatabase, type NewDatabase } from '../servers/databases.js';
@@ -27,7 +27,7 @@ export interface VersionPlace {
 type Purpose = Pick<NewDatabase, 'kind' | 'ownerId' | 'keepFor'>;
 type Template = PlacedDatabase & { version: number };
 
-const builds = nodeState(() => new Turns());
+const builds = nodeState(() => new KeyedSemaphore());
 
 /** A new database at a version: a copy of the server's nearest template, with whatever that lacks applied. */
 export async function createAtVersion(

@@ -5,7 +5,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import type { SkipReason } from '../../shared/catalog/tables/blueprints.js';
 import type { TenantStatus } from '../../shared/catalog/tables/core.js';
-import { Turns } from '../../shared/concurrency.js';
+import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { codeOf, isUnreachable, messageOf } from '../../shared/errors.js';
 import { type PlacedDatabase, queryServer, withDatabase } from '../servers/connections.js';
 import { allowTempObjects } from '../servers/databases.js';
@@ -72,7 +72,7 @@ export interface UpgradeHooks {
 
 type MayChange = (status: TenantStatus) => Promise<boolean>;
 
-const serverTurns = nodeState(() => new Turns());
+const serverTurns = nodeState(() => new KeyedSemaphore());
 
 export async function findTargets(
   catalog: Catalog,

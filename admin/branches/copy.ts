@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import { codeOf } from '../../shared/errors.js';
-import { explained } from '../backups/failure.js';
-import { requireHome } from '../backups/nodes.js';
+import { explained } from '../backup-store/failure.js';
+import { requireHome } from '../backup-store/nodes.js';
 import { stripCapture } from '../blueprints/capture.js';
 import { enqueue, type Job, PermanentFailure } from '../jobs/job.js';
 import { type PlacedDatabase, queryServer } from '../servers/connections.js';

@@ -2,11 +2,11 @@ import { z } from 'zod';
 import type { BranchSource } from '../../shared/catalog/tables/branches.js';
 import { SERVING_STATUSES } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
+import { requireCovered } from '../backup-store/window.js';
 import { findDump } from '../backups/dumps.js';
-import { requireCovered } from '../backups/window.js';
+import { requireWorkspace } from '../blueprints/workspace-store.js';
 import type { ProjectRequest } from '../http/route.js';
 import { findTenant, requireTenant } from '../tenants/store.js';
-import { requireWorkspace } from '../workspaces/store.js';
 import { MAIN, requireBranch } from './store.js';
 
 const name = z.string().trim().min(1).max(100).optional();

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { ROLES } from '../../shared/access.js';
 import type { ApiKey } from '../../shared/catalog/tables/accounts.js';
-import { isActive } from '../accounts/principal.js';
+import { isActive } from '../auth/principal.js';
 import { timestamp } from '../http/fields.js';
 
 export const SCOPE_TYPES = ['organization', 'project', 'workspace', 'tenant'] as const;

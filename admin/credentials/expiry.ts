@@ -1,5 +1,5 @@
 import { ApiError } from '../../shared/errors.js';
-import type { Principal } from '../accounts/principal.js';
+import type { Principal } from '../auth/principal.js';
 import { timeInput } from '../http/fields.js';
 
 export const expiryInput = timeInput.refine((time) => time.getTime() > Date.now(), 'must lie in the future').nullish();

@@ -5,7 +5,7 @@ import { ROLES } from '../../shared/access.js';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { ApiKey, Project } from '../../shared/catalog/tables/accounts.js';
 import type { DataToken } from '../../shared/catalog/tables/queries.js';
-import { isActive } from '../accounts/principal.js';
+import { isActive } from '../auth/principal.js';
 import { timestamp } from '../http/fields.js';
 import { describeKey, keyReply } from './describe-key.js';
 import { roleOfScopes } from './token-scopes.js';

@@ -1,7 +1,7 @@
+import { recordKeyUses, writeKeyUses } from '../auth/last-used.js';
 import type { Subject } from '../subject.js';
 import { createKey } from './create-key.js';
 import { keyAccess, listKeys, revokeKey } from './keys.js';
-import { recordKeyUses, writeKeyUses } from './last-used.js';
 
 export const credentials: Subject = {
   name: 'Keys',

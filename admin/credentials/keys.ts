@@ -4,8 +4,9 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { ApiKey, Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
 import { projectsOf } from '../accounts/organization.js';
-import { loadKey, type Principal, pinnedProjectId } from '../accounts/principal.js';
-import { rankInOrganization, rankInProject, requireKeyKind, requireRank } from '../accounts/ranks.js';
+import { writeKeyUses } from '../auth/last-used.js';
+import { loadKey, type Principal, pinnedProjectId } from '../auth/principal.js';
+import { rankInOrganization, rankInProject, requireKeyKind, requireRank } from '../auth/ranks.js';
 import { requireScope } from '../http/authenticate.js';
 import { flag, isUuid } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
@@ -13,7 +14,6 @@ import { route } from '../http/route.js';
 import { auditKey } from './audit-key.js';
 import { describeKey, keyReply } from './describe-key.js';
 import { describeHoldings, holdingsOfKey, holdingsReply } from './holdings.js';
-import { writeKeyUses } from './last-used.js';
 import { changeAndRotate, endedReply, replacePasswords, rotationQuery } from './replace-passwords.js';
 
 export const listKeys = route({

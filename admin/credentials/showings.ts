@@ -2,8 +2,8 @@ import { sql } from 'kysely';
 import type { Role } from '../../shared/access.js';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { ApiError } from '../../shared/errors.js';
-import { loadPrincipal, RANK_OF_ROLE } from '../accounts/principal.js';
-import { rankInProject, requireRank } from '../accounts/ranks.js';
+import { loadPrincipal, RANK_OF_ROLE } from '../auth/principal.js';
+import { rankInProject, requireRank } from '../auth/ranks.js';
 import type { Caller } from '../http/route.js';
 
 /**

@@ -22,8 +22,8 @@ interface StaticFile {
 
 const PAGE: StaticFile = { path: 'page.html', type: 'text/html' };
 const ASSETS = new Map<string, StaticFile>([
-  ['main.js', { path: 'app/main.js', type: 'text/javascript' }],
-  ['main.css', { path: 'app/main.css', type: 'text/css' }],
+  ['main.js', { path: 'main.js', type: 'text/javascript' }],
+  ['main.css', { path: 'main.css', type: 'text/css' }],
   ['icon.svg', { path: 'icon.svg', type: 'image/svg+xml' }],
 ]);
 
@@ -32,7 +32,7 @@ const loaded = new Map<string, { text: string; tag: string }>();
 async function serveFile(http: Http, { path, type }: StaticFile): Promise<Response> {
   let file = loaded.get(path);
   if (!file) {
-    const text = await readFile(new URL(path, import.meta.url), 'utf8');
+    const text = await readFile(new URL(`../../dashboard/${path}`, import.meta.url), 'utf8');
     file = { text, tag: `"${createHash('sha256').update(text).digest('base64url')}"` };
     loaded.set(path, file);
   }

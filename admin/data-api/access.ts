@@ -7,10 +7,10 @@ import type { DataToken } from '../../shared/catalog/tables/queries.js';
 import type { GatewayRequest } from '../../shared/gateway.js';
 import { createSigner } from '../../shared/secrets/signer.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
+import { catalogCache } from '../auth/catalog-cache.js';
+import { cachedPlan } from '../auth/plans.js';
 import { bearerToken, hasCredential } from '../http/authenticate.js';
-import { followed } from '../http/followed.js';
 import type { Http } from '../http/route.js';
-import { cachedPlan } from '../projects/plans.js';
 import { nodeState, type Services } from '../services.js';
 import { DataApiError } from './failures.js';
 
@@ -36,10 +36,10 @@ export interface Destination extends GatewayRequest {
 const signerOf = nodeState(({ vault }) => createSigner(vault, 'data-api-tokens'));
 /** The id in each token whose signature has been checked, by the token's hash. */
 const verifiedIds = nodeState(() => new LRUCache<string, string>({ max: 50_000 }));
-const cachedToken = followed('data-token', (catalog, id) =>
+const cachedToken = catalogCache('data-token', (catalog, id) =>
   catalog.selectFrom('data_tokens').selectAll().where('id', '=', id).executeTakeFirst(),
 );
-const cachedProject = followed('project', (catalog, id) =>
+const cachedProject = catalogCache('project', (catalog, id) =>
   catalog.selectFrom('projects').selectAll().where('id', '=', id).executeTakeFirst(),
 );
 

@@ -1,11 +1,11 @@
 import type { z } from 'zod';
 import { type Need, type Role, roleCovers } from '../../shared/access.js';
+import { needOf } from '../../shared/engines/postgres/sql/scan.js';
 import { SQLSTATE, WireError } from '../../shared/errors.js';
-import { needOf } from '../../shared/sql/scan.js';
+import { countRequest } from '../auth/plans.js';
 import { unavailable } from '../http/envelope.js';
 import { MAX_BODY_BYTES, parseBody, readBodyText } from '../http/input.js';
 import { type ApiRoute, type Http, openRoute } from '../http/route.js';
-import { countRequest } from '../projects/plans.js';
 import type { Statement } from '../queries/statement.js';
 import type { Services } from '../services.js';
 import {

@@ -1,5 +1,5 @@
 import type { CorsPolicy } from '../../shared/catalog/tables/queries.js';
-import { followed } from '../http/followed.js';
+import { catalogCache } from '../auth/catalog-cache.js';
 import type { Http } from '../http/route.js';
 import { nodeState, type Services } from '../services.js';
 import { DataApiError } from './failures.js';
@@ -7,7 +7,7 @@ import { matchesOrigin } from './origins.js';
 
 const MAX_ASKED_HEADERS = 100;
 
-const cachedPolicy = followed('cors', async (catalog, projectId) => {
+const cachedPolicy = catalogCache('cors', async (catalog, projectId) => {
   const policies = catalog.selectFrom('cors_policies').select('policy');
   return (await policies.where('project_id', '=', projectId).executeTakeFirst())?.policy ?? null;
 });

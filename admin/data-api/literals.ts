@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
-import { Lexer } from '../../shared/sql/lexer.js';
-import { ParseError, parseSql, walkNodes } from '../../shared/sql/parser.js';
+import { Lexer } from '../../shared/engines/postgres/sql/lexer.js';
+import { ParseError, parseSql, walkNodes } from '../../shared/engines/postgres/sql/parser.js';
 import { StatementError } from '../queries/failures.js';
 import { DataApiError } from './failures.js';
 

@@ -1,8 +1,8 @@
 import { serialize } from 'pg-protocol';
 import { z } from 'zod';
+import { OWN_STATEMENTS } from '../../shared/engines/postgres/sql/own-statements.js';
+import { needOf } from '../../shared/engines/postgres/sql/scan.js';
 import { memberOf, partsOf } from '../../shared/raw-json.js';
-import { OWN_STATEMENTS } from '../../shared/sql/own-statements.js';
-import { needOf } from '../../shared/sql/scan.js';
 import { collect, newBudget, type Shape, withSession } from '../queries/execute.js';
 import { rawReply } from '../queries/reply.js';
 import { type Result, resultSchema } from '../queries/result.js';

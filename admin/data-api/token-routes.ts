@@ -5,12 +5,12 @@ import { ApiError } from '../../shared/errors.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
 import { changeAsAdminOf } from '../accounts/organization.js';
 import { audit } from '../audit/record.js';
+import { planOf } from '../auth/plans.js';
 import { boundedExpiry, expiryInput } from '../credentials/expiry.js';
 import { isUuid, label, timestamp, word } from '../http/fields.js';
 import { invalidInput } from '../http/input.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { type ProjectRequest, route } from '../http/route.js';
-import { planOf } from '../projects/plans.js';
 import { capLimits, newToken, statusOf } from './access.js';
 
 const SCOPES = ['query:read', 'query:write', 'query:admin', 'data:export'] as const;

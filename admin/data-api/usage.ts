@@ -1,6 +1,6 @@
 import { sql } from 'kysely';
 import { RateLimiterMemory } from 'rate-limiter-flexible';
-import { MAX_STORED_SQL, redactSql } from '../../shared/sql/redact.js';
+import { MAX_STORED_SQL, redactSql } from '../../shared/engines/postgres/sql/redact.js';
 import type { Http } from '../http/route.js';
 import type { Sweep } from '../jobs/job.js';
 import { nodeState, type Services } from '../services.js';

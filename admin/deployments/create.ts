@@ -11,10 +11,10 @@ import { rehearseSeal, type Sealed, type SealOptions, sealPending } from '../blu
 import { requireTenantMode } from '../blueprints/state.js';
 import { versionName } from '../blueprints/version-name.js';
 import { nextVersionNumber, setTransactions } from '../blueprints/versions.js';
+import { requireWorkspace } from '../blueprints/workspace-store.js';
 import { word } from '../http/fields.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import { enqueue } from '../jobs/job.js';
-import { requireWorkspace } from '../workspaces/store.js';
 import { readTrial, requireTrialOfVersion, sealingOf } from './command/trial.js';
 import { deploymentReply, describeDeployment, requireDeployment } from './describe.js';
 import { requireNoCommand, requireNotWithdrawn, requireVersion } from './refusals.js';

@@ -5,12 +5,12 @@ import type { Deployment } from '../../shared/catalog/tables/blueprints.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
 import { versionName } from '../blueprints/version-name.js';
+import { requireWorkspace } from '../blueprints/workspace-store.js';
 import { timestamp } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import { enqueue } from '../jobs/job.js';
 import { requireTenant } from '../tenants/store.js';
-import { requireWorkspace } from '../workspaces/store.js';
 import { readTrial, requireTrialOfVersion } from './command/trial.js';
 import {
   type DeploymentRow,

@@ -3,7 +3,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Deployment } from '../../shared/catalog/tables/blueprints.js';
 import { retireTemplates } from '../blueprints/templates.js';
 import { releaseVersion } from '../blueprints/versions.js';
-import { workspaceGone } from '../workspaces/store.js';
+import { workspaceGone } from '../blueprints/workspace-store.js';
 
 /** A tenant that is being created holds this row as it reads the released version: it gets listed, or sees the release. */
 export async function lockTenantList(transaction: Catalog, workspaceId: string): Promise<void> {

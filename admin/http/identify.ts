@@ -1,14 +1,14 @@
 import { LRUCache } from 'lru-cache';
 import { ApiError } from '../../shared/errors.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
-import { LOGIN_TOKEN_PREFIX, verifyLogin } from '../accounts/login-tokens.js';
-import { isActive, type Login, loadKey, loadPerson, type Principal, principalOfKey } from '../accounts/principal.js';
+import { catalogCache } from '../auth/catalog-cache.js';
+import { LOGIN_TOKEN_PREFIX, verifyLogin } from '../auth/login-tokens.js';
+import { isActive, type Login, loadKey, loadPerson, type Principal, principalOfKey } from '../auth/principal.js';
 import { nodeState, type Services } from '../services.js';
-import { followed } from './followed.js';
 
-const cachedKey = followed('key', loadKey);
-const cachedPerson = followed('user', loadPerson);
-const cachedSession = followed('session', (catalog, id) =>
+const cachedKey = catalogCache('key', loadKey);
+const cachedPerson = catalogCache('user', loadPerson);
+const cachedSession = catalogCache('session', (catalog, id) =>
   catalog.selectFrom('sessions').selectAll().where('id', '=', id).executeTakeFirst(),
 );
 

@@ -3,7 +3,7 @@ import type { Context } from 'hono';
 import type { z } from 'zod';
 import type { Grant, Role } from '../../shared/access.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
-import type { Principal } from '../accounts/principal.js';
+import type { Principal } from '../auth/principal.js';
 import type { Services } from '../services.js';
 
 export interface HttpEnv {

@@ -1,11 +1,11 @@
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
-import { organizationsOf, type Principal, pinnedProjectId } from '../accounts/principal.js';
+import { catalogCache } from '../auth/catalog-cache.js';
+import { organizationsOf, type Principal, pinnedProjectId } from '../auth/principal.js';
 import type { Services } from '../services.js';
-import { followed } from './followed.js';
 import type { CallerAccess } from './route.js';
 
-const cachedProjects = followed('organization', (catalog, id) =>
+const cachedProjects = catalogCache('organization', (catalog, id) =>
   catalog.selectFrom('projects').selectAll().where('organization_id', '=', id).execute(),
 );
 

@@ -1,8 +1,8 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
 import { changeAsAdminOf } from '../accounts/organization.js';
-import { organizationsOf, pinnedProjectId } from '../accounts/principal.js';
-import { requireKeyKind } from '../accounts/ranks.js';
+import { organizationsOf, pinnedProjectId } from '../auth/principal.js';
+import { requireKeyKind } from '../auth/ranks.js';
 import { branchReply, describeMainBranch } from '../branches/describe.js';
 import { mintKey } from '../credentials/mint-key.js';
 import { flag, word } from '../http/fields.js';

@@ -3,8 +3,9 @@ import { z } from 'zod';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
 import { changeAsAdminOf, type LockedOrganization } from '../accounts/organization.js';
-import { rankInOrganization, rankInProject, requireRank } from '../accounts/ranks.js';
 import { audit, withPrevious } from '../audit/record.js';
+import { planOf } from '../auth/plans.js';
+import { rankInOrganization, rankInProject, requireRank } from '../auth/ranks.js';
 import { timeInput } from '../http/fields.js';
 import { invalidInput } from '../http/input.js';
 import { route } from '../http/route.js';
@@ -14,7 +15,6 @@ import { projectChanges, requireQuotaWithin } from './fields.js';
 import { demoteDefault } from './insert.js';
 import { requireFreeSlug } from './names.js';
 import { networkWarnings } from './network-warnings.js';
-import { planOf } from './plans.js';
 
 type Changes = z.infer<typeof projectChanges>;
 

@@ -1,7 +1,7 @@
 import { serialize } from 'pg-protocol';
+import { needOf } from '../../shared/engines/postgres/sql/scan.js';
 import { ApiError } from '../../shared/errors.js';
 import type { GatewayRequest } from '../../shared/gateway.js';
-import { needOf } from '../../shared/sql/scan.js';
 import type { Http } from '../http/route.js';
 import type { Services } from '../services.js';
 import type { RowMode } from './json-rows.js';

@@ -1,13 +1,13 @@
 import { z } from 'zod';
 import { routeName } from '../../shared/catalog/names.js';
 import { SERVING_STATUSES, type Tenant } from '../../shared/catalog/tables/core.js';
+import { needOf } from '../../shared/engines/postgres/sql/scan.js';
 import { ApiError } from '../../shared/errors.js';
-import { needOf } from '../../shared/sql/scan.js';
 import { blueprintState } from '../blueprints/state.js';
+import { requireWorkspace } from '../blueprints/workspace-store.js';
 import { requireBranch } from '../branches/store.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import { requireTenant } from '../tenants/store.js';
-import { requireWorkspace } from '../workspaces/store.js';
 import { newBudget, type Outcome, runAndCut, withSession } from './execute.js';
 import { ddlOnTenant } from './failures.js';
 import { queryAllTenants } from './fan-out.js';

@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { serialize } from 'pg-protocol';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
+import { OWN_STATEMENTS } from '../../shared/engines/postgres/sql/own-statements.js';
 import { ApiError, SQLSTATE } from '../../shared/errors.js';
 import type { Gateway, GatewayRequest, GatewaySession } from '../../shared/gateway.js';
-import { OWN_STATEMENTS } from '../../shared/sql/own-statements.js';
 import { StatementError } from './failures.js';
 import { type MessageHandler, MessageStream } from './message-stream.js';
 

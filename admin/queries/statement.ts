@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache';
 import { z } from 'zod';
+import type { SqlFacts } from '../../shared/engines/postgres/sql/facts.js';
+import { scanSql } from '../../shared/engines/postgres/sql/scan.js';
 import { ApiError } from '../../shared/errors.js';
 import { memberOf, partsOf } from '../../shared/raw-json.js';
-import type { SqlFacts } from '../../shared/sql/facts.js';
-import { scanSql } from '../../shared/sql/scan.js';
 import { word } from '../http/fields.js';
 
 /** The protocol counts parameters in 16 bits. */

@@ -1,5 +1,5 @@
 import { serialize } from 'pg-protocol';
-import { OWN_STATEMENTS } from '../../shared/sql/own-statements.js';
+import { OWN_STATEMENTS } from '../../shared/engines/postgres/sql/own-statements.js';
 import { type Field, prepareMessages, type Session } from './session.js';
 
 /** How a value is written. `digits` is a string in JSON, but not text to a spreadsheet. */

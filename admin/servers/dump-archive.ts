@@ -1,5 +1,5 @@
 /** Reads the table of contents at the head of a pg_dump archive that arrives as a stream, to restore a part of it. */
-import { splitStatements } from '../../shared/sql/split.js';
+import { splitStatements } from '../../shared/engines/postgres/sql/split.js';
 import {
   type Bytes,
   type ProgramCall,

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import type { Tenant } from '../../shared/catalog/tables/core.js';
-import { backupStatusOf, backupStatusReply } from '../backups/status.js';
+import { backupStatusOf, backupStatusReply } from '../backup-store/status.js';
 import { versionName } from '../blueprints/version-name.js';
 import { readConnection } from '../credentials/route-passwords.js';
 import { connectionParts, timestamp } from '../http/fields.js';

@@ -4,7 +4,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Tenant } from '../../shared/catalog/tables/core.js';
 import { messageOf } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
-import { deleteBackupsOf } from '../backups/purge.js';
+import { deleteBackupsOf } from '../backup-store/purge.js';
 import { enqueue, type Job, type Sweep } from '../jobs/job.js';
 import { dropDatabase } from '../servers/databases.js';
 import { finishRetiring, retireServer } from '../servers/dedicated.js';

@@ -6,13 +6,13 @@ import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
 import { installCapture } from '../blueprints/capture.js';
+import type { RoutedWorkspace } from '../blueprints/workspace-store.js';
 import { makePasswords, storePasswords } from '../credentials/route-passwords.js';
 import { word } from '../http/fields.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import { createDatabase, discardDatabase, keepDatabase, newFamily } from '../servers/databases.js';
 import { chooseSharedServer } from '../servers/store.js';
 import { connectionReply, describeWorkspace, workspaceConnection, workspaceReply } from './describe.js';
-import type { RoutedWorkspace } from './store.js';
 
 const NAME_RULE = 'must be 1 to 31 of a-z, 0-9 and _, start with a letter, and have no __ and no _ at the end';
 

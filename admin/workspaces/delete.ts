@@ -3,11 +3,11 @@ import { z } from 'zod';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit, type Origin } from '../audit/record.js';
+import { requireWorkspace } from '../blueprints/workspace-store.js';
 import { route } from '../http/route.js';
 import { dropDatabase } from '../servers/databases.js';
 import { findDatabases } from '../servers/store.js';
 import type { Services } from '../services.js';
-import { requireWorkspace } from './store.js';
 
 export const deleteWorkspaceRoute = route({
   method: 'delete',

@@ -1,11 +1,11 @@
 import { z } from 'zod';
 import { routeName } from '../../shared/catalog/names.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
+import type { RoutedWorkspace } from '../blueprints/workspace-store.js';
 import { readConnection } from '../credentials/route-passwords.js';
 import { connectionParts, timestamp } from '../http/fields.js';
 import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
-import type { RoutedWorkspace } from './store.js';
 
 export const workspaceReply = z.object({
   id: z.string(),

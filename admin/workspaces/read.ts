@@ -3,9 +3,10 @@ import { sql } from 'kysely';
 import { z } from 'zod';
 import { withDefaults } from '../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
-import { splitStatements } from '../../shared/sql/split.js';
+import { splitStatements } from '../../shared/engines/postgres/sql/split.js';
 import { schemaStatements } from '../blueprints/queue.js';
 import { blueprintState } from '../blueprints/state.js';
+import { requireWorkspace, workspaceDatabase, workspaceSettings } from '../blueprints/workspace-store.js';
 import { type Page, pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { reachableIds } from '../http/reach.js';
 import { type ProjectRequest, route } from '../http/route.js';
@@ -13,7 +14,6 @@ import { dumpDatabase } from '../servers/dump.js';
 import type { Services } from '../services.js';
 import { connectionReply, describeWorkspace, workspaceConnection, workspaceReply } from './describe.js';
 import { settingsFields } from './settings.js';
-import { requireWorkspace, workspaceDatabase, workspaceSettings } from './store.js';
 
 export const listWorkspaces = route({
   method: 'get',

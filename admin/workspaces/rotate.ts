@@ -1,9 +1,9 @@
 import { z } from 'zod';
 import { audit } from '../audit/record.js';
+import { requireWorkspace } from '../blueprints/workspace-store.js';
 import { makePasswords, rotatePasswords, rotationBody } from '../credentials/route-passwords.js';
 import { route } from '../http/route.js';
 import { connectionReply, workspaceConnection } from './describe.js';
-import { requireWorkspace } from './store.js';
 
 export const rotateWorkspacePassword = route({
   method: 'post',

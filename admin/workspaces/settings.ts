@@ -6,8 +6,8 @@ import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { audit, withPrevious } from '../audit/record.js';
 import { sameSettings } from '../blueprints/draft.js';
 import { readVersion } from '../blueprints/versions.js';
+import { requireWorkspace, workspaceSettings } from '../blueprints/workspace-store.js';
 import { route } from '../http/route.js';
-import { requireWorkspace, workspaceSettings } from './store.js';
 
 export const settingsFields = z.object({
   query_timeout_ms: z.int().min(0).max(86_400_000),

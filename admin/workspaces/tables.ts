@@ -1,7 +1,7 @@
 import { z } from 'zod';
+import { requireWorkspace, workspaceDatabase } from '../blueprints/workspace-store.js';
 import { route } from '../http/route.js';
 import { withDatabase } from '../servers/connections.js';
-import { requireWorkspace, workspaceDatabase } from './store.js';
 
 const table = z.object({
   /** With its schema, unless that is `public`. */

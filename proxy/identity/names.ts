@@ -1,4 +1,4 @@
-import type { SqlFacts } from '../../shared/sql/facts.js';
+import type { SqlFacts } from '../../shared/engines/postgres/sql/facts.js';
 
 const PROGRESS = ['analyze', 'cluster', 'copy', 'create_index', 'vacuum'].map((name) => `pg_stat_progress_${name}`);
 export const SIGNALS = ['pg_cancel_backend', 'pg_terminate_backend'];

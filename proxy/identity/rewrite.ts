@@ -1,7 +1,7 @@
 /** Finds where a client's SQL speaks of its own session or of other clients, and gives the text to run in its place. */
-import type { StatementFacts } from '../../shared/sql/facts.js';
-import { Lexer } from '../../shared/sql/lexer.js';
-import { nameAt } from '../../shared/sql/names.js';
+import type { StatementFacts } from '../../shared/engines/postgres/sql/facts.js';
+import { Lexer } from '../../shared/engines/postgres/sql/lexer.js';
+import { nameAt } from '../../shared/engines/postgres/sql/names.js';
 import type { Sql } from '../pool/sql.js';
 import { activity, blockers, listeningChannels, type Outlook, signal, viewByClient } from './expressions.js';
 import { BY_BACKEND, FUNCTIONS, VIEWS } from './names.js';

@@ -1,4 +1,4 @@
-import { withoutStrings } from '../../shared/sql/bodies.js';
+import { withoutStrings } from '../../shared/engines/postgres/sql/bodies.js';
 import { UNKNOWN_NAME } from './residue.js';
 import { foldName } from './settings.js';
 

@@ -1,5 +1,5 @@
-import { codeIn } from '../../shared/sql/bodies.js';
-import type { SettingChange, StatementFacts } from '../../shared/sql/facts.js';
+import { codeIn } from '../../shared/engines/postgres/sql/bodies.js';
+import type { SettingChange, StatementFacts } from '../../shared/engines/postgres/sql/facts.js';
 import { callsOfCode, Effects, effectsOfCode } from './effects.js';
 import { type Residue, TEMP_SCHEMA, UNKNOWN_NAME } from './residue.js';
 import { foldName, MAX_SETTING_BYTES, MAX_SETTINGS, Settings } from './settings.js';

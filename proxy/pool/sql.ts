@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
-import type { SqlFacts } from '../../shared/sql/facts.js';
-import { scanSql } from '../../shared/sql/scan.js';
+import type { SqlFacts } from '../../shared/engines/postgres/sql/facts.js';
+import { scanSql } from '../../shared/engines/postgres/sql/scan.js';
 import { isPersonal } from '../identity/names.js';
 import { malformed } from '../wire/frontend-messages.js';
 

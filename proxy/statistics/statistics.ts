@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
 import type { QuerySource } from '../../shared/catalog/tables/queries.js';
+import { isOwnStatement } from '../../shared/engines/postgres/sql/own-statements.js';
+import { MAX_STORED_SQL, redactSql } from '../../shared/engines/postgres/sql/redact.js';
 import type { Runtime } from '../../shared/runtime.js';
-import { isOwnStatement } from '../../shared/sql/own-statements.js';
-import { MAX_STORED_SQL, redactSql } from '../../shared/sql/redact.js';
 import type { Route } from '../routing/route.js';
 import { type Batch, type Counters, type LogEntry, writeBatch } from './batch.js';
 

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { sourcesReturned } from '../../shared/sql/reads.js';
+import { sourcesReturned } from '../../shared/engines/postgres/sql/reads.js';
 
 const CASES: [sql: string, relations: string][] = [
   [

@@ -2,10 +2,10 @@ import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { loadModule, parseSync, scanSync } from 'libpg-query';
 import t from 'tap';
-import { Lexer } from '../../shared/sql/lexer.js';
-import { walkNodes } from '../../shared/sql/parser.js';
-import { scanSql } from '../../shared/sql/scan.js';
-import { splitStatements } from '../../shared/sql/split.js';
+import { Lexer } from '../../shared/engines/postgres/sql/lexer.js';
+import { walkNodes } from '../../shared/engines/postgres/sql/parser.js';
+import { scanSql } from '../../shared/engines/postgres/sql/scan.js';
+import { splitStatements } from '../../shared/engines/postgres/sql/split.js';
 import { query, startPostgres } from '../support/postgres.js';
 import { scripts, tokenSoup } from './sql-arbitraries.js';
 

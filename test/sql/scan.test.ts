@@ -1,8 +1,8 @@
 import t from 'tap';
-import { ParseError, parseSql } from '../../shared/sql/parser.js';
-import { redactSql } from '../../shared/sql/redact.js';
-import { MAX_FACTS, needOf, scanSql, TOO_LARGE } from '../../shared/sql/scan.js';
-import { splitStatements } from '../../shared/sql/split.js';
+import { ParseError, parseSql } from '../../shared/engines/postgres/sql/parser.js';
+import { redactSql } from '../../shared/engines/postgres/sql/redact.js';
+import { MAX_FACTS, needOf, scanSql, TOO_LARGE } from '../../shared/engines/postgres/sql/scan.js';
+import { splitStatements } from '../../shared/engines/postgres/sql/split.js';
 
 const scan = (sql: string) => scanSql(Buffer.from(sql), 0, Buffer.byteLength(sql));
 const first = (sql: string) => scan(sql).statements[0];

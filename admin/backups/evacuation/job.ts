@@ -2,12 +2,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Evacuee } from '../../../shared/catalog/tables/evacuations.js';
 import { mapLimited } from '../../../shared/concurrency.js';
+import { explain } from '../../backup-store/failure.js';
 import { catchUpTenant } from '../../blueprints/catch-up.js';
 import { enqueue, type Job, PermanentFailure } from '../../jobs/job.js';
 import { releaseEvacuated } from '../../servers/dedicated.js';
 import { setHeld } from '../../servers/hold.js';
 import type { Services } from '../../services.js';
-import { explain } from '../failure.js';
 import { releaseOnceHeard } from './proxies.js';
 import { discardHalfMade, isRow, note, rebuild } from './rebuild.js';
 

@@ -4,6 +4,8 @@ import type { Catalog, Tables } from '../../../shared/catalog/catalog.js';
 import type { Server, TenantDatabase } from '../../../shared/catalog/tables/core.js';
 import type { Evacuee } from '../../../shared/catalog/tables/evacuations.js';
 import { audit } from '../../audit/record.js';
+import { DamagedBackup } from '../../backup-store/object-store.js';
+import { openStore } from '../../backup-store/store.js';
 import { catchUpDatabase } from '../../blueprints/catch-up.js';
 import { StepFailure } from '../../blueprints/schema/apply.js';
 import { describeFailure } from '../../blueprints/upgrade.js';
@@ -16,8 +18,6 @@ import type { Services } from '../../services.js';
 import { setLastError } from '../../tenants/store.js';
 import { alignWorkspace } from '../installation/schemas.js';
 import { createEmpty, type Filled, fillFromBackups, findSources, type Refill } from '../sources.js';
-import { DamagedBackup } from '../storage/object-store.js';
-import { openStore } from '../storage/store.js';
 
 const MADE_ANEW = 'Its server was lost, and no usable backup held it, so it was made anew without its rows.';
 const BEFORE_ROLLBACK = 'Its newest backup is from just before a rollback, which may have to be done again.';

@@ -2,10 +2,10 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import { mapLimited } from '../../../shared/concurrency.js';
-import { archiveFolder, FOLDERS, isManifestKey, manifestKey } from '../storage/layout.js';
-import { readManifest } from '../storage/manifest.js';
-import { DamagedBackup } from '../storage/object-store.js';
-import type { Store } from '../storage/store.js';
+import { archiveFolder, FOLDERS, isManifestKey, manifestKey } from '../../backup-store/layout.js';
+import { readManifest } from '../../backup-store/manifest.js';
+import { DamagedBackup } from '../../backup-store/object-store.js';
+import type { Store } from '../../backup-store/store.js';
 import type { Report } from './report.js';
 
 const MANIFESTS_AT_ONCE = 16;

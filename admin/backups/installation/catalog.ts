@@ -2,16 +2,16 @@
 import type pg from 'pg';
 import { connectClient } from '../../../shared/catalog/catalog.js';
 import { SetupError } from '../../../shared/errors.js';
+import { FOLDERS, isManifestKey } from '../../backup-store/layout.js';
+import { type Manifest, readManifest } from '../../backup-store/manifest.js';
+import { DamagedBackup } from '../../backup-store/object-store.js';
+import type { Store } from '../../backup-store/store.js';
 import type { ProgramContext } from '../../servers/client-program.js';
 import { runRestore } from '../../servers/dump.js';
 import { openArchive } from '../../servers/dump-archive.js';
 import { catalogName, connectWhenUp } from '../../servers/first-server.js';
 import { inspectServer } from '../../servers/inspect.js';
 import { clientConfig, type ServerLogin } from '../../servers/server-url.js';
-import { FOLDERS, isManifestKey } from '../storage/layout.js';
-import { type Manifest, readManifest } from '../storage/manifest.js';
-import { DamagedBackup } from '../storage/object-store.js';
-import type { Store } from '../storage/store.js';
 
 /** The newest backup of the catalog, or the newest under `folder`. */
 export async function findCatalogBackup(store: Store, folder: string = FOLDERS.catalog): Promise<Manifest> {

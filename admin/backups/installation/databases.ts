@@ -4,6 +4,8 @@ import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { RouteRow, Server } from '../../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../../shared/concurrency.js';
 import { messageOf } from '../../../shared/errors.js';
+import { DamagedBackup } from '../../backup-store/object-store.js';
+import { isSamePlace, type Store } from '../../backup-store/store.js';
 import type { PlacedDatabase } from '../../servers/connections.js';
 import { keepDatabase, newFamily } from '../../servers/databases.js';
 import { claimServer } from '../../servers/dedicated.js';
@@ -13,8 +15,6 @@ import type { Services } from '../../services.js';
 import { setLastError } from '../../tenants/store.js';
 import { allows, lockTenant, transition } from '../../tenants/transitions.js';
 import { createEmpty, fillFromBackups, findSources } from '../sources.js';
-import { DamagedBackup } from '../storage/object-store.js';
-import { isSamePlace, type Store } from '../storage/store.js';
 import type { Report } from './report.js';
 import { alignTenant, alignWorkspace } from './schemas.js';
 

@@ -1,12 +1,12 @@
 /** Brings back an installation's databases, once its catalog is loaded. Safe to repeat; it only reads the store. */
 import { SetupError } from '../../../shared/errors.js';
 import type { Runtime } from '../../../shared/runtime.js';
+import type { Store } from '../../backup-store/store.js';
 import type { ProgramContext } from '../../servers/client-program.js';
 import { closeServerPools } from '../../servers/connections.js';
 import { stopClusters } from '../../servers/local.js';
 import type { Services } from '../../services.js';
 import { destroyStrayClusters } from '../replay.js';
-import type { Store } from '../storage/store.js';
 import { adoptStore, forgetAbsent } from './adopt.js';
 import { restoreDatabases } from './databases.js';
 import type { Report } from './report.js';

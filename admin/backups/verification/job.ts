@@ -3,15 +3,15 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Verification } from '../../../shared/catalog/tables/backups.js';
 import { audit } from '../../audit/record.js';
+import { explained } from '../../backup-store/failure.js';
+import { openStore } from '../../backup-store/store.js';
 import { type Job, PermanentFailure } from '../../jobs/job.js';
 import { createDatabase, discardDatabase, dropDatabase, whileBuilding } from '../../servers/databases.js';
 import { restoreDatabase } from '../../servers/dump.js';
 import { findDifference } from '../../servers/dump-comparison.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
-import { explained } from '../failure.js';
 import { AT_REST } from '../queue.js';
-import { openStore } from '../storage/store.js';
 import { findBackup } from '../take.js';
 import { verifyErrorOf } from './results.js';
 

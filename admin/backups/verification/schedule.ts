@@ -1,8 +1,8 @@
 /** Which backups are due to be verified, and whose turn it is. */
 import { type RawBuilder, sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
+import { isAway } from '../../backup-store/nodes.js';
 import { enqueue, type Sweep } from '../../jobs/job.js';
-import { isAway } from '../nodes.js';
 import { AT_REST } from '../queue.js';
 import { verifyJob } from './job.js';
 import { FAILING } from './results.js';

@@ -1,7 +1,7 @@
 /** A bundle holds a blueprint's versions and nothing of its project, so the same versions always give the same JSON. */
 import { z } from 'zod';
+import { splitStatements } from '../../../shared/engines/postgres/sql/split.js';
 import { ApiError } from '../../../shared/errors.js';
-import { splitStatements } from '../../../shared/sql/split.js';
 import { invalidInput, validate } from '../../http/input.js';
 import { settingsFields } from '../../workspaces/settings.js';
 import { outline } from '../statement-words.js';

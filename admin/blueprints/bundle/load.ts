@@ -3,13 +3,12 @@ import { sql } from 'kysely';
 import type pg from 'pg';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { StoredShape } from '../../../shared/catalog/tables/blueprints.js';
-import { Turns } from '../../../shared/concurrency.js';
+import { KeyedSemaphore } from '../../../shared/concurrency.js';
 import { ApiError } from '../../../shared/errors.js';
 import { audit, type Origin } from '../../audit/record.js';
 import { type PlacedDatabase, withDatabase } from '../../servers/connections.js';
 import { discardDatabase } from '../../servers/databases.js';
 import { nodeState, type Services } from '../../services.js';
-import { type RoutedWorkspace, workspaceDatabase } from '../../workspaces/store.js';
 import { collectChanges } from '../capture/collect.js';
 import { tryOnOtherServers } from '../other-servers.js';
 import { lockQueue } from '../queue.js';
@@ -22,6 +21,7 @@ import { createAtVersion, keepTemplate, retireTemplates } from '../templates.js'
 import { readToolHistory } from '../tool-history.js';
 import { versionName } from '../version-name.js';
 import { readVersion, type SealedVersion } from '../versions.js';
+import { type RoutedWorkspace, workspaceDatabase } from '../workspace-store.js';
 import { type Bundle, type BundledVersion, numberOf, withRolesOf } from './format.js';
 import { lackingVersions } from './lacking.js';
 import { unbundleSteps } from './steps.js';
@@ -46,7 +46,7 @@ interface Loaded {
 }
 
 /** Loads wait for each other here. On two nodes, the later one is refused. */
-const loads = nodeState(() => new Turns());
+const loads = nodeState(() => new KeyedSemaphore());
 
 export function loadBundle(
   services: Services,

@@ -1,9 +1,9 @@
 import { z } from 'zod';
 import { route } from '../../http/route.js';
-import { requireWorkspace } from '../../workspaces/store.js';
-import { requireBlueprint } from '../routes.js';
+import { requireBlueprint } from '../../workspaces/blueprint-routes.js';
 import { blueprintState, requireTenantMode } from '../state.js';
 import { versionName } from '../version-name.js';
+import { requireWorkspace } from '../workspace-store.js';
 import { exportBundle } from './export.js';
 import { bundleFields, parseBundle } from './format.js';
 import { loadBundle } from './load.js';

@@ -1,10 +1,10 @@
-/** Turns the events of one message into schema changes, data steps and writes to a migration tool's history. */
+/** KeyedSemaphore the events of one message into schema changes, data steps and writes to a migration tool's history. */
 import { hash } from 'node:crypto';
 import pg from 'pg';
 import type { Change, ChangeFacts } from '../../../shared/catalog/tables/blueprints.js';
-import type { ClientMark } from '../../../shared/sql/client-mark.js';
-import { sourcesReturned } from '../../../shared/sql/reads.js';
-import { splitStatements } from '../../../shared/sql/split.js';
+import type { ClientMark } from '../../../shared/engines/postgres/sql/client-mark.js';
+import { sourcesReturned } from '../../../shared/engines/postgres/sql/reads.js';
+import { splitStatements } from '../../../shared/engines/postgres/sql/split.js';
 import { standsAlone } from '../diff/data-step.js';
 import { holdsRows } from '../queue.js';
 import { namesIn } from '../statement-words.js';

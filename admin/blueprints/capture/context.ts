@@ -1,6 +1,6 @@
 import pg from 'pg';
-import { Lexer } from '../../../shared/sql/lexer.js';
-import { splitStatements } from '../../../shared/sql/split.js';
+import { Lexer } from '../../../shared/engines/postgres/sql/lexer.js';
+import { splitStatements } from '../../../shared/engines/postgres/sql/split.js';
 import { replaceWords } from '../statement-words.js';
 
 /** What PostgreSQL's error context says of how an event came about. */

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import type { SchemaObject, SessionSettings } from '../../../shared/catalog/tables/blueprints.js';
-import { type ClientMark, markJson } from '../../../shared/sql/client-mark.js';
+import { type ClientMark, markJson } from '../../../shared/engines/postgres/sql/client-mark.js';
 import type { CopiedRows } from './copy.js';
 
 /** A row of the log in `install.sql`. */

@@ -37,7 +37,7 @@ CREATE TABLE IF NOT EXISTS _tenantry.events (
   settings jsonb NOT NULL,
   details jsonb NOT NULL
 );
--- Both are null in events of format 1. The mark is the proxy's word on the client: see shared/sql/client-mark.ts.
+-- Both are null in events of format 1. The mark is the proxy's word on the client: see shared/engines/postgres/sql/client-mark.ts.
 ALTER TABLE _tenantry.events ADD IF NOT EXISTS transaction text, ADD IF NOT EXISTS mark text;
 CREATE INDEX IF NOT EXISTS events_mark ON _tenantry.events USING hash (mark);
 

@@ -1,4 +1,4 @@
-import { splitStatements } from '../../../shared/sql/split.js';
+import { splitStatements } from '../../../shared/engines/postgres/sql/split.js';
 import { outline, wordsOf } from '../statement-words.js';
 
 /** One statement of a client's message, with what it takes to tell which events it caused. */

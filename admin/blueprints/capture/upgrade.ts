@@ -2,8 +2,8 @@ import { setTimeout } from 'node:timers/promises';
 import { mapLimited } from '../../../shared/concurrency.js';
 import type { Sweep } from '../../jobs/job.js';
 import type { Services } from '../../services.js';
-import { workspaceDatabase } from '../../workspaces/store.js';
 import { upgradeCapture } from '../capture.js';
+import { workspaceDatabase } from '../workspace-store.js';
 
 const AT_ONCE = 4;
 const START_WAITS_MS = 10_000;

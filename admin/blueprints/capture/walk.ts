@@ -2,7 +2,7 @@
  * PostgreSQL tells a trigger the client's whole message, but not which of its statements is running.
  * So the events of a message are walked beside its statements, each of which can cause only certain events.
  */
-import { ANCHOR } from '../../../shared/sql/client-mark.js';
+import { ANCHOR } from '../../../shared/engines/postgres/sql/client-mark.js';
 import { type CallContext, readContext } from './context.js';
 import type { CaptureEvent } from './event.js';
 import { type MessageStatement, readMessage } from './message.js';

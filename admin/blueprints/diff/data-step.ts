@@ -2,15 +2,15 @@ import pg from 'pg';
 import { withDefaults } from '../../../shared/catalog/route-settings.js';
 import type { Change } from '../../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../../shared/catalog/tables/core.js';
+import { splitStatements } from '../../../shared/engines/postgres/sql/split.js';
 import { ApiError, codeOf, isUnreachable, SQLSTATE } from '../../../shared/errors.js';
-import { splitStatements } from '../../../shared/sql/split.js';
 import { invalidInput } from '../../http/input.js';
 import { withDatabase } from '../../servers/connections.js';
 import type { Services } from '../../services.js';
-import { workspaceDatabase, workspaceSettings } from '../../workspaces/store.js';
 import { excerpt } from '../schema/shape.js';
 import { runDiscardingRows } from '../schema/steps.js';
 import { outline, wordsOf } from '../statement-words.js';
+import { workspaceDatabase, workspaceSettings } from '../workspace-store.js';
 
 const DATA_STATEMENT = /^(insert|update|delete|merge|truncate|with|select|call|do)\b/;
 const ENDS_TRANSACTION = '2D000';

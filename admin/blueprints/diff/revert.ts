@@ -5,7 +5,6 @@ import type { Change } from '../../../shared/catalog/tables/blueprints.js';
 import { ApiError, codeOf } from '../../../shared/errors.js';
 import { withDatabase } from '../../servers/connections.js';
 import type { Services } from '../../services.js';
-import { type RoutedWorkspace, workspaceDatabase } from '../../workspaces/store.js';
 import { replayEach } from '../proof.js';
 import { changesIn, droppedData } from '../queue.js';
 import {
@@ -18,6 +17,7 @@ import {
 } from '../schema/shape.js';
 import { type VersionPlace, withScratch } from '../templates.js';
 import { readVersion } from '../versions.js';
+import { type RoutedWorkspace, workspaceDatabase } from '../workspace-store.js';
 import { type Attempts, inverseOf, runInAnyOrder, whyIrreversible } from './inverse.js';
 
 const LOCK_NOT_AVAILABLE = '55P03';

@@ -1,11 +1,11 @@
 import type { Change, SchemaObject } from '../../../shared/catalog/tables/blueprints.js';
 import { withDatabase } from '../../servers/connections.js';
 import type { Services } from '../../services.js';
-import { workspaceDatabase } from '../../workspaces/store.js';
 import { changesIn } from '../queue.js';
 import type { Review } from '../review.js';
 import { readClosedTables } from '../schema/closed-tables.js';
 import { lastName, outline, wordsOf } from '../statement-words.js';
+import { workspaceDatabase } from '../workspace-store.js';
 import { LockWatch } from './lock-warnings.js';
 
 /** By PostgreSQL's name for a kind of object, the user's. */

@@ -7,14 +7,14 @@ import type { Withdrawal, WithdrawalResults } from '../../../shared/catalog/tabl
 import { ApiError } from '../../../shared/errors.js';
 import { audit } from '../../audit/record.js';
 import { requeueVersion } from '../../blueprints/queue.js';
-import { requireBlueprint } from '../../blueprints/routes.js';
 import { retireTemplates } from '../../blueprints/templates.js';
 import { versionName } from '../../blueprints/version-name.js';
 import { readVersion, releasedVersion, releaseVersion } from '../../blueprints/versions.js';
+import { workspaceGone } from '../../blueprints/workspace-store.js';
 import { route } from '../../http/route.js';
 import { enqueue } from '../../jobs/job.js';
 import type { Services } from '../../services.js';
-import { workspaceGone } from '../../workspaces/store.js';
+import { requireBlueprint } from '../../workspaces/blueprint-routes.js';
 import { requireVersion } from '../refusals.js';
 import { runDeployments } from '../run.js';
 import { lockTenantList } from '../store.js';

@@ -1,9 +1,9 @@
 /** Which tables and columns of the source are copied. */
 import type pg from 'pg';
 import { ApiError } from '../../../shared/errors.js';
+import { workspaceDatabase } from '../../blueprints/workspace-store.js';
 import { withDatabase } from '../../servers/connections.js';
 import type { Services } from '../../services.js';
-import { workspaceDatabase } from '../../workspaces/store.js';
 import { blameSource } from '../source/connect.js';
 import { type RoutedTable, routeTables } from './routing.js';
 import { readTables, type Table } from './structure.js';

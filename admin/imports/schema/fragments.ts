@@ -1,8 +1,8 @@
 /** Types and defaults in JSON tables are pieces of SQL. Each is proved to be only that before it joins a statement. */
 import type { ColumnDef, Node } from 'libpg-query';
 import pg from 'pg';
-import { Lexer } from '../../../shared/sql/lexer.js';
-import { ParseError, parseSql, walkNodes } from '../../../shared/sql/parser.js';
+import { Lexer } from '../../../shared/engines/postgres/sql/lexer.js';
+import { ParseError, parseSql, walkNodes } from '../../../shared/engines/postgres/sql/parser.js';
 
 /** What other tools call types that PostgreSQL knows under another name. */
 const TYPE_ALIASES = new Map(

@@ -1,5 +1,5 @@
+import { requireWorkspace } from '../../blueprints/workspace-store.js';
 import { route } from '../../http/route.js';
-import { requireWorkspace } from '../../workspaces/store.js';
 import { applySchema } from './apply.js';
 import { schemaReport } from './report.js';
 import { schemaSource, stepsOf } from './sources.js';

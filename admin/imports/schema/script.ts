@@ -1,6 +1,6 @@
+import { scanSql } from '../../../shared/engines/postgres/sql/scan.js';
+import { nextStatement } from '../../../shared/engines/postgres/sql/split.js';
 import { ApiError } from '../../../shared/errors.js';
-import { scanSql } from '../../../shared/sql/scan.js';
-import { nextStatement } from '../../../shared/sql/split.js';
 
 const MAX_STATEMENTS = 100_000;
 const LINE_FEED = 0x0a;

@@ -1,8 +1,8 @@
 /** Which statements of an import are left out, and which failures only mean that there was nothing to do. */
-import type { StatementFacts } from '../../../shared/sql/facts.js';
-import { Lexer } from '../../../shared/sql/lexer.js';
-import { nameAt } from '../../../shared/sql/names.js';
-import { scanSql } from '../../../shared/sql/scan.js';
+import type { StatementFacts } from '../../../shared/engines/postgres/sql/facts.js';
+import { Lexer } from '../../../shared/engines/postgres/sql/lexer.js';
+import { nameAt } from '../../../shared/engines/postgres/sql/names.js';
+import { scanSql } from '../../../shared/engines/postgres/sql/scan.js';
 
 const OUTLINE_TOKENS = 40;
 /** OWNER TO comes last, perhaps after a function's hundred arguments. */

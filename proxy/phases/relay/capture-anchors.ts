@@ -2,7 +2,7 @@
  * Capture hears of a block or call that wrote no row only after its message. If that goes on to open a savepoint or
  * another transaction, a later rollback would take the news back but not the call. So an anchor is put in between.
  */
-import { ANCHOR } from '../../../shared/sql/client-mark.js';
+import { ANCHOR } from '../../../shared/engines/postgres/sql/client-mark.js';
 import type { Reply } from '../../pool/replies.js';
 import { type Sql, sqlOf } from '../../pool/sql.js';
 import { BACKEND } from '../../wire/backend-messages.js';

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import { MARK_STATEMENT, markText } from '../../../shared/sql/client-mark.js';
-import { sourcesReturned } from '../../../shared/sql/reads.js';
+import { MARK_STATEMENT, markText } from '../../../shared/engines/postgres/sql/client-mark.js';
+import { sourcesReturned } from '../../../shared/engines/postgres/sql/reads.js';
 import type { Backend } from '../../pool/backend.js';
 import { Routine } from '../../pool/backend-statements.js';
 import { Reply } from '../../pool/replies.js';

@@ -1,5 +1,5 @@
+import { SCAN_ASIDE_BYTES, scanSqlAside } from '../../../shared/engines/postgres/sql/scan-aside.js';
 import { SQLSTATE, WireError } from '../../../shared/errors.js';
-import { SCAN_ASIDE_BYTES, scanSqlAside } from '../../../shared/sql/scan-aside.js';
 import { type Definition, definitionOf, readSql, Sql } from '../../pool/sql.js';
 import { FRONTEND, malformed, nameEnd } from '../../wire/frontend-messages.js';
 import { CONTINUED, HEADER_BYTES, MessageReader } from '../../wire/reader.js';

@@ -25,7 +25,7 @@ import { asBatch, mayReturnRows } from './row-limit.js';
 import { Screening } from './screening.js';
 import type { Shortcut } from './shortcut.js';
 
-/** Turns each message of one client into what its backend must be sent. */
+/** KeyedSemaphore each message of one client into what its backend must be sent. */
 export class Requests {
   readonly statements: ClientStatements;
   readonly flow = new Flow();

@@ -2,7 +2,7 @@
  * `TRUNCATE … RESTART IDENTITY`, which Knex sends for every truncate, needs the owner of the table's sequences. No
  * client of a tenant is, so there a procedure of the owner's runs in its place.
  */
-import { Lexer } from '../../../shared/sql/lexer.js';
+import { Lexer } from '../../../shared/engines/postgres/sql/lexer.js';
 import type { Backend } from '../../pool/backend.js';
 import type { Reply } from '../../pool/replies.js';
 import type { Sql } from '../../pool/sql.js';

@@ -1,0 +1,46 @@
+import { z } from 'zod';
+import { undoOf } from '../backups/undo.js';
+import { verifyErrorOf } from '../backups/verification/results.js';
+import { timestamp } from '../http/fields.js';
+import { describeOutage } from '../servers/outages.js';
+import { recoveryObstacle } from '../servers/rehearsal.js';
+import type { Services } from '../services.js';
+import { describeWindow, readCoverage, windowReply } from './window.js';
+
+export const backupStatusReply = z.object({
+  verify_error: z.string().nullable().describe('Why the last trial restore of a backup failed'),
+  recovery_undo: z.object({ available: z.boolean(), expires_at: timestamp.nullable() }),
+  /** Only for a tenant with a dedicated server. */
+  archive: z
+    .object({ status: z.enum(['ok', 'starting', 'failing']), error: z.string().nullable(), window: windowReply })
+    .optional(),
+});
+
+/** What `GET /tenants/{id}` shows of recovery. */
+export async function backupStatusOf(services: Services, tenantId: string): Promise<z.infer<typeof backupStatusReply>> {
+  const { catalog } = services;
+  const [undo] = await undoOf(catalog, tenantId);
+  const recovery_undo = { available: undo !== undefined, expires_at: undo?.expires_at ?? null };
+  const verify_error = await verifyErrorOf(catalog, tenantId);
+  const archives = await catalog
+    .selectFrom('servers')
+    .leftJoin('wal_archives', (join) => join.onRef('server_id', '=', 'servers.id').on('ended_at', 'is', null))
+    .select(['wal_archives.error', 'complete_until', 'stream', 'servers.id', 'outage'])
+    .where('servers.tenant_id', '=', tenantId)
+    .where('servers.status', '!=', 'removing')
+    .execute();
+  if (archives.length === 0) return { verify_error, recovery_undo };
+  const problems = archives.map(({ id, outage, error, stream }) =>
+    outage
+      ? `The database server ${describeOutage({ id }, outage)}.`
+      : (error ?? (stream && recoveryObstacle(services, stream.major))),
+  );
+  const error = problems.find(Boolean) ?? null;
+  const begun = archives.every((archive) => archive.complete_until);
+  const status = error ? 'failing' : begun ? 'ok' : 'starting';
+  return {
+    verify_error,
+    recovery_undo,
+    archive: { status, error, window: describeWindow(await readCoverage(catalog, tenantId)) },
+  };
+}

@@ -1,0 +1,22 @@
+/** WAL segments in the store. One that was closed early is nearly all zeros, which are left off its end. */
+import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
+import { promisify } from 'node:util';
+import { gunzip, gzip } from 'node:zlib';
+import type { Store } from './store.js';
+
+const ZEROS = Buffer.alloc(8192);
+
+export function withoutTrailingZeros(segment: Buffer): Buffer {
+  let end = segment.length;
+  while (end > 0 && segment.subarray(end - ZEROS.length, end).equals(ZEROS)) end -= ZEROS.length;
+  return segment.subarray(0, end);
+}
+
+export async function writeSegment(store: Store, key: string, segment: Buffer): Promise<void> {
+  await store.write(key, Readable.from(await promisify(gzip)(withoutTrailingZeros(segment), { level: 1 })));
+}
+
+export async function readSegment(store: Store, key: string): Promise<Buffer> {
+  return promisify(gunzip)(await buffer(store.read(key)));
+}

@@ -1,0 +1,136 @@
+import type { VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import { type Role, roleCovers } from '../../../shared/access.js';
+import { collect, type Reply } from '../../lib/api.js';
+import type { FormValues } from '../../lib/form-values.js';
+import { useLoad } from '../../lib/load.js';
+import { type Project, type ProjectScope, useProject } from '../../lib/project.js';
+import { reloadIfOvertaken } from '../../lib/saving.js';
+import { FormDialog, openDialog } from '../../ui/dialog.js';
+import { Select } from '../../ui/fields.js';
+import { type Holdings, KeepChoice, RotateChoice, readChoices, showEnded } from '../keys/holdings.js';
+import { type Member, overrideIn, ROLES, ROLES_HINT } from './roles.js';
+
+type Rank = Member['role'];
+
+interface Roles {
+  role: Rank;
+  /** In the project on the screen; empty for none. */
+  override: Rank | '';
+}
+
+/** A member as they are now. */
+interface Standing extends Roles {
+  member: Reply<'get', '/members/{user_id}/access'>;
+  projects: Project[];
+}
+
+const ACTS_AS = { owner: 'admin', admin: 'admin', member: 'write', viewer: 'read' } as const;
+
+async function loadStanding({ api, path }: ProjectScope, user_id: string): Promise<Standing> {
+  const [member, projects] = await Promise.all([
+    api.get('/members/{user_id}/access', { path: { user_id } }),
+    collect(api.list('/projects', 'projects')),
+  ]);
+  const here = projects.find(({ project_id }) => project_id === path.id);
+  return { member, projects, role: member.role, override: overrideIn(here, user_id) ?? '' };
+}
+
+export async function askForRoles(scope: ProjectScope, { user_id }: Member): Promise<void> {
+  openDialog(<ChangeRoles first={await loadStanding(scope, user_id)} />);
+}
+
+/** What the member holds that these roles would not give them. */
+function beyond({ member, projects }: Standing, { role, override }: Roles, here: string): Holdings {
+  const rankIn = (id: string): Rank =>
+    (id === here
+      ? override
+      : overrideIn(
+          projects.find(({ project_id }) => project_id === id),
+          member.user_id,
+        )) || role;
+  const exceeds = (held: Role, rank: Rank): boolean => !roleCovers(ACTS_AS[rank], held);
+  const inItsProject = (item: { role: Role; project_id: string }): boolean =>
+    exceeds(item.role, rankIn(item.project_id));
+  const anywhere = (key: Holdings['api_keys'][number]): boolean => {
+    const reached = projects.filter(({ env }) => (env === 'prod') === key.key.startsWith('tdb_sk_live_'));
+    return [role, ...reached.map(({ project_id }) => rankIn(project_id))].some((rank) => exceeds(key.role, rank));
+  };
+  return {
+    api_keys: member.api_keys.filter((key) => (key.scope_type === 'organization' ? anywhere(key) : inItsProject(key))),
+    tokens: member.tokens.filter(inItsProject),
+    passwords: member.passwords.filter(inItsProject),
+  };
+}
+
+function ChangeRoles({ first }: { first: Standing }): VNode {
+  const scope = useProject();
+  const { api, path } = scope;
+  const { user_id, email } = first.member;
+  const standing = useLoad(() => loadStanding(scope, user_id)).data ?? first;
+  const save = async (values: FormValues): Promise<void> => {
+    const chosen: Roles = { role: values.text<Rank>('role'), override: values.text<Rank | ''>('override') };
+    const query = readChoices(values);
+    const expected_role = standing.override || standing.role;
+    const replies = [];
+    // In this order, no step leaves them with less than they are meant to have, and so none rotates too much.
+    if (chosen.override && (chosen.override !== standing.override || query.rotate)) {
+      const body = { user_id, role: chosen.override, expected_role };
+      replies.push(await api.post('/projects/{id}/team', { path, query, body }));
+    }
+    if (chosen.role !== standing.role || (query.rotate && !chosen.override && !standing.override)) {
+      const body = { role: chosen.role, expected_role: standing.role };
+      replies.push(await api.patch('/members/{user_id}', { path: { user_id }, query, body }));
+    }
+    if (!chosen.override && standing.override) {
+      const input = { path: { ...path, user_id }, query: { ...query, expected_role } };
+      replies.push(await api.delete('/projects/{id}/team/{user_id}', input));
+    }
+    const now = await loadStanding(scope, user_id);
+    const rotated = replies.flatMap((reply) => reply.rotated);
+    showEnded(`The roles of ${email} are saved`, { rotated, still_valid: beyond(now, now, path.id) });
+  };
+  return (
+    <FormDialog
+      title={`Roles of ${email}`}
+      action="Save"
+      done="Roles saved"
+      wide
+      onSubmit={(values) => save(values).catch(reloadIfOvertaken)}
+    >
+      <RoleFields key={`${standing.role} ${standing.override}`} standing={standing} />
+    </FormDialog>
+  );
+}
+
+function RoleFields({ standing }: { standing: Standing }): VNode {
+  const [role, setRole] = useState<string>(standing.role);
+  const [override, setOverride] = useState<string>(standing.override);
+  const held = beyond(standing, { role, override } as Roles, useProject().path.id);
+  const following = {
+    ...held,
+    api_keys: held.api_keys.filter(({ kept }) => !kept),
+    tokens: held.tokens.filter(({ kept }) => !kept),
+  };
+  return (
+    <>
+      <Select
+        label="In the organization"
+        name="role"
+        options={ROLES}
+        value={role}
+        onChange={setRole}
+        hint={ROLES_HINT}
+      />
+      <Select
+        label="In this project"
+        name="override"
+        options={[['', 'The same'], ...ROLES]}
+        value={override}
+        onChange={setOverride}
+      />
+      <KeepChoice held={following} fate="These drop to the lower role at once." />
+      <RotateChoice label="Database passwords above that role that they were shown" held={held} />
+    </>
+  );
+}
