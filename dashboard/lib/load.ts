@@ -1,12 +1,12 @@
+import { signal } from '@preact/signals';
 import { useEffect, useMemo, useState } from 'preact/hooks';
 import { TenantryError } from './api.js';
-import { Store, useStore } from './store.js';
 
-const revision = new Store(0);
+const revision = signal(0);
 
 /** Has everything on the screen load again, as after a change. */
 export function refresh(): void {
-  revision.set(revision.value + 1);
+  revision.value++;
 }
 
 export interface Loading<Data> {
@@ -50,6 +50,6 @@ export function useLoad<Data>(load: () => Promise<Data>, inputs: unknown[] = [],
       wanted = false;
       clearTimeout(timer);
     };
-  }, [asked, useStore(revision)]);
+  }, [asked, revision.value]);
   return { data: state.data, error: state.error, stale: state.answers !== asked };
 }

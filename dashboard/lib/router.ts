@@ -1,8 +1,12 @@
-import { Store, useStore } from './store.js';
+import { signal } from '@preact/signals';
 
 // Pages live in the fragment, so that none can shadow a route of the API.
-const fragment = new Store(location.hash);
-addEventListener('hashchange', () => fragment.set(location.hash));
+const fragment = signal(location.hash);
+addEventListener('hashchange', follow);
+
+function follow(): void {
+  fragment.value = location.hash;
+}
 
 export interface Place {
   segments: string[];
@@ -10,7 +14,7 @@ export interface Place {
 }
 
 export function usePlace(): Place {
-  const [path = '', query] = useStore(fragment).replace(/^#\/?/, '').split('?');
+  const [path = '', query] = fragment.value.replace(/^#\/?/, '').split('?');
   // Names become parts of API paths, where dots alone would lead to another route.
   return { segments: path.split('/').filter((segment) => /[^.]/.test(segment)), query: new URLSearchParams(query) };
 }
@@ -21,13 +25,13 @@ export function href(...segments: string[]): string {
 
 export function go(address: string): void {
   history.pushState(null, '', address);
-  fragment.set(location.hash);
+  follow();
 }
 
 /** Like `go`, with no new entry in the history. */
 export function redirect(address: string): void {
   history.replaceState(null, '', address);
-  fragment.set(location.hash);
+  follow();
 }
 
 /** A filter that is kept in the address, so that it survives reloading and going back. */

@@ -4,7 +4,7 @@ import { collect, connect, loginToken } from '../lib/api.js';
 import { useLoad } from '../lib/load.js';
 import { type Project, ProjectContext } from '../lib/project.js';
 import { href, redirect, usePlace } from '../lib/router.js';
-import { savedStore, useStore } from '../lib/store.js';
+import { savedSignal } from '../lib/saved.js';
 import { closeDialog, DialogHost } from '../ui/dialog.js';
 import { Loaded } from '../ui/states.js';
 import { Toasts } from '../ui/toast.js';
@@ -15,13 +15,13 @@ import { ResetPassword } from './reset-password.js';
 import { NotFound } from './sections.js';
 
 const PROJECT_ID = /^tdb_[0-9a-f]{8}$/;
-const lastProject = savedStore('project');
+const lastProject = savedSignal('project');
 
 // A dialog may hold a secret, which must not wait there for whoever logs in next.
 loginToken.subscribe((token) => token || closeDialog());
 
 export function App(): VNode {
-  const token = useStore(loginToken);
+  const token = loginToken.value;
   const { query } = usePlace();
   const [invitation, reset] = [query.get('invitation'), query.get('reset')];
   const page = (): VNode => {
@@ -48,7 +48,10 @@ function Projects(): VNode {
   const find = (wanted: string | null): Project | undefined =>
     loading.data?.find(({ project_id }) => project_id === wanted);
   useEffect(() => {
-    if (find(id)) return lastProject.set(id);
+    if (find(id)) {
+      lastProject.value = id;
+      return;
+    }
     const likely = find(lastProject.value) ?? loading.data?.find(({ is_default }) => is_default);
     if (likely && !PROJECT_ID.test(id)) redirect(href(likely.project_id));
   }, [id, loading.data]);

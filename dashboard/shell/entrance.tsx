@@ -29,7 +29,7 @@ export function Entrance({ invitation }: { invitation?: Invitation }): VNode {
       throw new Error('You belong to no organization. Ask for an invitation, or sign up again with this password.');
     }
     if (made || invitation_token) redirect(made ? href(made.project_id) : href(query.get('project') ?? ''));
-    loginToken.set(session_token);
+    loginToken.value = session_token;
     if (made) showKeyOnce('Your first API key', made);
   };
 

@@ -28,7 +28,7 @@ export function Frame(): VNode {
 
   const logOut = async (): Promise<void> => {
     await api.post('/logout').finally(() => {
-      loginToken.set(null);
+      loginToken.value = null;
       redirect(href());
     });
   };

@@ -2,7 +2,6 @@ import type { VNode } from 'preact';
 import { connect, loginToken, sentenceFor, TenantryError } from '../lib/api.js';
 import { useLoad } from '../lib/load.js';
 import { href, redirect, usePlace } from '../lib/router.js';
-import { useStore } from '../lib/store.js';
 import { Button } from '../ui/button.js';
 import { Form } from '../ui/form.js';
 import { Loaded } from '../ui/states.js';
@@ -11,7 +10,7 @@ import { Lobby } from './lobby.js';
 
 /** Where an invitation's link leads. Whoever is logged in stays so, unless they choose otherwise. */
 export function Invited({ token: invitation_token }: { token: string }): VNode {
-  const login = useStore(loginToken);
+  const login = loginToken.value;
   const projectPage = href(usePlace().query.get('project') ?? '');
   const loading = useLoad(async () => {
     const me = login
@@ -67,7 +66,9 @@ function OtherAccount({ invitation, email }: { invitation: Invitation; email: st
   const logOut = (): Promise<unknown> =>
     connect()
       .post('/logout')
-      .finally(() => loginToken.set(null));
+      .finally(() => {
+        loginToken.value = null;
+      });
   return (
     <Lobby
       title="This invitation is for another address"

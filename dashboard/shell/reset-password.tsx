@@ -12,7 +12,7 @@ export function ResetPassword({ token: reset_token }: { token: string }): VNode 
     const password = values.raw('password');
     const { email } = await connect().post('/reset-password', { body: { reset_token, password } });
     const { session_token, projects } = await connect().post('/login', { body: { email, password } });
-    loginToken.set(projects.length > 0 ? session_token : null);
+    loginToken.value = projects.length > 0 ? session_token : null;
     redirect(href());
   };
   return (

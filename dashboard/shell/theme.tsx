@@ -1,9 +1,9 @@
 import type { VNode } from 'preact';
-import { savedStore } from '../lib/store.js';
+import { savedSignal } from '../lib/saved.js';
 import { Button } from '../ui/button.js';
 
 /** `light` or `dark`, where the user wants other than what the system has. */
-const override = savedStore('theme');
+const override = savedSignal('theme');
 
 function apply(theme: string | null): void {
   document.documentElement.dataset.theme = theme ?? '';
@@ -14,7 +14,7 @@ override.subscribe(apply);
 export function ThemeButton(): VNode {
   const flip = (): void => {
     const [system, other] = matchMedia('(prefers-color-scheme: dark)').matches ? ['dark', 'light'] : ['light', 'dark'];
-    override.set((override.value ?? system) === system ? other : null);
+    override.value = (override.value ?? system) === system ? other : null;
   };
   return <Button kind="quiet" icon="theme" label="Switch between light and dark" onClick={flip} />;
 }

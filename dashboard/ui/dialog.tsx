@@ -1,28 +1,28 @@
+import { signal } from '@preact/signals';
 import { type ComponentChildren, Fragment, type VNode } from 'preact';
 import { useId, useLayoutEffect, useRef } from 'preact/hooks';
 import type { FormValues } from '../lib/form-values.js';
-import { Store, useStore } from '../lib/store.js';
 import { Button } from './button.js';
 import { Field } from './fields.js';
 import { Form } from './form.js';
 
 let opened = 0;
-const current = new Store<VNode | undefined>(undefined);
+const current = signal<VNode | undefined>(undefined);
 
 /** Shows a dialog, in place of any that is open. */
 export function openDialog(dialog: VNode): void {
-  current.set(<Fragment key={++opened}>{dialog}</Fragment>);
+  current.value = <Fragment key={++opened}>{dialog}</Fragment>;
 }
 
 export function closeDialog(): void {
-  current.set(undefined);
+  current.value = undefined;
 }
 
 // A dialog must not outlast the page, or the project, that it is about.
 addEventListener('popstate', closeDialog);
 
 export function DialogHost(): VNode | undefined {
-  return useStore(current);
+  return current.value;
 }
 
 interface DialogProps {
