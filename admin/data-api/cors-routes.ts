@@ -43,7 +43,12 @@ const method = word(['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE', 'OPTIONS']
 
 const policyBody = z
   .object({
-    allowed_origins: z.array(origin).max(MAX_LISTED),
+    allowed_origins: z
+      .array(origin)
+      .max(MAX_LISTED)
+      .describe(
+        'Such as `https://app.example.com`, `https://*.example.com`, `https://pr-*.example.com`, `http://localhost:*` or `*`',
+      ),
     allowed_methods: z
       .array(method)
       .max(MAX_LISTED)
@@ -51,7 +56,7 @@ const policyBody = z
     allowed_headers: headerNames.default(DEFAULT_POLICY.allowed_headers),
     exposed_headers: headerNames.default(DEFAULT_POLICY.exposed_headers),
     max_age: z.int().min(0).max(86_400).default(DEFAULT_POLICY.max_age),
-    allow_credentials: z.boolean().default(false),
+    allow_credentials: z.boolean().default(false).describe('It cannot go with the origin `*`'),
     expected_updated_at: timeInput.optional(),
   })
   .refine((policy) => !(policy.allow_credentials && policy.allowed_origins.includes('*')), {

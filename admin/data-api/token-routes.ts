@@ -31,13 +31,15 @@ const limit = (fallback: number): z.ZodDefault<z.ZodInt> =>
 const tokenBody = z.object({
   name: label,
   scopes: z.array(word(SCOPES)).min(1, `must hold at least one of ${SCOPES.join(', ')}`),
-  branches: nameList,
-  tenants: nameList,
+  branches: nameList.describe(
+    'Names, or `*`. A name binds to the branch that bears it now. Without this and `tenants`, `main`',
+  ),
+  tenants: nameList.describe('Ids, or `*`'),
   rate_limit: z
     .strictObject({ requests_per_minute: limit(60), rows_per_query: limit(10_000), timeout_ms: limit(30_000) })
     .prefault({}),
   expires_at: expiryInput,
-  allow_literals: z.boolean().default(false),
+  allow_literals: z.boolean().default(false).describe('Lets values stand in the SQL text'),
 });
 
 const tokenReply = z.object({

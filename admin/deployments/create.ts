@@ -25,11 +25,21 @@ const COMMAND_NOT_REHEARSED = 'A command cannot be rolled back, so it was tried 
 
 const body = z.object({
   blueprint_id: z.string(),
-  version: z.string().nullish(),
-  tenant_ids: z.array(z.string()).max(10_000).nullish().describe('Naming a held tenant ends its hold'),
-  canary: z.int32().min(0).nullish(),
-  max_failures: z.int32().min(0).nullish(),
-  dry_run: z.boolean().nullish(),
+  version: z.string().nullish().describe('A sealed version. Tenants that are behind get each one up to it'),
+  tenant_ids: z
+    .array(z.string())
+    .max(10_000)
+    .nullish()
+    .describe('Absent or empty means all. Naming a held tenant ends its hold'),
+  canary: z.int32().min(0).nullish().describe('This many tenants go first. If one fails, the rest are left alone'),
+  max_failures: z
+    .int32()
+    .min(0)
+    .nullish()
+    .describe(
+      'Stop once more than this many have failed. At most one more is under way at a time, so 0 goes one by one',
+    ),
+  dry_run: z.boolean().nullish().describe('Seal nothing; run the statements on each tenant and roll them back'),
   expected_digest: z.string().max(200).nullish().describe("The diff's, as it was reviewed"),
   data_steps: word(['keep', 'dismiss']).nullish().describe('Decides those that are undecided'),
   transactions: word(['single', 'as_written']).nullish().describe('`as_written` commits where the workspace did'),

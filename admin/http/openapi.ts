@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { REPLY_CODES } from '../../shared/errors.js';
 import { VERSION } from '../../shared/version.js';
 import type { Subject } from '../subject.js';
-import type { Access, ApiRoute } from './route.js';
+import type { Access, ApiRoute, Reach } from './route.js';
 
 type JsonSchema = z.core.JSONSchema.BaseSchema;
 
@@ -49,6 +49,7 @@ function describeRoute(route: ApiRoute): object {
   const reply = route.reply && toSchema(envelope.and(route.reply), 'output');
   return {
     summary: route.summary,
+    description: describeAccess(route.access),
     security: schemesOf(route.access).map((scheme) => ({ [scheme]: [] })),
     parameters: [...inPath, ...inQuery],
     requestBody: route.body && json(toSchema(route.body, 'input')),
@@ -57,6 +58,19 @@ function describeRoute(route: ApiRoute): object {
       default: { description: 'Failure', ...(!route.onError && json({ $ref: '#/components/schemas/Failure' })) },
     },
   };
+}
+
+const REACHES: Record<Reach, string> = {
+  organization: ', and a login or an organization key',
+  project: '',
+  workspace: '. A key scoped to workspaces may call it for those',
+  tenant: '. A key scoped to tenants may call it for those',
+  any: '. A scoped key may call it too',
+};
+
+function describeAccess(access: Access): string | undefined {
+  if (access.kind !== 'caller') return access.kind === 'operator' ? "Needs the operator's token." : undefined;
+  return `Needs ${access.orOperator ? "the operator's token, or " : ''}role \`${access.role}\`${REACHES[access.reach]}.`;
 }
 
 function schemesOf(access: Access): string[] {

@@ -49,14 +49,23 @@ const tags = z
 export const projectChanges = z
   .object({
     name: label,
-    slug,
-    app_key: appKey,
+    slug: slug.describe(
+      'Up to 64 of `a-z0-9_-`, unique in the organization, not `default`. Only an owner changes it, or `name`',
+    ),
+    app_key: appKey.describe(
+      'snake_case, 3 to 48 characters; by default from the name. Unique together with `env`, and neither ever changes',
+    ),
     env: environment,
-    is_default: z.boolean(),
-    tags,
-    default_lifespan: lifespan,
-    max_branches: z.int().min(1).max(1000),
-    storage_quota_gib: z.number().positive(),
+    is_default: z
+      .boolean()
+      .describe('Exactly one project is. An admin of the organization sets it to true on another to move it'),
+    tags: tags.describe('Up to 50 names with text values. A PATCH replaces them all'),
+    default_lifespan: lifespan.describe('Of new branches; by default `7d` for `dev`, else `1y`'),
+    max_branches: z.int().min(1).max(1000).describe('With `main`; by default 10'),
+    storage_quota_gib: z
+      .number()
+      .positive()
+      .describe("For all branches together; by default 0.25. Above the plan's ceiling is a 403"),
     network_mode: word(NETWORK_MODES),
     allowed_cidrs: z
       .array(cidr)

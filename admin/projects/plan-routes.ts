@@ -13,18 +13,21 @@ const planName = z
   .trim()
   .toLowerCase()
   .regex(/^[a-z0-9_-]{1,64}$/, 'must be 1 to 64 of a-z, 0-9, _ and -');
-const limit = (least: number): z.ZodNullable<z.ZodInt32> =>
-  z.int32().min(least).nullable().describe('null is no limit');
+const limit = (least: number, of: string): z.ZodNullable<z.ZodInt32> =>
+  z.int32().min(least).nullable().describe(`${of}; null is no limit`);
 
 const limits = z.object({
-  requests_per_minute: limit(1),
-  backups_per_hour: limit(0),
-  max_tenants: limit(0),
-  max_dedicated_servers: limit(0),
-  max_storage_quota_gib: z.number().positive(),
-  token_requests_per_minute: limit(1),
-  token_rows_per_query: limit(1),
-  token_timeout_ms: limit(1),
+  requests_per_minute: limit(1, "A project's API calls, on each admin node"),
+  backups_per_hour: limit(0, 'Manual backups, but for tenants wholly on level 2'),
+  max_tenants: limit(0, 'Per project'),
+  max_dedicated_servers: limit(0, 'Per project'),
+  max_storage_quota_gib: z
+    .number()
+    .positive()
+    .describe("The ceiling of a project's storage_quota_gib; by default 5. Lowering it lowers the quotas above it"),
+  token_requests_per_minute: limit(1, "Caps each Data API token's"),
+  token_rows_per_query: limit(1, "Caps each Data API token's"),
+  token_timeout_ms: limit(1, "Caps each Data API token's"),
 });
 const planReply = limits.extend({ name: z.string(), created_at: timestamp });
 

@@ -12,6 +12,19 @@ import { poolSettings } from './settings/pool.js';
 import { querySettings } from './settings/queries.js';
 import { tenantSettings } from './settings/tenants.js';
 
+/** The settings by subject, under the headings that the manual gives them. */
+export const SETTING_GROUPS = {
+  'The node': nodeSettings,
+  'The wire': listenerSettings,
+  'The pool': poolSettings,
+  'The API': accountSettings,
+  Deployments: blueprintSettings,
+  Imports: importSettings,
+  Tenants: tenantSettings,
+  Backups: backupSettings,
+  'SQL over HTTP and logs': querySettings,
+};
+
 export const SETTINGS = {
   ...nodeSettings,
   ...listenerSettings,

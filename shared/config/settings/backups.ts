@@ -11,7 +11,11 @@ export const backupSettings = {
   backupS3Region: text('us-east-1', 'Region of the S3 bucket'),
   backupS3AccessKey: secret(text(undefined, 'Access key id for the S3 bucket')),
   backupS3SecretKey: secret(text(undefined, 'Secret access key for the S3 bucket')),
-  backupEveryHours: integer(24, [0, 8760], 'Hours between automatic backups of each database; 0 turns them off'),
+  backupEveryHours: integer(
+    24,
+    [0, 8760],
+    "Hours between automatic backups of each database; 0 turns them off, the catalog's too",
+  ),
   backupKeepDays: integer(30, [1, 36_500], 'Days that a backup is kept, counted back from the newest good one'),
   backupKeepFreeMb: integer(256, [0, 1e12], 'Disk space that backups to a folder leave free'),
   verifyEveryDays: integer(

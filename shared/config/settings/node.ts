@@ -28,11 +28,16 @@ export const nodeSettings = {
       /^[0-9a-f]{64}$/i,
       '64 hex digits',
       undefined,
-      '64 hex digits that seal stored secrets; the same on every node',
+      'Encrypts stored secrets and backups; the same on every node. By default master.key in the data directory, generated',
     ),
   ),
   operatorToken: secret(
-    matching(/^[!-~]+$/, 'printable ASCII without spaces', undefined, 'Bearer token for /servers, /plans and /metrics'),
+    matching(
+      /^[!-~]+$/,
+      'printable ASCII without spaces',
+      undefined,
+      'Bearer token for /servers, /plans and /metrics. By default operator.token in the data directory, generated',
+    ),
   ),
   pgBin: text(
     undefined,

@@ -1,0 +1,16 @@
+import { ensureApiDocument } from '../api-types.js';
+import { commandsPage } from './commands.js';
+import { routesPage } from './routes.js';
+import { settingsPage } from './settings.js';
+
+/** The manual's generated pages as this build would have them, by path. */
+export async function referencePages() {
+  const document = JSON.parse(await ensureApiDocument());
+  const config = await import('../../dist/shared/config/config.js');
+  const { program } = await import('../../dist/cli/program.js');
+  return {
+    'docs/reference/settings.md': settingsPage(config),
+    'docs/reference/commands.md': commandsPage(program, config),
+    'docs/reference/routes.md': routesPage(document),
+  };
+}
