@@ -100,7 +100,7 @@ async function restoreStages(
   const { superuser } = sessions;
   const { beforeRows, rows, afterRows, views } = stagesOf(archive.entries);
   let undo = await runDefinitions(sessions, await archive.statements(beforeRows));
-  undo += await suspendChecks(superuser);
+  const reinstateChecks = await suspendChecks(superuser);
   if (!schemaOnly && rows.length > 0) {
     const { major } = await inspectServer(superuser);
     const call = archive.restoreCall(
@@ -115,6 +115,8 @@ async function restoreStages(
   }
   await archive.finish();
   await regenerateColumns(sessions);
+  // A parent's check that is added later is compared with its children's.
+  await superuser.query(reinstateChecks);
   undo += await runDefinitions(sessions, await archive.statements(afterRows));
   if (!schemaOnly) await analyze(services, sessions, 'tables');
   if (!schemaOnly && !withoutViews) await refreshViews(services, sessions, views.map(viewOf));

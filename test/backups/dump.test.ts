@@ -118,11 +118,13 @@ t.test('rows that no longer pass their checks are copied, and the checks hold on
      CREATE TABLE pass (ends timestamptz CHECK (ends > now()), renews future, n int) PARTITION BY LIST (n);
      CREATE TABLE other_pass PARTITION OF pass DEFAULT;
      INSERT INTO pass VALUES (now() + '1 us', now() + '1 us', 0);
-     ALTER TABLE pass ADD CHECK (n > 0) NOT VALID`,
+     ALTER TABLE pass ADD CHECK (n > 0) NOT VALID;
+     CREATE TABLE elder (n int); CREATE TABLE heir (CONSTRAINT small CHECK (n < 9)) INHERITS (elder);
+     ALTER TABLE elder ADD CONSTRAINT small CHECK (n < 9) NOT VALID`,
     'owner',
   );
   await copyDatabase(services, aged, copy);
-  const checks = 'SELECT pg_get_constraintdef(oid), convalidated FROM pg_constraint WHERE oid >= 16384 ORDER BY 1';
+  const checks = 'SELECT pg_get_constraintdef(oid), convalidated FROM pg_constraint WHERE oid >= 16384 ORDER BY 1, 2';
   for (const sql of ['TABLE public.pass', checks]) t.same(await run(copy, sql), await run(aged, sql));
   for (const values of ['now()', 'NULL, now()', 'NULL, NULL, 0']) {
     await t.rejects(run(copy, `INSERT INTO public.pass VALUES (${values})`), { code: '23514' });
