@@ -7,6 +7,8 @@ import { credentials } from './credentials/index.js';
 import { dashboard } from './dashboard/index.js';
 import { dataApi } from './data-api/index.js';
 import { deployments } from './deployments/index.js';
+import { allEngines } from './engine.js';
+import './engines/index.js';
 import { imports } from './imports/index.js';
 import { projects } from './projects/index.js';
 import { queries } from './queries/index.js';
@@ -31,5 +33,6 @@ export const SUBJECTS: Subject[] = [
   branches,
   queries,
   dataApi,
+  ...allEngines().flatMap((engine) => engine.subjects),
   dashboard,
 ];

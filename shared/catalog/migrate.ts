@@ -17,6 +17,7 @@ import { verifications } from './migrations/013-verifications.js';
 import { servers } from './migrations/014-servers.js';
 import { people } from './migrations/015-people.js';
 import { newServers } from './migrations/017-new-servers.js';
+import { engines } from './migrations/018-engines.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -36,6 +37,7 @@ const MIGRATIONS: Record<string, string> = {
   '014-servers': servers,
   '015-people': people,
   '017-new-servers': newServers,
+  '018-engines': engines,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */

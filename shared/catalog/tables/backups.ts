@@ -27,6 +27,7 @@ export interface BackupFile {
 
 /** The row is written before any file, so a crash leaves nothing unrecorded. */
 interface BackupsTable extends Identified {
+  engine: Generated<string>;
   kind: DatabaseKind | 'catalog';
   /** The id of the tenant, workspace, branch or installation. No foreign key: the files must be deleted first. */
   owner_id: string;

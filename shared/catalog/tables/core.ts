@@ -24,6 +24,7 @@ export const OUTAGES = ['down', 'hung', 'login_refused', 'certificate', 'replace
 export type Outage = (typeof OUTAGES)[number];
 
 interface ServersTable extends Identified {
+  engine: Generated<string>;
   kind: 'shared' | 'dedicated';
   /** `embedded` and `local` clusters are run by the node whose data directory is `home_id`. */
   provider: 'embedded' | 'local' | 'registered';
@@ -89,6 +90,7 @@ export type TenantStatus =
   | 'failed';
 
 interface WorkspacesTable extends Identified {
+  engine: Generated<string>;
   project_id: string;
   name: string;
   mode: 'tenant' | 'control';

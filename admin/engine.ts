@@ -1,0 +1,27 @@
+import type { EngineDescriptor } from '../shared/engines/descriptor.js';
+import type { Subject } from './subject.js';
+
+/** What the subjects ask of an engine. No driver's type crosses it, and a driver's errors cross as `EngineError`. */
+export interface Engine {
+  descriptor: EngineDescriptor;
+
+  /** Routes, jobs and sweeps that are this engine's alone. */
+  subjects: Subject[];
+}
+
+const registry = new Map<string, Engine>();
+
+export function registerEngine(engine: Engine): void {
+  registry.set(engine.descriptor.name, engine);
+}
+
+export function allEngines(): Engine[] {
+  return [...registry.values()];
+}
+
+/** The engine of a server, a workspace or a backup. */
+export function engineOf({ engine }: { engine: string }): Engine {
+  const found = registry.get(engine);
+  if (!found) throw new Error(`This version of Tenantry has no engine "${engine}".`);
+  return found;
+}

@@ -1,0 +1,5 @@
+/** Importing this file makes the engines known to `engineOf`. */
+import { registerEngine } from '../engine.js';
+import { postgres } from './postgres/index.js';
+
+registerEngine(postgres);

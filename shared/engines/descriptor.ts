@@ -1,0 +1,15 @@
+import type { RouteSettings } from '../catalog/route-settings.js';
+
+/** What both planes, and through the API every client, know of an engine. */
+export interface EngineDescriptor {
+  /** As the catalog records it. */
+  name: string;
+  /** As people write it, and as the API's `database` field has it. */
+  database: string;
+  /** Of a server's URL, without the colon. The first is the one that connection strings use. */
+  schemes: string[];
+  /** What it offers beyond what every engine does. */
+  capabilities: string[];
+  /** The settings of a workspace that have a meaning for it. */
+  settings: (keyof RouteSettings)[];
+}

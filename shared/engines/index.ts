@@ -1,0 +1,7 @@
+import type { EngineDescriptor } from './descriptor.js';
+import { POSTGRES } from './postgres/descriptor.js';
+
+export const DESCRIPTORS: EngineDescriptor[] = [POSTGRES];
+
+/** The engine of a workspace that asks for none, and of a backup or bundle that names none. */
+export const DEFAULT_ENGINE: EngineDescriptor = POSTGRES;

@@ -1,0 +1,16 @@
+import type { EngineDescriptor } from '../descriptor.js';
+
+export const POSTGRES: EngineDescriptor = {
+  name: 'postgres',
+  database: 'PostgreSQL',
+  schemes: ['postgresql', 'postgres'],
+  capabilities: ['live_moves', 'recovery', 'imports', 'data_api'],
+  settings: [
+    'query_timeout_ms',
+    'max_rows_per_query',
+    'max_connections',
+    'pool_size',
+    'limit_wire_rows',
+    'allow_temp_objects',
+  ],
+};
