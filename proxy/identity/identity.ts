@@ -2,9 +2,10 @@ import type { Grant } from '../../shared/access.js';
 import { SQLSTATE, WireError } from '../../shared/errors.js';
 import { type ClientReport, type RouteQuestion, shortened } from '../clients/questions.js';
 import { Listener, type ListeningClient } from '../listen/listener.js';
-import { announcement, HEAR_SENDERS, Senders, WITHDRAWAL } from '../listen/senders.js';
+import { announcement, LISTEN_FOR_SENDERS, Senders, WITHDRAWAL } from '../listen/senders.js';
 import type { SharedListeners } from '../listen/shared-listener.js';
 import type { Backend } from '../pool/backend.js';
+import { Routine } from '../pool/backend-statements.js';
 import type { ClientStatements } from '../pool/client-statements.js';
 import type { Reply } from '../pool/replies.js';
 import type { Sql } from '../pool/sql.js';
@@ -46,7 +47,7 @@ export class Identity {
   /** These three are for the message that is being offered. */
   #clients: readonly ClientReport[] | undefined;
   #refusal: WireError | undefined;
-  #ledIn = false;
+  #restated = false;
 
   constructor(
     private readonly session: IdentifiedClient,
@@ -86,27 +87,40 @@ export class Identity {
   /** Before a Bind: makes the statement say what is true now. False means that the message must be offered again. */
   beforeBind(backend: Backend, statements: ClientStatements, name: string): boolean {
     const statement = statements.get(name);
-    if (!statement?.definition || !isPassing(statement.sql) || this.#ledIn) return true;
+    if (!statement?.definition || !isPassing(statement.sql) || this.#restated) return true;
     if (!this.#lookAround(backend, statement.sql)) return false;
     const { sql, definition } = statement;
     statement.definition = (this.standInFor(sql) ?? sql.text) + definition.slice(definition.indexOf('\0'));
     backend.statements.vacate(name);
-    this.#ledIn = true;
+    this.#restated = true;
     return true;
   }
 
-  /** Before a Query. `begun`: messages have gone ahead of it, whose failure is its own. */
-  beforeQuery(backend: Backend, sql: Sql): 'ready' | 'wait' | 'begun' | WireError {
-    if (this.#ledIn) return 'ready';
-    const readiness = this.#lookAround(backend, sql) ? this.subscribe(sql) : 'wait';
-    if (readiness !== 'ready' || !this.#leadIn(backend, sql)) return readiness;
-    this.#ledIn = true;
-    return 'begun';
+  beforeQuery(backend: Backend, sql: Sql): 'ready' | 'wait' | WireError {
+    return this.#lookAround(backend, sql) ? this.subscribe(sql) : 'wait';
+  }
+
+  /**
+   * The text of a Query with what must go ahead of it, if anything must. Call it after all else that watches `reply`.
+   * An Execute would not do: from version 18, a Query of one statement leaves the transaction of that open.
+   */
+  withLeadIn(backend: Backend, reply: Reply, sql: Sql, text: string): string | undefined {
+    const leadIn = this.#leadIn(backend, sql);
+    if (!leadIn) return undefined;
+    const { watch } = reply;
+    let hidden = false;
+    reply.watch = (type, body) => {
+      if (hidden || type !== BACKEND.commandComplete) return watch?.(type, body) ?? true;
+      hidden = true;
+      return false;
+    };
+    return `${leadIn}; ${text}`;
   }
 
   beforeExecute(backend: Backend, sql: Sql): 'ready' | 'wait' | WireError {
     const readiness = this.subscribe(sql);
-    if (readiness === 'ready') this.#leadIn(backend, sql);
+    const leadIn = readiness === 'ready' && this.#leadIn(backend, sql);
+    if (leadIn) backend.statements.run(new Routine('tenantry:lead-in', leadIn), 'errors');
     return readiness;
   }
 
@@ -128,7 +142,7 @@ export class Identity {
   /** The message has been sent, refused or skipped. */
   afterMessage(): void {
     this.#clients = this.#refusal = undefined;
-    this.#ledIn = false;
+    this.#restated = false;
   }
 
   /** Watches the answer to a Query or an Execute. */
@@ -207,23 +221,21 @@ export class Identity {
     return false;
   }
 
-  /** Sends what must share the statement's transaction and come before it. Returns whether there was any. */
-  #leadIn(backend: Backend, sql: Sql): boolean {
-    if (backend.replies.status === TRANSACTION.failed) return false;
+  /** The SQL that must share the statement's transaction and come before it. */
+  #leadIn(backend: Backend, sql: Sql): string | undefined {
+    if (backend.replies.status === TRANSACTION.failed) return undefined;
     if (this.session.login.mode === 'direct') {
-      if (!listens(sql)) return false;
+      if (!listens(sql)) return undefined;
       this.#senders ??= new Senders();
-      backend.statements.run(HEAR_SENDERS, 'errors');
-      return true;
+      return LISTEN_FOR_SENDERS;
     }
     const { statements, catalogs } = sql.facts;
     const notifies = catalogs.includes('pg_notify') || statements.some(({ kind }) => kind === 'NOTIFY');
     // A listener may tell its own notifications from others', even those that a trigger sends.
     const mayNotify = this.listener && !sql.inert && statements.some(({ kind }) => MAY_NOTIFY.has(kind));
-    if (!notifies && !mayNotify) return false;
+    if (!notifies && !mayNotify) return undefined;
     this.announced = true;
-    backend.statements.run(announcement(this.pid), 'errors');
-    return true;
+    return announcement(this.pid);
   }
 
   #waitFor(work: () => Promise<void>): void {

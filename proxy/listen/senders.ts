@@ -3,15 +3,13 @@
  * same transaction, that the backend is now its own. The server's queue keeps the order, in every process and node.
  */
 import { LRUCache } from 'lru-cache';
-import { Routine } from '../pool/backend-statements.js';
 
 export const SENDER_CHANNEL = 'tenantry:sender';
 export const LISTEN_FOR_SENDERS = `LISTEN "${SENDER_CHANNEL}"`;
-export const HEAR_SENDERS = new Routine('tenantry:senders', LISTEN_FOR_SENDERS);
 export const WITHDRAWAL = `NOTIFY "${SENDER_CHANNEL}"`;
 
-export function announcement(pid: number): Routine {
-  return new Routine('tenantry:sender', `NOTIFY "${SENDER_CHANNEL}", '${pid}'`);
+export function announcement(pid: number): string {
+  return `NOTIFY "${SENDER_CHANNEL}", '${pid}'`;
 }
 
 /** Given the body of a NotificationResponse. */

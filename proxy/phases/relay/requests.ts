@@ -160,8 +160,7 @@ export class Requests {
     if (personal) {
       const readiness = screening.identity.beforeQuery(backend, sql);
       if (readiness instanceof WireError) return this.#refuseQuery(backend, readiness, sql);
-      this.#queryBegun = readiness === 'begun';
-      if (readiness !== 'ready') return false;
+      if (readiness === 'wait') return false;
     }
     if (sql.usesPrepared) {
       const readiness = statements.alignFor(backend, sql);
