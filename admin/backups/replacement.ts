@@ -1,6 +1,6 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import type { Bytes } from '../servers/client-program.js';
-import type { PlacedDatabase } from '../servers/connections.js';
 import { createDatabase, discardDatabase } from '../servers/databases.js';
 import { restoreDatabase } from '../servers/dump.js';
 import type { Services } from '../services.js';

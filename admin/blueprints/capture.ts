@@ -1,7 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { sql } from 'kysely';
 import { familyRole } from '../../shared/catalog/names.js';
-import { type PlacedDatabase, withDatabase } from '../servers/connections.js';
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
+import { withDatabase } from '../servers/connections.js';
 import type { Services } from '../services.js';
 
 const INSTALL = readFileSync(new URL('./capture/install.sql', import.meta.url), 'utf8');

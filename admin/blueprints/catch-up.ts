@@ -1,8 +1,9 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { isUnreachable } from '../../shared/errors.js';
 import { backUpBeforeDeploying } from '../backups/pre-deploy.js';
-import { connectDatabase, type PlacedDatabase, withDatabase } from '../servers/connections.js';
+import { connectDatabase, withDatabase } from '../servers/connections.js';
 import { allowTempObjects } from '../servers/databases.js';
 import type { Services } from '../services.js';
 import { planUpgrade, readGoal, type Stop, WHY_SKIPPED } from './goal.js';

@@ -1,6 +1,5 @@
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
-import type { Workspace } from '../../shared/catalog/tables/core.js';
-import type { PlacedDatabase } from '../servers/connections.js';
+import type { PlacedDatabase, Workspace } from '../../shared/catalog/tables/core.js';
 import { allowTempObjects } from '../servers/databases.js';
 import type { Services } from '../services.js';
 import { type Sealed, sealPending } from './seal.js';

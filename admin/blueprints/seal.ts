@@ -1,11 +1,11 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Change, Step, StoredShape, Transactions } from '../../shared/catalog/tables/blueprints.js';
-import type { Workspace } from '../../shared/catalog/tables/core.js';
+import type { PlacedDatabase, Workspace } from '../../shared/catalog/tables/core.js';
 import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit, type Origin } from '../audit/record.js';
-import { type PlacedDatabase, withDatabase } from '../servers/connections.js';
+import { withDatabase } from '../servers/connections.js';
 import { discardDatabase } from '../servers/databases.js';
 import { nodeState, type Services } from '../services.js';
 import { temporaryStepsFor } from './data-steps/temporary.js';

@@ -1,10 +1,10 @@
 import { sql } from 'kysely';
 import type pg from 'pg';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { Server, Workspace } from '../../shared/catalog/tables/core.js';
+import type { PlacedDatabase, Server, Workspace } from '../../shared/catalog/tables/core.js';
 import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { ApiError, codeOf } from '../../shared/errors.js';
-import { type PlacedDatabase, withDatabase } from '../servers/connections.js';
+import { withDatabase } from '../servers/connections.js';
 import { createDatabase, discardDatabase, keepDatabase, type NewDatabase } from '../servers/databases.js';
 import { nodeState, type Services } from '../services.js';
 import { applyVersions, StepFailure } from './schema/apply.js';

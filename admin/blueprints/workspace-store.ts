@@ -1,10 +1,9 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
-import type { Workspace } from '../../shared/catalog/tables/core.js';
+import type { PlacedDatabase, Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { requireReach } from '../http/reach.js';
 import type { ProjectRequest } from '../http/route.js';
-import type { PlacedDatabase } from '../servers/connections.js';
 import { findDatabases } from '../servers/store.js';
 
 export interface RoutedWorkspace extends Workspace {

@@ -1,11 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { codeOf } from '../../shared/errors.js';
 import { explained } from '../backup-store/failure.js';
 import { requireHome } from '../backup-store/nodes.js';
 import { stripCapture } from '../blueprints/capture.js';
 import { enqueue, type Job, PermanentFailure } from '../jobs/job.js';
-import { type PlacedDatabase, queryServer } from '../servers/connections.js';
+import { queryServer } from '../servers/connections.js';
 import { copySettings } from '../servers/database-settings.js';
 import { createDatabase, discardDatabase } from '../servers/databases.js';
 import { copyDatabase, restoreDatabase } from '../servers/dump.js';

@@ -1,9 +1,10 @@
 import { sql } from 'kysely';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { audit, type Origin } from '../audit/record.js';
 import { makePasswords } from '../credentials/route-passwords.js';
 import type { Sweep } from '../jobs/job.js';
-import { type PlacedDatabase, queryServer } from '../servers/connections.js';
+import { queryServer } from '../servers/connections.js';
 import { createDatabase, discardDatabase, dropDatabase, keepDatabase, newFamily } from '../servers/databases.js';
 import { chooseSharedServer, findDatabases } from '../servers/store.js';
 import type { Services } from '../services.js';

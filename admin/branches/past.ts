@@ -1,13 +1,13 @@
 /** Sources that are in the backup store: a backup, or a level 2 tenant at a past time. */
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Branch } from '../../shared/catalog/tables/branches.js';
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { openStore } from '../backup-store/store.js';
 import { readCoverage, stretchesAt } from '../backup-store/window.js';
 import { findDump } from '../backups/dumps.js';
 import { replayTo } from '../backups/replay.js';
 import { PermanentFailure } from '../jobs/job.js';
 import type { Bytes } from '../servers/client-program.js';
-import type { PlacedDatabase } from '../servers/connections.js';
 import type { Services } from '../services.js';
 
 export interface Past {

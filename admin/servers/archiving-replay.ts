@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connectClient } from '../../shared/catalog/catalog.js';
 import { loginPassword, loginRole } from '../../shared/catalog/names.js';
+import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import type { WalStream } from '../../shared/catalog/tables/backups.js';
 import type { Database } from '../../shared/catalog/tables/core.js';
 import { nodeState, type Services } from '../services.js';
@@ -13,7 +14,7 @@ import { CLUSTER_ADDRESS, Cluster } from './cluster.js';
 import { giveToClusterUser, makeClusterFolder, openClusterHost } from './cluster-host.js';
 import { dumpLogin } from './dump.js';
 import { findPrograms } from './programs.js';
-import { clientConfig, type ServerLogin } from './server-url.js';
+import { clientConfig } from './server-url.js';
 
 const PREFIX = 'replay-';
 const POLL_MS = 50;

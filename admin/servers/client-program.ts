@@ -6,11 +6,11 @@ import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { trustedAuthorities } from '../../shared/authorities.js';
 import { asOptions, ownSettings, type Settings } from '../../shared/catalog/own-sessions.js';
+import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import { SetupError } from '../../shared/errors.js';
 import type { Services } from '../services.js';
 import { cutIfHung } from './outages.js';
 import { installCommand, listPrograms, type Programs } from './programs.js';
-import type { ServerLogin } from './server-url.js';
 
 const CANCEL_PATIENCE_MS = 2_000;
 const KEPT_STDERR_CHARS = 4_000;

@@ -1,9 +1,10 @@
 /** The login by which a user's migration command acts as one database's owner. It exists only meanwhile. */
 import { randomBytes } from 'node:crypto';
 import { familyRole, loginPassword, loginRole } from '../../shared/catalog/names.js';
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { makeVerifier } from '../../shared/secrets/scram.js';
 import type { Services } from '../services.js';
-import { type PlacedDatabase, queryServer, withDatabase } from './connections.js';
+import { queryServer, withDatabase } from './connections.js';
 
 const END_PATIENCE_MS = 10_000;
 

@@ -1,16 +1,12 @@
 import type pg from 'pg';
 import { connectClient, createPool } from '../../shared/catalog/catalog.js';
 import { familyRole, loginPassword, loginRole } from '../../shared/catalog/names.js';
-import type { Database, Server } from '../../shared/catalog/tables/core.js';
+import type { ServerLogin } from '../../shared/catalog/server-address.js';
+import type { PlacedDatabase, Server } from '../../shared/catalog/tables/core.js';
 import { PROCESS_NAME } from '../../shared/runtime.js';
 import { nodeState, type Services } from '../services.js';
 import { cutIfHung } from './outages.js';
-import { clientConfig, type ServerLogin } from './server-url.js';
-
-/** A physical database, with the server that it is on. */
-export interface PlacedDatabase extends Database {
-  server: Server;
-}
+import { clientConfig } from './server-url.js';
 
 /**
  * Who the control plane is inside a database. Users' SQL runs as `owner`, or as `agent` when it must see past

@@ -1,8 +1,9 @@
 /** What ALTER DATABASE, or ALTER ROLE … IN DATABASE, has set. It is kept outside a database, so no copy has it by itself. */
 import pg from 'pg';
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { codeOf, isUnreachable } from '../../shared/errors.js';
 import type { Services } from '../services.js';
-import { type PlacedDatabase, queryServer, withServer } from './connections.js';
+import { queryServer, withServer } from './connections.js';
 import { clientRoles } from './privileges.js';
 
 /** Each database is given these by its kind. */

@@ -2,12 +2,12 @@ import { sql } from 'kysely';
 import type pg from 'pg';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { familyRole, loginRole } from '../../shared/catalog/names.js';
-import type { Database, Server } from '../../shared/catalog/tables/core.js';
+import type { Database, PlacedDatabase, Server } from '../../shared/catalog/tables/core.js';
 import { codeOf } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import { limitTempFilesSql } from '../../shared/temp-file-limit.js';
 import type { Services } from '../services.js';
-import { type PlacedDatabase, queryServer, withDatabase, withServer } from './connections.js';
+import { queryServer, withDatabase, withServer } from './connections.js';
 import {
   admitLoginsSql,
   allowTempSql,

@@ -1,7 +1,9 @@
 /** Compares a restored database with the dump that it was made from. */
+
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import type { Services } from '../services.js';
 import { type Bytes, streamProgram } from './client-program.js';
-import { type PlacedDatabase, withDatabase } from './connections.js';
+import { withDatabase } from './connections.js';
 import { dumpDatabase } from './dump.js';
 import { type Entry, openArchive } from './dump-archive.js';
 import { stagesOf } from './dump-stages.js';

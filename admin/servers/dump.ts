@@ -3,7 +3,7 @@ import { Readable } from 'node:stream';
 import type pg from 'pg';
 import { familyRole } from '../../shared/catalog/names.js';
 import { ownSettings } from '../../shared/catalog/own-sessions.js';
-import type { Server } from '../../shared/catalog/tables/core.js';
+import type { PlacedDatabase, Server } from '../../shared/catalog/tables/core.js';
 import { codeOf } from '../../shared/errors.js';
 import type { Services } from '../services.js';
 import { suspendChecks } from './checks.js';
@@ -17,7 +17,7 @@ import {
   runProgram,
   streamProgram,
 } from './client-program.js';
-import { agentLogin, type PlacedDatabase, withDatabase, withServer } from './connections.js';
+import { agentLogin, withDatabase, withServer } from './connections.js';
 import { restoreSettings } from './database-settings.js';
 import { runDefinitions } from './definitions.js';
 import { analyze, refreshViews, regenerateColumns, type Sessions } from './derived-data.js';

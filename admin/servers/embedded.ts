@@ -1,5 +1,6 @@
 /** The clusters that a node runs when it is given no PostgreSQL: one for the catalog, and the first shared server. */
 import { join } from 'node:path';
+import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import type { Config } from '../../shared/config/config.js';
 import { SetupError } from '../../shared/errors.js';
 import { readIfPresent, readOrCreate, replaceFile } from '../../shared/files.js';
@@ -9,7 +10,6 @@ import { randomHex } from '../../shared/secrets/tokens.js';
 import { CLUSTER_ADDRESS, CLUSTER_SUPERUSER, Cluster, type ClusterSettings } from './cluster.js';
 import { type ClusterHost, openClusterHost } from './cluster-host.js';
 import { CATALOG_CLUSTER_NAME } from './inspect.js';
-import type { ServerLogin } from './server-url.js';
 
 const WATCH_EVERY_MS = 1_000;
 

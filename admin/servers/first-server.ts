@@ -4,6 +4,7 @@ import { sql } from 'kysely';
 import pg from 'pg';
 import { type Catalog, connectClient, openCatalog } from '../../shared/catalog/catalog.js';
 import { migrate } from '../../shared/catalog/migrate.js';
+import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import type { Config } from '../../shared/config/config.js';
 import { codeOf, messageOf, SetupError, SQLSTATE } from '../../shared/errors.js';
 import type { Home } from '../../shared/home.js';
@@ -13,7 +14,7 @@ import { Vault } from '../../shared/secrets/vault.js';
 import { findEmbeddedCatalog } from './embedded.js';
 import { backendBudget, inspectServer } from './inspect.js';
 import { SUPPORTED_MAJORS } from './programs.js';
-import { clientConfig, parseServerUrl, type ServerLogin } from './server-url.js';
+import { clientConfig, parseServerUrl } from './server-url.js';
 
 const KEY_CHECK = 'tenantry';
 const RECOVERY_PATIENCE_MS = 120_000;

@@ -6,8 +6,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { loginRole } from '../../shared/catalog/names.js';
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import type { Services } from '../services.js';
-import { type PlacedDatabase, queryServer } from './connections.js';
+import { queryServer } from './connections.js';
 import { clientRoles, loginRoles } from './privileges.js';
 
 const POLL_MS = 3;

@@ -2,9 +2,10 @@
 import type pg from 'pg';
 import { z } from 'zod';
 import { connectClient } from '../../shared/catalog/catalog.js';
+import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import { ApiError, codeOf, messageOf, SQLSTATE } from '../../shared/errors.js';
 import { invalidInput } from '../http/input.js';
-import { clientConfig, parseServerUrl, type ServerLogin } from './server-url.js';
+import { clientConfig, parseServerUrl } from './server-url.js';
 
 const QUERY_TIMEOUT_MS = 15_000;
 

@@ -1,11 +1,12 @@
 /** Asks a server, on a new connection, whether it is there and is still the one that holds our databases. */
 import type pg from 'pg';
 import { connectClient } from '../../shared/catalog/catalog.js';
-import type { Outage, Server } from '../../shared/catalog/tables/core.js';
+import type { ServerLogin } from '../../shared/catalog/server-address.js';
+import type { Outage, PlacedDatabase, Server } from '../../shared/catalog/tables/core.js';
 import { codeOf, messageOf, SQLSTATE } from '../../shared/errors.js';
 import type { Services } from '../services.js';
-import { agentLogin, type PlacedDatabase, superuserLogin } from './connections.js';
-import { clientConfig, type ServerLogin } from './server-url.js';
+import { agentLogin, superuserLogin } from './connections.js';
+import { clientConfig } from './server-url.js';
 import { findDatabases } from './store.js';
 
 const PATIENCE_MS = 4_000;

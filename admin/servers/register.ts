@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import { z } from 'zod';
+import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { word } from '../http/fields.js';
@@ -13,7 +14,6 @@ import { briefly } from './probe.js';
 import { checkServer } from './reachability.js';
 import { regionName } from './regions.js';
 import { requireFit } from './requirements.js';
-import type { ServerLogin } from './server-url.js';
 import { defaultRegion } from './store.js';
 
 const body = z.object({

@@ -1,6 +1,8 @@
 /** What a move leaves on a server, and how to remove it. PostgreSQL will not drop a database that still has these. */
+
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import type { Services } from '../services.js';
-import { type PlacedDatabase, queryServer, withDatabase } from './connections.js';
+import { queryServer, withDatabase } from './connections.js';
 
 /** The name of a move's publication, subscription and scratch schema. */
 export const MOVE_OBJECT = 'tenantry_move';

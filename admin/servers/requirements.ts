@@ -1,5 +1,6 @@
 /** What a server must offer before it is given tenants. */
 import pg from 'pg';
+import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { ApiError, codeOf, messageOf } from '../../shared/errors.js';
 import { makeVerifier } from '../../shared/secrets/scram.js';
@@ -9,7 +10,7 @@ import type { ServerFacts } from './inspect.js';
 import type { LoggedIn } from './log-in.js';
 import { SUPPORTED_MAJORS } from './programs.js';
 import { rehearse } from './rehearsal.js';
-import { clientConfig, type ServerLogin } from './server-url.js';
+import { clientConfig } from './server-url.js';
 
 const NO_SUCH_DATABASE = '3D000';
 const PROBE_TIMEOUT_MS = 5_000;

@@ -1,15 +1,7 @@
 import { readFileSync } from 'node:fs';
 import type pg from 'pg';
 import { isLoopback } from '../../shared/addresses.js';
-import { type ServerAddress, tlsOptions } from '../../shared/catalog/server-address.js';
-
-/** A server, and a role and database to log in to. */
-export interface ServerLogin {
-  address: ServerAddress;
-  user: string;
-  password: string;
-  database: string;
-}
+import { type ServerAddress, type ServerLogin, tlsOptions } from '../../shared/catalog/server-address.js';
 
 /**
  * Reads a libpq URL. Without a firm `sslmode`, TLS is required unless the server is on this host.

@@ -1,9 +1,8 @@
 import { type ExpressionBuilder, type ExpressionWrapper, type SqlBool, sql } from 'kysely';
 import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
-import type { Server } from '../../shared/catalog/tables/core.js';
+import type { PlacedDatabase, Server } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { isUuid } from '../http/fields.js';
-import type { PlacedDatabase } from './connections.js';
 import { serverUnreachable } from './outages.js';
 
 /** The first server's, unless no shared server there takes databases any more and one elsewhere does. */

@@ -8,7 +8,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import { routeName } from '../../shared/catalog/names.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import type { Plan, Project } from '../../shared/catalog/tables/accounts.js';
-import type { Server, Tenant, Workspace } from '../../shared/catalog/tables/core.js';
+import type { PlacedDatabase, Server, Tenant, Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit, type Origin } from '../audit/record.js';
 import { planOf } from '../auth/plans.js';
@@ -16,7 +16,6 @@ import { createTenantDatabase, versionForNewTenant } from '../blueprints/new-ten
 import { readVersion, releasedVersion } from '../blueprints/versions.js';
 import { makePasswords, type NewPassword, storePasswords } from '../credentials/route-passwords.js';
 import { validate } from '../http/input.js';
-import type { PlacedDatabase } from '../servers/connections.js';
 import { dropDatabase, keepDatabase, whileBuilding } from '../servers/databases.js';
 import { claimServer } from '../servers/dedicated.js';
 import { chooseSharedServer, defaultRegion, findDatabase } from '../servers/store.js';

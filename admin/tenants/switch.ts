@@ -1,8 +1,8 @@
 /** Puts other databases behind routes, all in one transaction. See `admin/servers/hold.ts` for the proxies' side. */
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { isUnreachable } from '../../shared/errors.js';
-import type { PlacedDatabase } from '../servers/connections.js';
 import { copySettings } from '../servers/database-settings.js';
 import { allowTempObjects, keepDatabase } from '../servers/databases.js';
 import { endBackends, evictClients, setFenced, setHeld, waitForClients } from '../servers/hold.js';

@@ -9,6 +9,14 @@ export interface ServerAddress {
   ca?: string;
 }
 
+/** A server, and a role and database to log in to. */
+export interface ServerLogin {
+  address: ServerAddress;
+  user: string;
+  password: string;
+  database: string;
+}
+
 /** Node's TLS options with libpq's meaning of each `sslmode`. */
 export function tlsOptions({ sslmode, ca }: ServerAddress): ConnectionOptions | false {
   if (sslmode === 'disable') return false;

@@ -1,7 +1,7 @@
 /** Rebuilds one database elsewhere. Nothing counts until the transaction that switches its route. */
 import { sql, type Updateable } from 'kysely';
 import type { Catalog, Tables } from '../../../shared/catalog/catalog.js';
-import type { Server, TenantDatabase } from '../../../shared/catalog/tables/core.js';
+import type { PlacedDatabase, Server, TenantDatabase } from '../../../shared/catalog/tables/core.js';
 import type { Evacuee } from '../../../shared/catalog/tables/evacuations.js';
 import { audit } from '../../audit/record.js';
 import { DamagedBackup } from '../../backup-store/object-store.js';
@@ -10,7 +10,6 @@ import { catchUpDatabase } from '../../blueprints/catch-up.js';
 import { StepFailure } from '../../blueprints/schema/apply.js';
 import { describeFailure } from '../../blueprints/upgrade.js';
 import { PermanentFailure } from '../../jobs/job.js';
-import type { PlacedDatabase } from '../../servers/connections.js';
 import { allowTempObjects, keepDatabase } from '../../servers/databases.js';
 import { claimServer, openServer } from '../../servers/dedicated.js';
 import { chooseSharedServer, findDatabase } from '../../servers/store.js';

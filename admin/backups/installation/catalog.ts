@@ -1,6 +1,7 @@
 /** The first step of `tenantry restore`, when there is no catalog yet: find its backup, and load it. */
 import type pg from 'pg';
 import { connectClient } from '../../../shared/catalog/catalog.js';
+import type { ServerLogin } from '../../../shared/catalog/server-address.js';
 import { SetupError } from '../../../shared/errors.js';
 import { FOLDERS, isManifestKey } from '../../backup-store/layout.js';
 import { type Manifest, readManifest } from '../../backup-store/manifest.js';
@@ -11,7 +12,7 @@ import { runRestore } from '../../servers/dump.js';
 import { openArchive } from '../../servers/dump-archive.js';
 import { catalogName, connectWhenUp } from '../../servers/first-server.js';
 import { inspectServer } from '../../servers/inspect.js';
-import { clientConfig, type ServerLogin } from '../../servers/server-url.js';
+import { clientConfig } from '../../servers/server-url.js';
 
 /** The newest backup of the catalog, or the newest under `folder`. */
 export async function findCatalogBackup(store: Store, folder: string = FOLDERS.catalog): Promise<Manifest> {

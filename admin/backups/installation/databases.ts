@@ -1,12 +1,11 @@
 /** Gives a database again to every route that has lost its own. */
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
-import type { RouteRow, Server } from '../../../shared/catalog/tables/core.js';
+import type { PlacedDatabase, RouteRow, Server } from '../../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../../shared/concurrency.js';
 import { messageOf } from '../../../shared/errors.js';
 import { DamagedBackup } from '../../backup-store/object-store.js';
 import { isSamePlace, type Store } from '../../backup-store/store.js';
-import type { PlacedDatabase } from '../../servers/connections.js';
 import { keepDatabase, newFamily } from '../../servers/databases.js';
 import { claimServer } from '../../servers/dedicated.js';
 import { startLocalServer } from '../../servers/local.js';

@@ -1,4 +1,6 @@
 /** A database and the catalog were backed up at different times, so either may know of more schema changes. */
+
+import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
 import { installCapture } from '../../blueprints/capture.js';
 import { catchUpDatabase } from '../../blueprints/catch-up.js';
 import { WHY_SKIPPED } from '../../blueprints/goal.js';
@@ -9,7 +11,7 @@ import { createRecordSql, readProgress } from '../../blueprints/schema/version-r
 import { describeFailure } from '../../blueprints/upgrade.js';
 import { versionName } from '../../blueprints/version-name.js';
 import { nextVersionNumber } from '../../blueprints/versions.js';
-import { type PlacedDatabase, withDatabase } from '../../servers/connections.js';
+import { withDatabase } from '../../servers/connections.js';
 import type { Services } from '../../services.js';
 
 /** Brings it up to `version`, and records where it stands. Resolves to a warning if that is elsewhere. */

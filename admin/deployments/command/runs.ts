@@ -4,12 +4,12 @@
  */
 import { type RawBuilder, sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
+import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
 import type { CommandRun, CommandRunner } from '../../../shared/catalog/tables/rollouts.js';
 import { makeVerifier } from '../../../shared/secrets/scram.js';
 import { newProxyPassword } from '../../../shared/secrets/tokens.js';
 import { isUuid } from '../../http/fields.js';
 import { createCommandLogin, dropCommandLogin } from '../../servers/command-login.js';
-import type { PlacedDatabase } from '../../servers/connections.js';
 import type { Services } from '../../services.js';
 
 export const LEASE_END: RawBuilder<Date> = sql`now() + interval '20 seconds'`;

@@ -1,6 +1,6 @@
 /** A command first runs on an empty copy, so that a wrong one changes nothing. The rows that it leaves are for new tenants. */
 import type { Step, StoredShape } from '../../../shared/catalog/tables/blueprints.js';
-import type { Server, Workspace } from '../../../shared/catalog/tables/core.js';
+import type { PlacedDatabase, Server, Workspace } from '../../../shared/catalog/tables/core.js';
 import type { CommandRunner } from '../../../shared/catalog/tables/rollouts.js';
 import { ApiError } from '../../../shared/errors.js';
 import { differencesInMeaning } from '../../blueprints/schema/equivalence.js';
@@ -9,7 +9,7 @@ import { readStoredRows } from '../../blueprints/schema/stored-rows.js';
 import type { RunSealing } from '../../blueprints/seal.js';
 import { readToolHistory } from '../../blueprints/tool-history.js';
 import { dropCommandLogin } from '../../servers/command-login.js';
-import { type PlacedDatabase, withDatabase } from '../../servers/connections.js';
+import { withDatabase } from '../../servers/connections.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { commandSpan, listDifferences } from './reached.js';

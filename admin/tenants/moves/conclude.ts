@@ -1,9 +1,8 @@
 import type { Catalog } from '../../../shared/catalog/catalog.js';
-import type { Server } from '../../../shared/catalog/tables/core.js';
+import type { PlacedDatabase, Server } from '../../../shared/catalog/tables/core.js';
 import type { Move } from '../../../shared/catalog/tables/tenants.js';
 import { audit } from '../../audit/record.js';
 import { catchUpTenant } from '../../blueprints/catch-up.js';
-import type { PlacedDatabase } from '../../servers/connections.js';
 import { discardDatabase, dropDatabase } from '../../servers/databases.js';
 import { finishRetiring, retireServer } from '../../servers/dedicated.js';
 import { databaseOfRoute, findDatabase, findDatabases, serversOfTenant } from '../../servers/store.js';

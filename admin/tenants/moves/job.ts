@@ -3,12 +3,11 @@
  * before that is undone and begun again; one that was cut off after it only has to clean up.
  */
 import type { Catalog } from '../../../shared/catalog/catalog.js';
-import type { Server } from '../../../shared/catalog/tables/core.js';
+import type { PlacedDatabase, Server } from '../../../shared/catalog/tables/core.js';
 import type { Move } from '../../../shared/catalog/tables/tenants.js';
 import { isUnreachable } from '../../../shared/errors.js';
 import { withoutDeployments } from '../../blueprints/catch-up.js';
 import { enqueue, type Job, PermanentFailure } from '../../jobs/job.js';
-import type { PlacedDatabase } from '../../servers/connections.js';
 import { createDatabase, discardDatabase, whileBuilding } from '../../servers/databases.js';
 import { openServer } from '../../servers/dedicated.js';
 import { databaseOfRoute, requireServer } from '../../servers/store.js';

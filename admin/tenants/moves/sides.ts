@@ -1,7 +1,8 @@
 import type pg from 'pg';
 import { loginRole } from '../../../shared/catalog/names.js';
 import { ownSettings } from '../../../shared/catalog/own-sessions.js';
-import { connectDatabase, type PlacedDatabase } from '../../servers/connections.js';
+import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
+import { connectDatabase } from '../../servers/connections.js';
 import { UNCAPTURED } from '../../servers/replication.js';
 import type { Services } from '../../services.js';
 

@@ -2,11 +2,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { loginRole } from '../../../shared/catalog/names.js';
+import type { ServerLogin } from '../../../shared/catalog/server-address.js';
+import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
 import { codeOf, SQLSTATE } from '../../../shared/errors.js';
-import { type PlacedDatabase, withDatabase } from '../../servers/connections.js';
+import { withDatabase } from '../../servers/connections.js';
 import { inspectServer } from '../../servers/inspect.js';
 import { dropSubscription, MOVE_OBJECT, UNCAPTURED } from '../../servers/replication.js';
-import type { ServerLogin } from '../../servers/server-url.js';
 import type { Services } from '../../services.js';
 import { flushLog, ownSettingsSql, type Side } from './sides.js';
 

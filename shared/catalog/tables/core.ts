@@ -172,3 +172,8 @@ export type RouteRow = Selectable<RoutesTable>;
 
 /** The statuses in which a tenant's clients may connect. */
 export const SERVING_STATUSES: readonly TenantStatus[] = ['ready', 'syncing', 'migrating'];
+
+/** A physical database, with the server that it is on. */
+export interface PlacedDatabase extends Database {
+  server: Server;
+}
