@@ -3,10 +3,10 @@ import type { Certificates } from '../certs/index.js';
 import { ApiError } from '../shared/errors.js';
 import type { Gateway } from '../shared/gateway.js';
 import { PROCESS_NAME, type Runtime } from '../shared/runtime.js';
+import { closeServerPools } from './engines/postgres/servers/connections.js';
 import { createApp } from './http/app.js';
 import { type Listener, listen } from './http/listen.js';
 import { startJobs } from './jobs/runner.js';
-import { closeServerPools } from './servers/connections.js';
 import type { Services } from './services.js';
 import { SUBJECTS } from './subjects.js';
 

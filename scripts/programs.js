@@ -31,7 +31,9 @@ function installWithMicromamba(prefix, spec) {
 
 /** Call it after the build, whose search for PostgreSQL it uses. */
 export async function ensurePostgres(pgBin = process.env.TENANTRY_PG_BIN?.trim()) {
-  const { installCommand, listPrograms, OWN_POSTGRES_PREFIX } = await import('../dist/admin/servers/programs.js');
+  const { installCommand, listPrograms, OWN_POSTGRES_PREFIX } = await import(
+    '../dist/admin/engines/postgres/servers/programs.js'
+  );
   const found = () => listPrograms(undefined).length > 0;
   if (pgBin || found()) return;
   console.error('PostgreSQL 15 to 18 was not found; trying to install it…');
@@ -47,7 +49,7 @@ export function testPostgresFolder(major) {
 
 /** Some tests need the oldest and the newest supported PostgreSQL side by side. */
 export async function ensurePostgresMajors() {
-  const { listPrograms } = await import('../dist/admin/servers/programs.js');
+  const { listPrograms } = await import('../dist/admin/engines/postgres/servers/programs.js');
   for (const major of [15, 18]) {
     const folder = testPostgresFolder(major);
     if (existsSync(join(folder, 'initdb')) || listPrograms(undefined).some((found) => found.major === major)) continue;

@@ -51,7 +51,7 @@ await ensureApiDocument();
 await ensurePostgres();
 ensureTestPrograms();
 await ensurePostgresMajors();
-const { findPrograms } = await import('../dist/admin/servers/programs.js');
+const { findPrograms } = await import('../dist/admin/engines/postgres/servers/programs.js');
 process.env.TENANTRY_PG_BIN = withCachedInitdb(findPrograms(process.env.TENANTRY_PG_BIN).folder);
 
 const total = { passed: 0, failed: 0 };

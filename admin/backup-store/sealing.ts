@@ -4,7 +4,7 @@
  */
 import { createCipheriv, createDecipheriv, hkdfSync, randomBytes } from 'node:crypto';
 import type { Vault } from '../../shared/secrets/vault.js';
-import type { Bytes } from '../servers/client-program.js';
+import type { Bytes } from '../engines/postgres/servers/client-program.js';
 import { DamagedBackup } from './object-store.js';
 
 const MAGIC = Buffer.from('TENANTRY');

@@ -1,9 +1,9 @@
 import { z } from 'zod';
 import { undoOf } from '../backups/undo.js';
 import { verifyErrorOf } from '../backups/verification/results.js';
+import { recoveryObstacle } from '../engines/postgres/servers/rehearsal.js';
 import { timestamp } from '../http/fields.js';
 import { describeOutage } from '../servers/outages.js';
-import { recoveryObstacle } from '../servers/rehearsal.js';
 import type { Services } from '../services.js';
 import { describeWindow, readCoverage, windowReply } from './window.js';
 

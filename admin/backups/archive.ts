@@ -9,8 +9,8 @@ import { archiveFolder, baseKey, walKey } from '../backup-store/layout.js';
 import { discardArchiveFiles } from '../backup-store/purge.js';
 import { isSamePlace, openStore, placeOf, type Store } from '../backup-store/store.js';
 import { writeSegment } from '../backup-store/wal-files.js';
+import { type Mark, segmentName, type WalSource, withWalSource } from '../engines/postgres/recovery/archiving.js';
 import type { Job } from '../jobs/job.js';
-import { type Mark, segmentName, type WalSource, withWalSource } from '../servers/archiving.js';
 import type { Services } from '../services.js';
 
 const DAY_MS = 86_400_000;

@@ -2,7 +2,7 @@ import { rm } from 'node:fs/promises';
 import { SetupError } from '../../shared/errors.js';
 import { reportPresence } from '../backup-store/nodes.js';
 import { placeOf } from '../backup-store/store.js';
-import { spoolFolder } from '../servers/archiving.js';
+import { spoolFolder } from '../engines/postgres/recovery/archiving.js';
 import type { Services } from '../services.js';
 import type { Subject } from '../subject.js';
 import { archiveJob } from './archive.js';

@@ -1,8 +1,8 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
-import type { Bytes } from '../servers/client-program.js';
+import { restoreDatabase } from '../engines/postgres/dumps/dump.js';
+import type { Bytes } from '../engines/postgres/servers/client-program.js';
 import { createDatabase, discardDatabase } from '../servers/databases.js';
-import { restoreDatabase } from '../servers/dump.js';
 import type { Services } from '../services.js';
 import type { Swap } from '../tenants/switch.js';
 

@@ -3,9 +3,9 @@ import type { BaseBackup, WalArchive, WalStream } from '../../shared/catalog/tab
 import { archiveFolder, baseKey, walKey } from '../backup-store/layout.js';
 import { openStore, type Store } from '../backup-store/store.js';
 import { readSegment, withoutTrailingZeros } from '../backup-store/wal-files.js';
+import { segmentName, withWalSource } from '../engines/postgres/recovery/archiving.js';
+import { ReplayCluster } from '../engines/postgres/recovery/replay-cluster.js';
 import { PermanentFailure, type Sweep } from '../jobs/job.js';
-import { segmentName, withWalSource } from '../servers/archiving.js';
-import { ReplayCluster } from '../servers/archiving-replay.js';
 import type { Services } from '../services.js';
 import { basesOf } from './archive.js';
 

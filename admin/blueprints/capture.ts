@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { sql } from 'kysely';
 import { familyRole } from '../../shared/catalog/names.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
-import { withDatabase } from '../servers/connections.js';
+import { withDatabase } from '../engines/postgres/servers/connections.js';
 import type { Services } from '../services.js';
 
 const INSTALL = readFileSync(new URL('./capture/install.sql', import.meta.url), 'utf8');

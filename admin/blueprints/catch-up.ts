@@ -3,7 +3,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { isUnreachable } from '../../shared/errors.js';
 import { backUpBeforeDeploying } from '../backups/pre-deploy.js';
-import { connectDatabase, withDatabase } from '../servers/connections.js';
+import { connectDatabase, withDatabase } from '../engines/postgres/servers/connections.js';
 import { allowTempObjects } from '../servers/databases.js';
 import type { Services } from '../services.js';
 import { planUpgrade, readGoal, type Stop, WHY_SKIPPED } from './goal.js';

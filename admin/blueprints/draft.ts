@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { type RouteSettings, withDefaults } from '../../shared/catalog/route-settings.js';
 import type { Server, Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError, codeOf } from '../../shared/errors.js';
-import { withDatabase } from '../servers/connections.js';
+import { withDatabase } from '../engines/postgres/servers/connections.js';
 import type { Services } from '../services.js';
 import { collectWith } from './capture/collect.js';
 import { type Review, readReview } from './review.js';

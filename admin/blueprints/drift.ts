@@ -1,8 +1,8 @@
 import { z } from 'zod';
 import { mapLimited } from '../../shared/concurrency.js';
+import { withDatabase } from '../engines/postgres/servers/connections.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
-import { withDatabase } from '../servers/connections.js';
 import type { Services } from '../services.js';
 import { requireBlueprint } from '../workspaces/blueprint-routes.js';
 import { type VersionComparer, versionComparer } from './comparer.js';

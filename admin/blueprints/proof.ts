@@ -2,7 +2,7 @@ import type pg from 'pg';
 import type { Change, Step, Transactions } from '../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
-import { withDatabase } from '../servers/connections.js';
+import { withDatabase } from '../engines/postgres/servers/connections.js';
 import type { Services } from '../services.js';
 import { clockSince } from './comparer.js';
 import type { Draft } from './draft.js';

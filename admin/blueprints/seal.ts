@@ -5,7 +5,7 @@ import type { PlacedDatabase, Workspace } from '../../shared/catalog/tables/core
 import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit, type Origin } from '../audit/record.js';
-import { withDatabase } from '../servers/connections.js';
+import { withDatabase } from '../engines/postgres/servers/connections.js';
 import { discardDatabase } from '../servers/databases.js';
 import { nodeState, type Services } from '../services.js';
 import { temporaryStepsFor } from './data-steps/temporary.js';

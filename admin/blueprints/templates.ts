@@ -4,7 +4,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { PlacedDatabase, Server, Workspace } from '../../shared/catalog/tables/core.js';
 import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { ApiError, codeOf } from '../../shared/errors.js';
-import { withDatabase } from '../servers/connections.js';
+import { withDatabase } from '../engines/postgres/servers/connections.js';
 import { createDatabase, discardDatabase, keepDatabase, type NewDatabase } from '../servers/databases.js';
 import { nodeState, type Services } from '../services.js';
 import { applyVersions, StepFailure } from './schema/apply.js';

@@ -7,7 +7,7 @@ import type { SkipReason } from '../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase, TenantStatus } from '../../shared/catalog/tables/core.js';
 import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { codeOf, isUnreachable, messageOf } from '../../shared/errors.js';
-import { queryServer, withDatabase } from '../servers/connections.js';
+import { queryServer, withDatabase } from '../engines/postgres/servers/connections.js';
 import { allowTempObjects } from '../servers/databases.js';
 import { findDatabases } from '../servers/store.js';
 import { nodeState, type Services } from '../services.js';

@@ -6,8 +6,8 @@ import { openStore } from '../backup-store/store.js';
 import { readCoverage, stretchesAt } from '../backup-store/window.js';
 import { findDump } from '../backups/dumps.js';
 import { replayTo } from '../backups/replay.js';
+import type { Bytes } from '../engines/postgres/servers/client-program.js';
 import { PermanentFailure } from '../jobs/job.js';
-import type { Bytes } from '../servers/client-program.js';
 import type { Services } from '../services.js';
 
 export interface Past {

@@ -1,8 +1,8 @@
 import { sql } from 'kysely';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../shared/concurrency.js';
+import { queryServer } from '../engines/postgres/servers/connections.js';
 import type { Sweep } from '../jobs/job.js';
-import { queryServer } from '../servers/connections.js';
 import type { Services } from '../services.js';
 
 const SERVERS_AT_ONCE = 8;

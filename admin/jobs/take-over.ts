@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { mapLimited } from '../../shared/concurrency.js';
-import { queryServer } from '../servers/connections.js';
+import { queryServer } from '../engines/postgres/servers/connections.js';
 import type { Services } from '../services.js';
 import type { Sweep } from './job.js';
 import { jobConnectionName, LEASE_LOCK_CLASS, type Lease, TAKE_OVER_AFTER_SECONDS } from './lease.js';

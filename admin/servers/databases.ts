@@ -6,8 +6,7 @@ import type { Database, PlacedDatabase, Server } from '../../shared/catalog/tabl
 import { codeOf } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import { limitTempFilesSql } from '../../shared/temp-file-limit.js';
-import type { Services } from '../services.js';
-import { queryServer, withDatabase, withServer } from './connections.js';
+import { dropSlot, dropSubscription, senderRole } from '../engines/postgres/databases/move-objects.js';
 import {
   admitLoginsSql,
   allowTempSql,
@@ -16,8 +15,9 @@ import {
   familyRoles,
   hardenSql,
   loginRoles,
-} from './privileges.js';
-import { dropSlot, dropSubscription, senderRole } from './replication.js';
+} from '../engines/postgres/databases/privileges.js';
+import { queryServer, withDatabase, withServer } from '../engines/postgres/servers/connections.js';
+import type { Services } from '../services.js';
 
 const DEFAULT_KEEP_FOR = '1 hour';
 const BRIEFLY = '20 seconds';

@@ -1,14 +1,14 @@
 /** Tries, on a server that is in use, all that its registration tried. */
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { messageOf } from '../../shared/errors.js';
+import { superuserLogin } from '../engines/postgres/servers/connections.js';
+import { inspectServer } from '../engines/postgres/servers/inspect.js';
+import { logIn } from '../engines/postgres/servers/log-in.js';
+import { rehearse } from '../engines/postgres/servers/rehearsal.js';
+import { checkRequirements } from '../engines/postgres/servers/requirements.js';
 import type { Services } from '../services.js';
-import { superuserLogin } from './connections.js';
-import { inspectServer } from './inspect.js';
-import { logIn } from './log-in.js';
 import { describeOutage } from './outages.js';
 import { checkServer } from './reachability.js';
-import { rehearse } from './rehearsal.js';
-import { checkRequirements } from './requirements.js';
 
 export interface Diagnosis {
   /** What keeps tenants, backups, archives or recovery from working. */

@@ -1,8 +1,8 @@
 /** Closes the old copies on a server that was evacuated and has come back. A superuser can still read them. */
 import type { Server } from '../../shared/catalog/tables/core.js';
+import { superuserLogin } from '../engines/postgres/servers/connections.js';
+import { briefly } from '../engines/postgres/servers/probe.js';
 import type { Services } from '../services.js';
-import { superuserLogin } from './connections.js';
-import { briefly } from './probe.js';
 
 /** A database's login roles begin with its name. */
 const STATEMENTS = `

@@ -4,13 +4,18 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../shared/concurrency.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
+import { archivingSettings } from '../engines/postgres/recovery/archiving.js';
+import {
+  CLUSTER_ADDRESS,
+  CLUSTER_SUPERUSER,
+  Cluster,
+  type ClusterSettings,
+} from '../engines/postgres/servers/cluster.js';
+import { openClusterHost } from '../engines/postgres/servers/cluster-host.js';
+import { backendBudget } from '../engines/postgres/servers/inspect.js';
 import { isUuid } from '../http/fields.js';
 import type { Sweep } from '../jobs/job.js';
 import { nodeState, type Services } from '../services.js';
-import { archivingSettings } from './archiving.js';
-import { CLUSTER_ADDRESS, CLUSTER_SUPERUSER, Cluster, type ClusterSettings } from './cluster.js';
-import { openClusterHost } from './cluster-host.js';
-import { backendBudget } from './inspect.js';
 
 const MAX_CONNECTIONS = 200;
 const CLUSTERS_AT_ONCE = 4;

@@ -2,9 +2,9 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Outage, Server } from '../../shared/catalog/tables/core.js';
+import { type Finding, probeServer } from '../engines/postgres/servers/probe.js';
 import type { Services } from '../services.js';
 import { serverUnreachable } from './outages.js';
-import { type Finding, probeServer } from './probe.js';
 import { findDatabases } from './store.js';
 
 /** Probes it now and records the finding. A failure that is news counts only when it is repeated. */

@@ -3,17 +3,17 @@ import { z } from 'zod';
 import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
+import { superuserLogin } from '../engines/postgres/servers/connections.js';
+import { grantBackends, inspectServer, startedAt } from '../engines/postgres/servers/inspect.js';
+import { logIn, readLogin, serverFields } from '../engines/postgres/servers/log-in.js';
+import { briefly } from '../engines/postgres/servers/probe.js';
+import { requireFit } from '../engines/postgres/servers/requirements.js';
 import { word } from '../http/fields.js';
 import { openRoute } from '../http/route.js';
 import type { Services } from '../services.js';
-import { superuserLogin } from './connections.js';
 import { describeServer, serverReply } from './describe.js';
-import { grantBackends, inspectServer, startedAt } from './inspect.js';
-import { logIn, readLogin, serverFields } from './log-in.js';
-import { briefly } from './probe.js';
 import { checkServer } from './reachability.js';
 import { regionName } from './regions.js';
-import { requireFit } from './requirements.js';
 import { defaultRegion } from './store.js';
 
 const body = z.object({

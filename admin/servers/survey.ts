@@ -2,9 +2,9 @@
 import { sql } from 'kysely';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../shared/concurrency.js';
+import { withServer } from '../engines/postgres/servers/connections.js';
 import type { Sweep } from '../jobs/job.js';
 import type { Services } from '../services.js';
-import { withServer } from './connections.js';
 import { fenceOldCopies } from './fence.js';
 import { cutOff } from './outages.js';
 import { checkServer } from './reachability.js';

@@ -3,14 +3,14 @@ import { z } from 'zod';
 import type { Tables } from '../../shared/catalog/catalog.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
+import { superuserLogin } from '../engines/postgres/servers/connections.js';
+import { grantBackends, inspectServer, startedAt } from '../engines/postgres/servers/inspect.js';
+import { type LoggedIn, logIn, readLogin, serverFields } from '../engines/postgres/servers/log-in.js';
+import { briefly, identify, sampleOf } from '../engines/postgres/servers/probe.js';
+import { requireFit } from '../engines/postgres/servers/requirements.js';
 import { openRoute } from '../http/route.js';
 import type { Services } from '../services.js';
-import { superuserLogin } from './connections.js';
 import { describeServer, serverReply } from './describe.js';
-import { grantBackends, inspectServer, startedAt } from './inspect.js';
-import { type LoggedIn, logIn, readLogin, serverFields } from './log-in.js';
-import { briefly, identify, sampleOf } from './probe.js';
-import { requireFit } from './requirements.js';
 import { requireServer } from './store.js';
 
 const body = z.object({

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { requireWorkspace, workspaceDatabase } from '../blueprints/workspace-store.js';
+import { withDatabase } from '../engines/postgres/servers/connections.js';
 import { route } from '../http/route.js';
-import { withDatabase } from '../servers/connections.js';
 
 const table = z.object({
   /** With its schema, unless that is `public`. */

@@ -89,7 +89,7 @@ async function runPsql(url: URL, psqlArguments: string[]): Promise<number> {
   url.password = '';
   // Ctrl-C is psql's, to cancel a query with.
   process.on('SIGINT', () => {});
-  const { listPrograms } = await import('../../admin/servers/programs.js');
+  const { listPrograms } = await import('../../admin/engines/postgres/servers/programs.js');
   const attempt = async (program: string): Promise<number> =>
     (await once(spawn(program, ['--dbname', url.href, ...psqlArguments], { stdio: 'inherit', env }), 'exit'))[0] ??
     EXIT.failed;

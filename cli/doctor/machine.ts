@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs';
 import { stat, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
-import { findPrograms, foldersOf } from '../../admin/servers/programs.js';
+import { findPrograms, foldersOf } from '../../admin/engines/postgres/servers/programs.js';
 import type { Config } from '../../shared/config/config.js';
 import { bytesText } from '../terminal/output.js';
 import { skip, type Verdict, warn } from './finding.js';

@@ -3,12 +3,17 @@ import { Readable } from 'node:stream';
 import { buffer, text } from 'node:stream/consumers';
 import t from 'tap';
 import { installCapture } from '../../admin/blueprints/capture.js';
-import { agentLogin, closeServerPools, withDatabase } from '../../admin/servers/connections.js';
+import { prepareCatalog } from '../../admin/catalog-server/first-server.js';
+import { findDifference } from '../../admin/engines/postgres/dumps/comparison.js';
+import {
+  copyDatabase,
+  dumpDatabase,
+  dumpForeignSchema,
+  restoreDatabase,
+} from '../../admin/engines/postgres/dumps/dump.js';
+import { agentLogin, closeServerPools, withDatabase } from '../../admin/engines/postgres/servers/connections.js';
+import { parseServerUrl } from '../../admin/engines/postgres/servers/server-url.js';
 import { createDatabase, newFamily } from '../../admin/servers/databases.js';
-import { copyDatabase, dumpDatabase, dumpForeignSchema, restoreDatabase } from '../../admin/servers/dump.js';
-import { findDifference } from '../../admin/servers/dump-comparison.js';
-import { prepareCatalog } from '../../admin/servers/first-server.js';
-import { parseServerUrl } from '../../admin/servers/server-url.js';
 import { chooseSharedServer } from '../../admin/servers/store.js';
 import type { Services } from '../../admin/services.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';

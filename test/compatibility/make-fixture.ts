@@ -5,7 +5,7 @@
 import { execFileSync } from 'node:child_process';
 import { cpSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { hardenSql } from '../../admin/servers/privileges.js';
+import { hardenSql } from '../../admin/engines/postgres/databases/privileges.js';
 import { VERSION } from '../../shared/version.js';
 import { NOTES, write } from '../backups/shop.js';
 import { mintToken } from '../data-api/tokens.js';

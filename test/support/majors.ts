@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { listPrograms } from '../../admin/servers/programs.js';
+import { listPrograms } from '../../admin/engines/postgres/servers/programs.js';
 import { withCachedInitdb } from '../../scripts/cached-initdb.js';
 import { testPostgresFolder } from '../../scripts/programs.js';
 

@@ -7,12 +7,12 @@ import { FOLDERS, isManifestKey } from '../../backup-store/layout.js';
 import { type Manifest, readManifest } from '../../backup-store/manifest.js';
 import { DamagedBackup } from '../../backup-store/object-store.js';
 import type { Store } from '../../backup-store/store.js';
-import type { ProgramContext } from '../../servers/client-program.js';
-import { runRestore } from '../../servers/dump.js';
-import { openArchive } from '../../servers/dump-archive.js';
-import { catalogName, connectWhenUp } from '../../servers/first-server.js';
-import { inspectServer } from '../../servers/inspect.js';
-import { clientConfig } from '../../servers/server-url.js';
+import { catalogName, connectWhenUp } from '../../catalog-server/first-server.js';
+import { openArchive } from '../../engines/postgres/dumps/archive.js';
+import { runRestore } from '../../engines/postgres/dumps/dump.js';
+import type { ProgramContext } from '../../engines/postgres/servers/client-program.js';
+import { inspectServer } from '../../engines/postgres/servers/inspect.js';
+import { clientConfig } from '../../engines/postgres/servers/server-url.js';
 
 /** The newest backup of the catalog, or the newest under `folder`. */
 export async function findCatalogBackup(store: Store, folder: string = FOLDERS.catalog): Promise<Manifest> {

@@ -2,8 +2,8 @@
 import { SetupError } from '../../../shared/errors.js';
 import type { Runtime } from '../../../shared/runtime.js';
 import type { Store } from '../../backup-store/store.js';
-import type { ProgramContext } from '../../servers/client-program.js';
-import { closeServerPools } from '../../servers/connections.js';
+import type { ProgramContext } from '../../engines/postgres/servers/client-program.js';
+import { closeServerPools } from '../../engines/postgres/servers/connections.js';
 import { stopClusters } from '../../servers/local.js';
 import type { Services } from '../../services.js';
 import { destroyStrayClusters } from '../replay.js';

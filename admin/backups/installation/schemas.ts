@@ -11,7 +11,7 @@ import { createRecordSql, readProgress } from '../../blueprints/schema/version-r
 import { describeFailure } from '../../blueprints/upgrade.js';
 import { versionName } from '../../blueprints/version-name.js';
 import { nextVersionNumber } from '../../blueprints/versions.js';
-import { withDatabase } from '../../servers/connections.js';
+import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import type { Services } from '../../services.js';
 
 /** Brings it up to `version`, and records where it stands. Resolves to a warning if that is elsewhere. */

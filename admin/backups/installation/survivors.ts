@@ -3,12 +3,12 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Server } from '../../../shared/catalog/tables/core.js';
 import { messageOf } from '../../../shared/errors.js';
-import { queryServer } from '../../servers/connections.js';
-import { setFenced } from '../../servers/hold.js';
+import { setFenced } from '../../engines/postgres/databases/fence.js';
+import { unpublish } from '../../engines/postgres/replication/publisher.js';
+import { queryServer } from '../../engines/postgres/servers/connections.js';
 import { startClusters } from '../../servers/local.js';
 import { findDatabases } from '../../servers/store.js';
 import type { Services } from '../../services.js';
-import { unpublish } from '../../tenants/moves/publisher.js';
 import type { Report } from './report.js';
 
 /** Afterwards a route points to a database that is there, or to none. */

@@ -7,7 +7,7 @@ import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
 import { KeyedSemaphore } from '../../../shared/concurrency.js';
 import { ApiError } from '../../../shared/errors.js';
 import { audit, type Origin } from '../../audit/record.js';
-import { withDatabase } from '../../servers/connections.js';
+import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import { discardDatabase } from '../../servers/databases.js';
 import { nodeState, type Services } from '../../services.js';
 import { collectChanges } from '../capture/collect.js';

@@ -3,7 +3,7 @@ import type pg from 'pg';
 import { familyRole } from '../../../shared/catalog/names.js';
 import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
 import { ApiError } from '../../../shared/errors.js';
-import { withDatabase } from '../../servers/connections.js';
+import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import type { Services } from '../../services.js';
 import { applyVersions, type VersionSteps } from '../schema/apply.js';
 import { BOUND_STATEMENTS, withoutConcurrently } from '../schema/steps.js';

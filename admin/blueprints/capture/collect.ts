@@ -1,7 +1,7 @@
 import type pg from 'pg';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Workspace } from '../../../shared/catalog/tables/core.js';
-import { withDatabase } from '../../servers/connections.js';
+import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import type { Services } from '../../services.js';
 import { lockQueue } from '../queue.js';
 import { toolTableNames } from '../tool-history.js';

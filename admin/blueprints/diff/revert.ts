@@ -3,7 +3,7 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Change } from '../../../shared/catalog/tables/blueprints.js';
 import { ApiError, codeOf } from '../../../shared/errors.js';
-import { withDatabase } from '../../servers/connections.js';
+import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import type { Services } from '../../services.js';
 import { replayEach } from '../proof.js';
 import { changesIn, droppedData } from '../queue.js';

@@ -1,5 +1,5 @@
 import type { Change, SchemaObject } from '../../../shared/catalog/tables/blueprints.js';
-import { withDatabase } from '../../servers/connections.js';
+import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import type { Services } from '../../services.js';
 import { changesIn } from '../queue.js';
 import type { Review } from '../review.js';

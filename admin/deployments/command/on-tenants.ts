@@ -4,7 +4,7 @@ import { readShape } from '../../blueprints/schema/shape.js';
 import { type Progress, recordSql } from '../../blueprints/schema/version-record.js';
 import type { LockedSchema } from '../../blueprints/upgrade.js';
 import { versionName } from '../../blueprints/version-name.js';
-import { withDatabase } from '../../servers/connections.js';
+import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import type { Services } from '../../services.js';
 import { commandSpan, listDifferences } from './reached.js';
 import { closeRun, findRunner, openRun } from './runs.js';

@@ -8,8 +8,8 @@ import { type Difference, describeDifferences, readShape } from '../../blueprint
 import { readStoredRows } from '../../blueprints/schema/stored-rows.js';
 import type { RunSealing } from '../../blueprints/seal.js';
 import { readToolHistory } from '../../blueprints/tool-history.js';
-import { dropCommandLogin } from '../../servers/command-login.js';
-import { withDatabase } from '../../servers/connections.js';
+import { dropCommandLogin } from '../../engines/postgres/databases/command-login.js';
+import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { commandSpan, listDifferences } from './reached.js';

@@ -2,7 +2,7 @@
 import type pg from 'pg';
 import { ApiError } from '../../../shared/errors.js';
 import { workspaceDatabase } from '../../blueprints/workspace-store.js';
-import { withDatabase } from '../../servers/connections.js';
+import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import type { Services } from '../../services.js';
 import { blameSource } from '../source/connect.js';
 import { type RoutedTable, routeTables } from './routing.js';

@@ -6,7 +6,7 @@ import type { Project } from '../../../shared/catalog/tables/accounts.js';
 import type { Workspace } from '../../../shared/catalog/tables/core.js';
 import type { ImportTenant } from '../../../shared/catalog/tables/imports.js';
 import { ApiError, isUnreachable, messageOf } from '../../../shared/errors.js';
-import { withDatabase } from '../../servers/connections.js';
+import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { createTenant } from '../../tenants/create.js';

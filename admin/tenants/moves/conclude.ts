@@ -3,6 +3,8 @@ import type { PlacedDatabase, Server } from '../../../shared/catalog/tables/core
 import type { Move } from '../../../shared/catalog/tables/tenants.js';
 import { audit } from '../../audit/record.js';
 import { catchUpTenant } from '../../blueprints/catch-up.js';
+import { unpublish } from '../../engines/postgres/replication/publisher.js';
+import { unsubscribe } from '../../engines/postgres/replication/subscriber.js';
 import { discardDatabase, dropDatabase } from '../../servers/databases.js';
 import { finishRetiring, retireServer } from '../../servers/dedicated.js';
 import { databaseOfRoute, findDatabase, findDatabases, serversOfTenant } from '../../servers/store.js';
@@ -10,9 +12,7 @@ import type { Services } from '../../services.js';
 import { findTenant, setLastError } from '../store.js';
 import { releaseRoutes } from '../switch.js';
 import { allows, transition } from '../transitions.js';
-import { unpublish } from './publisher.js';
 import { findMove, noteFailure } from './store.js';
-import { unsubscribe } from './subscriber.js';
 
 /** Removes what an attempt that did not switch has made on either side. */
 export async function undoAttempt(services: Services, move: Move, source: PlacedDatabase | undefined): Promise<void> {

@@ -7,6 +7,10 @@ import type { PlacedDatabase, Server } from '../../../shared/catalog/tables/core
 import type { Move } from '../../../shared/catalog/tables/tenants.js';
 import { isUnreachable } from '../../../shared/errors.js';
 import { withoutDeployments } from '../../blueprints/catch-up.js';
+import { type CutoverSteps, cutOver } from '../../engines/postgres/replication/cutover.js';
+import { startReplica } from '../../engines/postgres/replication/replica.js';
+import { withSide } from '../../engines/postgres/replication/sides.js';
+import { whileTargetAnswers } from '../../engines/postgres/replication/watch-target.js';
 import { enqueue, type Job, PermanentFailure } from '../../jobs/job.js';
 import { createDatabase, discardDatabase, whileBuilding } from '../../servers/databases.js';
 import { openServer } from '../../servers/dedicated.js';
@@ -14,11 +18,7 @@ import { databaseOfRoute, requireServer } from '../../servers/store.js';
 import { nodeState, type Services } from '../../services.js';
 import { releaseRoutes } from '../switch.js';
 import { concludeMove, undoAttempt } from './conclude.js';
-import { type CutoverSteps, cutOver } from './cutover.js';
-import { startReplica } from './replica.js';
-import { withSide } from './sides.js';
 import { announce, findMove } from './store.js';
-import { whileTargetAnswers } from './watch-target.js';
 
 /** Leaves job slots for other work, and fits PostgreSQL's default of four replication workers. */
 const MOVES_AT_ONCE = 3;

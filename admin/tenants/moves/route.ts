@@ -5,8 +5,9 @@ import { ApiError } from '../../../shared/errors.js';
 import { audit } from '../../audit/record.js';
 import { planOf } from '../../auth/plans.js';
 import { lostUndoWarnings } from '../../backups/undo.js';
+import { pauseWarnings } from '../../engines/postgres/replication/inventory.js';
+import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import { type ProjectRequest, route } from '../../http/route.js';
-import { withDatabase } from '../../servers/connections.js';
 import { claimServer } from '../../servers/dedicated.js';
 import { requireServersOf } from '../../servers/reachability.js';
 import { regionName } from '../../servers/regions.js';
@@ -15,7 +16,6 @@ import { blueprintName, isolationLevel, tenantStatus } from '../fields.js';
 import { checkServerLimit } from '../plan-limits.js';
 import { type RoutedTenantDatabase, requireDatabase, requireTenant } from '../store.js';
 import { requireAllowed, transition } from '../transitions.js';
-import { pauseWarnings } from './inventory.js';
 import { beginMove } from './job.js';
 
 const body = z.object({

@@ -1,0 +1,203 @@
+/** Copies of databases by pg_dump and pg_restore. Both log in as the database's agent, never as a superuser. */
+import { Readable } from 'node:stream';
+import type pg from 'pg';
+import { familyRole } from '../../../../shared/catalog/names.js';
+import { ownSettings } from '../../../../shared/catalog/own-sessions.js';
+import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
+import { codeOf } from '../../../../shared/errors.js';
+import type { Services } from '../../../services.js';
+import { restoreSettings } from '../databases/settings.js';
+import {
+  type Bytes,
+  type ProgramCall,
+  type ProgramContext,
+  ProgramFailure,
+  type ProgramLogin,
+  programsFrom,
+  runProgram,
+  streamProgram,
+} from '../servers/client-program.js';
+import { agentLogin, withDatabase, withServer } from '../servers/connections.js';
+import { inspectServer } from '../servers/inspect.js';
+import { listPrograms, type Programs } from '../servers/programs.js';
+import { type Archive, openArchive } from './archive.js';
+import { suspendChecks } from './checks.js';
+import { runDefinitions } from './definitions.js';
+import { analyze, refreshViews, regenerateColumns, type Sessions } from './derived-data.js';
+import { isCopied, stagesOf, viewOf } from './stages.js';
+
+/** The superuser's objects that serve a move. A workspace's capture is made so that pg_dump leaves it out. */
+const LEFT_OUT = '--exclude-schema=tenantry_move';
+const DUMP_FLAGS = [
+  '--format=custom',
+  '--compress=0',
+  '--no-password',
+  '--encoding=UTF8',
+  '--no-publications',
+  '--no-subscriptions',
+  '--no-security-labels',
+  '--lock-wait-timeout=120s',
+];
+const MAX_FOREIGN_SCHEMA_BYTES = 64 << 20;
+/** From this version on, pg_restore sets `transaction_timeout`, which older servers do not know. */
+const TRANSACTION_TIMEOUT_SINCE = 17;
+const HAS_DEPENDENTS = '2BP01';
+
+export interface DumpOptions {
+  schemaOnly?: boolean;
+  /** An exported snapshot, whose transaction the caller keeps open. */
+  snapshot?: string;
+  section?: 'pre-data' | 'data' | 'post-data';
+  /** `custom` is what `restoreDatabase` reads. `plain` is SQL text, without owners. */
+  format?: 'custom' | 'plain';
+  /** More flags for pg_dump, such as `--no-privileges`. */
+  extraArgs?: string[];
+}
+
+export interface RestoreOptions {
+  schemaOnly?: boolean;
+  /** Leaves the materialized views empty, for a caller that has their rows. */
+  withoutViews?: boolean;
+}
+
+/** The stream ends only after pg_dump has succeeded; else it fails. Destroying it stops pg_dump. */
+export function dumpDatabase(services: Services, database: PlacedDatabase, options: DumpOptions = {}): Readable {
+  const dump = async function* (): AsyncGenerator<Buffer> {
+    const programs = programsFrom(services, await majorOf(services, database.server));
+    yield* dumpLogin(services, programs, agentLogin(services, database), options);
+  };
+  return Readable.from(dump(), { objectMode: false });
+}
+
+/** Fills a 'for-restore' database of the dump's family. After a failure it is half filled: discard it. */
+export async function restoreDatabase(
+  services: Services,
+  database: PlacedDatabase,
+  input: Bytes,
+  options: RestoreOptions = {},
+): Promise<void> {
+  const archive = await openArchive(services, input);
+  try {
+    // First, since a setting such as TimeZone decides what views and generated columns hold.
+    await restoreSettings(services, await archive.creation(), database);
+    await withDatabase(services, database, 'superuser', (superuser) =>
+      withDatabase(services, database, 'owner', (owner) =>
+        restoreStages(services, database, { owner, superuser }, archive, options),
+      ),
+    );
+  } finally {
+    archive.close();
+  }
+}
+
+async function restoreStages(
+  services: Services,
+  database: PlacedDatabase,
+  sessions: Sessions,
+  archive: Archive,
+  { schemaOnly, withoutViews }: RestoreOptions,
+): Promise<void> {
+  const { superuser } = sessions;
+  const { beforeRows, rows, afterRows, views } = stagesOf(archive.entries);
+  let undo = await runDefinitions(sessions, await archive.statements(beforeRows));
+  const reinstateChecks = await suspendChecks(superuser);
+  if (!schemaOnly && rows.length > 0) {
+    const { major } = await inspectServer(superuser);
+    const call = archive.restoreCall(
+      [`--dbname=${database.name}`, `--role=${familyRole(database.family, 'owner')}`],
+      rows,
+    );
+    await runRestore(
+      services,
+      { ...call, login: { ...agentLogin(services, database), settings: ownSettings(major) } },
+      major,
+    );
+  }
+  await archive.finish();
+  await regenerateColumns(sessions);
+  // A parent's check that is added later is compared with its children's.
+  await superuser.query(reinstateChecks);
+  undo += await runDefinitions(sessions, await archive.statements(afterRows));
+  if (!schemaOnly) await analyze(services, sessions, 'tables');
+  if (!schemaOnly && !withoutViews) await refreshViews(services, sessions, views.map(viewOf));
+  await superuser.query(undo);
+  if (!archive.entries.some(({ text }) => text.startsWith('SCHEMA - public '))) await dropPublicSchema(superuser);
+}
+
+/** Every new database has it, but the original did not. */
+async function dropPublicSchema(superuser: pg.Client): Promise<void> {
+  await superuser.query('DROP SCHEMA IF EXISTS public').catch((error: unknown) => {
+    if (codeOf(error) !== HAS_DEPENDENTS) throw error;
+  });
+}
+
+export function copyDatabase(
+  services: Services,
+  source: PlacedDatabase,
+  target: PlacedDatabase,
+  options: Omit<DumpOptions, 'format'> & RestoreOptions = {},
+): Promise<void> {
+  return restoreDatabase(services, target, dumpDatabase(services, source, options), options);
+}
+
+/** The schema of a user's outside database as SQL, without owners and grants. */
+export async function dumpForeignSchema(
+  services: Services,
+  login: ProgramLogin,
+  extraArgs: string[] = [],
+): Promise<string> {
+  const newest = Math.max(0, ...listPrograms(services.config.pgBin).map(({ major }) => major));
+  const options: DumpOptions = { schemaOnly: true, format: 'plain', extraArgs: ['--no-privileges', ...extraArgs] };
+  const chunks: Buffer[] = [];
+  let size = 0;
+  // It may be an older server, or a pooler, and refuse settings that it does not know.
+  const plainLogin = { ...login, settings: {} };
+  for await (const chunk of dumpLogin(services, programsFrom(services, newest), plainLogin, options)) {
+    size += chunk.length;
+    if (size > MAX_FOREIGN_SCHEMA_BYTES) throw new Error('The schema is over 64 MB of SQL; import it in parts.');
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks).toString();
+}
+
+/** For a database that the catalog does not list. */
+export async function* dumpLogin(
+  services: Services,
+  programs: Programs,
+  login: ProgramLogin,
+  options: DumpOptions = {},
+): AsyncGenerator<Buffer> {
+  services.checkpoint();
+  const args = [...DUMP_FLAGS, LEFT_OUT, ...(options.extraArgs ?? [])];
+  if (options.schemaOnly) args.push('--schema-only');
+  if (options.snapshot) args.push(`--snapshot=${options.snapshot}`);
+  if (options.section) args.push(`--section=${options.section}`);
+  const custom = streamProgram(services, { programs, name: 'pg_dump', args, login });
+  if (options.format !== 'plain') return yield* custom;
+  // pg_dump has no flag that leaves event triggers out, but pg_restore takes a list.
+  const archive = await openArchive(services, custom);
+  try {
+    yield* streamProgram(
+      services,
+      archive.restoreCall(['--file=-', '--no-owner', '--no-tablespaces'], archive.entries.filter(isCopied)),
+    );
+    await archive.finish();
+  } finally {
+    archive.close();
+  }
+}
+
+/** Runs pg_restore on a server of that major version, and fails if any statement does. */
+export async function runRestore(context: ProgramContext, call: ProgramCall, serverMajor: number): Promise<void> {
+  const tooNew = call.programs.major >= TRANSACTION_TIMEOUT_SINCE && serverMajor < TRANSACTION_TIMEOUT_SINCE;
+  const args = [...call.args, '--no-password', '--no-owner', '--no-tablespaces'];
+  if (!tooNew) args.push('--exit-on-error');
+  await runProgram(context, { ...call, args }).catch((error: unknown) => {
+    const onlyTheSetting = /"transaction_timeout"[\s\S]*errors ignored on restore: 1\s*$/;
+    if (!(tooNew && error instanceof ProgramFailure && onlyTheSetting.test(error.stderr))) throw error;
+  });
+}
+
+export async function majorOf(services: Services, server: Server): Promise<number> {
+  return (await withServer(services, server, inspectServer)).major;
+}

@@ -1,0 +1,156 @@
+import { execFile } from 'node:child_process';
+import { randomInt } from 'node:crypto';
+import { existsSync } from 'node:fs';
+import { readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { createServer } from 'node:net';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { promisify } from 'node:util';
+import { messageOf, SetupError } from '../../../../shared/errors.js';
+import { readIfPresent } from '../../../../shared/files.js';
+import { type ClusterHost, giveToClusterUser, makeClusterFolder } from './cluster-host.js';
+import { findPrograms } from './programs.js';
+
+export const CLUSTER_SUPERUSER = 'tenantry';
+export const CLUSTER_ADDRESS = '127.0.0.1';
+
+const START_TRIES = 10;
+/** Below the range that the system gives to outgoing connections. */
+const PORTS: [number, number] = [20_000, 30_000];
+
+export type ClusterSettings = Record<string, string | number>;
+
+const BASE_SETTINGS: ClusterSettings = {
+  listen_addresses: CLUSTER_ADDRESS,
+  unix_socket_directories: '',
+  max_connections: 200,
+  // Live moves use logical replication.
+  wal_level: 'logical',
+  max_wal_senders: 32,
+  max_replication_slots: 32,
+  max_logical_replication_workers: 16,
+  max_worker_processes: 24,
+  // Also the least time between the starts of two subscriptions.
+  wal_retrieve_retry_interval: '200ms',
+  // A failed statement may hold a password.
+  log_min_error_statement: 'panic',
+  log_checkpoints: 'off',
+};
+
+/** A PostgreSQL cluster on this host. It outlives a killed node, and the next one adopts it. */
+export class Cluster {
+  readonly folder: string;
+  readonly dataFolder: string;
+  readonly logFile: string;
+
+  constructor(
+    readonly host: ClusterHost,
+    name: string,
+  ) {
+    this.folder = join(host.folder, name);
+    this.dataFolder = join(this.folder, 'data');
+    this.logFile = join(this.folder, 'postgres.log');
+  }
+
+  get exists(): boolean {
+    return existsSync(this.dataFolder);
+  }
+
+  /** Does nothing if it exists. It appears whole or not at all. */
+  async create(password: string): Promise<void> {
+    if (this.exists) return;
+    await rm(this.folder, { recursive: true, force: true, maxRetries: 5 });
+    await makeClusterFolder(this.host, this.folder);
+    const [draft, passwordFile] = [join(this.folder, `draft-${process.pid}`), join(this.folder, 'password')];
+    await this.#write(passwordFile, password);
+    const locale = process.platform === 'darwin' ? 'en_US.UTF-8' : 'C.UTF-8';
+    const login = ['-U', CLUSTER_SUPERUSER, '--auth=scram-sha-256', `--pwfile=${passwordFile}`];
+    await this.run('initdb', ['-D', draft, ...login, '--encoding=UTF8', `--locale=${locale}`, '--data-checksums']);
+    await writeFile(join(draft, 'postgresql.conf'), "include_if_exists = 'tenantry.conf'\n", { flag: 'a' });
+    await rm(passwordFile);
+    await rename(draft, this.dataFolder);
+  }
+
+  /** Starts it unless it runs, and resolves to its port: the preferred one, or if that is taken and it may, another. */
+  async start(preferredPort?: number, settings: ClusterSettings = {}, { onlyThere = false } = {}): Promise<number> {
+    for (let tries = 1; ; tries++) {
+      const running = await this.runningPort();
+      if (running) return running;
+      const port = await freePort(preferredPort);
+      if (onlyThere && port !== preferredPort) throw new Error(`Its port ${preferredPort} is taken.`);
+      await this.#write(join(this.dataFolder, 'tenantry.conf'), settingsText({ ...BASE_SETTINGS, ...settings, port }));
+      await this.#write(this.logFile, '', 'a');
+      try {
+        await this.run('pg_ctl', ['start', '-D', this.dataFolder, '-l', this.logFile, '--wait', '--timeout=600']);
+        return port;
+      } catch (error) {
+        if (error instanceof SetupError) throw error;
+        // The backends of a killed server need a moment to notice and leave.
+        if (tries === START_TRIES) throw new SetupError(`PostgreSQL did not start; ${this.logFile} says why.`);
+        await sleep(200 * tries);
+      }
+    }
+  }
+
+  async stop(mode: 'fast' | 'immediate' = 'fast'): Promise<void> {
+    if (await this.runningPort()) await this.run('pg_ctl', ['stop', '-D', this.dataFolder, '-m', mode, '--wait']);
+  }
+
+  async destroy(): Promise<void> {
+    await this.stop('immediate');
+    await rm(this.folder, { recursive: true, force: true, maxRetries: 5 });
+  }
+
+  async runningPort(): Promise<number | undefined> {
+    const pidFile = join(this.dataFolder, 'postmaster.pid');
+    const lines = (await readIfPresent(pidFile))?.split('\n');
+    if (!lines || lines.length < 4) return undefined;
+    if (await isServerOf(Number(lines[0]), this.dataFolder)) return Number(lines[3]);
+    // PostgreSQL would take an unreaped or reused process id for a live server.
+    await rm(pidFile, { force: true });
+    return undefined;
+  }
+
+  /** Runs one of PostgreSQL's programs, of this cluster's version, as the cluster's user. */
+  async run(program: string, args: string[], env: NodeJS.ProcessEnv = {}): Promise<string> {
+    const version = await readIfPresent(join(this.dataFolder, 'PG_VERSION'));
+    const { folder } = findPrograms(this.host.pgBin, version ? Number(version) : undefined);
+    // Only what it needs: the server's environment is no place for Tenantry's secrets.
+    const options = { ...this.host.user, cwd: '/', env: { PATH: process.env.PATH, LC_ALL: 'C', ...env } };
+    try {
+      return (await promisify(execFile)(join(folder, program), args, options)).stdout;
+    } catch (error) {
+      const said = (error as { stderr?: string }).stderr?.trim() || messageOf(error);
+      throw new Error(`${program} failed: ${said.replaceAll('\n', ' ')}`);
+    }
+  }
+
+  async #write(path: string, text: string, flag = 'w'): Promise<void> {
+    await writeFile(path, text, { mode: 0o600, flag });
+    await giveToClusterUser(this.host, path);
+  }
+}
+
+function settingsText(settings: ClusterSettings): string {
+  const quote = (value: string | number): string => `'${String(value).replace(/['\\]/g, '$&$&')}'`;
+  const lines = Object.entries(settings).map(([name, value]) => `${name} = ${quote(value)}\n`);
+  return `# Written at every start. Use ALTER SYSTEM for settings of your own.\n${lines.join('')}`;
+}
+
+async function isServerOf(pid: number, dataFolder: string): Promise<boolean> {
+  if (process.platform === 'linux') {
+    const commandLine = await readFile(`/proc/${pid}/cmdline`, 'utf8').catch(() => '');
+    return commandLine.split('\0').includes(dataFolder);
+  }
+  const listing = await promisify(execFile)('ps', ['-o', 'command=', '-p', String(pid)]).catch(() => undefined);
+  return listing?.stdout.includes(dataFolder) ?? false;
+}
+
+async function freePort(preferred?: number): Promise<number> {
+  const port = preferred ?? randomInt(...PORTS);
+  const free = await new Promise<boolean>((resolve) => {
+    const probe = createServer().once('error', () => resolve(false));
+    probe.listen(port, CLUSTER_ADDRESS, () => probe.close(() => resolve(true)));
+  });
+  return free ? port : freePort();
+}

@@ -1,0 +1,101 @@
+/** What a server must offer before it is given tenants. */
+import pg from 'pg';
+import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
+import type { Server } from '../../../../shared/catalog/tables/core.js';
+import { ApiError, codeOf, messageOf } from '../../../../shared/errors.js';
+import { makeVerifier } from '../../../../shared/secrets/scram.js';
+import { randomHex } from '../../../../shared/secrets/tokens.js';
+import type { ProgramContext } from './client-program.js';
+import type { ServerFacts } from './inspect.js';
+import type { LoggedIn } from './log-in.js';
+import { SUPPORTED_MAJORS } from './programs.js';
+import { rehearse } from './rehearsal.js';
+import { clientConfig } from './server-url.js';
+
+const NO_SUCH_DATABASE = '3D000';
+const PROBE_TIMEOUT_MS = 5_000;
+const LEAST_SETTINGS = {
+  max_connections: 10,
+  max_wal_senders: 1,
+  max_replication_slots: 1,
+  max_logical_replication_workers: 1,
+  max_worker_processes: 2,
+};
+
+const TAKES_UTF8 = `SELECT FROM pg_database WHERE datname = 'template0'
+  AND (pg_encoding_to_char(encoding) = 'UTF8' OR datctype IN ('C', 'POSIX'))`;
+
+interface Findings {
+  /** Each says what to change. */
+  missing: string[];
+  warnings: string[];
+}
+
+/** Throws the 400 that lists what the server must change. Resolves to warnings. */
+export async function requireFit(
+  context: ProgramContext,
+  session: LoggedIn,
+  facts: ServerFacts,
+  kind: Server['kind'],
+): Promise<string[]> {
+  const { missing, warnings } = await checkRequirements(session.client, session.login, facts);
+  if (missing.length === 0) {
+    const tried = await rehearse(context, session, facts.major, kind);
+    missing.push(...tried.missing);
+    warnings.push(...tried.lacking);
+  }
+  if (missing.length === 0) return warnings;
+  throw new ApiError('bad_request', `This server cannot take tenants yet: ${missing.join('; ')}.`, {
+    reason: 'server_unfit',
+    missing,
+  });
+}
+
+export async function checkRequirements(client: pg.Client, login: ServerLogin, facts: ServerFacts): Promise<Findings> {
+  const findings: Findings = { missing: [], warnings: [] };
+  const { missing, warnings } = findings;
+  const { rows } = await client.query<{ name: string; setting: string }>('SELECT name, setting FROM pg_settings');
+  const settings = new Map(rows.map(({ name, setting }) => [name, setting]));
+  const standby = settings.get('in_hot_standby') === 'on';
+
+  if (!SUPPORTED_MAJORS.includes(facts.major)) missing.push(`its version must be 15 to 18, not ${facts.major}`);
+  if (!facts.superuser) missing.push(`${login.user} must be a superuser`);
+  if (facts.catalogOnly) missing.push("it must not be the catalog's own cluster");
+  if (standby) missing.push('it must be a primary, not a standby');
+  if (settings.get('wal_level') !== 'logical') missing.push('wal_level must be logical, for live moves');
+  for (const [name, least] of Object.entries(LEAST_SETTINGS)) {
+    if (Number(settings.get(name)) < least) missing.push(`${name} must be at least ${least}`);
+  }
+  if (!(await client.query(TAKES_UTF8)).rowCount)
+    missing.push("its locale must be C or one in UTF-8, as tenants' databases are");
+  for (const name of ['fsync', 'synchronous_commit']) {
+    if (settings.get(name) === 'off') warnings.push(`${name} is off, so a crash can lose acknowledged writes.`);
+  }
+  if (facts.superuser && !standby) await probeLogin(client, login, findings);
+  return findings;
+}
+
+/** Logs in as a new role, as every tenant will. Being told that the database does not exist is a pass. */
+async function probeLogin(client: pg.Client, login: ServerLogin, { missing, warnings }: Findings): Promise<void> {
+  const [name, password] = [`td_probe_${randomHex(6)}`, randomHex(24)];
+  const verifier = await makeVerifier(password, Buffer.from(randomHex(8)));
+  await client.query(`CREATE ROLE ${name} LOGIN PASSWORD '${verifier}'`);
+  const config = clientConfig({ ...login, user: name, password, database: name });
+  const probe = new pg.Client({ ...config, connectionTimeoutMillis: PROBE_TIMEOUT_MS }).on('error', () => {});
+  let usedScram = false;
+  probe.connection.on('authenticationSASL', () => {
+    usedScram = true;
+  });
+  try {
+    await probe.connect();
+  } catch (error) {
+    if (codeOf(error) !== NO_SUCH_DATABASE) {
+      missing.push(`pg_hba.conf must admit every role to every database by scram-sha-256 (${messageOf(error)})`);
+    } else if (!usedScram) {
+      warnings.push('pg_hba.conf admits roles without SCRAM; change its method to scram-sha-256.');
+    }
+  } finally {
+    probe.connection.stream.destroy();
+    await client.query(`DROP ROLE ${name}`);
+  }
+}
