@@ -1,11 +1,13 @@
 /** What all databases of a PostgreSQL server share, and how to find the clients that are using it up. */
 import type pg from 'pg';
+import { codeOf } from '../../shared/errors.js';
 import type { Eviction } from '../clients/questions.js';
 
 export interface Hogs extends Pick<Eviction, 'backendPids' | 'only' | 'error'> {
   resource: string;
 }
 
+const OUT_OF_MEMORY = '53200';
 const MAX_BLOCKING_MS = 500;
 const MEASURE_TEMP_EVERY_MS = 1_000;
 /** Parts of the notification queue, which holds 8 GB unless the server says otherwise. */
@@ -23,23 +25,23 @@ const LOCK_TABLES = [
 ];
 
 const GLANCE = `
-  SELECT ARRAY[${LOCK_TABLES.map(({ condition, room }) => `count(*) FILTER (WHERE ${condition}) > ${room}`)}] AS crowded,
+  SELECT ARRAY[${LOCK_TABLES.map(({ condition, room }) => `count(*) FILTER (WHERE ${condition})::float8 / (${room})`)}] AS use,
     bool_or(NOT granted AND database = 0) AS waiting, pg_notification_queue_usage() AS queue
   FROM pg_locks`;
 
 /**
  * The largest holders in the database that holds most. The table has room for two holders of each lock. Nobody is
- * blamed while most of it is the control plane's, as in a dump of a huge schema.
+ * blamed while nearly all of it is the control plane's, as in a dump of a huge schema.
  */
-const lockHogsSql = ({ condition, room }: (typeof LOCK_TABLES)[number]): string => `
+const lockHogsSql = ({ condition, room }: (typeof LOCK_TABLES)[number], isFull: boolean): string => `
   WITH locks AS (SELECT * FROM pg_locks WHERE ${condition}),
     holders AS (SELECT pid, datid, count(*) FROM locks JOIN ${CLIENTS} client USING (pid) GROUP BY pid, datid),
     worst AS (SELECT datid, avg(count) FROM holders GROUP BY datid ORDER BY sum(count) DESC LIMIT 1)
   SELECT pid FROM holders JOIN worst USING (datid)
-  WHERE count >= avg AND (SELECT sum(count) FROM holders) > ${room} / 2 AND (
+  WHERE count >= avg AND (SELECT sum(count) FROM holders) > ${room} / 4 AND (
     SELECT greatest(count(*), sum(holders) / 2) FROM (
       SELECT count(*) AS holders FROM locks GROUP BY database, relation, page, tuple, classid, objid, objsubid) one
-  ) > ${room}`;
+  ) > ${isFull ? 0 : room}`;
 
 /** Holders of a lock on something of the whole server, such as NOTIFY takes, for which another database waits. */
 const BLOCKERS = `
@@ -69,8 +71,16 @@ const TEMP_TABLES = `
     SELECT datid, array_agg(pid) AS pids FROM ${CLIENTS} client
     WHERE has_database_privilege(usesysid, datid, 'TEMP') GROUP BY datid) makers`;
 
-/** Locks that are held only to be given up, so that a full table has room for those of the search. */
-const TAKE_BALLAST = 'SELECT count(pg_advisory_lock_shared(pg_backend_pid(), n)) FROM generate_series(1, 32) n';
+/**
+ * Locks that are held only to be given up, so that a full table has room for those of the search. A part goes at a
+ * time, since the next client may fill the table before they are all taken again.
+ */
+const BALLAST = { parts: 8, locks: 8 };
+const ballastSql = (action: 'lock' | 'unlock', part: number): string => `
+  SELECT count(pg_advisory_${action}(pg_backend_pid(), ${part * BALLAST.locks} + n)) FROM generate_series(1, ${BALLAST.locks}) n`;
+/** Fails if the table is full. The settings give its size only roughly. */
+const TRY_LOCKS = `
+  SELECT count(pg_advisory_xact_lock(pg_backend_pid(), -n)) FROM generate_series(1, ${2 * BALLAST.parts * BALLAST.locks}) n`;
 
 const because = (sqlstate: string, cause: string, hint: string): Hogs['error'] => ({
   sqlstate,
@@ -98,7 +108,7 @@ const ERRORS = {
 
 /** The checks of one server, over a superuser's connection that stays open: a full lock table admits no login. */
 export class HogChecks {
-  #hasBallast = false;
+  #ballastParts = 0;
   /** When each blocking transaction was first seen. */
   #blockers = new Map<string, number>();
   #tempBytes = new Map<string, number>();
@@ -111,26 +121,41 @@ export class HogChecks {
 
   /** Stops at the first kind that it finds. One cheap query is all that it takes while nothing is wrong. */
   async find(now: number): Promise<Hogs | undefined> {
-    const glance = await this.client
-      .query<{ crowded: boolean[]; waiting: boolean; queue: number }>(GLANCE)
-      .catch(async () => {
-        await this.#dropBallast();
-        return this.client.query(GLANCE);
-      });
-    const { crowded, waiting, queue } = glance.rows[0];
-    for (const table of LOCK_TABLES.filter((_, index) => crowded[index])) {
-      await this.#dropBallast();
-      const backendPids = await this.#pids(lockHogsSql(table));
+    const glance = await this.#query<{ use: number[]; waiting: boolean; queue: number }>(GLANCE);
+    const { use, waiting, queue } = glance[0] as (typeof glance)[number];
+    const isFull = (use[0] ?? 0) > 1 / 4 && !(await this.#succeeds(TRY_LOCKS));
+    for (const [index, table] of LOCK_TABLES.entries()) {
+      const full = isFull && index === 0;
+      const backendPids = full || (use[index] ?? 0) > 1 ? await this.#pids(lockHogsSql(table, full)) : [];
       if (backendPids.length > 0) return { resource: 'lock table', backendPids, error: ERRORS.locks };
     }
-    if (!this.#hasBallast && !crowded[0]) await this.client.query(TAKE_BALLAST);
-    this.#hasBallast ||= !crowded[0];
+    while (
+      !isFull &&
+      this.#ballastParts < BALLAST.parts &&
+      (await this.#succeeds(ballastSql('lock', this.#ballastParts)))
+    ) {
+      this.#ballastParts++;
+    }
     return (await this.#findBlockers(waiting, now)) ?? (await this.#findTemp(now)) ?? this.#findStalled(queue);
   }
 
-  async #dropBallast(): Promise<void> {
-    this.#hasBallast = false;
-    await this.client.query('SELECT pg_advisory_unlock_all()');
+  /** Gives up ballast until the lock table has room for the query. */
+  async #query<Row extends pg.QueryResultRow>(text: string): Promise<Row[]> {
+    try {
+      return (await this.client.query<Row>(text)).rows;
+    } catch (error) {
+      if (codeOf(error) !== OUT_OF_MEMORY || this.#ballastParts === 0) throw error;
+      await this.client.query(ballastSql('unlock', --this.#ballastParts));
+      return this.#query(text);
+    }
+  }
+
+  /** False when the lock table has no room for it. */
+  #succeeds(text: string): Promise<boolean> {
+    return this.client.query(text).then(
+      () => true,
+      (error: unknown) => (codeOf(error) === OUT_OF_MEMORY ? false : Promise.reject(error)),
+    );
   }
 
   async #findBlockers(anyoneWaits: boolean, now: number): Promise<Hogs | undefined> {
@@ -167,6 +192,6 @@ export class HogChecks {
   }
 
   async #pids(text: string): Promise<number[]> {
-    return (await this.client.query<{ pid: number }>(text)).rows.map(({ pid }) => pid);
+    return (await this.#query<{ pid: number }>(text)).map(({ pid }) => pid);
   }
 }

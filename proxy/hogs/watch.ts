@@ -10,6 +10,8 @@ import { HogChecks, type Hogs } from './checks.js';
 const CHECK_EVERY_MS = 200;
 /** A program that has lost its connection is likely to come back and do the same. */
 const ALERT = { checkEveryMs: 20, forMs: 10_000 };
+/** Long, since a server whose lock table is full would not let the watch in again. */
+const ANSWER_WITHIN_MS = 30_000;
 const RECONNECT_AFTER_MS = 1_000;
 const READ_SERVERS_EVERY_MS = 10_000;
 const OWN_SETTINGS =
@@ -69,7 +71,12 @@ export class HogWatch {
 
   async #keepWatching(serverId: string, connection: pg.ClientConfig, signal: AbortSignal): Promise<void> {
     // Not under the name of the process, whose sessions the job queue ends when it freezes.
-    const own = { ...connection, application_name: 'tenantry-watch', options: OWN_SETTINGS };
+    const own = {
+      ...connection,
+      application_name: 'tenantry-watch',
+      options: OWN_SETTINGS,
+      query_timeout: ANSWER_WITHIN_MS,
+    };
     while (!signal.aborted) {
       const client = await connectClient(own).catch(() => undefined);
       const cut = (): void => void client?.connection.stream.destroy();

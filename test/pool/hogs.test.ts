@@ -51,6 +51,7 @@ t.test('thousands of locks that leave room are left alone', async (t) => {
   await busy.sql('SELECT count(pg_advisory_lock(-n)) FROM generate_series(1, 3000) n');
   await greedy.sql(GRAB);
   await greedy.read();
+  await until('its locks are gone', async () => (await lockCount()) < 4_000);
   t.equal(
     await busy.sql("SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()"),
     '3000',

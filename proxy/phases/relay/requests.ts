@@ -186,11 +186,11 @@ export class Requests {
     if (personal) screening.identity.follow(reply, sql);
     statements.expectQuery(backend, reply);
     const standIn = anchored?.text ?? screening.standInFor(sql);
-    if (standIn) {
-      if (anchored) hideAnchors(reply, anchored);
-      else tagAsTruncate(backend, reply, sql);
-      backend.send(reply, query(standIn));
-    } else flow.forward(backend, reply, input);
+    if (anchored) hideAnchors(reply, anchored);
+    else if (standIn) tagAsTruncate(backend, reply, sql);
+    const text = (personal && screening.identity.withLeadIn(backend, reply, sql, standIn ?? sql.text)) || standIn;
+    if (text) backend.send(reply, query(text));
+    else flow.forward(backend, reply, input);
     if (sql.usesPrepared || resets || confirm || sql.copies === 'in' || input === flow.expansion)
       flow.holdUntilAnswered(backend);
     return true;
