@@ -2,8 +2,8 @@
 import { Readable } from 'node:stream';
 import { json } from 'node:stream/consumers';
 import type { Backup } from '../../shared/catalog/tables/backups.js';
+import { writtenByNewer } from './encryption.js';
 import { manifestKey } from './layout.js';
-import { writtenByNewer } from './sealing.js';
 import type { Store } from './store.js';
 
 const FORMAT = 1;

@@ -6,9 +6,9 @@ import { SetupError } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import type { Bytes } from '../engines/postgres/servers/client-program.js';
 import type { Services } from '../services.js';
+import { seal, unseal } from './encryption.js';
 import { FolderStore } from './folder-store.js';
 import { causeCode, DamagedBackup, type ObjectStore, StoreFailure, storeFailure } from './object-store.js';
-import { seal, unseal } from './sealing.js';
 
 const DATA_DIRECTORY = 'data-directory';
 const TRIALS = 'trials';

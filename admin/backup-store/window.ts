@@ -4,8 +4,8 @@ import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { RouteHistory } from '../../shared/catalog/tables/backups.js';
 import { ApiError } from '../../shared/errors.js';
-import { readTarget } from '../backups/target-time.js';
 import { timestamp } from '../http/fields.js';
+import { readTarget } from './target-time.js';
 
 export const windowReply = z.object({ earliest: timestamp, latest: timestamp }).nullable();
 

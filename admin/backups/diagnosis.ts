@@ -3,13 +3,13 @@ import { z } from 'zod';
 import { mapLimited } from '../../shared/concurrency.js';
 import { messageOf } from '../../shared/errors.js';
 import { openStore } from '../backup-store/store.js';
+import { listVerifyFailures } from '../backup-store/verifications.js';
 import { locateCatalog } from '../catalog-server/first-server.js';
 import { programsFrom, runProgram } from '../engines/postgres/servers/client-program.js';
 import { LOG_IN_ONLY } from '../engines/postgres/servers/rehearsal.js';
 import { openRoute } from '../http/route.js';
 import { diagnoseServer } from '../servers/diagnosis.js';
 import type { Services } from '../services.js';
-import { listVerifyFailures } from './verification/results.js';
 
 const SERVERS_AT_ONCE = 4;
 

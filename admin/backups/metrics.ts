@@ -1,8 +1,8 @@
 import { sql } from 'kysely';
+import { FAILING } from '../backup-store/verifications.js';
 import { catalogGauge } from '../jobs/catalog-gauge.js';
 import type { Services } from '../services.js';
-import { OWNERS } from './schedule.js';
-import { FAILING } from './verification/results.js';
+import { OWNERS } from './taking/schedule.js';
 
 export function registerMetrics(services: Services): void {
   catalogGauge(

@@ -2,11 +2,11 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { isUnreachable } from '../../shared/errors.js';
-import { backUpBeforeDeploying } from '../backups/pre-deploy.js';
 import { connectDatabase, withDatabase } from '../engines/postgres/servers/connections.js';
 import { allowTempObjects } from '../servers/databases.js';
 import type { Services } from '../services.js';
 import { planUpgrade, readGoal, type Stop, WHY_SKIPPED } from './goal.js';
+import { backUpBeforeDeploying } from './pre-deploy-backup.js';
 import { applyVersions } from './schema/apply.js';
 import { lockSchema } from './schema/version-record.js';
 import {

@@ -2,10 +2,10 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Branch } from '../../shared/catalog/tables/branches.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
+import { findDump } from '../backup-store/find-dump.js';
 import { openStore } from '../backup-store/store.js';
 import { readCoverage, stretchesAt } from '../backup-store/window.js';
-import { findDump } from '../backups/dumps.js';
-import { replayTo } from '../backups/replay.js';
+import { replayTo } from '../engines/postgres/recovery/replay.js';
 import type { Bytes } from '../engines/postgres/servers/client-program.js';
 import { PermanentFailure } from '../jobs/job.js';
 import type { Services } from '../services.js';

@@ -2,8 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Deployment } from '../../shared/catalog/tables/blueprints.js';
 import { SERVING_STATUSES, type TenantStatus } from '../../shared/catalog/tables/core.js';
-import { backUpBeforeDeploying } from '../backups/pre-deploy.js';
 import { type Goal, readGoal } from '../blueprints/goal.js';
+import { backUpBeforeDeploying } from '../blueprints/pre-deploy-backup.js';
 import {
   findTargets,
   type Outcome,

@@ -2,8 +2,8 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
-import { beginArchiving } from '../backups/archive.js';
-import { stopArchiving } from '../engines/postgres/recovery/archiving.js';
+import { beginArchiving } from '../engines/postgres/recovery/archive.js';
+import { stopArchiving } from '../engines/postgres/recovery/wal-source.js';
 import { enqueue, type Job } from '../jobs/job.js';
 import type { Services } from '../services.js';
 import { dropDatabase } from './databases.js';

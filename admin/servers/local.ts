@@ -4,7 +4,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../shared/concurrency.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
-import { archivingSettings } from '../engines/postgres/recovery/archiving.js';
+import { archivingSettings } from '../engines/postgres/recovery/wal-source.js';
 import {
   CLUSTER_ADDRESS,
   CLUSTER_SUPERUSER,

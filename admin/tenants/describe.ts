@@ -1,11 +1,11 @@
 import { z } from 'zod';
 import type { Tenant } from '../../shared/catalog/tables/core.js';
-import { backupStatusOf, backupStatusReply } from '../backup-store/status.js';
 import { versionName } from '../blueprints/version-name.js';
 import { readConnection } from '../credentials/route-passwords.js';
 import { connectionParts, timestamp } from '../http/fields.js';
 import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
+import { backupStatusOf, backupStatusReply } from './backup-status.js';
 import { isolationLevel, tenantStatus } from './fields.js';
 import { branchesWithRowsOf } from './state-warnings.js';
 import { databasesOfTenant, type RoutedTenantDatabase } from './store.js';

@@ -2,8 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import t from 'tap';
-import { seal, unseal } from '../../admin/backup-store/sealing.js';
-import { readTarget } from '../../admin/backups/target-time.js';
+import { seal, unseal } from '../../admin/backup-store/encryption.js';
+import { readTarget } from '../../admin/backup-store/target-time.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import { Vault } from '../../shared/secrets/vault.js';
 

@@ -4,7 +4,7 @@ import { writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { Readable } from 'node:stream';
 import t from 'tap';
-import { seal } from '../../admin/backup-store/sealing.js';
+import { seal } from '../../admin/backup-store/encryption.js';
 import { Vault } from '../../shared/secrets/vault.js';
 import { command, NOTES, operate, read, replaceMachine, storedFiles, write } from '../backups/shop.js';
 import { query } from '../support/postgres.js';

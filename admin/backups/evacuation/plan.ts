@@ -5,7 +5,7 @@ import type { Evacuee } from '../../../shared/catalog/tables/evacuations.js';
 import { mapLimited } from '../../../shared/concurrency.js';
 import { isPresent } from '../../servers/reachability.js';
 import type { Services } from '../../services.js';
-import { findSources } from '../sources.js';
+import { findSources } from '../restore/sources.js';
 
 const LOOK_UPS_AT_ONCE = 4;
 const HOME_IS_AWAY = 'Its newest backup is in the data directory of a node that is down.';

@@ -15,8 +15,8 @@ import { claimServer, openServer } from '../../servers/dedicated.js';
 import { chooseSharedServer, findDatabase } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { setLastError } from '../../tenants/store.js';
-import { alignWorkspace } from '../installation/schemas.js';
-import { createEmpty, type Filled, fillFromBackups, findSources, type Refill } from '../sources.js';
+import { alignWorkspace } from '../restore/align-schema.js';
+import { createEmpty, type Filled, fillFromBackups, findSources, type Refill } from '../restore/sources.js';
 
 const MADE_ANEW = 'Its server was lost, and no usable backup held it, so it was made anew without its rows.';
 const BEFORE_ROLLBACK = 'Its newest backup is from just before a rollback, which may have to be done again.';

@@ -13,9 +13,9 @@ import { chooseSharedServer } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { setLastError } from '../../tenants/store.js';
 import { allows, lockTenant, transition } from '../../tenants/transitions.js';
-import { createEmpty, fillFromBackups, findSources } from '../sources.js';
+import { alignTenant, alignWorkspace } from '../restore/align-schema.js';
+import { createEmpty, fillFromBackups, findSources } from '../restore/sources.js';
 import type { Report } from './report.js';
-import { alignTenant, alignWorkspace } from './schemas.js';
 
 const OWNERS_AT_ONCE = 3;
 const CAME_BACK_EMPTY =

@@ -2,11 +2,11 @@
 import { SetupError } from '../../../shared/errors.js';
 import type { Runtime } from '../../../shared/runtime.js';
 import type { Store } from '../../backup-store/store.js';
+import { destroyStrayClusters } from '../../engines/postgres/recovery/replay.js';
 import type { ProgramContext } from '../../engines/postgres/servers/client-program.js';
 import { closeServerPools } from '../../engines/postgres/servers/connections.js';
 import { stopClusters } from '../../servers/local.js';
 import type { Services } from '../../services.js';
-import { destroyStrayClusters } from '../replay.js';
 import { adoptStore, forgetAbsent } from './adopt.js';
 import { restoreDatabases } from './databases.js';
 import type { Report } from './report.js';

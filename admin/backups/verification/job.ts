@@ -5,15 +5,15 @@ import type { Verification } from '../../../shared/catalog/tables/backups.js';
 import { audit } from '../../audit/record.js';
 import { explained } from '../../backup-store/failure.js';
 import { openStore } from '../../backup-store/store.js';
+import { verifyErrorOf } from '../../backup-store/verifications.js';
 import { findDifference } from '../../engines/postgres/dumps/comparison.js';
 import { restoreDatabase } from '../../engines/postgres/dumps/dump.js';
 import { type Job, PermanentFailure } from '../../jobs/job.js';
 import { createDatabase, discardDatabase, dropDatabase, whileBuilding } from '../../servers/databases.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
-import { AT_REST } from '../queue.js';
-import { findBackup } from '../take.js';
-import { verifyErrorOf } from './results.js';
+import { AT_REST } from '../taking/queue.js';
+import { findBackup } from '../taking/take.js';
 
 const FAILED = 'A backup could not be restored on trial: ';
 /** A restore runs users' functions, and one that never ends must not keep the turn from all the others. */

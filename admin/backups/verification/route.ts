@@ -4,15 +4,15 @@ import { z } from 'zod';
 import type { Verification } from '../../../shared/catalog/tables/backups.js';
 import { ApiError } from '../../../shared/errors.js';
 import { audit } from '../../audit/record.js';
+import { findDump } from '../../backup-store/find-dump.js';
 import { requireHome } from '../../backup-store/nodes.js';
+import { describeVerified, verifiedReply } from '../../backup-store/verifications.js';
 import { route } from '../../http/route.js';
 import { requireServersOf } from '../../servers/reachability.js';
 import type { Services } from '../../services.js';
 import { requireTenant } from '../../tenants/store.js';
-import { findDump } from '../dumps.js';
-import { POLL_MS, REPLY_PATIENCE_MS } from '../queue.js';
+import { POLL_MS, REPLY_PATIENCE_MS } from '../taking/queue.js';
 import { findVerification } from './job.js';
-import { describeVerified, verifiedReply } from './results.js';
 import { startVerifications } from './schedule.js';
 
 export const verifyBackup = route({

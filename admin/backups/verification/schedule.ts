@@ -2,10 +2,10 @@
 import { type RawBuilder, sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import { isAway } from '../../backup-store/nodes.js';
+import { FAILING } from '../../backup-store/verifications.js';
 import { enqueue, type Sweep } from '../../jobs/job.js';
-import { AT_REST } from '../queue.js';
+import { AT_REST } from '../taking/queue.js';
 import { verifyJob } from './job.js';
-import { FAILING } from './results.js';
 
 const AT_ONCE = 2;
 const QUEUED_A_ROUND = 20;

@@ -4,7 +4,7 @@ import type { Server, Tenant } from '../../../shared/catalog/tables/core.js';
 import { ApiError } from '../../../shared/errors.js';
 import { audit } from '../../audit/record.js';
 import { planOf } from '../../auth/plans.js';
-import { lostUndoWarnings } from '../../backups/undo.js';
+import { lostUndoWarnings } from '../../backup-store/undo.js';
 import { pauseWarnings } from '../../engines/postgres/replication/inventory.js';
 import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import { type ProjectRequest, route } from '../../http/route.js';

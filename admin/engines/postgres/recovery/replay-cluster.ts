@@ -14,7 +14,7 @@ import { CLUSTER_ADDRESS, Cluster } from '../servers/cluster.js';
 import { giveToClusterUser, makeClusterFolder, openClusterHost } from '../servers/cluster-host.js';
 import { findPrograms } from '../servers/programs.js';
 import { clientConfig } from '../servers/server-url.js';
-import { segmentName } from './archiving.js';
+import { segmentName } from './wal-source.js';
 
 const PREFIX = 'replay-';
 const POLL_MS = 50;

@@ -3,7 +3,7 @@ import type pg from 'pg';
 import type { Server } from '../../../../shared/catalog/tables/core.js';
 import { messageOf } from '../../../../shared/errors.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
-import { ARCHIVE_SLOT } from '../recovery/archiving.js';
+import { ARCHIVE_SLOT } from '../recovery/wal-source.js';
 import { type ProgramContext, programsFrom, runProgram } from './client-program.js';
 import type { LoggedIn } from './log-in.js';
 import { findPrograms, listPrograms, type Programs } from './programs.js';

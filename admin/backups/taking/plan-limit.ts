@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
-import type { Catalog } from '../../shared/catalog/catalog.js';
-import { ApiError } from '../../shared/errors.js';
-import { planOf } from '../auth/plans.js';
+import type { Catalog } from '../../../shared/catalog/catalog.js';
+import { ApiError } from '../../../shared/errors.js';
+import { planOf } from '../../auth/plans.js';
 
 const HOUR_SECONDS = 3_600;
 

@@ -1,19 +1,19 @@
 /** Writes one backup: the dumps of all its owner's databases, then the manifest, then the row that lists it. */
 import { sql, type UpdateQueryBuilder, type UpdateResult } from 'kysely';
-import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
-import type { Backup, BackupFile } from '../../shared/catalog/tables/backups.js';
-import { mapLimited } from '../../shared/concurrency.js';
-import { backupFolder, dumpKey } from '../backup-store/layout.js';
-import { writeManifest } from '../backup-store/manifest.js';
-import { discardFiles } from '../backup-store/purge.js';
-import { isSamePlace, openStore, type Store } from '../backup-store/store.js';
-import { collectChanges } from '../blueprints/capture/collect.js';
-import { locateCatalog } from '../catalog-server/first-server.js';
-import { dumpDatabase, dumpLogin } from '../engines/postgres/dumps/dump.js';
-import { type Bytes, programsFrom } from '../engines/postgres/servers/client-program.js';
-import { databaseOfRoute } from '../servers/store.js';
-import type { Services } from '../services.js';
-import { databasesOfTenant } from '../tenants/store.js';
+import type { Catalog, Tables } from '../../../shared/catalog/catalog.js';
+import type { Backup, BackupFile } from '../../../shared/catalog/tables/backups.js';
+import { mapLimited } from '../../../shared/concurrency.js';
+import { backupFolder, dumpKey } from '../../backup-store/layout.js';
+import { writeManifest } from '../../backup-store/manifest.js';
+import { discardFiles } from '../../backup-store/purge.js';
+import { isSamePlace, openStore, type Store } from '../../backup-store/store.js';
+import { collectChanges } from '../../blueprints/capture/collect.js';
+import { locateCatalog } from '../../catalog-server/first-server.js';
+import { dumpDatabase, dumpLogin } from '../../engines/postgres/dumps/dump.js';
+import { type Bytes, programsFrom } from '../../engines/postgres/servers/client-program.js';
+import { databaseOfRoute } from '../../servers/store.js';
+import type { Services } from '../../services.js';
+import { databasesOfTenant } from '../../tenants/store.js';
 
 const DUMPS_AT_ONCE = 3;
 const COMPRESSED = '--compress=1';

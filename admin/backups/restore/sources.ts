@@ -1,19 +1,19 @@
 /** Fills a lost database from the newest thing that holds it: its WAL archive, or else a dump. */
 import { randomUUID } from 'node:crypto';
 import { sql } from 'kysely';
-import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { BackupFile, Place } from '../../shared/catalog/tables/backups.js';
-import type { PlacedDatabase, RouteRow } from '../../shared/catalog/tables/core.js';
-import { explain } from '../backup-store/failure.js';
-import { DamagedBackup, StoreFailure } from '../backup-store/object-store.js';
-import type { Store } from '../backup-store/store.js';
-import { createAtVersion } from '../blueprints/templates.js';
-import { isStatementFault } from '../engines/postgres/dumps/derived-data.js';
-import { ProgramFailure } from '../engines/postgres/servers/client-program.js';
-import { createDatabase } from '../servers/databases.js';
-import type { Services } from '../services.js';
+import type { Catalog } from '../../../shared/catalog/catalog.js';
+import type { BackupFile, Place } from '../../../shared/catalog/tables/backups.js';
+import type { PlacedDatabase, RouteRow } from '../../../shared/catalog/tables/core.js';
+import { explain } from '../../backup-store/failure.js';
+import { DamagedBackup, StoreFailure } from '../../backup-store/object-store.js';
+import type { Store } from '../../backup-store/store.js';
+import { createAtVersion } from '../../blueprints/templates.js';
+import { isStatementFault } from '../../engines/postgres/dumps/derived-data.js';
+import { replayTo } from '../../engines/postgres/recovery/replay.js';
+import { ProgramFailure } from '../../engines/postgres/servers/client-program.js';
+import { createDatabase } from '../../servers/databases.js';
+import type { Services } from '../../services.js';
 import { type Destination, restoreBeside } from './replacement.js';
-import { replayTo } from './replay.js';
 
 type Dump = BackupFile & Place & { time: Date; type: string };
 

@@ -1,10 +1,10 @@
-import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
-import { restoreDatabase } from '../engines/postgres/dumps/dump.js';
-import type { Bytes } from '../engines/postgres/servers/client-program.js';
-import { createDatabase, discardDatabase } from '../servers/databases.js';
-import type { Services } from '../services.js';
-import type { Swap } from '../tenants/switch.js';
+import type { Catalog } from '../../../shared/catalog/catalog.js';
+import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
+import { restoreDatabase } from '../../engines/postgres/dumps/dump.js';
+import type { Bytes } from '../../engines/postgres/servers/client-program.js';
+import { createDatabase, discardDatabase } from '../../servers/databases.js';
+import type { Services } from '../../services.js';
+import type { Swap } from '../../tenants/switch.js';
 
 /** Only a bound on the longest restore: whatever fails is discarded at once. */
 const KEEP_FOR = '7 days';

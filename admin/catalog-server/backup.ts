@@ -1,18 +1,18 @@
 /** The first step of `tenantry restore`, when there is no catalog yet: find its backup, and load it. */
 import type pg from 'pg';
-import { connectClient } from '../../../shared/catalog/catalog.js';
-import type { ServerLogin } from '../../../shared/catalog/server-address.js';
-import { SetupError } from '../../../shared/errors.js';
-import { FOLDERS, isManifestKey } from '../../backup-store/layout.js';
-import { type Manifest, readManifest } from '../../backup-store/manifest.js';
-import { DamagedBackup } from '../../backup-store/object-store.js';
-import type { Store } from '../../backup-store/store.js';
-import { catalogName, connectWhenUp } from '../../catalog-server/first-server.js';
-import { openArchive } from '../../engines/postgres/dumps/archive.js';
-import { runRestore } from '../../engines/postgres/dumps/dump.js';
-import type { ProgramContext } from '../../engines/postgres/servers/client-program.js';
-import { inspectServer } from '../../engines/postgres/servers/inspect.js';
-import { clientConfig } from '../../engines/postgres/servers/server-url.js';
+import { connectClient } from '../../shared/catalog/catalog.js';
+import type { ServerLogin } from '../../shared/catalog/server-address.js';
+import { SetupError } from '../../shared/errors.js';
+import { FOLDERS, isManifestKey } from '../backup-store/layout.js';
+import { type Manifest, readManifest } from '../backup-store/manifest.js';
+import { DamagedBackup } from '../backup-store/object-store.js';
+import type { Store } from '../backup-store/store.js';
+import { openArchive } from '../engines/postgres/dumps/archive.js';
+import { runRestore } from '../engines/postgres/dumps/dump.js';
+import type { ProgramContext } from '../engines/postgres/servers/client-program.js';
+import { inspectServer } from '../engines/postgres/servers/inspect.js';
+import { clientConfig } from '../engines/postgres/servers/server-url.js';
+import { catalogName, connectWhenUp } from './first-server.js';
 
 /** The newest backup of the catalog, or the newest under `folder`. */
 export async function findCatalogBackup(store: Store, folder: string = FOLDERS.catalog): Promise<Manifest> {

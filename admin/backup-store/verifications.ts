@@ -1,8 +1,8 @@
 import { type RawBuilder, sql } from 'kysely';
 import { z } from 'zod';
-import type { Catalog } from '../../../shared/catalog/catalog.js';
-import type { Verification } from '../../../shared/catalog/tables/backups.js';
-import { timestamp } from '../../http/fields.js';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { Verification } from '../../shared/catalog/tables/backups.js';
+import { timestamp } from '../http/fields.js';
 
 export const verifiedReply = z.object({
   verified_at: timestamp.nullable().describe('When it was last restored on trial; null if never, or if that failed'),

@@ -1,11 +1,11 @@
-import type { Restore } from '../../shared/catalog/tables/backups.js';
-import { openStore } from '../backup-store/store.js';
-import { PermanentFailure } from '../jobs/job.js';
-import { databaseOfRoute } from '../servers/store.js';
-import type { Services } from '../services.js';
-import type { Swap } from '../tenants/switch.js';
+import type { Restore } from '../../../shared/catalog/tables/backups.js';
+import { openStore } from '../../backup-store/store.js';
+import { PermanentFailure } from '../../jobs/job.js';
+import { databaseOfRoute } from '../../servers/store.js';
+import type { Services } from '../../services.js';
+import type { Swap } from '../../tenants/switch.js';
+import { findBackup, takeBackup } from '../taking/take.js';
 import { type Plan, restoreBeside } from './replacement.js';
-import { findBackup, takeBackup } from './take.js';
 
 export async function planRollback(services: Services, { tenant_id, backup_id, route_id }: Restore): Promise<Plan> {
   const backup = await findBackup(services.catalog, backup_id ?? '');

@@ -3,7 +3,7 @@ import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { promisify } from 'node:util';
 import { gunzip, gzip } from 'node:zlib';
-import type { Store } from './store.js';
+import type { Store } from '../../../backup-store/store.js';
 
 const ZEROS = Buffer.alloc(8192);
 

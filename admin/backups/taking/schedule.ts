@@ -1,9 +1,9 @@
 /** What is due: automatic backups, and rounds of archiving. */
 import { type RawBuilder, sql } from 'kysely';
-import type { Catalog } from '../../shared/catalog/catalog.js';
-import { isAway } from '../backup-store/nodes.js';
-import { enqueue, type Sweep } from '../jobs/job.js';
-import { archiveJob } from './archive.js';
+import type { Catalog } from '../../../shared/catalog/catalog.js';
+import { isAway } from '../../backup-store/nodes.js';
+import { archiveJob } from '../../engines/postgres/recovery/archive.js';
+import { enqueue, type Sweep } from '../../jobs/job.js';
 import { AT_REST, startQueued } from './queue.js';
 
 const CATALOG_EVERY = '1 hour';

@@ -1,17 +1,17 @@
 /** Keeps a dedicated server's base backups and WAL in the backup store, one short round at a time. */
 import { isDeepStrictEqual } from 'node:util';
 import { sql, type Updateable } from 'kysely';
-import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
-import type { BaseBackup, WalArchive } from '../../shared/catalog/tables/backups.js';
-import type { Server } from '../../shared/catalog/tables/core.js';
-import { explain } from '../backup-store/failure.js';
-import { archiveFolder, baseKey, walKey } from '../backup-store/layout.js';
-import { discardArchiveFiles } from '../backup-store/purge.js';
-import { isSamePlace, openStore, placeOf, type Store } from '../backup-store/store.js';
-import { writeSegment } from '../backup-store/wal-files.js';
-import { type Mark, segmentName, type WalSource, withWalSource } from '../engines/postgres/recovery/archiving.js';
-import type { Job } from '../jobs/job.js';
-import type { Services } from '../services.js';
+import type { Catalog, Tables } from '../../../../shared/catalog/catalog.js';
+import type { BaseBackup, WalArchive } from '../../../../shared/catalog/tables/backups.js';
+import type { Server } from '../../../../shared/catalog/tables/core.js';
+import { explain } from '../../../backup-store/failure.js';
+import { archiveFolder, baseKey, walKey } from '../../../backup-store/layout.js';
+import { discardArchiveFiles } from '../../../backup-store/purge.js';
+import { isSamePlace, openStore, placeOf, type Store } from '../../../backup-store/store.js';
+import type { Job } from '../../../jobs/job.js';
+import type { Services } from '../../../services.js';
+import { writeSegment } from './wal-files.js';
+import { type Mark, segmentName, type WalSource, withWalSource } from './wal-source.js';
 
 const DAY_MS = 86_400_000;
 

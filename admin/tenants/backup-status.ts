@@ -1,11 +1,11 @@
 import { z } from 'zod';
-import { undoOf } from '../backups/undo.js';
-import { verifyErrorOf } from '../backups/verification/results.js';
+import { undoOf } from '../backup-store/undo.js';
+import { verifyErrorOf } from '../backup-store/verifications.js';
+import { describeWindow, readCoverage, windowReply } from '../backup-store/window.js';
 import { recoveryObstacle } from '../engines/postgres/servers/rehearsal.js';
 import { timestamp } from '../http/fields.js';
 import { describeOutage } from '../servers/outages.js';
 import type { Services } from '../services.js';
-import { describeWindow, readCoverage, windowReply } from './window.js';
 
 export const backupStatusReply = z.object({
   verify_error: z.string().nullable().describe('Why the last trial restore of a backup failed'),

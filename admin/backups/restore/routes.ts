@@ -1,18 +1,18 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
-import { ApiError } from '../../shared/errors.js';
-import { audit } from '../audit/record.js';
-import { requireHome } from '../backup-store/nodes.js';
-import { requireCovered } from '../backup-store/window.js';
-import { timestamp } from '../http/fields.js';
-import { route } from '../http/route.js';
-import { requireServersOf } from '../servers/reachability.js';
-import { blueprintName } from '../tenants/fields.js';
-import { databasesOfTenant, type RoutedTenantDatabase, requireDatabase, requireTenant } from '../tenants/store.js';
-import { requireAllowed, transition } from '../tenants/transitions.js';
-import { startRestore } from './restore.js';
-import { replayWarnings, versionAt } from './restore-warnings.js';
-import { lostUndoWarnings, UNDO_HOURS, undoOf } from './undo.js';
+import { ApiError } from '../../../shared/errors.js';
+import { audit } from '../../audit/record.js';
+import { requireHome } from '../../backup-store/nodes.js';
+import { lostUndoWarnings, UNDO_HOURS, undoOf } from '../../backup-store/undo.js';
+import { requireCovered } from '../../backup-store/window.js';
+import { timestamp } from '../../http/fields.js';
+import { route } from '../../http/route.js';
+import { requireServersOf } from '../../servers/reachability.js';
+import { blueprintName } from '../../tenants/fields.js';
+import { databasesOfTenant, type RoutedTenantDatabase, requireDatabase, requireTenant } from '../../tenants/store.js';
+import { requireAllowed, transition } from '../../tenants/transitions.js';
+import { startRestore } from './job.js';
+import { replayWarnings, versionAt } from './warnings.js';
 
 /** An undo that has been accepted must not lose its databases to their expiry. */
 const UNDO_GRACE = '1 hour';

@@ -1,13 +1,13 @@
 /** Gathers a base backup and its WAL into a scratch cluster, for PostgreSQL to replay. */
-import type { BaseBackup, WalArchive, WalStream } from '../../shared/catalog/tables/backups.js';
-import { archiveFolder, baseKey, walKey } from '../backup-store/layout.js';
-import { openStore, type Store } from '../backup-store/store.js';
-import { readSegment, withoutTrailingZeros } from '../backup-store/wal-files.js';
-import { segmentName, withWalSource } from '../engines/postgres/recovery/archiving.js';
-import { ReplayCluster } from '../engines/postgres/recovery/replay-cluster.js';
-import { PermanentFailure, type Sweep } from '../jobs/job.js';
-import type { Services } from '../services.js';
+import type { BaseBackup, WalArchive, WalStream } from '../../../../shared/catalog/tables/backups.js';
+import { archiveFolder, baseKey, walKey } from '../../../backup-store/layout.js';
+import { openStore, type Store } from '../../../backup-store/store.js';
+import { PermanentFailure, type Sweep } from '../../../jobs/job.js';
+import type { Services } from '../../../services.js';
 import { basesOf } from './archive.js';
+import { ReplayCluster } from './replay-cluster.js';
+import { readSegment, withoutTrailingZeros } from './wal-files.js';
+import { segmentName, withWalSource } from './wal-source.js';
 
 export interface Replay {
   /** Names the cluster's folder. */

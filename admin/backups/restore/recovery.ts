@@ -3,16 +3,16 @@
  * tenant's server. That server's WAL stays one line, so a tenant can recover again, to before or after a recovery.
  */
 import { sql } from 'kysely';
-import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { Restore } from '../../shared/catalog/tables/backups.js';
-import { readCoverage, stretchesAt } from '../backup-store/window.js';
-import { PermanentFailure } from '../jobs/job.js';
-import { databaseOfRoute, findDatabase } from '../servers/store.js';
-import type { Services } from '../services.js';
-import type { Swap } from '../tenants/switch.js';
+import type { Catalog } from '../../../shared/catalog/catalog.js';
+import type { Restore } from '../../../shared/catalog/tables/backups.js';
+import { UNDO_HOURS } from '../../backup-store/undo.js';
+import { readCoverage, stretchesAt } from '../../backup-store/window.js';
+import { replayTo } from '../../engines/postgres/recovery/replay.js';
+import { PermanentFailure } from '../../jobs/job.js';
+import { databaseOfRoute, findDatabase } from '../../servers/store.js';
+import type { Services } from '../../services.js';
+import type { Swap } from '../../tenants/switch.js';
 import { type Plan, restoreBeside } from './replacement.js';
-import { replayTo } from './replay.js';
-import { UNDO_HOURS } from './undo.js';
 
 export async function planRecovery(services: Services, { id, tenant_id, route_id, target }: Restore): Promise<Plan> {
   const { catalog } = services;

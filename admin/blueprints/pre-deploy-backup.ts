@@ -1,8 +1,8 @@
 import { explain } from '../backup-store/failure.js';
-import type { Progress } from '../blueprints/schema/version-record.js';
-import type { TenantTarget } from '../blueprints/upgrade.js';
+import { failBackup, findBackup, takeBackup } from '../backups/taking/take.js';
 import type { Services } from '../services.js';
-import { failBackup, findBackup, takeBackup } from './take.js';
+import type { Progress } from './schema/version-record.js';
+import type { TenantTarget } from './upgrade.js';
 
 /**
  * Backs a tenant up for the deployments that are about to change it. Call it while holding the tenant's schema.
