@@ -1,8 +1,8 @@
 import type { ContentfulStatusCode } from 'hono/utils/http-status';
 import { type ApiError, type FailureCode, SQLSTATE } from '../../shared/errors.js';
+import { sqlFailure } from '../engines/postgres/queries/failures.js';
 import { toApiError } from '../http/envelope.js';
 import type { Http } from '../http/route.js';
-import { sqlFailure } from '../queries/failures.js';
 import type { Services } from '../services.js';
 
 const STATUSES = {

@@ -1,7 +1,7 @@
+import { exportRoutes } from '../engines/postgres/data-api/export.js';
+import { queryRoutes } from '../engines/postgres/data-api/query.js';
 import type { Subject } from '../subject.js';
 import { corsRoutes } from './cors-routes.js';
-import { exportRoutes } from './export.js';
-import { queryRoutes } from './query.js';
 import { tokenRoutes } from './token-routes.js';
 import { callTrail, trimCalls } from './usage.js';
 

@@ -1,14 +1,14 @@
 import { sql } from 'kysely';
 import { SERVING_STATUSES, type TenantStatus } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
+import { hasHungUp, newBudget, runAndCut, type Shape, withSession } from '../engines/postgres/queries/execute.js';
+import { sqlFailure } from '../engines/postgres/queries/failures.js';
+import type { RowMode } from '../engines/postgres/queries/json-rows.js';
+import type { Statement } from '../engines/postgres/queries/statement.js';
 import { toApiError } from '../http/envelope.js';
 import { reachableIds } from '../http/reach.js';
 import type { ProjectRequest } from '../http/route.js';
 import { nodeState, type Services } from '../services.js';
-import { hasHungUp, newBudget, runAndCut, type Shape, withSession } from './execute.js';
-import { sqlFailure } from './failures.js';
-import type { RowMode } from './json-rows.js';
-import type { Statement } from './statement.js';
 
 /** All of a node's fan-outs together leave the rest of a server's backends to the tenants' own clients. */
 const SHARE_OF_BACKENDS = 0.25;

@@ -1,5 +1,5 @@
 import { stringifyMembers } from '../../shared/raw-json.js';
-import { sqlFailure } from './failures.js';
+import { sqlFailure } from '../engines/postgres/queries/failures.js';
 
 /** A 200 reply, in the API's envelope, whose fields hold `RawJson`. */
 export function rawReply(fields: object, more: object = {}): Response {

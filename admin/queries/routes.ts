@@ -6,14 +6,14 @@ import { ApiError } from '../../shared/errors.js';
 import { blueprintState } from '../blueprints/state.js';
 import { requireWorkspace } from '../blueprints/workspace-store.js';
 import { requireBranch } from '../branches/store.js';
+import { newBudget, type Outcome, runAndCut, withSession } from '../engines/postgres/queries/execute.js';
+import { ddlOnTenant } from '../engines/postgres/queries/failures.js';
+import { resultSchema } from '../engines/postgres/queries/result.js';
+import { rowModeField, type Statement, statementFields, statementOf } from '../engines/postgres/queries/statement.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import { requireTenant } from '../tenants/store.js';
-import { newBudget, type Outcome, runAndCut, withSession } from './execute.js';
-import { ddlOnTenant } from './failures.js';
 import { queryAllTenants } from './fan-out.js';
 import { sqlReply } from './reply.js';
-import { resultSchema } from './result.js';
-import { rowModeField, type Statement, statementFields, statementOf } from './statement.js';
 
 const sqlBody = z.object({ ...statementFields, row_mode: rowModeField });
 const tenantSqlBody = sqlBody.extend({ blueprint: z.string().trim().min(1) });

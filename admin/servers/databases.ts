@@ -3,9 +3,9 @@ import type pg from 'pg';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { familyRole, loginRole } from '../../shared/catalog/names.js';
 import type { Database, PlacedDatabase, Server } from '../../shared/catalog/tables/core.js';
+import { limitTempFilesSql } from '../../shared/engines/postgres/temp-file-limit.js';
 import { codeOf } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
-import { limitTempFilesSql } from '../../shared/temp-file-limit.js';
 import { dropSlot, dropSubscription, senderRole } from '../engines/postgres/databases/move-objects.js';
 import {
   admitLoginsSql,

@@ -1,8 +1,8 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type pg from 'pg';
 import { connectClient } from '../../shared/catalog/catalog.js';
+import { limitTempFilesSql } from '../../shared/engines/postgres/temp-file-limit.js';
 import type { Runtime } from '../../shared/runtime.js';
-import { limitTempFilesSql } from '../../shared/temp-file-limit.js';
 import { superuserConnection } from '../capacity/abandoned-backends.js';
 import type { ClientReport, Eviction } from '../clients/questions.js';
 import { HogChecks, type Hogs } from './checks.js';

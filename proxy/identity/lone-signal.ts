@@ -1,6 +1,6 @@
+import { HEADER_BYTES, lengthAt } from '../../shared/engines/postgres/message-reader.js';
 import type { Incoming } from '../phases/relay/incoming.js';
 import { bindParameters, FRONTEND } from '../wire/frontend-messages.js';
-import { HEADER_BYTES, lengthAt } from '../wire/reader.js';
 import type { Signal } from './expressions.js';
 
 const LONE_SIGNAL = /^\s*select\s+(?:pg_catalog\.)?pg_(cancel|terminate)_backend\(\s*(\d{1,10}|\$1)\s*\)\s*;?\s*$/i;

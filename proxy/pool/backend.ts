@@ -1,7 +1,7 @@
+import { CONTINUED, HEADER_BYTES, MessageReader } from '../../shared/engines/postgres/message-reader.js';
 import { BACKEND, readDataRow, readError, readParameterStatus, type ServerError } from '../wire/backend-messages.js';
 import * as frontend from '../wire/frontend-messages.js';
 import { Outbox } from '../wire/outbox.js';
-import { CONTINUED, HEADER_BYTES, MessageReader } from '../wire/reader.js';
 import { BackendStatements } from './backend-statements.js';
 import type { Line } from './dial.js';
 import { writeToServer } from './lent-bytes.js';

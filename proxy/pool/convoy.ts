@@ -1,6 +1,6 @@
+import { lengthAt } from '../../shared/engines/postgres/message-reader.js';
 import { BACKEND } from '../wire/backend-messages.js';
 import * as frontend from '../wire/frontend-messages.js';
-import { lengthAt } from '../wire/reader.js';
 import type { Candidate } from './auto-prepare.js';
 import type { Backend } from './backend.js';
 import { Errand } from './errand.js';

@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import type { ServerAddress } from '../../shared/catalog/server-address.js';
+import { HEADER_BYTES, MessageReader } from '../../shared/engines/postgres/message-reader.js';
 import { WireError } from '../../shared/errors.js';
 import { deriveScramKeys, hmac } from '../../shared/secrets/scram.js';
 import { BACKEND, readError, readParameterStatus } from '../wire/backend-messages.js';
 import { cstring, int32, message } from '../wire/encode.js';
 import { query, terminate } from '../wire/frontend-messages.js';
-import { HEADER_BYTES, MessageReader } from '../wire/reader.js';
 import { dial, type Line } from './dial.js';
 
 const ANSWER_WITHIN_MS = 5_000;

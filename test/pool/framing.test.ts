@@ -3,7 +3,7 @@ import t from 'tap';
 import { Incoming } from '../../proxy/phases/relay/incoming.js';
 import { message } from '../../proxy/wire/encode.js';
 import { Outbox } from '../../proxy/wire/outbox.js';
-import { CONTINUED, MessageReader } from '../../proxy/wire/reader.js';
+import { CONTINUED, MessageReader } from '../../shared/engines/postgres/message-reader.js';
 import { WireError } from '../../shared/errors.js';
 
 const RUNS = { numRuns: Number(process.env.FUZZ_RUNS ?? 1000), seed: Number(process.env.FUZZ_SEED ?? 1) };

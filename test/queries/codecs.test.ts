@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
 import { matchesOrigin, normalizeOrigin } from '../../admin/data-api/origins.js';
-import { MessageStream } from '../../admin/queries/message-stream.js';
+import { MessageStream } from '../../admin/engines/postgres/queries/message-stream.js';
 import { memberOf, partsOf } from '../../shared/raw-json.js';
 
 const runs = { numRuns: Number(process.env.FUZZ_RUNS ?? 1000), seed: Number(process.env.FUZZ_SEED ?? 1) };

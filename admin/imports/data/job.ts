@@ -5,14 +5,14 @@ import type { Import, ImportTenant } from '../../../shared/catalog/tables/import
 import { mapLimited } from '../../../shared/concurrency.js';
 import { ApiError } from '../../../shared/errors.js';
 import { audit } from '../../audit/record.js';
+import { type Plan, planSplit, workspaceTables } from '../../engines/postgres/imports/data/plan.js';
+import { readSequenceValues } from '../../engines/postgres/imports/data/sequences.js';
+import { type Snapshot, withSnapshot } from '../../engines/postgres/imports/data/snapshot.js';
+import { referenceRows, SortedRows } from '../../engines/postgres/imports/data/source-rows.js';
+import { ownRows, type Survey, surveySource } from '../../engines/postgres/imports/data/survey.js';
+import { blameSource, SourceFailure } from '../../engines/postgres/imports/source/connect.js';
 import { type Job, PermanentFailure } from '../../jobs/job.js';
 import type { Services } from '../../services.js';
-import { blameSource, SourceFailure } from '../source/connect.js';
-import { type Plan, planSplit, workspaceTables } from './plan.js';
-import { readSequenceValues } from './sequences.js';
-import { type Snapshot, withSnapshot } from './snapshot.js';
-import { referenceRows, SortedRows } from './source-rows.js';
-import { ownRows, type Survey, surveySource } from './survey.js';
 import { nameTenants } from './tenant-names.js';
 import { type Destination, ensureTenant, fillTenant } from './tenant-steps.js';
 

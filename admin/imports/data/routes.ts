@@ -4,17 +4,17 @@ import { ApiError } from '../../../shared/errors.js';
 import { audit } from '../../audit/record.js';
 import { requireTenantMode } from '../../blueprints/state.js';
 import { type RoutedWorkspace, requireWorkspace } from '../../blueprints/workspace-store.js';
+import { planSplit, workspaceTables } from '../../engines/postgres/imports/data/plan.js';
+import { withSnapshot } from '../../engines/postgres/imports/data/snapshot.js';
+import { findings, ownRows, surveySource } from '../../engines/postgres/imports/data/survey.js';
+import { applySchema } from '../../engines/postgres/imports/schema/apply.js';
+import { stepsOfDatabase } from '../../engines/postgres/imports/schema/sources.js';
+import { sourceLogin } from '../../engines/postgres/imports/source/login.js';
 import { type ProjectRequest, route } from '../../http/route.js';
 import { enqueue } from '../../jobs/job.js';
-import { applySchema } from '../schema/apply.js';
 import { schemaReport } from '../schema/report.js';
-import { stepsOfDatabase } from '../schema/sources.js';
-import { sourceLogin } from '../source/login.js';
 import { splitData } from './job.js';
-import { planSplit, workspaceTables } from './plan.js';
-import { withSnapshot } from './snapshot.js';
 import { mappedTenant } from './status.js';
-import { findings, ownRows, surveySource } from './survey.js';
 import { nameTenants } from './tenant-names.js';
 
 const splitBody = z.object({

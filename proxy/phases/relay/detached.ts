@@ -1,8 +1,8 @@
+import { CONTINUED } from '../../../shared/engines/postgres/message-reader.js';
 import type { WireError } from '../../../shared/errors.js';
 import { errorResponse, readyForQuery, TRANSACTION } from '../../wire/backend-messages.js';
 import { FRONTEND } from '../../wire/frontend-messages.js';
 import type { Outbox } from '../../wire/outbox.js';
-import { CONTINUED } from '../../wire/reader.js';
 
 export const READY = readyForQuery(TRANSACTION.idle);
 const IGNORED = new Set([CONTINUED, FRONTEND.flush, FRONTEND.copyData, FRONTEND.copyDone, FRONTEND.copyFail]);

@@ -1,8 +1,8 @@
+import { HEADER_BYTES } from '../../../shared/engines/postgres/message-reader.js';
 import { readyForQuery, TRANSACTION } from '../../wire/backend-messages.js';
 import { cstring, message } from '../../wire/encode.js';
 import { describe, execute, FRONTEND, sync, TARGET } from '../../wire/frontend-messages.js';
 import type { Outbox } from '../../wire/outbox.js';
-import { HEADER_BYTES } from '../../wire/reader.js';
 import type { Incoming } from './incoming.js';
 import type { Requests } from './requests.js';
 

@@ -1,3 +1,4 @@
+import { HEADER_BYTES } from '../../../shared/engines/postgres/message-reader.js';
 import { SQLSTATE, type WireError } from '../../../shared/errors.js';
 import { type Candidate, templateOf } from '../../pool/auto-prepare.js';
 import type { Backend } from '../../pool/backend.js';
@@ -7,7 +8,6 @@ import type { Definition, Sql } from '../../pool/sql.js';
 import { restoreAfterDiscard, restoreSettings } from '../../pool/state-transfer.js';
 import { BACKEND } from '../../wire/backend-messages.js';
 import * as frontend from '../../wire/frontend-messages.js';
-import { HEADER_BYTES } from '../../wire/reader.js';
 import type { Flow } from './flow.js';
 import { UNBOUND } from './guard.js';
 import { type Incoming, sqlTooLong } from './incoming.js';

@@ -1,8 +1,8 @@
+import { CONTINUED, HEADER_BYTES, MessageReader } from '../../../shared/engines/postgres/message-reader.js';
 import { SCAN_ASIDE_BYTES, scanSqlAside } from '../../../shared/engines/postgres/sql/scan-aside.js';
 import { SQLSTATE, WireError } from '../../../shared/errors.js';
 import { type Definition, definitionOf, readSql, Sql } from '../../pool/sql.js';
 import { FRONTEND, malformed, nameEnd } from '../../wire/frontend-messages.js';
-import { CONTINUED, HEADER_BYTES, MessageReader } from '../../wire/reader.js';
 
 const MAX_MESSAGE_BYTES = 256 << 20;
 const MAX_SQL_BYTES = 16 << 20;

@@ -1,10 +1,10 @@
+import { HEADER_BYTES, lengthAt } from '../../../shared/engines/postgres/message-reader.js';
 import { type Candidate, templateOf } from '../../pool/auto-prepare.js';
 import type { ClientStatements } from '../../pool/client-statements.js';
 import type { Sql } from '../../pool/sql.js';
 import { parseComplete } from '../../wire/backend-messages.js';
 import * as frontend from '../../wire/frontend-messages.js';
 import type { Outbox } from '../../wire/outbox.js';
-import { HEADER_BYTES, lengthAt } from '../../wire/reader.js';
 import type { Incoming } from './incoming.js';
 import type { Screening } from './screening.js';
 import { Shortcut } from './shortcut.js';

@@ -3,11 +3,11 @@
  * that thread, as in pgbench. So a Parse that PostgreSQL has already accepted from another client needs none.
  */
 import { LRUCache } from 'lru-cache';
+import { HEADER_BYTES, lengthAt } from '../../../shared/engines/postgres/message-reader.js';
 import type { Statement } from '../../pool/client-statements.js';
 import type { Reply } from '../../pool/replies.js';
 import { BACKEND } from '../../wire/backend-messages.js';
 import { FRONTEND, nameAt, nameEnd } from '../../wire/frontend-messages.js';
-import { HEADER_BYTES, lengthAt } from '../../wire/reader.js';
 import { UNBOUND } from './guard.js';
 import type { Incoming } from './incoming.js';
 import type { Screening } from './screening.js';

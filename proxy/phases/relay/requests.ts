@@ -1,3 +1,4 @@
+import { CONTINUED, HEADER_BYTES } from '../../../shared/engines/postgres/message-reader.js';
 import { WireError } from '../../../shared/errors.js';
 import type { Identity } from '../../identity/identity.js';
 import type { Candidate } from '../../pool/auto-prepare.js';
@@ -10,7 +11,6 @@ import type { Sql } from '../../pool/sql.js';
 import { restoreSettings } from '../../pool/state-transfer.js';
 import { BACKEND, TRANSACTION } from '../../wire/backend-messages.js';
 import { FRONTEND, malformed, query, sync } from '../../wire/frontend-messages.js';
-import { CONTINUED, HEADER_BYTES } from '../../wire/reader.js';
 import { hideAnchors } from './capture-anchors.js';
 import { ExtendedRequests } from './extended-requests.js';
 import { Flow } from './flow.js';

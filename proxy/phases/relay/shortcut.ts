@@ -1,3 +1,4 @@
+import { HEADER_BYTES, lengthAt, type MessageReader } from '../../../shared/engines/postgres/message-reader.js';
 import { SQLSTATE } from '../../../shared/errors.js';
 import type { Candidate } from '../../pool/auto-prepare.js';
 import type { Backend } from '../../pool/backend.js';
@@ -7,7 +8,6 @@ import type { Sql } from '../../pool/sql.js';
 import { BACKEND, parseComplete, readError } from '../../wire/backend-messages.js';
 import { message } from '../../wire/encode.js';
 import * as frontend from '../../wire/frontend-messages.js';
-import { HEADER_BYTES, lengthAt, type MessageReader } from '../../wire/reader.js';
 
 const { FRONTEND } = frontend;
 /** Trying again would defeat these. */

@@ -1,0 +1,84 @@
+/** Which tables and columns of the source are copied. */
+import type pg from 'pg';
+import { ApiError } from '../../../../../shared/errors.js';
+import { workspaceDatabase } from '../../../../blueprints/workspace-store.js';
+import type { Services } from '../../../../services.js';
+import { withDatabase } from '../../servers/connections.js';
+import { blameSource } from '../source/connect.js';
+import { type RoutedTable, routeTables } from './routing.js';
+import { readTables, type Table } from './structure.js';
+
+const MAX_TABLES = 1_000;
+
+export interface Split {
+  routing_field: string;
+  exclude_tables: string[];
+}
+
+export interface PlannedTable extends RoutedTable {
+  /** The columns to copy. */
+  copied: string[];
+  leftOut?: 'excluded' | 'not_in_workspace';
+}
+
+export interface Plan {
+  tables: PlannedTable[];
+  warnings: string[];
+}
+
+export async function workspaceTables(services: Services, workspaceId: string): Promise<Table[]> {
+  return withDatabase(services, await workspaceDatabase(services.catalog, workspaceId), 'owner', readTables);
+}
+
+/** Without `targets`, the plan is for a workspace that has the source's own schema. */
+export async function planSplit(source: pg.Client, split: Split, targets?: Table[]): Promise<Plan> {
+  const found = await readTables(source).catch(blameSource);
+  if (found.length > MAX_TABLES) throw refusal(`The source has over ${MAX_TABLES} tables; split it in parts.`);
+  const excluded = split.exclude_tables.map((name) => name.replace(/^public\./, ''));
+  const unknown = excluded.find((name) => !found.some((table) => table.name === name));
+  if (unknown) throw refusal(`The source has no table "${unknown}" to exclude; check its spelling.`);
+
+  const warnings: string[] = [];
+  const secured: string[] = [];
+  const tables = routeTables(found, split.routing_field).map((table): PlannedTable => {
+    if (excluded.includes(table.name)) return Object.assign(table, { copied: [], leftOut: 'excluded' as const });
+    const target = targets ? targets.find(({ sql }) => sql === table.sql) : table;
+    const copied = chooseColumns(table, target, warnings);
+    if (target?.rowSecurity) secured.push(table.name);
+    return Object.assign(table, { copied, leftOut: copied.length > 0 ? undefined : ('not_in_workspace' as const) });
+  });
+  if (!tables.some(({ routing, leftOut }) => routing !== 'reference' && !leftOut)) {
+    throw refusal(
+      "The workspace has none of the tables to split; import the source's schema first, or use import-full.",
+    );
+  }
+  const largeObjects = await source.query('SELECT FROM pg_largeobject_metadata LIMIT 1').catch(blameSource);
+  if (largeObjects.rowCount) warnings.push('The source has large objects, which are not copied.');
+  if (secured.length > 0) {
+    warnings.push(
+      `Row-level security is on for ${secured.join(', ')}, so tenants' clients see only the rows that a policy admits. ` +
+        'Where it only kept customers apart, disable it in the workspace and deploy.',
+    );
+  }
+  return { tables, warnings };
+}
+
+function chooseColumns(table: RoutedTable, target: Table | undefined, warnings: string[]): string[] {
+  const copied: string[] = [];
+  const missing: string[] = [];
+  for (const { name } of table.columns) {
+    const column = target?.columns.find((other) => other.name === name);
+    if (column && !column.generated) copied.push(name);
+    // A tenant's own database has no need of the routing field.
+    else if (!column && name !== table.routingColumn) missing.push(name);
+  }
+  if (copied.length === 0) warnings.push(`Table ${table.name} is not in the workspace, so its rows are not copied.`);
+  else if (missing.length > 0) {
+    warnings.push(`Columns of ${table.name} that the workspace lacks are not copied: ${missing.join(', ')}.`);
+  }
+  return copied;
+}
+
+function refusal(message: string): ApiError {
+  return new ApiError('bad_request', message);
+}

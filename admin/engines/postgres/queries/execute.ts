@@ -1,0 +1,121 @@
+import { serialize } from 'pg-protocol';
+import { needOf } from '../../../../shared/engines/postgres/sql/scan.js';
+import { ApiError } from '../../../../shared/errors.js';
+import type { GatewayRequest } from '../../../../shared/gateway.js';
+import type { Http } from '../../../http/route.js';
+import type { Services } from '../../../services.js';
+import type { RowMode } from './json-rows.js';
+import { encodeParameters } from './parameters.js';
+import { type ByteBudget, Collector, type Result } from './result.js';
+import { prepareMessages, Session } from './session.js';
+import { spareSessions } from './spare-sessions.js';
+import type { Statement } from './statement.js';
+
+const MAX_EXECUTE_ROWS = 2 ** 31 - 1;
+const ENDS_TRANSACTION = /^(COMMIT|ROLLBACK)$/;
+const CHANGES_NOTHING = /^(BEGIN|START|SET|RESET|SHOW|SAVEPOINT)$/;
+
+export interface Shape {
+  rowMode: RowMode;
+  budget: ByteBudget;
+}
+
+export interface Outcome {
+  result: Result;
+  truncated: boolean;
+  truncated_by?: 'rows' | 'bytes';
+  max_rows_limit: number;
+}
+
+export function newBudget({ config }: Services): ByteBudget {
+  return { left: config.maxResultMb * 1024 * 1024 };
+}
+
+export function hasHungUp(http: Http): boolean {
+  return http.env.outgoing.destroyed;
+}
+
+/**
+ * Lends a session that is new or as good as new, so nothing that one request sets or begins reaches the next.
+ * If the caller hangs up, what runs is cancelled.
+ */
+export async function withSession<Value>(
+  { services, http }: { services: Services; http: Http },
+  destination: GatewayRequest,
+  work: (session: Session) => Promise<Value>,
+): Promise<Value> {
+  const spares = spareSessions(services);
+  const session = spares.take(destination) ?? (await Session.open(services.gateway, destination));
+  const hangUp = (): void => session.abort(new ApiError('bad_request', 'The caller hung up.'));
+  http.env.outgoing.on('close', hangUp);
+  if (hasHungUp(http)) hangUp();
+  try {
+    return await work(session);
+  } finally {
+    if (!spares.keep(destination, session)) await session.close();
+    http.env.outgoing.off('close', hangUp);
+  }
+}
+
+/** Runs one statement until it has given one row too many. With `until` at `execution`, it is not yet committed. */
+export async function collect(
+  session: Session,
+  statement: Statement,
+  maxRows: number,
+  budget: ByteBudget,
+  until: 'execution' | 'ready',
+  rowsToRead = maxRows + 1,
+): Promise<Collector> {
+  const values = await encodeParameters(session, statement);
+  const collector = new Collector(maxRows, budget);
+  const execute = serialize.execute({ rows: Math.min(rowsToRead, MAX_EXECUTE_ROWS) });
+  await session.exchange([...prepareMessages(statement.text, values), execute], until, collector);
+  return collector;
+}
+
+/** Runs and commits a caller's SQL, and cuts its result at the database's row limit. */
+export async function runAndCut(session: Session, statement: Statement, { rowMode, budget }: Shape): Promise<Outcome> {
+  const maxRows = session.settings.max_rows_per_query;
+  const isScript = statement.facts.statements.length > 1 && statement.params.length === 0;
+  // PostgreSQL runs a write to its end however few rows are asked for, but counts it only once all were read.
+  const returnsChanges = needOf(statement.facts) === 'write' && /\breturning\b/i.test(statement.text);
+  const collector = isScript
+    ? await collectScript(session, statement, maxRows, budget)
+    : await collect(session, statement, maxRows, budget, 'execution', returnsChanges ? MAX_EXECUTE_ROWS : undefined);
+  // Before the commit, so that a result which cannot be shown leaves no write behind.
+  const result = await collector.result(session, rowMode);
+  await session.exchange([], 'ready');
+  return { result, truncated: collector.cutBy !== undefined, truncated_by: collector.cutBy, max_rows_limit: maxRows };
+}
+
+/** Several statements. The result is the last one's, a closing COMMIT or ROLLBACK aside. */
+async function collectScript(
+  session: Session,
+  { text, facts }: Statement,
+  maxRows: number,
+  budget: ByteBudget,
+): Promise<Collector> {
+  let last = new Collector(maxRows, budget);
+  let running: Collector | undefined;
+  const start = (): Collector => {
+    last.discard();
+    last = new Collector(maxRows, budget);
+    return last;
+  };
+  await session.script(text, {
+    onFields(fields): void {
+      running = start();
+      running.onFields(fields);
+    },
+    wantsRow: (bytes) => last.wantsRow(bytes),
+    onRow: (bytes, from, to) => last.onRow(bytes, from, to),
+    onComplete(tag): void {
+      if (!ENDS_TRANSACTION.test(tag)) (running ?? start()).onComplete(tag);
+      running = undefined;
+    },
+  });
+  if (session.inTransaction && !facts.statements.every(({ kind }) => CHANGES_NOTHING.test(kind))) {
+    throw new ApiError('bad_request', 'The SQL left a transaction open, which was rolled back; end it with COMMIT.');
+  }
+  return last;
+}

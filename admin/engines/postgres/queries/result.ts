@@ -1,0 +1,122 @@
+import { LRUCache } from 'lru-cache';
+import { z } from 'zod';
+import { RawJson } from '../../../../shared/raw-json.js';
+import { ByteSink } from './byte-sink.js';
+import { jsonRowWriter, type RowMode, type RowWriter } from './json-rows.js';
+import type { Field, Receiver, Session } from './session.js';
+import { type Column, describeColumns } from './types.js';
+
+/** What a column costs in a reply, beside its name. */
+const COLUMN_BYTES = 48;
+
+export interface Result {
+  rows: RawJson;
+  columns: RawJson;
+  /** The rows returned, or for a statement that returns none, the rows that it changed. */
+  row_count: number;
+  rows_affected?: number;
+}
+
+export const resultSchema = z.object({
+  rows: z.array(z.union([z.record(z.string(), z.unknown()), z.array(z.unknown())])),
+  columns: z.array(z.object({ name: z.string(), type: z.string() })),
+  row_count: z.number(),
+  rows_affected: z.number().optional().describe('Where the result of RETURNING was cut: the rows changed'),
+});
+
+interface Layout {
+  writeRow: RowWriter;
+  described: RawJson;
+}
+
+/** Making one costs more than writing a small result with it. */
+const layouts = new LRUCache<string, Layout>({
+  maxSize: 256 * 1024,
+  maxEntrySize: 4096,
+  sizeCalculation: (_, key) => key.length,
+});
+
+function layoutOf(columns: Column[], mode: RowMode): Layout {
+  let key: string = mode;
+  for (const { name, type } of columns) key += `\0${name}\0${type.name}\0${type.kind}${type.isArray}`;
+  const known = layouts.get(key);
+  if (known) return known;
+  const described = new RawJson(JSON.stringify(columns.map(({ name, type }) => ({ name, type: type.name }))));
+  const layout = { writeRow: jsonRowWriter(columns, mode), described };
+  layouts.set(key, layout);
+  return layout;
+}
+
+/** The room left in a reply. Results that go into one reply share one. */
+export interface ByteBudget {
+  left: number;
+}
+
+/** Holds one statement's rows, as far as the limits go, until their types are known. */
+export class Collector implements Receiver {
+  /** Which limit rows were lost to. */
+  cutBy: 'rows' | 'bytes' | undefined;
+  rowsRead = 0;
+  tag = '';
+  #fields: Field[] | undefined;
+  #rowsKept = 0;
+  #namesBytes = 0;
+  #charged = 0;
+  readonly #rows = new ByteSink();
+
+  constructor(
+    private readonly maxRows: number,
+    private readonly budget: ByteBudget,
+  ) {}
+
+  onFields(fields: Field[]): void {
+    this.#namesBytes = fields.reduce((sum, { name }) => sum + name.length, 0);
+    this.#fields = this.#charge(this.#namesBytes + fields.length * COLUMN_BYTES) ? fields : [];
+  }
+
+  wantsRow(bytes: number): boolean {
+    if (++this.rowsRead > this.maxRows) this.cutBy ??= 'rows';
+    return !this.cutBy && this.#charge(bytes + this.#namesBytes);
+  }
+
+  onRow(bytes: Buffer, start: number, end: number): void {
+    this.#rows.append(bytes, start, end);
+    this.#rowsKept++;
+  }
+
+  onComplete(tag: string): void {
+    this.tag = tag;
+  }
+
+  /** Gives back the room that it took. */
+  discard(): void {
+    this.budget.left += this.#charged;
+    this.#charged = 0;
+  }
+
+  async result(session: Session, mode: RowMode): Promise<Result> {
+    const columns = await describeColumns(session, this.#fields ?? []);
+    const { writeRow, described } = layoutOf(columns, mode);
+    const out = new ByteSink(this.#rows.length + this.#rowsKept * this.#namesBytes + 64);
+    for (let at = 0; at < this.#rows.length; ) {
+      if (at > 0) out.byte(0x2c);
+      at = writeRow(out, this.#rows.bytes, at);
+    }
+    const changed = this.cutBy && /^(?:INSERT|UPDATE|DELETE|MERGE)\b.*?(\d+)$/.exec(this.tag)?.[1];
+    return {
+      rows: new RawJson(`[${out.toString()}]`),
+      columns: described,
+      row_count: this.#fields ? this.#rowsKept : Number(/\d+$/.exec(this.tag)?.[0] ?? 0),
+      ...(changed && { rows_affected: Number(changed) }),
+    };
+  }
+
+  #charge(bytes: number): boolean {
+    if (bytes > this.budget.left) this.cutBy = 'bytes';
+    else {
+      this.budget.left -= bytes;
+      this.#charged += bytes;
+    }
+    return !this.cutBy;
+  }
+}
