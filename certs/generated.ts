@@ -30,10 +30,10 @@ async function loadAuthority({ catalog, vault }: Runtime): Promise<KeyPair> {
     const { cert, key } = await makeAuthority();
     await catalog
       .insertInto('certificate_authority')
-      .values({ certificate: cert, sealed_key: vault.seal(key) })
+      .values({ certificate: cert, sealed_key: vault.encrypt(key) })
       .onConflict((conflict) => conflict.doNothing())
       .execute();
     row = await stored.executeTakeFirstOrThrow();
   }
-  return { cert: row.certificate, key: vault.open(row.sealed_key) };
+  return { cert: row.certificate, key: vault.decrypt(row.sealed_key) };
 }

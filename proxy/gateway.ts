@@ -1,6 +1,7 @@
 import type { Grant } from '../shared/access.js';
 import type { ChangeFeed } from '../shared/catalog/changes.js';
-import { SQLSTATE, WireError } from '../shared/errors.js';
+import { SQLSTATE } from '../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../shared/errors.js';
 import type { Gateway } from '../shared/gateway.js';
 import type { Admissible } from './clients/clients.js';
 import { PipeEnd } from './pipe.js';

@@ -35,22 +35,6 @@ export class ApiError extends Error {
   }
 }
 
-export const SQLSTATE = {
-  connectionFailure: '08006',
-  protocolViolation: '08P01',
-  featureNotSupported: '0A000',
-  invalidAuthorization: '28000',
-  invalidPassword: '28P01',
-  insufficientPrivilege: '42501',
-  diskFull: '53100',
-  tooManyConnections: '53300',
-  programLimitExceeded: '54000',
-  queryCanceled: '57014',
-  adminShutdown: '57P01',
-  cannotConnectNow: '57P03',
-  internalError: 'XX000',
-} as const;
-
 /** A refusal that is safe to show to a wire client. Any other error reaches only the log. */
 export class WireError extends Error {
   constructor(
@@ -70,18 +54,8 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
-/** The SQLSTATE of a PostgreSQL error, or the name of a system error such as `ECONNREFUSED`. */
+/** The code that a database server gave an error, or the name of a system error such as `ECONNREFUSED`. */
 export function codeOf(error: unknown): string | undefined {
   const code: unknown = (error as { code?: unknown } | null | undefined)?.code;
   return typeof code === 'string' ? code : undefined;
-}
-
-const UNREACHABLE_CODES = /^(08(?!P01)...|57P0[123]|53300|ECONN\w+|ETIMEDOUT|EPIPE|E\w+UNREACH|ENOTFOUND|EAI_AGAIN)$/;
-// The pg driver gives these failures no code.
-const UNREACHABLE_MESSAGES =
-  /^(Connection terminated|timeout exceeded when trying|timeout expired|Query read timeout|Client .* not queryable)/;
-
-/** Whether a PostgreSQL server could not be reached, as opposed to having refused a statement. */
-export function isUnreachable(error: unknown): boolean {
-  return UNREACHABLE_CODES.test(codeOf(error) ?? '') || UNREACHABLE_MESSAGES.test(messageOf(error));
 }

@@ -1,5 +1,5 @@
 /**
- * The format of every file in a backup store, as docs/backups.md describes it: a header, then frames sealed with
+ * The format of every file in a backup store, as docs/backups.md describes it: a header, then frames encrypted with
  * AES-256-GCM. A frame's nonce holds its number and whether it is the last, so none can be moved, dropped or added.
  */
 import { createCipheriv, createDecipheriv, hkdfSync, randomBytes } from 'node:crypto';
@@ -15,7 +15,7 @@ const FRAME_BYTES = 256 << 10;
 const TAG_BYTES = 16;
 
 /** `name` goes into the key, so a file opens only under the name that it was written to. */
-export async function* seal(vault: Vault, name: string, plain: Bytes): AsyncGenerator<Buffer> {
+export async function* encrypt(vault: Vault, name: string, plain: Bytes): AsyncGenerator<Buffer> {
   const header = Buffer.concat([MAGIC, Buffer.of(FORMAT), randomBytes(SALT_BYTES)]);
   const key = fileKey(vault, header, name);
   yield header;
@@ -27,10 +27,10 @@ export async function* seal(vault: Vault, name: string, plain: Bytes): AsyncGene
 }
 
 /** Yields only bytes that it has verified, and ends only if the file is whole. */
-export async function* unseal(vault: Vault, name: string, sealed: Bytes): AsyncGenerator<Buffer> {
+export async function* decrypt(vault: Vault, name: string, encrypted: Bytes): AsyncGenerator<Buffer> {
   let key: Buffer | undefined;
   let number = 0;
-  for await (const { piece, last } of pieces(sealed, HEADER_BYTES, FRAME_BYTES + TAG_BYTES)) {
+  for await (const { piece, last } of pieces(encrypted, HEADER_BYTES, FRAME_BYTES + TAG_BYTES)) {
     if (key) yield openFrame(key, nonce(number++, last), piece);
     else key = fileKey(vault, checkHeader(piece), name);
   }

@@ -1,4 +1,5 @@
-import { isUnreachable, messageOf } from '../../shared/errors.js';
+import { isUnreachable } from '../../shared/catalog/errors.js';
+import { messageOf } from '../../shared/errors.js';
 import { PermanentFailure } from '../jobs/job.js';
 import { DamagedBackup } from './object-store.js';
 

@@ -76,7 +76,7 @@ export class S3Store implements ObjectStore {
 
   async removeFolder(folder: string): Promise<void> {
     await mapLimited(await this.list(folder), DELETES_AT_ONCE, (key) => this.remove(key));
-    // Parts of a cut-off upload are sealed and can never be read, so they must not hold up a deletion for ever.
+    // Parts of a cut-off upload are encrypted and can never be read, so they must not hold up a deletion for ever.
     await this.#abortUploads(folder).catch((error: unknown) => {
       if (!REFUSALS.includes((error as S3ServiceException).$metadata?.httpStatusCode ?? 0)) throw error;
     });

@@ -6,7 +6,7 @@ import { SetupError } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import type { Bytes } from '../engines/postgres/servers/client-program.js';
 import type { Services } from '../services.js';
-import { seal, unseal } from './encryption.js';
+import { decrypt, encrypt } from './encryption.js';
 import { FolderStore } from './folder-store.js';
 import { causeCode, DamagedBackup, type ObjectStore, StoreFailure, storeFailure } from './object-store.js';
 
@@ -52,7 +52,7 @@ function ownFolder(config: Config): string {
   return join(config.dataDir, 'backups');
 }
 
-/** A backup store. All that goes in is sealed, and all that comes out has been verified. */
+/** A backup store. All that goes in is encrypted, and all that comes out has been verified. */
 export class Store {
   constructor(
     private readonly context: StoreContext,
@@ -66,9 +66,9 @@ export class Store {
     const hash = createHash('sha256');
     let size_bytes = 0;
     let contentFailure: unknown;
-    const sealed = async function* (): AsyncGenerator<Buffer> {
+    const encrypted = async function* (): AsyncGenerator<Buffer> {
       try {
-        for await (const frame of seal(context.vault, key, content)) {
+        for await (const frame of encrypt(context.vault, key, content)) {
           hash.update(frame);
           size_bytes += frame.length;
           yield frame;
@@ -80,14 +80,14 @@ export class Store {
         throw error;
       }
     };
-    await this.objects.put(key, sealed()).catch((error: unknown) => {
+    await this.objects.put(key, encrypted()).catch((error: unknown) => {
       throw contentFailure ?? storeFailure(error);
     });
     return { size_bytes, sha256: hash.digest('hex') };
   }
 
   read(key: string, sha256?: string): Bytes {
-    return unseal(this.context.vault, key, this.#stored(key, sha256));
+    return decrypt(this.context.vault, key, this.#stored(key, sha256));
   }
 
   list(folder: string): Promise<string[]> {

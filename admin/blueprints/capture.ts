@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { sql } from 'kysely';
-import { familyRole } from '../../shared/catalog/names.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
+import { familyRole } from '../../shared/engines/postgres/roles.js';
 import { withDatabase } from '../engines/postgres/servers/connections.js';
 import type { Services } from '../services.js';
 

@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
+import { isUnreachable } from '../../shared/catalog/errors.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
-import { isUnreachable } from '../../shared/errors.js';
 import { connectDatabase, withDatabase } from '../engines/postgres/servers/connections.js';
 import { allowTempObjects } from '../servers/databases.js';
 import type { Services } from '../services.js';

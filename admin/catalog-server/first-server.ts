@@ -6,7 +6,8 @@ import { type Catalog, connectClient, openCatalog } from '../../shared/catalog/c
 import { migrate } from '../../shared/catalog/migrate.js';
 import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import type { Config } from '../../shared/config/config.js';
-import { codeOf, messageOf, SetupError, SQLSTATE } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { codeOf, messageOf, SetupError } from '../../shared/errors.js';
 import type { Home } from '../../shared/home.js';
 import type { Runtime } from '../../shared/runtime.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
@@ -115,12 +116,12 @@ async function checkMasterKey(catalog: Catalog, config: Config, home: Home): Pro
   if (!installation) {
     await catalog
       .insertInto('installation')
-      .values({ key_check: vault.seal(KEY_CHECK) })
+      .values({ key_check: vault.encrypt(KEY_CHECK) })
       .execute();
     return;
   }
   try {
-    vault.open(installation.key_check);
+    vault.decrypt(installation.key_check);
   } catch (error) {
     if (error instanceof SetupError) throw error;
     if (home.newKeyFile) {
@@ -163,7 +164,7 @@ async function recordFirstServer(
     address: login.address,
     system_id: facts.systemId,
     superuser: login.user,
-    sealed_password: new Vault(home.masterKey).seal(login.password),
+    sealed_password: new Vault(home.masterKey).encrypt(login.password),
     maintenance_database: login.database,
     max_backends: Math.min(config.maxBackends ?? budget, budget),
   } as const;

@@ -54,7 +54,7 @@ export async function saltOf(catalog: Catalog, organizationId: string): Promise<
 
 export async function makeSecret(vault: Services['vault'], salt: Buffer): Promise<Omit<NewPassword, 'role'>> {
   const password = newProxyPassword();
-  return { sealed_password: vault.seal(password), verifier: await makeVerifier(password, salt) };
+  return { sealed_password: vault.encrypt(password), verifier: await makeVerifier(password, salt) };
 }
 
 export async function storePasswords(transaction: Catalog, routeId: string, passwords: NewPassword[]): Promise<void> {
@@ -112,7 +112,7 @@ export async function readConnection(
     .where('expires_at', 'is', null)
     .executeTakeFirstOrThrow();
   if (!password.actor) await recordShowing(catalog, caller, route.project_id, password);
-  return describeConnection(config, route, vault.open(password.sealed_password));
+  return describeConnection(config, route, vault.decrypt(password.sealed_password));
 }
 
 export function describeConnection(

@@ -1,5 +1,6 @@
 import type { ContentfulStatusCode } from 'hono/utils/http-status';
-import { type ApiError, type FailureCode, SQLSTATE } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import type { ApiError, FailureCode } from '../../shared/errors.js';
 import { sqlFailure } from '../engines/postgres/queries/failures.js';
 import { toApiError } from '../http/envelope.js';
 import type { Http } from '../http/route.js';

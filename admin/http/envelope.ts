@@ -1,5 +1,6 @@
 import type { ContentfulStatusCode } from 'hono/utils/http-status';
-import { ApiError, codeOf, isUnreachable, REPLY_CODES } from '../../shared/errors.js';
+import { isUnreachable } from '../../shared/catalog/errors.js';
+import { ApiError, codeOf, REPLY_CODES } from '../../shared/errors.js';
 import type { Log } from '../../shared/log.js';
 import type { Http } from './route.js';
 

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { ApiError } from '../../shared/errors.js';
-import { hmac } from '../../shared/secrets/scram.js';
+import { hmac } from '../../shared/secrets/tokens.js';
 import type { Sweep } from '../jobs/job.js';
 import type { OpenRequest, ProjectRequest } from './route.js';
 
@@ -41,9 +41,9 @@ export async function idempotently(request: Request, handle: () => Promise<Respo
     if (await insert.onConflict((conflict) => conflict.doNothing()).executeTakeFirst()) {
       return runFirst(request, claim, handle);
     }
-    const sealed = await replyOfFirst(catalog, claim);
-    if (!sealed) continue;
-    const { status, text }: StoredReply = JSON.parse(vault.open(sealed));
+    const encrypted = await replyOfFirst(catalog, claim);
+    if (!encrypted) continue;
+    const { status, text }: StoredReply = JSON.parse(vault.decrypt(encrypted));
     return new Response(text, {
       status,
       headers: { 'Content-Type': 'application/json', 'Idempotent-Replayed': 'true' },
@@ -85,7 +85,7 @@ async function runFirst({ services }: Request, claim: Claim, handle: () => Promi
     if (response.ok) {
       const reply: StoredReply = { status: response.status, text: await response.clone().text() };
       await update
-        .set({ sealed_reply: vault.seal(JSON.stringify(reply)) })
+        .set({ sealed_reply: vault.encrypt(JSON.stringify(reply)) })
         .execute()
         .catch(warn);
     } else await release(catalog, claim).catch(warn);

@@ -1,8 +1,8 @@
 import { sql } from 'kysely';
 import type pg from 'pg';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import { familyRole, loginRole } from '../../shared/catalog/names.js';
 import type { Database, PlacedDatabase, Server } from '../../shared/catalog/tables/core.js';
+import { familyRole, loginRole } from '../../shared/engines/postgres/roles.js';
 import { limitTempFilesSql } from '../../shared/engines/postgres/temp-file-limit.js';
 import { codeOf } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
@@ -54,7 +54,7 @@ export async function createDatabase(services: Services, wanted: NewDatabase): P
       family,
       kind: wanted.kind,
       owner_id: wanted.ownerId,
-      sealed_secret: services.vault.seal(secret),
+      sealed_secret: services.vault.encrypt(secret),
       drop_after: sql`now() + ${wanted.keepFor ?? DEFAULT_KEEP_FOR}::interval`,
     })
     .returningAll()

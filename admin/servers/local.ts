@@ -42,7 +42,7 @@ export function recordLocalServer(
       status: 'starting',
       address: { host: CLUSTER_ADDRESS, port: 0, sslmode: 'disable' },
       superuser: CLUSTER_SUPERUSER,
-      sealed_password: like?.sealed_password ?? services.vault.seal(randomHex(24)),
+      sealed_password: like?.sealed_password ?? services.vault.encrypt(randomHex(24)),
       maintenance_database: 'postgres',
       max_backends: backendBudget(capacity, { isFirst: false }),
       tenant_id: tenantId,
@@ -62,7 +62,7 @@ async function clusterOf(services: Services, server: Server): Promise<Cluster> {
 export function startLocalServer(services: Services, server: Server, settings: ClusterSettings = {}): Promise<Server> {
   return inTurn(services, server, async (cluster, current) => {
     if (!current || current.status === 'removing') throw new Error('The dedicated server has been removed.');
-    if (current.status === 'starting') await cluster.create(services.vault.open(current.sealed_password));
+    if (current.status === 'starting') await cluster.create(services.vault.decrypt(current.sealed_password));
     const address = await launch(services, current, cluster, settings);
     await setStatus(services.catalog, current, ['starting'], 'active');
     return { ...current, address, status: current.status === 'draining' ? 'draining' : 'active' };

@@ -68,7 +68,7 @@ async function register(
       system_id: facts.systemId,
       address: login.address,
       superuser: login.user,
-      sealed_password: services.vault.seal(login.password),
+      sealed_password: services.vault.encrypt(login.password),
       maintenance_database: login.database,
       max_backends,
     })

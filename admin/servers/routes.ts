@@ -1,8 +1,9 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
+import { isUnreachable } from '../../shared/catalog/errors.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
-import { ApiError, isUnreachable } from '../../shared/errors.js';
+import { ApiError } from '../../shared/errors.js';
 import { flag } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { openRoute } from '../http/route.js';

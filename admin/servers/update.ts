@@ -62,7 +62,7 @@ async function planChange(services: Services, server: Server, { url, ca, max_bac
     await requireSameCluster(services, server, session);
     warnings.push(...(await requireFit(services, session, facts, server.kind)));
     const { address, user: superuser, password, database: maintenance_database } = session.login;
-    const login = { address, superuser, sealed_password: services.vault.seal(password), maintenance_database };
+    const login = { address, superuser, sealed_password: services.vault.encrypt(password), maintenance_database };
     return { values: { ...values, ...login, reachable: true, outage: null }, warnings };
   } finally {
     await session.client.end();

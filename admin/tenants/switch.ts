@@ -1,8 +1,8 @@
 /** Puts other databases behind routes, all in one transaction. See `admin/engines/postgres/databases/fence.ts` for the proxies' side. */
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
+import { isUnreachable } from '../../shared/catalog/errors.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
-import { isUnreachable } from '../../shared/errors.js';
 import { endBackends, evictClients, setFenced, setHeld, waitForClients } from '../engines/postgres/databases/fence.js';
 import { copySettings } from '../engines/postgres/databases/settings.js';
 import { allowTempObjects, keepDatabase } from '../servers/databases.js';

@@ -69,8 +69,8 @@ export async function prepareDemo(admin: Admin): Promise<string[]> {
 }
 
 async function openAccount({ services }: Admin, url: string, recordPath: string): Promise<DemoAccount> {
-  const sealed = await readIfPresent(recordPath);
-  if (sealed) return JSON.parse(services.vault.open(sealed.trim()));
+  const encrypted = await readIfPresent(recordPath);
+  if (encrypted) return JSON.parse(services.vault.decrypt(encrypted.trim()));
   const operator = createClient({ url, token: services.operatorToken });
   const signUp = async (email: string): Promise<DemoAccount> => {
     const password = randomHex(8);
@@ -79,7 +79,7 @@ async function openAccount({ services }: Admin, url: string, recordPath: string)
   };
   const account =
     (await unlessPresent(signUp('demo@example.com'))) ?? (await signUp(`demo-${randomHex(3)}@example.com`));
-  await replaceFile(recordPath, `${services.vault.seal(JSON.stringify(account))}\n`);
+  await replaceFile(recordPath, `${services.vault.encrypt(JSON.stringify(account))}\n`);
   return account;
 }
 

@@ -3,8 +3,8 @@ import { findCatalogServer, prepareCatalog } from '../../admin/catalog-server/fi
 import { openCertificates } from '../../certs/index.js';
 import { startProxy } from '../../proxy/index.js';
 import { openStatusPort } from '../../proxy/status-port.js';
+import { isUnreachable } from '../../shared/catalog/errors.js';
 import type { Config } from '../../shared/config/config.js';
-import { isUnreachable } from '../../shared/errors.js';
 import { openHome } from '../../shared/home.js';
 import { createLog, type Log } from '../../shared/log.js';
 import { closeRuntime, openRuntime } from '../../shared/runtime.js';

@@ -16,7 +16,7 @@ export function superuserConnection(vault: Vault, server: Server): pg.ClientConf
     port: server.address.port,
     ssl: tlsOptions(server.address),
     user: server.superuser,
-    password: vault.open(server.sealed_password),
+    password: vault.decrypt(server.sealed_password),
     database: server.maintenance_database,
     query_timeout: 5_000,
   };

@@ -1,5 +1,6 @@
 import { getHeapStatistics } from 'node:v8';
-import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
 import { sum } from '../capacity/divide.js';
 import type { RelayedClient } from '../phases/relay.js';
 import type { RouteClients } from './route-clients.js';

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
-import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
 import type { RelayedClient } from '../phases/relay.js';
 import { refusal, type Visitor } from '../routing/admission.js';
 import { type Destination, destinationKey } from '../routing/destinations.js';

@@ -1,5 +1,6 @@
 import type { Grant } from '../../shared/access.js';
-import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
 import { type ClientReport, type RouteQuestion, shortened } from '../clients/questions.js';
 import { Listener, type ListeningClient } from '../listen/listener.js';
 import { announcement, LISTEN_FOR_SENDERS, Senders, WITHDRAWAL } from '../listen/senders.js';

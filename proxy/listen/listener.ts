@@ -1,5 +1,6 @@
 import type { StatementFacts } from '../../shared/engines/postgres/sql/facts.js';
-import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
 import { wordsOf } from '../identity/rewrite.js';
 import type { ClientEnd } from '../phases/relay/client-end.js';
 import type { Backend } from '../pool/backend.js';

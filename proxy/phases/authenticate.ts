@@ -1,6 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import { SQLSTATE, WireError } from '../../shared/errors.js';
-import { hmac, SCRAM_ITERATIONS } from '../../shared/secrets/scram.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
+import { SCRAM_ITERATIONS } from '../../shared/secrets/scram.js';
+import { hmac } from '../../shared/secrets/tokens.js';
 import type { Vault } from '../../shared/secrets/vault.js';
 import { refusal, type Visitor } from '../routing/admission.js';
 import type { Credential, Destination } from '../routing/destinations.js';

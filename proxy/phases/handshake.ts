@@ -1,7 +1,8 @@
 import { constants } from 'node:crypto';
 import { createSecureContext, type SecureContext } from 'node:tls';
 import { normalizeAddress } from '../../shared/addresses.js';
-import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
 import { beginsProxyHeader, parseProxyHeader } from '../wire/proxy-header.js';
 import {
   type CancelRequest,

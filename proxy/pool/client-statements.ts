@@ -1,5 +1,6 @@
 import type { StatementFacts } from '../../shared/engines/postgres/sql/facts.js';
-import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
 import { BACKEND, readParameterDescription, readRowDescription } from '../wire/backend-messages.js';
 import * as frontend from '../wire/frontend-messages.js';
 import { type BackendStatements, type Channel, MAX_STATEMENTS_PER_BACKEND } from './backend-statements.js';

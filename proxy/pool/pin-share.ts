@@ -1,4 +1,5 @@
-import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
 import type { Log } from '../../shared/log.js';
 import type { Route } from '../routing/route.js';
 import { countPins, type Seat, type ServerBudget } from './budget.js';

@@ -1,5 +1,6 @@
 import type { BackendRole } from '../../shared/access.js';
-import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
 import type { Capacity } from '../capacity/permits.js';
 import type { LiveRoute, Route } from '../routing/route.js';
 import { countPinned } from './budget.js';

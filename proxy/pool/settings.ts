@@ -1,4 +1,5 @@
-import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
 
 export const MAX_SETTINGS = 1_000;
 export const MAX_SETTING_BYTES = 1 << 20;

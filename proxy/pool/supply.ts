@@ -1,6 +1,7 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { BackendRole } from '../../shared/access.js';
-import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
 import type { Log } from '../../shared/log.js';
 import type { Permits } from '../capacity/permits.js';
 import type { PhysicalDatabase, Route, RouteServer } from '../routing/route.js';

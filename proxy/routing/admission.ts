@@ -1,6 +1,7 @@
 import { denyAccess, type Grant } from '../../shared/access.js';
 import { SERVING_STATUSES } from '../../shared/catalog/tables/core.js';
-import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
 import type { Destination } from './destinations.js';
 import type { Port, ProjectEntry } from './projects.js';
 

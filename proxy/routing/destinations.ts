@@ -1,9 +1,9 @@
 import type pg from 'pg';
 import { type BackendRole, denyAccess, type Grant, type Role, type Target } from '../../shared/access.js';
 import { grantOfKey } from '../../shared/catalog/grants.js';
-import { loginPassword, loginRole } from '../../shared/catalog/names.js';
 import { withDefaults } from '../../shared/catalog/route-settings.js';
 import type { RouteRow, TenantStatus } from '../../shared/catalog/tables/core.js';
+import { loginPassword, loginRole } from '../../shared/engines/postgres/roles.js';
 import { parseVerifier, type ScramVerifier } from '../../shared/secrets/scram.js';
 import type { Vault } from '../../shared/secrets/vault.js';
 import type { CacheSource } from './following-cache.js';
@@ -144,7 +144,7 @@ function toCredential({ id, verifier, ms_left: msLeft }: Secret, grant: Grant): 
 }
 
 function toDatabase({ id, name, secret, server }: NonNullable<Row['database']>, vault: Vault): PhysicalDatabase {
-  const opened = vault.open(secret);
+  const opened = vault.decrypt(secret);
   const login = (role: BackendRole): { user: string; password: string } => ({
     user: loginRole(name, role),
     password: loginPassword(opened, role),

@@ -1,6 +1,7 @@
 import type pg from 'pg';
 import { createPool } from '../../shared/catalog/catalog.js';
-import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
 import type { Runtime } from '../../shared/runtime.js';
 import { type Destination, destinationKey, destinationSource } from './destinations.js';
 import { FollowingCache } from './following-cache.js';

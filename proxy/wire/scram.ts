@@ -1,6 +1,7 @@
 /** The server's side of SCRAM-SHA-256 (RFC 5802, RFC 7677), in the messages that PostgreSQL wraps it in. */
 import { createHash, timingSafeEqual } from 'node:crypto';
-import { hmac, type ScramVerifier } from '../../shared/secrets/scram.js';
+import type { ScramVerifier } from '../../shared/secrets/scram.js';
+import { hmac } from '../../shared/secrets/tokens.js';
 import { authenticationSasl, authenticationSaslFinal } from './backend-messages.js';
 import { malformed } from './startup.js';
 

@@ -1,4 +1,5 @@
-import { SQLSTATE, WireError } from '../../shared/errors.js';
+import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../shared/errors.js';
 import { cstring, int32, message } from './encode.js';
 
 /** PostgreSQL's own limit. */

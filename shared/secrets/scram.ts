@@ -1,5 +1,6 @@
-import { createHash, createHmac, pbkdf2 } from 'node:crypto';
+import { createHash, pbkdf2 } from 'node:crypto';
 import { promisify } from 'node:util';
+import { hmac } from './tokens.js';
 
 /** The least that every client accepts. Proxy passwords are random, so more would add nothing. */
 export const SCRAM_ITERATIONS = 4096;
@@ -13,10 +14,6 @@ export interface ScramVerifier {
 
 export interface ScramKeys extends ScramVerifier {
   clientKey: Buffer;
-}
-
-export function hmac(key: Buffer | string, text: string): Buffer {
-  return createHmac('sha256', key).update(text).digest();
 }
 
 export async function deriveScramKeys(password: string, salt: Buffer, iterations: number): Promise<ScramKeys> {

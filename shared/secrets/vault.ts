@@ -5,14 +5,14 @@ const FORMAT = 'v1';
 const NONCE_BYTES = 12;
 const TAG_BYTES = 16;
 
-/** Seals secrets that must be read again, with AES-256-GCM under a key derived from the master key. */
+/** Encrypts secrets that must be read again, with AES-256-GCM under a key derived from the master key. */
 export class Vault {
   readonly #masterKey: Buffer;
-  readonly #sealingKey: Buffer;
+  readonly #key: Buffer;
 
   constructor(masterKeyHex: string) {
     this.#masterKey = Buffer.from(masterKeyHex, 'hex');
-    this.#sealingKey = this.deriveKey('sealed-secrets');
+    this.#key = this.deriveKey('sealed-secrets');
   }
 
   /** 32 bytes for one purpose, the same on every node. A purpose's name is part of the stored format. */
@@ -20,18 +20,18 @@ export class Vault {
     return Buffer.from(hkdfSync('sha256', this.#masterKey, 'tenantry', purpose, 32));
   }
 
-  seal(secret: string): string {
+  encrypt(secret: string): string {
     const nonce = randomBytes(NONCE_BYTES);
-    const cipher = createCipheriv('aes-256-gcm', this.#sealingKey, nonce);
-    const sealed = Buffer.concat([nonce, cipher.update(secret, 'utf8'), cipher.final(), cipher.getAuthTag()]);
-    return `${FORMAT}.${sealed.toString('base64url')}`;
+    const cipher = createCipheriv('aes-256-gcm', this.#key, nonce);
+    const encrypted = Buffer.concat([nonce, cipher.update(secret, 'utf8'), cipher.final(), cipher.getAuthTag()]);
+    return `${FORMAT}.${encrypted.toString('base64url')}`;
   }
 
-  open(sealed: string): string {
-    const [format, body = ''] = sealed.split('.');
-    if (format !== FORMAT) throw new SetupError('This secret was sealed by a newer Tenantry; upgrade this node.');
+  decrypt(encrypted: string): string {
+    const [format, body = ''] = encrypted.split('.');
+    if (format !== FORMAT) throw new SetupError('This secret was encrypted by a newer Tenantry; upgrade this node.');
     const bytes = Buffer.from(body, 'base64url');
-    const decipher = createDecipheriv('aes-256-gcm', this.#sealingKey, bytes.subarray(0, NONCE_BYTES));
+    const decipher = createDecipheriv('aes-256-gcm', this.#key, bytes.subarray(0, NONCE_BYTES));
     decipher.setAuthTag(bytes.subarray(-TAG_BYTES));
     return Buffer.concat([decipher.update(bytes.subarray(NONCE_BYTES, -TAG_BYTES)), decipher.final()]).toString();
   }

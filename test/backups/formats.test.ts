@@ -2,15 +2,15 @@ import { randomBytes } from 'node:crypto';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import t from 'tap';
-import { seal, unseal } from '../../admin/backup-store/encryption.js';
+import { decrypt, encrypt } from '../../admin/backup-store/encryption.js';
 import { readTarget } from '../../admin/backup-store/target-time.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import { Vault } from '../../shared/secrets/vault.js';
 
 const [HEADER, FRAME, TAG] = [41, 256 << 10, 16];
 const vault = new Vault(randomHex(32));
-const sealed = (plain: Buffer) => buffer(seal(vault, 'name', Readable.from([plain])));
-const opened = (bytes: Buffer, name = 'name', by = vault) => buffer(unseal(by, name, Readable.from([bytes])));
+const sealed = (plain: Buffer) => buffer(encrypt(vault, 'name', Readable.from([plain])));
+const opened = (bytes: Buffer, name = 'name', by = vault) => buffer(decrypt(by, name, Readable.from([bytes])));
 
 t.test('a sealed file of any size opens to the same bytes', async (t) => {
   for (const size of [0, 1, FRAME - 1, FRAME, FRAME + 1, 2 * FRAME]) {

@@ -47,7 +47,7 @@ export async function leftovers({ admins, store }: Installation) {
       things.push(`cluster ${id}`);
       continue;
     }
-    const url = `postgresql://${superuser}:${vault.open(sealed_password)}@${address.host}:${address.port}/postgres`;
+    const url = `postgresql://${superuser}:${vault.decrypt(sealed_password)}@${address.host}:${address.port}/postgres`;
     const known = [here.map(({ name }) => name), here.map(({ family }) => family), provider === 'local'];
     things.push(...(await query(url, ON_SERVER, known)).map(({ thing }) => thing));
   }

@@ -4,7 +4,7 @@ import { writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { Readable } from 'node:stream';
 import t from 'tap';
-import { seal } from '../../admin/backup-store/encryption.js';
+import { encrypt } from '../../admin/backup-store/encryption.js';
 import { Vault } from '../../shared/secrets/vault.js';
 import { command, NOTES, operate, read, replaceMachine, storedFiles, write } from '../backups/shop.js';
 import { query } from '../support/postgres.js';
@@ -55,6 +55,9 @@ t.test("the catalog, and a backup's manifest", async (t) => {
   t.match(await command(empty, ['restore']), refused('catalog was written'));
   const key = storedFiles(empty).find((key) => /^catalog.*manifest$/.test(key))!;
   const manifest = Readable.from([Buffer.from('{"format":2}')]);
-  await writeFile(join(empty.dataDir, 'backups', key), seal(new Vault(node.env.TENANTRY_MASTER_KEY!), key, manifest));
+  await writeFile(
+    join(empty.dataDir, 'backups', key),
+    encrypt(new Vault(node.env.TENANTRY_MASTER_KEY!), key, manifest),
+  );
   t.match(await command(empty, ['restore']), refused(`${dirname(key)}: The backup`));
 });

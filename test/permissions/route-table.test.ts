@@ -39,7 +39,7 @@ async function leaked(text: string, credential: Credential) {
   if (name || (rank !== 'read' && rank !== 'write') || !/tdb_[0-9a-f]{32}/.test(text)) return name;
   const vault = new Vault(node.env.TENANTRY_MASTER_KEY!);
   const stronger = await node.catalog("SELECT * FROM route_passwords WHERE role NOT IN ('read', $1)", [rank]);
-  return stronger.some((row) => text.includes(vault.open(row.sealed_password))) && 'a stronger password';
+  return stronger.some((row) => text.includes(vault.decrypt(row.sealed_password))) && 'a stronger password';
 }
 
 t.test('every route has a row in test/permissions/rows, and every row a route', async (t) => {

@@ -3,7 +3,8 @@ import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import tls from 'node:tls';
 import { cstring, int32, message } from '../../proxy/wire/encode.js';
-import { deriveScramKeys, hmac, type ScramKeys } from '../../shared/secrets/scram.js';
+import { deriveScramKeys, type ScramKeys } from '../../shared/secrets/scram.js';
+import { hmac } from '../../shared/secrets/tokens.js';
 
 export const packet = (...parts: Buffer[]) => message(' ', ...parts).subarray(1);
 export const SSL_REQUEST = packet(int32(80877103));

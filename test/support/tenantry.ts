@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { catalogName } from '../../admin/catalog-server/first-server.js';
-import { loginPassword, loginRole } from '../../shared/catalog/names.js';
+import { loginPassword, loginRole } from '../../shared/engines/postgres/roles.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import { Vault } from '../../shared/secrets/vault.js';
 import { Account, Api } from './api.js';
@@ -149,8 +149,8 @@ export class TenantryNode {
     const vault = new Vault(this.env.TENANTRY_MASTER_KEY!);
     const credentials =
       login === 'superuser'
-        ? `${found.superuser}:${vault.open(found.sealed_password)}`
-        : `${loginRole(found.name, login)}:${loginPassword(vault.open(found.sealed_secret), login)}`;
+        ? `${found.superuser}:${vault.decrypt(found.sealed_password)}`
+        : `${loginRole(found.name, login)}:${loginPassword(vault.decrypt(found.sealed_secret), login)}`;
     return `postgresql://${credentials}@${found.address.host}:${found.address.port}/${found.name}`;
   }
 }

@@ -1,7 +1,7 @@
 /** Gives a workspace's own database the versions of a bundle, unseen by capture. */
 import type pg from 'pg';
-import { familyRole } from '../../../shared/catalog/names.js';
 import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
+import { familyRole } from '../../../shared/engines/postgres/roles.js';
 import { ApiError } from '../../../shared/errors.js';
 import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import type { Services } from '../../services.js';

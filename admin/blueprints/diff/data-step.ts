@@ -1,9 +1,11 @@
 import pg from 'pg';
+import { isUnreachable } from '../../../shared/catalog/errors.js';
 import { withDefaults } from '../../../shared/catalog/route-settings.js';
 import type { Change } from '../../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../../shared/catalog/tables/core.js';
 import { splitStatements } from '../../../shared/engines/postgres/sql/split.js';
-import { ApiError, codeOf, isUnreachable, SQLSTATE } from '../../../shared/errors.js';
+import { SQLSTATE } from '../../../shared/engines/postgres/sqlstate.js';
+import { ApiError, codeOf } from '../../../shared/errors.js';
 import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import { invalidInput } from '../../http/input.js';
 import type { Services } from '../../services.js';

@@ -1,6 +1,7 @@
 import pg from 'pg';
+import { isUnreachable } from '../../../shared/catalog/errors.js';
 import type { Change } from '../../../shared/catalog/tables/blueprints.js';
-import { codeOf, isUnreachable } from '../../../shared/errors.js';
+import { codeOf } from '../../../shared/errors.js';
 import { droppedData } from '../queue.js';
 import { compareShapes, type Part, type Shape } from '../schema/shape.js';
 import { outline, wordsOf } from '../statement-words.js';

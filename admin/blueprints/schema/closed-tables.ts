@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import { familyRole } from '../../../shared/catalog/names.js';
+import { familyRole } from '../../../shared/engines/postgres/roles.js';
 
 /** Tables whose row-level security lets no client of a tenant see a row. The workspace's admin owns them, and sees all. */
 export async function readClosedTables(client: pg.Client, family: string): Promise<string[]> {

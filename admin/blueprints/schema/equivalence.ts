@@ -1,7 +1,7 @@
 /** Two databases that ran the same version can still print it differently. These are the differences to overlook. */
 import type pg from 'pg';
+import { isUnreachable } from '../../../shared/catalog/errors.js';
 import type { StoredShape } from '../../../shared/catalog/tables/blueprints.js';
-import { isUnreachable } from '../../../shared/errors.js';
 import { compareShapes, type Difference, type Part, readDefinition, type Shape } from './shape.js';
 
 const DAY_MS = 86_400_000;

@@ -1,6 +1,7 @@
 import type pg from 'pg';
+import { isUnreachable } from '../../../shared/catalog/errors.js';
 import type { Step } from '../../../shared/catalog/tables/blueprints.js';
-import { codeOf, isUnreachable, messageOf } from '../../../shared/errors.js';
+import { codeOf, messageOf } from '../../../shared/errors.js';
 
 const TRIED_TO_COMMIT = '2D000';
 const UNSAFE_NEW_ENUM_VALUE = '55P04';

@@ -1,4 +1,4 @@
-import { familyRole } from '../../../shared/catalog/names.js';
+import { familyRole } from '../../../shared/engines/postgres/roles.js';
 
 /** The proxy calls this for `TRUNCATE … RESTART IDENTITY`, which PostgreSQL allows to the owner alone. */
 export function createTruncateSql(family: string): string {

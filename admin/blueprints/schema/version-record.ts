@@ -1,7 +1,7 @@
 /** The truth about a database's version lies inside it, and changes in the transaction that changes its schema. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
-import { familyRole } from '../../../shared/catalog/names.js';
+import { familyRole } from '../../../shared/engines/postgres/roles.js';
 
 const FORMAT = 1;
 /** Held by the one session that may change this database's schema. It spells "tenantry". */

@@ -158,7 +158,7 @@ async function openRuns(
   return runs.map(({ run_id, tenant_id, sealed_password, ...route }) => ({
     run_id,
     tenant_id,
-    database_url: describeConnection(config, route, vault.open(sealed_password)).direct_connection_string,
+    database_url: describeConnection(config, route, vault.decrypt(sealed_password)).direct_connection_string,
   }));
 }
 

@@ -39,7 +39,7 @@ export async function openRun(
     .where('routes.id', '=', route_id)
     .executeTakeFirstOrThrow();
   const password = newProxyPassword();
-  const secret = { sealed_password: vault.seal(password), verifier: await makeVerifier(password, scram_salt) };
+  const secret = { sealed_password: vault.encrypt(password), verifier: await makeVerifier(password, scram_salt) };
   return catalog
     .insertInto('command_runs')
     .values({ runner_id, route_id, ...secret, expires_at: LEASE_END })

@@ -1,6 +1,7 @@
 import pg from 'pg';
 import { PostgresError } from 'pg-error-enum';
-import { codeOf, isUnreachable, messageOf } from '../../../shared/errors.js';
+import { isUnreachable } from '../../../shared/catalog/errors.js';
+import { codeOf, messageOf } from '../../../shared/errors.js';
 import { EngineError } from '../../engine/errors.js';
 
 const BUSY: (string | undefined)[] = [

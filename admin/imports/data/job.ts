@@ -28,7 +28,7 @@ export const splitData: Job<{ importId: string }> = {
     const job = await unfinished.set({ status: 'running' }).returningAll().executeTakeFirst();
     if (!job?.sealed_login) return;
     const destination = await findDestination(services, job);
-    const login = JSON.parse(vault.open(job.sealed_login));
+    const login = JSON.parse(vault.decrypt(job.sealed_login));
     await withSnapshot(services, login, (snapshot) => split(destination, job, snapshot)).catch((error: unknown) => {
       const isRefusal = error instanceof ApiError && error.code === 'bad_request' && !(error instanceof SourceFailure);
       throw isRefusal ? new PermanentFailure(error.message) : error;

@@ -99,7 +99,7 @@ async function startImport(request: SplitRequest, workspace: RoutedWorkspace): P
   const { catalog, vault } = request.services;
   const { connection, routing_field, exclude_tables } = request.body;
   const statusUrl = `/workspaces/${workspace.name}/import-data/status`;
-  const sealed_login = vault.seal(JSON.stringify(connection));
+  const sealed_login = vault.encrypt(JSON.stringify(connection));
   return catalog.transaction().execute(async (transaction) => {
     const { id } = await transaction
       .insertInto('imports')

@@ -2,10 +2,11 @@
 import type { Updateable } from 'kysely';
 import pg from 'pg';
 import type { Tables } from '../../../shared/catalog/catalog.js';
+import { isUnreachable } from '../../../shared/catalog/errors.js';
 import type { Project } from '../../../shared/catalog/tables/accounts.js';
 import type { Workspace } from '../../../shared/catalog/tables/core.js';
 import type { ImportTenant } from '../../../shared/catalog/tables/imports.js';
-import { ApiError, isUnreachable, messageOf } from '../../../shared/errors.js';
+import { ApiError, messageOf } from '../../../shared/errors.js';
 import { type Cargo, loadTenant } from '../../engines/postgres/imports/data/load.js';
 import { SourceFailure } from '../../engines/postgres/imports/source/connect.js';
 import { withDatabase } from '../../engines/postgres/servers/connections.js';

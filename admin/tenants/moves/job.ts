@@ -3,9 +3,9 @@
  * before that is undone and begun again; one that was cut off after it only has to clean up.
  */
 import type { Catalog } from '../../../shared/catalog/catalog.js';
+import { isUnreachable } from '../../../shared/catalog/errors.js';
 import type { PlacedDatabase, Server } from '../../../shared/catalog/tables/core.js';
 import type { Move } from '../../../shared/catalog/tables/tenants.js';
-import { isUnreachable } from '../../../shared/errors.js';
 import { withoutDeployments } from '../../blueprints/catch-up.js';
 import { type CutoverSteps, cutOver } from '../../engines/postgres/replication/cutover.js';
 import { startReplica } from '../../engines/postgres/replication/replica.js';

@@ -1,5 +1,6 @@
 import { HEADER_BYTES } from '../../../shared/engines/postgres/message-reader.js';
-import { SQLSTATE, type WireError } from '../../../shared/errors.js';
+import { SQLSTATE } from '../../../shared/engines/postgres/sqlstate.js';
+import type { WireError } from '../../../shared/errors.js';
 import { type Candidate, templateOf } from '../../pool/auto-prepare.js';
 import type { Backend } from '../../pool/backend.js';
 import { type Readiness, Statement } from '../../pool/client-statements.js';

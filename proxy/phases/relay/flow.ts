@@ -1,4 +1,5 @@
-import { SQLSTATE, WireError } from '../../../shared/errors.js';
+import { SQLSTATE } from '../../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../../shared/errors.js';
 import type { Backend } from '../../pool/backend.js';
 import { Reply } from '../../pool/replies.js';
 import { FRONTEND, flush, sync } from '../../wire/frontend-messages.js';

@@ -1,7 +1,8 @@
 import { denyAccess, type Grant, type Need } from '../../../shared/access.js';
 import type { SettingChange, StatementFacts } from '../../../shared/engines/postgres/sql/facts.js';
 import { MAX_FACTS, TOO_LARGE } from '../../../shared/engines/postgres/sql/scan.js';
-import { SQLSTATE, WireError } from '../../../shared/errors.js';
+import { SQLSTATE } from '../../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../../shared/errors.js';
 import { type ReportedParameters, SAFE_ENCODING } from '../../pool/reported-parameters.js';
 import { type SessionState, settingName } from '../../pool/session-state.js';
 import { tooManySettings } from '../../pool/settings.js';

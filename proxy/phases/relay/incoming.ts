@@ -1,6 +1,7 @@
 import { CONTINUED, HEADER_BYTES, MessageReader } from '../../../shared/engines/postgres/message-reader.js';
 import { SCAN_ASIDE_BYTES, scanSqlAside } from '../../../shared/engines/postgres/sql/scan-aside.js';
-import { SQLSTATE, WireError } from '../../../shared/errors.js';
+import { SQLSTATE } from '../../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../../shared/errors.js';
 import { type Definition, definitionOf, readSql, Sql } from '../../pool/sql.js';
 import { FRONTEND, malformed, nameEnd } from '../../wire/frontend-messages.js';
 

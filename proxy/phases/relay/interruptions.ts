@@ -1,4 +1,5 @@
-import { SQLSTATE, WireError } from '../../../shared/errors.js';
+import { SQLSTATE } from '../../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../../shared/errors.js';
 import type { Loss } from '../../pool/backend.js';
 import type { SessionState } from '../../pool/session-state.js';
 

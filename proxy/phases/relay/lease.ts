@@ -1,4 +1,5 @@
-import { SQLSTATE, WireError } from '../../../shared/errors.js';
+import { SQLSTATE } from '../../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../../shared/errors.js';
 import type { Identity } from '../../identity/identity.js';
 import type { Backend, BackendUser, Loss } from '../../pool/backend.js';
 import type { Pool } from '../../pool/pool.js';

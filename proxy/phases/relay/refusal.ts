@@ -1,4 +1,5 @@
-import { SQLSTATE, WireError } from '../../../shared/errors.js';
+import { SQLSTATE } from '../../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../../shared/errors.js';
 import type { Channel } from '../../pool/backend-statements.js';
 import { Reply } from '../../pool/replies.js';
 import type { Sql } from '../../pool/sql.js';

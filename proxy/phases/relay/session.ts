@@ -1,5 +1,6 @@
 import { backendRole } from '../../../shared/access.js';
-import { SQLSTATE, WireError } from '../../../shared/errors.js';
+import { SQLSTATE } from '../../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../../shared/errors.js';
 import type { ClientReport, Eviction } from '../../clients/questions.js';
 import { Identity } from '../../identity/identity.js';
 import type { Backend } from '../../pool/backend.js';

@@ -1,5 +1,5 @@
 import { HEADER_BYTES, lengthAt, type MessageReader } from '../../../shared/engines/postgres/message-reader.js';
-import { SQLSTATE } from '../../../shared/errors.js';
+import { SQLSTATE } from '../../../shared/engines/postgres/sqlstate.js';
 import type { Candidate } from '../../pool/auto-prepare.js';
 import type { Backend } from '../../pool/backend.js';
 import type { ClientStatements } from '../../pool/client-statements.js';

@@ -1,4 +1,5 @@
-import { SQLSTATE, WireError } from '../../../shared/errors.js';
+import { SQLSTATE } from '../../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../../shared/errors.js';
 import type { Backend } from '../../pool/backend.js';
 
 /** A statement can catch a cancel request and go on, so it has this long to stop before its session is ended. */

@@ -10,7 +10,7 @@ export interface Identified {
 
 /** One row. */
 interface InstallationTable extends Identified {
-  /** A sealed constant, which only the right master key opens. */
+  /** An encrypted constant, which only the right master key decrypts. */
   key_check: string;
 }
 

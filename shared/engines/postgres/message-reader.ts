@@ -1,4 +1,5 @@
-import { SQLSTATE, WireError } from '../../errors.js';
+import { WireError } from '../../errors.js';
+import { SQLSTATE } from './sqlstate.js';
 
 /** The `type` of a further piece of a message that was consumed before all of it had arrived. */
 export const CONTINUED = -1;

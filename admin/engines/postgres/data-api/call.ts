@@ -1,7 +1,8 @@
 import type { z } from 'zod';
 import { type Need, type Role, roleCovers } from '../../../../shared/access.js';
 import { needOf } from '../../../../shared/engines/postgres/sql/scan.js';
-import { SQLSTATE, WireError } from '../../../../shared/errors.js';
+import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../../../shared/errors.js';
 import { countRequest } from '../../../auth/plans.js';
 import {
   authenticate,

@@ -3,7 +3,7 @@ import { RESPONSE_ALREADY_SENT } from '@hono/node-server/utils/response';
 import { serialize } from 'pg-protocol';
 import { z } from 'zod';
 import { needOf } from '../../../../shared/engines/postgres/sql/scan.js';
-import { SQLSTATE } from '../../../../shared/errors.js';
+import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
 import { DataApiError, failureBody } from '../../../data-api/failures.js';
 import { word } from '../../../http/fields.js';
 import { newBudget, withSession } from '../queries/execute.js';

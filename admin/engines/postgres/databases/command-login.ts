@@ -1,7 +1,7 @@
 /** The login by which a user's migration command acts as one database's owner. It exists only meanwhile. */
 import { randomBytes } from 'node:crypto';
-import { familyRole, loginPassword, loginRole } from '../../../../shared/catalog/names.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+import { familyRole, loginPassword, loginRole } from '../../../../shared/engines/postgres/roles.js';
 import { makeVerifier } from '../../../../shared/secrets/scram.js';
 import type { Services } from '../../../services.js';
 import { queryServer, withDatabase } from '../servers/connections.js';
@@ -11,7 +11,7 @@ const END_PATIENCE_MS = 10_000;
 export async function createCommandLogin(services: Services, database: PlacedDatabase): Promise<void> {
   await dropCommandLogin(services, database);
   const [login, owner] = [loginRole(database.name, 'command'), familyRole(database.family, 'owner')];
-  const password = loginPassword(services.vault.open(database.sealed_secret), 'command');
+  const password = loginPassword(services.vault.decrypt(database.sealed_secret), 'command');
   await queryServer(
     services,
     database.server,

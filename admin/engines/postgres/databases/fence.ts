@@ -5,8 +5,8 @@
  */
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Catalog } from '../../../../shared/catalog/catalog.js';
-import { loginRole } from '../../../../shared/catalog/names.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+import { loginRole } from '../../../../shared/engines/postgres/roles.js';
 import type { Services } from '../../../services.js';
 import { queryServer } from '../servers/connections.js';
 import { clientRoles, loginRoles } from './privileges.js';

@@ -1,8 +1,8 @@
 /** The SQL by which PostgreSQL itself keeps databases apart. Every name in it is one that we generated. */
 import { randomBytes } from 'node:crypto';
 import type { Role } from '../../../../shared/access.js';
-import { familyRole, loginPassword, loginRole } from '../../../../shared/catalog/names.js';
 import type { Database } from '../../../../shared/catalog/tables/core.js';
+import { familyRole, loginPassword, loginRole } from '../../../../shared/engines/postgres/roles.js';
 import { makeVerifier } from '../../../../shared/secrets/scram.js';
 
 type Named = Pick<Database, 'name' | 'family' | 'kind'>;

@@ -1,7 +1,8 @@
 /** What ALTER DATABASE, or ALTER ROLE … IN DATABASE, has set. It is kept outside a database, so no copy has it by itself. */
 import pg from 'pg';
+import { isUnreachable } from '../../../../shared/catalog/errors.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
-import { codeOf, isUnreachable } from '../../../../shared/errors.js';
+import { codeOf } from '../../../../shared/errors.js';
 import type { Services } from '../../../services.js';
 import { queryServer, withServer } from '../servers/connections.js';
 import { clientRoles } from './privileges.js';

@@ -1,5 +1,8 @@
 /** Runs a dump's definitions one by one, since some need a step in between that pg_restore has no room for. */
-import { codeOf, SQLSTATE } from '../../../../shared/errors.js';
+
+import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
+import { codeOf } from '../../../../shared/errors.js';
+
 import { isStatementFault, type Sessions } from './derived-data.js';
 import { definitionsPathSql, pinSearchPaths } from './search-paths.js';
 

@@ -1,9 +1,9 @@
 /** Copies of databases by pg_dump and pg_restore. Both log in as the database's agent, never as a superuser. */
 import { Readable } from 'node:stream';
 import type pg from 'pg';
-import { familyRole } from '../../../../shared/catalog/names.js';
 import { ownSettings } from '../../../../shared/catalog/own-sessions.js';
 import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
+import { familyRole } from '../../../../shared/engines/postgres/roles.js';
 import { codeOf } from '../../../../shared/errors.js';
 import type { Services } from '../../../services.js';
 import { restoreSettings } from '../databases/settings.js';

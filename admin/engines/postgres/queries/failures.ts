@@ -1,4 +1,5 @@
-import { ApiError, SQLSTATE, WireError } from '../../../../shared/errors.js';
+import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
+import { ApiError, WireError } from '../../../../shared/errors.js';
 
 const MAX_FIELD_LENGTH = 2000;
 const FIELD_NAMES = { D: 'detail', H: 'hint', s: 'schema', t: 'table', c: 'column', n: 'constraint' };

@@ -3,10 +3,10 @@ import { readdir, readFile, rm, truncate, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connectClient } from '../../../../shared/catalog/catalog.js';
-import { loginPassword, loginRole } from '../../../../shared/catalog/names.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import type { WalStream } from '../../../../shared/catalog/tables/backups.js';
 import type { Database } from '../../../../shared/catalog/tables/core.js';
+import { loginPassword, loginRole } from '../../../../shared/engines/postgres/roles.js';
 import { nodeState, type Services } from '../../../services.js';
 import { dumpLogin } from '../dumps/dump.js';
 import { type Bytes, runProgram } from '../servers/client-program.js';
@@ -132,7 +132,7 @@ export class ReplayCluster {
     return {
       address: { host: CLUSTER_ADDRESS, port: this.#port, sslmode: 'disable' },
       user: loginRole(name, 'agent'),
-      password: loginPassword(this.services.vault.open(sealed_secret), 'agent'),
+      password: loginPassword(this.services.vault.decrypt(sealed_secret), 'agent'),
       database: name,
     };
   }

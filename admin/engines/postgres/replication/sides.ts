@@ -1,7 +1,7 @@
 import type pg from 'pg';
-import { loginRole } from '../../../../shared/catalog/names.js';
 import { ownSettings } from '../../../../shared/catalog/own-sessions.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+import { loginRole } from '../../../../shared/engines/postgres/roles.js';
 import type { Services } from '../../../services.js';
 import { UNCAPTURED } from '../databases/move-objects.js';
 import { connectDatabase } from '../servers/connections.js';

@@ -1,10 +1,11 @@
 /** The target's half of logical replication. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
-import { loginRole } from '../../../../shared/catalog/names.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
-import { codeOf, SQLSTATE } from '../../../../shared/errors.js';
+import { loginRole } from '../../../../shared/engines/postgres/roles.js';
+import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
+import { codeOf } from '../../../../shared/errors.js';
 import type { Services } from '../../../services.js';
 import { dropSubscription, MOVE_OBJECT, UNCAPTURED } from '../databases/move-objects.js';
 import { withDatabase } from '../servers/connections.js';

@@ -1,8 +1,8 @@
 import type pg from 'pg';
 import { connectClient, createPool } from '../../../../shared/catalog/catalog.js';
-import { familyRole, loginPassword, loginRole } from '../../../../shared/catalog/names.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
+import { familyRole, loginPassword, loginRole } from '../../../../shared/engines/postgres/roles.js';
 import { PROCESS_NAME } from '../../../../shared/runtime.js';
 import { cutIfHung } from '../../../servers/outages.js';
 import { nodeState, type Services } from '../../../services.js';
@@ -20,7 +20,7 @@ const NOTICE_LOST_CLIENT = '-c client_connection_check_interval=1000';
 const serverPools = nodeState(() => new Map<string, { login: string; pool: pg.Pool }>());
 
 export function superuserLogin({ vault }: Services, server: Server, database?: string): ServerLogin {
-  const password = vault.open(server.sealed_password);
+  const password = vault.decrypt(server.sealed_password);
   return {
     address: server.address,
     user: server.superuser,
@@ -30,7 +30,7 @@ export function superuserLogin({ vault }: Services, server: Server, database?: s
 }
 
 export function agentLogin({ vault }: Services, database: PlacedDatabase): ServerLogin {
-  const password = loginPassword(vault.open(database.sealed_secret), 'agent');
+  const password = loginPassword(vault.decrypt(database.sealed_secret), 'agent');
   return {
     address: database.server.address,
     user: loginRole(database.name, 'agent'),

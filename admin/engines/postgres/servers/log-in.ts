@@ -3,7 +3,8 @@ import type pg from 'pg';
 import { z } from 'zod';
 import { connectClient } from '../../../../shared/catalog/catalog.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
-import { ApiError, codeOf, messageOf, SQLSTATE } from '../../../../shared/errors.js';
+import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
+import { ApiError, codeOf, messageOf } from '../../../../shared/errors.js';
 import { invalidInput } from '../../../http/input.js';
 import { clientConfig, parseServerUrl } from './server-url.js';
 

@@ -1,5 +1,6 @@
 import type { Node } from 'libpg-query';
-import { messageOf, SQLSTATE } from '../../../errors.js';
+import { messageOf } from '../../../errors.js';
+import { SQLSTATE } from '../sqlstate.js';
 import { Lexer } from './lexer.js';
 
 /** The parser blocks the process, and takes about 0.3 ms and 300 kB for each kilobyte of tokens. */

@@ -1,6 +1,6 @@
 import { connectClient } from '../../../../../shared/catalog/catalog.js';
-import { loginPassword, loginRole } from '../../../../../shared/catalog/names.js';
 import { withDefaults } from '../../../../../shared/catalog/route-settings.js';
+import { loginPassword, loginRole } from '../../../../../shared/engines/postgres/roles.js';
 import { audit } from '../../../../audit/record.js';
 import { type RoutedWorkspace, workspaceSettings } from '../../../../blueprints/workspace-store.js';
 import type { ProjectRequest } from '../../../../http/route.js';
@@ -20,7 +20,7 @@ export async function applySchema(
   const { catalog, vault, applicationName } = request.services;
   const { name, server, sealed_secret } = await databaseOfRoute(catalog, workspace.route_id);
   const settings = await workspaceSettings(catalog, workspace.id);
-  const password = loginPassword(vault.open(sealed_secret), 'admin');
+  const password = loginPassword(vault.decrypt(sealed_secret), 'admin');
   const client = await connectClient({
     ...clientConfig({ address: server.address, user: loginRole(name, 'admin'), password, database: name }),
     application_name: applicationName,

@@ -1,8 +1,9 @@
 import { isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
 import pg from 'pg';
+import { isUnreachable } from '../../../../../shared/catalog/errors.js';
 import { type ServerAddress, tlsOptions } from '../../../../../shared/catalog/server-address.js';
-import { ApiError, codeOf, isUnreachable, messageOf } from '../../../../../shared/errors.js';
+import { ApiError, codeOf, messageOf } from '../../../../../shared/errors.js';
 import { checkedAddresses } from '../../../../imports/source/address-guard.js';
 import type { Services } from '../../../../services.js';
 import type { SourceLogin } from './login.js';

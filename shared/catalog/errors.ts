@@ -1,0 +1,11 @@
+import { codeOf, messageOf } from '../errors.js';
+
+const UNREACHABLE_CODES = /^(08(?!P01)...|57P0[123]|53300|ECONN\w+|ETIMEDOUT|EPIPE|E\w+UNREACH|ENOTFOUND|EAI_AGAIN)$/;
+// The pg driver gives these failures no code.
+const UNREACHABLE_MESSAGES =
+  /^(Connection terminated|timeout exceeded when trying|timeout expired|Query read timeout|Client .* not queryable)/;
+
+/** Whether a PostgreSQL server could not be reached, as opposed to having refused a statement. */
+export function isUnreachable(error: unknown): boolean {
+  return UNREACHABLE_CODES.test(codeOf(error) ?? '') || UNREACHABLE_MESSAGES.test(messageOf(error));
+}

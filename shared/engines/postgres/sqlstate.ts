@@ -1,0 +1,15 @@
+export const SQLSTATE = {
+  connectionFailure: '08006',
+  protocolViolation: '08P01',
+  featureNotSupported: '0A000',
+  invalidAuthorization: '28000',
+  invalidPassword: '28P01',
+  insufficientPrivilege: '42501',
+  diskFull: '53100',
+  tooManyConnections: '53300',
+  programLimitExceeded: '54000',
+  queryCanceled: '57014',
+  adminShutdown: '57P01',
+  cannotConnectNow: '57P03',
+  internalError: 'XX000',
+} as const;
