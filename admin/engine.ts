@@ -1,9 +1,14 @@
 import type { EngineDescriptor } from '../shared/engines/descriptor.js';
+import type { Dumps } from './engine/dumps.js';
+import type { Recovery } from './engine/recovery.js';
 import type { Subject } from './subject.js';
 
 /** What the subjects ask of an engine. No driver's type crosses it, and a driver's errors cross as `EngineError`. */
 export interface Engine {
   descriptor: EngineDescriptor;
+
+  dumps: Dumps;
+  recovery?: Recovery;
 
   /** Routes, jobs and sweeps that are this engine's alone. */
   subjects: Subject[];

@@ -2,9 +2,10 @@
  * The format of every file in a backup store, as docs/backups.md describes it: a header, then frames encrypted with
  * AES-256-GCM. A frame's nonce holds its number and whether it is the last, so none can be moved, dropped or added.
  */
+
 import { createCipheriv, createDecipheriv, hkdfSync, randomBytes } from 'node:crypto';
 import type { Vault } from '../../shared/secrets/vault.js';
-import type { Bytes } from '../engines/postgres/servers/client-program.js';
+import type { Bytes } from '../engine/dumps.js';
 import { DamagedBackup } from './object-store.js';
 
 const MAGIC = Buffer.from('TENANTRY');

@@ -5,7 +5,7 @@ import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { codeOf } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
-import type { Bytes } from '../engines/postgres/servers/client-program.js';
+import type { Bytes } from '../engine/dumps.js';
 import { missingFile, type ObjectStore, storeFull } from './object-store.js';
 
 const READ_BYTES = 256 << 10;

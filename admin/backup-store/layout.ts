@@ -5,7 +5,6 @@ export const FOLDERS = { tenant: 'tenants', workspace: 'workspaces', branch: 'br
 const MANIFEST = 'manifest';
 
 type Named = Pick<Backup, 'id' | 'kind' | 'owner_id' | 'created_at'>;
-type Archive = Pick<WalArchive, 'id' | 'tenant_id'>;
 
 export function ownerFolder(kind: Backup['kind'], ownerId: string): string {
   return `${FOLDERS[kind]}/${ownerId}`;
@@ -28,14 +27,6 @@ export function isManifestKey(key: string): boolean {
   return key.endsWith(`/${MANIFEST}`);
 }
 
-export function archiveFolder({ id, tenant_id }: Archive): string {
+export function archiveFolder({ id, tenant_id }: Pick<WalArchive, 'id' | 'tenant_id'>): string {
   return `${ownerFolder('tenant', tenant_id)}/archive-${id}`;
-}
-
-export function baseKey(archive: Archive, firstSegment: number): string {
-  return `${archiveFolder(archive)}/base/${firstSegment}.tar.gz`;
-}
-
-export function walKey(archive: Archive, segmentName: string): string {
-  return `${archiveFolder(archive)}/wal/${segmentName}.gz`;
 }

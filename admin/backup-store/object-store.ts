@@ -1,5 +1,5 @@
 import { codeOf } from '../../shared/errors.js';
-import type { Bytes } from '../engines/postgres/servers/client-program.js';
+import type { Bytes } from '../engine/dumps.js';
 
 /** Somewhere to keep files. Keys have `/` between their parts; a folder is given without a `/` at its end. */
 export interface ObjectStore {

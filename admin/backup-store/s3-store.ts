@@ -13,7 +13,7 @@ import {
 import { Upload } from '@aws-sdk/lib-storage';
 import { mapLimited } from '../../shared/concurrency.js';
 import type { Config } from '../../shared/config/config.js';
-import type { Bytes } from '../engines/postgres/servers/client-program.js';
+import type { Bytes } from '../engine/dumps.js';
 import type { ObjectStore } from './object-store.js';
 
 /** S3 allows 10,000 parts, so a file may reach 320 GB. */

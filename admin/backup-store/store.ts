@@ -4,7 +4,7 @@ import type { Place } from '../../shared/catalog/tables/backups.js';
 import type { Config } from '../../shared/config/config.js';
 import { SetupError } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
-import type { Bytes } from '../engines/postgres/servers/client-program.js';
+import type { Bytes } from '../engine/dumps.js';
 import type { Services } from '../services.js';
 import { decrypt, encrypt } from './encryption.js';
 import { FolderStore } from './folder-store.js';

@@ -9,7 +9,7 @@ export const verifiedReply = z.object({
   verify_error: z.string().nullable(),
 });
 
-type Outcome = Pick<Verification, 'error' | 'finished_at'>;
+type LastVerification = Pick<Verification, 'error' | 'finished_at'>;
 
 /** For each database, its last verification if that failed; with the `kind` and `owner_id` of its route. */
 export const FAILING: RawBuilder<Verification> = sql`(
@@ -18,17 +18,20 @@ export const FAILING: RawBuilder<Verification> = sql`(
     SELECT FROM backup_verifications WHERE route_id = failed.route_id AND finished_at > failed.finished_at))`;
 
 export async function verifyErrorOf(catalog: Catalog, ownerId: string): Promise<string | null> {
-  const failing = sql<Outcome>`SELECT error FROM ${FAILING} failing WHERE owner_id = ${ownerId} ORDER BY finished_at DESC`;
+  const failing = sql<LastVerification>`SELECT error FROM ${FAILING} failing WHERE owner_id = ${ownerId} ORDER BY finished_at DESC`;
   return (await failing.execute(catalog)).rows[0]?.error ?? null;
 }
 
-export function describeVerified(outcome: Outcome | undefined): z.infer<typeof verifiedReply> {
-  const verify_error = outcome?.error ?? null;
-  return { verified_at: verify_error ? null : (outcome?.finished_at ?? null), verify_error };
+export function describeVerified(last: LastVerification | undefined): z.infer<typeof verifiedReply> {
+  const verify_error = last?.error ?? null;
+  return { verified_at: verify_error ? null : (last?.finished_at ?? null), verify_error };
 }
 
 /** By storage path. */
-export async function verificationsOf(catalog: Catalog, backups: { id: string }[]): Promise<Map<string, Outcome>> {
+export async function verificationsOf(
+  catalog: Catalog,
+  backups: { id: string }[],
+): Promise<Map<string, LastVerification>> {
   const ids = backups.map(({ id }) => id);
   const rows = catalog.selectFrom('backup_verifications').selectAll().where(sql<boolean>`backup_id = ANY(${ids})`);
   return new Map((await rows.execute()).map((row) => [row.key, row]));

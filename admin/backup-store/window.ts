@@ -1,17 +1,18 @@
 /** The times to which a tenant can be recovered. */
+
 import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { RouteHistory } from '../../shared/catalog/tables/backups.js';
 import { ApiError } from '../../shared/errors.js';
+import type { ArchivedDatabase } from '../engine/recovery.js';
 import { timestamp } from '../http/fields.js';
 import { readTarget } from './target-time.js';
 
 export const windowReply = z.object({ earliest: timestamp, latest: timestamp }).nullable();
 
 /** A stretch of time for which one archive holds the database that stood behind a route. */
-export interface Stretch extends Pick<RouteHistory, 'route_id' | 'name' | 'sealed_secret'> {
-  archive_id: string;
+export interface Stretch extends ArchivedDatabase {
+  route_id: string;
   home_id: string | null;
   earliest: Date;
   latest: Date;

@@ -1,12 +1,11 @@
 /** What `tenantry doctor` has a node try, since it is the node's programs, settings and network that count. */
+
 import { z } from 'zod';
 import { mapLimited } from '../../shared/concurrency.js';
 import { messageOf } from '../../shared/errors.js';
 import { openStore } from '../backup-store/store.js';
 import { listVerifyFailures } from '../backup-store/verifications.js';
-import { locateCatalog } from '../catalog-server/first-server.js';
-import { programsFrom, runProgram } from '../engines/postgres/servers/client-program.js';
-import { LOG_IN_ONLY } from '../engines/postgres/servers/rehearsal.js';
+import { tryCatalogDump } from '../catalog-server/backup.js';
 import { openRoute } from '../http/route.js';
 import { diagnoseServer } from '../servers/diagnosis.js';
 import type { Services } from '../services.js';
@@ -53,7 +52,7 @@ export const diagnose = openRoute('operator', {
     });
     return {
       servers,
-      catalog: await attempt(tryCatalogDump(services)),
+      catalog: await attempt(tryCatalogDump(services).then(() => [])),
       store: await attempt(tryStore(services)),
       verification: await attempt(listVerifyFailures(services.catalog)),
     };
@@ -62,12 +61,6 @@ export const diagnose = openRoute('operator', {
 
 async function attempt(trial: Promise<string[]>): Promise<{ problems: string[] }> {
   return { problems: await trial.catch((error: unknown) => [messageOf(error)]) };
-}
-
-async function tryCatalogDump(services: Services): Promise<string[]> {
-  const { login, major } = await locateCatalog(services);
-  await runProgram(services, { programs: programsFrom(services, major), name: 'pg_dump', args: LOG_IN_ONLY, login });
-  return [];
 }
 
 async function tryStore(services: Services): Promise<string[]> {

@@ -1,10 +1,6 @@
-import { rm } from 'node:fs/promises';
 import { SetupError } from '../../shared/errors.js';
 import { reportPresence } from '../backup-store/nodes.js';
 import { placeOf } from '../backup-store/store.js';
-import { archiveJob } from '../engines/postgres/recovery/archive.js';
-import { destroyStrayClusters } from '../engines/postgres/recovery/replay.js';
-import { spoolFolder } from '../engines/postgres/recovery/wal-source.js';
 import type { Services } from '../services.js';
 import type { Subject } from '../subject.js';
 import { diagnose } from './diagnosis.js';
@@ -16,10 +12,10 @@ import { recover, rollBack, undoRecovery } from './restore/routes.js';
 import { emptyGarbage, pruneBackups } from './retention.js';
 import { backupJob } from './taking/queue.js';
 import { backUpInstallation, listBackups, listInstallationBackups, postBackup } from './taking/routes.js';
-import { scheduleArchiving, scheduleBackups } from './taking/schedule.js';
+import { scheduleBackups } from './taking/schedule.js';
 import { verifyJob } from './verification/job.js';
 import { verifyBackup } from './verification/route.js';
-import { scheduleVerifications, takeTurns } from './verification/schedule.js';
+import { scheduleVerifications, startWaitingVerifications } from './verification/schedule.js';
 
 export const backups: Subject = {
   name: 'Backups',
@@ -36,17 +32,15 @@ export const backups: Subject = {
     backUpInstallation,
     listInstallationBackups,
   ],
-  jobs: [backupJob, verifyJob, restoreJob, abandonJob, archiveJob, evacuating],
+  jobs: [backupJob, verifyJob, restoreJob, abandonJob, evacuating],
   sweeps: [
     reportPresence,
     scheduleBackups,
-    scheduleArchiving,
     scheduleVerifications,
-    takeTurns,
+    startWaitingVerifications,
     pruneBackups,
     emptyGarbage,
     findStranded,
-    destroyStrayClusters,
   ],
   async start(services: Services): Promise<void> {
     if (await services.catalog.selectFrom('unfinished_restore').selectAll().executeTakeFirst()) {
@@ -54,7 +48,6 @@ export const backups: Subject = {
     }
     // Refuses a store whose settings are incomplete now, not at the first backup.
     placeOf(services);
-    await rm(spoolFolder(services.config), { recursive: true, force: true, maxRetries: 5 });
     registerMetrics(services);
   },
 };

@@ -1,5 +1,6 @@
 import { explain } from '../backup-store/failure.js';
-import { failBackup, findBackup, takeBackup } from '../backups/taking/take.js';
+import { failBackup, findBackup, writeBackup } from '../backup-store/write.js';
+import { tenantParts } from '../servers/backup-parts.js';
 import type { Services } from '../services.js';
 import type { Progress } from './schema/version-record.js';
 import type { TenantTarget } from './upgrade.js';
@@ -45,7 +46,7 @@ export async function backUpBeforeDeploying(
     return made;
   });
   try {
-    await takeBackup(services, backup);
+    await writeBackup(services, backup, () => tenantParts(services, tenant_id));
   } catch (cause) {
     services.checkpoint();
     await failBackup(catalog, backup, explain(cause));

@@ -1,19 +1,20 @@
 /** Sources that are in the backup store: a backup, or a level 2 tenant at a past time. */
+
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Branch } from '../../shared/catalog/tables/branches.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { findDump } from '../backup-store/find-dump.js';
 import { openStore } from '../backup-store/store.js';
 import { readCoverage, stretchesAt } from '../backup-store/window.js';
-import { replayTo } from '../engines/postgres/recovery/replay.js';
-import type { Bytes } from '../engines/postgres/servers/client-program.js';
+import type { Bytes } from '../engine/dumps.js';
+import { engineOf } from '../engine.js';
 import { PermanentFailure } from '../jobs/job.js';
 import type { Services } from '../services.js';
 
 export interface Past {
   /** The node whose data directory holds it. */
   home_id: string | null;
-  withDump(services: Services, work: (dump: Bytes) => Promise<void>): Promise<void>;
+  withDump(services: Services, work: (dump: Bytes) => Promise<unknown>): Promise<unknown>;
 }
 
 /** Undefined for a branch of a database as it is now. `live` stands behind the source's route. */
@@ -30,10 +31,11 @@ export async function findPast(catalog: Catalog, branch: Branch, live: PlacedDat
   if (!source || !('timestamp' in source)) return undefined;
   const target = source.timestamp;
   const [stretch] = stretchesAt(await readCoverage(catalog, live.owner_id, source_route_id), new Date(target)) ?? [];
-  if (!stretch) throw new PermanentFailure('The archive no longer covers that time.');
+  const { recovery } = engineOf(live.server);
+  if (!stretch || !recovery) throw new PermanentFailure('The archive no longer covers that time.');
   return {
     home_id: stretch.home_id,
     withDump: (services, work) =>
-      replayTo(services, { name: id, archiveId: stretch.archive_id, target }, (past) => work(past.dump(stretch))),
+      recovery.openAt(services, { workId: id, archiveId: stretch.archive_id, target }, (dump) => work(dump(stretch))),
   };
 }

@@ -1,18 +1,44 @@
-/** The first step of `tenantry restore`, when there is no catalog yet: find its backup, and load it. */
+/** The catalog's own backup: its dump, and the first step of `tenantry restore`, when there is no catalog yet. */
+
 import type pg from 'pg';
 import { connectClient } from '../../shared/catalog/catalog.js';
 import type { ServerLogin } from '../../shared/catalog/server-address.js';
+import { POSTGRES } from '../../shared/engines/postgres/descriptor.js';
 import { SetupError } from '../../shared/errors.js';
 import { FOLDERS, isManifestKey } from '../backup-store/layout.js';
 import { type Manifest, readManifest } from '../backup-store/manifest.js';
 import { DamagedBackup } from '../backup-store/object-store.js';
 import type { Store } from '../backup-store/store.js';
+import type { Part } from '../backup-store/write.js';
+import type { Bytes } from '../engine/dumps.js';
 import { openArchive } from '../engines/postgres/dumps/archive.js';
-import { runRestore } from '../engines/postgres/dumps/dump.js';
-import type { ProgramContext } from '../engines/postgres/servers/client-program.js';
+import { COMPRESSED, dumpLogin, runRestore } from '../engines/postgres/dumps/dump.js';
+import {
+  type ProgramContext,
+  ProgramFailure,
+  programsFrom,
+  runProgram,
+} from '../engines/postgres/servers/client-program.js';
 import { inspectServer } from '../engines/postgres/servers/inspect.js';
+import { LOG_IN_ONLY } from '../engines/postgres/servers/rehearsal.js';
 import { clientConfig } from '../engines/postgres/servers/server-url.js';
-import { catalogName, connectWhenUp } from './first-server.js';
+import type { Services } from '../services.js';
+import { catalogName, connectWhenUp, locateCatalog } from './first-server.js';
+
+export async function catalogPart(services: Services): Promise<Part> {
+  const { login, major } = await locateCatalog(services);
+  const programs = programsFrom(services, major);
+  // Query logs are most of its size, and not needed to serve.
+  const extraArgs = [COMPRESSED, '--exclude-table-data=query_logs'];
+  const dump = (): Bytes => dumpLogin(services, programs, login, { extraArgs });
+  return { name: 'catalog', engine: POSTGRES.name, facts: {}, dump };
+}
+
+/** Throws unless this node could dump the catalog. */
+export async function tryCatalogDump(services: Services): Promise<void> {
+  const { login, major } = await locateCatalog(services);
+  await runProgram(services, { programs: programsFrom(services, major), name: 'pg_dump', args: LOG_IN_ONLY, login });
+}
 
 /** The newest backup of the catalog, or the newest under `folder`. */
 export async function findCatalogBackup(store: Store, folder: string = FOLDERS.catalog): Promise<Manifest> {
@@ -68,6 +94,8 @@ export async function loadCatalog(
     await queryOnce(draft, 'INSERT INTO unfinished_restore DEFAULT VALUES');
     await maintenance.query(`ALTER DATABASE ${draft.database} RENAME TO ${name}`);
     return true;
+  } catch (error) {
+    throw error instanceof ProgramFailure ? new SetupError(error.message) : error;
   } finally {
     await maintenance.end();
   }

@@ -1,9 +1,9 @@
 /** Giving a server to a tenant, and taking it back: a registered one where there is one, else a local cluster. */
+
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
-import { beginArchiving } from '../engines/postgres/recovery/archive.js';
-import { stopArchiving } from '../engines/postgres/recovery/wal-source.js';
+import { engineOf } from '../engine.js';
 import { enqueue, type Job } from '../jobs/job.js';
 import type { Services } from '../services.js';
 import { dropDatabase } from './databases.js';
@@ -48,7 +48,7 @@ export async function claimServer(services: Services, transaction: Catalog, clai
 /** Makes a claimed server ready for databases. */
 export async function openServer(services: Services, server: Server): Promise<Server> {
   const open = server.status === 'starting' ? await startLocalServer(services, server) : server;
-  await beginArchiving(services, open);
+  await engineOf(open).recovery?.beginArchiving(services, open);
   return open;
 }
 
@@ -86,7 +86,7 @@ export async function finishRetiring(services: Services, serverId: string): Prom
     await catalog.deleteFrom('servers').where('id', '=', serverId).execute();
     return;
   }
-  await stopArchiving(services, server);
+  await engineOf(server).recovery?.stopArchiving(services, server);
   for (const database of databases) await dropDatabase(services, database);
   await catalog
     .updateTable('servers')

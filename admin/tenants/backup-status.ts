@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { undoOf } from '../backup-store/undo.js';
 import { verifyErrorOf } from '../backup-store/verifications.js';
 import { describeWindow, readCoverage, windowReply } from '../backup-store/window.js';
-import { recoveryObstacle } from '../engines/postgres/servers/rehearsal.js';
+import { engineOf } from '../engine.js';
 import { timestamp } from '../http/fields.js';
 import { describeOutage } from '../servers/outages.js';
 import type { Services } from '../services.js';
@@ -25,15 +25,15 @@ export async function backupStatusOf(services: Services, tenantId: string): Prom
   const archives = await catalog
     .selectFrom('servers')
     .leftJoin('wal_archives', (join) => join.onRef('server_id', '=', 'servers.id').on('ended_at', 'is', null))
-    .select(['wal_archives.error', 'complete_until', 'stream', 'servers.id', 'outage'])
+    .select(['wal_archives.error', 'complete_until', 'stream', 'servers.id', 'engine', 'outage'])
     .where('servers.tenant_id', '=', tenantId)
     .where('servers.status', '!=', 'removing')
     .execute();
   if (archives.length === 0) return { verify_error, recovery_undo };
-  const problems = archives.map(({ id, outage, error, stream }) =>
+  const problems = archives.map(({ id, engine, outage, error, stream }) =>
     outage
       ? `The database server ${describeOutage({ id }, outage)}.`
-      : (error ?? (stream && recoveryObstacle(services, stream.major))),
+      : (error ?? engineOf({ engine }).recovery?.findObstacle(services, { stream })),
   );
   const error = problems.find(Boolean) ?? null;
   const begun = archives.every((archive) => archive.complete_until);

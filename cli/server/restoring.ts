@@ -10,7 +10,7 @@ import { Report } from '../../admin/backups/installation/report.js';
 import { findCatalogBackup, loadCatalog } from '../../admin/catalog-server/backup.js';
 import { startEmbedded } from '../../admin/catalog-server/embedded.js';
 import { findCatalogServer, prepareCatalog } from '../../admin/catalog-server/first-server.js';
-import { ProgramFailure } from '../../admin/engines/postgres/servers/client-program.js';
+import '../../admin/engines/index.js';
 import type { Config } from '../../shared/config/config.js';
 import { codeOf, messageOf, SetupError } from '../../shared/errors.js';
 import { type Home, openHome } from '../../shared/home.js';
@@ -79,6 +79,6 @@ async function openBackups(config: Config): Promise<{ home: Home; store: Store }
 }
 
 function forOperator(error: unknown): unknown {
-  if (!(error instanceof StoreFailure || error instanceof ProgramFailure)) return error;
+  if (!(error instanceof StoreFailure)) return error;
   return new SetupError(error.cause ? `${error.message.split(/[;.]/)[0]}: ${messageOf(error.cause)}` : error.message);
 }

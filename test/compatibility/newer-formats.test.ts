@@ -54,7 +54,7 @@ t.test("the catalog, and a backup's manifest", async (t) => {
   const empty = await replaceMachine(node);
   t.match(await command(empty, ['restore']), refused('catalog was written'));
   const key = storedFiles(empty).find((key) => /^catalog.*manifest$/.test(key))!;
-  const manifest = Readable.from([Buffer.from('{"format":2}')]);
+  const manifest = Readable.from([Buffer.from('{"format":3}')]);
   await writeFile(
     join(empty.dataDir, 'backups', key),
     encrypt(new Vault(node.env.TENANTRY_MASTER_KEY!), key, manifest),

@@ -46,7 +46,7 @@ export async function rebuild(services: Services, evacuee: Evacuee, building: st
       .where('route_id', '=', route_id)
       .executeTakeFirst();
     const database = filled?.database ?? (await createEmpty(services, destination, used));
-    if (!filled) warnings.push(MADE_ANEW);
+    warnings.push(...(filled?.warnings ?? [MADE_ANEW]));
     if (filled?.dump?.type === 'pre_rollback') warnings.push(BEFORE_ROLLBACK);
     const behind = await alignSchema(services, database, used, filled);
     if (behind) warnings.push(behind);

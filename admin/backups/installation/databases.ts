@@ -86,6 +86,7 @@ async function restoreRoute(
   let warning: string | undefined;
   if (workspace_id && version !== null) warning = await alignTenant(services, database, routeId, workspace_id, version);
   else if (route.has_blueprint) warning = await alignWorkspace(services, database, filled?.dump?.position ?? 0);
+  warning = [...(filled?.warnings ?? []), warning].join(' ').trim();
   await services.catalog.transaction().execute(async (transaction) => {
     await putBehind(transaction, routeId, database);
     if (kind !== 'tenant') return;

@@ -2,8 +2,6 @@
 import { SetupError } from '../../../shared/errors.js';
 import type { Runtime } from '../../../shared/runtime.js';
 import type { Store } from '../../backup-store/store.js';
-import { destroyStrayClusters } from '../../engines/postgres/recovery/replay.js';
-import type { ProgramContext } from '../../engines/postgres/servers/client-program.js';
 import { closeServerPools } from '../../engines/postgres/servers/connections.js';
 import { stopClusters } from '../../servers/local.js';
 import type { Services } from '../../services.js';
@@ -13,9 +11,11 @@ import type { Report } from './report.js';
 import { settleCatalog } from './settle.js';
 import { keepSurvivors } from './survivors.js';
 
+type RestoreContext = Pick<Services, 'signal' | 'applicationName'>;
+
 export async function restoreInstallation(
   runtime: Runtime,
-  context: ProgramContext,
+  context: RestoreContext,
   store: Store,
   report: Report,
 ): Promise<void> {
@@ -23,7 +23,6 @@ export async function restoreInstallation(
   const { catalog } = services;
   try {
     await settleCatalog(catalog, services.homeId);
-    await destroyStrayClusters.run(services);
     const present = await adoptStore(catalog, store, report);
     await keepSurvivors(services, report);
     await restoreDatabases(services, store, report);
@@ -44,7 +43,7 @@ export async function restoreInstallation(
 }
 
 /** No port is open during a restore. */
-function offlineServices(runtime: Runtime, context: ProgramContext): Services {
+function offlineServices(runtime: Runtime, context: RestoreContext): Services {
   return {
     ...runtime,
     ...context,

@@ -2,19 +2,20 @@
  * Rollback, recovery and undo. Each prepares databases beside the live ones and swaps them in one transaction,
  * so a failure or a crash before that harms nothing.
  */
+
 import { type Insertable, sql } from 'kysely';
 import type { Catalog, Tables } from '../../../shared/catalog/catalog.js';
 import type { Restore } from '../../../shared/catalog/tables/backups.js';
 import { audit } from '../../audit/record.js';
 import { explained } from '../../backup-store/failure.js';
 import { isAway } from '../../backup-store/nodes.js';
+import { failBackup } from '../../backup-store/write.js';
 import { catchUpDatabase, catchUpTenant } from '../../blueprints/catch-up.js';
 import { enqueue, type Job, type Sweep } from '../../jobs/job.js';
 import type { Services } from '../../services.js';
 import { databasesOfTenant } from '../../tenants/store.js';
 import { releaseRoutes, switchDatabases } from '../../tenants/switch.js';
 import { transition } from '../../tenants/transitions.js';
-import { failBackup } from '../taking/take.js';
 import { planRecovery, planUndo } from './recovery.js';
 import type { Plan } from './replacement.js';
 import { planRollback } from './rollback.js';

@@ -1,13 +1,14 @@
 /**
- * Point-in-time recovery. The archive is replayed in a scratch cluster, and the databases are copied from there to the
- * tenant's server. That server's WAL stays one line, so a tenant can recover again, to before or after a recovery.
+ * Point-in-time recovery. The archive is opened at that time, and the databases are copied from there to the
+ * tenant's server. That server's archive stays one line, so a tenant can recover again, to before or after a recovery.
  */
+
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Restore } from '../../../shared/catalog/tables/backups.js';
 import { UNDO_HOURS } from '../../backup-store/undo.js';
 import { readCoverage, stretchesAt } from '../../backup-store/window.js';
-import { replayTo } from '../../engines/postgres/recovery/replay.js';
+import { engineOf } from '../../engine.js';
 import { PermanentFailure } from '../../jobs/job.js';
 import { databaseOfRoute, findDatabase } from '../../servers/store.js';
 import type { Services } from '../../services.js';
@@ -19,19 +20,20 @@ export async function planRecovery(services: Services, { id, tenant_id, route_id
   const stretches = target && stretchesAt(await readCoverage(catalog, tenant_id, route_id), new Date(target));
   if (!stretches) throw new PermanentFailure('The archive no longer covers that time.');
   const swaps: Swap[] = [];
-  for (const archiveId of new Set(stretches.map((stretch) => stretch.archive_id))) {
-    await replayTo(services, { name: id, archiveId, target }, async (past) => {
+  const warnings: string[] = [];
+  for (const [archiveId, { route_id }] of new Map(stretches.map((stretch) => [stretch.archive_id, stretch]))) {
+    const { recovery } = engineOf((await databaseOfRoute(catalog, route_id)).server);
+    if (!recovery) throw new PermanentFailure('Its engine has no point-in-time recovery.');
+    await recovery.openAt(services, { workId: id, archiveId, target }, async (dump) => {
       for (const stretch of stretches.filter(({ archive_id }) => archive_id === archiveId)) {
         const from = await databaseOfRoute(catalog, stretch.route_id);
-        swaps.push({
-          routeId: stretch.route_id,
-          from,
-          to: await restoreBeside(services, from, () => past.dump(stretch)),
-        });
+        const restored = await restoreBeside(services, from, () => dump(stretch));
+        swaps.push({ routeId: stretch.route_id, from, to: restored.database });
+        warnings.push(...restored.warnings);
       }
     });
   }
-  return { swaps, commit: (transaction) => keepForUndo(transaction, tenant_id, swaps) };
+  return { swaps, warnings, commit: (transaction) => keepForUndo(transaction, tenant_id, swaps) };
 }
 
 export async function planUndo({ catalog }: Services, { tenant_id }: Restore): Promise<Plan> {

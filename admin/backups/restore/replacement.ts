@@ -1,7 +1,7 @@
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
-import { restoreDatabase } from '../../engines/postgres/dumps/dump.js';
-import type { Bytes } from '../../engines/postgres/servers/client-program.js';
+import type { Bytes } from '../../engine/dumps.js';
+import { engineOf } from '../../engine.js';
 import { createDatabase, discardDatabase } from '../../servers/databases.js';
 import type { Services } from '../../services.js';
 import type { Swap } from '../../tenants/switch.js';
@@ -12,23 +12,29 @@ const KEEP_FOR = '7 days';
 /** The databases that are to take the place of a tenant's. The replaced ones are dropped unless kept for an undo. */
 export interface Plan {
   swaps: Swap[];
+  warnings?: string[];
   whileFenced?(): Promise<void>;
   commit?(transaction: Catalog): Promise<void>;
 }
 
 export type Destination = Pick<PlacedDatabase, 'server' | 'kind' | 'family' | 'owner_id'>;
 
+export interface Restored {
+  database: PlacedDatabase;
+  /** What did not come back as it was. */
+  warnings: string[];
+}
+
 /** A new database with a dump's content, on the server of the one that it is to replace. */
 export async function restoreBeside(
   services: Services,
   { server, kind, family, owner_id }: Destination,
   dump: () => Bytes,
-): Promise<PlacedDatabase> {
+): Promise<Restored> {
   const wanted = { server, kind, family, ownerId: owner_id, keepFor: KEEP_FOR };
   const database = await createDatabase(services, { ...wanted, content: 'for-restore' });
   try {
-    await restoreDatabase(services, database, dump());
-    return database;
+    return { database, warnings: await engineOf(server).dumps.restore(services, database, dump()) };
   } catch (error) {
     await discardDatabase(services.catalog, database.id);
     throw error;

@@ -1,10 +1,11 @@
 import type { Restore } from '../../../shared/catalog/tables/backups.js';
 import { openStore } from '../../backup-store/store.js';
+import { findBackup } from '../../backup-store/write.js';
 import { PermanentFailure } from '../../jobs/job.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import type { Swap } from '../../tenants/switch.js';
-import { findBackup, takeBackup } from '../taking/take.js';
+import { takeBackup } from '../taking/take.js';
 import { type Plan, restoreBeside } from './replacement.js';
 
 export async function planRollback(services: Services, { tenant_id, backup_id, route_id }: Restore): Promise<Plan> {
@@ -12,13 +13,16 @@ export async function planRollback(services: Services, { tenant_id, backup_id, r
   if (!backup?.location) throw new PermanentFailure('The backup has expired.');
   const store = await openStore(services, { location: backup.location, home_id: backup.home_id });
   const swaps: Swap[] = [];
+  const warnings: string[] = [];
   for (const { route_id: routeId = '', key, sha256 } of backup.files) {
     if (route_id && routeId !== route_id) continue;
     const from = await databaseOfRoute(services.catalog, routeId);
-    swaps.push({ routeId, from, to: await restoreBeside(services, from, () => store.read(key, sha256)) });
+    const restored = await restoreBeside(services, from, () => store.read(key, sha256));
+    swaps.push({ routeId, from, to: restored.database });
+    warnings.push(...restored.warnings);
   }
   // Behind the fence, so that it also has a write that a slow proxy let through.
-  return { swaps, whileFenced: () => backUpReplaced(services, tenant_id) };
+  return { swaps, warnings, whileFenced: () => backUpReplaced(services, tenant_id) };
 }
 
 async function backUpReplaced(services: Services, tenantId: string): Promise<void> {

@@ -1,5 +1,5 @@
 /** Fills a lost database from the newest thing that holds it: its WAL archive, or else a dump. */
-import { randomUUID } from 'node:crypto';
+
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { BackupFile, Place } from '../../../shared/catalog/tables/backups.js';
@@ -8,24 +8,18 @@ import { explain } from '../../backup-store/failure.js';
 import { DamagedBackup, StoreFailure } from '../../backup-store/object-store.js';
 import type { Store } from '../../backup-store/store.js';
 import { createAtVersion } from '../../blueprints/templates.js';
-import { isStatementFault } from '../../engines/postgres/dumps/derived-data.js';
-import { replayTo } from '../../engines/postgres/recovery/replay.js';
-import { ProgramFailure } from '../../engines/postgres/servers/client-program.js';
+import { UnusableDump } from '../../engine/dumps.js';
+import type { ArchivedDatabase } from '../../engine/recovery.js';
+import { engineOf } from '../../engine.js';
 import { createDatabase } from '../../servers/databases.js';
 import type { Services } from '../../services.js';
-import { type Destination, restoreBeside } from './replacement.js';
+import { type Destination, type Restored, restoreBeside } from './replacement.js';
 
 type Dump = BackupFile & Place & { time: Date; type: string };
 
-interface Archived extends Place {
-  id: string;
-  /** The database's, at that time. */
-  name: string;
-  sealed_secret: string;
-  time: Date;
-}
+type Archived = ArchivedDatabase & Place & { time: Date };
 
-export interface Sources {
+interface Sources {
   /** The newest first. */
   dumps: Dump[];
   archive?: Archived;
@@ -41,8 +35,7 @@ export interface Refill {
   requireConsent(problem: string, remedy: string, cause?: unknown): void;
 }
 
-export interface Filled {
-  database: PlacedDatabase;
+export interface Filled extends Restored {
   /** It holds all that was committed before. */
   time: Date;
   /** Unless it came from the archive. */
@@ -69,7 +62,7 @@ export async function findSources(
   const archive = await catalog
     .selectFrom('route_history as history')
     .innerJoin('wal_archives as archive', 'archive.server_id', 'history.server_id')
-    .select(['archive.id', 'location', 'home_id', 'name', 'sealed_secret', 'complete_until as time'])
+    .select(['archive.id as archive_id', 'location', 'home_id', 'name', 'sealed_secret', 'complete_until as time'])
     .where('route_id', '=', route.id)
     .where('tenant_id', '=', route.owner_id)
     .where('complete_until', 'is not', null)
@@ -96,9 +89,9 @@ export async function fillFromBackups(refill: Refill): Promise<Filled | undefine
     try {
       const store = await refill.openStore(dump);
       const destination = { ...refill.destination, family: family ?? refill.destination.family };
-      return { database: await restoreBeside(refill.services, destination, () => store.read(key, sha256)), time, dump };
+      return { ...(await restoreBeside(refill.services, destination, () => store.read(key, sha256))), time, dump };
     } catch (error) {
-      if (!(error instanceof DamagedBackup || error instanceof ProgramFailure || isStatementFault(error))) throw error;
+      if (!(error instanceof DamagedBackup || error instanceof UnusableDump)) throw error;
       const remedy = 'an earlier backup is used, if there is one';
       refill.requireConsent(`${key} cannot be used: ${explain(error)}`, remedy, error);
     }
@@ -125,16 +118,13 @@ export function createEmpty(
 /** Undefined unless the archive reaches past the newest dump. */
 async function fromArchive({ services, sources, destination, openStore }: Refill): Promise<Filled | undefined> {
   const { archive, dumps } = sources;
-  if (!archive || destination.server.kind !== 'dedicated') return undefined;
+  const { recovery } = engineOf(destination.server);
+  if (!archive || !recovery || destination.server.kind !== 'dedicated') return undefined;
   await openStore(archive);
   let filled: Filled | undefined;
-  await replayTo(services, { name: randomUUID(), archiveId: archive.id }, async (past, end) => {
-    const time = await past.lastCommit(archive);
-    // So that the tenant can be recovered to any time up to the loss.
-    const reach = { next_segment: end, complete_until: new Date(time.getTime() - 1) };
-    await services.catalog.updateTable('wal_archives').set(reach).where('id', '=', archive.id).execute();
+  await recovery.openLatest(services, archive, async (dump, time) => {
     if (dumps[0] && dumps[0].time >= time) return;
-    filled = { database: await restoreBeside(services, destination, () => past.dump(archive)), time };
+    filled = { ...(await restoreBeside(services, destination, dump)), time };
   });
   return filled;
 }

@@ -1,18 +1,17 @@
 /** Backups as jobs. A manual one starts at once; the others wait their turn, so that they leave room for other work. */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Backup } from '../../../shared/catalog/tables/backups.js';
-import type { TenantStatus } from '../../../shared/catalog/tables/core.js';
+import { AT_REST } from '../../../shared/catalog/tables/core.js';
 import { audit } from '../../audit/record.js';
 import { explained } from '../../backup-store/failure.js';
+import { failBackup, findBackup } from '../../backup-store/write.js';
 import { enqueue, type Job } from '../../jobs/job.js';
 import type { Services } from '../../services.js';
 import { findTenant, setLastError } from '../../tenants/store.js';
-import { failBackup, findBackup, takeBackup } from './take.js';
-
-/** The statuses in which no other operation is changing a tenant's databases. */
-export const AT_REST: TenantStatus[] = ['ready', 'suspended', 'deleted'];
+import { takeBackup } from './take.js';
 
 const AUTOMATIC_AT_ONCE = 2;
 /** Under the 30 seconds after which many clients and load balancers give up. */

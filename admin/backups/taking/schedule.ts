@@ -1,18 +1,15 @@
-/** What is due: automatic backups, and rounds of archiving. */
+/** Which automatic backups are due. */
+
 import { type RawBuilder, sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
-import { isAway } from '../../backup-store/nodes.js';
-import { archiveJob } from '../../engines/postgres/recovery/archive.js';
-import { enqueue, type Sweep } from '../../jobs/job.js';
-import { AT_REST, startQueued } from './queue.js';
+import { AT_REST } from '../../../shared/catalog/tables/core.js';
+import type { Sweep } from '../../jobs/job.js';
+import { startQueued } from './queue.js';
 
 const CATALOG_EVERY = '1 hour';
 /** Sooner after a change, since `tenantry restore` brings back only the tenants and keys that the catalog's backup has. */
 const CHANGED_CATALOG_EVERY = '10 minutes';
 const RETRY_AFTER = '10 minutes';
-const FAILING_ARCHIVE_SECONDS = 5;
-/** A node that restarts keeps its archives; after this long another begins new ones. */
-const ARCHIVE_HOME_PATIENCE = '10 minutes';
 
 /** Everything that has backups, as `kind`, `owner_id` and `created_at`. */
 export const OWNERS: RawBuilder<unknown> = sql`(
@@ -61,25 +58,3 @@ export function queueEverything(catalog: Catalog): Promise<string> {
     return rows[0]?.id ?? '';
   });
 }
-
-export const scheduleArchiving: Sweep = {
-  name: 'backups.schedule-archiving',
-  everyMs: 1_000,
-  async run({ catalog, config }): Promise<void> {
-    const { rows } = await sql<{ id: string; home_id: string | null }>`
-      SELECT servers.id,
-        coalesce(servers.home_id, CASE WHEN NOT ${isAway('archive.home_id', ARCHIVE_HOME_PATIENCE)} THEN archive.home_id END) AS home_id
-      FROM servers LEFT JOIN wal_archives archive ON server_id = servers.id AND ended_at IS NULL
-      WHERE servers.tenant_id IS NOT NULL AND servers.status IN ('active', 'draining')
-        AND (archive.id IS NOT NULL OR EXISTS (SELECT FROM route_history WHERE server_id = servers.id AND until IS NULL))
-        AND (archive.id IS NULL OR checked_at < now() - make_interval(secs =>
-          least(${config.walArchiveSeconds}::int, CASE WHEN error IS NOT NULL THEN ${FAILING_ARCHIVE_SECONDS}::int END)))`.execute(
-      catalog,
-    );
-    for (const { id, home_id } of rows) {
-      await enqueue(catalog, archiveJob, { serverId: id }, { key: id, homeId: home_id });
-      const open = catalog.updateTable('wal_archives').where('server_id', '=', id).where('ended_at', 'is', null);
-      await open.set({ checked_at: sql`now()` }).execute();
-    }
-  },
-};

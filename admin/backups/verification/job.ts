@@ -1,19 +1,19 @@
 /** Proves a backup as a rollback would use it: restores one dump beside the live database, compares, and drops that. */
+
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Verification } from '../../../shared/catalog/tables/backups.js';
+import { AT_REST } from '../../../shared/catalog/tables/core.js';
 import { audit } from '../../audit/record.js';
 import { explained } from '../../backup-store/failure.js';
 import { openStore } from '../../backup-store/store.js';
 import { verifyErrorOf } from '../../backup-store/verifications.js';
-import { findDifference } from '../../engines/postgres/dumps/comparison.js';
-import { restoreDatabase } from '../../engines/postgres/dumps/dump.js';
+import { findBackup } from '../../backup-store/write.js';
+import { engineOf } from '../../engine.js';
 import { type Job, PermanentFailure } from '../../jobs/job.js';
 import { createDatabase, discardDatabase, dropDatabase, whileBuilding } from '../../servers/databases.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
-import { AT_REST } from '../taking/queue.js';
-import { findBackup } from '../taking/take.js';
 
 const FAILED = 'A backup could not be restored on trial: ';
 /** A restore runs users' functions, and one that never ends must not keep the turn from all the others. */
@@ -52,9 +52,11 @@ async function restoreOnTrial(services: Services, verification: Verification, ke
   const overdue = AbortSignal.timeout(limitMs);
   const bounded = { ...services, signal: AbortSignal.any([services.signal, overdue]) };
   try {
-    await restoreDatabase(bounded, scratch, store.read(file.key, file.sha256));
-    const difference = await findDifference(bounded, scratch, store.read(file.key, file.sha256));
+    const { dumps } = engineOf(live.server);
+    const warnings = await dumps.restore(bounded, scratch, store.read(file.key, file.sha256));
+    const difference = await dumps.findDifference(bounded, scratch, store.read(file.key, file.sha256));
     if (difference) throw new PermanentFailure(`The restored database differs from the backup: ${difference}.`);
+    if (warnings.length > 0) throw new PermanentFailure(warnings.join(' '));
   } catch (error) {
     throw overdue.aborted ? new PermanentFailure(`It took over ${Math.round(limitMs / 60_000)} minutes.`) : error;
   } finally {

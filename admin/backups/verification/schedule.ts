@@ -1,10 +1,11 @@
 /** Which backups are due to be verified, and whose turn it is. */
+
 import { type RawBuilder, sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
+import { AT_REST } from '../../../shared/catalog/tables/core.js';
 import { isAway } from '../../backup-store/nodes.js';
 import { FAILING } from '../../backup-store/verifications.js';
 import { enqueue, type Sweep } from '../../jobs/job.js';
-import { AT_REST } from '../taking/queue.js';
 import { verifyJob } from './job.js';
 
 const AT_ONCE = 2;
@@ -40,7 +41,7 @@ export const scheduleVerifications: Sweep = {
   },
 };
 
-export const takeTurns: Sweep = {
+export const startWaitingVerifications: Sweep = {
   name: 'backups.start-verifications',
   everyMs: 1_000,
   run: ({ catalog }) => startVerifications(catalog),

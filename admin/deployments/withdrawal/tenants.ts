@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import type { TenantStatus, Workspace } from '../../../shared/catalog/tables/core.js';
+import { AT_REST } from '../../../shared/catalog/tables/core.js';
 import type { Withdrawal, WithdrawalResults } from '../../../shared/catalog/tables/rollouts.js';
 import { mapLimited } from '../../../shared/concurrency.js';
 import { codeOf, messageOf } from '../../../shared/errors.js';
-import { AT_REST } from '../../backups/taking/queue.js';
 import { versionComparer } from '../../blueprints/comparer.js';
 import { readGoal, versionBegun } from '../../blueprints/goal.js';
 import { type Earlier, goBack, WOULD_LOSE_DATA } from '../../blueprints/schema/go-back.js';

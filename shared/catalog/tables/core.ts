@@ -170,6 +170,9 @@ export type Tenant = Selectable<TenantsTable>;
 export type TenantDatabase = Selectable<TenantDatabasesTable>;
 export type RouteRow = Selectable<RoutesTable>;
 
+/** The statuses in which no other operation is changing a tenant's databases. */
+export const AT_REST: TenantStatus[] = ['ready', 'suspended', 'deleted'];
+
 /** The statuses in which a tenant's clients may connect. */
 export const SERVING_STATUSES: readonly TenantStatus[] = ['ready', 'syncing', 'migrating'];
 

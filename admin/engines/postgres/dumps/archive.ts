@@ -1,7 +1,8 @@
 /** Reads the table of contents at the head of a pg_dump archive that arrives as a stream, to restore a part of it. */
+
 import { splitStatements } from '../../../../shared/engines/postgres/sql/split.js';
+import type { Bytes } from '../../../engine/dumps.js';
 import {
-  type Bytes,
   type ProgramCall,
   type ProgramContext,
   ProgramFailure,

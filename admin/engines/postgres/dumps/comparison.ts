@@ -1,8 +1,9 @@
 /** Compares a restored database with the dump that it was made from. */
 
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+import type { Bytes } from '../../../engine/dumps.js';
 import type { Services } from '../../../services.js';
-import { type Bytes, streamProgram } from '../servers/client-program.js';
+import { streamProgram } from '../servers/client-program.js';
 import { withDatabase } from '../servers/connections.js';
 import { type Entry, openArchive } from './archive.js';
 import { dumpDatabase } from './dump.js';

@@ -1,6 +1,6 @@
 /** What a dump does not hold, and is worked out again from its rows. Users' functions run, so `owner` does the work. */
 import type pg from 'pg';
-import { codeOf } from '../../../../shared/errors.js';
+import { codeOf, messageOf } from '../../../../shared/errors.js';
 import type { Services } from '../../../services.js';
 
 /** SQLSTATE classes that blame a statement's own text or data, not the server. */
@@ -51,8 +51,9 @@ export async function analyze(services: Services, sessions: Sessions, kind: 'tab
 /**
  * `listed` has each view's schema and name, as pg_restore lists them. A view's query may fail on today's rows, or without
  * a setting that a policy reads. That view stays empty until its next refresh, since it is no reason to lose the tables.
+ * Resolves to a sentence for each such view.
  */
-export async function refreshViews(services: Services, sessions: Sessions, listed: string[]): Promise<void> {
+export async function refreshViews(services: Services, sessions: Sessions, listed: string[]): Promise<string[]> {
   const { rows } = await sessions.superuser.query<{ name: string }>(VIEWS, [listed]);
   const empty = new Map<string, unknown>(rows.map(({ name }) => [name, undefined]));
   // pg_dump's order misses a view that reads another through a function.
@@ -64,10 +65,10 @@ export async function refreshViews(services: Services, sessions: Sessions, liste
       else empty.delete(name);
     }
   }
-  for (const [view, err] of empty) {
-    services.log.warn({ err, database: sessions.owner.database, view }, 'a materialized view stays empty');
-  }
   await analyze(services, sessions, 'views');
+  return [...empty].map(
+    ([name, fault]) => `Materialized view ${name} is empty, since its refresh failed: ${messageOf(fault)}.`,
+  );
 }
 
 export function isStatementFault(error: unknown): boolean {

@@ -1,14 +1,15 @@
 /** Copies of databases by pg_dump and pg_restore. Both log in as the database's agent, never as a superuser. */
+
 import { Readable } from 'node:stream';
 import type pg from 'pg';
 import { ownSettings } from '../../../../shared/catalog/own-sessions.js';
 import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
 import { familyRole } from '../../../../shared/engines/postgres/roles.js';
 import { codeOf } from '../../../../shared/errors.js';
+import type { Bytes, FillOptions } from '../../../engine/dumps.js';
 import type { Services } from '../../../services.js';
 import { restoreSettings } from '../databases/settings.js';
 import {
-  type Bytes,
   type ProgramCall,
   type ProgramContext,
   ProgramFailure,
@@ -38,13 +39,13 @@ const DUMP_FLAGS = [
   '--no-security-labels',
   '--lock-wait-timeout=120s',
 ];
+export const COMPRESSED = '--compress=1';
 const MAX_FOREIGN_SCHEMA_BYTES = 64 << 20;
 /** From this version on, pg_restore sets `transaction_timeout`, which older servers do not know. */
 const TRANSACTION_TIMEOUT_SINCE = 17;
 const HAS_DEPENDENTS = '2BP01';
 
-export interface DumpOptions {
-  schemaOnly?: boolean;
+export interface DumpOptions extends FillOptions {
   /** An exported snapshot, whose transaction the caller keeps open. */
   snapshot?: string;
   section?: 'pre-data' | 'data' | 'post-data';
@@ -54,8 +55,7 @@ export interface DumpOptions {
   extraArgs?: string[];
 }
 
-export interface RestoreOptions {
-  schemaOnly?: boolean;
+interface RestoreOptions extends FillOptions {
   /** Leaves the materialized views empty, for a caller that has their rows. */
   withoutViews?: boolean;
 }
@@ -69,18 +69,18 @@ export function dumpDatabase(services: Services, database: PlacedDatabase, optio
   return Readable.from(dump(), { objectMode: false });
 }
 
-/** Fills a 'for-restore' database of the dump's family. After a failure it is half filled: discard it. */
+/** Resolves to its warnings. */
 export async function restoreDatabase(
   services: Services,
   database: PlacedDatabase,
   input: Bytes,
   options: RestoreOptions = {},
-): Promise<void> {
+): Promise<string[]> {
   const archive = await openArchive(services, input);
   try {
     // First, since a setting such as TimeZone decides what views and generated columns hold.
     await restoreSettings(services, await archive.creation(), database);
-    await withDatabase(services, database, 'superuser', (superuser) =>
+    return await withDatabase(services, database, 'superuser', (superuser) =>
       withDatabase(services, database, 'owner', (owner) =>
         restoreStages(services, database, { owner, superuser }, archive, options),
       ),
@@ -96,7 +96,7 @@ async function restoreStages(
   sessions: Sessions,
   archive: Archive,
   { schemaOnly, withoutViews }: RestoreOptions,
-): Promise<void> {
+): Promise<string[]> {
   const { superuser } = sessions;
   const { beforeRows, rows, afterRows, views } = stagesOf(archive.entries);
   let undo = await runDefinitions(sessions, await archive.statements(beforeRows));
@@ -119,9 +119,10 @@ async function restoreStages(
   await superuser.query(reinstateChecks);
   undo += await runDefinitions(sessions, await archive.statements(afterRows));
   if (!schemaOnly) await analyze(services, sessions, 'tables');
-  if (!schemaOnly && !withoutViews) await refreshViews(services, sessions, views.map(viewOf));
+  const warnings = schemaOnly || withoutViews ? [] : await refreshViews(services, sessions, views.map(viewOf));
   await superuser.query(undo);
   if (!archive.entries.some(({ text }) => text.startsWith('SCHEMA - public '))) await dropPublicSchema(superuser);
+  return warnings;
 }
 
 /** Every new database has it, but the original did not. */
@@ -136,7 +137,7 @@ export function copyDatabase(
   source: PlacedDatabase,
   target: PlacedDatabase,
   options: Omit<DumpOptions, 'format'> & RestoreOptions = {},
-): Promise<void> {
+): Promise<string[]> {
   return restoreDatabase(services, target, dumpDatabase(services, source, options), options);
 }
 

@@ -1,19 +1,25 @@
 /** Keeps a dedicated server's base backups and WAL in the backup store, one short round at a time. */
+
 import { isDeepStrictEqual } from 'node:util';
 import { sql, type Updateable } from 'kysely';
 import type { Catalog, Tables } from '../../../../shared/catalog/catalog.js';
 import type { BaseBackup, WalArchive } from '../../../../shared/catalog/tables/backups.js';
 import type { Server } from '../../../../shared/catalog/tables/core.js';
+import { POSTGRES } from '../../../../shared/engines/postgres/descriptor.js';
 import { explain } from '../../../backup-store/failure.js';
-import { archiveFolder, baseKey, walKey } from '../../../backup-store/layout.js';
+import { archiveFolder } from '../../../backup-store/layout.js';
+import { isAway } from '../../../backup-store/nodes.js';
 import { discardArchiveFiles } from '../../../backup-store/purge.js';
 import { isSamePlace, openStore, placeOf, type Store } from '../../../backup-store/store.js';
-import type { Job } from '../../../jobs/job.js';
+import { enqueue, type Job, type Sweep } from '../../../jobs/job.js';
 import type { Services } from '../../../services.js';
-import { writeSegment } from './wal-files.js';
+import { baseKey, walKey, writeSegment } from './wal-files.js';
 import { type Mark, segmentName, type WalSource, withWalSource } from './wal-source.js';
 
 const DAY_MS = 86_400_000;
+const FAILING_ARCHIVE_SECONDS = 5;
+/** A node that restarts keeps its archives; after this long another begins new ones. */
+const ARCHIVE_HOME_PATIENCE = '10 minutes';
 
 /** Takes the first base backup, so that recovery reaches back to the tenant's arrival. A failure shows in its status. */
 export async function beginArchiving(services: Services, server: Server): Promise<void> {
@@ -25,6 +31,28 @@ export const archiveJob: Job<{ serverId: string }> = {
   name: 'backups.archive',
   tries: 1,
   run: (services, { serverId }) => runRound(services, serverId),
+};
+
+export const scheduleArchiving: Sweep = {
+  name: 'backups.schedule-archiving',
+  everyMs: 1_000,
+  async run({ catalog, config }): Promise<void> {
+    const { rows } = await sql<{ id: string; home_id: string | null }>`
+      SELECT servers.id,
+        coalesce(servers.home_id, CASE WHEN NOT ${isAway('archive.home_id', ARCHIVE_HOME_PATIENCE)} THEN archive.home_id END) AS home_id
+      FROM servers LEFT JOIN wal_archives archive ON server_id = servers.id AND ended_at IS NULL
+      WHERE servers.engine = ${POSTGRES.name} AND servers.tenant_id IS NOT NULL AND servers.status IN ('active', 'draining')
+        AND (archive.id IS NOT NULL OR EXISTS (SELECT FROM route_history WHERE server_id = servers.id AND until IS NULL))
+        AND (archive.id IS NULL OR checked_at < now() - make_interval(secs =>
+          least(${config.walArchiveSeconds}::int, CASE WHEN error IS NOT NULL THEN ${FAILING_ARCHIVE_SECONDS}::int END)))`.execute(
+      catalog,
+    );
+    for (const { id, home_id } of rows) {
+      await enqueue(catalog, archiveJob, { serverId: id }, { key: id, homeId: home_id });
+      const open = catalog.updateTable('wal_archives').where('server_id', '=', id).where('ended_at', 'is', null);
+      await open.set({ checked_at: sql`now()` }).execute();
+    }
+  },
 };
 
 export function basesOf(catalog: Catalog, archiveId: string): Promise<BaseBackup[]> {
@@ -45,7 +73,7 @@ async function runRound(services: Services, serverId: string): Promise<void> {
     await withWalSource(services, server, async (source) => {
       if (!(await source.tryLock()) || !(await findArchivedServer(catalog, serverId))) return;
       archive = await continueOrRestart(services, server, source);
-      await new Round(services, archive, source, await openStore(services, archive)).run();
+      await new ArchiveRound(services, archive, source, await openStore(services, archive)).run();
     });
   } catch (error) {
     services.checkpoint();
@@ -109,7 +137,7 @@ function update(catalog: Catalog, { id }: WalArchive, change: Updateable<Tables[
   return open.returningAll().executeTakeFirstOrThrow(() => new Error('The archive has been ended.'));
 }
 
-class Round {
+class ArchiveRound {
   constructor(
     private readonly services: Services,
     private archive: WalArchive,

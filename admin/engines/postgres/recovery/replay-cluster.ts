@@ -1,4 +1,5 @@
 /** A short-lived cluster in which PostgreSQL replays WAL onto a base backup. No client ever reaches it. */
+
 import { readdir, readFile, rm, truncate, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -7,9 +8,10 @@ import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import type { WalStream } from '../../../../shared/catalog/tables/backups.js';
 import type { Database } from '../../../../shared/catalog/tables/core.js';
 import { loginPassword, loginRole } from '../../../../shared/engines/postgres/roles.js';
+import type { Bytes } from '../../../engine/dumps.js';
 import { nodeState, type Services } from '../../../services.js';
 import { dumpLogin } from '../dumps/dump.js';
-import { type Bytes, runProgram } from '../servers/client-program.js';
+import { runProgram } from '../servers/client-program.js';
 import { CLUSTER_ADDRESS, Cluster } from '../servers/cluster.js';
 import { giveToClusterUser, makeClusterFolder, openClusterHost } from '../servers/cluster-host.js';
 import { findPrograms } from '../servers/programs.js';

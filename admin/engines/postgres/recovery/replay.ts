@@ -1,15 +1,15 @@
 /** Gathers a base backup and its WAL into a scratch cluster, for PostgreSQL to replay. */
 import type { BaseBackup, WalArchive, WalStream } from '../../../../shared/catalog/tables/backups.js';
-import { archiveFolder, baseKey, walKey } from '../../../backup-store/layout.js';
+import { archiveFolder } from '../../../backup-store/layout.js';
 import { openStore, type Store } from '../../../backup-store/store.js';
 import { PermanentFailure, type Sweep } from '../../../jobs/job.js';
 import type { Services } from '../../../services.js';
 import { basesOf } from './archive.js';
 import { ReplayCluster } from './replay-cluster.js';
-import { readSegment, withoutTrailingZeros } from './wal-files.js';
+import { baseKey, readSegment, walKey, withoutTrailingZeros } from './wal-files.js';
 import { segmentName, withWalSource } from './wal-source.js';
 
-export interface Replay {
+interface Replay {
   /** Names the cluster's folder. */
   name: string;
   archiveId: string;
@@ -26,7 +26,7 @@ const inUse = new Set<string>();
 export async function replayTo(
   services: Services,
   { name, archiveId, target }: Replay,
-  work: (past: ReplayCluster, end: number) => Promise<void>,
+  work: (past: ReplayCluster, end: number) => Promise<unknown>,
 ): Promise<void> {
   const { catalog } = services;
   const archives = catalog.selectFrom('wal_archives').selectAll().$narrowType<{ stream: WalStream }>();

@@ -1,11 +1,22 @@
-/** WAL segments in the store. One that was closed early is nearly all zeros, which are left off its end. */
+/** An archive's files in the store. A segment that was closed early is nearly all zeros, which are left off its end. */
+
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { promisify } from 'node:util';
 import { gunzip, gzip } from 'node:zlib';
+import type { WalArchive } from '../../../../shared/catalog/tables/backups.js';
+import { archiveFolder } from '../../../backup-store/layout.js';
 import type { Store } from '../../../backup-store/store.js';
 
 const ZEROS = Buffer.alloc(8192);
+
+export function baseKey(archive: WalArchive, firstSegment: number): string {
+  return `${archiveFolder(archive)}/base/${firstSegment}.tar.gz`;
+}
+
+export function walKey(archive: WalArchive, segmentName: string): string {
+  return `${archiveFolder(archive)}/wal/${segmentName}.gz`;
+}
 
 export function withoutTrailingZeros(segment: Buffer): Buffer {
   let end = segment.length;

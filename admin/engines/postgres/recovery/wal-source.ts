@@ -2,6 +2,7 @@
  * A dedicated server's side of point-in-time recovery. A replication slot holds its WAL back until that is in the
  * backup store; pg_basebackup and pg_receivewal fetch over a connection, so a registered server needs no set-up.
  */
+
 import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type pg from 'pg';
@@ -10,9 +11,10 @@ import type { WalStream } from '../../../../shared/catalog/tables/backups.js';
 import type { Server } from '../../../../shared/catalog/tables/core.js';
 import type { Config } from '../../../../shared/config/config.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
+import type { Bytes } from '../../../engine/dumps.js';
 import { cutIfHung } from '../../../servers/outages.js';
 import type { Services } from '../../../services.js';
-import { type Bytes, programsFrom, runProgram, streamProgram } from '../servers/client-program.js';
+import { programsFrom, runProgram, streamProgram } from '../servers/client-program.js';
 import { superuserLogin } from '../servers/connections.js';
 import { clientConfig } from '../servers/server-url.js';
 

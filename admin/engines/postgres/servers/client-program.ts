@@ -1,4 +1,5 @@
 /** Runs PostgreSQL's client programs, such as pg_dump, as streams. */
+
 import { spawn } from 'node:child_process';
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
@@ -8,6 +9,7 @@ import { trustedAuthorities } from '../../../../shared/authorities.js';
 import { asOptions, ownSettings, type Settings } from '../../../../shared/catalog/own-sessions.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import { SetupError } from '../../../../shared/errors.js';
+import type { Bytes } from '../../../engine/dumps.js';
 import { cutIfHung } from '../../../servers/outages.js';
 import type { Services } from '../../../services.js';
 import { installCommand, listPrograms, type Programs } from './programs.js';
@@ -15,8 +17,6 @@ import { installCommand, listPrograms, type Programs } from './programs.js';
 const CANCEL_PATIENCE_MS = 2_000;
 const KEPT_STDERR_CHARS = 4_000;
 const CONNECT_TIMEOUT_SECONDS = 10;
-
-export type Bytes = AsyncIterable<Buffer>;
 
 /** The part of the services that a program needs, which `tenantry restore` has before there is a catalog. */
 export type ProgramContext = Pick<Services, 'config' | 'signal' | 'applicationName'>;
