@@ -1,6 +1,7 @@
 /**
- * The format of every file in a backup store, as docs/backups.md describes it: a header, then frames encrypted with
- * AES-256-GCM. A frame's nonce holds its number and whether it is the last, so none can be moved, dropped or added.
+ * The format of every file in a backup store: `TENANTRY`, a format byte and 32 bytes of salt, then frames of 256 KiB
+ * encrypted with AES-256-GCM. The key comes by HKDF-SHA-256 from the master key, that header and the file's path.
+ * A frame's nonce holds its number and whether it is the last, so none can be moved, dropped or added.
  */
 
 import { createCipheriv, createDecipheriv, hkdfSync, randomBytes } from 'node:crypto';

@@ -1,4 +1,4 @@
-/** Run with `npx tsx examples/notes/main.ts`; docs/client.md says what it needs. */
+/** Run with `npx tsx examples/notes/main.ts`; docs/api.md says what it needs. */
 import { randomUUID } from 'node:crypto';
 import { serve } from '@hono/node-server';
 import pg from 'pg';

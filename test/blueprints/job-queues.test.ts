@@ -1,4 +1,4 @@
-/** Follows docs/job-queues.md, and takes its SQL from there. */
+/** Follows "Job queues" in docs/engines/postgres.md, and takes its SQL from there. */
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Logger, run, runMigrations } from 'graphile-worker';
@@ -12,8 +12,9 @@ import { newBlueprint, values } from './fixtures.js';
 
 const node = await startTenantry(t);
 const account = await node.signUp();
-const manual = readFileSync(join(ROOT, 'docs/job-queues.md'), 'utf8');
-const [workerSql, bossSql] = [...manual.matchAll(/```sql\n(.*?)```/gs)].map(([, sql]) => sql);
+const manual = readFileSync(join(ROOT, 'docs/engines/postgres.md'), 'utf8');
+const recipe = manual.slice(manual.indexOf('\n## Job queues'));
+const [workerSql, bossSql] = [...recipe.matchAll(/```sql\n(.*?)```/gs)].map(([, sql]) => sql);
 const trusting = (url: string) => url.replace('localhost', '127.0.0.1').replace('sslmode=require', 'sslmode=no-verify');
 const logger = new Logger(() => () => {});
 

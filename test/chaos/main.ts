@@ -1,4 +1,4 @@
-/** `npm run chaos -- [--seed S] [--faults N] [--tenants N] [--plant] [--logs FOLDER]`; see docs/reliability.md. */
+/** `npm run chaos -- [--seed S] [--faults N] [--tenants N] [--plant] [--logs FOLDER]`; see docs/contributing.md. */
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';

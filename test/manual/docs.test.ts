@@ -1,13 +1,13 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import t from 'tap';
-import { SETTINGS, variableName } from '../../shared/config/config.js';
-import { ROOT } from '../support/programs.js';
+import { flagName, SETTINGS } from '../../shared/config/config.js';
+import { ROOT, run } from '../support/programs.js';
 
 const read = (path: string) => readFileSync(join(ROOT, path), 'utf8');
 const pages = [
   'README.md',
-  ...readdirSync(join(ROOT, 'docs'))
+  ...readdirSync(join(ROOT, 'docs'), { recursive: true, encoding: 'utf8' })
     .filter((name) => name.endsWith('.md'))
     .map((name) => `docs/${name}`),
 ];
@@ -27,7 +27,7 @@ t.test('every link and source file that the manual names is there', async (t) =>
       const target = file ? join(dirname(page), file) : page;
       return !existsSync(join(ROOT, target)) || (anchor && !anchorsOf(target).includes(anchor));
     });
-    const files = found(page, /`((?:admin|bench|certs|cli|proxy|shared|test)\/[\w./-]*)`/g).filter(
+    const files = found(page, /`((?:admin|bench|certs|cli|dashboard|proxy|scripts|shared|test)\/[\w./-]*)`/g).filter(
       (file) => !existsSync(join(ROOT, file)),
     );
     return [...links, ...files].map((name) => `${page}: ${name}`);
@@ -42,20 +42,28 @@ t.test('the README leads to every page', async (t) => {
   );
 });
 
-t.test('the page of settings has each with its default, and no other', async (t) => {
-  const rows = new Map(
-    [...read('docs/settings.md').matchAll(/^\| `(TENANTRY_\w+)` +\| (.*?) +\|/gm)].map(([, name, usual]) => [
-      name,
-      usual,
-    ]),
-  );
-  t.same([...rows.keys()].sort(), Object.keys(SETTINGS).map(variableName).sort());
-  const wrong = Object.entries(SETTINGS).filter(
-    ([key, { fallback }]) =>
-      ['number', 'string'].includes(typeof fallback) && rows.get(variableName(key)) !== `\`${fallback}\``,
-  );
+t.test('the generated references are up to date', async (t) => {
+  const { code, stderr } = await run(process.execPath, [join(ROOT, 'scripts/reference/write.js'), '--check']);
+  t.same({ code, stderr }, { code: 0, stderr: '' });
+});
+
+t.test('every command and flag in the examples exists', async (t) => {
+  const [everywhere, ...sections] = read('docs/reference/commands.md').split(/^#{2,3} /m);
+  const commands = new Map(sections.map((section) => [section.slice(0, section.indexOf('\n')), section]));
+  const settings = Object.keys(SETTINGS).map(flagName);
+  const exists = (example: string) => {
+    const [first, second = '', ...rest] = example.replace(/'.*?'|".*?"| -- .*/g, '').split(/ +/);
+    const isGroup = [...commands.keys()].some((name) => name.startsWith(`${first} `));
+    const command = commands.get(isGroup && /^[a-z]/.test(second) ? `${first} ${second}` : first);
+    if (!command) return false;
+    const flags = [...(everywhere + command).matchAll(/^\| `(?:-\w, )?(--[\w-]+)/gm)].map(([, flag]) => flag);
+    const known = command.includes('settings.md') ? [...flags, ...settings] : flags;
+    return [second, ...rest].every((word) => !word.startsWith('--') || known.includes(word));
+  };
+  const examples = pages.flatMap((page) => found(page, /(?:^|npx |[`(])tenantry ([a-z][^`#|)\n]*)/gm));
+  t.ok(examples.length > 100);
   t.same(
-    wrong.map(([key]) => key),
+    examples.filter((example) => !exists(example.trim())),
     [],
   );
 });

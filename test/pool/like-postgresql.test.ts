@@ -83,7 +83,7 @@ t.test("the manual's pg_dump takes what row-level security shows", async (t) => 
      CREATE POLICY own ON note USING (body = current_setting('app.user', true)) WITH CHECK (true)`,
   );
   await query(guarded.url, "INSERT INTO note VALUES ('ann'), ('bob')");
-  const manual = readFileSync('docs/backups.md', 'utf8');
+  const manual = readFileSync('docs/engines/postgres.md', 'utf8');
   const [, PGOPTIONS, flags] = /^PGOPTIONS='(.*)' pg_dump (.*) "\$CONNECTION_STRING"$/m.exec(manual)!;
   const dump = await run(pgProgram('pg_dump'), [...flags.split(' '), guarded.url], { env: { PGOPTIONS } });
   t.match(dump, { code: 0, stdout: /FROM stdin;\nann\n\\\./ });

@@ -28,7 +28,7 @@ export const readDiff = route({
   summary: 'List what the next version will hold, and the data steps that await a decision',
   reach: 'workspace',
   reply: stateReply.extend({
-    digest: z.string(),
+    digest: z.string().describe('Changes with anything that could reach tenants'),
     warnings: z.array(z.string()),
     changes: z.array(
       z.object({
@@ -38,18 +38,18 @@ export const readDiff = route({
         created_at: timestamp,
         warnings: z.array(z.string()),
         loses_data: z.boolean(),
-        withdrawn: z.boolean(),
+        withdrawn: z.boolean().describe('It comes from a withdrawn version, and stops sealing until it is decided'),
       }),
     ),
     data_steps: z.array(
       z.object({
         id: z.string(),
         statement: z.string(),
-        before_change: z.string().nullable(),
+        before_change: z.string().nullable().describe('The change that followed it, if any'),
         created_at: timestamp,
         kept: z.boolean(),
-        blocks_sealing: z.boolean(),
-        left_out_of: z.string().nullable(),
+        blocks_sealing: z.boolean().describe('It must be kept or dismissed first; `note` says why'),
+        left_out_of: z.string().nullable().describe('The newest version, if that was sealed without it'),
         note: z.string(),
       }),
     ),
