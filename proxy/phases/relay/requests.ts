@@ -185,7 +185,7 @@ export class Requests {
     }
     if (personal) screening.identity.follow(reply, sql);
     statements.expectQuery(backend, reply);
-    const standIn = anchored?.text ?? screening.standInFor(sql);
+    const standIn = screening.standInFor(anchored ?? sql) ?? anchored?.text;
     if (anchored) hideAnchors(reply, anchored);
     else if (standIn) tagAsTruncate(backend, reply, sql);
     const text = (personal && screening.identity.withLeadIn(backend, reply, sql, standIn ?? sql.text)) || standIn;
