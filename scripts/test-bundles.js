@@ -59,7 +59,14 @@ export async function openBundles() {
     async test(file) {
       const outfile = join(folder, `${file.replaceAll('/', '-')}.js`);
       const plugins = [keepPlaces, leavePackagesOut];
-      await build({ ...COMMON, entryPoints: [resolve(file)], outfile, plugins, sourcemap: true, sourcesContent: false });
+      await build({
+        ...COMMON,
+        entryPoints: [resolve(file)],
+        outfile,
+        plugins,
+        sourcemap: true,
+        sourcesContent: false,
+      });
       return outfile;
     },
   };

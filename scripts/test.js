@@ -1,32 +1,56 @@
-/** Runs the test files, or those under the paths given, and prints a line a file, all that failed, and the count. */
+/**
+ * Runs a tier (by default the core), or the files and folders given, and prints a line a file, all that failed, and
+ * the count. With `--newest` they run on the newest Node and PostgreSQL.
+ */
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, readdirSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
-import { join } from 'node:path';
+import { delimiter, dirname, relative } from 'node:path';
+import { parseArgs } from 'node:util';
 import { ensureApiDocument } from './api-types.js';
 import { withCachedInitdb } from './cached-initdb.js';
 import { ensureDependencies } from './dependencies.js';
-import { ensurePostgres, ensurePostgresMajors, ensureTestPrograms } from './programs.js';
 import { fail, ROOT } from './root.js';
+import { openBundles } from './test-bundles.js';
+import { LONGEST, ON_NEWEST, TIERS, testFiles, tierOf } from './tiers.js';
 
-/** One more than there are cores, since a test spends part of its time waiting for a lease or a timeout. */
-const FILES_AT_ONCE = Number(process.env.TEST_JOBS) || Math.min(availableParallelism() + 1, 8);
+/** More than there are cores, since a test spends part of its time waiting for a lease or a timeout. */
+const FILES_AT_ONCE = Number(process.env.TEST_JOBS) || Math.min(availableParallelism() * 2, 8);
 const FILE_PATIENCE_SECONDS = 900;
 
-function testFiles(path) {
-  if (!existsSync(path)) fail(`There is no test ${path}.`);
-  if (statSync(path).isFile()) return [path];
-  const names = readdirSync(path, { recursive: true }).filter((name) => name.endsWith('.test.ts'));
-  return names.sort().map((name) => join(path, name));
+const { values: flags, positionals } = parseArgs({
+  options: { tier: { type: 'string', default: 'core' }, newest: { type: 'boolean' } },
+  allowPositionals: true,
+});
+
+function chooseFiles() {
+  const tier =
+    TIERS[flags.tier] ?? fail(`There is no tier ${flags.tier}; choose from ${Object.keys(TIERS).join(', ')}.`);
+  const given = positionals.map((path) => relative(ROOT, path));
+  const paths = given.length > 0 ? given : flags.newest ? ON_NEWEST : tier.paths;
+  for (const path of paths) if (testFiles(path).length === 0) fail(`There is no test at ${path}.`);
+  const weight = (file) => (LONGEST.includes(file) ? 1e9 - LONGEST.indexOf(file) : statSync(file).size);
+  return [...new Set(paths.flatMap(testFiles))].sort((a, b) => weight(b) - weight(a));
 }
+
+const programsOf = (file) => TIERS[tierOf(file)]?.programs;
 
 /** Each file is a tap program of its own. tap's runner would add its coverage hooks to every one. */
 async function runFile(file) {
   const startedAt = performance.now();
-  const env = { ...process.env, TAP_TIMEOUT: String(FILE_PATIENCE_SECONDS) };
-  const timeout = FILE_PATIENCE_SECONDS * 1000;
-  const test = spawn(process.execPath, ['--import=tsx', file], { env, timeout, stdio: ['ignore', 'pipe', 'pipe'] });
+  const bundle = await bundles.test(file).catch((error) => console.log(`FAILED ${file}\n${error.message}`));
+  if (!bundle) return { passed: 0, failed: 1 };
+  const test = spawn(node, ['--enable-source-maps', bundle], {
+    env: {
+      ...process.env,
+      TAP_TIMEOUT: String(FILE_PATIENCE_SECONDS),
+      TEST_NODE_BUNDLE: bundles.node,
+      TEST_PROGRAMS: programsOf(file)?.join(),
+    },
+    timeout: FILE_PATIENCE_SECONDS * 1000,
+    stdio: ['ignore', 'pipe', 'pipe'],
+  });
   let output = '';
   const keep = (text) => {
     output += text;
@@ -45,14 +69,22 @@ async function runFile(file) {
 }
 
 process.chdir(ROOT);
-const waiting = (process.argv.length > 2 ? process.argv.slice(2) : ['test']).flatMap(testFiles);
+const waiting = chooseFiles();
 ensureDependencies({ dev: true });
 await ensureApiDocument();
-await ensurePostgres();
-ensureTestPrograms();
-await ensurePostgresMajors();
+const { ensurePostgres, ensurePrograms, programPath } = await import('./programs.js');
+ensurePrograms(new Set(waiting.flatMap((file) => programsOf(file) ?? [])));
+let node = process.execPath;
+if (flags.newest) {
+  ensurePrograms(['node24', 'postgresql18']);
+  node = programPath('node24');
+  process.env.PATH = [dirname(node), process.env.PATH].join(delimiter);
+  process.env.TENANTRY_PG_BIN = dirname(programPath('postgresql18'));
+}
+ensurePostgres();
 const { findPrograms } = await import('../dist/admin/engines/postgres/servers/programs.js');
 process.env.TENANTRY_PG_BIN = withCachedInitdb(findPrograms(process.env.TENANTRY_PG_BIN).folder);
+const bundles = await openBundles();
 
 const total = { passed: 0, failed: 0 };
 async function runLane() {

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { ROOT } from './root.js';
 
 const CORE = `accounts backups blueprints branches cli client compatibility copies data-api deployments engines/postgres
-  http imports jobs limits manual node permissions pool proxy queries servers shared sql suite tenants`;
+  http imports limits manual node permissions pool proxy queries shared sql suite tenants`;
 
 export const TIERS = {
   core: { paths: CORE.split(/\s+/).map((folder) => `test/${folder}`), programs: [] },

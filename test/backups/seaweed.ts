@@ -1,9 +1,9 @@
 import { spawn } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
+import { join } from 'node:path';
 import { CreateBucketCommand, DeleteObjectCommand, PutObjectCommand, S3Client } from '@aws-sdk/client-s3';
 import { randomHex } from '../../shared/secrets/tokens.js';
-import { ROOT } from '../support/programs.js';
+import { programPath } from '../support/programs.js';
 import { atExit, reservePort, scratchFolder } from '../support/scratch.js';
 import { until } from '../support/wait.js';
 
@@ -34,9 +34,8 @@ export async function startSeaweed(Bucket: string) {
     flags[`${part}.port`] = await reservePort();
     flags[`${part}.port.grpc`] = await reservePort();
   }
-  const PATH = [process.env.PATH, join(ROOT, '.tools/seaweedfs/bin')].join(delimiter);
   const args = ['server', ...Object.entries(flags).map(([name, value]) => `-${name}=${value}`)];
-  const weed = spawn('weed', args, { cwd: folder, env: { PATH }, stdio: 'ignore' });
+  const weed = spawn(programPath('seaweedfs'), args, { cwd: folder, env: {}, stdio: 'ignore' });
   weed.unref();
   atExit(() => weed.kill('SIGKILL'));
 

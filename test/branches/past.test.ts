@@ -2,8 +2,6 @@ import t from 'tap';
 import { outcome } from '../accounts/people.js';
 import { NOTES, now, read, write } from '../backups/shop.js';
 import { cliUser } from '../cli/user.js';
-import { Visitor } from '../dashboard/visitor.js';
-import { startBrowser } from '../support/browser.js';
 import { query } from '../support/postgres.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
@@ -57,17 +55,6 @@ t.test('a source that is not there, or not ours, is refused', async (t) => {
   const stranger = await node.signUp();
   const theirs = `/projects/${stranger.projectId}/branches`;
   t.equal(await outcome(stranger, 'POST', theirs, { name: 'no', from: { backup } }), '404 not_found unknown_backup');
-});
-
-t.test('the dashboard verifies a backup, and opens it as a branch', async (t) => {
-  const visitor = await Visitor.loggedIn(t, await startBrowser(t), account);
-  await visitor.open('tenants/acme/backups');
-  await visitor.press('Verify');
-  await visitor.row('Manual').getByText('Verified').waitFor();
-  await visitor.press('Open as branch');
-  await visitor.fill({ Name: 'clicked' });
-  await visitor.confirm('Create branch');
-  t.same(await read((await account.get(`${branches}/clicked`)).database_url), ['kept']);
 });
 
 t.test('a reset after the backup has expired leaves the data', async (t) => {

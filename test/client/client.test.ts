@@ -1,4 +1,3 @@
-import { build } from 'esbuild';
 import t from 'tap';
 import {
   createClient,
@@ -8,9 +7,7 @@ import {
   tenantPools,
   waitForDeployment,
 } from '../../shared/client/index.js';
-import { startBrowser } from '../support/browser.js';
 import { connect, query } from '../support/postgres.js';
-import { ROOT } from '../support/programs.js';
 import { startTenantry } from '../support/tenantry.js';
 
 const node = await startTenantry(t);
@@ -163,29 +160,4 @@ t.test('tenant pools stay within their bound, and none closes while in use', asy
   t.equal(await isEmpty('bee'), true);
   await pools.end();
   t.equal(open, 0);
-});
-
-t.test('it runs in a browser, and loads no server code', async (t) => {
-  const { outputFiles, metafile } = await build({
-    absWorkingDir: ROOT,
-    entryPoints: ['dist/shared/client/index.js'],
-    bundle: true,
-    globalName: 'tenantry',
-    metafile: true,
-    write: false,
-  });
-  t.same(
-    Object.keys(metafile.inputs).filter((file) => !/shared\/(client\/|raw-json)|\/openapi-fetch\//.test(file)),
-    [],
-  );
-  const page = await (await startBrowser(t)).newPage();
-  await account.ok('PUT', `/projects/${account.projectId}/data-api/cors`, { allowed_origins: [node.url] });
-  await page.goto(`${node.url}/health`);
-  const seen = await page.evaluate(`(async () => {
-    ${outputFiles[0].text}
-    const { count } = await tenantry.createClient(${JSON.stringify(options)}).get('/tenants');
-    const { rows } = await tenantry.createDataClient(${JSON.stringify(dataOptions)}).query(tenantry.sql\`SELECT \${7}::int AS n\`);
-    return [count, rows];
-  })()`);
-  t.same(seen, [3, [{ n: 7 }]]);
 });

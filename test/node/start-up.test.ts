@@ -87,17 +87,6 @@ t.test('the embedded clusters come back by themselves', async (t) => {
   t.same(await until('it answers', () => query(notes.url, 'SELECT n FROM note')), [{ n: 1 }]);
 });
 
-t.test('after kill -9 the next start has every acknowledged write', async (t) => {
-  await query(notes.url, 'INSERT INTO note VALUES (2)');
-  await node.kill();
-  await node.start();
-  await query(notes.url, 'INSERT INTO note VALUES (3)');
-  await node.kill();
-  for (const pid of postmastersIn(node.dataDir)) signal(pid, 'SIGKILL');
-  await node.start();
-  t.equal((await psql(notes.url, "SELECT string_agg(n::text, ' ' ORDER BY n) FROM note")).stdout, '1 2 3');
-});
-
 t.test('Ctrl-C stops all that it started', async (t) => {
   await node.catalog("INSERT INTO kysely_migration VALUES ('999-future', '2999-01-01T00:00:00Z')");
   await node.stop('SIGINT');

@@ -1,4 +1,3 @@
-/** `npm run test:package`. It is not part of `npm test`, since npm takes minutes over an install from git. */
 import { readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';

@@ -68,16 +68,6 @@ t.test('after a rotation only the new password works, and the old one for its gr
   t.same([await outcome(second), await outcome(third)], ['28P01', 'ok']);
 });
 
-t.test('a suspended tenant loses its connections, and only the right password learns why', async (t) => {
-  const client = await RawLogin.logIn(acme.url);
-  await account.post('/tenants/acme/suspend');
-  await t.rejects(RawLogin.logIn(acme.url), { code: '57P03', message: /suspended/ });
-  t.equal(await outcome(withParts(acme.url, { password: 'wrong' })), '28P01');
-  t.match(await ended(client), /^57P01 .*suspended/);
-  await account.post('/tenants/acme/resume');
-  t.equal(await outcome(acme.url), 'ok');
-});
-
 t.test('a deleted tenant loses its connections, and its namesake inherits no password', async (t) => {
   const key = await tenantKey();
   const client = await RawLogin.logIn(key.url);

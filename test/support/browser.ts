@@ -1,8 +1,6 @@
-import { existsSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
 import { chromium } from 'playwright-core';
+import { programPath } from './programs.js';
 
-const NAMES = ['chromium', 'chromium-browser', 'google-chrome'];
 /** Without these, Chromium calls home at every start. */
 const QUIET = [
   '--disable-gpu',
@@ -15,11 +13,7 @@ const QUIET = [
 
 /** Starts the Chromium on PATH, or the one that CHROMIUM names, headless and with an empty profile. */
 export async function startBrowser(t: { teardown(fn: () => unknown): void }) {
-  const candidates = (process.env.PATH ?? '')
-    .split(delimiter)
-    .flatMap((folder) => NAMES.map((name) => join(folder, name)));
-  const executablePath = process.env.CHROMIUM ?? candidates.find((path) => existsSync(path));
-  if (!executablePath) throw new Error('This test needs Chromium: install it (apt install chromium), or set CHROMIUM.');
+  const executablePath = process.env.CHROMIUM ?? programPath('chromium');
   const browser = await chromium.launch({ executablePath, args: QUIET });
   t.teardown(() => browser.close());
   return browser;

@@ -4,6 +4,8 @@ import { join } from 'node:path';
 import { findPrograms } from '../../admin/engines/postgres/servers/programs.js';
 import { atExit, signal } from './scratch.js';
 
+export { programPath } from '../../scripts/programs.js';
+
 export const ROOT = join(import.meta.dirname, '../..');
 export const TENANTRY = join(ROOT, 'bin/tenantry.js');
 

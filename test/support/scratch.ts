@@ -47,9 +47,11 @@ export function postmastersIn(folder: string): number[] {
   }
   try {
     const pid = readFileSync(join(folder, 'postmaster.pid'), 'utf8').split('\n')[0];
-    return execFileSync('ps', ['-o', 'command=', '-p', pid], { encoding: 'utf8', stdio: 'pipe' }).includes(folder)
-      ? [Number(pid)]
-      : [];
+    const command =
+      process.platform === 'linux'
+        ? readFileSync(`/proc/${pid}/cmdline`)
+        : execFileSync('ps', ['-o', 'command=', '-p', pid], { stdio: 'pipe' });
+    return command.includes(folder) ? [Number(pid)] : [];
   } catch {
     return [];
   }

@@ -77,7 +77,7 @@ export class TenantryNode {
   /** Resolves once it serves; rejects with its output if it ends first. Also starts it again after `stop` or `kill`. */
   async start(env: NodeJS.ProcessEnv = {}) {
     Object.assign(this.env, env);
-    const args = [TENANTRY, this.options.mode ?? 'up', ...(this.options.args ?? [])];
+    const args = [process.env.TEST_NODE_BUNDLE ?? TENANTRY, this.options.mode ?? 'up', ...(this.options.args ?? [])];
     const child = spawn(process.execPath, args, { env: cleanEnv(this.env), stdio: ['ignore', 'pipe', 'pipe'] });
     this.process = child;
     atExit(() => child.kill('SIGKILL'));

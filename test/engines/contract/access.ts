@@ -20,7 +20,8 @@ export function access(t: Test, { driver, account, workspace, tenant, key, add, 
     await add(write.url, 'write');
     await add(admin.url, 'admin');
     t.same(await entries(read.url), ['write', 'admin']);
-    for (const holder of [{ url }, read, write, admin]) await t.rejects(change(holder.url, 'extra'), errors.schemaChange);
+    for (const holder of [{ url }, read, write, admin])
+      await t.rejects(change(holder.url, 'extra'), errors.schemaChange);
     t.equal(await has(url, 'extra'), false);
   });
 

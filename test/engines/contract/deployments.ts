@@ -4,7 +4,10 @@ import type { Rig } from './rig.js';
 
 export function deployments(t: Test, { driver, account, workspace, tenant, add, entries, change, has }: Rig) {
   const versions = async (blueprint: string) =>
-    (await account.get(`/blueprints/${blueprint}/drift`)).tenants.map(({ version, drifted }: any) => [version, drifted]);
+    (await account.get(`/blueprints/${blueprint}/drift`)).tenants.map(({ version, drifted }: any) => [
+      version,
+      drifted,
+    ]);
 
   t.test("a workspace's change reaches tenants when it is deployed, and its data never does", async (t) => {
     const source = await workspace('grown');

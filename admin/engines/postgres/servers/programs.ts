@@ -1,13 +1,11 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync, realpathSync } from 'node:fs';
 import { homedir } from 'node:os';
-import { delimiter, dirname, join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { SetupError } from '../../../../shared/errors.js';
+import { foldersWith, installCommands, type Program } from '../../../../shared/programs.js';
 
 export const SUPPORTED_MAJORS = [18, 17, 16, 15];
-
-/** Where `npm start` has micromamba put PostgreSQL. */
-export const OWN_POSTGRES_PREFIX = join(homedir(), '.local/share/tenantry/postgres');
 
 /** One installation of PostgreSQL's programs. */
 export interface Programs {
@@ -21,7 +19,9 @@ const found = new Map<string | undefined, Programs[]>();
 export function listPrograms(pgBin: string | undefined): Programs[] {
   const known = found.get(pgBin);
   if (known?.length) return known;
-  const folders = (pgBin ? foldersOf(pgBin) : usualFolders()).filter((folder) => existsSync(join(folder, 'initdb')));
+  const folders = pgBin
+    ? foldersOf(pgBin).filter((folder) => existsSync(join(folder, 'initdb')))
+    : foldersWith(postgresProgram());
   const real = new Set(folders.map((folder) => dirname(realpathSync(join(folder, 'initdb')))));
   const installations = [...real].map((folder) => ({ folder, major: majorOf(folder) }));
   found.set(
@@ -42,26 +42,28 @@ export function findPrograms(pgBin: string | undefined, major?: number): Program
   );
 }
 
+export function postgresProgram(major?: number): Program {
+  return {
+    file: 'initdb',
+    folders: SUPPORTED_MAJORS.flatMap((supported) => [
+      `/usr/lib/postgresql/${supported}/bin`,
+      `/usr/pgsql-${supported}/bin`,
+      `/opt/homebrew/opt/postgresql@${supported}/bin`,
+      `/usr/local/opt/postgresql@${supported}/bin`,
+    ]),
+    brew: `postgresql@${major ?? 17}`,
+    apt: major ? `postgresql-${major}` : 'postgresql',
+    conda: { spec: `postgresql=${major ?? 18}`, prefix: join(homedir(), '.local/share/tenantry/postgres') },
+  };
+}
+
 export function installCommand(major?: number): string {
-  if (process.platform === 'darwin') return `brew install postgresql@${major ?? 17}`;
-  if (existsSync('/usr/bin/apt-get')) return `sudo apt-get install -y postgresql${major ? `-${major}` : ''}`;
-  return `micromamba create -y -p ${OWN_POSTGRES_PREFIX} -c conda-forge postgresql=${major ?? 18}`;
+  return installCommands(postgresProgram(major))[0]?.join(' ') ?? '';
 }
 
 /** Several are parted by commas, or as in PATH. */
 export function foldersOf(pgBin: string): string[] {
   return existsSync(pgBin) ? [pgBin] : pgBin.split(/[,:]/).flatMap((folder) => folder.trim() || []);
-}
-
-function usualFolders(): string[] {
-  const versioned = SUPPORTED_MAJORS.flatMap((major) => [
-    `/usr/lib/postgresql/${major}/bin`,
-    `/usr/pgsql-${major}/bin`,
-    `/opt/homebrew/opt/postgresql@${major}/bin`,
-    `/usr/local/opt/postgresql@${major}/bin`,
-  ]);
-  const onPath = (process.env.PATH ?? '').split(delimiter).filter(Boolean);
-  return [...onPath, ...versioned, join(OWN_POSTGRES_PREFIX, 'bin')];
 }
 
 function majorOf(folder: string): number {
