@@ -2,10 +2,10 @@ import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
 import t from 'tap';
-import { query, startPostgres, withParts } from '../support/postgres.js';
-import { cleanEnv } from '../support/programs.js';
-import { atExit } from '../support/scratch.js';
-import { until } from '../support/wait.js';
+import { query, startPostgres, withParts } from '../../support/postgres.js';
+import { cleanEnv } from '../../support/programs.js';
+import { atExit } from '../../support/scratch.js';
+import { until } from '../../support/wait.js';
 
 const server = await startPostgres();
 const catalog = (text, values?) => query(withParts(server.url, { pathname: 'tenantry_catalog' }), text, values);

@@ -1,14 +1,14 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { mapLimited } from '../../shared/concurrency.js';
-import { NOTES, read, write } from '../backups/shop.js';
-import { Visitor } from '../dashboard/visitor.js';
-import { startBrowser } from '../support/browser.js';
-import { query, startPostgres } from '../support/postgres.js';
-import { startTenantry } from '../support/tenantry.js';
-import { until } from '../support/wait.js';
-import { leftovers, pauseAt } from '../tenants/faults.js';
+import { mapLimited } from '../../../shared/concurrency.js';
+import { NOTES, read, write } from '../../backups/shop.js';
+import { Visitor } from '../../browser/visitor.js';
+import { startBrowser } from '../../support/browser.js';
+import { query, startPostgres } from '../../support/postgres.js';
+import { startTenantry } from '../../support/tenantry.js';
+import { until } from '../../support/wait.js';
+import { leftovers, pauseAt } from '../../tenants/faults.js';
 import { evacuationEnds, gauge, operatorAt, outageShows } from './rig.js';
 
 const TENANTS = 50;

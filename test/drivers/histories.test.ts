@@ -1,11 +1,11 @@
 /** Migration histories, run in a workspace and deployed, against the same histories run on plain PostgreSQL. */
 import knex, { type Knex } from 'knex';
 import t from 'tap';
+import { newBlueprint, values } from '../blueprints/fixtures.js';
+import { applied, asOneClient, HISTORY, newTwins, psqlFile } from '../blueprints/twins.js';
 import { query, startPostgres } from '../support/postgres.js';
 import { run } from '../support/programs.js';
 import { startTenantry } from '../support/tenantry.js';
-import { newBlueprint, values } from './fixtures.js';
-import { applied, asOneClient, HISTORY, newTwins, psqlFile } from './twins.js';
 
 const [node, plain] = await Promise.all([startTenantry(t), startPostgres()]);
 t.teardown(() => plain.stop());

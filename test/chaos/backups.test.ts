@@ -1,10 +1,10 @@
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
+import { backupsOf, blockedOn, lockNotes, NOTES, now, read, storedFiles, write } from '../backups/shop.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { leftovers, pauseAt, type Step } from '../tenants/faults.js';
-import { backupsOf, blockedOn, lockNotes, NOTES, now, read, storedFiles, write } from './shop.js';
 
 const node = await startTenantry(t);
 const account = await node.signUp();

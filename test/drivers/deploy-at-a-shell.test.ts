@@ -6,12 +6,12 @@ import t from 'tap';
 import { backupsOf } from '../backups/shop.js';
 import { columnsOf } from '../blueprints/fixtures.js';
 import { cliUser } from '../cli/user.js';
+import { newFleet } from '../deployments/fleet.js';
 import { query } from '../support/postgres.js';
 import { cleanEnv, ROOT, run, TENANTRY } from '../support/programs.js';
 import { atExit } from '../support/scratch.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
-import { newFleet } from './fleet.js';
 
 const node = await startTenantry(t);
 const account = await node.signUp();

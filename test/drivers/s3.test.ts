@@ -1,11 +1,11 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { GetObjectCommand, ListObjectsV2Command, PutObjectCommand } from '@aws-sdk/client-s3';
 import t from 'tap';
+import { backupsOf, command, NOTES, now, operate, read, replaceMachine, storedFiles, write } from '../backups/shop.js';
 import { query } from '../support/postgres.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { startSeaweed } from './seaweed.js';
-import { backupsOf, command, NOTES, now, operate, read, replaceMachine, storedFiles, write } from './shop.js';
 
 const Bucket = 'backups';
 const s3 = await startSeaweed(Bucket);

@@ -1,13 +1,13 @@
 import { readFileSync } from 'node:fs';
 import t from 'tap';
-import { Cluster } from '../../admin/engines/postgres/servers/cluster.js';
-import { makeClusterFolder } from '../../admin/engines/postgres/servers/cluster-host.js';
-import { clientConfig } from '../../admin/engines/postgres/servers/server-url.js';
-import { NOTES, read, write } from '../backups/shop.js';
-import { connect, query, startPostgres, withParts } from '../support/postgres.js';
-import { reservePort } from '../support/scratch.js';
-import { startTenantry } from '../support/tenantry.js';
-import { until } from '../support/wait.js';
+import { Cluster } from '../../../admin/engines/postgres/servers/cluster.js';
+import { makeClusterFolder } from '../../../admin/engines/postgres/servers/cluster-host.js';
+import { clientConfig } from '../../../admin/engines/postgres/servers/server-url.js';
+import { NOTES, read, write } from '../../backups/shop.js';
+import { connect, query, startPostgres, withParts } from '../../support/postgres.js';
+import { reservePort } from '../../support/scratch.js';
+import { startTenantry } from '../../support/tenantry.js';
+import { until } from '../../support/wait.js';
 import { evacuationEnds, operatorAt, outageShows, signalServer } from './rig.js';
 
 const [node, far, other] = await Promise.all([

@@ -1,9 +1,9 @@
 import t from 'tap';
+import { newBlueprint } from '../blueprints/fixtures.js';
 import { pgBinOf } from '../support/majors.js';
 import { query, startPostgres } from '../support/postgres.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
-import { newBlueprint } from './fixtures.js';
 
 const [node, older, second] = await Promise.all([
   startTenantry(t, { env: { TENANTRY_PG_BIN: pgBinOf(18) } }),

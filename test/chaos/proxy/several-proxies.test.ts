@@ -1,10 +1,10 @@
 import t from 'tap';
-import { countBackends, peakOfSleepers, REAL_PID, SLEEPING } from '../support/backends.js';
-import { connect, query, startPostgres, withParts } from '../support/postgres.js';
-import { psql } from '../support/programs.js';
-import { outcome, RawLogin, sendCancel } from '../support/raw-login.js';
-import { startTenantry } from '../support/tenantry.js';
-import { until } from '../support/wait.js';
+import { countBackends, peakOfSleepers, REAL_PID, SLEEPING } from '../../support/backends.js';
+import { connect, query, startPostgres, withParts } from '../../support/postgres.js';
+import { psql } from '../../support/programs.js';
+import { outcome, RawLogin, sendCancel } from '../../support/raw-login.js';
+import { startTenantry } from '../../support/tenantry.js';
+import { until } from '../../support/wait.js';
 
 /** Too small for a reserve, so that one database can take all of it. */
 const BUDGET = 3;

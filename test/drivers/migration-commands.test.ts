@@ -5,13 +5,13 @@ import t from 'tap';
 import { backupsOf, operate } from '../backups/shop.js';
 import { columnsOf, ended, newBlueprint, values } from '../blueprints/fixtures.js';
 import { cliUser } from '../cli/user.js';
+import { newFleet } from '../deployments/fleet.js';
 import { query, withParts } from '../support/postgres.js';
 import { cleanEnv, pgProgram, ROOT, run, TENANTRY } from '../support/programs.js';
 import { atExit } from '../support/scratch.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { pauseAt } from '../tenants/faults.js';
-import { newFleet } from './fleet.js';
 
 const node = await startTenantry(t);
 const account = await node.signUp();

@@ -5,10 +5,10 @@ import { Logger, run, runMigrations } from 'graphile-worker';
 import pg from 'pg';
 import PgBoss from 'pg-boss';
 import t from 'tap';
+import { newBlueprint, values } from '../blueprints/fixtures.js';
 import { ROOT } from '../support/programs.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
-import { newBlueprint, values } from './fixtures.js';
 
 const node = await startTenantry(t);
 const account = await node.signUp();

@@ -2,13 +2,13 @@
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
-import { prepareCatalog } from '../../admin/catalog-server/first-server.js';
-import { parseServerUrl } from '../../admin/engines/postgres/servers/server-url.js';
-import { enqueue, type Job, PermanentFailure } from '../../admin/jobs/job.js';
-import { startJobs } from '../../admin/jobs/runner.js';
-import { readConfig } from '../../shared/config/config.js';
-import { createLog } from '../../shared/log.js';
-import { openRuntime, PROCESS_NAME } from '../../shared/runtime.js';
+import { prepareCatalog } from '../../../admin/catalog-server/first-server.js';
+import { parseServerUrl } from '../../../admin/engines/postgres/servers/server-url.js';
+import { enqueue, type Job, PermanentFailure } from '../../../admin/jobs/job.js';
+import { startJobs } from '../../../admin/jobs/runner.js';
+import { readConfig } from '../../../shared/config/config.js';
+import { createLog } from '../../../shared/log.js';
+import { openRuntime, PROCESS_NAME } from '../../../shared/runtime.js';
 
 // As in a real node: the queue lets a promise go when its connection is cut.
 process.on('unhandledRejection', () => {});

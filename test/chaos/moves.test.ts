@@ -6,9 +6,9 @@ import { connect, query, withParts } from '../support/postgres.js';
 import { postmastersIn, signal } from '../support/scratch.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
-import { crashAt, pauseAt, type Step } from './faults.js';
-import { SUBSCRIBED, startTwoRegions } from './two-regions.js';
-import { LEDGER, startWriters } from './writers.js';
+import { crashAt, pauseAt, type Step } from '../tenants/faults.js';
+import { SUBSCRIBED, startTwoRegions } from '../tenants/two-regions.js';
+import { LEDGER, startWriters } from '../tenants/writers.js';
 
 const { node, proxy, remote, account, url, move, regionOf, moveAcross, everyLeftover } = await startTwoRegions(t);
 

@@ -1,12 +1,12 @@
 import { join } from 'node:path';
 import t from 'tap';
+import { assertWhole, contentsOf, corpusTenant, defineCorpus, writeRows } from '../copies/corpus.js';
 import { pgBinOf } from '../support/majors.js';
 import { query, startPostgres } from '../support/postgres.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { pauseAt } from '../tenants/faults.js';
 import { SUBSCRIBED } from '../tenants/two-regions.js';
-import { assertWhole, contentsOf, corpusTenant, defineCorpus, writeRows } from './corpus.js';
 
 const [node, newest] = await Promise.all([startTenantry(t), startPostgres({}, { pgBin: pgBinOf(18) })]);
 const account = await node.signUp();

@@ -1,11 +1,11 @@
 import { renameSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { archived, NOTES, now, operate, read, write } from '../backups/shop.js';
-import { connect, startPostgres } from '../support/postgres.js';
-import { postmastersIn, signal } from '../support/scratch.js';
-import { startTenantry } from '../support/tenantry.js';
-import { until } from '../support/wait.js';
+import { archived, NOTES, now, operate, read, write } from '../../backups/shop.js';
+import { connect, startPostgres } from '../../support/postgres.js';
+import { postmastersIn, signal } from '../../support/scratch.js';
+import { startTenantry } from '../../support/tenantry.js';
+import { until } from '../../support/wait.js';
 import { evacuationEnds, outageShows, signalServer } from './rig.js';
 
 const [node, own, shared] = await Promise.all([

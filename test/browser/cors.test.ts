@@ -2,10 +2,10 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import t from 'tap';
+import { mintToken } from '../data-api/tokens.js';
 import { startBrowser } from '../support/browser.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
-import { mintToken } from './tokens.js';
 
 const [node, browser] = await Promise.all([startTenantry(t), startBrowser(t)]);
 const site = createServer((_, reply) => reply.setHeader('Content-Type', 'text/html').end('<!doctype html>'));

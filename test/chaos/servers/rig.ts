@@ -1,9 +1,9 @@
 import { execFileSync } from 'node:child_process';
-import { cliUser } from '../cli/user.js';
-import type { startPostgres } from '../support/postgres.js';
-import { postmastersIn, signal } from '../support/scratch.js';
-import type { TenantryNode } from '../support/tenantry.js';
-import { until } from '../support/wait.js';
+import { cliUser } from '../../cli/user.js';
+import type { startPostgres } from '../../support/postgres.js';
+import { postmastersIn, signal } from '../../support/scratch.js';
+import type { TenantryNode } from '../../support/tenantry.js';
+import { until } from '../../support/wait.js';
 
 export type Postgres = Awaited<ReturnType<typeof startPostgres>>;
 

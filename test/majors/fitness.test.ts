@@ -5,12 +5,12 @@ import t from 'tap';
 import { giveToClusterUser } from '../../admin/engines/postgres/servers/cluster-host.js';
 import { issueServerPair, makeAuthority } from '../../certs/x509.js';
 import { NOTES, now, operate, read, write } from '../backups/shop.js';
+import { operatorAt } from '../chaos/servers/rig.js';
 import { pgBinOf } from '../support/majors.js';
 import { startPostgres } from '../support/postgres.js';
 import { scratchFolder } from '../support/scratch.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
-import { operatorAt } from './rig.js';
 
 const authority = await makeAuthority();
 const folder = scratchFolder();

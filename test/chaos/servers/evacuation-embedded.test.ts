@@ -2,12 +2,12 @@
 import { renameSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { NOTES, read, write } from '../backups/shop.js';
-import { query, startPostgres } from '../support/postgres.js';
-import { postmastersIn, signal } from '../support/scratch.js';
-import { startTenantry } from '../support/tenantry.js';
-import { until } from '../support/wait.js';
-import { leftovers, pauseAt } from '../tenants/faults.js';
+import { NOTES, read, write } from '../../backups/shop.js';
+import { query, startPostgres } from '../../support/postgres.js';
+import { postmastersIn, signal } from '../../support/scratch.js';
+import { startTenantry } from '../../support/tenantry.js';
+import { until } from '../../support/wait.js';
+import { leftovers, pauseAt } from '../../tenants/faults.js';
 import { evacuationEnds } from './rig.js';
 
 const [node, far] = await Promise.all([startTenantry(t, { errorsExpected: true }), startPostgres()]);

@@ -1,12 +1,12 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import t from 'tap';
-import { countBackends, peakOfSleepers, SLEEPING } from '../support/backends.js';
-import { connect, query, startPostgres } from '../support/postgres.js';
-import { run } from '../support/programs.js';
-import { outcome, RawLogin, sendCancel } from '../support/raw-login.js';
-import { startTenantry } from '../support/tenantry.js';
-import { until } from '../support/wait.js';
+import { countBackends, peakOfSleepers, SLEEPING } from '../../support/backends.js';
+import { connect, query, startPostgres } from '../../support/postgres.js';
+import { run } from '../../support/programs.js';
+import { outcome, RawLogin, sendCancel } from '../../support/raw-login.js';
+import { startTenantry } from '../../support/tenantry.js';
+import { until } from '../../support/wait.js';
 
 const BUDGET = 6;
 const postgres = await startPostgres();

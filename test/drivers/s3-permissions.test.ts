@@ -3,9 +3,9 @@ import { createServer, request } from 'node:http';
 import { ListObjectsV2Command } from '@aws-sdk/client-s3';
 import t from 'tap';
 import { outcome } from '../accounts/people.js';
+import { NOTES } from '../backups/shop.js';
 import { startTenantry } from '../support/tenantry.js';
 import { startSeaweed } from './seaweed.js';
-import { NOTES } from './shop.js';
 
 const Bucket = 'backups';
 const s3 = await startSeaweed(Bucket);
