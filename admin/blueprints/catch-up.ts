@@ -2,13 +2,13 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { isUnreachable } from '../../shared/catalog/errors.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
+import { applyVersions } from '../engines/postgres/schema/apply/apply.js';
+import { lockSchema } from '../engines/postgres/schema/apply/version-record.js';
 import { connectDatabase, withDatabase } from '../engines/postgres/servers/connections.js';
 import { allowTempObjects } from '../servers/databases.js';
 import type { Services } from '../services.js';
 import { planUpgrade, readGoal, type Stop, WHY_SKIPPED } from './goal.js';
 import { backUpBeforeDeploying } from './pre-deploy-backup.js';
-import { applyVersions } from './schema/apply.js';
-import { lockSchema } from './schema/version-record.js';
 import {
   describeFailure,
   findTargets,

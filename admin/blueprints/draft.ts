@@ -2,12 +2,12 @@ import { isDeepStrictEqual } from 'node:util';
 import { type RouteSettings, withDefaults } from '../../shared/catalog/route-settings.js';
 import type { Server, Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError, codeOf } from '../../shared/errors.js';
+import { readToolHistory, type ToolHistory } from '../engines/postgres/schema/apply/tool-history.js';
+import { collectWith } from '../engines/postgres/schema/capture/collect.js';
+import { compareShapes, readShape, type Shape } from '../engines/postgres/schema/shape/shape.js';
 import { withDatabase } from '../engines/postgres/servers/connections.js';
 import type { Services } from '../services.js';
-import { collectWith } from './capture/collect.js';
 import { type Review, readReview } from './review.js';
-import { compareShapes, readShape, type Shape } from './schema/shape.js';
-import { readToolHistory, type ToolHistory } from './tool-history.js';
 import { readVersionShape } from './versions.js';
 import { workspaceDatabase } from './workspace-store.js';
 

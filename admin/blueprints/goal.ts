@@ -2,8 +2,8 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import type { SkipReason } from '../../shared/catalog/tables/blueprints.js';
-import type { VersionSteps } from './schema/apply.js';
-import type { Progress } from './schema/version-record.js';
+import type { VersionSteps } from '../engines/postgres/schema/apply/apply.js';
+import type { Progress } from '../engines/postgres/schema/apply/version-record.js';
 import { readSteps } from './versions.js';
 
 /** Where tenants are to be taken. */

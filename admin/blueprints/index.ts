@@ -1,9 +1,9 @@
+import { upgradeCaptures, upgradeCapturesAtStart } from '../engines/postgres/schema/capture/upgrade.js';
 import type { Subject } from '../subject.js';
 import { listBlueprints, listVersions, readBlueprint, readVersionRoute } from '../workspaces/blueprint-routes.js';
-import { loadBundleRoute, readBundle } from './bundle/routes.js';
-import { upgradeCaptures, upgradeCapturesAtStart } from './capture/upgrade.js';
-import { addDataStep, dismissChange, keepDataStep, readDiff, revertChangeRoute } from './diff/routes.js';
-import { readDrift } from './drift.js';
+import { loadBundleRoute, readBundle } from '../workspaces/bundle-routes.js';
+import { addDataStep, dismissChange, keepDataStep, readDiff, revertChangeRoute } from '../workspaces/diff-routes.js';
+import { readDrift } from '../workspaces/drift.js';
 
 export const blueprints: Subject = {
   name: 'Blueprints',

@@ -1,6 +1,6 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Change } from '../../shared/catalog/tables/blueprints.js';
-import { warningsOf } from './diff/warnings.js';
+import { warningsOf } from '../engines/postgres/schema/statements/warnings.js';
 import { losesData } from './queue.js';
 
 /** The changes of the versions after `from`, up to and with `to`, each with its warnings of lost data. */

@@ -5,9 +5,9 @@ import { type RouteSettings, withDefaults } from '../../shared/catalog/route-set
 import type { Change } from '../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
-import { type UndecidedStep, undecidedSteps } from './data-steps/undecided.js';
+import { excerpt } from '../engines/postgres/schema/shape/shape.js';
 import { changesIn, droppedData } from './queue.js';
-import { excerpt } from './schema/shape.js';
+import { type UndecidedStep, undecidedSteps } from './undecided-steps.js';
 import { readVersion, type VersionHead } from './versions.js';
 import { workspaceSettings } from './workspace-store.js';
 

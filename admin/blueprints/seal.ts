@@ -5,20 +5,20 @@ import type { PlacedDatabase, Workspace } from '../../shared/catalog/tables/core
 import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit, type Origin } from '../audit/record.js';
+import { EMPTY_ALL_TABLES } from '../engines/postgres/schema/apply/stored-rows.js';
+import { requireComplete } from '../engines/postgres/schema/data-step.js';
+import { type Proof, prove } from '../engines/postgres/schema/proof.js';
+import { excerpt } from '../engines/postgres/schema/shape/shape.js';
+import { warningsOf } from '../engines/postgres/schema/statements/warnings.js';
 import { withDatabase } from '../engines/postgres/servers/connections.js';
 import { discardDatabase } from '../servers/databases.js';
 import { nodeState, type Services } from '../services.js';
-import { temporaryStepsFor } from './data-steps/temporary.js';
-import { MAX_NEEDED_STEPS } from './data-steps/undecided.js';
-import { requireComplete } from './diff/data-step.js';
-import { warningsOf } from './diff/warnings.js';
 import { type Draft, hasPreviousShape, isEmpty, readDraft } from './draft.js';
-import { type Proof, prove } from './proof.js';
 import { lockQueue, losesData, setState } from './queue.js';
 import { leftOutWarnings, migrationWarnings, readReview, requireDecided, requireReviewed } from './review.js';
-import { excerpt } from './schema/shape.js';
-import { EMPTY_ALL_TABLES } from './schema/stored-rows.js';
 import { createAtVersion, keepTemplate, retireTemplates } from './templates.js';
+import { temporaryStepsFor } from './temporary-steps.js';
+import { MAX_NEEDED_STEPS } from './undecided-steps.js';
 import { versionName } from './version-name.js';
 import { nextVersionNumber } from './versions.js';
 

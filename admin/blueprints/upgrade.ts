@@ -8,15 +8,15 @@ import type { SkipReason } from '../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase, TenantStatus } from '../../shared/catalog/tables/core.js';
 import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { codeOf, messageOf } from '../../shared/errors.js';
+import { applyVersions, rehearseVersions, StepFailure } from '../engines/postgres/schema/apply/apply.js';
+import { faultOfRows } from '../engines/postgres/schema/apply/rejected-rows.js';
+import { type Progress, readProgress, tryLockSchema } from '../engines/postgres/schema/apply/version-record.js';
+import { excerpt } from '../engines/postgres/schema/shape/shape.js';
 import { queryServer, withDatabase } from '../engines/postgres/servers/connections.js';
 import { allowTempObjects } from '../servers/databases.js';
 import { findDatabases } from '../servers/store.js';
 import { nodeState, type Services } from '../services.js';
 import { type Goal, planUpgrade, type Stop } from './goal.js';
-import { applyVersions, rehearseVersions, StepFailure } from './schema/apply.js';
-import { faultOfRows } from './schema/rejected-rows.js';
-import { excerpt } from './schema/shape.js';
-import { type Progress, readProgress, tryLockSchema } from './schema/version-record.js';
 
 /** A lock that was not had in time, a deadlock, a full lock table, and too many connections. */
 const BUSY = ['55P03', '40P01', '53200', '53300'];

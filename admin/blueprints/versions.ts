@@ -1,7 +1,7 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import type { StoredShape, Transactions } from '../../shared/catalog/tables/blueprints.js';
-import type { VersionSteps } from './schema/apply.js';
+import type { VersionSteps } from '../engines/postgres/schema/apply/apply.js';
 
 const FORMAT = 1;
 

@@ -18,7 +18,7 @@ import { type Command, commandOf } from './command/on-tenants.js';
 import { finishDeployment } from './finish.js';
 import { Journal } from './journal.js';
 import { beginRollout } from './store.js';
-import { finishWithdrawals } from './withdrawal/tenants.js';
+import { finishWithdrawals } from './withdrawal.js';
 
 /** Over all servers. Each server has a bound of its own. */
 const TENANTS_AT_ONCE = 64;

@@ -2,7 +2,6 @@ import { randomUUID } from 'node:crypto';
 import { Readable } from 'node:stream';
 import { buffer, text } from 'node:stream/consumers';
 import t from 'tap';
-import { installCapture } from '../../admin/blueprints/capture.js';
 import { prepareCatalog } from '../../admin/catalog-server/first-server.js';
 import { findDifference } from '../../admin/engines/postgres/dumps/comparison.js';
 import {
@@ -11,6 +10,7 @@ import {
   dumpForeignSchema,
   restoreDatabase,
 } from '../../admin/engines/postgres/dumps/dump.js';
+import { installCapture } from '../../admin/engines/postgres/schema/capture/install.js';
 import { agentLogin, closeServerPools, withDatabase } from '../../admin/engines/postgres/servers/connections.js';
 import { parseServerUrl } from '../../admin/engines/postgres/servers/server-url.js';
 import { createDatabase, newFamily } from '../../admin/servers/databases.js';

@@ -1,16 +1,16 @@
 /** A database and the catalog were backed up at different times, so either may know of more schema changes. */
 
 import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
-import { installCapture } from '../../blueprints/capture.js';
 import { catchUpDatabase } from '../../blueprints/catch-up.js';
 import { WHY_SKIPPED } from '../../blueprints/goal.js';
-import { replayEach } from '../../blueprints/proof.js';
 import { changesIn } from '../../blueprints/queue.js';
-import { StepFailure } from '../../blueprints/schema/apply.js';
-import { createRecordSql, readProgress } from '../../blueprints/schema/version-record.js';
 import { describeFailure } from '../../blueprints/upgrade.js';
 import { versionName } from '../../blueprints/version-name.js';
 import { nextVersionNumber } from '../../blueprints/versions.js';
+import { StepFailure } from '../../engines/postgres/schema/apply/apply.js';
+import { createRecordSql, readProgress } from '../../engines/postgres/schema/apply/version-record.js';
+import { installCapture } from '../../engines/postgres/schema/capture/install.js';
+import { replayEach } from '../../engines/postgres/schema/proof.js';
 import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import type { Services } from '../../services.js';
 

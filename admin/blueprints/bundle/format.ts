@@ -2,9 +2,9 @@
 import { z } from 'zod';
 import { splitStatements } from '../../../shared/engines/postgres/sql/split.js';
 import { ApiError } from '../../../shared/errors.js';
+import { outline } from '../../engines/postgres/schema/statements/words.js';
 import { invalidInput, validate } from '../../http/input.js';
 import { settingsFields } from '../../workspaces/settings.js';
-import { outline } from '../statement-words.js';
 import { versionName, versionNumber } from '../version-name.js';
 
 export const FORMAT = 1;

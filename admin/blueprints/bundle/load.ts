@@ -7,26 +7,31 @@ import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
 import { KeyedSemaphore } from '../../../shared/concurrency.js';
 import { ApiError } from '../../../shared/errors.js';
 import { audit, type Origin } from '../../audit/record.js';
+import { applyVersions, StepFailure } from '../../engines/postgres/schema/apply/apply.js';
+import { BOUND_STATEMENTS, type StepSource, stepOf } from '../../engines/postgres/schema/apply/steps.js';
+import { forNewDatabase } from '../../engines/postgres/schema/apply/stored-rows.js';
+import { readToolHistory } from '../../engines/postgres/schema/apply/tool-history.js';
+import { stepsOf } from '../../engines/postgres/schema/apply/version-steps.js';
+import {
+  asOnlyLoad,
+  forgetReplay,
+  replayInWorkspace,
+  takePositions,
+} from '../../engines/postgres/schema/bundle-replay.js';
+import { collectChanges } from '../../engines/postgres/schema/capture/collect.js';
+import { tryOnOtherServers } from '../../engines/postgres/schema/other-servers.js';
+import { excerpt, readShape } from '../../engines/postgres/schema/shape/shape.js';
 import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import { discardDatabase } from '../../servers/databases.js';
 import { nodeState, type Services } from '../../services.js';
-import { collectChanges } from '../capture/collect.js';
-import { tryOnOtherServers } from '../other-servers.js';
 import { lockQueue } from '../queue.js';
-import { applyVersions, StepFailure } from '../schema/apply.js';
-import { excerpt, readShape } from '../schema/shape.js';
-import { BOUND_STATEMENTS, type StepSource, stepOf } from '../schema/steps.js';
-import { forNewDatabase } from '../schema/stored-rows.js';
-import { stepsOf } from '../schema/version-steps.js';
 import { createAtVersion, keepTemplate, retireTemplates } from '../templates.js';
-import { readToolHistory } from '../tool-history.js';
 import { versionName } from '../version-name.js';
 import { readVersion, type SealedVersion } from '../versions.js';
 import { type RoutedWorkspace, workspaceDatabase } from '../workspace-store.js';
 import { type Bundle, type BundledVersion, numberOf, withRolesOf } from './format.js';
 import { lackingVersions } from './lacking.js';
 import { unbundleSteps } from './steps.js';
-import { asOnlyLoad, forgetReplay, replayInWorkspace, takePositions } from './workspace-replay.js';
 
 const ROWS_PER_INSERT = 1000;
 const LOCK_NOT_AVAILABLE = '55P03';

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Deployment } from '../../../shared/catalog/tables/blueprints.js';
-import { readShape } from '../../blueprints/schema/shape.js';
-import { type Progress, recordSql } from '../../blueprints/schema/version-record.js';
 import type { LockedSchema } from '../../blueprints/upgrade.js';
 import { versionName } from '../../blueprints/version-name.js';
+import { type Progress, recordSql } from '../../engines/postgres/schema/apply/version-record.js';
+import { readShape } from '../../engines/postgres/schema/shape/shape.js';
 import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import type { Services } from '../../services.js';
 import { commandSpan, listDifferences } from './reached.js';

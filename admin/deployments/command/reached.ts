@@ -1,7 +1,7 @@
 import type { StoredShape } from '../../../shared/catalog/tables/blueprints.js';
 import type { Server, Workspace } from '../../../shared/catalog/tables/core.js';
-import { versionComparer } from '../../blueprints/comparer.js';
-import { type Difference, describeDifferences } from '../../blueprints/schema/shape.js';
+import { versionComparer } from '../../engines/postgres/schema/shape/comparer.js';
+import { type Difference, describeDifferences } from '../../engines/postgres/schema/shape/shape.js';
 import type { Services } from '../../services.js';
 
 const DIFFERENCES_NAMED = 5;

@@ -8,7 +8,7 @@ import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
 import type { CommandRun, CommandRunner } from '../../../shared/catalog/tables/rollouts.js';
 import { makeVerifier } from '../../../shared/secrets/scram.js';
 import { newProxyPassword } from '../../../shared/secrets/tokens.js';
-import { createCommandLogin, dropCommandLogin } from '../../engines/postgres/databases/command-login.js';
+import { createCommandLogin, dropCommandLogin } from '../../engines/postgres/schema/command-login.js';
 import { isUuid } from '../../http/fields.js';
 import type { Services } from '../../services.js';
 

@@ -3,12 +3,12 @@ import type { Step, StoredShape } from '../../../shared/catalog/tables/blueprint
 import type { PlacedDatabase, Server, Workspace } from '../../../shared/catalog/tables/core.js';
 import type { CommandRunner } from '../../../shared/catalog/tables/rollouts.js';
 import { ApiError } from '../../../shared/errors.js';
-import { differencesInMeaning } from '../../blueprints/schema/equivalence.js';
-import { type Difference, describeDifferences, readShape } from '../../blueprints/schema/shape.js';
-import { readStoredRows } from '../../blueprints/schema/stored-rows.js';
 import type { RunSealing } from '../../blueprints/seal.js';
-import { readToolHistory } from '../../blueprints/tool-history.js';
-import { dropCommandLogin } from '../../engines/postgres/databases/command-login.js';
+import { readStoredRows } from '../../engines/postgres/schema/apply/stored-rows.js';
+import { readToolHistory } from '../../engines/postgres/schema/apply/tool-history.js';
+import { dropCommandLogin } from '../../engines/postgres/schema/command-login.js';
+import { differencesInMeaning } from '../../engines/postgres/schema/shape/equivalence.js';
+import { type Difference, describeDifferences, readShape } from '../../engines/postgres/schema/shape/shape.js';
 import { withDatabase } from '../../engines/postgres/servers/connections.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';

@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Catalog } from '../../../../shared/catalog/catalog.js';
-import { collectChanges } from '../../../blueprints/capture/collect.js';
-import { installCapture } from '../../../blueprints/capture.js';
 import { PermanentFailure } from '../../../jobs/job.js';
 import type { Services } from '../../../services.js';
 import { ClientsBusy, switchDatabases } from '../../../tenants/switch.js';
 import { endBackends, fenceAgent } from '../databases/fence.js';
 import { loginRoles } from '../databases/privileges.js';
+import { collectChanges } from '../schema/capture/collect.js';
+import { installCapture } from '../schema/capture/install.js';
 import { carryOver } from './carry-over.js';
 import { stampSchema } from './inventory.js';
 import { stayedOpen } from './publisher.js';

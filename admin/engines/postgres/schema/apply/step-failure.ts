@@ -1,0 +1,55 @@
+import type pg from 'pg';
+import { isUnreachable } from '../../../../../shared/catalog/errors.js';
+import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
+import { codeOf, messageOf } from '../../../../../shared/errors.js';
+
+const TRIED_TO_COMMIT = '2D000';
+const UNSAFE_NEW_ENUM_VALUE = '55P04';
+
+/** PostgreSQL rejected a step. Nothing of its transaction remains. */
+export class StepFailure extends Error {
+  readonly code: string | undefined;
+  readonly triedToCommit: boolean;
+  readonly usedNewEnumValue: boolean;
+  readonly metRowSecurity: boolean;
+
+  constructor(
+    readonly step: Step,
+    cause: unknown,
+  ) {
+    const explanation = explain(step, cause as pg.DatabaseError);
+    super(explanation ? `${messageOf(cause)}: ${explanation}` : messageOf(cause), { cause });
+    this.code = codeOf(cause);
+    this.triedToCommit = this.code === TRIED_TO_COMMIT;
+    this.usedNewEnumValue = this.code === UNSAFE_NEW_ENUM_VALUE;
+    this.metRowSecurity = (cause as pg.DatabaseError).routine === 'check_enable_rls';
+  }
+}
+
+export function blame(step: Step): (error: unknown) => never {
+  return (error) => {
+    throw isUnreachable(error) ? error : new StepFailure(step, error);
+  };
+}
+
+/** Says what is wrong with the rows. Their values are a tenant's, and stay out of deployments' records and the log. */
+function explain(step: Step, { code, detail, table, column, constraint }: pg.DatabaseError): string | undefined {
+  if (code === TRIED_TO_COMMIT) return 'a step may commit in batches only in a version that is deployed as_written';
+  if (!table) return undefined;
+  const isSchema = step.kind === 'schema';
+  // Under row-level security PostgreSQL gives no key.
+  const key = /\((.*?)\)=\(/s.exec(detail ?? '')?.[1] ?? (isSchema ? KEY_IN_STATEMENT.exec(step.sql)?.[1] : undefined);
+  const columns = key ? `(${key.trim()})` : `the columns of ${constraint}`;
+  const rows = `rows of table ${table}`;
+  const have = isSchema ? 'have' : 'would have';
+  const explanations: Record<string, string> = {
+    '23502': `${rows} ${have} no value in (${column})`,
+    '23503': `${rows} ${have} a reference to a missing row, by ${columns}`,
+    '23505': `${rows} ${isSchema ? 'are' : 'would be'} duplicated in ${columns}`,
+    '23514': `${rows} ${have} values that ${constraint ?? 'the partitions'} cannot accept`,
+    '23P01': `${rows} ${have} conflicting values in ${columns}`,
+  };
+  return explanations[code ?? ''];
+}
+
+const KEY_IN_STATEMENT = /\b(?:unique|key|exclude)\b[^(]*\(((?:[^()]|\([^()]*\))*)\)/i;

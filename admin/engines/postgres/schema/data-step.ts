@@ -1,0 +1,90 @@
+import pg from 'pg';
+import { isUnreachable } from '../../../../shared/catalog/errors.js';
+import { withDefaults } from '../../../../shared/catalog/route-settings.js';
+import type { Change } from '../../../../shared/catalog/tables/blueprints.js';
+import type { Workspace } from '../../../../shared/catalog/tables/core.js';
+import { splitStatements } from '../../../../shared/engines/postgres/sql/split.js';
+import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
+import { ApiError, codeOf } from '../../../../shared/errors.js';
+import { workspaceDatabase, workspaceSettings } from '../../../blueprints/workspace-store.js';
+import { invalidInput } from '../../../http/input.js';
+import type { Services } from '../../../services.js';
+import { withDatabase } from '../servers/connections.js';
+import { runDiscardingRows } from './apply/steps.js';
+import { excerpt } from './shape/shape.js';
+import { outline, wordsOf } from './statements/words.js';
+
+const DATA_STATEMENT = /^(insert|update|delete|merge|truncate|with|select|call|do)\b/;
+const ENDS_TRANSACTION = '2D000';
+const ALONE = ' A block or call that commits must be a step of its own.';
+
+/** A step runs inside a version's transaction, with no client to feed it. Gives the text to queue. */
+export function checkDataStep(sql: string): string {
+  const statements = splitStatements(sql.replace(/^\uFEFF/, '')).map(({ text }) => text);
+  if (statements.length === 0)
+    throw invalidInput({ path: ['statement'], message: 'is empty; give SQL that writes rows' });
+  const other = statements.find((text) => !DATA_STATEMENT.test(outline(text)));
+  if (other === undefined) return statements.join(';\n');
+  throw new ApiError(
+    'bad_request',
+    `${excerpt(other)} cannot be a data step; use INSERT, UPDATE, DELETE, MERGE, TRUNCATE, SELECT, CALL or DO. ` +
+      'Schema changes are queued by running them as ordinary queries.',
+  );
+}
+
+/** A captured step can be kept as it is only if its text does the same anywhere. */
+export function requireComplete({ id, statement, facts }: Change): void {
+  if (facts.temporary || standsAlone(statement)) return;
+  throw new ApiError(
+    'bad_request',
+    `${excerpt(statement)} cannot run on a tenant as it is. Keep step ${id} with another statement in its place, or dismiss it.`,
+    { reason: 'incomplete_data_step', change_id: id },
+  );
+}
+
+export function standsAlone(sql: string): boolean {
+  const hasParameter = [...wordsOf(sql)].some(({ token }) => token === 'parameter');
+  return !hasParameter && splitStatements(sql).every(({ text }) => DATA_STATEMENT.test(outline(text)));
+}
+
+/**
+ * Runs a step as it will run on tenants, and logs it in the same transaction, or afterwards if it commits in batches.
+ * Resolves to its place in the queue.
+ */
+export async function runDataStep(services: Services, workspace: Workspace, statement: string): Promise<number> {
+  const database = await workspaceDatabase(services.catalog, workspace.id);
+  const { query_timeout_ms } = withDefaults(await workspaceSettings(services.catalog, workspace.id));
+  return withDatabase(services, database, 'agent', async (client) => {
+    const log = async (): Promise<number> => {
+      const begin = "SELECT _tenantry.begin_data_step($1, current_setting('search_path')) AS position";
+      return (await client.query(begin, [statement])).rows[0].position;
+    };
+    await client.query(`SET statement_timeout = ${query_timeout_ms}`);
+    await client.query('BEGIN; SET CONSTRAINTS ALL DEFERRED');
+    const position = await log();
+    try {
+      await runDiscardingRows(client, statement);
+      await client.query('COMMIT');
+      return position;
+    } catch (error) {
+      if (codeOf(error) !== ENDS_TRANSACTION) throw failure(error, '');
+    }
+    await client.query('ROLLBACK');
+    await client.query('SET tenantry.data_step = on');
+    await runDiscardingRows(client, statement).catch((error: unknown) => {
+      throw failure(
+        error,
+        codeOf(error) === ENDS_TRANSACTION ? ALONE : ' What it had committed stays in the workspace.',
+      );
+    });
+    return log();
+  });
+}
+
+function failure(error: unknown, more: string): unknown {
+  if (!(error instanceof pg.DatabaseError) || isUnreachable(error)) return error;
+  const code = error.code === SQLSTATE.insufficientPrivilege ? 'permission_denied' : 'bad_request';
+  return new ApiError(code, `The data step failed and was not queued: ${error.message}.${more}`, {
+    sqlstate: error.code,
+  });
+}
