@@ -1,8 +1,8 @@
 import type { Subject } from '../subject.js';
-import { splitData } from './data/job.js';
-import { analyzeData, importData, importFull } from './data/routes.js';
-import { getImportStatus } from './data/status.js';
-import { importSchema } from './schema/route.js';
+import { importSchema } from './schema-route.js';
+import { splitData } from './split-job.js';
+import { analyzeData, importData, importFull } from './split-routes.js';
+import { getImportStatus } from './status.js';
 
 export const imports: Subject = {
   name: 'Imports',

@@ -4,7 +4,6 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { ApiKey, Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
 import { changeAsAdminOf, defaultOf } from '../accounts/organization.js';
-import { settleRoleChange } from '../accounts/role-change.js';
 import { audit } from '../audit/record.js';
 import { isActive } from '../auth/principal.js';
 import { rankInProject, requireRank } from '../auth/ranks.js';
@@ -12,6 +11,7 @@ import { deleteBranchesOf } from '../branches/lifecycle.js';
 import { describeKey, keyReply } from '../credentials/describe-key.js';
 import { route } from '../http/route.js';
 import { enqueue, type Job, type Sweep } from '../jobs/job.js';
+import { settleRoleChange } from '../members/role-change.js';
 import { purgeTenant } from '../tenants/purge.js';
 import { deleteWorkspace } from '../workspaces/delete.js';
 

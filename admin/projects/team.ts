@@ -1,15 +1,15 @@
 import { z } from 'zod';
 import type { MemberRole } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
-import { endAccess, endingBody, endingQuery } from '../accounts/end-access.js';
 import { email, memberReply, rank } from '../accounts/fields.js';
-import { requireExpectedRole, requireMember } from '../accounts/members.js';
 import type { LockedOrganization } from '../accounts/organization.js';
 import { audit } from '../audit/record.js';
 import { rankInProject, requireRank } from '../auth/ranks.js';
 import { changeAndRotate, endedReply } from '../credentials/replace-passwords.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
+import { endAccess, endingBody, endingQuery } from '../members/end-access.js';
+import { requireExpectedRole, requireMember } from '../members/routes.js';
 
 const expectedRole = rank.optional().describe('Their role in this project when you last looked');
 

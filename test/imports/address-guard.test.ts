@@ -1,7 +1,7 @@
 /** Addresses are only classified here; nothing is dialled. */
 import t from 'tap';
 import { sourceLogin } from '../../admin/engines/postgres/imports/source/login.js';
-import { checkedAddresses, mayReach } from '../../admin/imports/source/address-guard.js';
+import { checkedAddresses, mayReach } from '../../admin/imports/address-guard.js';
 
 t.test('only public addresses pass by default', async (t) => {
   const refused = `127.0.0.1 127.9.9.9 0.0.0.0 10.1.2.3 172.16.0.1 192.168.1.1 169.254.1.1 100.64.0.1 198.18.0.1 224.0.0.1

@@ -14,13 +14,13 @@ import {
 } from '../../../data-api/access.js';
 import { admitOrigin, preflight, showRefusalToOrigin } from '../../../data-api/cors.js';
 import { DataApiError, failureReply, toDataApiError } from '../../../data-api/failures.js';
-import { type CallRecord, callTrail, countCall } from '../../../data-api/usage.js';
 import { unavailable } from '../../../http/envelope.js';
 import { MAX_BODY_BYTES, parseBody, readBodyText } from '../../../http/input.js';
 import { type ApiRoute, type Http, openRoute } from '../../../http/route.js';
 import type { Services } from '../../../services.js';
 import type { Statement } from '../queries/statement.js';
 import { requireParameters } from './literals.js';
+import { type CallRecord, callTrail, countCall } from './usage.js';
 
 /** An admitted call of `/v1/query` or `/v1/export`. */
 export interface Call extends Bearer {

@@ -4,9 +4,9 @@ import { loginPassword, loginRole } from '../../../../../shared/engines/postgres
 import { audit } from '../../../../audit/record.js';
 import { type RoutedWorkspace, workspaceSettings } from '../../../../blueprints/workspace-store.js';
 import type { ProjectRequest } from '../../../../http/route.js';
-import { type SchemaReport, summarize } from '../../../../imports/schema/report.js';
 import { databaseOfRoute } from '../../../../servers/store.js';
 import { clientConfig } from '../../servers/server-url.js';
+import { type SchemaReport, summarize } from './report.js';
 import type { Step } from './script.js';
 import { ScriptSession, TEXT_SETTINGS_SQL } from './session.js';
 

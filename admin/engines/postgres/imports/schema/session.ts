@@ -2,7 +2,7 @@ import { pipeline } from 'node:stream/promises';
 import pg from 'pg';
 import { from as copyFrom } from 'pg-copy-streams';
 import { isUnreachable } from '../../../../../shared/catalog/errors.js';
-import type { Outcome, Result } from '../../../../imports/schema/report.js';
+import type { Outcome, Result } from './report.js';
 import type { Step } from './script.js';
 import { excuse, type Triage, triage } from './triage.js';
 

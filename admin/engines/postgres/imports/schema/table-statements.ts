@@ -2,12 +2,7 @@ import { createHash } from 'node:crypto';
 import { setImmediate as letOthersRun } from 'node:timers/promises';
 import pg from 'pg';
 import { ApiError } from '../../../../../shared/errors.js';
-import type {
-  ColumnFields,
-  IndexFields,
-  ReferenceFields,
-  TableFields,
-} from '../../../../imports/schema/table-fields.js';
+import type { ColumnFields, IndexFields, ReferenceFields, TableFields } from '../../../../imports/table-fields.js';
 import { defaultSql, isOneExpression, parseOne, typeSql } from './fragments.js';
 import type { Step } from './script.js';
 

@@ -4,7 +4,7 @@ import pg from 'pg';
 import { isUnreachable } from '../../../../../shared/catalog/errors.js';
 import { type ServerAddress, tlsOptions } from '../../../../../shared/catalog/server-address.js';
 import { ApiError, codeOf, messageOf } from '../../../../../shared/errors.js';
-import { checkedAddresses } from '../../../../imports/source/address-guard.js';
+import { checkedAddresses } from '../../../../imports/address-guard.js';
 import type { Services } from '../../../../services.js';
 import type { SourceLogin } from './login.js';
 

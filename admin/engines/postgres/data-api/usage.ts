@@ -1,11 +1,11 @@
 import { sql } from 'kysely';
 import { RateLimiterMemory } from 'rate-limiter-flexible';
-import { MAX_STORED_SQL, redactSql } from '../../shared/engines/postgres/sql/redact.js';
-import type { Http } from '../http/route.js';
-import type { Sweep } from '../jobs/job.js';
-import { nodeState, type Services } from '../services.js';
-import type { Bearer } from './access.js';
-import { DataApiError } from './failures.js';
+import { MAX_STORED_SQL, redactSql } from '../../../../shared/engines/postgres/sql/redact.js';
+import type { Bearer } from '../../../data-api/access.js';
+import { DataApiError } from '../../../data-api/failures.js';
+import type { Http } from '../../../http/route.js';
+import type { Sweep } from '../../../jobs/job.js';
+import { nodeState, type Services } from '../../../services.js';
 
 const WRITE_AFTER_MS = 500;
 /** Calls that wait for the catalog. Further ones are counted in their token's last waiting event. */

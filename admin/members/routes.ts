@@ -3,6 +3,8 @@ import { z } from 'zod';
 import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
 import type { MemberRole } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
+import { memberReply, rank } from '../accounts/fields.js';
+import { type LockedOrganization, projectsOf } from '../accounts/organization.js';
 import { auditAcross } from '../audit/record.js';
 import { writeKeyUses } from '../auth/last-used.js';
 import { loadPerson } from '../auth/principal.js';
@@ -13,8 +15,6 @@ import { isUuid } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
 import { endAccess, endingBody, endingQuery } from './end-access.js';
-import { memberReply, rank } from './fields.js';
-import { type LockedOrganization, projectsOf } from './organization.js';
 
 type Member = z.infer<typeof memberReply>;
 

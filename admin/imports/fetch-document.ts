@@ -1,9 +1,9 @@
 import http from 'node:http';
 import https from 'node:https';
 import { isIP, type LookupFunction } from 'node:net';
-import { ApiError, codeOf } from '../../../shared/errors.js';
-import { checkValueCount } from '../../http/input.js';
-import type { Services } from '../../services.js';
+import { ApiError, codeOf } from '../../shared/errors.js';
+import { checkValueCount } from '../http/input.js';
+import type { Services } from '../services.js';
 import { checkedAddresses } from './address-guard.js';
 
 const MAX_REDIRECTS = 5;

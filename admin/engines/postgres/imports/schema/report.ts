@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Step } from '../../engines/postgres/imports/schema/script.js';
+import type { Step } from './script.js';
 
 const MAX_SHOWN_CHARACTERS = 300;
 

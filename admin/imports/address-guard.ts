@@ -1,8 +1,8 @@
 import { lookup } from 'node:dns/promises';
 import { isIP } from 'node:net';
 import ipaddr from 'ipaddr.js';
-import { cidrMatcher } from '../../../shared/addresses.js';
-import { ApiError } from '../../../shared/errors.js';
+import { cidrMatcher } from '../../shared/addresses.js';
+import { ApiError } from '../../shared/errors.js';
 
 const HOST_NAME = /^[a-z0-9_][a-z0-9_.-]{0,252}$/i;
 const GLOBAL_UNICAST = ipaddr.IPv6.parseCIDR('2000::/3');

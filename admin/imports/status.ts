@@ -1,10 +1,10 @@
 import { z } from 'zod';
-import type { Import, ImportTenant } from '../../../shared/catalog/tables/imports.js';
-import { ApiError } from '../../../shared/errors.js';
-import { requireWorkspace } from '../../blueprints/workspace-store.js';
-import { type Findings, findings } from '../../engines/postgres/imports/data/survey.js';
-import { isUuid, timestamp } from '../../http/fields.js';
-import { route } from '../../http/route.js';
+import type { Import, ImportTenant } from '../../shared/catalog/tables/imports.js';
+import { ApiError } from '../../shared/errors.js';
+import { requireWorkspace } from '../blueprints/workspace-store.js';
+import { type Findings, findings } from '../engines/postgres/imports/data/survey.js';
+import { isUuid, timestamp } from '../http/fields.js';
+import { route } from '../http/route.js';
 
 const NOTHING_YET: Findings = { tables: [], orphans: [], orphan_rows: 0, warnings: [] };
 

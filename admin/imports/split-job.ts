@@ -1,18 +1,18 @@
 /** The split. A run that takes over reads a new snapshot, and goes on with the tenants that are still pending. */
 import { sql } from 'kysely';
-import type { Catalog } from '../../../shared/catalog/catalog.js';
-import type { Import, ImportTenant } from '../../../shared/catalog/tables/imports.js';
-import { mapLimited } from '../../../shared/concurrency.js';
-import { ApiError } from '../../../shared/errors.js';
-import { audit } from '../../audit/record.js';
-import { type Plan, planSplit, workspaceTables } from '../../engines/postgres/imports/data/plan.js';
-import { readSequenceValues } from '../../engines/postgres/imports/data/sequences.js';
-import { type Snapshot, withSnapshot } from '../../engines/postgres/imports/data/snapshot.js';
-import { referenceRows, SortedRows } from '../../engines/postgres/imports/data/source-rows.js';
-import { ownRows, type Survey, surveySource } from '../../engines/postgres/imports/data/survey.js';
-import { blameSource, SourceFailure } from '../../engines/postgres/imports/source/connect.js';
-import { type Job, PermanentFailure } from '../../jobs/job.js';
-import type { Services } from '../../services.js';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { Import, ImportTenant } from '../../shared/catalog/tables/imports.js';
+import { mapLimited } from '../../shared/concurrency.js';
+import { ApiError } from '../../shared/errors.js';
+import { audit } from '../audit/record.js';
+import { type Plan, planSplit, workspaceTables } from '../engines/postgres/imports/data/plan.js';
+import { readSequenceValues } from '../engines/postgres/imports/data/sequences.js';
+import { type Snapshot, withSnapshot } from '../engines/postgres/imports/data/snapshot.js';
+import { referenceRows, SortedRows } from '../engines/postgres/imports/data/source-rows.js';
+import { ownRows, type Survey, surveySource } from '../engines/postgres/imports/data/survey.js';
+import { blameSource, SourceFailure } from '../engines/postgres/imports/source/connect.js';
+import { type Job, PermanentFailure } from '../jobs/job.js';
+import type { Services } from '../services.js';
 import { nameTenants } from './tenant-names.js';
 import { type Destination, ensureTenant, fillTenant } from './tenant-steps.js';
 

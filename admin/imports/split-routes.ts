@@ -1,19 +1,19 @@
 /** These routes name and create tenants, so a key that is scoped to the workspace does not reach them. */
 import { z } from 'zod';
-import { ApiError } from '../../../shared/errors.js';
-import { audit } from '../../audit/record.js';
-import { requireTenantMode } from '../../blueprints/state.js';
-import { type RoutedWorkspace, requireWorkspace } from '../../blueprints/workspace-store.js';
-import { planSplit, workspaceTables } from '../../engines/postgres/imports/data/plan.js';
-import { withSnapshot } from '../../engines/postgres/imports/data/snapshot.js';
-import { findings, ownRows, surveySource } from '../../engines/postgres/imports/data/survey.js';
-import { applySchema } from '../../engines/postgres/imports/schema/apply.js';
-import { stepsOfDatabase } from '../../engines/postgres/imports/schema/sources.js';
-import { sourceLogin } from '../../engines/postgres/imports/source/login.js';
-import { type ProjectRequest, route } from '../../http/route.js';
-import { enqueue } from '../../jobs/job.js';
-import { schemaReport } from '../schema/report.js';
-import { splitData } from './job.js';
+import { ApiError } from '../../shared/errors.js';
+import { audit } from '../audit/record.js';
+import { requireTenantMode } from '../blueprints/state.js';
+import { type RoutedWorkspace, requireWorkspace } from '../blueprints/workspace-store.js';
+import { planSplit, workspaceTables } from '../engines/postgres/imports/data/plan.js';
+import { withSnapshot } from '../engines/postgres/imports/data/snapshot.js';
+import { findings, ownRows, surveySource } from '../engines/postgres/imports/data/survey.js';
+import { applySchema } from '../engines/postgres/imports/schema/apply.js';
+import { schemaReport } from '../engines/postgres/imports/schema/report.js';
+import { stepsOfDatabase } from '../engines/postgres/imports/schema/sources.js';
+import { sourceLogin } from '../engines/postgres/imports/source/login.js';
+import { type ProjectRequest, route } from '../http/route.js';
+import { enqueue } from '../jobs/job.js';
+import { splitData } from './split-job.js';
 import { mappedTenant } from './status.js';
 import { nameTenants } from './tenant-names.js';
 

@@ -1,18 +1,18 @@
 /** What an import does for one tenant. Each step is safe to repeat, and a tenant's failure is recorded as its own. */
 import type { Updateable } from 'kysely';
 import pg from 'pg';
-import type { Tables } from '../../../shared/catalog/catalog.js';
-import { isUnreachable } from '../../../shared/catalog/errors.js';
-import type { Project } from '../../../shared/catalog/tables/accounts.js';
-import type { Workspace } from '../../../shared/catalog/tables/core.js';
-import type { ImportTenant } from '../../../shared/catalog/tables/imports.js';
-import { ApiError, messageOf } from '../../../shared/errors.js';
-import { type Cargo, loadTenant } from '../../engines/postgres/imports/data/load.js';
-import { SourceFailure } from '../../engines/postgres/imports/source/connect.js';
-import { withDatabase } from '../../engines/postgres/servers/connections.js';
-import { databaseOfRoute } from '../../servers/store.js';
-import type { Services } from '../../services.js';
-import { createTenant } from '../../tenants/create.js';
+import type { Tables } from '../../shared/catalog/catalog.js';
+import { isUnreachable } from '../../shared/catalog/errors.js';
+import type { Project } from '../../shared/catalog/tables/accounts.js';
+import type { Workspace } from '../../shared/catalog/tables/core.js';
+import type { ImportTenant } from '../../shared/catalog/tables/imports.js';
+import { ApiError, messageOf } from '../../shared/errors.js';
+import { type Cargo, loadTenant } from '../engines/postgres/imports/data/load.js';
+import { SourceFailure } from '../engines/postgres/imports/source/connect.js';
+import { withDatabase } from '../engines/postgres/servers/connections.js';
+import { databaseOfRoute } from '../servers/store.js';
+import type { Services } from '../services.js';
+import { createTenant } from '../tenants/create.js';
 
 const MISSING_TABLE_OR_COLUMN = ['42P01', '42703', '3F000'];
 /** A tenant in one of these will be ready soon. */

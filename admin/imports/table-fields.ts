@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { word } from '../../http/fields.js';
+import { word } from '../http/fields.js';
 
 const MAX_NAME_BYTES = 63;
 const MAX_TABLES = 2_000;

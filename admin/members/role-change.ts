@@ -5,6 +5,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { ApiKey, Project } from '../../shared/catalog/tables/accounts.js';
 import type { DataToken } from '../../shared/catalog/tables/queries.js';
 import { ApiError } from '../../shared/errors.js';
+import type { LockedOrganization } from '../accounts/organization.js';
 import { actorOf, audit } from '../audit/record.js';
 import { loadPerson, type Person, ROLE_OF_RANK } from '../auth/principal.js';
 import { projectsReachedBy, rankInProject } from '../auth/ranks.js';
@@ -12,7 +13,6 @@ import { auditKey } from '../credentials/audit-key.js';
 import { holdingsOfUser } from '../credentials/holdings.js';
 import { scopesWithin } from '../credentials/token-scopes.js';
 import type { AccountRequest } from '../http/route.js';
-import type { LockedOrganization } from './organization.js';
 
 const cause = "its creator's rights changed";
 const revoked = { revoked_at: sql<Date>`now()` };

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import type { Catalog } from '../../../shared/catalog/catalog.js';
-import { tenantId } from '../../tenants/fields.js';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import { tenantId } from '../tenants/fields.js';
 
 const MAX_ID_LENGTH = 30;
 const HASH_LENGTH = 6;

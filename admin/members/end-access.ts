@@ -4,6 +4,7 @@ import { z } from 'zod';
 import { type Role, roleCovers } from '../../shared/access.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
+import type { LockedOrganization } from '../accounts/organization.js';
 import { audit } from '../audit/record.js';
 import { loadPerson, RANK_OF_ROLE } from '../auth/principal.js';
 import { projectsReachedBy, rankInProject, requireRank, requireRankEverywhere } from '../auth/ranks.js';
@@ -17,7 +18,6 @@ import {
 import { graceSeconds } from '../credentials/route-passwords.js';
 import { roleOfScopes } from '../credentials/token-scopes.js';
 import type { AccountRequest } from '../http/route.js';
-import type { LockedOrganization } from './organization.js';
 import { roleAcross, roleIn, settleRoleChange } from './role-change.js';
 
 const MAX_KEPT = 1000;

@@ -1,8 +1,8 @@
-import { requireWorkspace } from '../../blueprints/workspace-store.js';
-import { applySchema } from '../../engines/postgres/imports/schema/apply.js';
-import { schemaSource, stepsOf } from '../../engines/postgres/imports/schema/sources.js';
-import { route } from '../../http/route.js';
-import { schemaReport } from './report.js';
+import { requireWorkspace } from '../blueprints/workspace-store.js';
+import { applySchema } from '../engines/postgres/imports/schema/apply.js';
+import { schemaReport } from '../engines/postgres/imports/schema/report.js';
+import { schemaSource, stepsOf } from '../engines/postgres/imports/schema/sources.js';
+import { route } from '../http/route.js';
 
 export const importSchema = route({
   method: 'post',
