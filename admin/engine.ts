@@ -1,12 +1,18 @@
 import type { EngineDescriptor } from '../shared/engines/descriptor.js';
+import type { Databases } from './engine/databases.js';
 import type { Dumps } from './engine/dumps.js';
 import type { Recovery } from './engine/recovery.js';
+import type { Replication } from './engine/replication.js';
+import type { Servers } from './engine/servers.js';
 import type { Subject } from './subject.js';
 
 /** What the subjects ask of an engine. No driver's type crosses it, and a driver's errors cross as `EngineError`. */
 export interface Engine {
   descriptor: EngineDescriptor;
 
+  servers: Servers;
+  databases: Databases;
+  replication: Replication;
   dumps: Dumps;
   recovery?: Recovery;
 

@@ -3,7 +3,7 @@ import type { Certificates } from '../certs/index.js';
 import { ApiError } from '../shared/errors.js';
 import type { Gateway } from '../shared/gateway.js';
 import { PROCESS_NAME, type Runtime } from '../shared/runtime.js';
-import { closeServerPools } from './engines/postgres/servers/connections.js';
+import { allEngines } from './engine.js';
 import { createApp } from './http/app.js';
 import { type Listener, listen } from './http/listen.js';
 import { startJobs } from './jobs/runner.js';
@@ -41,7 +41,7 @@ export async function startAdmin(runtime: Runtime, options: AdminOptions, onStop
   };
   onStop(() => {
     stopping.abort(new Error('This node is stopping.'));
-    return closeServerPools(services);
+    return Promise.all(allEngines().map(({ servers }) => servers.disconnect(services)));
   });
   for (const subject of SUBJECTS) {
     onStop(() => subject.stop?.(services));

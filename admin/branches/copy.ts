@@ -1,13 +1,10 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
-import { codeOf } from '../../shared/errors.js';
 import { explained } from '../backup-store/failure.js';
 import { requireHome } from '../backup-store/nodes.js';
-import { copySettings } from '../engines/postgres/databases/settings.js';
-import { copyDatabase, restoreDatabase } from '../engines/postgres/dumps/dump.js';
+import { failedAs } from '../engine/errors.js';
+import { engineOf } from '../engine.js';
 import { stripCapture } from '../engines/postgres/schema/capture/install.js';
-import { queryServer } from '../engines/postgres/servers/connections.js';
 import { enqueue, type Job, PermanentFailure } from '../jobs/job.js';
 import { createDatabase, discardDatabase } from '../servers/databases.js';
 import { chooseSharedServer, databaseOfRoute } from '../servers/store.js';
@@ -16,12 +13,6 @@ import { putToUse } from './lifecycle.js';
 import { findPast, type Past } from './past.js';
 import { findBranchById, type RoutedBranch } from './store.js';
 
-/** New connections to the source wait while it is cloned, so a larger one is dumped even when idle. */
-const LARGEST_CLONE_BYTES = 1024 ** 3;
-/** A source counts as idle after this long without a statement. */
-const QUIET_MS = 100;
-const VACATE_POLLS = 20;
-const OBJECT_IN_USE = '55006';
 /** Each may run a cluster of its own on this node. */
 const FROM_PAST_AT_ONCE = 2;
 const WAIT_FOR_TURN_MS = 1_000;
@@ -59,7 +50,7 @@ async function discardUnfinished({ catalog }: Services, branchId: string): Promi
   for (const { id } of await unfinished.where('owner_id', '=', branchId).execute()) await discardDatabase(catalog, id);
 }
 
-/** CREATE DATABASE … TEMPLATE is much the fastest copy, but needs a source with no connections. */
+/** Much the fastest copy. */
 async function cloneIfIdle(
   services: Services,
   branch: RoutedBranch,
@@ -67,7 +58,9 @@ async function cloneIfIdle(
 ): Promise<PlacedDatabase | undefined> {
   const { server, family } = source;
   if (branch.schema_only || server.kind !== 'shared' || server.status !== 'active') return undefined;
-  if (!(await vacate(services, branch, source))) return undefined;
+  const { databases } = engineOf(server);
+  const vacate = sql`SELECT pg_notify('tenantry_changes', ${`vacate:${branch.source_route_id}`})`;
+  if (!(await databases.canCloneNow?.(services, source, () => vacate.execute(services.catalog)))) return undefined;
   try {
     const clone = await createDatabase(services, {
       server,
@@ -76,43 +69,12 @@ async function cloneIfIdle(
       ownerId: branch.id,
       content: source,
     });
-    await copySettings(services, source, clone);
+    await databases.copySettings(services, source, clone);
     return clone;
   } catch (error) {
-    if (codeOf(error) === OBJECT_IN_USE) return undefined;
+    if (failedAs(error, 'busy')) return undefined;
     throw error;
   }
-}
-
-/** Asks the proxies to close the idle backends of a quiet source. No client notices. Resolves to whether none is left. */
-async function vacate(services: Services, branch: RoutedBranch, source: PlacedDatabase): Promise<boolean> {
-  const look = async (): Promise<{ connections: number; quietMs: number; bytes: number }> => {
-    const [state] = await queryServer<{ connections: number; quietMs: number; bytes: number }>(
-      services,
-      source.server,
-      `SELECT count(*) AS connections, pg_database_size($1) AS bytes, coalesce(min(
-         CASE state WHEN 'idle' THEN extract(epoch FROM clock_timestamp() - state_change) * 1000 ELSE 0 END
-       ), $2)::float8 AS "quietMs"
-       FROM pg_stat_activity WHERE datname = $1 AND backend_type <> 'autovacuum worker'`,
-      [source.name, QUIET_MS],
-    );
-    if (!state) throw new Error('An aggregate returned no row.');
-    return state;
-  };
-  let state = await look();
-  if (state.bytes > LARGEST_CLONE_BYTES) return false;
-  if (state.quietMs < QUIET_MS) {
-    await sleep(QUIET_MS - state.quietMs + 2);
-    state = await look();
-    if (state.quietMs < QUIET_MS) return false;
-  }
-  if (state.connections === 0) return true;
-  await sql`SELECT pg_notify('tenantry_changes', ${`vacate:${branch.source_route_id}`})`.execute(services.catalog);
-  for (let polls = 0; polls < VACATE_POLLS; polls++) {
-    await sleep(5);
-    if ((await look()).connections === 0) return true;
-  }
-  return false;
 }
 
 async function dumpAndRestore(
@@ -121,7 +83,8 @@ async function dumpAndRestore(
   source: PlacedDatabase,
 ): Promise<PlacedDatabase> {
   const copy = await createNear(services, branch, source);
-  await copyDatabase(services, source, copy, { schemaOnly: branch.schema_only });
+  const { dumps } = engineOf(copy.server);
+  logWarnings(services, copy, await dumps.copy(services, source, copy, { schemaOnly: branch.schema_only }));
   return copy;
 }
 
@@ -136,15 +99,23 @@ async function copyFromPast(services: Services, branch: RoutedBranch, live: Plac
   running.add(branch.id);
   await explained(async () => {
     const copy = await createNear(services, branch, live);
-    await past.withDump(services, (dump) => restoreDatabase(services, copy, dump, { schemaOnly: branch.schema_only }));
+    const { dumps } = engineOf(copy.server);
+    await past.withDump(services, async (dump) =>
+      logWarnings(services, copy, await dumps.restore(services, copy, dump, { schemaOnly: branch.schema_only })),
+    );
     await putToUse(services, branch, copy);
   }).finally(() => running.delete(branch.id));
 }
 
 async function createNear(services: Services, branch: RoutedBranch, source: PlacedDatabase): Promise<PlacedDatabase> {
-  const server = await chooseSharedServer(services.catalog, source.server.region).catch(() =>
-    chooseSharedServer(services.catalog),
+  const { engine, region } = source.server;
+  const server = await chooseSharedServer(services.catalog, { engine, region }).catch(() =>
+    chooseSharedServer(services.catalog, { engine }),
   );
   const wanted = { server, family: source.family, ownerId: branch.id, keepFor: '1 day' };
   return createDatabase(services, { ...wanted, kind: 'branch', content: 'for-restore' });
+}
+
+function logWarnings({ log }: Services, copy: PlacedDatabase, warnings: string[]): void {
+  if (warnings.length > 0) log.warn({ branch: copy.owner_id, warnings }, 'a branch was copied with warnings');
 }

@@ -1,11 +1,18 @@
 import { sql } from 'kysely';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
+import { DEFAULT_ENGINE } from '../../shared/engines/index.js';
 import { audit, type Origin } from '../audit/record.js';
 import { makePasswords } from '../credentials/route-passwords.js';
-import { queryServer } from '../engines/postgres/servers/connections.js';
 import type { Sweep } from '../jobs/job.js';
-import { createDatabase, discardDatabase, dropDatabase, keepDatabase, newFamily } from '../servers/databases.js';
+import {
+  createDatabase,
+  discardDatabase,
+  dropDatabase,
+  keepDatabase,
+  newFamily,
+  sizeOf,
+} from '../servers/databases.js';
 import { chooseSharedServer, findDatabases } from '../servers/store.js';
 import type { Services } from '../services.js';
 import { findBranch, insertBranch, MAIN, type RoutedBranch, selectBranches } from './store.js';
@@ -21,19 +28,18 @@ export async function ensureMainBranch(
   await catalog.transaction().execute((transaction) => insertBranch(transaction, fields, passwords));
   const main = await findBranch(catalog, project.id, MAIN);
   if (!main || main.database_id) return;
-  const server = await chooseSharedServer(catalog);
+  const server = await chooseSharedServer(catalog, { engine: DEFAULT_ENGINE.name });
   const wanted = { server, kind: 'branch', ownerId: main.id, family: newFamily(), content: 'empty' } as const;
   await putToUse(services, main, await createDatabase(services, wanted));
 }
 
 /** Points the branch at `database` in place of the one it had, unless it was deleted or changed meanwhile. */
 export async function putToUse(services: Services, branch: RoutedBranch, database: PlacedDatabase): Promise<void> {
-  const sizing = 'SELECT pg_database_size($1) AS bytes';
-  const [size] = await queryServer<{ bytes: number }>(services, database.server, sizing, [database.name]);
+  const bytes = await sizeOf(services, database);
   await services.catalog.transaction().execute(async (transaction) => {
     const unchanged = await transaction
       .updateTable('branches')
-      .set({ status: 'active', last_error: null, storage_bytes: size?.bytes, measured_commits: null })
+      .set({ status: 'active', last_error: null, storage_bytes: bytes ?? undefined, measured_commits: null })
       .where('id', '=', branch.id)
       .where('status', '=', branch.status)
       .returning('id')

@@ -1,18 +1,11 @@
 import { sql } from 'kysely';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../shared/concurrency.js';
-import { queryServer } from '../engines/postgres/servers/connections.js';
+import { engineOf } from '../engine.js';
 import type { Sweep } from '../jobs/job.js';
 import type { Services } from '../services.js';
 
 const SERVERS_AT_ONCE = 8;
-
-/** Sizing a database walks its files, so only those in use or changed since are measured. */
-const MEASURE = `
-  SELECT known.id, pg_database_size(datid) AS bytes, xact_commit AS commits
-  FROM jsonb_to_recordset($1) AS known (id uuid, name name, measured_commits bigint)
-  JOIN pg_stat_database ON datname = known.name
-  WHERE numbackends > 0 OR xact_commit IS DISTINCT FROM measured_commits`;
 
 export const enforceQuotas: Sweep = {
   name: 'branches.quota',
@@ -38,11 +31,13 @@ async function measureBranches(services: Services, server: Server): Promise<void
     .selectFrom('branches')
     .innerJoin('routes', 'routes.owner_id', 'branches.id')
     .innerJoin('databases', 'databases.id', 'routes.database_id')
-    .select(['branches.id', 'databases.name', 'measured_commits'])
+    .select(['branches.id', 'databases.name', 'measured_commits as commits'])
     .where('server_id', '=', server.id)
     .execute();
   if (known.length === 0) return;
-  const sizes = await queryServer(services, server, MEASURE, [JSON.stringify(known)]);
+  const ids = new Map(known.map(({ name, id }) => [name, id]));
+  const measured = await engineOf(server).databases.measure(services, server, known);
+  const sizes = measured.map((size) => ({ ...size, id: ids.get(size.name) }));
   if (sizes.length === 0) return;
   await sql`
     UPDATE branches SET storage_bytes = bytes, measured_commits = commits

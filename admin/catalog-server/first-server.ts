@@ -6,6 +6,7 @@ import { type Catalog, connectClient, openCatalog } from '../../shared/catalog/c
 import { migrate } from '../../shared/catalog/migrate.js';
 import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import type { Config } from '../../shared/config/config.js';
+import { POSTGRES } from '../../shared/engines/postgres/descriptor.js';
 import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
 import { codeOf, messageOf, SetupError } from '../../shared/errors.js';
 import type { Home } from '../../shared/home.js';
@@ -171,7 +172,14 @@ async function recordFirstServer(
   const max_backends = sql<number>`least(coalesce(${config.maxBackends ?? null}::int, servers.wanted_backends), ${budget}::int)`;
   await catalog
     .insertInto('servers')
-    .values({ ...current, kind: 'shared', is_first: true, region: config.region, status: 'active' })
+    .values({
+      ...current,
+      engine: POSTGRES.name,
+      kind: 'shared',
+      is_first: true,
+      region: config.region,
+      status: 'active',
+    })
     .onConflict((conflict) =>
       conflict
         .column('is_first')

@@ -1,6 +1,7 @@
 import { EventEmitter, once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger, runMigrations, runTaskList, type TaskList } from 'graphile-worker';
+import pTimeout from 'p-timeout';
 import type pg from 'pg';
 import { createPool } from '../../shared/catalog/catalog.js';
 import { messageOf } from '../../shared/errors.js';
@@ -131,7 +132,7 @@ async function repeat(services: Services, sweep: Sweep): Promise<void> {
 
 /** Waits for a step of shutdown, but not for ever, and whatever its outcome: another node cleans up after us. */
 async function patiently(step: Promise<unknown>): Promise<void> {
-  await Promise.race([step.catch(() => {}), sleep(STOP_PATIENCE_MS, undefined, { ref: false })]);
+  await pTimeout(step, { milliseconds: STOP_PATIENCE_MS }).catch(() => {});
 }
 
 class Latch {

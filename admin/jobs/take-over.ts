@@ -1,7 +1,9 @@
 import { sql } from 'kysely';
+import pMap from 'p-map';
+import pTimeout from 'p-timeout';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import { mapLimited } from '../../shared/concurrency.js';
-import { queryServer } from '../engines/postgres/servers/connections.js';
+import type { Server } from '../../shared/catalog/tables/core.js';
+import { engineOf } from '../engine.js';
 import type { Services } from '../services.js';
 import type { Sweep } from './job.js';
 import { jobConnectionName, LEASE_LOCK_CLASS, type Lease, TAKE_OVER_AFTER_SECONDS } from './lease.js';
@@ -57,6 +59,15 @@ export const dropEmptyQueues: Sweep = {
   },
 };
 
+/** Deletes the jobs that only other nodes could run, locked or not. */
+export async function dropJobsOfOtherHomes(transaction: Catalog, homeId: string): Promise<void> {
+  const theirs = sql`FROM graphile_worker.jobs WHERE split_part(task_identifier, '@', 2) NOT IN ('', ${homeId})`;
+  await sql`SELECT graphile_worker.force_unlock_workers(ARRAY(SELECT DISTINCT locked_by ${theirs}))`.execute(
+    transaction,
+  );
+  await sql`SELECT 1 FROM graphile_worker.complete_jobs(ARRAY(SELECT id ${theirs}))`.execute(transaction);
+}
+
 export async function forgetRunner(catalog: Catalog, runnerId: string): Promise<void> {
   const unlock = sql`WITH gone AS (DELETE FROM job_runners WHERE id = ${runnerId})
     SELECT graphile_worker.force_unlock_workers(ARRAY[${runnerId}]), pg_notify('jobs:insert', '{"count":8}')`;
@@ -86,7 +97,7 @@ async function findDeadRunners(catalog: Catalog): Promise<DeadRunner[]> {
 
 /** Its statements may still be running, and its transactions hold locks that the next run needs. */
 async function endConnections(services: Services, runner: DeadRunner): Promise<void> {
-  const names = [jobConnectionName(runner.id), runner.process];
+  const names = [jobConnectionName(runner.id), ...(runner.process ? [runner.process] : [])];
   await sql`SELECT pg_terminate_backend(pid, 1000) FROM pg_stat_activity WHERE application_name = ANY(${names})`.execute(
     services.catalog,
   );
@@ -97,11 +108,11 @@ async function endConnections(services: Services, runner: DeadRunner): Promise<v
     .where((eb) => eb('provider', '!=', 'local').or('status', 'in', ['active', 'draining']))
     .where('evacuated_at', 'is', null)
     .execute();
-  const terminate = 'SELECT pg_terminate_backend(pid, 1000) FROM pg_stat_activity WHERE application_name = ANY($1)';
-  await mapLimited(servers, SERVERS_AT_ONCE, async (server) => {
-    const ended = queryServer(services, server, terminate, [names]).catch((error: unknown) =>
+  const end = (server: Server): Promise<void> =>
+    pTimeout(engineOf(server).servers.endConnections(services, server, names), {
+      milliseconds: SERVER_PATIENCE_MS,
+    }).catch((error: unknown) =>
       services.log.warn({ err: error, server: server.id }, "could not end a dead node's connections"),
     );
-    await Promise.race([ended, new Promise((resolve) => setTimeout(resolve, SERVER_PATIENCE_MS).unref())]);
-  });
+  await pMap(servers, end, { concurrency: SERVERS_AT_ONCE });
 }

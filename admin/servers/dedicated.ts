@@ -10,19 +10,21 @@ import { dropDatabase } from './databases.js';
 import { destroyCluster, recordLocalServer, startLocalServer } from './local.js';
 import { findDatabases } from './store.js';
 
-export interface Claim {
+interface Claim {
+  engine: string;
   tenantId: string;
   region: string;
   /** Whether a local cluster will do although it is in another region. */
   anyRegion?: boolean;
 }
 
-/** All of a tenant's level 2 databases in one region share a server. Follow it with `openServer`, on its home. */
+/** All of a tenant's level 2 databases of one engine and region share a server. Follow it with `openServer`, on its home. */
 export async function claimServer(services: Services, transaction: Catalog, claim: Claim): Promise<Server> {
-  const { tenantId, region } = claim;
+  const { engine, tenantId, region } = claim;
   const candidates = transaction
     .selectFrom('servers')
     .selectAll()
+    .where('engine', '=', engine)
     .where('kind', '=', 'dedicated')
     .where('region', '=', region)
     .where('status', 'in', ['starting', 'active'])
@@ -37,8 +39,8 @@ export async function claimServer(services: Services, transaction: Catalog, clai
     return { ...free, tenant_id: tenantId };
   }
   const home = services.config.region;
-  if (region === home) return recordLocalServer(services, transaction, { tenantId });
-  if (claim.anyRegion) return claimServer(services, transaction, { tenantId, region: home });
+  if (region === home) return recordLocalServer(services, transaction, claim);
+  if (claim.anyRegion) return claimServer(services, transaction, { engine, tenantId, region: home });
   throw new ApiError(
     'bad_request',
     `No dedicated server is free in region ${JSON.stringify(region)}; have the operator register one, or choose region "${home}".`,

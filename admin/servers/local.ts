@@ -1,70 +1,61 @@
 /** Dedicated servers that are clusters on a node's own host. Only the node with their `home_id` touches them. */
-import { readdir } from 'node:fs/promises';
+
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../shared/concurrency.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
-import { archivingSettings } from '../engines/postgres/recovery/wal-source.js';
-import {
-  CLUSTER_ADDRESS,
-  CLUSTER_SUPERUSER,
-  Cluster,
-  type ClusterSettings,
-} from '../engines/postgres/servers/cluster.js';
-import { openClusterHost } from '../engines/postgres/servers/cluster-host.js';
-import { backendBudget } from '../engines/postgres/servers/inspect.js';
-import { isUuid } from '../http/fields.js';
+import type { LocalServer } from '../engine/servers.js';
+import { allEngines, engineOf } from '../engine.js';
 import type { Sweep } from '../jobs/job.js';
 import { nodeState, type Services } from '../services.js';
 
-const MAX_CONNECTIONS = 200;
 const CLUSTERS_AT_ONCE = 4;
 const SUPERVISED: Server['status'][] = ['active', 'draining'];
 
-const hosts = nodeState(({ config, homeId }) => openClusterHost(config, homeId));
 /** The last step begun on each cluster, so that supervision never starts one that is being stopped. */
 const steps = nodeState(() => new Map<string, Promise<unknown>>());
 
-/** Records a cluster that `startLocalServer` will make. `like` lends its password, as a physical copy needs. */
+/** Records a cluster that `startLocalServer` will make. */
 export function recordLocalServer(
   services: Services,
   transaction: Catalog,
-  { tenantId, like }: { tenantId: string; like?: Server },
+  { engine, tenantId }: { engine: string; tenantId: string },
 ): Promise<Server> {
-  const capacity = { maxConnections: MAX_CONNECTIONS, reservedConnections: 3 };
   return transaction
     .insertInto('servers')
     .values({
+      ...engineOf({ engine }).servers.local.defaults,
+      engine,
       kind: 'dedicated',
       provider: 'local',
       home_id: services.homeId,
-      region: like?.region ?? services.config.region,
+      region: services.config.region,
       status: 'starting',
-      address: { host: CLUSTER_ADDRESS, port: 0, sslmode: 'disable' },
-      superuser: CLUSTER_SUPERUSER,
-      sealed_password: like?.sealed_password ?? services.vault.encrypt(randomHex(24)),
-      maintenance_database: 'postgres',
-      max_backends: backendBudget(capacity, { isFirst: false }),
+      sealed_password: services.vault.encrypt(randomHex(24)),
       tenant_id: tenantId,
     })
     .returningAll()
     .executeTakeFirstOrThrow();
 }
 
-async function clusterOf(services: Services, server: Server): Promise<Cluster> {
+async function clusterOf(services: Services, server: Server): Promise<LocalServer> {
   if (server.provider !== 'local' || server.home_id !== services.homeId) {
     throw new Error(`Server ${server.id} is not a cluster of this node.`);
   }
-  return new Cluster(await hosts(services), server.id);
+  return engineOf(server).servers.local.open(services, server.id);
 }
 
 /** Makes the cluster unless it exists, starts it, and puts it under supervision. Safe to repeat. */
-export function startLocalServer(services: Services, server: Server, settings: ClusterSettings = {}): Promise<Server> {
+export function startLocalServer(services: Services, server: Server): Promise<Server> {
   return inTurn(services, server, async (cluster, current) => {
     if (!current || current.status === 'removing') throw new Error('The dedicated server has been removed.');
     if (current.status === 'starting') await cluster.create(services.vault.decrypt(current.sealed_password));
-    const address = await launch(services, current, cluster, settings);
-    await setStatus(services.catalog, current, ['starting'], 'active');
+    const address = await launch(services, current, cluster);
+    const starting = services.catalog
+      .updateTable('servers')
+      .where('id', '=', server.id)
+      .where('status', '=', 'starting');
+    await starting.set({ status: 'active' }).execute();
     return { ...current, address, status: current.status === 'draining' ? 'draining' : 'active' };
   });
 }
@@ -88,14 +79,9 @@ export async function startClusters(services: Services): Promise<void> {
   await mapLimited(await ownServers(services, SUPERVISED), CLUSTERS_AT_ONCE, (server) => revive(services, server));
 }
 
-/** Goes by the folders, since the catalog may be down. */
 export async function stopClusters(services: Services): Promise<void> {
   await Promise.allSettled(steps(services).values());
-  const host = await hosts(services);
-  const names = (await readdir(host.folder)).filter(isUuid);
-  await mapLimited(names, CLUSTERS_AT_ONCE, (name) =>
-    new Cluster(host, name).stop().catch((err: unknown) => services.log.error({ err }, 'a cluster did not stop')),
-  );
+  await Promise.all(allEngines().map(({ servers }) => servers.local.stopAll(services)));
 }
 
 async function revive(services: Services, server: Server): Promise<void> {
@@ -103,7 +89,7 @@ async function revive(services: Services, server: Server): Promise<void> {
     if ((await (await clusterOf(services, server)).runningPort()) === server.address.port) return;
     await inTurn(services, server, async (cluster, current) => {
       if (!current || !SUPERVISED.includes(current.status)) return;
-      await launch(services, current, cluster, {}).catch(async (error: unknown) => {
+      await launch(services, current, cluster).catch(async (error: unknown) => {
         // Its port is free for any other program to take, and is not to be dialled.
         if (!(await cluster.runningPort())) await recordPort(services, current, 0);
         throw error;
@@ -115,19 +101,8 @@ async function revive(services: Services, server: Server): Promise<void> {
   }
 }
 
-async function launch(
-  services: Services,
-  server: Server,
-  cluster: Cluster,
-  settings: ClusterSettings,
-): Promise<Server['address']> {
-  if (!cluster.exists) throw new Error(`The cluster is missing from ${cluster.folder}.`);
-  const port = await cluster.start(server.address.port || undefined, {
-    max_connections: MAX_CONNECTIONS,
-    ...archivingSettings(services.config),
-    ...settings,
-  });
-  return recordPort(services, server, port);
+async function launch(services: Services, server: Server, cluster: LocalServer): Promise<Server['address']> {
+  return recordPort(services, server, await cluster.start(server.address.port || undefined));
 }
 
 async function recordPort(services: Services, server: Server, port: number): Promise<Server['address']> {
@@ -141,7 +116,7 @@ async function recordPort(services: Services, server: Server, port: number): Pro
 async function inTurn<Result>(
   services: Services,
   server: Server,
-  work: (cluster: Cluster, current: Server | undefined) => Promise<Result>,
+  work: (cluster: LocalServer, current: Server | undefined) => Promise<Result>,
 ): Promise<Result> {
   const last = steps(services);
   const step = Promise.allSettled([last.get(server.id)]).then(async () => {
@@ -155,15 +130,6 @@ async function inTurn<Result>(
   } finally {
     if (last.get(server.id) === step) last.delete(server.id);
   }
-}
-
-async function setStatus(
-  catalog: Catalog,
-  { id }: Server,
-  from: Server['status'][],
-  status: Server['status'],
-): Promise<void> {
-  await catalog.updateTable('servers').set({ status }).where('id', '=', id).where('status', 'in', from).execute();
 }
 
 function ownServers({ catalog, homeId }: Services, statuses: Server['status'][]): Promise<Server[]> {

@@ -1,11 +1,21 @@
 /** Keeps `servers.reachable` true to the facts, and refuses work that needs a server which is not. */
+
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { Outage, Server } from '../../shared/catalog/tables/core.js';
-import { type Finding, probeServer } from '../engines/postgres/servers/probe.js';
+import type { Outage, PlacedDatabase, Server } from '../../shared/catalog/tables/core.js';
+import { engineOf } from '../engine.js';
 import type { Services } from '../services.js';
 import { serverUnreachable } from './outages.js';
 import { findDatabases } from './store.js';
+
+/** How many of its databases a server is known by. */
+const SAMPLE = 20;
+
+interface Finding {
+  outage: Outage | null;
+  systemId?: string;
+  cause?: unknown;
+}
 
 /** Probes it now and records the finding. A failure that is news counts only when it is repeated. */
 export async function checkServer(services: Services, server: Server): Promise<Outage | null> {
@@ -39,6 +49,36 @@ export async function isPresent(catalog: Catalog, homeId: string): Promise<boole
 /** Another node's clusters listen on that node's loopback, so its word counts for as long as it is there. */
 async function isWatchedByAnother({ catalog, homeId }: Services, { home_id }: Server): Promise<boolean> {
   return home_id !== null && home_id !== homeId && (await isPresent(catalog, home_id));
+}
+
+/** Whether it is there, and is still the one that holds our databases. */
+async function probeServer(services: Services, server: Server): Promise<Finding> {
+  const { identity, ...failure } = await engineOf(server).servers.probe(
+    services,
+    server,
+    await sampleOf(services, server),
+  );
+  if (!identity) return failure;
+  if (identity.standby) return { outage: 'standby' };
+  // One that has been moved away meanwhile is not missed.
+  const current = identity.missing.length > 0 ? await sampleOf(services, server) : [];
+  const lost = current.filter(({ name }) => identity.missing.includes(name)).length;
+  // An upgrade changes the identifier, and servers made from one image share it, so it does not tell by itself.
+  const stranger = server.system_id !== null && server.system_id !== identity.systemId;
+  if (lost > 0 && (stranger || lost === current.length)) return { outage: 'replaced' };
+  return { outage: null, systemId: identity.systemId };
+}
+
+/** The oldest databases in use there. */
+export function sampleOf({ catalog }: Services, server: Server): Promise<PlacedDatabase[]> {
+  const oldest = catalog
+    .selectFrom('databases')
+    .innerJoin('routes', 'routes.database_id', 'databases.id')
+    .select('databases.id')
+    .where('server_id', '=', server.id)
+    .orderBy('databases.created_at')
+    .limit(SAMPLE);
+  return findDatabases(catalog, (eb) => eb('id', 'in', oldest));
 }
 
 async function record({ catalog, log }: Services, server: Server, finding: Finding): Promise<void> {

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { openRoute } from '../http/route.js';
-import { DEFAULT_REGION } from './store.js';
+import { defaultRegionSql } from './store.js';
 
 export const regionName = z
   .string()
@@ -16,8 +16,8 @@ export const listRegions = openRoute('public', {
   async handle({ services }) {
     const regions = await services.catalog
       .selectFrom('servers')
-      .select((eb) => ['region', eb('region', '=', DEFAULT_REGION).$castTo<boolean>().as('is_default')])
-      .where((eb) => eb('status', '=', 'active').or('region', '=', DEFAULT_REGION))
+      .select((eb) => ['region', eb('region', '=', defaultRegionSql()).$castTo<boolean>().as('is_default')])
+      .where((eb) => eb('status', '=', 'active').or('region', '=', defaultRegionSql()))
       .groupBy('region')
       .orderBy('is_default', 'desc')
       .orderBy('region')

@@ -1,16 +1,13 @@
-import type pg from 'pg';
 import { z } from 'zod';
-import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
+import { DEFAULT_ENGINE, DESCRIPTORS } from '../../shared/engines/index.js';
 import { ApiError } from '../../shared/errors.js';
-import { superuserLogin } from '../engines/postgres/servers/connections.js';
-import { grantBackends, inspectServer, startedAt } from '../engines/postgres/servers/inspect.js';
-import { logIn, readLogin, serverFields } from '../engines/postgres/servers/log-in.js';
-import { briefly } from '../engines/postgres/servers/probe.js';
-import { requireFit } from '../engines/postgres/servers/requirements.js';
+import type { Inspection } from '../engine/servers.js';
+import { type Engine, engineOf } from '../engine.js';
 import { word } from '../http/fields.js';
 import { openRoute } from '../http/route.js';
 import type { Services } from '../services.js';
+import { grantBackends, readLogin, requireFit, serverFields } from './admission.js';
 import { describeServer, serverReply } from './describe.js';
 import { checkServer } from './reachability.js';
 import { regionName } from './regions.js';
@@ -27,45 +24,52 @@ const body = z.object({
 export const registerServer = openRoute('operator', {
   method: 'post',
   path: '/servers',
-  summary: 'Register a PostgreSQL server',
+  summary: 'Register a database server',
   status: 201,
   body,
   reply: serverReply.extend({ warnings: z.array(z.string()) }),
   async handle({ services, body }) {
-    const given = readLogin(body.url);
-    const address = { ...given.address, ca: body.ca ?? given.address.ca };
-    const { client, login } = await logIn({ ...given, address }, body.url);
-    try {
-      const { server, warnings } = await register(services, client, login, body);
-      services.log.info({ server: server.id, region: server.region }, 'a server was registered');
-      return { ...(await describeServer(services.catalog, server)), warnings };
-    } finally {
-      await client.end();
-    }
+    const { url, ca } = body;
+    const engine = engineOfUrl(url);
+    const given = readLogin(engine, url);
+    const login = { ...given, address: { ...given.address, ca: ca ?? given.address.ca } };
+    const { server, warnings } = await engine.servers.inspect(services, { login, url }, (inspection) =>
+      register(services, engine.descriptor.name, inspection, body),
+    );
+    services.log.info({ server: server.id, region: server.region }, 'a server was registered');
+    return { ...(await describeServer(services.catalog, server)), warnings };
   },
 });
 
+/** The default engine says what is wrong with a URL that is no engine's. */
+function engineOfUrl(url: string): Engine {
+  const scheme = url.trim().toLowerCase().split(':')[0] ?? '';
+  const descriptor = DESCRIPTORS.find(({ schemes }) => schemes.includes(scheme)) ?? DEFAULT_ENGINE;
+  return engineOf({ engine: descriptor.name });
+}
+
 async function register(
   services: Services,
-  client: pg.Client,
-  login: ServerLogin,
+  engine: string,
+  inspection: Inspection,
   wanted: z.infer<typeof body>,
 ): Promise<{ server: Server; warnings: string[] }> {
-  const facts = await inspectServer(client);
+  const { login } = inspection;
   const kind = wanted.kind ?? 'shared';
-  const warnings = await requireFit(services, { client, login }, facts, kind);
-  // Held until the connection ends: two registrations of one server take turns.
-  await client.query("SELECT pg_advisory_lock(hashtext('tenantry registration'))");
-  await refuseKnown(services, client, login, facts.systemId);
-  const max_backends = grantBackends(facts, wanted.max_backends, { isFirst: false }, warnings);
+  const warnings = await requireFit(inspection, kind);
+  // Two registrations of one server take turns.
+  await inspection.lock();
+  await refuseKnown(services, engine, inspection);
+  const max_backends = grantBackends(inspection.backendBudget({ isFirst: false }), wanted.max_backends, warnings);
   const server = await services.catalog
     .insertInto('servers')
     .values({
+      engine,
       kind,
       provider: 'registered',
       region: wanted.region ?? (await defaultRegion(services.catalog)),
       status: 'active',
-      system_id: facts.systemId,
+      system_id: inspection.systemId,
       address: login.address,
       superuser: login.user,
       sealed_password: services.vault.encrypt(login.password),
@@ -77,18 +81,20 @@ async function register(
   return { server, warnings };
 }
 
-async function refuseKnown(services: Services, client: pg.Client, login: ServerLogin, systemId: string): Promise<void> {
-  const started = await startedAt(client);
+async function refuseKnown(services: Services, engine: string, inspection: Inspection): Promise<void> {
+  const { login } = inspection;
+  const { systemId, startedAt } = await inspection.identify([]);
   const alike = services.catalog
     .selectFrom('servers')
     .selectAll()
+    .where('engine', '=', engine)
     .where('system_id', '=', systemId)
     .where('status', '!=', 'starting');
   for (const known of await alike.execute()) {
     const sameAddress = known.address.host === login.address.host && known.address.port === login.address.port;
     // An empty server may stand where one has been lost, and be the place to evacuate that one to.
     if (sameAddress && (await checkServer(services, known)) === 'replaced') continue;
-    if (sameAddress || (await briefly(superuserLogin(services, known), startedAt).catch(() => '')) === started) {
+    if (sameAddress || (await engineOf(known).servers.probe(services, known, [])).identity?.startedAt === startedAt) {
       throw new ApiError('conflict', `This server is registered already, as ${known.id}; remove that first.`, {
         reason: 'server_exists',
         id: known.id,

@@ -1,9 +1,9 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import { isUnreachable } from '../../shared/catalog/errors.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
+import { failedAs } from '../engine/errors.js';
 import { flag } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { openRoute } from '../http/route.js';
@@ -109,7 +109,7 @@ async function dropLeftovers(services: Services, server: Server): Promise<boolea
     }
     return true;
   } catch (error) {
-    if (server.outage || isUnreachable(error)) return false;
+    if (server.outage || failedAs(error, 'unreachable')) return false;
     throw error;
   }
 }
@@ -119,7 +119,7 @@ export async function requireSuccessor({ catalog, config }: Services, server: Se
   const successor = await catalog
     .selectFrom('servers')
     .select('id')
-    .where((eb) => eb.and({ kind: server.kind, region, status: 'active', reachable: true }))
+    .where((eb) => eb.and({ engine: server.engine, kind: server.kind, region, status: 'active', reachable: true }))
     .where('id', '!=', server.id)
     .where('tenant_id', 'is', null)
     .executeTakeFirst();

@@ -1,14 +1,19 @@
+import type { RawBuilder } from 'kysely';
 import { type ExpressionBuilder, type ExpressionWrapper, type SqlBool, sql } from 'kysely';
 import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
+import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import type { PlacedDatabase, Server } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { isUuid } from '../http/fields.js';
+import type { Services } from '../services.js';
 import { serverUnreachable } from './outages.js';
 
 /** The first server's, unless no shared server there takes databases any more and one elsewhere does. */
-export const DEFAULT_REGION = sql<string>`(
-  SELECT region FROM servers WHERE kind = 'shared'
-  ORDER BY status = 'active' DESC, region = (SELECT region FROM servers WHERE is_first) DESC, created_at LIMIT 1)`;
+export function defaultRegionSql(engine?: string): RawBuilder<string> {
+  return sql`(
+    SELECT region FROM servers WHERE kind = 'shared' AND engine = coalesce(${engine ?? null}, engine)
+    ORDER BY status = 'active' DESC, region = (SELECT region FROM servers WHERE is_first) DESC, created_at LIMIT 1)`;
+}
 
 type DatabaseFilter = (eb: ExpressionBuilder<Tables, 'databases'>) => ExpressionWrapper<Tables, 'databases', SqlBool>;
 
@@ -44,29 +49,44 @@ export function requireServer(catalog: Catalog, id: string): Promise<Server> {
   return catalog.selectFrom('servers').selectAll().where('id', '=', id).executeTakeFirstOrThrow(missing);
 }
 
+export function superuserLogin({ vault }: Services, server: Server, database?: string): ServerLogin {
+  const password = vault.decrypt(server.sealed_password);
+  return {
+    address: server.address,
+    user: server.superuser,
+    password,
+    database: database ?? server.maintenance_database,
+  };
+}
+
 /** Databases in use, and those on their way. */
 const LOAD = sql<number>`
   (SELECT count(*) FROM databases
    WHERE server_id = servers.id AND drop_after IS NULL AND kind IN ('tenant', 'workspace', 'branch'))
   + (SELECT count(*) FROM moves WHERE target_server_id = servers.id)`;
 
-/**
- * The least loaded shared server of a region; by default, of the first server's region.
- * `building` has a server's id for each database that the caller is making there and has not recorded yet.
- */
+interface Placement {
+  engine: string;
+  /** By default, the first server's. */
+  region?: string;
+  /** A server's id for each database that the caller is making there and has not recorded yet. */
+  building?: readonly string[];
+  lastResorts?: readonly string[];
+}
+
+/** The least loaded shared server that fits. */
 export async function chooseSharedServer(
   catalog: Catalog,
-  region?: string,
-  building: readonly string[] = [],
-  lastResorts: readonly string[] = [],
+  { engine, region, building = [], lastResorts = [] }: Placement,
 ): Promise<Server> {
   const servers = await catalog
     .selectFrom('servers')
     .selectAll()
     .select(LOAD.as('load'))
+    .where('engine', '=', engine)
     .where('kind', '=', 'shared')
     .where('status', '=', 'active')
-    .where('region', '=', region ?? DEFAULT_REGION)
+    .where('region', '=', region ?? defaultRegionSql(engine))
     .orderBy('created_at')
     .execute();
   for (const server of servers) server.load += building.filter((id) => id === server.id).length;
@@ -87,7 +107,7 @@ export async function chooseSharedServer(
 }
 
 export async function defaultRegion(catalog: Catalog): Promise<string> {
-  return (await catalog.selectNoFrom(DEFAULT_REGION.as('region')).executeTakeFirstOrThrow()).region;
+  return (await catalog.selectNoFrom(defaultRegionSql().as('region')).executeTakeFirstOrThrow()).region;
 }
 
 /** The dedicated servers that a tenant holds, the newest first. */

@@ -1,11 +1,11 @@
 /** Keeps the catalog's view of servers fresh, so that lists and placement never have to ask a server. */
+
 import { sql } from 'kysely';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../shared/concurrency.js';
-import { withServer } from '../engines/postgres/servers/connections.js';
+import { engineOf } from '../engine.js';
 import type { Sweep } from '../jobs/job.js';
 import type { Services } from '../services.js';
-import { fenceOldCopies } from './fence.js';
 import { cutOff } from './outages.js';
 import { checkServer } from './reachability.js';
 
@@ -37,6 +37,17 @@ async function survey(services: Services, server: Server): Promise<void> {
   }
 }
 
+/** On a server that was evacuated and is back. It looks each time, since that may be from an older image of its disk. */
+async function fenceOldCopies(services: Services, server: Server): Promise<void> {
+  const { catalog } = services;
+  const copies = catalog.selectFrom('evacuations').select('database_name').where('server_id', '=', server.id);
+  const names = (await copies.where('status', '!=', 'left').execute()).map((copy) => copy.database_name);
+  await engineOf(server).databases.fenceForGood(services, server, names);
+  if (server.fenced) return;
+  await catalog.updateTable('servers').set({ fenced: true }).where('id', '=', server.id).execute();
+  services.log.warn({ server: server.id }, 'an evacuated server is back, and has been fenced');
+}
+
 async function measure(services: Services, server: Server): Promise<void> {
   const due = await services.catalog
     .selectFrom('databases')
@@ -47,13 +58,8 @@ async function measure(services: Services, server: Server): Promise<void> {
     .orderBy('measured_at', (order) => order.asc().nullsFirst())
     .limit(DATABASES_A_ROUND)
     .execute();
-  const question = {
-    text: 'SELECT name, pg_database_size(oid) AS bytes FROM unnest($1::text[]) name LEFT JOIN pg_database ON datname = name',
-    values: [due.map(({ name }) => name)],
-    query_timeout: PATIENCE_MS,
-  };
-  const { rows: sizes } = await withServer(services, server, (client) => client.query(question));
-  if (sizes.length === 0) return;
+  if (due.length === 0) return;
+  const sizes = await engineOf(server).databases.measure(services, server, due, PATIENCE_MS);
   await sql`
     UPDATE databases SET size_bytes = size.bytes, measured_at = now()
     FROM json_to_recordset(${JSON.stringify(sizes)}) AS size (name text, bytes bigint)

@@ -3,15 +3,14 @@ import { z } from 'zod';
 import type { Tables } from '../../shared/catalog/catalog.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
-import { superuserLogin } from '../engines/postgres/servers/connections.js';
-import { grantBackends, inspectServer, startedAt } from '../engines/postgres/servers/inspect.js';
-import { type LoggedIn, logIn, readLogin, serverFields } from '../engines/postgres/servers/log-in.js';
-import { briefly, identify, sampleOf } from '../engines/postgres/servers/probe.js';
-import { requireFit } from '../engines/postgres/servers/requirements.js';
+import type { Inspection } from '../engine/servers.js';
+import { engineOf } from '../engine.js';
 import { openRoute } from '../http/route.js';
 import type { Services } from '../services.js';
+import { grantBackends, readLogin, requireFit, serverFields } from './admission.js';
 import { describeServer, serverReply } from './describe.js';
-import { requireServer } from './store.js';
+import { sampleOf } from './reachability.js';
+import { requireServer, superuserLogin } from './store.js';
 
 const body = z.object({
   url: serverFields.url.optional(),
@@ -50,23 +49,22 @@ async function planChange(services: Services, server: Server, { url, ca, max_bac
   else if (max_backends <= server.max_backends) {
     return { values: { max_backends, wanted_backends: max_backends }, warnings: [] };
   }
-  const given = url === undefined ? superuserLogin(services, server) : readLogin(url);
+  const engine = engineOf(server);
+  const given = url === undefined ? superuserLogin(services, server) : readLogin(engine, url);
   const authority = ca === undefined ? (given.address.ca ?? server.address.ca) : (ca ?? undefined);
-  const session = await logIn({ ...given, address: { ...given.address, ca: authority } }, url);
-  try {
-    const facts = await inspectServer(session.client);
+  const login = { ...given, address: { ...given.address, ca: authority } };
+  return engine.servers.inspect(services, { login, url }, async (inspection) => {
     const warnings: string[] = [];
-    const budget = grantBackends(facts, max_backends ?? server.max_backends, { isFirst: server.is_first }, warnings);
+    const room = inspection.backendBudget({ isFirst: server.is_first });
+    const budget = grantBackends(room, max_backends ?? server.max_backends, warnings);
     const values = { max_backends: budget, wanted_backends: max_backends };
     if (!movesLogin) return { values, warnings };
-    await requireSameCluster(services, server, session);
-    warnings.push(...(await requireFit(services, session, facts, server.kind)));
-    const { address, user: superuser, password, database: maintenance_database } = session.login;
-    const login = { address, superuser, sealed_password: services.vault.encrypt(password), maintenance_database };
-    return { values: { ...values, ...login, reachable: true, outage: null }, warnings };
-  } finally {
-    await session.client.end();
-  }
+    await requireSameCluster(services, server, inspection);
+    warnings.push(...(await requireFit(inspection, server.kind)));
+    const { address, user: superuser, password, database: maintenance_database } = inspection.login;
+    const stored = { address, superuser, sealed_password: services.vault.encrypt(password), maintenance_database };
+    return { values: { ...values, ...stored, reachable: true, outage: null }, warnings };
+  });
 }
 
 function requireRegistered({ provider, is_first }: Server): void {
@@ -78,8 +76,8 @@ function requireRegistered({ provider, is_first }: Server): void {
   throw new ApiError('conflict', message, { reason: 'server_not_registered' });
 }
 
-async function requireSameCluster(services: Services, server: Server, { client }: LoggedIn): Promise<void> {
-  const { systemId, standby, missing } = await identify(client, await sampleOf(services, server));
+async function requireSameCluster(services: Services, server: Server, inspection: Inspection): Promise<void> {
+  const { systemId, startedAt, standby, missing } = await inspection.identify(await sampleOf(services, server));
   if (systemId !== server.system_id || missing.length > 0) {
     throw new ApiError(
       'conflict',
@@ -90,10 +88,8 @@ async function requireSameCluster(services: Services, server: Server, { client }
   if (standby) {
     throw new ApiError('conflict', 'That URL reaches a standby; promote it first.', { reason: 'server_is_standby' });
   }
-  const former = await briefly(superuserLogin(services, server), async (old) =>
-    (await identify(old, [])).standby ? undefined : startedAt(old),
-  ).catch(() => undefined);
-  if (former === undefined || former === (await startedAt(client))) return;
+  const { identity: former } = await engineOf(server).servers.probe(services, server, []);
+  if (!former || former.standby || former.startedAt === startedAt) return;
   throw new ApiError(
     'conflict',
     'The server at the present URL still takes writes, which the one at the new URL would lack; stop it first.',

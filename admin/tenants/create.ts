@@ -137,7 +137,12 @@ async function prepare(services: Services, draft: Draft, wanted: Wanted, keepFor
   const { workspace, level, region } = wanted;
   const unable: string[] = [];
   const choose = async (): Promise<Server> => {
-    const server = await chooseSharedServer(services.catalog, region, building(services), unable);
+    const server = await chooseSharedServer(services.catalog, {
+      engine: workspace.engine,
+      region,
+      building: building(services),
+      lastResorts: unable,
+    });
     for (const ids of [building(services), draft.serverIds]) ids.push(server.id);
     return server;
   };
@@ -209,7 +214,7 @@ async function recordDatabase(
   const { workspace, version, level, built } = prepared;
   const region = built?.database.server.region ?? prepared.region ?? (await defaultRegion(transaction));
   if (built) await keepDatabase(transaction, built.database.id);
-  else await claimServer(services, transaction, { tenantId: tenant.id, region });
+  else await claimServer(services, transaction, { engine: workspace.engine, tenantId: tenant.id, region });
   const route = await transaction
     .insertInto('routes')
     .values({

@@ -1,7 +1,9 @@
 import { z } from 'zod';
 import type { Tenant } from '../../shared/catalog/tables/core.js';
+import { DESCRIPTORS } from '../../shared/engines/index.js';
 import { versionName } from '../blueprints/version-name.js';
 import { readConnection } from '../credentials/route-passwords.js';
+import { engineOf } from '../engine.js';
 import { connectionParts, timestamp } from '../http/fields.js';
 import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
@@ -14,7 +16,7 @@ const DAY_MS = 24 * 3600 * 1000;
 
 const databaseSummary = z.object({
   blueprint: z.string(),
-  database_type: z.literal('PostgreSQL'),
+  database_type: z.literal(DESCRIPTORS.map(({ database }) => database)),
   version: z.string(),
   held: z.boolean().describe('Deployments pass it by until their tenant_ids name it'),
   isolation_level: isolationLevel,
@@ -84,5 +86,6 @@ export async function describeTenant(
 function summarizeDatabase(database: RoutedTenantDatabase): z.infer<typeof databaseSummary> {
   const { blueprint, isolation_level, region, reachable, size_bytes, version_held: held } = database;
   const version = versionName(database.version);
-  return { blueprint, database_type: 'PostgreSQL', version, held, isolation_level, region, reachable, size_bytes };
+  const database_type = engineOf(database).descriptor.database;
+  return { blueprint, database_type, version, held, isolation_level, region, reachable, size_bytes };
 }

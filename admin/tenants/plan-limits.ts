@@ -24,11 +24,11 @@ export async function checkTenantLimit(transaction: Catalog, projectId: string, 
 export async function checkServerLimit(transaction: Catalog, projectId: string, plan: Plan): Promise<void> {
   if (plan.max_dedicated_servers === null) return;
   await takeTurn(transaction, projectId);
-  // A tenant that has two in a region is replacing one with the other.
+  // A tenant that has two of an engine in a region is replacing one with the other.
   const { count } = await transaction
     .selectFrom('servers')
     .innerJoin('tenants', 'tenants.id', 'servers.tenant_id')
-    .select(sql<number>`count(DISTINCT (tenant_id, region))`.as('count'))
+    .select(sql<number>`count(DISTINCT (tenant_id, engine, region))`.as('count'))
     .where('project_id', '=', projectId)
     .where('servers.status', '!=', 'removing')
     .executeTakeFirstOrThrow();

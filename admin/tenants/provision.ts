@@ -49,7 +49,9 @@ export async function finishProvisioning(services: Services, tenantId: string): 
 async function build(services: Services, wanted: RoutedTenantDatabase): Promise<void> {
   const { catalog } = services;
   const { tenant_id: ownerId, version } = wanted;
-  const claimed = (await serversOfTenant(catalog, ownerId)).find(({ region }) => region === wanted.region);
+  const claimed = (await serversOfTenant(catalog, ownerId)).find(
+    ({ engine, region }) => engine === wanted.engine && region === wanted.region,
+  );
   if (!claimed) throw new Error('Its dedicated server has been removed.');
   const server = await openServer(services, claimed);
   const workspaces = catalog.selectFrom('workspaces').selectAll();

@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import pTimeout from 'p-timeout';
 import { z } from 'zod';
 import type { Tenant, TenantStatus } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
@@ -63,7 +63,7 @@ export const deleteTenant = route({
       () => true,
       (error: unknown) => services.log.warn({ err: error, tenant: tenant.id }, 'a deletion is left to its job'),
     );
-    const gone = await Promise.race([purged, sleep(PURGE_PATIENCE_MS, false, { ref: false })]);
+    const gone = await pTimeout(purged, { milliseconds: PURGE_PATIENCE_MS, message: false });
     return reply(tenant, gone ? 'deleted' : 'partially_deleted', warnings);
   },
 });

@@ -17,6 +17,7 @@ export interface RoutedTenantDatabase
     Pick<RouteRow, 'project_id' | 'database_id' | 'settings'> {
   route_name: string;
   blueprint: string;
+  engine: string;
   size_bytes: number | null;
   reachable: boolean;
 }
@@ -35,7 +36,7 @@ export function databasesOfTenant(catalog: Catalog, tenantId: string | string[])
     .selectAll('tenant_databases')
     .select(REACHABLE.as('reachable'))
     .select(['routes.name as route_name', 'routes.project_id', 'routes.database_id', 'routes.settings'])
-    .select(['workspaces.name as blueprint', 'databases.size_bytes'])
+    .select(['workspaces.name as blueprint', 'workspaces.engine', 'databases.size_bytes'])
     .where(sql<boolean>`tenant_databases.tenant_id = ANY(${[tenantId].flat()})`)
     .orderBy('workspaces.name')
     .execute();

@@ -1,18 +1,17 @@
-/** Puts other databases behind routes, all in one transaction. See `admin/engines/postgres/databases/fence.ts` for the proxies' side. */
+/**
+ * Puts other databases behind routes, all in one transaction: hold the route, fence the database, wait for its backends
+ * to leave, switch, and release. Proxies need not acknowledge: one that has not yet heard of the hold is refused by the
+ * fence, reads the route again, and waits. Do this in a job that also undoes it after a crash.
+ */
+
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import { isUnreachable } from '../../shared/catalog/errors.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
-import { endBackends, evictClients, setFenced, setHeld, waitForClients } from '../engines/postgres/databases/fence.js';
-import { copySettings } from '../engines/postgres/databases/settings.js';
-import { allowTempObjects, keepDatabase } from '../servers/databases.js';
+import { failedAs } from '../engine/errors.js';
+import { engineOf } from '../engine.js';
+import { keepDatabase } from '../servers/databases.js';
 import { databaseOfRoute } from '../servers/store.js';
 import type { Services } from '../services.js';
-
-/** A proxy that has not closed an idle backend by then is frozen or cut off. */
-const PROXY_PATIENCE_MS = 700;
-/** What running transactions get beyond that. */
-const TRANSACTION_PATIENCE_MS = 600;
 
 export interface Swap {
   routeId: string;
@@ -62,44 +61,46 @@ export async function releaseRoutes(services: Services, ownerId: string): Promis
   for (const { id } of await held.execute()) await releaseRoute(services, id);
 }
 
+export async function setHeld(catalog: Catalog, routeId: string, held: boolean): Promise<void> {
+  await catalog.updateTable('routes').set({ held }).where('id', '=', routeId).where('held', '!=', held).execute();
+}
+
 /** The hold outlasts the fence, so a route that is not held is never fenced. */
 async function releaseRoute(services: Services, routeId: string): Promise<void> {
   // Waits for a switch whose COMMIT is still on its way, which would leave the old database open.
   await services.catalog.selectFrom('routes').select('id').where('id', '=', routeId).forShare().execute();
-  await setFenced(services, await databaseOfRoute(services.catalog, routeId), false);
+  const database = await databaseOfRoute(services.catalog, routeId);
+  await engineOf(database.server).databases.setFenced(services, database, false);
   await setHeld(services.catalog, routeId, false);
 }
 
 async function admitClients(services: Services, { routeId, from, to }: Swap): Promise<void> {
+  const { databases } = engineOf(to.server);
   // They may be newer than the dump's, which have to do if the old server is down.
-  await copySettings(services, from, to).catch((error: unknown) => {
-    if (!isUnreachable(error)) throw error;
-  });
+  await databases.copySettings(services, from, to).catch(unlessUnreachable);
   const route = services.catalog.selectFrom('routes').select('settings').where('id', '=', routeId);
   const { settings } = await route.executeTakeFirstOrThrow();
-  if (to.kind === 'tenant') await allowTempObjects(services, to, settings.allow_temp_objects ?? false);
-  await setFenced(services, to, false);
+  if (to.kind === 'tenant') await databases.allowTempObjects(services, to, settings.allow_temp_objects ?? false);
+  await databases.setFenced(services, to, false);
 }
 
 async function takeGently(services: Services, database: PlacedDatabase): Promise<void> {
-  await setFenced(services, database, true);
-  if (await waitForClients(services, database, PROXY_PATIENCE_MS)) return;
-  await endBackends(
-    services,
-    database,
-    `state = 'idle' AND state_change < now() - interval '${PROXY_PATIENCE_MS / 2} ms'`,
-  );
-  if (await waitForClients(services, database, TRANSACTION_PATIENCE_MS)) return;
-  throw new ClientsBusy('A transaction stayed open on the database.');
+  const { databases } = engineOf(database.server);
+  await databases.setFenced(services, database, true);
+  if (!(await databases.drainClients(services, database)))
+    throw new ClientsBusy('A transaction stayed open on the database.');
 }
 
 async function takeByForce(services: Services, database: PlacedDatabase): Promise<void> {
-  try {
-    await setFenced(services, database, true);
-    await evictClients(services, database);
-  } catch (error) {
-    if (!isUnreachable(error)) throw error;
-  }
+  const { databases } = engineOf(database.server);
+  await databases
+    .setFenced(services, database, true)
+    .then(() => databases.evictClients(services, database))
+    .catch(unlessUnreachable);
+}
+
+function unlessUnreachable(error: unknown): void {
+  if (!failedAs(error, 'unreachable')) throw error;
 }
 
 async function repoint(transaction: Catalog, { routeId, from, to }: Swap): Promise<void> {

@@ -3,6 +3,7 @@ import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { routeName } from '../../shared/catalog/names.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
+import { DEFAULT_ENGINE } from '../../shared/engines/index.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
 import type { RoutedWorkspace } from '../blueprints/workspace-store.js';
@@ -53,7 +54,7 @@ async function provision(
   if (await namesake.executeTakeFirst()) throw taken();
 
   const [id, family, project_id] = [randomUUID(), newFamily(), project.id];
-  const server = await chooseSharedServer(catalog);
+  const server = await chooseSharedServer(catalog, { engine: DEFAULT_ENGINE.name });
   const database = await createDatabase(services, { server, kind: 'workspace', ownerId: id, family, content: 'empty' });
   try {
     if (mode === 'tenant') await installCapture(services, database);
@@ -62,7 +63,7 @@ async function provision(
       await holdProject(transaction, project_id);
       const workspace = await transaction
         .insertInto('workspaces')
-        .values({ id, project_id, family, name, mode })
+        .values({ id, project_id, engine: server.engine, family, name, mode })
         .onConflict((conflict) => conflict.doNothing())
         .returningAll()
         .executeTakeFirstOrThrow(taken);

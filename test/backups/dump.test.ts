@@ -13,6 +13,7 @@ import {
 import { installCapture } from '../../admin/engines/postgres/schema/capture/install.js';
 import { agentLogin, closeServerPools, withDatabase } from '../../admin/engines/postgres/servers/connections.js';
 import { parseServerUrl } from '../../admin/engines/postgres/servers/server-url.js';
+import '../../admin/engines/index.js';
 import { createDatabase, newFamily } from '../../admin/servers/databases.js';
 import { chooseSharedServer } from '../../admin/servers/store.js';
 import type { Services } from '../../admin/services.js';
@@ -40,7 +41,7 @@ const services = {
 } as Services;
 t.teardown(() => closeServerPools(services).then(() => closeRuntime(runtime)));
 
-const [server, family] = [await chooseSharedServer(services.catalog), newFamily()];
+const [server, family] = [await chooseSharedServer(services.catalog, { engine: 'postgres' }), newFamily()];
 const create = (content: 'empty' | 'for-restore') =>
   createDatabase(services, { server, family, content, kind: 'workspace', ownerId: randomUUID() });
 const run = (database: PlacedDatabase, sql: string, identity: 'owner' | 'superuser' = 'superuser') =>

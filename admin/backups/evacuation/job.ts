@@ -4,10 +4,10 @@ import type { Evacuee } from '../../../shared/catalog/tables/evacuations.js';
 import { mapLimited } from '../../../shared/concurrency.js';
 import { explain } from '../../backup-store/failure.js';
 import { catchUpTenant } from '../../blueprints/catch-up.js';
-import { setHeld } from '../../engines/postgres/databases/fence.js';
 import { enqueue, type Job, PermanentFailure } from '../../jobs/job.js';
 import { releaseEvacuated } from '../../servers/dedicated.js';
 import type { Services } from '../../services.js';
+import { setHeld } from '../../tenants/switch.js';
 import { releaseOnceHeard } from './proxies.js';
 import { discardHalfMade, isRow, note, rebuild } from './rebuild.js';
 

@@ -85,8 +85,8 @@ async function chooseServer(
 ): Promise<Server> {
   const { catalog } = services;
   const region = server.drain_region ?? server.region;
-  if (server.kind === 'shared') return chooseSharedServer(catalog, region, building);
-  const claim = { tenantId: owner_id, region };
+  if (server.kind === 'shared') return chooseSharedServer(catalog, { engine: server.engine, region, building });
+  const claim = { engine: server.engine, tenantId: owner_id, region };
   return openServer(
     services,
     await catalog.transaction().execute((transaction) => claimServer(services, transaction, claim)),

@@ -1,8 +1,10 @@
 /** Gives a database again to every route that has lost its own. */
+
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { PlacedDatabase, RouteRow, Server } from '../../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../../shared/concurrency.js';
+import { DEFAULT_ENGINE } from '../../../shared/engines/index.js';
 import { messageOf } from '../../../shared/errors.js';
 import { DamagedBackup } from '../../backup-store/object-store.js';
 import { isSamePlace, type Store } from '../../backup-store/store.js';
@@ -28,6 +30,7 @@ interface LostRoute extends Pick<RouteRow, 'id' | 'project_id' | 'name' | 'kind'
   /** These two are null for a branch. */
   workspace_id: string | null;
   family: string | null;
+  engine: string;
   has_blueprint: boolean;
   /** These three are a tenant's. */
   version: number | null;
@@ -40,6 +43,7 @@ export async function restoreDatabases(services: Services, store: Store, report:
   const { rows } = await sql<{ routes: LostRoute[] }>`
     SELECT json_agg(lost) AS routes FROM (
       SELECT routes.id, routes.project_id, routes.name, kind, owner_id, workspaces.id AS workspace_id, family,
+        coalesce(engine, ${DEFAULT_ENGINE.name}) AS engine,
         mode IS NOT DISTINCT FROM 'tenant' AS has_blueprint, version, isolation_level, region
       FROM routes LEFT JOIN tenant_databases used ON route_id = routes.id
       LEFT JOIN workspaces ON workspaces.id = coalesce(used.workspace_id, owner_id)
@@ -101,12 +105,13 @@ async function restoreRoute(
 /** In its own region if that still has a server, else in the first server's. */
 async function serverFor(
   services: Services,
-  { owner_id: tenantId, isolation_level, region }: LostRoute,
+  { engine, owner_id: tenantId, isolation_level, region }: LostRoute,
 ): Promise<Server> {
   const { catalog } = services;
-  if (!region) return chooseSharedServer(catalog);
-  if (isolation_level === 1) return chooseSharedServer(catalog, region).catch(() => chooseSharedServer(catalog));
-  const claim = { tenantId, region, anyRegion: true };
+  if (!region) return chooseSharedServer(catalog, { engine });
+  if (isolation_level === 1)
+    return chooseSharedServer(catalog, { engine, region }).catch(() => chooseSharedServer(catalog, { engine }));
+  const claim = { engine, tenantId, region, anyRegion: true };
   const server = await catalog.transaction().execute((transaction) => claimServer(services, transaction, claim));
   return server.status === 'starting' ? startLocalServer(services, server) : server;
 }

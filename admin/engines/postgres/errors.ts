@@ -19,3 +19,18 @@ export function throwAsEngineError(error: unknown): never {
   const kind = unreachable ? 'unreachable' : BUSY.includes(code) ? 'busy' : 'rejected';
   throw new EngineError(kind, messageOf(error), code, { cause: error });
 }
+
+/** A copy of a facet whose asynchronous methods all end in `throwAsEngineError`. */
+export function withEngineErrors<Facet extends object>(facet: Facet): Facet {
+  const wrap =
+    (method: (...args: unknown[]) => unknown) =>
+    (...args: unknown[]): unknown => {
+      const result = method(...args);
+      return result instanceof Promise ? result.catch(throwAsEngineError) : result;
+    };
+  const members = Object.entries(facet).map(([name, value]) => [
+    name,
+    typeof value === 'function' ? wrap(value) : value,
+  ]);
+  return Object.fromEntries(members);
+}

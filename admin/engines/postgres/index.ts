@@ -1,11 +1,18 @@
 import { POSTGRES } from '../../../shared/engines/postgres/descriptor.js';
 import type { Engine } from '../../engine.js';
+import { databases } from './databases/index.js';
 import { dumps } from './dumps/index.js';
+import { withEngineErrors } from './errors.js';
 import { archiving, recovery } from './recovery/index.js';
+import { replication } from './replication/index.js';
+import { servers } from './servers/index.js';
 
 export const postgres: Engine = {
   descriptor: POSTGRES,
 
+  servers: withEngineErrors(servers),
+  databases: withEngineErrors(databases),
+  replication: withEngineErrors(replication),
   dumps,
   recovery,
 

@@ -3,8 +3,7 @@ import type { PlacedDatabase, Server } from '../../../shared/catalog/tables/core
 import type { Move } from '../../../shared/catalog/tables/tenants.js';
 import { audit } from '../../audit/record.js';
 import { catchUpTenant } from '../../blueprints/catch-up.js';
-import { unpublish } from '../../engines/postgres/replication/publisher.js';
-import { unsubscribe } from '../../engines/postgres/replication/subscriber.js';
+import { engineOf } from '../../engine.js';
 import { discardDatabase, dropDatabase } from '../../servers/databases.js';
 import { finishRetiring, retireServer } from '../../servers/dedicated.js';
 import { databaseOfRoute, findDatabase, findDatabases, serversOfTenant } from '../../servers/store.js';
@@ -27,7 +26,7 @@ export async function undoAttempt(services: Services, move: Move, source: Placed
     ]),
   );
   for (const { id } of copies) await discardDatabase(services.catalog, id);
-  if (source && move.target_id) await unpublish(services, move, source);
+  if (source && move.target_id) await engineOf(source.server).replication.releaseSource(services, move, source);
   for (const { id } of copies) await dropSoon(services, id);
   await services.catalog.updateTable('moves').set({ target_id: null, reverts: [] }).where('id', '=', move.id).execute();
 }
@@ -45,7 +44,7 @@ export async function concludeMove(services: Services, moveId: string, reason: s
     await undoAttempt(services, move, current.id === move.source_id ? current : undefined);
     await noteFailure(catalog, move.source_id, reason);
   } else {
-    await unsubscribe(services, current);
+    await engineOf(current.server).replication.releaseTarget(services, current);
     await dropSoon(services, move.source_id);
   }
   await giveBackServers(services, move.owner_id);

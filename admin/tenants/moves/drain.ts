@@ -64,10 +64,10 @@ async function moveOut(services: Services, transaction: Catalog, server: Server,
   if (moving || source.id !== resident.database_id) return;
   if (tenant?.status === 'ready') await transition(transaction, ownerId, 'move');
   else if (tenant && tenant.status !== 'suspended' && tenant.status !== 'deleted') return;
-  const region = server.drain_region ?? server.region;
+  const place = { engine: server.engine, region: server.drain_region ?? server.region };
   const target =
     server.kind === 'shared'
-      ? await chooseSharedServer(transaction, region)
-      : await claimServer(services, transaction, { tenantId: ownerId, region });
+      ? await chooseSharedServer(transaction, place)
+      : await claimServer(services, transaction, { ...place, tenantId: ownerId });
   await beginMove(transaction, resident.route_id, source, target);
 }

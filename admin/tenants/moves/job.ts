@@ -2,15 +2,14 @@
  * A move changes nothing that counts until the one transaction that switches its route. A run that was cut off
  * before that is undone and begun again; one that was cut off after it only has to clean up.
  */
+
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import { isUnreachable } from '../../../shared/catalog/errors.js';
 import type { PlacedDatabase, Server } from '../../../shared/catalog/tables/core.js';
 import type { Move } from '../../../shared/catalog/tables/tenants.js';
 import { withoutDeployments } from '../../blueprints/catch-up.js';
-import { type CutoverSteps, cutOver } from '../../engines/postgres/replication/cutover.js';
-import { startReplica } from '../../engines/postgres/replication/replica.js';
-import { withSide } from '../../engines/postgres/replication/sides.js';
-import { whileTargetAnswers } from '../../engines/postgres/replication/watch-target.js';
+import { failedAs } from '../../engine/errors.js';
+import { engineOf } from '../../engine.js';
 import { enqueue, type Job, PermanentFailure } from '../../jobs/job.js';
 import { createDatabase, discardDatabase, whileBuilding } from '../../servers/databases.js';
 import { openServer } from '../../servers/dedicated.js';
@@ -18,6 +17,7 @@ import { databaseOfRoute, requireServer } from '../../servers/store.js';
 import { nodeState, type Services } from '../../services.js';
 import { releaseRoutes } from '../switch.js';
 import { concludeMove, undoAttempt } from './conclude.js';
+import { type CutoverSteps, cutOver } from './cutover.js';
 import { announce, findMove } from './store.js';
 
 /** Leaves job slots for other work, and fits PostgreSQL's default of four replication workers. */
@@ -100,22 +100,20 @@ async function copyAndSwitch(services: Services, move: Move, from: PlacedDatabas
   const to = await createDatabase(services, { server, kind, family, ownerId, keepFor, content: 'for-restore' });
   await catalog.updateTable('moves').set({ target_id: to.id }).where('id', '=', move.id).execute();
   const steps: CutoverSteps = {
-    routeId: move.route_id,
+    swap: { routeId: move.route_id, from, to },
     announce: (event) => announce(catalog, move, event),
     commit: (transaction) => recordSwitch(transaction, move, from, to),
   };
-  await whileTargetAnswers(services, server, (watched) =>
-    withSide(watched, from, 'source', (source) =>
-      withSide(watched, to, 'target', async (target) =>
-        cutOver(watched, await startReplica(watched, move, source, target), steps),
-      ),
-    ),
+  await engineOf(server).replication.withReplica(services, move, { from, to }, (watched, replica) =>
+    cutOver(watched, replica, steps),
   );
 }
 
 /** The message becomes the tenant's `last_error`; the log keeps the cause. */
 function withoutAddresses(cause: unknown): never {
-  throw isUnreachable(cause) ? new Error('A database server could not be reached.', { cause }) : cause;
+  throw failedAs(cause, 'unreachable') || isUnreachable(cause)
+    ? new Error('A database server could not be reached.', { cause })
+    : cause;
 }
 
 async function recordSwitch(transaction: Catalog, move: Move, from: PlacedDatabase, to: PlacedDatabase): Promise<void> {

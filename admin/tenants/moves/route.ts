@@ -5,8 +5,7 @@ import { ApiError } from '../../../shared/errors.js';
 import { audit } from '../../audit/record.js';
 import { planOf } from '../../auth/plans.js';
 import { lostUndoWarnings } from '../../backup-store/undo.js';
-import { pauseWarnings } from '../../engines/postgres/replication/inventory.js';
-import { withDatabase } from '../../engines/postgres/servers/connections.js';
+import { engineOf } from '../../engine.js';
 import { type ProjectRequest, route } from '../../http/route.js';
 import { claimServer } from '../../servers/dedicated.js';
 import { requireServersOf } from '../../servers/reachability.js';
@@ -52,12 +51,8 @@ export const changeIsolation = route({
     const { route_id } = await requireDatabase(services.catalog, tenant, request.body.blueprint);
     await requireAllowed(services.catalog, tenant, 'move');
     await requireServersOf(services, tenant.id);
-    const warnings = await withDatabase(
-      services,
-      await databaseOfRoute(services.catalog, route_id),
-      'superuser',
-      pauseWarnings,
-    );
+    const source = await databaseOfRoute(services.catalog, route_id);
+    const warnings = await engineOf(source.server).replication.pauseWarnings(services, source);
     warnings.push(...(await lostUndoWarnings(services.catalog, tenant.id, route_id)));
     const { dry_run, region } = request.body;
     const change = dry_run
@@ -106,11 +101,11 @@ async function chooseTarget(
   transaction: Catalog,
   present: RoutedTenantDatabase,
 ): Promise<Server> {
-  const region = body.region ?? present.region;
-  if (body.isolation_level === 1) return chooseSharedServer(transaction, region);
+  const place = { engine: present.engine, region: body.region ?? present.region };
+  if (body.isolation_level === 1) return chooseSharedServer(transaction, place);
   const server = await claimServer(services, transaction, {
+    ...place,
     tenantId: present.tenant_id,
-    region,
     anyRegion: !body.region,
   });
   await checkServerLimit(transaction, project.id, await planOf(transaction, project.id));

@@ -1,17 +1,18 @@
-/**
- * Taking a database away from its clients for a moment: hold the route, fence the database, wait for its backends
- * to leave, do the work, and release. Proxies need not acknowledge: one that has not yet heard of the hold is
- * refused by the fence, reads the route again, and waits. Do this in a job that also undoes it after a crash.
- */
+/** Keeping clients out of a database, and getting rid of those that are in. */
+
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Catalog } from '../../../../shared/catalog/catalog.js';
-import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
 import { loginRole } from '../../../../shared/engines/postgres/roles.js';
 import type { Services } from '../../../services.js';
-import { queryServer } from '../servers/connections.js';
+import { queryServer, superuserLogin } from '../servers/connections.js';
+import { briefly } from '../servers/probe.js';
 import { clientRoles, loginRoles } from './privileges.js';
 
 const POLL_MS = 3;
+/** A proxy that has not closed an idle backend by then is frozen or cut off. */
+const PROXY_PATIENCE_MS = 700;
+/** What running transactions get beyond that. */
+const TRANSACTION_PATIENCE_MS = 600;
 const EVICTION_PATIENCE_MS = 10_000;
 
 /**
@@ -27,11 +28,16 @@ const CLIENTS_PRESENT = `${LOGGING_IN}
   UNION ALL SELECT FROM pg_prepared_xacts WHERE database = $1
   LIMIT 1`;
 
-export async function setHeld(catalog: Catalog, routeId: string, held: boolean): Promise<void> {
-  await catalog.updateTable('routes').set({ held }).where('id', '=', routeId).where('held', '!=', held).execute();
-}
+/** A database's login roles begin with its name. */
+const CLOSING_STATEMENTS = `
+  SELECT format('ALTER ROLE %I NOLOGIN', rolname) AS statement FROM pg_roles
+  WHERE rolcanlogin AND substring(rolname FROM '^td_[0-9a-f]+') = ANY($1)
+  UNION ALL SELECT format('ALTER DATABASE %I SET default_transaction_read_only = on', datname) FROM pg_database
+  WHERE datname = ANY($1) AND NOT EXISTS (SELECT FROM pg_db_role_setting
+    WHERE setdatabase = pg_database.oid AND setrole = 0 AND 'default_transaction_read_only=on' = ANY(setconfig))`;
+const END_SESSIONS = `
+  SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE substring(usename FROM '^td_[0-9a-f]+') = ANY($1)`;
 
-/** While fenced, PostgreSQL refuses every new login of a client's role. */
 export async function setFenced(services: Services, database: PlacedDatabase, fenced: boolean): Promise<void> {
   await queryServer(
     services,
@@ -65,11 +71,7 @@ export async function fenceAgent(services: Services, database: PlacedDatabase, s
 }
 
 /** Resolves to whether all clients' backends had gone within `patienceMs`. */
-export async function waitForClients(
-  services: Services,
-  database: PlacedDatabase,
-  patienceMs: number,
-): Promise<boolean> {
+async function waitForClients(services: Services, database: PlacedDatabase, patienceMs: number): Promise<boolean> {
   const deadline = performance.now() + patienceMs;
   const values = [database.name, clientRoles(database)];
   while ((await queryServer(services, database.server, CLIENTS_PRESENT, values)).length > 0) {
@@ -85,7 +87,13 @@ export async function endBackends(services: Services, database: PlacedDatabase, 
   await queryServer(services, database.server, terminate, [clientRoles(database)]);
 }
 
-/** Ends every client's backend on a fenced database. */
+export async function drainClients(services: Services, database: PlacedDatabase): Promise<boolean> {
+  if (await waitForClients(services, database, PROXY_PATIENCE_MS)) return true;
+  const idle = `state = 'idle' AND state_change < now() - interval '${PROXY_PATIENCE_MS / 2} ms'`;
+  await endBackends(services, database, idle);
+  return waitForClients(services, database, TRANSACTION_PATIENCE_MS);
+}
+
 export async function evictClients(services: Services, database: PlacedDatabase): Promise<void> {
   const deadline = performance.now() + EVICTION_PATIENCE_MS;
   do {
@@ -93,4 +101,12 @@ export async function evictClients(services: Services, database: PlacedDatabase)
     if (await waitForClients(services, database, 100)) return;
   } while (performance.now() < deadline);
   throw new Error("The database's clients could not be disconnected.");
+}
+
+export function fenceForGood(services: Services, server: Server, names: string[]): Promise<void> {
+  return briefly(superuserLogin(services, server), async (client) => {
+    const { rows } = await client.query<{ statement: string }>(CLOSING_STATEMENTS, [names]);
+    if (rows.length > 0) await client.query(rows.map(({ statement }) => statement).join(';'));
+    await client.query(END_SESSIONS, [names]);
+  });
 }

@@ -31,11 +31,6 @@ export interface Mark {
   snapshot: string;
 }
 
-/** What a local cluster starts with: a failing archive must not fill the disk. */
-export function archivingSettings(config: Config): Record<string, string> {
-  return { max_slot_wal_keep_size: `${config.walKeepMb}MB` };
-}
-
 /** Lets a server's WAL go, when its tenant has left. */
 export function stopArchiving(services: Services, server: Server): Promise<void> {
   return withWalSource(services, server, async (source) => {

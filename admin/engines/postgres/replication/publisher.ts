@@ -1,4 +1,5 @@
 /** The source's half of logical replication. */
+
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
@@ -11,6 +12,7 @@ import { makeVerifier } from '../../../../shared/secrets/scram.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
 import { PermanentFailure } from '../../../jobs/job.js';
 import type { Services } from '../../../services.js';
+import { stayedOpen } from '../../../tenants/moves/cutover.js';
 import { dropSlot, MOVE_OBJECT, senderRole, UNCAPTURED } from '../databases/move-objects.js';
 import { superuserLogin, withDatabase } from '../servers/connections.js';
 import { inspectServer } from '../servers/inspect.js';
@@ -93,11 +95,6 @@ export async function withSlotSnapshot<Result>(
     services.signal.removeEventListener('abort', cut);
     await client.end();
   }
-}
-
-export function stayedOpen({ config }: Services, where: string): PermanentFailure {
-  const seconds = config.movePatienceMs / 1000;
-  return new PermanentFailure(`A transaction stayed open on the ${where} for ${seconds} s; end it, and move again.`);
 }
 
 function identitySql({ name }: Relation, identity: string | null): string {

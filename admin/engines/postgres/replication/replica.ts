@@ -12,7 +12,7 @@ import { requireSourceInReach, subscribe } from './subscriber.js';
 import { requireSameRelations, requireSameRows } from './verify.js';
 
 /** A verified copy that follows its source. */
-export interface Replica extends Baseline {
+export interface Subscription extends Baseline {
   source: Side;
   target: Side;
 
@@ -28,7 +28,12 @@ interface Baseline {
 }
 
 /** Copies the source as of the slot's snapshot, compares every row, and subscribes to what came after. */
-export async function startReplica(services: Services, move: Move, source: Side, target: Side): Promise<Replica> {
+export async function startSubscription(
+  services: Services,
+  move: Move,
+  source: Side,
+  target: Side,
+): Promise<Subscription> {
   const slot = `${target.database.name}_move`;
   const sender = await createSender(source);
   await requireSourceInReach(target, sender);

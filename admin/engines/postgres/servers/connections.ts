@@ -5,6 +5,7 @@ import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/c
 import { familyRole, loginPassword, loginRole } from '../../../../shared/engines/postgres/roles.js';
 import { PROCESS_NAME } from '../../../../shared/runtime.js';
 import { cutIfHung } from '../../../servers/outages.js';
+import { superuserLogin } from '../../../servers/store.js';
 import { nodeState, type Services } from '../../../services.js';
 import { clientConfig } from './server-url.js';
 
@@ -19,15 +20,7 @@ const NOTICE_LOST_CLIENT = '-c client_connection_check_interval=1000';
 
 const serverPools = nodeState(() => new Map<string, { login: string; pool: pg.Pool }>());
 
-export function superuserLogin({ vault }: Services, server: Server, database?: string): ServerLogin {
-  const password = vault.decrypt(server.sealed_password);
-  return {
-    address: server.address,
-    user: server.superuser,
-    password,
-    database: database ?? server.maintenance_database,
-  };
-}
+export { superuserLogin };
 
 export function agentLogin({ vault }: Services, database: PlacedDatabase): ServerLogin {
   const password = loginPassword(vault.decrypt(database.sealed_secret), 'agent');

@@ -33,21 +33,3 @@ export function backendBudget(
   const controlPlane = Math.min(Math.max(Math.round(facts.maxConnections * share), least), most);
   return Math.max(facts.maxConnections - facts.reservedConnections - controlPlane, 1);
 }
-
-/** What was asked for, as far as there is room. */
-export function grantBackends(
-  facts: ServerFacts,
-  wanted: number | undefined,
-  role: { isFirst: boolean },
-  warnings: string[],
-): number {
-  const budget = backendBudget(facts, role);
-  if (wanted === undefined || wanted <= budget) return wanted ?? budget;
-  warnings.push(`max_backends is ${budget}, since max_connections leaves room for no more.`);
-  return budget;
-}
-
-/** Servers made from one disk image share a system identifier, but not the microsecond in which they started. */
-export async function startedAt(client: pg.ClientBase): Promise<string> {
-  return (await client.query('SELECT extract(epoch FROM pg_postmaster_start_time())::text AS at')).rows[0].at;
-}

@@ -1,37 +1,17 @@
 /** Logging in with a URL that the operator has just given. */
 import type pg from 'pg';
-import { z } from 'zod';
 import { connectClient } from '../../../../shared/catalog/catalog.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
 import { ApiError, codeOf, messageOf } from '../../../../shared/errors.js';
-import { invalidInput } from '../../../http/input.js';
-import { clientConfig, parseServerUrl } from './server-url.js';
+import { clientConfig } from './server-url.js';
 
 const QUERY_TIMEOUT_MS = 15_000;
-
-export const serverFields = {
-  url: z.string().max(2_000).describe('A superuser URL. TLS is required off this host unless it says sslmode=disable'),
-  ca: z
-    .string()
-    .max(100_000)
-    .includes('-----BEGIN CERTIFICATE-----', 'must be a PEM certificate')
-    .overwrite((text) => `${text.trim()}\n`),
-  max_backends: z.int().min(1).max(100_000),
-};
 
 export interface LoggedIn {
   /** The caller ends it. */
   client: pg.Client;
   login: ServerLogin;
-}
-
-export function readLogin(url: string): ServerLogin {
-  try {
-    return parseServerUrl(url);
-  } catch (error) {
-    throw invalidInput({ path: ['url'], message: `cannot be used, since ${messageOf(error)}` });
-  }
 }
 
 /** `url` is where the login came from, if it is new. */

@@ -1,19 +1,14 @@
 /** Tries what backups, and a dedicated server's archive and recovery, will need, with the programs that will do it. */
+
 import type pg from 'pg';
 import type { Server } from '../../../../shared/catalog/tables/core.js';
 import { messageOf } from '../../../../shared/errors.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
+import type { Shortfalls } from '../../../engine/servers.js';
 import { ARCHIVE_SLOT } from '../recovery/wal-source.js';
 import { type ProgramContext, programsFrom, runProgram } from './client-program.js';
 import type { LoggedIn } from './log-in.js';
 import { findPrograms, listPrograms, type Programs } from './programs.js';
-
-export interface Rehearsal {
-  /** What the server must change. Each completes a list after a colon. */
-  missing: string[];
-  /** What this node lacks, as sentences. */
-  lacking: string[];
-}
 
 /** Has pg_dump go through its whole dialogue with the server, and dump nothing. */
 export const LOG_IN_ONLY = ['--schema-only', '--exclude-schema=*', '--no-password'];
@@ -23,23 +18,23 @@ const ARCHIVE_ROOM = `SELECT
     < current_setting('max_replication_slots')::int AS "hasSlot",
   EXISTS (SELECT FROM pg_tablespace WHERE spcname NOT IN ('pg_default', 'pg_global')) AS "hasTablespaces"`;
 
-export async function rehearse(
+export async function tryPrograms(
   context: ProgramContext,
   { client, login }: LoggedIn,
   major: number,
   kind: Server['kind'],
-): Promise<Rehearsal> {
-  const found: Rehearsal = { missing: [], lacking: [] };
+): Promise<Shortfalls> {
+  const found: Shortfalls = { missing: [], warnings: [] };
   const failureOf = (programs: Programs, name: string, ...args: string[]): Promise<string | undefined> =>
     runProgram(context, { programs, name, args, login }).then(() => undefined, messageOf);
   const requireRunning = async (programs: Programs, names: string[], purpose: string): Promise<boolean> => {
     const failures = (await Promise.all(names.map((name) => failureOf(programs, name, '--version')))).filter(Boolean);
-    if (failures.length > 0) found.lacking.push(`${purpose} cannot work on this node: ${failures.join('; ')}.`);
+    if (failures.length > 0) found.warnings.push(`${purpose} cannot work on this node: ${failures.join('; ')}.`);
     return failures.length === 0;
   };
 
   if (!listPrograms(context.config.pgBin).some((programs) => programs.major >= major)) {
-    found.lacking.push(`Backups and moves need the programs of PostgreSQL ${major} or newer, ${ADD_THEM}.`);
+    found.warnings.push(`Backups and moves need the programs of PostgreSQL ${major} or newer, ${ADD_THEM}.`);
     return found;
   }
   const programs = programsFrom(context, major);
@@ -61,7 +56,7 @@ export async function rehearse(
   }
   found.missing.push(...(await archiveObstacles(client)));
   const obstacle = recoveryObstacle(context, major);
-  if (obstacle) found.lacking.push(obstacle);
+  if (obstacle) found.warnings.push(obstacle);
   else if (await requireRunning(findPrograms(context.config.pgBin, major), ['postgres', 'pg_ctl'], 'Recovery')) {
     await requireRunning({ major, folder: '' }, ['tar', 'gzip'], 'Recovery');
   }

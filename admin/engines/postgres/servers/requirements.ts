@@ -1,15 +1,13 @@
 /** What a server must offer before it is given tenants. */
+
 import pg from 'pg';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
-import type { Server } from '../../../../shared/catalog/tables/core.js';
-import { ApiError, codeOf, messageOf } from '../../../../shared/errors.js';
+import { codeOf, messageOf } from '../../../../shared/errors.js';
 import { makeVerifier } from '../../../../shared/secrets/scram.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
-import type { ProgramContext } from './client-program.js';
+import type { Shortfalls } from '../../../engine/servers.js';
 import type { ServerFacts } from './inspect.js';
-import type { LoggedIn } from './log-in.js';
 import { SUPPORTED_MAJORS } from './programs.js';
-import { rehearse } from './rehearsal.js';
 import { clientConfig } from './server-url.js';
 
 const NO_SUCH_DATABASE = '3D000';
@@ -25,34 +23,12 @@ const LEAST_SETTINGS = {
 const TAKES_UTF8 = `SELECT FROM pg_database WHERE datname = 'template0'
   AND (pg_encoding_to_char(encoding) = 'UTF8' OR datctype IN ('C', 'POSIX'))`;
 
-interface Findings {
-  /** Each says what to change. */
-  missing: string[];
-  warnings: string[];
-}
-
-/** Throws the 400 that lists what the server must change. Resolves to warnings. */
-export async function requireFit(
-  context: ProgramContext,
-  session: LoggedIn,
+export async function checkRequirements(
+  client: pg.Client,
+  login: ServerLogin,
   facts: ServerFacts,
-  kind: Server['kind'],
-): Promise<string[]> {
-  const { missing, warnings } = await checkRequirements(session.client, session.login, facts);
-  if (missing.length === 0) {
-    const tried = await rehearse(context, session, facts.major, kind);
-    missing.push(...tried.missing);
-    warnings.push(...tried.lacking);
-  }
-  if (missing.length === 0) return warnings;
-  throw new ApiError('bad_request', `This server cannot take tenants yet: ${missing.join('; ')}.`, {
-    reason: 'server_unfit',
-    missing,
-  });
-}
-
-export async function checkRequirements(client: pg.Client, login: ServerLogin, facts: ServerFacts): Promise<Findings> {
-  const findings: Findings = { missing: [], warnings: [] };
+): Promise<Shortfalls> {
+  const findings: Shortfalls = { missing: [], warnings: [] };
   const { missing, warnings } = findings;
   const { rows } = await client.query<{ name: string; setting: string }>('SELECT name, setting FROM pg_settings');
   const settings = new Map(rows.map(({ name, setting }) => [name, setting]));
@@ -76,7 +52,7 @@ export async function checkRequirements(client: pg.Client, login: ServerLogin, f
 }
 
 /** Logs in as a new role, as every tenant will. Being told that the database does not exist is a pass. */
-async function probeLogin(client: pg.Client, login: ServerLogin, { missing, warnings }: Findings): Promise<void> {
+async function probeLogin(client: pg.Client, login: ServerLogin, { missing, warnings }: Shortfalls): Promise<void> {
   const [name, password] = [`td_probe_${randomHex(6)}`, randomHex(24)];
   const verifier = await makeVerifier(password, Buffer.from(randomHex(8)));
   await client.query(`CREATE ROLE ${name} LOGIN PASSWORD '${verifier}'`);

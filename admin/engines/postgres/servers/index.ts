@@ -1,0 +1,40 @@
+import type { Servers } from '../../../engine/servers.js';
+import { closeServerPools, queryServer } from './connections.js';
+import { backendBudget, inspectServer } from './inspect.js';
+import { local } from './local.js';
+import { logIn } from './log-in.js';
+import { identify, probe } from './probe.js';
+import { listPrograms } from './programs.js';
+import { tryPrograms } from './rehearsal.js';
+import { checkRequirements } from './requirements.js';
+import { parseServerUrl } from './server-url.js';
+
+export const servers: Servers = {
+  isInstalled: ({ pgBin }) => listPrograms(pgBin).length > 0,
+  parseUrl: parseServerUrl,
+  async inspect(services, given, work) {
+    const session = await logIn(given.login, given.url);
+    const { client, login } = session;
+    try {
+      const facts = await inspectServer(client);
+      return await work({
+        login,
+        systemId: facts.systemId,
+        backendBudget: (role) => backendBudget(facts, role),
+        identify: (databases) => identify(client, databases),
+        checkRequirements: () => checkRequirements(client, login, facts),
+        tryPrograms: (kind) => tryPrograms(services, session, facts.major, kind),
+        lock: async () => void (await client.query("SELECT pg_advisory_lock(hashtext('tenantry registration'))")),
+      });
+    } finally {
+      await client.end();
+    }
+  },
+  probe,
+  async endConnections(services, server, applicationNames): Promise<void> {
+    const terminate = 'SELECT pg_terminate_backend(pid, 1000) FROM pg_stat_activity WHERE application_name = ANY($1)';
+    await queryServer(services, server, terminate, [applicationNames]);
+  },
+  disconnect: closeServerPools,
+  local,
+};
