@@ -1,8 +1,8 @@
 /** The programs that running, testing and measuring need. Load this after the build, whose search it uses. */
 import { spawnSync } from 'node:child_process';
 import { join } from 'node:path';
-import { listPrograms, postgresProgram } from '../admin/engines/postgres/servers/programs.js';
-import { foldersWith, installCommands } from '../shared/programs.js';
+import { listPrograms, postgresProgram } from '../dist/admin/engines/postgres/servers/programs.js';
+import { foldersWith, installCommands } from '../dist/shared/programs.js';
 import { fail, ROOT, succeeds } from './root.js';
 
 /** Outside the clone, so that the unprivileged user who runs PostgreSQL can reach it. */

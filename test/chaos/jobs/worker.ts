@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import { prepareCatalog } from '../../../admin/catalog-server/first-server.js';
 import { parseServerUrl } from '../../../admin/engines/postgres/servers/server-url.js';
+import '../../../admin/engines/index.js';
 import { enqueue, type Job, PermanentFailure } from '../../../admin/jobs/job.js';
 import { startJobs } from '../../../admin/jobs/runner.js';
 import { readConfig } from '../../../shared/config/config.js';
