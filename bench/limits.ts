@@ -5,7 +5,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { query as queryMessage } from '../proxy/wire/frontend-messages.js';
+import { query as queryMessage } from '../proxy/engines/postgres/wire/frontend-messages.js';
 import { connect, query } from '../test/support/postgres.js';
 import { pgProgram, run } from '../test/support/programs.js';
 import { RawLogin } from '../test/support/raw-login.js';

@@ -2,10 +2,10 @@ import type { Certificates } from '../certs/index.js';
 import type { Gateway } from '../shared/gateway.js';
 import type { Runtime } from '../shared/runtime.js';
 import { Coordinator } from './coordinator.js';
+import type { ServerCertificate } from './engines/postgres/login.js';
+import { HogWatch } from './engines/postgres/watch/resource-watch.js';
 import { createGateway } from './gateway.js';
-import { HogWatch } from './hogs/watch.js';
-import { openWirePorts, type WirePorts } from './listeners.js';
-import type { ServerCertificate } from './phases/handshake.js';
+import { openWirePorts, type WirePorts } from './ports.js';
 import { ProxyProcess } from './process.js';
 import { Supervisor } from './workers/supervisor.js';
 

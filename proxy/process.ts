@@ -1,11 +1,11 @@
 import type { Runtime } from '../shared/runtime.js';
 import type { Allotment } from './capacity/division.js';
 import { Shares } from './capacity/shares.js';
+import { CancelKeys } from './clients/cancel-keys.js';
 import { Clients } from './clients/clients.js';
 import type { ClientReport, Question } from './clients/questions.js';
 import type { Member, NodeLink } from './coordinator.js';
-import { CancelKeys } from './phases/cancel.js';
-import { createRelay, type Relay } from './phases/relay.js';
+import { createRelay, type Relay } from './engines/postgres/index.js';
 import { Directory } from './routing/directory.js';
 
 /** What every process of the proxy has, be it the main one or a worker: its view of the catalog, clients and pools. */

@@ -6,11 +6,11 @@ import { SQLSTATE } from '../shared/engines/postgres/sqlstate.js';
 import { WireError } from '../shared/errors.js';
 import type { Runtime } from '../shared/runtime.js';
 import { SHUTTING_DOWN } from './clients/clients.js';
-import { FailedLogins } from './clients/failed-logins.js';
-import { KeyUsage } from './clients/key-usage.js';
-import { Authenticator, LoginFailed } from './phases/authenticate.js';
-import { handshake, readProxyHeader, type Startup, type TlsIdentity } from './phases/handshake.js';
-import { ClientGone, Newcomer } from './phases/newcomer.js';
+import { handshake, readProxyHeader, type Startup, type TlsIdentity } from './engines/postgres/login.js';
+import { FailedLogins } from './login/failed-logins.js';
+import { Authenticator, LoginFailed } from './login/gate.js';
+import { KeyUsage } from './login/key-usage.js';
+import { ClientGone, Newcomer } from './login/pending-connection.js';
 import type { ProxyProcess } from './process.js';
 import type { Port } from './routing/projects.js';
 

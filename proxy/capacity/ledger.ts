@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Runtime } from '../../shared/runtime.js';
-import { endAbandonedBackends } from './abandoned-backends.js';
+import { endAbandonedBackends } from '../engines/postgres/watch/abandoned-backends.js';
 import { divide, sum } from './divide.js';
 import type { Division } from './division.js';
 import { type NodeRecord, NodeRecords, type Stake } from './node-records.js';

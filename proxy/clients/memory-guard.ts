@@ -2,7 +2,7 @@ import { getHeapStatistics } from 'node:v8';
 import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
 import { WireError } from '../../shared/errors.js';
 import { sum } from '../capacity/divide.js';
-import type { RelayedClient } from '../phases/relay.js';
+import type { RelayedClient } from '../engines/postgres/index.js';
 import type { RouteClients } from './route-clients.js';
 
 const CHECK_EVERY_MS = 100;

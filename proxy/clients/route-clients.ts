@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
 import { WireError } from '../../shared/errors.js';
-import type { RelayedClient } from '../phases/relay.js';
+import type { RelayedClient } from '../engines/postgres/index.js';
 import { refusal, type Visitor } from '../routing/admission.js';
 import { type Destination, destinationKey } from '../routing/destinations.js';
 import type { Directory } from '../routing/directory.js';

@@ -1,8 +1,8 @@
 import { type Capacity, reserveOf, type ServerPermits } from '../capacity/permits.js';
+import type { Backend } from '../engines/postgres/backend/backend.js';
+import { serverAnswers } from '../engines/postgres/backend/server-login.js';
 import type { RouteServer } from '../routing/route.js';
-import type { Backend } from './backend.js';
 import { chooseVictim } from './preemption.js';
-import { serverAnswers } from './server-login.js';
 
 /** A login costs the server as much as a hundred queries, so backends change hands no faster than these allow. */
 const TURN_MS = 100;

@@ -1,9 +1,9 @@
 import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
 import { WireError } from '../../shared/errors.js';
 import type { Log } from '../../shared/log.js';
+import type { Pin } from '../engines/postgres/state/session-state.js';
 import type { Route } from '../routing/route.js';
 import { countPins, type Seat, type ServerBudget } from './budget.js';
-import type { Pin } from './session-state.js';
 
 const LOG_EVERY_MS = 10_000;
 

@@ -2,15 +2,15 @@ import type { BackendRole } from '../../shared/access.js';
 import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
 import { WireError } from '../../shared/errors.js';
 import type { Capacity } from '../capacity/permits.js';
+import { Convoys, rideOf } from '../engines/postgres/pool/convoys.js';
+import { Greetings } from '../engines/postgres/pool/greetings.js';
+import { ServerCheck } from '../engines/postgres/pool/server-check.js';
+import type { Schema, Schemas } from '../engines/postgres/state/schemas.js';
 import type { LiveRoute, Route } from '../routing/route.js';
 import { countPinned } from './budget.js';
-import { Convoys, rideOf } from './convoys.js';
-import { Greetings } from './greetings.js';
+import { type Supplied, Supply, type SupplySurroundings } from './opener.js';
 import { PinShare, type PinSurroundings } from './pin-share.js';
-import type { Schema, Schemas } from './schemas.js';
-import { IdleSeats, ownSeat, type PoolClient, type PoolSeat, type Waiter } from './seats.js';
-import { ServerCheck } from './server-check.js';
-import { type Supplied, Supply, type SupplySurroundings } from './supply.js';
+import { IdleSeats, ownSeat, type PoolClient, type PoolSeat, type Waiter } from './slots.js';
 
 const CLOSE_IDLE_AFTER_MS = 60_000;
 /** After this wait, backends that are kept only in case `currval` follows are asked back. */

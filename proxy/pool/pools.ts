@@ -1,11 +1,11 @@
 import type { BackendRole } from '../../shared/access.js';
 import type { Runtime } from '../../shared/runtime.js';
 import type { Capacity } from '../capacity/permits.js';
+import { Schemas } from '../engines/postgres/state/schemas.js';
 import type { LiveRoute, RouteServer } from '../routing/route.js';
 import { ServerBudget } from './budget.js';
 import { PoolMetrics } from './metrics.js';
 import { Pool, type PoolSurroundings } from './pool.js';
-import { Schemas } from './schemas.js';
 
 const TICK_MS = 50;
 

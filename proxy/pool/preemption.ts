@@ -1,4 +1,4 @@
-import type { Backend } from './backend.js';
+import type { Backend } from '../engines/postgres/backend/backend.js';
 
 /** A tenant's only backend is left to a running statement for this long. */
 const SOLE_STATEMENT_MS = 5_000;

@@ -1,6 +1,6 @@
 import type { RuntimeSeed } from '../../shared/runtime.js';
 import type { Member, NodeLink } from '../coordinator.js';
-import type { ServerCertificate } from '../phases/handshake.js';
+import type { ServerCertificate } from '../engines/postgres/login.js';
 
 export interface WorkerOrders {
   seed: RuntimeSeed;

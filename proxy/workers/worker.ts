@@ -4,7 +4,7 @@ import { messageOf } from '../../shared/errors.js';
 import { createLog } from '../../shared/log.js';
 import { closeRuntime, openRuntime } from '../../shared/runtime.js';
 import type { NodeLink } from '../coordinator.js';
-import { openWirePorts } from '../listeners.js';
+import { openWirePorts } from '../ports.js';
 import { ProxyProcess } from '../process.js';
 import type { MainCalls, WorkerCalls } from './calls.js';
 import { openChannel } from './channel.js';

@@ -1,7 +1,12 @@
 import { once } from 'node:events';
 import t from 'tap';
-import { int32 } from '../../proxy/wire/encode.js';
-import { parse, query as queryMessage, sync, untypedDefinition } from '../../proxy/wire/frontend-messages.js';
+import { int32 } from '../../proxy/engines/postgres/wire/encode.js';
+import {
+  parse,
+  query as queryMessage,
+  sync,
+  untypedDefinition,
+} from '../../proxy/engines/postgres/wire/frontend-messages.js';
 import { connect } from '../support/postgres.js';
 import { outcome, RawLogin } from '../support/raw-login.js';
 import { until } from '../support/wait.js';

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import t from 'tap';
-import { Incoming } from '../../proxy/phases/relay/incoming.js';
-import { message } from '../../proxy/wire/encode.js';
-import { Outbox } from '../../proxy/wire/outbox.js';
+import { Incoming } from '../../proxy/engines/postgres/client/incoming.js';
+import { message } from '../../proxy/engines/postgres/wire/encode.js';
+import { Outbox } from '../../proxy/engines/postgres/wire/outbox.js';
 import { CONTINUED, MessageReader } from '../../shared/engines/postgres/message-reader.js';
 import { WireError } from '../../shared/errors.js';
 

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { int32 } from '../../proxy/wire/encode.js';
+import { int32 } from '../../proxy/engines/postgres/wire/encode.js';
 import { query, withParts } from '../support/postgres.js';
 import { until } from '../support/wait.js';
 import { clients, install } from './installation.js';

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import t from 'tap';
-import { terminate } from '../../proxy/wire/frontend-messages.js';
+import { terminate } from '../../proxy/engines/postgres/wire/frontend-messages.js';
 import { connect, query, startPostgres, withParts } from '../support/postgres.js';
 import { pgProgram, run } from '../support/programs.js';
 import { RawLogin } from '../support/raw-login.js';

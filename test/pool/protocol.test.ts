@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { cstring, int32, message } from '../../proxy/wire/encode.js';
+import { cstring, int32, message } from '../../proxy/engines/postgres/wire/encode.js';
 import { countBackends, REAL_PID } from '../support/backends.js';
 import { query } from '../support/postgres.js';
 import { psql } from '../support/programs.js';

@@ -1,5 +1,9 @@
-import { readDataRow, readParameterStatus, readRowDescription } from '../../proxy/wire/backend-messages.js';
-import { cstring, int16, int32, message } from '../../proxy/wire/encode.js';
+import {
+  readDataRow,
+  readParameterStatus,
+  readRowDescription,
+} from '../../proxy/engines/postgres/wire/backend-messages.js';
+import { cstring, int16, int32, message } from '../../proxy/engines/postgres/wire/encode.js';
 import { RawLogin, Refusal, sendCancel } from '../support/raw-login.js';
 
 /** A reply that never comes shows as `closed` after this long, so that the test can say which. */

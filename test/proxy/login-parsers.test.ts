@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
-import { cstring, int16, int32 } from '../../proxy/wire/encode.js';
-import { parseProxyHeader } from '../../proxy/wire/proxy-header.js';
-import * as scram from '../../proxy/wire/scram.js';
-import { parseStartupPacket, startupBodyLength } from '../../proxy/wire/startup.js';
+import { cstring, int16, int32 } from '../../proxy/engines/postgres/wire/encode.js';
+import * as scram from '../../proxy/engines/postgres/wire/scram.js';
+import { parseStartupPacket, startupBodyLength } from '../../proxy/engines/postgres/wire/startup.js';
+import { parseProxyHeader } from '../../proxy/login/proxy-header.js';
 import { normalizeAddress } from '../../shared/addresses.js';
 import { WireError } from '../../shared/errors.js';
 import { deriveScramKeys } from '../../shared/secrets/scram.js';

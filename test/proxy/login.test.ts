@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import type { TLSSocket } from 'node:tls';
 import t from 'tap';
-import { int32, message } from '../../proxy/wire/encode.js';
+import { int32, message } from '../../proxy/engines/postgres/wire/encode.js';
 import { mintToken } from '../data-api/tokens.js';
 import { connect, query, withParts } from '../support/postgres.js';
 import { psql, ROOT, run } from '../support/programs.js';

@@ -2,7 +2,7 @@ import { createHash, randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import tls from 'node:tls';
-import { cstring, int32, message } from '../../proxy/wire/encode.js';
+import { cstring, int32, message } from '../../proxy/engines/postgres/wire/encode.js';
 import { deriveScramKeys, type ScramKeys } from '../../shared/secrets/scram.js';
 import { hmac } from '../../shared/secrets/tokens.js';
 

@@ -274,7 +274,7 @@ BEGIN
   PERFORM _tenantry.log('anchor', path, '', '{}');
 END $$;
 
--- The same in the middle of a message: see proxy/phases/relay/capture-anchors.ts.
+-- The same in the middle of a message: see proxy/engines/postgres/session/capture-anchors.ts.
 CREATE OR REPLACE PROCEDURE _tenantry.anchor() LANGUAGE plpgsql SECURITY DEFINER AS $$
 BEGIN
   PERFORM _tenantry.note_anchor(pg_catalog.current_setting('search_path'));

@@ -1,0 +1,180 @@
+import type { StatementFacts } from '../../../../shared/engines/postgres/sql/facts.js';
+import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
+import { WireError } from '../../../../shared/errors.js';
+import type { LiveRoute } from '../../../routing/route.js';
+import type { Backend } from '../backend/backend.js';
+import type { Reply } from '../backend/replies.js';
+import type { ClientEnd } from '../client/client-socket.js';
+import { wordsOf } from '../identity/rewrite.js';
+import type { Sql } from '../sql/sql.js';
+import { BACKEND } from '../wire/backend-messages.js';
+import { cstring, message } from '../wire/encode.js';
+import { ChannelChanges } from './channel-changes.js';
+import { channelOf } from './senders.js';
+import type { SharedListener, SharedListeners, Subscriber } from './shared-listener.js';
+
+const MAX_CHANNELS = 10_000;
+const MAX_UNREAD_BYTES = 16 << 20;
+const FOLLOWED = new Set('LISTEN UNLISTEN DISCARD SAVEPOINT RELEASE ROLLBACK ABORT COMMIT END'.split(' '));
+const LISTENED = message('C', cstring('LISTEN'));
+
+/** A session, as its listener sees it. */
+export interface ListeningClient {
+  readonly client: ClientEnd;
+  readonly lease: { readonly backend: Backend } | undefined;
+  end(error: WireError): void;
+}
+
+/** One pooled client's part in a `SharedListener`: its channels, and what it has yet to be given. */
+export class Listener implements Subscriber {
+  readonly changes = new ChannelChanges();
+  unreadBytes = 0;
+  /** The committed channels, and those of any LISTEN that may yet commit. */
+  readonly #subscribed = new Set<string>();
+  #unread: { channel: string; bytes: Buffer }[] = [];
+  #shared: SharedListener | undefined;
+  /** ReadyForQuery messages that wait for the shared backend. */
+  #catchingUp = 0;
+  #untidy = false;
+
+  constructor(
+    private readonly session: ListeningClient,
+    private readonly listeners: SharedListeners,
+    private readonly route: LiveRoute,
+    readonly encoding: string,
+  ) {}
+
+  get channels(): ReadonlySet<string> {
+    return this.changes.committed;
+  }
+
+  /** Has the shared backend listen on what `sql` names, unless it does. The promise may give a refusal. */
+  subscribe({ text, facts }: Sql): Promise<WireError | undefined> | undefined {
+    const bytes = Buffer.from(text, 'latin1');
+    const named = facts.statements.flatMap((one) =>
+      one.kind === 'LISTEN' ? (wordsOf(bytes, one)[1]?.name ?? []) : [],
+    );
+    const channels = [...new Set(named)].filter((name) => name !== '' && !this.#subscribed.has(name));
+    return channels.length > 0 ? this.#subscribe(channels) : undefined;
+  }
+
+  /** Watches the answer to a Query or an Execute that is about to be sent. */
+  follow(reply: Reply, { text, facts }: Sql): void {
+    // The transaction has yet to commit, so what has come so far on its new channels is not for it.
+    if (!this.session.lease?.backend.replies.head && this.#catchingUp === 0) this.#keepOnly(this.channels);
+    if (!facts.statements.some(({ kind }) => FOLLOWED.has(kind))) return;
+    const bytes = Buffer.from(text, 'latin1');
+    const { watch } = reply;
+    let done = 0;
+    reply.watch = (type, body) => {
+      const shown = watch?.(type, body) ?? true;
+      const statement = type === BACKEND.commandComplete ? facts.statements[done++] : undefined;
+      if (!statement || !FOLLOWED.has(statement.kind)) return shown;
+      this.#completed(bytes, statement, body.toString('latin1', 0, body.length - 1));
+      if (statement.kind !== 'LISTEN') return shown;
+      this.session.client.output.add(LISTENED);
+      return false;
+    };
+  }
+
+  /** PostgreSQL gives a client all that was committed before it says that a transaction is over. */
+  beforeIdle(): void {
+    this.changes.end();
+    const { channels } = this;
+    this.#catchingUp++;
+    const caughtUp = this.#shared?.caughtUp() ?? Promise.resolve();
+    this.session.client.insertLater(
+      caughtUp.then(() => {
+        this.#catchingUp--;
+        this.#untidy = true;
+        return this.#take(channels);
+      }),
+    );
+  }
+
+  hear(channel: string, bytes: Buffer): void {
+    this.#unread.push({ channel, bytes });
+    this.unreadBytes += bytes.length;
+    if (this.unreadBytes <= MAX_UNREAD_BYTES) return;
+    const hint = 'Read from a listening connection, and keep its transactions short.';
+    const problem = `terminating connection: over ${MAX_UNREAD_BYTES >> 20} MB of notifications are waiting for it`;
+    this.session.end(new WireError(SQLSTATE.programLimitExceeded, problem, hint));
+  }
+
+  hearsAlready(notification: Buffer): boolean {
+    return this.channels.has(channelOf(notification));
+  }
+
+  /** Passes on what has come, if the client is between transactions. It closes once it has no channel left. */
+  deliver(): 'open' | 'closed' {
+    const { client, lease } = this.session;
+    if (this.#catchingUp > 0 || (lease && !lease.backend.replies.idle)) return 'open';
+    const bytes = client.congested ? undefined : this.#take(this.channels);
+    if (bytes) {
+      client.output.add(bytes);
+      client.flush();
+    }
+    if (!this.#untidy) return 'open';
+    this.#untidy = false;
+    this.#keepOnly(this.channels);
+    this.#unsubscribe([...this.#subscribed].filter((name) => !this.channels.has(name)));
+    return this.#subscribed.size > 0 ? 'open' : 'closed';
+  }
+
+  onLost(error: WireError): void {
+    this.session.end(error);
+  }
+
+  close(): void {
+    this.#unsubscribe([...this.#subscribed]);
+    this.#keepOnly(this.#subscribed);
+  }
+
+  async #subscribe(channels: string[]): Promise<WireError | undefined> {
+    if (this.#subscribed.size + channels.length > MAX_CHANNELS) {
+      const hint = 'Use fewer channels, and tell events apart by their payload.';
+      return new WireError(SQLSTATE.programLimitExceeded, `a connection may listen on ${MAX_CHANNELS} channels`, hint);
+    }
+    const shared = this.#shared ?? this.listeners.join(this.route, this.encoding, this);
+    if (shared instanceof WireError) return shared;
+    this.#shared = shared;
+    this.#untidy = false;
+    for (const name of channels) this.#subscribed.add(name);
+    const refusal = await shared.listen(this, channels);
+    if (refusal) this.#unsubscribe(channels);
+    return refusal;
+  }
+
+  #unsubscribe(channels: string[]): void {
+    for (const name of channels) this.#subscribed.delete(name);
+    if (this.#subscribed.size === 0) {
+      this.#shared?.leave(this, channels);
+      this.#shared = undefined;
+    } else this.#shared?.unlisten(this, channels);
+  }
+
+  #completed(bytes: Buffer, statement: StatementFacts, tag: string): void {
+    const words = wordsOf(bytes, statement);
+    const hasStar = bytes[words.at(-1)?.start ?? 0] === 0x2a;
+    this.changes.completed(
+      words.map(({ name }) => name),
+      tag,
+      hasStar,
+    );
+  }
+
+  #take(channels: ReadonlySet<string>): Buffer | undefined {
+    const due = this.#unread.filter(({ channel }) => channels.has(channel));
+    if (due.length === 0) return undefined;
+    const bytes = Buffer.concat(due.map((one) => one.bytes));
+    this.#unread = this.#unread.filter(({ channel }) => !channels.has(channel));
+    this.unreadBytes -= bytes.length;
+    return bytes;
+  }
+
+  #keepOnly(channels: ReadonlySet<string>): void {
+    if (this.#unread.length === 0) return;
+    this.#unread = this.#unread.filter(({ channel }) => channels.has(channel));
+    this.unreadBytes = this.#unread.reduce((sum, { bytes }) => sum + bytes.length, 0);
+  }
+}

@@ -1,0 +1,256 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import { WireError } from '../../../../shared/errors.js';
+import type { Pool } from '../../../pool/pool.js';
+import type { Pools } from '../../../pool/pools.js';
+import type { PoolClient, PoolSeat } from '../../../pool/slots.js';
+import type { LiveRoute, Route } from '../../../routing/route.js';
+import type { Loss } from '../backend/backend.js';
+import { Errand } from '../backend/internal-user.js';
+import { Reply } from '../backend/replies.js';
+import { lostBackend } from '../session/interruptions.js';
+import { message } from '../wire/encode.js';
+import { query } from '../wire/frontend-messages.js';
+import { channelOf, LISTEN_FOR_SENDERS, Senders } from './senders.js';
+
+const APPLICATION_NAME = 'tenantry listener';
+const DRAIN_POLL_MS = 3;
+const REOPEN_WITHIN_MS = 1_000;
+/** A server that is cut off says nothing, so a backend that only listens has to ask. */
+const PING_EVERY_MS = 5_000;
+const SUSPECT_SILENCE_MS = 3_000;
+
+export interface Subscriber {
+  /** `bytes` is a whole NotificationResponse, which others get too. */
+  hear(channel: string, bytes: Buffer): void;
+  /** Called after some calls of `hear`. */
+  deliver(): unknown;
+  /** Notifications may have been missed. */
+  onLost(error: WireError): void;
+}
+
+/** The shared listeners of one process: one for each database, and for each encoding in use there. */
+export class SharedListeners {
+  readonly #byRoute = new Map<string, Map<string, SharedListener>>();
+
+  constructor(private readonly pools: Pools) {}
+
+  join(route: LiveRoute, encoding: string, subscriber: Subscriber): SharedListener | WireError {
+    const { id } = route.current;
+    const ofRoute = this.#byRoute.get(id) ?? new Map<string, SharedListener>();
+    let shared = ofRoute.get(encoding);
+    if (!shared) {
+      const pool = this.pools.poolFor(route, 'read', 'direct');
+      const refusal = pool.pinShare.refuse(route.current, 'listen');
+      if (refusal) return refusal;
+      shared = new SharedListener(pool, route, encoding, () => {
+        ofRoute.delete(encoding);
+        if (ofRoute.size === 0) this.#byRoute.delete(id);
+      });
+      this.#byRoute.set(id, ofRoute.set(encoding, shared));
+    }
+    shared.subscribers.add(subscriber);
+    return shared;
+  }
+
+  /** After a hold, what clients send must wait for this, or their notifications could find nobody listening. */
+  reopening(route: Route): Promise<void> | undefined {
+    if (route.held) return undefined;
+    const down = [...(this.#byRoute.get(route.id)?.values() ?? [])].filter((shared) => !shared.listensOn(route));
+    if (down.length === 0) return undefined;
+    const up = Promise.all(down.map((shared) => shared.nextOpening())).then(() => {});
+    return Promise.race([up, delay(REOPEN_WITHIN_MS, undefined, { ref: false })]);
+  }
+}
+
+/** The one backend that listens for all pooled clients of a database. It always reads, and follows a move. */
+export class SharedListener extends Errand implements PoolClient {
+  readonly subscribers = new Set<Subscriber>();
+  override readonly pinned = true;
+  readonly isProxy = true;
+  readonly settingsKey = '';
+  lastSeat: PoolSeat | undefined = undefined;
+  readonly #channels = new Map<string, Set<Subscriber>>();
+  readonly #hearing = new Set<Subscriber>();
+  readonly #awaitingOpening: ((refusal: WireError | undefined) => void)[] = [];
+  #senders = new Senders();
+  #seat: PoolSeat | undefined;
+  #listening = false;
+  #draining = false;
+  #closed = false;
+
+  constructor(
+    private readonly pool: Pool,
+    route: LiveRoute,
+    private readonly encoding: string,
+    private readonly onClosed: () => void,
+  ) {
+    super();
+    pool.join(this, route);
+    queueMicrotask(() => this.#open());
+  }
+
+  listensOn(route: Route): boolean {
+    return this.#listening && this.#seat?.databaseId === route.database.id;
+  }
+
+  nextOpening(): Promise<WireError | undefined> {
+    return new Promise((resolve) => this.#awaitingOpening.push(resolve));
+  }
+
+  /** Resolves once the server listens on these channels, or to the reason why it does not. */
+  async listen(subscriber: Subscriber, channels: string[]): Promise<WireError | undefined> {
+    if (this.#closed) return lostBackend({});
+    const refusal = this.#listening ? undefined : await this.nextOpening();
+    if (refusal || !this.subscribers.has(subscriber)) return refusal;
+    for (const name of channels) this.#channels.set(name, (this.#channels.get(name) ?? new Set()).add(subscriber));
+    const outcome = await this.#run(statements('LISTEN', channels));
+    return outcome === 'lost' ? this.listen(subscriber, channels) : outcome;
+  }
+
+  unlisten(subscriber: Subscriber, channels: string[]): void {
+    const unused = channels.filter((name) => {
+      const subscribers = this.#channels.get(name);
+      return subscribers?.delete(subscriber) && subscribers.size === 0 && this.#channels.delete(name);
+    });
+    if (unused.length > 0) void this.#run(statements('UNLISTEN', unused));
+  }
+
+  leave(subscriber: Subscriber, channels: string[]): void {
+    this.subscribers.delete(subscriber);
+    if (this.subscribers.size === 0) this.#close(lostBackend({}));
+    else this.unlisten(subscriber, channels);
+  }
+
+  /** Resolves once all that was committed before the call has been heard. */
+  caughtUp(): Promise<unknown> {
+    return this.#run('');
+  }
+
+  onGranted(seat: PoolSeat): void {
+    // Others may have taken the last places while this backend opened. One that has moved here keeps its place.
+    const refusal = this.#channels.size === 0 ? this.pool.pinShare.refuse(this.pool.route, 'listen') : undefined;
+    this.#seat = seat;
+    if (refusal) {
+      this.#close(refusal);
+      return;
+    }
+    this.#senders = new Senders();
+    seat.backend.user = this;
+    const settings = `SET application_name = '${APPLICATION_NAME}'; SET client_encoding = '${this.encoding}';
+      SET idle_session_timeout = 0; SET statement_timeout = 0`;
+    const channels = statements('LISTEN', [...this.#channels.keys()]);
+    // The channels are named in that encoding, and a message is decoded before it runs.
+    void Promise.all([this.#run(settings), this.#run(`${LISTEN_FOR_SENDERS}; ${channels}`)]).then((outcomes) => {
+      const failure = outcomes.find((outcome) => outcome !== undefined);
+      if (failure === 'lost') return;
+      if (failure) return this.#close(failure);
+      this.#listening = true;
+      for (const resolve of this.#awaitingOpening.splice(0)) resolve(undefined);
+    });
+  }
+
+  onRefused(error: WireError): void {
+    if (this.pool.route.held) queueMicrotask(() => this.#open());
+    else this.#close(error);
+  }
+
+  onRouteChange(): void {
+    if (this.#seat && !this.#draining && !this.pool.serves(this.#seat)) void this.#drain(this.#seat);
+  }
+
+  override hear(notification: Buffer): false {
+    if (!this.#senders.attribute(notification)) return false;
+    const channel = channelOf(notification);
+    const bytes = message('A', notification);
+    for (const subscriber of this.#channels.get(channel) ?? []) {
+      this.#hearing.add(subscriber);
+      subscriber.hear(channel, bytes);
+    }
+    return false;
+  }
+
+  override onProgress(): void {
+    for (const subscriber of this.#hearing) if (this.subscribers.has(subscriber)) subscriber.deliver();
+    this.#hearing.clear();
+    // A notice that came between replies is for nobody.
+    this.output.take();
+  }
+
+  override onLost(loss: Loss): void {
+    this.onProgress();
+    // The control plane ends what remains on a database that it has fenced, where nothing more can be sent.
+    if (this.pool.route.held || this.#draining) this.#reopen();
+    else this.#close(lostBackend(loss));
+  }
+
+  onTick(now: number): void {
+    const { backend, budget } = this.#seat as PoolSeat;
+    const silentFor = now - Math.max(backend.heardAt, backend.busySince);
+    if (backend.replies.head && silentFor > SUSPECT_SILENCE_MS) void budget.checkHealth(backend, now);
+    else if (silentFor > PING_EVERY_MS) void this.caughtUp();
+  }
+
+  #open(): void {
+    const seat = this.#closed ? undefined : this.pool.acquire(this);
+    if (seat) this.onGranted(seat);
+  }
+
+  #reopen(): void {
+    this.#dropBackend();
+    this.#open();
+  }
+
+  /** Transactions that a hold lets finish may still notify, so this backend is the last to leave. */
+  async #drain(seat: PoolSeat): Promise<void> {
+    const users = Object.values(this.pool.route.database.logins).map(({ user }) => `'${user}'`);
+    const others = `SELECT 1 FROM pg_catalog.pg_stat_activity
+      WHERE usename IN (${users}) AND application_name <> '${APPLICATION_NAME}' LIMIT 1`;
+    const due = (): boolean => this.#seat === seat && !this.pool.serves(seat);
+    const sameDatabase = (): boolean => seat.databaseId === this.pool.route.database.id;
+    this.#draining = true;
+    while (due() && (await seat.backend.ask(others))?.length && sameDatabase()) await delay(DRAIN_POLL_MS);
+    // The last of them may have notified after that answer was made.
+    if (due()) await this.caughtUp();
+    this.#draining = false;
+    if (due()) this.#reopen();
+    else this.onRouteChange();
+  }
+
+  /** A reply follows all notifications that the server had when it got the message. */
+  #run(sql: string): Promise<WireError | 'lost' | undefined> {
+    const backend = this.#seat?.backend;
+    if (!backend) return Promise.resolve('lost');
+    return new Promise((resolve) => {
+      const reply = new Reply('query', 'proxy');
+      reply.onEnd = (outcome) => {
+        const { error } = reply;
+        resolve(outcome === 'skipped' ? 'lost' : error && new WireError(error.sqlstate, error.message));
+      };
+      backend.send(reply, query(sql));
+      backend.flush();
+    });
+  }
+
+  #dropBackend(): void {
+    const backend = this.#seat?.backend;
+    this.#seat = undefined;
+    this.#listening = false;
+    backend?.close();
+  }
+
+  /** Clients that wait to listen are refused. Those that did listen are ended, so that they know of the gap. */
+  #close(error: WireError): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.onClosed();
+    this.#dropBackend();
+    this.pool.leave(this);
+    const listening = new Set([...this.#channels.values()].flatMap((subscribers) => [...subscribers]));
+    for (const subscriber of listening) if (this.subscribers.has(subscriber)) subscriber.onLost(error);
+    for (const resolve of this.#awaitingOpening.splice(0)) resolve(error);
+  }
+}
+
+function statements(command: 'LISTEN' | 'UNLISTEN', channels: string[]): string {
+  return channels.map((name) => `${command} "${name.replaceAll('"', '""')}"`).join(';');
+}

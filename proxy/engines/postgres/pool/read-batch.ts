@@ -1,0 +1,129 @@
+import { lengthAt } from '../../../../shared/engines/postgres/message-reader.js';
+import type { Backend } from '../backend/backend.js';
+import { Errand } from '../backend/internal-user.js';
+import { Reply } from '../backend/replies.js';
+import type { Candidate } from '../state/auto-prepare.js';
+import type { Schema } from '../state/schemas.js';
+import type { Settings } from '../state/settings.js';
+import { handOver } from '../state/state-transfer.js';
+import { BACKEND } from '../wire/backend-messages.js';
+import * as frontend from '../wire/frontend-messages.js';
+
+const MAX_RESULT_BYTES = 1 << 20;
+/** Well under `deadlock_timeout`, since a convoy holds the locks of all its reads until the last has run. */
+const GIVE_UP_AFTER_MS = 250;
+const EXPECTED = new Set<number>([
+  BACKEND.bindComplete,
+  BACKEND.rowDescription,
+  BACKEND.dataRow,
+  BACKEND.readyForQuery,
+]);
+
+/** A waiting client's read by key, which is a transaction by itself and can run any number of times unnoticed. */
+export interface Ride {
+  readonly candidate: Candidate;
+  readonly settings: Settings;
+  /** Its Bind, Describe and Execute. */
+  readonly messages: Buffer;
+  /** Gives the client its replies, from BindComplete to CommandComplete. `bytes` is only lent. */
+  arrive(backend: Backend, bytes: Buffer, start: number, end: number, ms: number): void;
+}
+
+/** `failed`: an error, a notice or a lost backend. `unsuited`: it was too slow or too large. */
+type Ending = 'done' | 'failed' | 'unsuited';
+
+/**
+ * Runs the reads of several clients on one backend, in one write and one transaction. It hands out either all the
+ * results or none: whatever else happens is left for each client to meet alone.
+ */
+export class Convoy extends Errand {
+  readonly #startedAt = performance.now();
+  #received: Buffer[] = [];
+  #size = 0;
+  #ended = false;
+
+  constructor(
+    private readonly backend: Backend,
+    private readonly rides: Ride[],
+    private readonly onEnd: (ending: Ending, msEach: number) => void,
+  ) {
+    super();
+  }
+
+  start(schema: Schema): void {
+    const { backend, rides } = this;
+    const { settings } = rides[0] as Ride;
+    backend.user = this;
+    handOver(backend, this, settings, schema);
+    if (schema.current?.compiles) backend.residue.compiledUnder ??= schema.generation;
+    for (const { candidate } of rides) {
+      if (candidate.reuse(backend.statements, settings.meaningKey, this.#startedAt)) continue;
+      candidate.prepare(backend, settings.meaningKey, new Reply('parse', 'errors'));
+    }
+    for (const { messages } of rides) backend.pass(messages);
+    backend.send(new Reply('sync', 'client'), frontend.sync);
+    backend.flush();
+  }
+
+  override onProgress(): void {
+    const { backend, rides } = this;
+    const chunk = this.output.take();
+    if (!chunk) return;
+    if (backend.replies.head) {
+      this.#received.push(Buffer.from(chunk));
+      this.#size += chunk.length;
+      if (this.#size > MAX_RESULT_BYTES) this.#abandon();
+      return;
+    }
+    const bytes = this.#size > 0 ? Buffer.concat([...this.#received, chunk]) : chunk;
+    const ends = resultEnds(bytes);
+    if (ends.length !== rides.length) {
+      // One of the statements may have gone stale.
+      for (const { candidate } of rides) candidate.discard(backend.statements);
+      this.#end('failed', 0);
+      return;
+    }
+    const msEach = (backend.heardAt - this.#startedAt) / rides.length;
+    this.#end('done', msEach);
+    for (let index = 0; index < rides.length; index++) {
+      rides[index]?.arrive(
+        backend,
+        bytes,
+        index === 0 ? 0 : (ends[index - 1] as number),
+        ends[index] as number,
+        msEach,
+      );
+    }
+  }
+
+  override onLost(): void {
+    this.#end('failed', 0);
+  }
+
+  onTick(now: number): void {
+    if (now - this.#startedAt > GIVE_UP_AFTER_MS) this.#abandon();
+  }
+
+  #abandon(): void {
+    this.backend.close();
+    this.#end('unsuited', 0);
+  }
+
+  #end(ending: Ending, msEach: number): void {
+    if (this.#ended) return;
+    this.#ended = true;
+    this.onEnd(ending, msEach);
+  }
+}
+
+/** Where each result ends. Nothing, if any message is not part of a plain result. */
+function resultEnds(bytes: Buffer): number[] {
+  const ends: number[] = [];
+  for (let at = 0; at < bytes.length; ) {
+    const type = bytes[at] as number;
+    at += lengthAt(bytes, at);
+    if (type === BACKEND.commandComplete) ends.push(at);
+    else if (!EXPECTED.has(type)) return [];
+  }
+  return ends;
+}

@@ -1,0 +1,66 @@
+import type { PoolSeat } from '../../../pool/slots.js';
+import type { Row } from '../backend/backend.js';
+import { Routine } from '../backend/backend-statements.js';
+import { Errand } from '../backend/internal-user.js';
+import { Reply } from '../backend/replies.js';
+import type { Schema } from '../state/schemas.js';
+import { FINGERPRINT_SQL } from '../state/survey.js';
+import { BACKEND, readDataRow } from '../wire/backend-messages.js';
+import { sync } from '../wire/frontend-messages.js';
+
+const SUSPECT_SILENCE_MS = 3_000;
+
+/** While the snapshot stays the same, nothing on the server has committed. */
+const DEFAULTS = new Routine(
+  'tenantry:defaults',
+  `SELECT pg_catalog.pg_current_snapshot(), pg_catalog.sum(pg_catalog.hash_array(setconfig))
+   FROM pg_catalog.pg_db_role_setting
+   WHERE setdatabase = ANY (ARRAY[0, (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())])
+     AND setrole = ANY (ARRAY[0, pg_catalog.to_regrole(pg_catalog.quote_ident(session_user))::pg_catalog.oid])`,
+);
+const FINGERPRINT = new Routine('tenantry:fingerprint', FINGERPRINT_SQL);
+
+/** Asks a backend between two clients what has been changed on the server itself, where no proxy saw it. */
+export class ServerCheck extends Errand {
+  readonly startedAt = performance.now();
+
+  constructor(private readonly seat: PoolSeat) {
+    super();
+    seat.backend.user = this;
+  }
+
+  /**
+   * Tells `schema`, if given, how the catalog stands. Resolves to a digest of what ALTER DATABASE and ALTER ROLE have
+   * set for a new backend, or to undefined if the backend fails to say.
+   */
+  async run(schema: Schema | undefined): Promise<string | undefined> {
+    const [snapshot, defaults] = (await this.#ask(DEFAULTS)) ?? [];
+    if (!snapshot) return undefined;
+    if (schema?.mayHaveChanged(snapshot, this.startedAt)) {
+      const [fingerprint] = (await this.#ask(FINGERPRINT)) ?? [];
+      if (!fingerprint) return undefined;
+      schema.compare(fingerprint, snapshot, this.startedAt);
+    }
+    return defaults ?? '';
+  }
+
+  onTick(now: number): void {
+    const { backend, budget } = this.seat;
+    if (now - this.startedAt > SUSPECT_SILENCE_MS) void budget.checkHealth(backend, now);
+  }
+
+  #ask(routine: Routine): Promise<Row | undefined> {
+    const { backend } = this.seat;
+    return new Promise((resolve) => {
+      let row: Row | undefined;
+      backend.statements.run(routine, 'proxy').watch = (type, body) => {
+        if (type === BACKEND.dataRow) row = readDataRow(body);
+        return false;
+      };
+      const end = new Reply('sync', 'proxy');
+      end.onEnd = (outcome) => resolve(outcome === 'done' ? row : undefined);
+      backend.send(end, sync);
+      backend.flush();
+    });
+  }
+}

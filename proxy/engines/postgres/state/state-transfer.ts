@@ -1,0 +1,144 @@
+import type { Backend } from '../backend/backend.js';
+import { Routine } from '../backend/backend-statements.js';
+import type { Audience } from '../backend/replies.js';
+import { TRANSACTION } from '../wire/backend-messages.js';
+import type { Schema } from './schemas.js';
+import { type Findings, type Pin, PROBED_PINS, type Probe } from './session-state.js';
+import type { Settings } from './settings.js';
+import { fromHex } from './survey.js';
+
+/** Text crosses as bytes in both directions, so that neither quoting nor the client's encoding can alter it. */
+const decode = (bytes: string): string => `pg_catalog.convert_from(${bytes}, 'UTF8')`;
+
+const BEGIN = new Routine('tenantry:begin', 'BEGIN ISOLATION LEVEL READ COMMITTED');
+const CLIENTS_BEGIN = new Routine('tenantry:open', 'BEGIN');
+const ROLLBACK = new Routine('tenantry:rollback', 'ROLLBACK');
+const RESET_ALL = new Routine('tenantry:reset', 'RESET ALL');
+const RESET_ROLE = new Routine('tenantry:role', 'RESET ROLE');
+const DISCARD_SEQUENCES = new Routine('tenantry:sequences', 'DISCARD SEQUENCES');
+const COMMIT = new Routine('tenantry:commit', 'COMMIT');
+const SET = new Routine('tenantry:set', `SELECT pg_catalog.set_config(${decode('$1')}, ${decode('$2')}, false)`);
+
+const PIN_CONDITIONS: Record<(typeof PROBED_PINS)[number], string> = {
+  listen: 'pg_catalog.pg_listening_channels()',
+  advisory_lock: `pg_catalog.pg_lock_status() WHERE locktype = 'advisory' AND pid = pg_catalog.pg_backend_pid()`,
+  cursor: 'pg_catalog.pg_cursor() WHERE is_holdable',
+  temp: `pg_catalog.pg_depend WHERE refclassid = 2615 AND refobjid = pg_catalog.pg_my_temp_schema()`,
+};
+
+/**
+ * Clears what the last client can have left on `backend` and puts `settings` in place. It commits by itself, so that
+ * the client cannot roll it back, and sends no Sync, so that PostgreSQL skips the client's batch behind it if any of it
+ * fails.
+ */
+export function handOver(backend: Backend, client: object, settings: Settings, schema?: Schema): void {
+  const { statements, residue, tracesOf } = backend;
+  const { writer } = residue;
+  residue.generation = schema?.generation ?? -1;
+  const foreignTraces = tracesOf !== undefined && tracesOf !== client;
+  // Writes leave nothing only if the survey that says so still holds.
+  const inDoubt =
+    writer !== undefined &&
+    (residue.writtenUnder !== residue.generation || (writer !== client && !schema?.vouches(performance.now())));
+  const unclean = inDoubt || (foreignTraces && residue.ranCode);
+  const resets = unclean || backend.settingsKey !== settings.key;
+  if (!resets && !foreignTraces) return;
+  backend.settingUp = true;
+  backend.provisional++;
+  statements.run(BEGIN, 'proxy');
+  if (resets && (unclean || backend.settingsKey !== '')) {
+    statements.run(RESET_ALL, 'proxy');
+    statements.run(RESET_ROLE, 'proxy');
+    residue.ranCode = false;
+  }
+  if (foreignTraces || (inDoubt && tracesOf !== client)) {
+    statements.run(DISCARD_SEQUENCES, 'proxy');
+    backend.tracesOf = undefined;
+  }
+  if (unclean) residue.writer = undefined;
+  if (resets) {
+    applySettings(backend, settings.values, 'proxy');
+    for (const name of settings.values.keys()) if (name.includes('.')) residue.mark(name);
+  }
+  statements.run(COMMIT, 'proxy').onEnd = () => {
+    backend.settingUp = false;
+    backend.provisional--;
+  };
+  backend.settingsKey = settings.key;
+}
+
+/** Opens the transaction that a client has been told is open. If that fails, nothing behind it runs. */
+export function beginLate(backend: Backend): void {
+  backend.settingUp = true;
+  backend.provisional++;
+  // A first try has failed, of which the client knows nothing.
+  if (backend.replies.status === TRANSACTION.failed) backend.statements.run(ROLLBACK, 'proxy');
+  backend.statements.run(CLIENTS_BEGIN, 'proxy').onEnd = () => {
+    backend.settingUp = false;
+    backend.provisional--;
+  };
+}
+
+/** Puts start-up values back, behind a statement that resets them. */
+export function restoreSettings(backend: Backend, values: ReadonlyMap<string, string>): void {
+  applySettings(backend, values, 'errors');
+}
+
+/** The same behind an Execute of DISCARD ALL, which drops the proxy's routines too, and commits at once. */
+export function restoreAfterDiscard(backend: Backend, values: ReadonlyMap<string, string>): void {
+  const { statements } = backend;
+  for (const { name } of [BEGIN, SET, COMMIT]) statements.vacate(name);
+  statements.run(BEGIN, 'errors');
+  restoreSettings(backend, values);
+  statements.run(COMMIT, 'errors');
+}
+
+function applySettings(backend: Backend, values: ReadonlyMap<string, string>, audience: Audience): void {
+  const set = (name: string, value: string): void => {
+    const parameters = [Buffer.from(name, 'latin1'), Buffer.from(value, 'latin1')];
+    backend.statements.run(SET, audience, parameters);
+  };
+  for (const [name, value] of values) if (name !== 'role') set(name, value);
+  // Last, since the role may lack the right to set the others.
+  const role = values.get('role');
+  if (role !== undefined) set('role', role);
+}
+
+/** Reads back what a transaction may have changed. Gives undefined when the backend fails to answer. */
+export async function runProbe(backend: Backend, probe: Probe): Promise<Findings | undefined> {
+  const { settings, pins } = probe;
+  const selects = pins
+    ? PROBED_PINS.map((pin) => `SELECT '${pin}', NULL WHERE EXISTS (SELECT FROM ${PIN_CONDITIONS[pin]})`)
+    : [];
+  if (settings.length > 0) selects.push(selectSettings(settings));
+  const findings: Findings = { settings: new Map(), pins: [] };
+  const rows = selects.length > 0 ? await backend.ask(selects.join('; ')) : [];
+  if (!rows) return undefined;
+  for (const [key, value] of rows) {
+    const name = settings[Number(key) - 1];
+    if (name === undefined) findings.pins.push(key as Pin);
+    else findings.settings.set(name, value === null ? null : fromHex(value));
+  }
+  if (probe.statements && (await hasStrayStatements(backend))) findings.pins.push('opaque');
+  return findings;
+}
+
+/** Whether dynamic SQL has prepared a statement. If it has dropped some, the backend merely serves no other client. */
+async function hasStrayStatements(backend: Backend): Promise<boolean> {
+  const rows = await backend.ask('SELECT name FROM pg_catalog.pg_prepared_statement()');
+  const { held, count } = backend.statements;
+  const stray = rows?.some(([name]) => !held.get(name ?? '')) ?? false;
+  backend.spoiled ||= stray || rows?.length !== count;
+  return stray;
+}
+
+/** Custom settings and `role` are hidden from `pg_settings`, which is slow and so is read only for the others. */
+function selectSettings(names: string[]): string {
+  const literals = names.map((name) => `pg_catalog.decode('${Buffer.from(name, 'latin1').toString('hex')}', 'hex')`);
+  return `
+    SELECT place, pg_catalog.encode(pg_catalog.convert_to(
+      CASE WHEN 'NO_SHOW_ALL' = ANY (pg_catalog.pg_settings_get_flags(wanted)) THEN pg_catalog.current_setting(wanted)
+      ELSE (SELECT setting FROM pg_catalog.pg_show_all_settings() WHERE source = 'session' AND pg_catalog.lower(name COLLATE "C") = wanted)
+      END, 'UTF8'), 'hex')
+    FROM pg_catalog.unnest(ARRAY[${literals.map(decode)}]) WITH ORDINALITY AS names (wanted, place)`;
+}

@@ -1,0 +1,40 @@
+import type pg from 'pg';
+import { connectClient } from '../../../../shared/catalog/catalog.js';
+import { tlsOptions } from '../../../../shared/catalog/server-address.js';
+import type { Server } from '../../../../shared/catalog/tables/core.js';
+import type { Runtime } from '../../../../shared/runtime.js';
+import type { Vault } from '../../../../shared/secrets/vault.js';
+
+// The age and the role rule out a process id that has since gone to someone else.
+const TERMINATE = `
+  SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+  WHERE pid = ANY ($1) AND backend_start < now() - make_interval(secs => $2) AND usename ~ '_(read|write|admin)$'`;
+
+export function superuserConnection(vault: Vault, server: Server): pg.ClientConfig {
+  return {
+    host: server.address.host,
+    port: server.address.port,
+    ssl: tlsOptions(server.address),
+    user: server.superuser,
+    password: vault.decrypt(server.sealed_password),
+    database: server.maintenance_database,
+    query_timeout: 5_000,
+  };
+}
+
+/** Ends the backends of a node that has been silent for `silentSeconds`. They would keep their slots and locks for ever. */
+export async function endAbandonedBackends(
+  { catalog, vault }: Runtime,
+  serverId: string,
+  pids: number[],
+  silentSeconds: number,
+): Promise<void> {
+  const server = await catalog.selectFrom('servers').selectAll().where('id', '=', serverId).executeTakeFirst();
+  if (!server?.address.port) return;
+  const client = await connectClient(superuserConnection(vault, server));
+  try {
+    await client.query(TERMINATE, [pids, silentSeconds]);
+  } finally {
+    await client.end();
+  }
+}
