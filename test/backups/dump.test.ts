@@ -94,7 +94,10 @@ const RIGHTS = `
 
 t.test('a copy has the same owners, rights and rows, and nothing of the capture', async (t) => {
   const copy = await create('for-restore');
-  await copyDatabase(services, source, copy);
+  t.match(await copyDatabase(services, source, copy), {
+    length: 1,
+    0: /^Materialized view public.needs_a_setting is empty/,
+  });
   t.same(await run(copy, RIGHTS), await run(source, RIGHTS));
   const [found] = await run(
     copy,

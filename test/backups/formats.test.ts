@@ -3,9 +3,14 @@ import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import t from 'tap';
 import { decrypt, encrypt } from '../../admin/backup-store/encryption.js';
+import { manifestKey } from '../../admin/backup-store/layout.js';
+import { readManifest, writeManifest } from '../../admin/backup-store/manifest.js';
+import { openStore } from '../../admin/backup-store/store.js';
 import { readTarget } from '../../admin/backup-store/target-time.js';
+import { readConfig } from '../../shared/config/config.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import { Vault } from '../../shared/secrets/vault.js';
+import { scratchFolder } from '../support/scratch.js';
 
 const [HEADER, FRAME, TAG] = [41, 256 << 10, 16];
 const vault = new Vault(randomHex(32));
@@ -54,4 +59,16 @@ t.test('a recovery time is read as people write it, and keeps its microseconds',
     '1896091200': undefined,
   };
   for (const [given, expected] of Object.entries(times)) t.equal(readTarget(given), expected, given.trim());
+});
+
+t.test("a manifest keeps its engine, and one that names none is PostgreSQL's", async (t) => {
+  const config = readConfig({ TENANTRY_DATA_DIR: scratchFolder(), TENANTRY_BACKUP_KEEP_FREE_MB: '0' });
+  const store = await openStore({ config, vault, homeId: 'home', checkpoint: () => {} });
+  const times = { created_at: new Date(), taken_at: new Date() };
+  const backup = { id: 'id', kind: 'tenant' as const, owner_id: 'owner', type: 'manual' as const, files: [], ...times };
+  const key = manifestKey(backup);
+  await store.write(key, Readable.from([Buffer.from(JSON.stringify({ format: 1, ...backup }))]));
+  t.strictSame(await readManifest(store, key), { ...backup, engine: 'postgres' });
+  await writeManifest(store, { ...backup, engine: 'another' });
+  t.strictSame(await readManifest(store, key), { ...backup, engine: 'another' });
 });

@@ -7,7 +7,18 @@ import { connect, query } from '../support/postgres.js';
 import { pgProgram, run } from '../support/programs.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
-import { backupsOf, blockedOn, lockNotes, NOTES, noSpareDatabases, operate, read, storedFiles, write } from './shop.js';
+import {
+  backupsOf,
+  blockedOn,
+  lockNotes,
+  NOTES,
+  noSpareDatabases,
+  operate,
+  read,
+  storedFiles,
+  verify,
+  write,
+} from './shop.js';
 
 const node = await startTenantry(t);
 const account = await node.signUp();
@@ -53,7 +64,7 @@ t.test('every write acknowledged before the swap is in the backup of what was re
   await client.end();
   await writing;
   t.same(await read(url), []);
-  await rollBack('busy', (await backupsOf(account, 'busy'))[0].storage_path);
+  await rollBack('busy', (await backupsOf(account, 'busy', 'pre_rollback'))[0].storage_path);
   t.same((await read(url)).slice(0, acknowledged.length), acknowledged);
 });
 
@@ -105,6 +116,20 @@ t.test('rows behind forced row-level security, and all else that a schema may ho
   const rest = "SELECT value, day::text, encode(lo_get(77), 'escape') AS large FROM cache, events";
   t.same(await query(url, rest), [{ value: 'é', day: '2030-01-01', large: 'large' }]);
   await t.rejects(query(await node.physicalUrl(url, 'admin'), 'DROP TABLE cache'), { code: '42501' });
+});
+
+t.test('a materialized view that comes back empty is named by the verification and by the rollback', async (t) => {
+  await account.workspace('ratios', {
+    ddl: `${NOTES}; CREATE MATERIALIZED VIEW ratio AS SELECT 1 / (1 - count(*)) AS n FROM notes`,
+  });
+  const { url } = await account.tenant('viewer', 'ratios');
+  await write(url, 'one');
+  const path = await backUp('viewer');
+  const empty = 'Materialized view public.ratio is empty, since its refresh failed: division by zero.';
+  t.has(await verify(account, 'viewer', path), { status: 'failed', verify_error: empty });
+  await write(url, 'two');
+  t.equal((await rollBack('viewer', path)).last_error, `The rollback is complete. ${empty}`);
+  t.same(await read(url), ['one']);
 });
 
 t.test('a backup belongs to the tenant, not to its name', async (t) => {
@@ -212,13 +237,15 @@ t.test('a daily backup is taken when one is due, and the age shows in the metric
       )?.[1],
     );
   const { url } = await account.tenant('daily', 'shop');
+  const dailies = async () => (await node.catalog("SELECT FROM backups WHERE type = 'daily'")).length;
+  const before = await dailies();
   const { release } = await lockNotes(node, url);
   await node.catalog("UPDATE routes SET created_at = now() - interval '25 hours' WHERE name = 'shop__daily'");
   t.ok((await age()) >= 25 * 3600);
   await release();
   t.match(await until('it is listed', async () => (await backupsOf(account, 'daily'))[0]), { type: 'daily' });
   t.ok((await age()) < 3600);
-  t.equal((await node.catalog("SELECT FROM backups WHERE type = 'daily'")).length, 1, 'and only for that tenant');
+  t.equal(await dailies(), before + 1, 'and only for that tenant');
 });
 
 t.test("the plan limits a project's manual backups", async (t) => {

@@ -16,8 +16,8 @@ export const read = async (url: string) =>
 /** The server's clock, with microseconds, as psql prints it. */
 export const now = async (url: string): Promise<string> => (await query(url, 'SELECT now()::text'))[0].now;
 
-export const backupsOf = async (account: Account, id: string): Promise<any[]> =>
-  (await account.get(`/tenants/${id}/backups`)).backups;
+export const backupsOf = async (account: Account, id: string, type?: string): Promise<any[]> =>
+  (await account.get(`/tenants/${id}/backups`)).backups.filter((backup: any) => !type || backup.type === type);
 
 /** Starts a rollback, recovery or undo, and resolves to the tenant once that has ended, well or not. */
 export async function operate(account: Account, id: string, action: string, body?: object) {

@@ -27,6 +27,11 @@ t.test('a tenant is backed up a day after it was made, and a day after that', as
   const [{ storage_path }] = await backupsOf(account, 'acme');
   await operate(account, 'acme', 'rollback', { storage_path });
   t.same(await read(url), ['first', 'second']);
+  await until('it is backed up after the rollback', async () => (await backupsOf(account, 'acme'))[0].type === 'daily');
+  t.same(
+    (await backupsOf(account, 'acme')).map(({ type }) => type),
+    ['daily', 'pre_rollback', 'daily', 'daily'],
+  );
 });
 
 t.test('the trash gives a tenant up when its time has come, with its database and backups', async (t) => {

@@ -6,7 +6,7 @@ import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { leftovers, pauseAt, type Step } from '../tenants/faults.js';
 
-const node = await startTenantry(t);
+const node = await startTenantry(t, { env: { TENANTRY_BACKUP_EVERY_HOURS: '0' } });
 const account = await node.signUp();
 await account.workspace('shop', { ddl: NOTES });
 const { url } = await account.tenant('acme', 'shop');

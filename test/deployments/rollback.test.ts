@@ -98,7 +98,7 @@ t.test(
     await operate(account, 'two', 'recover-undo');
     t.has(await database(), { version: '1.2', held: false });
 
-    const [{ storage_path }] = await backupsOf(account, 'two');
+    const [{ storage_path }] = await backupsOf(account, 'two', 'pre_deploy');
     await operate(account, 'two', 'rollback', { storage_path, blueprint: app.name, keep_version: true });
     t.strictSame(await query(url, 'TABLE t'), AS_IT_WAS);
     t.strictSame(await values(otherUrl, 'SELECT amount FROM t'), [7]);

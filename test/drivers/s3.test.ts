@@ -10,7 +10,9 @@ import { startSeaweed } from './seaweed.js';
 const Bucket = 'backups';
 const s3 = await startSeaweed(Bucket);
 t.teardown(() => s3.client.destroy());
-let node = await startTenantry(undefined, { env: { ...s3.env, TENANTRY_BACKUP_STORE: `s3://${Bucket}/one/two/` } });
+let node = await startTenantry(undefined, {
+  env: { ...s3.env, TENANTRY_BACKUP_STORE: `s3://${Bucket}/one/two/`, TENANTRY_BACKUP_EVERY_HOURS: '0' },
+});
 t.teardown(() => node.stop());
 const account = await node.signUp();
 await account.workspace('shop', { ddl: `${NOTES}; CREATE TABLE files (content bytea)` });

@@ -16,6 +16,7 @@ import type { Services } from '../../services.js';
 import { databasesOfTenant } from '../../tenants/store.js';
 import { releaseRoutes, switchDatabases } from '../../tenants/switch.js';
 import { transition } from '../../tenants/transitions.js';
+import { queueBackup, startQueued } from '../taking/queue.js';
 import { planRecovery, planUndo } from './recovery.js';
 import type { Plan } from './replacement.js';
 import { planRollback } from './rollback.js';
@@ -48,7 +49,7 @@ export const restoreJob: Job<{ restoreId: string }> = {
       if (!restore.switched) await swap(services, restore, await PLANNERS[restore.kind](services, restore));
       await catchUpTenant(services, restore.tenant_id);
     });
-    await finish(services.catalog, restore);
+    await finish(services, restore);
   },
   giveUp: (services, { restoreId }, reason) => abandon(services, restoreId, reason),
 };
@@ -74,7 +75,8 @@ function findRestore(catalog: Catalog, id: string): Promise<Restore | undefined>
   return catalog.selectFrom('restores').selectAll().where('id', '=', id).executeTakeFirst();
 }
 
-async function swap(services: Services, restore: Restore, { swaps, whileFenced, commit }: Plan): Promise<void> {
+async function swap(services: Services, restore: Restore, plan: Plan): Promise<void> {
+  const { swaps, warnings = [], whileFenced, commit } = plan;
   const { keep_version } = restore;
   const versions = new Map<string, number>();
   for (const { route_id, workspace_id, version } of await databasesOfTenant(services.catalog, restore.tenant_id)) {
@@ -88,7 +90,7 @@ async function swap(services: Services, restore: Restore, { swaps, whileFenced, 
     evict: true,
     whileFenced,
     async commit(transaction): Promise<void> {
-      const row = transaction.updateTable('restores').set({ switched: true }).where('id', '=', restore.id);
+      const row = transaction.updateTable('restores').set({ switched: true, warnings }).where('id', '=', restore.id);
       await row.returning('id').executeTakeFirstOrThrow(() => new Error('The operation has been given up.'));
       const routeIds = swaps.map(({ routeId }) => routeId);
       await transaction.deleteFrom('recovery_undos').where('route_id', 'in', routeIds).execute();
@@ -126,17 +128,21 @@ async function abandon(services: Services, restoreId: string, reason: string): P
   await undoEarlierRun(services, restore);
   // A server that is down must not keep the tenant in this status; deployments come back to a ready one.
   await catchUpTenant(services, restore.tenant_id).catch(() => services.checkpoint());
-  await finish(services.catalog, restore, reason);
+  await finish(services, restore, reason);
 }
 
-function finish(catalog: Catalog, { id }: Restore, reason?: string): Promise<void> {
-  return catalog.transaction().execute(async (transaction) => {
+async function finish({ catalog, config }: Services, { id }: Restore, reason?: string): Promise<void> {
+  await catalog.transaction().execute(async (transaction) => {
     const restore = await transaction.deleteFrom('restores').where('id', '=', id).returningAll().executeTakeFirst();
     if (!restore) return;
-    const { kind, switched } = restore;
+    const { kind, switched, tenant_id, warnings } = restore;
     const error = switched ? undefined : `The ${kind} failed, and nothing was changed: ${reason}`;
-    const tenant = await transition(transaction, restore.tenant_id, 'settle', { error });
+    const warning = warnings.length > 0 ? `The ${kind} is complete. ${warnings.join(' ')}` : undefined;
+    const tenant = await transition(transaction, tenant_id, 'settle', { error: error ?? warning });
     const event = `tenant.${kind}.${switched ? 'completed' : 'failed'}`;
-    await audit(transaction, { projectId: tenant.project_id }, event, { tenant_id: tenant.name, error });
+    await audit(transaction, { projectId: tenant.project_id }, event, { tenant_id: tenant.name, error, warning });
+    // Else the newest backup, from which a lost server's databases are rebuilt, would be of what was just replaced.
+    if (switched && config.backupEveryHours > 0) await queueBackup(transaction, tenant_id);
   });
+  await startQueued(catalog);
 }

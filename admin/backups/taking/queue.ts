@@ -55,6 +55,15 @@ export function startBackup(transaction: Catalog, { id }: Pick<Backup, 'id'>): P
   return enqueue(transaction, backupJob, { backupId: id }, { key: id });
 }
 
+/** Has a tenant's automatic backup taken ahead of its time. */
+export async function queueBackup(catalog: Catalog, tenantId: string): Promise<void> {
+  await catalog
+    .insertInto('backups')
+    .values({ kind: 'tenant', owner_id: tenantId, type: 'daily', status: 'queued' })
+    .onConflict((conflict) => conflict.doNothing())
+    .execute();
+}
+
 /** Starts waiting backups while there is room. The operator's backup of the catalog follows all the others. */
 export function startQueued(catalog: Catalog): Promise<void> {
   return catalog.transaction().execute(async (transaction) => {

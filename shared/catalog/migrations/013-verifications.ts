@@ -16,4 +16,6 @@ CREATE TABLE backup_verifications (
 CREATE INDEX ON backup_verifications (route_id, finished_at);
 CREATE INDEX ON backup_verifications (finished_at);
 CREATE INDEX ON backup_verifications (queued_at) WHERE status <> 'finished';
+
+ALTER TABLE restores ADD warnings text[] NOT NULL DEFAULT '{}';
 `;

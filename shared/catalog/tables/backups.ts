@@ -87,6 +87,8 @@ interface RestoresTable extends Identified {
   keep_version: Generated<boolean>;
   /** Set once the routes point to the new databases, and only the status is left to change. */
   switched: Generated<boolean>;
+  /** What did not come back as it was. */
+  warnings: Generated<string[]>;
   /** The node that must run it. */
   home_id: string | null;
 }

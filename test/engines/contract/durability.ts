@@ -20,8 +20,7 @@ export function durability(t: Test, { driver, node, account, tenant, settled, st
     await add(url, 'next');
     t.same(await entries(url), ['first', 'next']);
 
-    const [replaced] = await backups();
-    t.equal(replaced.type, 'pre_rollback');
+    const replaced = (await backups()).find(({ type }: any) => type === 'pre_rollback');
     await rollBack(replaced.storage_path);
     t.same(await entries(url), ['first', 'later']);
   });
