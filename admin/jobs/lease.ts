@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import type pg from 'pg';
+import type { CatalogClient } from '../../shared/catalog/catalog.js';
 import { connectClient } from '../../shared/catalog/catalog.js';
 import type { Services } from '../services.js';
 
@@ -17,7 +17,7 @@ export function jobConnectionName(runnerId: string): string {
 /** A runner's right to run jobs: a row that it keeps fresh, and a lock that vanishes with its process. */
 export class Lease {
   readonly #ended = new AbortController();
-  #client: pg.Client | undefined;
+  #client: CatalogClient | undefined;
   #timer: NodeJS.Timeout | undefined;
   #confirmedAt = performance.now();
 
@@ -29,7 +29,7 @@ export class Lease {
     return this.#ended.signal;
   }
 
-  async acquire(connection: pg.ClientConfig, runnerId: string): Promise<void> {
+  async acquire(connection: Services['catalogConnection'], runnerId: string): Promise<void> {
     const client = await connectClient({ ...connection, query_timeout: SELF_EXPIRY_MS });
     this.#client = client.on('end', () => this.end('The catalog connection was lost.'));
     await client.query('SET synchronous_commit = off');
@@ -68,7 +68,7 @@ export class Lease {
     return { ...services, catalog, signal: this.signal, checkpoint: () => this.check(), applicationName };
   }
 
-  async #beat(client: pg.Client, runnerId: string): Promise<void> {
+  async #beat(client: CatalogClient, runnerId: string): Promise<void> {
     const sentAt = performance.now();
     const beat = client.query('UPDATE job_runners SET heartbeat_at = now() WHERE id = $1', [runnerId]);
     const renewed = await beat.then(

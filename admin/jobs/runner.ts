@@ -2,7 +2,7 @@ import { EventEmitter, once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger, runMigrations, runTaskList, type TaskList } from 'graphile-worker';
 import pTimeout from 'p-timeout';
-import type pg from 'pg';
+import type { CatalogPool } from '../../shared/catalog/catalog.js';
 import { createPool } from '../../shared/catalog/catalog.js';
 import { messageOf } from '../../shared/errors.js';
 import type { Services } from '../services.js';
@@ -22,7 +22,7 @@ const STOP_PATIENCE_MS = 5_000;
 interface Work {
   jobs: Job<never>[];
   sweeps: Sweep[];
-  pgPool: pg.Pool;
+  pgPool: CatalogPool;
   logger: Logger;
 }
 

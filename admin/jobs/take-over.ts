@@ -45,7 +45,10 @@ export function watchForLostJobs(lease: Lease, runnerId: string, claimed: Readon
   };
 }
 
-/** Every key leaves an empty queue behind. */
+/**
+ * Every key leaves an empty queue behind. The queue's own `cleanup` takes no lock, and so can strand a job that is being
+ * added. Hence its private tables: its version is pinned, and a test holds what is assumed here.
+ */
 export const dropEmptyQueues: Sweep = {
   name: 'jobs.drop-empty-queues',
   everyMs: 3_600_000,
@@ -71,6 +74,7 @@ export async function dropJobsOfOtherHomes(transaction: Catalog, homeId: string)
 export async function forgetRunner(catalog: Catalog, runnerId: string): Promise<void> {
   const unlock = sql`WITH gone AS (DELETE FROM job_runners WHERE id = ${runnerId})
     SELECT graphile_worker.force_unlock_workers(ARRAY[${runnerId}]), pg_notify('jobs:insert', '{"count":8}')`;
+  // Without the notification, workers would find the jobs only at their next poll.
   await unlock.execute(catalog);
   // A job that was replaced while it ran is marked as spent; its replacement does the work.
   const dropReplaced = sql`SELECT 1 FROM graphile_worker.complete_jobs(

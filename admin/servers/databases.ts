@@ -16,7 +16,7 @@ export interface NewDatabase {
   ownerId: string;
   family: string;
   content: Content;
-  /** A PostgreSQL interval. It is dropped after that unless `keepDatabase` is called. */
+  /** Such as `1 day`. It is dropped after that unless `keepDatabase` is called. */
   keepFor?: string;
 }
 

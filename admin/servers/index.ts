@@ -1,6 +1,7 @@
 import type { Subject } from '../subject.js';
 import { retirement } from './dedicated.js';
 import { dropDiscarded, findDiscarded } from './discard.js';
+import { listEngines } from './list-engines.js';
 import { startClusters, stopClusters, superviseClusters } from './local.js';
 import { registerMetrics } from './metrics.js';
 import { projectOutage } from './project-outage.js';
@@ -13,6 +14,7 @@ import { updateServer } from './update.js';
 export const servers: Subject = {
   name: 'Servers',
   routes: [
+    listEngines,
     listRegions,
     projectOutage,
     listServers,

@@ -7,6 +7,18 @@ import { addServers } from './servers.js';
 export function addOperatorCommands(program: Command): void {
   addServers(noun(program, 'servers', 'PostgreSQL servers (needs TENANTRY_OPERATOR_TOKEN)'));
   addPlans(noun(program, 'plans', "Projects' limits (needs TENANTRY_OPERATOR_TOKEN)"));
+  verb(noun(program, 'engines', 'The kinds of database that this installation offers'), 'list', {
+    about: 'List the engines, and whether each can be used',
+    examples: ['engines list'],
+    run: async (session) =>
+      session.table((await session.as().get('/engines')).engines, [
+        'name',
+        'database',
+        'available',
+        'port',
+        ['capabilities', ({ capabilities }) => capabilities.join(', ')],
+      ]),
+  });
   verb(program, 'regions', {
     about: 'List the regions that tenants can live in',
     examples: ['regions'],

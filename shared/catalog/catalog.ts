@@ -86,3 +86,7 @@ export function createPool(config: pg.PoolConfig): pg.Pool {
 export function openCatalog(connection: pg.PoolConfig): Catalog {
   return new Kysely<Tables>({ dialect: new PostgresDialect({ pool: createPool({ max: 8, ...connection }) }) });
 }
+
+/** For the few users of the catalog that need a session of their own, as for a lock. */
+export type CatalogClient = pg.Client;
+export type CatalogPool = pg.Pool;

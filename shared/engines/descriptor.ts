@@ -1,4 +1,5 @@
 import type { RouteSettings } from '../catalog/route-settings.js';
+import type { Config } from '../config/config.js';
 
 /** What both planes, and through the API every client, know of an engine. */
 export interface EngineDescriptor {
@@ -8,6 +9,8 @@ export interface EngineDescriptor {
   database: string;
   /** Of a server's URL, without the colon. The first is the one that connection strings use. */
   schemes: string[];
+  /** The port that its clients connect to. */
+  port(config: Config): number;
   /** What it offers beyond what every engine does. */
   capabilities: string[];
   /** The settings of a workspace that have a meaning for it. */

@@ -43,6 +43,13 @@ async function loadCluster(node: TenantryNode, name: string, recordedUrl: string
 
 async function useEverything(t: Test, node: TenantryNode, facts: any) {
   await node.start();
+  for (const table of ['servers', 'workspaces', 'backups']) {
+    t.same(
+      await node.catalog(`SELECT DISTINCT engine FROM ${table}`),
+      [{ engine: 'postgres' }],
+      `${table} have an engine`,
+    );
+  }
   const account = new Account(node.url, facts.apiKey, facts.proxyPassword, facts.projectId, facts.login);
   const [shop, acme, main] = ['shop', 'acme', 'main'].map((name) =>
     withParts(facts.urls[name], { port: String(node.proxyPort) }),

@@ -4,6 +4,7 @@ export const POSTGRES: EngineDescriptor = {
   name: 'postgres',
   database: 'PostgreSQL',
   schemes: ['postgresql', 'postgres'],
+  port: (config) => config.proxyPort,
   capabilities: ['live_moves', 'recovery', 'imports', 'data_api'],
   settings: [
     'query_timeout_ms',

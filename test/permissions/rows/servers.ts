@@ -1,6 +1,7 @@
 import { NO_ID, type Row } from '../row.js';
 
 export const rows: Row[] = [
+  ['GET /engines', 'anyone', 200],
   ['GET /regions', 'anyone', 200],
   ['GET /projects/:project/outage', 'read project', 200],
   ['GET /servers', 'operator', 200],

@@ -3,8 +3,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
 import { loginRole } from '../../../../shared/engines/postgres/roles.js';
+import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
-import { queryServer, superuserLogin } from '../servers/connections.js';
+import { queryServer } from '../servers/connections.js';
 import { briefly } from '../servers/probe.js';
 import { clientRoles, loginRoles } from './privileges.js';
 

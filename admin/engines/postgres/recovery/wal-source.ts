@@ -13,12 +13,12 @@ import type { Config } from '../../../../shared/config/config.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
 import type { Bytes } from '../../../engine/dumps.js';
 import { cutIfHung } from '../../../servers/outages.js';
+import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
 import { programsFrom, runProgram, streamProgram } from '../servers/client-program.js';
-import { superuserLogin } from '../servers/connections.js';
+import { ARCHIVE_SLOT } from '../servers/rehearsal.js';
 import { clientConfig } from '../servers/server-url.js';
 
-export const ARCHIVE_SLOT = 'tenantry_archive';
 const SPOOL_BYTES = 128 << 20;
 const QUERY_PATIENCE_MS = 60_000;
 

@@ -2,8 +2,8 @@ import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connectClient } from '../../../../shared/catalog/catalog.js';
 import type { Server } from '../../../../shared/catalog/tables/core.js';
+import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
-import { superuserLogin } from '../servers/connections.js';
 import { clientConfig } from '../servers/server-url.js';
 
 const ASK_EVERY_MS = 500;

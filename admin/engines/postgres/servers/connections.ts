@@ -20,8 +20,6 @@ const NOTICE_LOST_CLIENT = '-c client_connection_check_interval=1000';
 
 const serverPools = nodeState(() => new Map<string, { login: string; pool: pg.Pool }>());
 
-export { superuserLogin };
-
 export function agentLogin({ vault }: Services, database: PlacedDatabase): ServerLogin {
   const password = loginPassword(vault.decrypt(database.sealed_secret), 'agent');
   return {

@@ -7,8 +7,9 @@ import type { Outage, PlacedDatabase, Server } from '../../../../shared/catalog/
 import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
 import { codeOf, messageOf } from '../../../../shared/errors.js';
 import type { Probe, ServerIdentity } from '../../../engine/servers.js';
+import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
-import { agentLogin, superuserLogin } from './connections.js';
+import { agentLogin } from './connections.js';
 import { clientConfig } from './server-url.js';
 
 const PATIENCE_MS = 4_000;

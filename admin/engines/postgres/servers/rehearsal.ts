@@ -5,10 +5,11 @@ import type { Server } from '../../../../shared/catalog/tables/core.js';
 import { messageOf } from '../../../../shared/errors.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
 import type { Shortfalls } from '../../../engine/servers.js';
-import { ARCHIVE_SLOT } from '../recovery/wal-source.js';
 import { type ProgramContext, programsFrom, runProgram } from './client-program.js';
 import type { LoggedIn } from './log-in.js';
 import { findPrograms, listPrograms, type Programs } from './programs.js';
+
+export const ARCHIVE_SLOT = 'tenantry_archive';
 
 /** Has pg_dump go through its whole dialogue with the server, and dump nothing. */
 export const LOG_IN_ONLY = ['--schema-only', '--exclude-schema=*', '--no-password'];
