@@ -3,6 +3,7 @@ import type { Databases } from './engine/databases.js';
 import type { Dumps } from './engine/dumps.js';
 import type { Recovery } from './engine/recovery.js';
 import type { Replication } from './engine/replication.js';
+import type { Schema } from './engine/schema.js';
 import type { Servers } from './engine/servers.js';
 import type { Subject } from './subject.js';
 
@@ -12,6 +13,7 @@ export interface Engine {
 
   servers: Servers;
   databases: Databases;
+  schema: Schema;
   replication: Replication;
   dumps: Dumps;
   recovery?: Recovery;

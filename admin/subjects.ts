@@ -1,7 +1,6 @@
 import { accounts } from './accounts/index.js';
 import { audit } from './audit/index.js';
 import { backups } from './backups/index.js';
-import { blueprints } from './blueprints/index.js';
 import { branches } from './branches/index.js';
 import { credentials } from './credentials/index.js';
 import { dashboard } from './dashboard/index.js';
@@ -15,7 +14,7 @@ import { queries } from './queries/index.js';
 import { servers } from './servers/index.js';
 import type { Subject } from './subject.js';
 import { tenants } from './tenants/index.js';
-import { workspaces } from './workspaces/index.js';
+import { blueprints, workspaces } from './workspaces/index.js';
 
 /** Started in this order and stopped in the reverse. */
 export const SUBJECTS: Subject[] = [

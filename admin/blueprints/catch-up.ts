@@ -2,20 +2,18 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { isUnreachable } from '../../shared/catalog/errors.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
-import { applyVersions } from '../engines/postgres/schema/apply/apply.js';
-import { lockSchema } from '../engines/postgres/schema/apply/version-record.js';
-import { connectDatabase, withDatabase } from '../engines/postgres/servers/connections.js';
 import { allowTempObjects } from '../servers/databases.js';
 import type { Services } from '../services.js';
 import { planUpgrade, readGoal, type Stop, WHY_SKIPPED } from './goal.js';
 import { backUpBeforeDeploying } from './pre-deploy-backup.js';
+import { withSchemaLock } from './session.js';
 import {
   describeFailure,
   findTargets,
-  type Outcome,
   recordOutcomes,
   type TenantTarget,
   type UpgradeHooks,
+  type UpgradeResult,
   upgradeTenant,
 } from './upgrade.js';
 import { versionName } from './version-name.js';
@@ -35,10 +33,9 @@ export async function catchUpDatabase(
   version: number,
 ): Promise<Stop> {
   const goal = await readGoal(services.catalog, workspaceId, version);
-  const stop = await withDatabase(services, database, 'owner', async (client) => {
-    const progress = await lockSchema(client);
+  const stop = await withSchemaLock(services, database, async (session, progress) => {
     const { versions, ...stop } = planUpgrade(goal, progress);
-    await applyVersions(client, progress, versions);
+    await session.apply(progress, versions);
     return stop;
   });
   if (stop.settings?.allow_temp_objects) await allowTempObjects(services, database, true);
@@ -75,7 +72,10 @@ export async function catchUpTenant(services: Services, tenantId: string): Promi
   return again ? catchUpTenant(services, tenantId) : warnings;
 }
 
-function shortfall({ target, status, version = target.version, failure, skipReason }: Outcome, goal: number): string[] {
+function shortfall(
+  { target, status, version = target.version, failure, skipReason }: UpgradeResult,
+  goal: number,
+): string[] {
   const stays = `Its database of "${target.blueprint}" is at version ${versionName(version)}`;
   if (status === 'failed') {
     return [`${stays}, not ${versionName(goal)}: ${describeFailure(failure)}. Mend that, and deploy to it again.`];
@@ -110,7 +110,7 @@ export async function versionDue(
 }
 
 /** Gives the turns that the tenant missed their outcome. */
-async function settleMissed(transaction: Catalog, outcome: Outcome, goal: number): Promise<void> {
+async function settleMissed(transaction: Catalog, outcome: UpgradeResult, goal: number): Promise<void> {
   const { target, version, failure, skipReason } = outcome;
   await sql`
     WITH missed AS (
@@ -142,17 +142,8 @@ export async function withoutDeployments<Result>(
   tenantId: string,
   work: () => Promise<Result>,
 ): Promise<Result> {
-  const holders = [];
-  try {
-    const targets = await findTargets(services.catalog, 'tenant_id', tenantId);
-    for (const { database } of targets.sort((a, b) => a.route_id.localeCompare(b.route_id))) {
-      if (!database) continue;
-      const holder = await connectDatabase(services, database, 'owner');
-      holders.push(holder);
-      await lockSchema(holder);
-    }
-    return await work();
-  } finally {
-    await Promise.all(holders.map((holder) => holder.end()));
-  }
+  const targets = await findTargets(services.catalog, 'tenant_id', tenantId);
+  const hold = ([database, ...rest]: PlacedDatabase[]): Promise<Result> =>
+    database ? withSchemaLock(services, database, () => hold(rest)) : work();
+  return hold(targets.sort((a, b) => a.route_id.localeCompare(b.route_id)).flatMap(({ database }) => database ?? []));
 }

@@ -1,9 +1,9 @@
 /** Which versions lie between a database and a goal, and where it must stop short. */
+
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import type { SkipReason } from '../../shared/catalog/tables/blueprints.js';
-import type { VersionSteps } from '../engines/postgres/schema/apply/apply.js';
-import type { Progress } from '../engines/postgres/schema/apply/version-record.js';
+import type { Progress, VersionSteps } from '../engine/schema.js';
 import { readSteps } from './versions.js';
 
 /** Where tenants are to be taken. */

@@ -1,7 +1,8 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Change } from '../../shared/catalog/tables/blueprints.js';
-import { warningsOf } from '../engines/postgres/schema/statements/warnings.js';
+import { engineOf } from '../engine.js';
 import { losesData } from './queue.js';
+import { workspaceGone } from './workspace-store.js';
 
 /** The changes of the versions after `from`, up to and with `to`, each with its warnings of lost data. */
 export async function changesWithLosses(
@@ -20,7 +21,10 @@ export async function changesWithLosses(
     .orderBy('version')
     .orderBy('position')
     .execute();
-  const warnings = warningsOf(changes);
+  const workspace = catalog.selectFrom('workspaces').select('engine').where('id', '=', workspaceId);
+  const warnings = engineOf(await workspace.executeTakeFirstOrThrow(workspaceGone)).schema.statements.warningsOf(
+    changes,
+  );
   return changes.map((change, index) => ({
     ...change,
     losses: (warnings[index] ?? []).filter((warning) => losesData([warning])),

@@ -1,10 +1,11 @@
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import type { PlacedDatabase, Workspace } from '../../shared/catalog/tables/core.js';
+import type { VersionPlace } from '../engine/schema.js';
 import { allowTempObjects } from '../servers/databases.js';
 import type { Services } from '../services.js';
 import { type Sealed, sealPending } from './seal.js';
 import { requireTenantMode } from './state.js';
-import { createAtVersion, createFromTemplate, retireTemplates, type VersionPlace } from './templates.js';
+import { createAtVersion, createFromTemplate, retireTemplates } from './templates.js';
 import { readVersion, releasedVersion, releaseVersion } from './versions.js';
 
 /** The newest version whose rollout has begun; for a blueprint's first tenant, all that the workspace holds. */

@@ -1,6 +1,6 @@
 import { explain } from '../backup-store/failure.js';
 import { failBackup, findBackup, writeBackup } from '../backup-store/write.js';
-import type { Progress } from '../engines/postgres/schema/apply/version-record.js';
+import type { Progress } from '../engine/schema.js';
 import { tenantParts } from '../servers/backup-parts.js';
 import type { Services } from '../services.js';
 import type { TenantTarget } from './upgrade.js';

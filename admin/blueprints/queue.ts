@@ -1,6 +1,16 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Change, SchemaObject } from '../../shared/catalog/tables/blueprints.js';
+import type { Workspace } from '../../shared/catalog/tables/core.js';
+import { engineOf } from '../engine.js';
+import type { Services } from '../services.js';
+import { workspaceDatabase } from './workspace-store.js';
+
+/** Brings the queue up to date with what was committed in the workspace. */
+export async function collectChanges(services: Services, { id }: Pick<Workspace, 'id'>): Promise<void> {
+  const database = await workspaceDatabase(services.catalog, id);
+  await engineOf(database.server).schema.workspaces.collect(services, database);
+}
 
 export function changesIn(catalog: Catalog, workspaceId: string, ...states: Change['state'][]): Promise<Change[]> {
   return catalog

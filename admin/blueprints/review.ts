@@ -1,11 +1,12 @@
 /** What stands between a workspace and its next version, as the diff shows it and as sealing checks it. */
+
 import { createHash } from 'node:crypto';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { type RouteSettings, withDefaults } from '../../shared/catalog/route-settings.js';
 import type { Change } from '../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
-import { excerpt } from '../engines/postgres/schema/shape/shape.js';
+import { excerpt } from './phrases.js';
 import { changesIn, droppedData } from './queue.js';
 import { type UndecidedStep, undecidedSteps } from './undecided-steps.js';
 import { readVersion, type VersionHead } from './versions.js';
@@ -38,12 +39,7 @@ export async function readReview(catalog: Catalog, workspace: Workspace): Promis
     .execute();
   const changes = await changesIn(catalog, workspace.id, 'queued');
   const any = changes.length + migrations.length > 0;
-  const steps = await undecidedSteps(catalog, {
-    workspaceId: workspace.id,
-    version: previous.number,
-    queue: changes,
-    any,
-  });
+  const steps = await undecidedSteps(catalog, { workspace, version: previous.number, queue: changes, any });
   const hash = createHash('sha256');
   hash.update(JSON.stringify([workspace.id, previous.number, withDefaults(settings), migrations]));
   for (const { id, state, statement, facts } of [...changes, ...steps.filter(({ needed }) => needed)]) {

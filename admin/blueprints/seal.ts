@@ -5,20 +5,16 @@ import type { PlacedDatabase, Workspace } from '../../shared/catalog/tables/core
 import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit, type Origin } from '../audit/record.js';
-import { EMPTY_ALL_TABLES } from '../engines/postgres/schema/apply/stored-rows.js';
-import { requireComplete } from '../engines/postgres/schema/data-step.js';
-import { type Proof, prove } from '../engines/postgres/schema/proof.js';
-import { excerpt } from '../engines/postgres/schema/shape/shape.js';
-import { warningsOf } from '../engines/postgres/schema/statements/warnings.js';
-import { withDatabase } from '../engines/postgres/servers/connections.js';
-import { discardDatabase } from '../servers/databases.js';
+import type { Proof } from '../engine/schema.js';
+import { engineOf } from '../engine.js';
 import { nodeState, type Services } from '../services.js';
 import { type Draft, hasPreviousShape, isEmpty, readDraft } from './draft.js';
+import { excerpt } from './phrases.js';
 import { lockQueue, losesData, setState } from './queue.js';
 import { leftOutWarnings, migrationWarnings, readReview, requireDecided, requireReviewed } from './review.js';
-import { createAtVersion, keepTemplate, retireTemplates } from './templates.js';
+import { keepTemplate, retireTemplates, withNewTemplate } from './templates.js';
 import { temporaryStepsFor } from './temporary-steps.js';
-import { MAX_NEEDED_STEPS } from './undecided-steps.js';
+import { MAX_NEEDED_STEPS, requireComplete } from './undecided-steps.js';
 import { versionName } from './version-name.js';
 import { nextVersionNumber } from './versions.js';
 
@@ -118,38 +114,17 @@ async function withProvenDraft<Result>(
   if (empty && (await hasPreviousShape(services, draft))) {
     return use({ draft, sealed: { version: newest, warnings } });
   }
-  const place = { ...draft, version: newest };
-  const database = await createAtVersion(services, place, { kind: 'template', ownerId: workspace.id });
-  try {
-    const proof = await (options.run
-      ? proveCommand(services, draft, database, options.run)
-      : prove(services, draft, database, options.transactions));
+  const { statements, versions } = engineOf(workspace).schema;
+  return withNewTemplate(services, { ...draft, version: newest }, async (database) => {
+    const how = options.run ? { byCommand: true } : { transactions: options.transactions };
+    const proof = await versions.prove(services, draft, database, how);
+    options.run?.check(draft, proof.shape);
     warnings.unshift(...proof.warnings);
-    if (empty) return await use({ draft, sealed: { version: newest, warnings } });
+    if (empty) return use({ draft, sealed: { version: newest, warnings } });
     const version = await nextVersionNumber(catalog, workspace.id);
-    const sealed = { version, warnings, losesData: losesData(warningsOf(draft.changes).flat()) };
-    return await use({ draft, sealed, proof, database });
-  } finally {
-    const kept = catalog.selectFrom('blueprint_templates').select('version').where('database_id', '=', database.id);
-    if (!(await kept.executeTakeFirst())) await discardDatabase(catalog, database.id);
-  }
-}
-
-/** Tenants get no step of such a version, and new ones only its schema, on emptied tables. */
-async function proveCommand(
-  services: Services,
-  draft: Draft,
-  database: PlacedDatabase,
-  run: RunSealing,
-): Promise<Proof> {
-  await withDatabase(services, database, 'owner', (client) => client.query(EMPTY_ALL_TABLES.sql));
-  const proof = await prove(
-    services,
-    { ...draft, changes: draft.changes.filter(({ kind }) => kind === 'schema') },
-    database,
-  );
-  run.check(draft, proof.shape);
-  return proof;
+    const sealed = { version, warnings, losesData: losesData(statements.warningsOf(draft.changes).flat()) };
+    return use({ draft, sealed, proof, database });
+  });
 }
 
 function skippedByCommand({ changes }: Draft): string[] {
@@ -172,8 +147,8 @@ async function decide(catalog: Catalog, draft: Draft, decision: SealOptions['dat
       { reason: 'too_many_data_steps' },
     );
   }
-  needed.forEach(requireComplete);
-  const kept = [...needed, ...(await temporaryStepsFor(catalog, draft.workspace.id, [...draft.changes, ...needed]))];
+  for (const step of needed) requireComplete(draft.workspace, step);
+  const kept = [...needed, ...(await temporaryStepsFor(catalog, draft.workspace, [...draft.changes, ...needed]))];
   const ids = new Set(kept.map(({ id }) => id));
   return {
     ...draft,
@@ -198,7 +173,7 @@ async function storeVersion(
       number,
       steps: JSON.stringify(steps),
       settings: draft.settings,
-      shape: { major: shape.major, parts: shape.parts },
+      shape,
       history_digest: draft.history.digest,
       ddl_count: changes.filter(({ kind }) => kind === 'schema').length,
       transactions,

@@ -1,7 +1,7 @@
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
-import { collectChanges } from '../engines/postgres/schema/capture/collect.js';
 import type { Services } from '../services.js';
+import { collectChanges } from './queue.js';
 import { versionName } from './version-name.js';
 import { readVersion } from './versions.js';
 

@@ -1,31 +1,15 @@
 import { sql } from 'kysely';
-import type pg from 'pg';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { PlacedDatabase, Server, Workspace } from '../../shared/catalog/tables/core.js';
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { KeyedSemaphore } from '../../shared/concurrency.js';
-import { ApiError, codeOf } from '../../shared/errors.js';
-import { applyVersions, StepFailure } from '../engines/postgres/schema/apply/apply.js';
-import { forNewDatabase } from '../engines/postgres/schema/apply/stored-rows.js';
-import { createTruncateSql } from '../engines/postgres/schema/apply/truncate.js';
-import { createRecordSql } from '../engines/postgres/schema/apply/version-record.js';
-import { excerpt } from '../engines/postgres/schema/shape/shape.js';
-import { withDatabase } from '../engines/postgres/servers/connections.js';
-import { createDatabase, discardDatabase, keepDatabase, type NewDatabase } from '../servers/databases.js';
+import type { Purpose, Template, VersionPlace } from '../engine/schema.js';
+import { engineOf } from '../engine.js';
+import { discardDatabase, keepDatabase } from '../servers/databases.js';
 import { nodeState, type Services } from '../services.js';
-import { versionName } from './version-name.js';
-import { readSteps, releasedVersion } from './versions.js';
+import { releasedVersion } from './versions.js';
 
-const NO_SUCH_DATABASE = '3D000';
 /** Whoever has just looked a template up gets this long to start copying it. */
 const RETIRED_FOR = '10 seconds';
-
-export interface VersionPlace {
-  workspace: Pick<Workspace, 'id' | 'family'>;
-  version: number;
-  server: Server;
-}
-type Purpose = Pick<NewDatabase, 'kind' | 'ownerId' | 'keepFor'>;
-type Template = PlacedDatabase & { version: number };
 
 const builds = nodeState(() => new KeyedSemaphore());
 
@@ -55,17 +39,19 @@ export async function createFromTemplate(
   return createAtVersion(services, place, purpose);
 }
 
-/** Lends the owner's connection to a database at a version, which is dropped afterwards. */
-export async function withScratch<Result>(
+/** Lends a new database at a version, on which to prove the next. It is dropped afterwards unless `work` keeps it. */
+export async function withNewTemplate<Result>(
   services: Services,
   place: VersionPlace,
-  work: (client: pg.Client) => Promise<Result>,
+  work: (template: Template) => Promise<Result>,
 ): Promise<Result> {
-  const scratch = await createAtVersion(services, place, { kind: 'scratch', ownerId: place.workspace.id });
+  const { catalog } = services;
+  const database = await createAtVersion(services, place, { kind: 'template', ownerId: place.workspace.id });
   try {
-    return await withDatabase(services, scratch, 'owner', work);
+    return await work({ ...database, version: place.version });
   } finally {
-    await discardDatabase(services.catalog, scratch.id);
+    const kept = catalog.selectFrom('blueprint_templates').select('version').where('database_id', '=', database.id);
+    if (!(await kept.executeTakeFirst())) await discardDatabase(catalog, database.id);
   }
 }
 
@@ -121,46 +107,8 @@ async function copyTemplate(
   purpose: Purpose,
   template: Template | undefined,
 ): Promise<PlacedDatabase> {
-  const { workspace, version, server } = place;
-  let database: PlacedDatabase;
-  try {
-    database = await createDatabase(services, {
-      ...purpose,
-      server,
-      family: workspace.family,
-      content: template ?? 'empty',
-    });
-  } catch (error) {
-    if (!template || codeOf(error) !== NO_SUCH_DATABASE) throw error;
-    await discardDatabase(services.catalog, template.id);
-    return createAtVersion(services, place, purpose);
-  }
-  if (template?.version === version) return database;
-  try {
-    const progress = { version: template?.version ?? 0, stepsDone: 0 };
-    const versions = await readSteps(services.catalog, workspace.id, progress.version, version);
-    await withDatabase(services, database, 'owner', async (client) => {
-      if (!template) await client.query(createRecordSql(workspace.family) + createTruncateSql(workspace.family));
-      await applyVersions(client, progress, versions.map(forNewDatabase));
-    });
-    return database;
-  } catch (error) {
-    await discardDatabase(services.catalog, database.id).catch(() => {});
-    throw error instanceof StepFailure ? cannotRun(place, error) : error;
-  }
-}
-
-/** Every version has run on an empty database, so it is the server that lacks something. */
-function cannotRun({ server: { id, region }, version }: VersionPlace, failure: StepFailure): ApiError {
-  return new ApiError(
-    'conflict',
-    `Server ${id} in ${region} cannot run version ${versionName(version)}: ${excerpt(failure.step.sql)} fails: ` +
-      `${failure.message}. Choose another region, or have the operator upgrade or drain that server.`,
-    {
-      reason: 'unsupported_on_server',
-      version: versionName(version),
-      servers: [{ id, region }],
-      sqlstate: failure.code,
-    },
-  );
+  const database = await engineOf(place.server).schema.versions.build(services, place, purpose, template);
+  if (database) return database;
+  if (template) await discardDatabase(services.catalog, template.id);
+  return createAtVersion(services, place, purpose);
 }

@@ -1,8 +1,10 @@
 import { type RawBuilder, sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Change } from '../../shared/catalog/tables/blueprints.js';
-import { Backfills } from '../engines/postgres/schema/statements/backfills.js';
-import { sourcesOf } from '../engines/postgres/schema/statements/dropped-sources.js';
+import type { Workspace } from '../../shared/catalog/tables/core.js';
+import { ApiError } from '../../shared/errors.js';
+import { engineOf } from '../engine.js';
+import { excerpt } from './phrases.js';
 import { droppedData, schemaStatements } from './queue.js';
 import { temporaryStepsFor } from './temporary-steps.js';
 import { readVersionShape } from './versions.js';
@@ -11,7 +13,6 @@ import { readVersionShape } from './versions.js';
 const STEPS_SHOWN = 1000;
 /** Past this many of a sort that sealing needs, the rest come up only as these are decided. */
 export const MAX_NEEDED_STEPS = 5000;
-const MAY_READ_WHOLE_ROWS = String.raw`\*|::|\m(table|cast|row|hstore|\w*to_jsonb?|\w+_agg)\M`;
 const PLAIN = sql<boolean>`facts @> '{"plainInsert": true}'`;
 const TEMPORARY = sql<boolean>`facts ? 'temporary'`;
 const IN_MIGRATION = sql<boolean>`facts ? 'doubt'`;
@@ -29,7 +30,7 @@ export interface UndecidedStep extends Change {
 }
 
 export interface Pending {
-  workspaceId: string;
+  workspace: Workspace;
   /** The newest version. */
   version: number;
   queue: Change[];
@@ -42,12 +43,13 @@ export interface Pending {
  * only when a pending change drops something that it may have read.
  */
 export async function undecidedSteps(catalog: Catalog, pending: Pending): Promise<UndecidedStep[]> {
-  const { workspaceId, version, queue } = pending;
-  const backfills = new Backfills(await readVersionShape(catalog, workspaceId, version), queue);
+  const { workspace, version, queue } = pending;
+  const { statements } = engineOf(workspace).schema;
+  const backfills = statements.backfills(await readVersionShape(catalog, workspace.id, version), queue);
   const undecided = catalog
     .selectFrom('workspace_changes')
     .selectAll()
-    .where('workspace_id', '=', workspaceId)
+    .where('workspace_id', '=', workspace.id)
     .where('state', '=', 'undecided');
   const steps = new Map<string, UndecidedStep>();
   const collect = async (
@@ -83,7 +85,7 @@ export async function undecidedSteps(catalog: Catalog, pending: Pending): Promis
       if (!steps.has(step.id) && !tidiesUp) steps.set(step.id, { ...step, needed: false });
     }
   }
-  for (const step of await temporaryStepsFor(catalog, workspaceId, [...queue, ...steps.values()])) {
+  for (const step of await temporaryStepsFor(catalog, workspace, [...queue, ...steps.values()])) {
     steps.set(step.id, { ...step, needed: false });
   }
   return [...steps.values()].sort((a, b) => a.position - b.position);
@@ -92,15 +94,29 @@ export async function undecidedSteps(catalog: Catalog, pending: Pending): Promis
 /** A backfill must not be lost between the change that adds its column and the one that drops its source. */
 async function droppedSources(
   catalog: Catalog,
-  { workspaceId, queue }: Pending,
+  { workspace, queue }: Pending,
 ): Promise<RawBuilder<boolean> | undefined> {
   const drop = queue.findLast((change) => droppedData(change).length > 0);
   if (!drop) return undefined;
-  const { names, tables } = sourcesOf(queue.flatMap(droppedData), await schemaStatements(catalog, workspaceId));
+  const { statements } = engineOf(workspace).schema;
+  const { names, tables, readsWholeRows } = statements.sourcesOf(
+    queue.flatMap(droppedData),
+    await schemaStatements(catalog, workspace.id),
+  );
   return sql`position < ${drop.position} AND (version IS NULL OR facts @> '{"indirect": true}' OR ${mentions(names)}
-    OR ${mentions(tables)} AND statement ~* ${MAY_READ_WHOLE_ROWS})`;
+    OR ${mentions(tables)} AND statement ~* ${readsWholeRows})`;
 }
 
 function mentions(names: string[]): RawBuilder<boolean> {
   return sql`EXISTS (SELECT FROM unnest(${names}::text[]) name WHERE strpos(lower(statement), name) > 0)`;
+}
+
+/** A captured step can be kept as it is only if its text does the same anywhere. */
+export function requireComplete(workspace: Workspace, { id, statement, facts }: Change): void {
+  if (facts.temporary || engineOf(workspace).schema.statements.standsAlone(statement)) return;
+  throw new ApiError(
+    'bad_request',
+    `${excerpt(statement)} cannot run on a tenant as it is. Keep step ${id} with another statement in its place, or dismiss it.`,
+    { reason: 'incomplete_data_step', change_id: id },
+  );
 }

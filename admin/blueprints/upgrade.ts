@@ -1,25 +1,21 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
-import type pg from 'pg';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { isUnreachable } from '../../shared/catalog/errors.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import type { SkipReason } from '../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase, TenantStatus } from '../../shared/catalog/tables/core.js';
 import { KeyedSemaphore } from '../../shared/concurrency.js';
-import { codeOf, messageOf } from '../../shared/errors.js';
-import { applyVersions, rehearseVersions, StepFailure } from '../engines/postgres/schema/apply/apply.js';
-import { faultOfRows } from '../engines/postgres/schema/apply/rejected-rows.js';
-import { type Progress, readProgress, tryLockSchema } from '../engines/postgres/schema/apply/version-record.js';
-import { excerpt } from '../engines/postgres/schema/shape/shape.js';
-import { queryServer, withDatabase } from '../engines/postgres/servers/connections.js';
+import { messageOf } from '../../shared/errors.js';
+import { failedAs } from '../engine/errors.js';
+import type { Progress, SchemaSession } from '../engine/schema.js';
+import { StepFailure } from '../engine/schema.js';
 import { allowTempObjects } from '../servers/databases.js';
 import { findDatabases } from '../servers/store.js';
 import { nodeState, type Services } from '../services.js';
 import { type Goal, planUpgrade, type Stop } from './goal.js';
+import { withSession } from './session.js';
 
-/** A lock that was not had in time, a deadlock, a full lock table, and too many connections. */
-const BUSY = ['55P03', '40P01', '53200', '53300'];
 const INTERRUPT_CHECK_MS = 250;
 const UNREACHABLE_TRIES = 3;
 const FIRST_PAUSE_MS = 100;
@@ -39,7 +35,7 @@ export interface TenantTarget {
   database: PlacedDatabase | undefined;
 }
 
-export interface Outcome {
+export interface UpgradeResult {
   target: TenantTarget;
   status: 'completed' | 'deferred' | 'failed' | 'skipped';
   skipReason?: SkipReason;
@@ -57,7 +53,7 @@ type PlacedTarget = TenantTarget & { database: PlacedDatabase };
 /** A tenant's database, and the one session that may now change its schema. */
 export interface LockedSchema {
   target: PlacedTarget;
-  client: pg.Client;
+  session: SchemaSession;
   progress: Progress;
 }
 
@@ -105,7 +101,7 @@ export async function upgradeTenant(
   goal: Goal,
   mayChange: MayChange,
   hooks: UpgradeHooks = {},
-): Promise<Outcome> {
+): Promise<UpgradeResult> {
   const { database } = target;
   if (!database || !(await mayChange(target.status))) return { target, status: 'deferred' };
   const { deployConcurrency, deployPatienceMs } = services.config;
@@ -119,7 +115,7 @@ export async function upgradeTenant(
     const outcome = await serverTurns(services).take(queue, lanes, () => {
       deadline ??= performance.now() + deployPatienceMs;
       return attempt(services, { ...target, database }, goal, mayChange, hooks).catch(
-        (failure: unknown): Outcome => ({ target, status: 'failed', failure }),
+        (failure: unknown): UpgradeResult => ({ target, status: 'failed', failure }),
       );
     });
     services.checkpoint();
@@ -128,7 +124,7 @@ export async function upgradeTenant(
     if (!(await stillDue(services.catalog, target, goal, mayChange))) return { target, status: 'deferred', version };
     if (outcome?.advanced) deadline = performance.now() + deployPatienceMs;
     if (outcome) {
-      const busy = BUSY.includes(codeOf(outcome.failure) ?? '') && performance.now() < (deadline ?? 0);
+      const busy = failedAs(outcome.failure, 'busy') && performance.now() < (deadline ?? 0);
       if (!busy && !(isUnreachable(outcome.failure) && tries < UNREACHABLE_TRIES)) return { ...outcome, version };
     }
     await sleep(Math.min(FIRST_PAUSE_MS * 2 ** tries, LONGEST_PAUSE_MS), undefined, { signal: services.signal });
@@ -142,22 +138,22 @@ async function attempt(
   goal: Goal,
   mayChange: MayChange,
   hooks: UpgradeHooks,
-): Promise<Outcome | undefined> {
+): Promise<UpgradeResult | undefined> {
   const { database } = target;
-  const outcome = await withDatabase(services, database, 'owner', async (client): Promise<Outcome | undefined> => {
-    const progress = await tryLockSchema(client);
+  const outcome = await withSession(services, database, async (session): Promise<UpgradeResult | undefined> => {
+    const progress = await session.tryLock();
     if (!progress) return undefined;
     const due = await stillDue(services.catalog, target, goal, mayChange);
     if (!due) return { target, status: 'deferred' };
     if (due.version_held && goal.version > due.version && !goal.dryRun) {
       return { target, status: 'skipped', skipReason: 'held' };
     }
-    const stopWatching = interruptWhen(services, database, client, async () => !(await mayChange(target.status)));
+    const stopWatching = interruptWhen(session, async () => !(await mayChange(target.status)));
     try {
-      const stop = await advance(services, { target, client, progress }, goal, hooks).finally(stopWatching);
+      const stop = await advance(services, { target, session, progress }, goal, hooks).finally(stopWatching);
       return { target, status: stop.skipReason ? 'skipped' : 'completed', ...stop };
     } catch (failure) {
-      const { version, stepsDone } = await readProgress(client);
+      const { version, stepsDone } = await session.readProgress();
       const advanced = version > progress.version || stepsDone > progress.stepsDone;
       return { target, status: 'failed', failure, version, advanced };
     }
@@ -170,32 +166,26 @@ async function attempt(
 }
 
 async function advance(services: Services, locked: LockedSchema, goal: Goal, hooks: UpgradeHooks): Promise<Stop> {
-  const { client } = locked;
-  const { deployLockTimeoutMs } = services.config;
+  const { session } = locked;
+  const options = { lockTimeoutMs: services.config.deployLockTimeoutMs, dryRun: goal.dryRun };
   const progress = (await hooks.goBack?.(locked)) ?? locked.progress;
   const { versions, ...stop } = planUpgrade(goal, progress);
   if (goal.dryRun) {
-    await rehearseVersions(client, progress, versions, deployLockTimeoutMs);
+    await session.apply(progress, versions, options);
     return { version: progress.version, skipReason: stop.skipReason };
   }
   const runCommand = stop.skipReason === 'needs_run' ? hooks.runCommand : undefined;
   if (versions.length > 0 || runCommand) await hooks.backUp?.(locked);
-  await applyVersions(client, progress, versions, deployLockTimeoutMs);
+  await session.apply(progress, versions, options);
   return runCommand ? advance(services, { ...locked, progress: await runCommand(locked) }, goal, {}) : stop;
 }
 
-/** Cancels the client's statement, once, as soon as `isDue` says so. The result ends the watch. */
-function interruptWhen(
-  services: Services,
-  { server }: PlacedDatabase,
-  client: pg.Client,
-  isDue: () => Promise<boolean>,
-): () => Promise<void> {
-  const { processID } = client as pg.Client & { processID: number };
+/** Cancels the session's statement, once, as soon as `isDue` says so. The result ends the watch. */
+function interruptWhen(session: SchemaSession, isDue: () => Promise<boolean>): () => Promise<void> {
   let checks = Promise.resolve(false);
   const check = async (cancelled: boolean): Promise<boolean> => {
     if (cancelled || !(await isDue())) return cancelled;
-    await queryServer(services, server, 'SELECT pg_cancel_backend($1)', [processID]);
+    await session.interrupt();
     return true;
   };
   const timer = setInterval(() => {
@@ -229,7 +219,7 @@ async function stillDue(
  * Makes the catalog follow the tenants' own records, and has proxies forget what they knew of their schemas.
  * An outcome for a database that was replaced meanwhile comes back as deferred.
  */
-export async function recordOutcomes(transaction: Catalog, outcomes: Outcome[]): Promise<Outcome[]> {
+export async function recordOutcomes(transaction: Catalog, outcomes: UpgradeResult[]): Promise<UpgradeResult[]> {
   const reached = outcomes.flatMap(({ target: { route_id, database }, version, settings, skipReason }) => {
     const hold = skipReason === 'needs_run' && settings !== undefined;
     return version === undefined ? [] : { route_id, database_id: database?.id, version, settings, hold };
@@ -254,7 +244,5 @@ export async function recordOutcomes(transaction: Catalog, outcomes: Outcome[]):
 
 export function describeFailure(failure: unknown): string {
   if (isUnreachable(failure)) return 'its server cannot be reached';
-  if (!(failure instanceof StepFailure)) return messageOf(failure);
-  const why = [faultOfRows(failure.cause), failure.message].filter(Boolean).join('; ');
-  return `${excerpt(failure.step.sql)} failed: ${why} (SQLSTATE ${failure.code})`;
+  return failure instanceof StepFailure ? failure.describe() : messageOf(failure);
 }

@@ -1,7 +1,7 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import type { StoredShape, Transactions } from '../../shared/catalog/tables/blueprints.js';
-import type { VersionSteps } from '../engines/postgres/schema/apply/apply.js';
+import type { SealedVersion } from '../engine/schema.js';
 
 const FORMAT = 1;
 
@@ -12,8 +12,6 @@ export interface VersionHead {
   run: boolean;
   withdrawn_at: Date | null;
 }
-
-export type SealedVersion = Required<VersionSteps> & Pick<VersionHead, 'settings'>;
 
 /** The newest version that is not withdrawn, or the one with that number. */
 export function readVersion(catalog: Catalog, workspaceId: string, number?: number): Promise<VersionHead> {

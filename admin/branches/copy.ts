@@ -4,7 +4,6 @@ import { explained } from '../backup-store/failure.js';
 import { requireHome } from '../backup-store/nodes.js';
 import { failedAs } from '../engine/errors.js';
 import { engineOf } from '../engine.js';
-import { stripCapture } from '../engines/postgres/schema/capture/install.js';
 import { enqueue, type Job, PermanentFailure } from '../jobs/job.js';
 import { createDatabase, discardDatabase } from '../servers/databases.js';
 import { chooseSharedServer, databaseOfRoute } from '../servers/store.js';
@@ -31,7 +30,7 @@ export const copyBranch: Job<{ branchId: string }> = {
     const past = await findPast(services.catalog, branch, source);
     if (past) return copyFromPast(services, branch, source, past);
     const copy = (await cloneIfIdle(services, branch, source)) ?? (await dumpAndRestore(services, branch, source));
-    if (source.kind === 'workspace') await stripCapture(services, copy);
+    if (source.kind === 'workspace') await engineOf(copy.server).schema.workspaces.stopCapture(services, copy);
     await putToUse(services, branch, copy);
   },
   async giveUp(services, { branchId }, reason): Promise<void> {

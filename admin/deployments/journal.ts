@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import { describeFailure, type Outcome, recordOutcomes } from '../blueprints/upgrade.js';
+import { describeFailure, recordOutcomes, type UpgradeResult } from '../blueprints/upgrade.js';
 
 const PAUSE_MS = 50;
 
@@ -10,7 +10,7 @@ const PAUSE_MS = 50;
  * the next run reads each tenant's own record, and finds its work done.
  */
 export class Journal {
-  #unwritten: Outcome[] = [];
+  #unwritten: UpgradeResult[] = [];
   #writing: Promise<void> | undefined;
   #failure: { error: unknown } | undefined;
 
@@ -19,7 +19,7 @@ export class Journal {
     private readonly deploymentId: string,
   ) {}
 
-  add(outcome: Outcome): void {
+  add(outcome: UpgradeResult): void {
     if (this.#failure) throw this.#failure.error;
     this.#unwritten.push(outcome);
     this.#writing ??= this.#writeAll();
@@ -42,7 +42,7 @@ export class Journal {
     this.#writing = undefined;
   }
 
-  #write(outcomes: Outcome[]): Promise<void> {
+  #write(outcomes: UpgradeResult[]): Promise<void> {
     return this.catalog.transaction().execute(async (transaction) => {
       const turns = (await recordOutcomes(transaction, outcomes)).map(({ target, status, failure, skipReason }) => ({
         tenant_id: target.tenant_id,

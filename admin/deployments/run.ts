@@ -6,10 +6,10 @@ import { type Goal, readGoal } from '../blueprints/goal.js';
 import { backUpBeforeDeploying } from '../blueprints/pre-deploy-backup.js';
 import {
   findTargets,
-  type Outcome,
   recordOutcomes,
   type TenantTarget,
   type UpgradeHooks,
+  type UpgradeResult,
   upgradeTenant,
 } from '../blueprints/upgrade.js';
 import type { Job } from '../jobs/job.js';
@@ -144,7 +144,7 @@ async function runWave(services: Services, wave: Wave, count: number | undefined
 }
 
 /** Undefined if its command's runner has gone. */
-async function takeTurn(services: Services, wave: Wave, listed: TenantTarget): Promise<Outcome | undefined> {
+async function takeTurn(services: Services, wave: Wave, listed: TenantTarget): Promise<UpgradeResult | undefined> {
   const { deployment, goal, isRunning, command } = wave;
   const mayChange = async (status: TenantStatus): Promise<boolean> => status === 'ready' && isRunning();
   const hooks = { backUp: deployment.backup ? backUpOnce(services, deployment) : undefined, runCommand: command?.run };

@@ -1,4 +1,5 @@
 /** The routes behind `tenantry deploy --run`. */
+
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
@@ -14,12 +15,13 @@ import { versionName } from '../blueprints/version-name.js';
 import { readVersion } from '../blueprints/versions.js';
 import { requireWorkspace, workspaceDatabase } from '../blueprints/workspace-store.js';
 import { describeConnection } from '../credentials/route-passwords.js';
+import { engineOf } from '../engine.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import type { Sweep } from '../jobs/job.js';
 import type { Services } from '../services.js';
 import { commandSpan } from './command/reached.js';
 import { findRunner, LEASE_END, openRun } from './command/runs.js';
-import { historyDigestOf, noRunner } from './command/trial.js';
+import { noRunner } from './command/trial.js';
 import { requireNotWithdrawn, requireVersion } from './refusals.js';
 
 const MAX_PARALLEL = 16;
@@ -67,7 +69,7 @@ export const startRunner = route({
       { workspace, version: copy_version, server },
       { kind: 'scratch', ownerId: id },
     );
-    const copy_history = await historyDigestOf(services, copy);
+    const { history } = await engineOf(workspace).schema.versions.inspect(services, copy);
     const copyRoute = await catalog.transaction().execute(async (transaction) => {
       await transaction
         .insertInto('command_runners')
@@ -76,7 +78,7 @@ export const startRunner = route({
           workspace_id: workspace.id,
           parallel: body.parallel,
           copy_version,
-          copy_history,
+          copy_history: history.digest,
           expires_at: LEASE_END,
         })
         .execute();

@@ -11,7 +11,7 @@ import { retireTemplates } from '../blueprints/templates.js';
 import { versionName } from '../blueprints/version-name.js';
 import { readVersion, releasedVersion, releaseVersion } from '../blueprints/versions.js';
 import { workspaceGone } from '../blueprints/workspace-store.js';
-import { planWayBack } from '../engines/postgres/schema/undo/way-back.js';
+import { engineOf } from '../engine.js';
 import { route } from '../http/route.js';
 import { enqueue } from '../jobs/job.js';
 import type { Services } from '../services.js';
@@ -58,7 +58,8 @@ export const withdrawVersion = route({
       .where('workspace_id', '=', workspace.id)
       .where('number', '=', number)
       .executeTakeFirstOrThrow();
-    const way_back = await planWayBack(services, workspace, version, previous, hasUndo ? undo : undefined);
+    const { versions } = engineOf(workspace).schema;
+    const way_back = await versions.planWayBack(services, workspace, version, previous, hasUndo ? undo : undefined);
 
     const names = { blueprint: workspace.name, version: versionName(number) };
     await catalog.transaction().execute(async (transaction) => {

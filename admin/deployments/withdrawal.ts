@@ -4,24 +4,21 @@ import type { TenantStatus, Workspace } from '../../shared/catalog/tables/core.j
 import { AT_REST } from '../../shared/catalog/tables/core.js';
 import type { Withdrawal, WithdrawalResults } from '../../shared/catalog/tables/rollouts.js';
 import { mapLimited } from '../../shared/concurrency.js';
-import { codeOf, messageOf } from '../../shared/errors.js';
 import { readGoal, versionBegun } from '../blueprints/goal.js';
+import { listDifferences } from '../blueprints/phrases.js';
 import {
   describeFailure,
   findTargets,
   type LockedSchema,
-  type Outcome,
   recordOutcomes,
   type TenantTarget,
+  type UpgradeResult,
   upgradeTenant,
 } from '../blueprints/upgrade.js';
 import { versionName } from '../blueprints/version-name.js';
-import { type Progress, recordSql } from '../engines/postgres/schema/apply/version-record.js';
-import { versionComparer } from '../engines/postgres/schema/shape/comparer.js';
-import { readShape } from '../engines/postgres/schema/shape/shape.js';
-import { type Earlier, goBack, WOULD_LOSE_DATA } from '../engines/postgres/schema/undo/go-back.js';
+import type { EarlierVersion, Progress } from '../engine/schema.js';
+import { engineOf } from '../engine.js';
 import type { Services } from '../services.js';
-import { listDifferences } from './command/reached.js';
 
 const TENANTS_AT_ONCE = 32;
 const BUSY_PAUSE_MS = 500;
@@ -48,7 +45,7 @@ async function takeBack(services: Services, workspace: Workspace, withdrawal: Wi
   const { version, previous, way_back } = withdrawal;
   // No version is applied on the way, so one that lags further behind stays where it is.
   const goal = { ...(await readGoal(catalog, workspace.id, previous)), versions: [] };
-  const compare = versionComparer(services, workspace);
+  const compare = engineOf(workspace).schema.versions.comparer(services, workspace);
   const turns = await catalog
     .selectFrom('deployment_tenants')
     .innerJoin('deployments', 'deployments.id', 'deployment_id')
@@ -61,31 +58,31 @@ async function takeBack(services: Services, workspace: Workspace, withdrawal: Wi
   const commanded = new Map(turns.map((turn) => [turn.tenant_id, turn.commanded]));
   const hadIt = new Set<string>();
 
-  const leave = async ({ target, client, progress }: LockedSchema): Promise<Progress> => {
+  const leave = async ({ target, session, progress }: LockedSchema): Promise<Progress> => {
     const begun = versionBegun(progress);
     if (begun > version || (begun < version && !(begun === previous && commanded.get(target.tenant_id))))
       return progress;
-    const earlier: Earlier = {
+    const earlier: EarlierVersion = {
       version: previous,
       compare: (shape) => compare(previous, target.database.server, shape),
     };
     if (begun < version) {
-      if ((await earlier.compare(await readShape(client))).length === 0) return progress;
+      if ((await earlier.compare((await session.readShape()).shape)).length === 0) return progress;
       // A command that failed midway has left a part of the version, which no record shows yet.
-      await client.query(recordSql({ version, stepsDone: 0 }));
+      await session.record(version);
     }
     hadIt.add(target.tenant_id);
     if (way_back.obstacle) throw new Error(way_back.obstacle);
     const done = progress.stepsDone || Infinity;
     const steps = way_back.steps.filter(({ undoes = 0 }) => undoes < done);
-    const differences = await goBack(client, steps, earlier, config.deployLockTimeoutMs);
+    const differences = await session.goBack(steps, earlier, config.deployLockTimeoutMs);
     if (differences.length === 0) return { version: previous, stepsDone: 0 };
     throw new Error(`its schema would not be that of ${versionName(previous)}: ${listDifferences(differences)}`);
   };
 
   const deadline = performance.now() + config.deployPatienceMs;
   const atRest = async (status: TenantStatus): Promise<boolean> => AT_REST.includes(status);
-  const visit = async (target: TenantTarget): Promise<Outcome> => {
+  const visit = async (target: TenantTarget): Promise<UpgradeResult> => {
     const outcome = await upgradeTenant(services, target, goal, atRest, { goBack: leave });
     const [recorded = outcome] = await recordOutcomes(catalog, [outcome]);
     if (recorded.status !== 'deferred' || target.version < version || performance.now() > deadline) return recorded;
@@ -119,10 +116,8 @@ function hasOrGetsDatabase({ database, status }: TenantTarget): boolean {
   return database !== undefined || status === 'provisioning';
 }
 
-function whyAhead({ status, failure, target }: Outcome): string {
+function whyAhead({ status, failure, target }: UpgradeResult): string {
   if (status === 'deferred') return `it was ${target.status} all the while`;
   if (status !== 'failed') return 'it still has a later version, which was withdrawn before';
-  return codeOf(failure) === WOULD_LOSE_DATA
-    ? `data would be lost, since ${messageOf(failure)}`
-    : describeFailure(failure);
+  return describeFailure(failure);
 }

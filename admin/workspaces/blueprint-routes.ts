@@ -4,18 +4,17 @@ import { withDefaults } from '../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
-import { sameSettings } from '../blueprints/draft.js';
-import { schemaStatements } from '../blueprints/queue.js';
+import { collectChanges, schemaStatements } from '../blueprints/queue.js';
+import { databaseName, sameSettings, settingsFields } from '../blueprints/settings.js';
 import { versionName, versionNumber } from '../blueprints/version-name.js';
 import { readVersion } from '../blueprints/versions.js';
 import { requireWorkspace, workspaceSettings } from '../blueprints/workspace-store.js';
-import { collectChanges } from '../engines/postgres/schema/capture/collect.js';
+import { engineOf } from '../engine.js';
 import { timestamp } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import type { Services } from '../services.js';
 import { pageOfWorkspaces } from './read.js';
-import { settingsFields } from './settings.js';
 
 const BLUEPRINTS_AT_ONCE = 2;
 
@@ -24,7 +23,7 @@ const blueprintReply = z.object({
   name: z.string(),
   workspace_id: z.string(),
   project_id: z.string(),
-  database_type: z.literal('PostgreSQL'),
+  database_type: databaseName,
   version: z.string(),
   status: z.enum(['draft', 'deployed']),
   deployed_to: z.array(z.string()),
@@ -180,7 +179,7 @@ export async function requireBlueprint(request: ProjectRequest<unknown, unknown,
 
 async function describeBlueprint(
   { catalog }: Services,
-  { id, name, project_id, created_at }: Workspace,
+  { id, name, project_id, engine, created_at }: Workspace,
 ): Promise<{ blueprint: z.infer<typeof blueprintReply>; someBehind: boolean }> {
   const { number } = await readVersion(catalog, id);
   const tenants = await catalog
@@ -207,7 +206,7 @@ async function describeBlueprint(
       name,
       workspace_id: name,
       project_id,
-      database_type: 'PostgreSQL',
+      database_type: engineOf({ engine }).descriptor.database,
       version: versionName(number),
       status: tenants.length > 0 ? 'deployed' : 'draft',
       deployed_to: tenants.map((tenant) => tenant.name),

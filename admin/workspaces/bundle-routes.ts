@@ -44,7 +44,7 @@ export const loadBundleRoute = route({
   async handle(request) {
     const { services } = request;
     const workspace = requireTenantMode(await requireWorkspace(request, request.params.id));
-    const bundle = parseBundle(request.body.bundle);
+    const bundle = parseBundle(workspace, request.body.bundle);
     const { loaded, warnings } = await loadBundle(services, request, workspace, bundle);
     const state = await blueprintState(services, workspace);
     const newest = bundle.versions.at(-1)?.version ?? versionName(0);

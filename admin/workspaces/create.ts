@@ -3,12 +3,13 @@ import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { routeName } from '../../shared/catalog/names.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
-import { DEFAULT_ENGINE } from '../../shared/engines/index.js';
+import { DESCRIPTORS } from '../../shared/engines/index.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
+import { databaseName } from '../blueprints/settings.js';
 import type { RoutedWorkspace } from '../blueprints/workspace-store.js';
 import { makePasswords, storePasswords } from '../credentials/route-passwords.js';
-import { installCapture } from '../engines/postgres/schema/capture/install.js';
+import { engineOf } from '../engine.js';
 import { word } from '../http/fields.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import { createDatabase, discardDatabase, keepDatabase, newFamily } from '../servers/databases.js';
@@ -30,17 +31,21 @@ export const createWorkspace = route({
   reply: workspaceReply.extend(connectionReply.shape),
   async handle(request) {
     const { services, body, caller } = request;
-    if (body.database !== 'PostgreSQL') {
-      throw new ApiError('bad_request', `${body.database} is not supported yet; use PostgreSQL.`);
+    const engine = DESCRIPTORS.find(({ database }) => database === body.database);
+    if (!engine) {
+      throw new ApiError(
+        'bad_request',
+        `${body.database} is not supported yet; use ${[...databaseName.values].join(' or ')}.`,
+      );
     }
-    const workspace = await provision(request, body);
+    const workspace = await provision(request, { ...body, engine: engine.name });
     return { ...describeWorkspace(workspace), ...(await workspaceConnection(services, workspace, caller)) };
   },
 });
 
 async function provision(
   request: ProjectRequest,
-  { name, mode }: Pick<Workspace, 'name' | 'mode'>,
+  { name, mode, engine }: Pick<Workspace, 'name' | 'mode' | 'engine'>,
 ): Promise<RoutedWorkspace> {
   const { services, project } = request;
   const { catalog } = services;
@@ -54,16 +59,16 @@ async function provision(
   if (await namesake.executeTakeFirst()) throw taken();
 
   const [id, family, project_id] = [randomUUID(), newFamily(), project.id];
-  const server = await chooseSharedServer(catalog, { engine: DEFAULT_ENGINE.name });
+  const server = await chooseSharedServer(catalog, { engine });
   const database = await createDatabase(services, { server, kind: 'workspace', ownerId: id, family, content: 'empty' });
   try {
-    if (mode === 'tenant') await installCapture(services, database);
+    if (mode === 'tenant') await engineOf(server).schema.workspaces.startCapture(services, database);
     const passwords = await makePasswords(services, project);
     return await catalog.transaction().execute(async (transaction) => {
       await holdProject(transaction, project_id);
       const workspace = await transaction
         .insertInto('workspaces')
-        .values({ id, project_id, engine: server.engine, family, name, mode })
+        .values({ id, project_id, engine, family, name, mode })
         .onConflict((conflict) => conflict.doNothing())
         .returningAll()
         .executeTakeFirstOrThrow(taken);

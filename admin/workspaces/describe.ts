@@ -1,8 +1,10 @@
 import { z } from 'zod';
 import { routeName } from '../../shared/catalog/names.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
+import { databaseName } from '../blueprints/settings.js';
 import type { RoutedWorkspace } from '../blueprints/workspace-store.js';
 import { readConnection } from '../credentials/route-passwords.js';
+import { engineOf } from '../engine.js';
 import { connectionParts, timestamp } from '../http/fields.js';
 import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
@@ -12,7 +14,7 @@ export const workspaceReply = z.object({
   name: z.string(),
   project_id: z.string(),
   mode: z.enum(['tenant', 'control']),
-  database: z.literal('PostgreSQL'),
+  database: databaseName,
   blueprint: z.string().optional(),
   created_at: timestamp,
 });
@@ -23,9 +25,23 @@ export const connectionReply = z.object({
   direct_connection_string: z.string(),
 });
 
-export function describeWorkspace({ name, project_id, mode, created_at }: Workspace): z.infer<typeof workspaceReply> {
+export function describeWorkspace({
+  name,
+  project_id,
+  mode,
+  engine,
+  created_at,
+}: Workspace): z.infer<typeof workspaceReply> {
   const blueprint = mode === 'tenant' ? name : undefined;
-  return { id: name, name, project_id, mode, database: 'PostgreSQL', blueprint, created_at };
+  return {
+    id: name,
+    name,
+    project_id,
+    mode,
+    database: engineOf({ engine }).descriptor.database,
+    blueprint,
+    created_at,
+  };
 }
 
 export async function workspaceConnection(

@@ -1,19 +1,19 @@
+import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Change } from '../../shared/catalog/tables/blueprints.js';
+import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
-import { lockQueue, losesData, setState } from '../blueprints/queue.js';
+import { collectChanges, lockQueue, losesData, setState } from '../blueprints/queue.js';
 import { changeBehind, migrationWarnings, readReview, whyUndecided } from '../blueprints/review.js';
 import { blueprintState, requireTenantMode } from '../blueprints/state.js';
 import { temporaryStepsFor } from '../blueprints/temporary-steps.js';
 import type { UndecidedStep } from '../blueprints/undecided-steps.js';
+import { requireComplete } from '../blueprints/undecided-steps.js';
 import { versionName } from '../blueprints/version-name.js';
 import { type RoutedWorkspace, requireWorkspace } from '../blueprints/workspace-store.js';
-import { collectChanges } from '../engines/postgres/schema/capture/collect.js';
-import { checkDataStep, requireComplete, runDataStep } from '../engines/postgres/schema/data-step.js';
-import { diffWarnings } from '../engines/postgres/schema/statements/warnings.js';
-import { revertChange } from '../engines/postgres/schema/undo/revert.js';
+import { engineOf } from '../engine.js';
 import { isUuid, timestamp } from '../http/fields.js';
 import { type ProjectRequest, route } from '../http/route.js';
 
@@ -60,7 +60,8 @@ export const readDiff = route({
     const state = await blueprintState(services, workspace);
     const review = await readReview(services.catalog, workspace);
     const queue = review.changes;
-    const warnings = await diffWarnings(services, review);
+    const undecided = review.steps.filter(({ needed }) => needed);
+    const warnings = await engineOf(workspace).schema.workspaces.warnings(services, workspace, queue, undecided);
     const kept = queue.filter(({ facts }) => facts.automatic).map((step): UndecidedStep => ({ ...step, needed: true }));
     return {
       ...state,
@@ -101,8 +102,9 @@ export const addDataStep = route({
   async handle(request) {
     const { services } = request;
     const workspace = requireTenantMode(await requireWorkspace(request, request.params.id));
-    const statement = checkDataStep(request.body.statement);
-    const position = await runDataStep(services, workspace, statement);
+    const { statements, workspaces } = engineOf(workspace).schema;
+    const statement = statements.checkDataStep(request.body.statement);
+    const position = await workspaces.runDataStep(services, workspace, statement);
     const state = await blueprintState(services, workspace);
     const { id } = await services.catalog
       .selectFrom('workspace_changes')
@@ -123,16 +125,17 @@ export const keepDataStep = route({
   body: z.object({ statement: z.string().optional() }),
   reply: decisionReply,
   handle: (request) =>
-    decide(request, 'workspace.data_step.kept', async (change, transaction) => {
+    decide(request, 'workspace.data_step.kept', async (change, transaction, workspace) => {
+      const { checkDataStep } = engineOf(workspace).schema.statements;
       const { statement } = request.body;
       const { withdrawn, ...facts } = change.facts;
       if (change.kind === 'schema') {
         if (withdrawn && statement === undefined) return { state: 'queued', facts };
         throw new ApiError('bad_request', 'That is a schema change, which is queued already; keep a data step.');
       }
-      if (statement === undefined && change.state === 'undecided') requireComplete(change);
+      if (statement === undefined && change.state === 'undecided') requireComplete(workspace, change);
       const kept = { ...change, statement: statement === undefined ? change.statement : checkDataStep(statement) };
-      await setState(transaction, await temporaryStepsFor(transaction, change.workspace_id, [kept]), 'queued');
+      await setState(transaction, await temporaryStepsFor(transaction, workspace, [kept]), 'queued');
       return { state: 'queued', statement: kept.statement, facts };
     }),
 });
@@ -160,9 +163,11 @@ export const revertChangeRoute = route({
     const workspace = requireTenantMode(await requireWorkspace(request, params.id));
     await collectChanges(services, workspace);
     const change = await requirePending(services.catalog, workspace, params.change_id);
-    return revertChange(services, workspace, change, (commit) =>
+    return engineOf(workspace).schema.workspaces.revert(services, workspace, change, (commit) =>
       decide(request, 'workspace.change.reverted', async (_, transaction) => {
-        await commit(transaction);
+        const route = transaction.updateTable('routes').where('id', '=', workspace.route_id);
+        await route.set({ schema_epoch: sql`schema_epoch + 1` }).execute();
+        await commit();
         return { state: 'discarded' };
       }),
     );
@@ -174,7 +179,7 @@ type Decision = Pick<Change, 'state'> & Partial<Pick<Change, 'statement' | 'fact
 async function decide(
   request: ChangeRequest,
   event: string,
-  choose: (change: Change, transaction: Catalog) => Decision | Promise<Decision>,
+  choose: (change: Change, transaction: Catalog, workspace: Workspace) => Decision | Promise<Decision>,
 ): Promise<z.infer<typeof decisionReply>> {
   const { services, params } = request;
   const workspace = requireTenantMode(await requireWorkspace(request, params.id));
@@ -184,7 +189,7 @@ async function decide(
     await audit(transaction, request, event, { name: workspace.name, change_id: change.id });
     return transaction
       .updateTable('workspace_changes')
-      .set({ ...(await choose(change, transaction)), version: null })
+      .set({ ...(await choose(change, transaction, workspace)), version: null })
       .where('id', '=', change.id)
       .returning(['id', 'statement'])
       .executeTakeFirstOrThrow();

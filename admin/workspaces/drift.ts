@@ -1,11 +1,10 @@
 import { z } from 'zod';
 import { mapLimited } from '../../shared/concurrency.js';
+import { withSession } from '../blueprints/session.js';
 import { describeFailure, findTargets, type TenantTarget } from '../blueprints/upgrade.js';
 import { versionName } from '../blueprints/version-name.js';
-import { readProgress } from '../engines/postgres/schema/apply/version-record.js';
-import { type VersionComparer, versionComparer } from '../engines/postgres/schema/shape/comparer.js';
-import { describeDifferences, readShape } from '../engines/postgres/schema/shape/shape.js';
-import { withDatabase } from '../engines/postgres/servers/connections.js';
+import type { VersionComparer } from '../engine/schema.js';
+import { engineOf } from '../engine.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
 import type { Services } from '../services.js';
@@ -40,7 +39,7 @@ export const readDrift = route({
     const { rows, page } = await paginate(tenants, request.query, ['tenants.name']);
     const targets = await findTargets(services.catalog, 'workspace_id', workspace.id);
     const byId = new Map(targets.map((target) => [target.tenant_id, target]));
-    const compare = versionComparer(services, workspace);
+    const compare = engineOf(workspace).schema.versions.comparer(services, workspace);
     const listed = rows.flatMap(({ tenant_id }) => byId.get(tenant_id) ?? []);
     return {
       ...page,
@@ -58,11 +57,8 @@ async function inspect(
   const unread = { tenant_id, version: versionName(target.version), drifted: null, differences: [] };
   if (!database) return { ...unread, error: 'it has no database yet' };
   try {
-    const { version, partOf, shape } = await withDatabase(services, database, 'owner', async (client) => {
-      await client.query('BEGIN ISOLATION LEVEL REPEATABLE READ');
-      return { shape: await readShape(client), ...(await readProgress(client)) };
-    });
-    const differences = describeDifferences(await compare(version, database.server, shape));
+    const { version, partOf, shape } = await withSession(services, database, (session) => session.readShape());
+    const differences = await compare(version, database.server, shape);
     if (partOf) differences.unshift(`version ${versionName(partOf)} is partly applied; retry its deployment`);
     return { tenant_id, version: versionName(version), drifted: differences.length > 0, differences };
   } catch (error) {

@@ -1,10 +1,13 @@
 import type { Subject } from '../subject.js';
+import { listBlueprints, listVersions, readBlueprint, readVersionRoute } from './blueprint-routes.js';
+import { loadBundleRoute, readBundle } from './bundle-routes.js';
 import { createWorkspace } from './create.js';
 import { deleteWorkspaceRoute } from './delete.js';
-import { listWorkspaces, readWorkspace } from './read.js';
+import { addDataStep, dismissChange, keepDataStep, readDiff, revertChangeRoute } from './diff-routes.js';
+import { readDrift } from './drift.js';
+import { listWorkspaces, readTables, readWorkspace } from './read.js';
 import { rotateWorkspacePassword } from './rotate.js';
 import { changeSettings, readSettings } from './settings.js';
-import { readTables } from './tables.js';
 
 export const workspaces: Subject = {
   name: 'Workspaces',
@@ -17,5 +20,23 @@ export const workspaces: Subject = {
     readSettings,
     changeSettings,
     readTables,
+  ],
+};
+
+export const blueprints: Subject = {
+  name: 'Blueprints',
+  routes: [
+    readDiff,
+    addDataStep,
+    keepDataStep,
+    dismissChange,
+    revertChangeRoute,
+    listBlueprints,
+    readBlueprint,
+    listVersions,
+    readVersionRoute,
+    readDrift,
+    readBundle,
+    loadBundleRoute,
   ],
 };

@@ -1,19 +1,17 @@
-import { text } from 'node:stream/consumers';
 import { sql } from 'kysely';
 import { z } from 'zod';
 import { withDefaults } from '../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
-import { splitStatements } from '../../shared/engines/postgres/sql/split.js';
 import { schemaStatements } from '../blueprints/queue.js';
+import { settingsFields } from '../blueprints/settings.js';
 import { blueprintState } from '../blueprints/state.js';
 import { requireWorkspace, workspaceDatabase, workspaceSettings } from '../blueprints/workspace-store.js';
-import { dumpDatabase } from '../engines/postgres/dumps/dump.js';
+import { tableFields } from '../engine/tables.js';
+import { engineOf } from '../engine.js';
 import { type Page, pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { reachableIds } from '../http/reach.js';
 import { type ProjectRequest, route } from '../http/route.js';
-import type { Services } from '../services.js';
 import { connectionReply, describeWorkspace, workspaceConnection, workspaceReply } from './describe.js';
-import { settingsFields } from './settings.js';
 
 export const listWorkspaces = route({
   method: 'get',
@@ -60,20 +58,28 @@ export const readWorkspace = route({
       ...describeWorkspace(workspace),
       ...state,
       ...(await workspaceConnection(services, workspace, caller)),
+      // A control workspace keeps no history of its statements.
       schema: await (state
         ? schemaStatements(services.catalog, workspace.id)
-        : dumpedStatements(services, workspace.id)),
+        : engineOf(workspace).schema.workspaces.readStatements(
+            services,
+            await workspaceDatabase(services.catalog, workspace.id),
+          )),
       settings: withDefaults(await workspaceSettings(services.catalog, workspace.id)),
     };
   },
 });
 
-/** A control workspace keeps no history of its statements. */
-async function dumpedStatements(services: Services, workspaceId: string): Promise<string[]> {
-  const database = await workspaceDatabase(services.catalog, workspaceId);
-  const extraArgs = ['--no-privileges', '--lock-wait-timeout=5s'];
-  const dump = await text(dumpDatabase(services, database, { schemaOnly: true, format: 'plain', extraArgs }));
-  return splitStatements(dump.replace(/^\\(un)?restrict \w+$/gm, ''))
-    .map((statement) => statement.text)
-    .filter((statement) => !/^(SET|SELECT) /.test(statement));
-}
+export const readTables = route({
+  method: 'get',
+  path: '/workspaces/{id}/schema',
+  summary: "Describe a workspace's tables",
+  reach: 'workspace',
+  reply: z.object({ tables: z.array(tableFields) }),
+  async handle(request) {
+    const { services } = request;
+    const workspace = await requireWorkspace(request, request.params.id);
+    const database = await workspaceDatabase(services.catalog, workspace.id);
+    return { tables: await engineOf(workspace).schema.workspaces.readTables(services, database) };
+  },
+});

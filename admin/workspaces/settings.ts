@@ -4,19 +4,11 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import { withDefaults } from '../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { audit, withPrevious } from '../audit/record.js';
-import { sameSettings } from '../blueprints/draft.js';
+import { sameSettings, settingsFields } from '../blueprints/settings.js';
 import { readVersion } from '../blueprints/versions.js';
 import { requireWorkspace, workspaceSettings } from '../blueprints/workspace-store.js';
 import { route } from '../http/route.js';
 
-export const settingsFields = z.object({
-  query_timeout_ms: z.int().min(0).max(86_400_000),
-  max_rows_per_query: z.int().min(1).max(10_000_000),
-  max_connections: z.int().min(1).max(100_000),
-  pool_size: z.int().min(1).max(1000),
-  limit_wire_rows: z.boolean(),
-  allow_temp_objects: z.boolean(),
-});
 const FIELDS = Object.keys(settingsFields.shape);
 
 const settingsReply = z.object({

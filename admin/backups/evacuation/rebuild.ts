@@ -1,4 +1,5 @@
 /** Rebuilds one database elsewhere. Nothing counts until the transaction that switches its route. */
+
 import { sql, type Updateable } from 'kysely';
 import type { Catalog, Tables } from '../../../shared/catalog/catalog.js';
 import type { PlacedDatabase, Server, TenantDatabase } from '../../../shared/catalog/tables/core.js';
@@ -8,7 +9,7 @@ import { DamagedBackup } from '../../backup-store/object-store.js';
 import { openStore } from '../../backup-store/store.js';
 import { catchUpDatabase } from '../../blueprints/catch-up.js';
 import { describeFailure } from '../../blueprints/upgrade.js';
-import { StepFailure } from '../../engines/postgres/schema/apply/apply.js';
+import { StepFailure } from '../../engine/schema.js';
 import { PermanentFailure } from '../../jobs/job.js';
 import { allowTempObjects, keepDatabase } from '../../servers/databases.js';
 import { claimServer, openServer } from '../../servers/dedicated.js';

@@ -4,14 +4,12 @@ import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
 import { catchUpDatabase } from '../../blueprints/catch-up.js';
 import { WHY_SKIPPED } from '../../blueprints/goal.js';
 import { changesIn } from '../../blueprints/queue.js';
+import { withSession } from '../../blueprints/session.js';
 import { describeFailure } from '../../blueprints/upgrade.js';
 import { versionName } from '../../blueprints/version-name.js';
 import { nextVersionNumber } from '../../blueprints/versions.js';
-import { StepFailure } from '../../engines/postgres/schema/apply/apply.js';
-import { createRecordSql, readProgress } from '../../engines/postgres/schema/apply/version-record.js';
-import { installCapture } from '../../engines/postgres/schema/capture/install.js';
-import { replayEach } from '../../engines/postgres/schema/proof.js';
-import { withDatabase } from '../../engines/postgres/servers/connections.js';
+import { StepFailure } from '../../engine/schema.js';
+import { engineOf } from '../../engine.js';
 import type { Services } from '../../services.js';
 
 /** Brings it up to `version`, and records where it stands. Resolves to a warning if that is elsewhere. */
@@ -28,7 +26,7 @@ export async function alignTenant(
     if (!(error instanceof StepFailure)) throw error;
     failure = describeFailure(error);
   });
-  const reached = (await withDatabase(services, database, 'owner', readProgress)).version;
+  const reached = (await withSession(services, database, (session) => session.readProgress())).version;
   const newest = (await nextVersionNumber(catalog, workspaceId)) - 1;
   const used = catalog.updateTable('tenant_databases').where('route_id', '=', routeId);
   await used.set({ version: Math.min(reached, newest) }).execute();
@@ -49,11 +47,6 @@ export async function alignWorkspace(
 ): Promise<string | undefined> {
   const changes = await changesIn(services.catalog, database.owner_id, 'sealed', 'omitted', 'queued');
   const later = changes.filter((change) => change.position > position).sort((a, b) => a.position - b.position);
-  const failed = await withDatabase(services, database, 'owner', async (client) => {
-    // A replay writes a tenant's version record, which a workspace does not keep.
-    await client.query(createRecordSql(database.family));
-    return replayEach(client, later).finally(() => client.query('DROP SCHEMA _tenantry CASCADE'));
-  });
-  await installCapture(services, database);
+  const failed = await engineOf(database.server).schema.workspaces.startCapture(services, database, later);
   return failed.length > 0 ? `${failed.length} of its later schema changes could not be repeated.` : undefined;
 }

@@ -1,10 +1,11 @@
 /** What a rollback or a recovery will do that its user may not expect. */
+
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import { versionDue } from '../../blueprints/catch-up.js';
 import { planUpgrade, readGoal, WHY_SKIPPED } from '../../blueprints/goal.js';
 import { changesWithLosses } from '../../blueprints/losses.js';
+import { excerpt } from '../../blueprints/phrases.js';
 import { versionName } from '../../blueprints/version-name.js';
-import { excerpt } from '../../engines/postgres/schema/shape/shape.js';
 import type { RoutedTenantDatabase } from '../../tenants/store.js';
 
 const MAX_REPLAYS_NAMED = 1000;

@@ -1,7 +1,7 @@
 import type { Backup } from '../../../shared/catalog/tables/backups.js';
 import { type Part, writeBackup } from '../../backup-store/write.js';
+import { collectChanges } from '../../blueprints/queue.js';
 import { catalogPart } from '../../catalog-server/backup.js';
-import { collectChanges } from '../../engines/postgres/schema/capture/collect.js';
 import { routePart, tenantParts } from '../../servers/backup-parts.js';
 import type { Services } from '../../services.js';
 

@@ -1,6 +1,7 @@
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Change, ChangeFacts } from '../../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../../shared/catalog/tables/core.js';
+import { engineOf } from '../../engine.js';
 import { changesIn } from '../queue.js';
 import { versionName } from '../version-name.js';
 import { readSteps, readVersion } from '../versions.js';
@@ -24,5 +25,8 @@ export async function exportBundle(catalog: Catalog, workspace: Workspace): Prom
     steps: bundleSteps(steps, factsOf(number, run)),
     rows: run_rows ? bundleSteps(run_rows, Array(run_rows.length).fill({})) : undefined,
   }));
-  return withRolesOf({ format: FORMAT, database: 'PostgreSQL', versions }, { from: workspace.family });
+  return withRolesOf(
+    { format: FORMAT, database: engineOf(workspace).descriptor.database, versions },
+    { from: workspace.family },
+  );
 }

@@ -1,14 +1,14 @@
 /** A bundle holds a blueprint's versions and nothing of its project, so the same versions always give the same JSON. */
+
 import { z } from 'zod';
-import { splitStatements } from '../../../shared/engines/postgres/sql/split.js';
+import type { Workspace } from '../../../shared/catalog/tables/core.js';
 import { ApiError } from '../../../shared/errors.js';
-import { outline } from '../../engines/postgres/schema/statements/words.js';
+import { engineOf } from '../../engine.js';
 import { invalidInput, validate } from '../../http/input.js';
-import { settingsFields } from '../../workspaces/settings.js';
+import { databaseName, settingsFields } from '../settings.js';
 import { versionName, versionNumber } from '../version-name.js';
 
 export const FORMAT = 1;
-const ENDS_TRANSACTION = /^(begin|start|commit|end|rollback|abort|savepoint|release|prepare transaction)\b/;
 
 const text = z.string().refine((value) => !value.includes('\0'), 'must hold no NUL character');
 const objects = z.array(z.object({ type: text, identity: text })).optional();
@@ -22,7 +22,7 @@ const step = z.strictObject({
   session: z.record(z.string().regex(/^\w+$/), text).optional(),
   /** The workspace committed after it. */
   commit: z.boolean().optional(),
-  /** What PostgreSQL reported as it ran. Warnings, backups and withdrawal go by these. */
+  /** What the server reported as it ran. Warnings, backups and withdrawal go by these. */
   touched: objects,
   dropped: objects,
   rewritten: objects,
@@ -44,7 +44,7 @@ const version = z.strictObject({
 
 export const bundleFields = z.object({
   format: z.literal(FORMAT),
-  database: z.literal('PostgreSQL'),
+  database: databaseName,
   versions: z.array(version),
 });
 
@@ -56,7 +56,7 @@ export function numberOf({ version }: Pick<BundledVersion, 'version'>): number {
   return versionNumber(version) ?? 0;
 }
 
-export function parseBundle(given: Record<string, unknown>): Bundle {
+export function parseBundle(workspace: Workspace, given: Record<string, unknown>): Bundle {
   if (typeof given.format !== 'number' || !Array.isArray(given.versions)) {
     throw invalidInput({ path: ['bundle'], message: 'is not a bundle of versions; export one from a blueprint' });
   }
@@ -69,7 +69,9 @@ export function parseBundle(given: Record<string, unknown>): Bundle {
       },
     );
   }
-  const { bundle } = validate(z.object({ bundle: bundleFields }), { bundle: given }, { abortEarly: true });
+  const { descriptor, schema } = engineOf(workspace);
+  const fields = bundleFields.extend({ database: z.literal(descriptor.database) });
+  const { bundle } = validate(z.object({ bundle: fields }), { bundle: given }, { abortEarly: true });
   let previous = 0;
   for (const [index, version] of bundle.versions.entries()) {
     const path = ['bundle', 'versions', index];
@@ -79,20 +81,14 @@ export function parseBundle(given: Record<string, unknown>): Bundle {
     }
     for (const list of ['steps', 'rows'] as const) {
       for (const [at, step] of (version[list] ?? []).entries()) {
-        const message = problemOf(step, version[list]?.[at - 1]);
+        const isLate = version[list]?.[at - 1]?.kind === 'history' && step.kind !== 'history';
+        const message = isLate ? 'must stand ahead of the history steps' : schema.statements.whyNotStep(step.sql);
         if (message) throw invalidInput({ path: [...path, list, at], message });
       }
     }
     previous = numberOf(version);
   }
   return bundle;
-}
-
-function problemOf({ kind, sql }: BundledStep, before: BundledStep | undefined): string | undefined {
-  if (before?.kind === 'history' && kind !== 'history') return 'must stand ahead of the history steps';
-  const forms = splitStatements(sql).map(({ text }) => outline(text));
-  if (forms.length === 0) return 'must hold a statement';
-  return forms.some((form) => ENDS_TRANSACTION.test(form)) ? 'must neither begin nor end a transaction' : undefined;
 }
 
 /** Each workspace has roles of its own, which a GRANT or a policy may name. In a bundle they are `tenantry_blueprint_…`. */

@@ -1,7 +1,8 @@
 /** Steps as a bundle has them, and back. */
+
 import { isDeepStrictEqual } from 'node:util';
 import type { ChangeFacts, SessionSettings, Step } from '../../../shared/catalog/tables/blueprints.js';
-import type { StepSource } from '../../engines/postgres/schema/apply/steps.js';
+import type { StepSource } from '../../engine/schema.js';
 import type { BundledStep } from './format.js';
 
 /** `facts` are those of the changes that the first steps were made from. Any further step is history. */

@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Deployment } from '../../../shared/catalog/tables/blueprints.js';
+import { listDifferences } from '../../blueprints/phrases.js';
+import { withSession } from '../../blueprints/session.js';
 import type { LockedSchema } from '../../blueprints/upgrade.js';
 import { versionName } from '../../blueprints/version-name.js';
-import { type Progress, recordSql } from '../../engines/postgres/schema/apply/version-record.js';
-import { readShape } from '../../engines/postgres/schema/shape/shape.js';
-import { withDatabase } from '../../engines/postgres/servers/connections.js';
+import type { Progress } from '../../engine/schema.js';
 import type { Services } from '../../services.js';
-import { commandSpan, listDifferences } from './reached.js';
+import { commandSpan } from './reached.js';
 import { closeRun, findRunner, openRun } from './runs.js';
 
 const POLL_MS = 100;
@@ -56,15 +56,14 @@ export async function commandOf(
       const run = await openRun(services, runner_id, route_id, database);
       const exitCode = await exitCodeOf(run.id).finally(() => closeRun(services, route_id, database));
       if (exitCode !== 0) throw new Error(`the command exited with ${exitCode}`);
-      return withDatabase(services, database, 'owner', async (client) => {
-        const reached = await span.judge(await readShape(client), database.server);
+      return withSession(services, database, async (session) => {
+        const reached = await span.judge((await session.readShape()).shape, database.server);
         if (reached.version === undefined) {
           const differences = listDifferences(reached.differences);
           throw new Error(`after the command its schema is not that of ${versionName(version)}: ${differences}`);
         }
-        const progress = { version: reached.version, stepsDone: 0 };
-        await client.query(recordSql(progress));
-        return progress;
+        await session.record(reached.version);
+        return { version: reached.version, stepsDone: 0 };
       });
     },
   };

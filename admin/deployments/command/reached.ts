@@ -1,13 +1,10 @@
 import type { StoredShape } from '../../../shared/catalog/tables/blueprints.js';
 import type { Server, Workspace } from '../../../shared/catalog/tables/core.js';
-import { versionComparer } from '../../engines/postgres/schema/shape/comparer.js';
-import { type Difference, describeDifferences } from '../../engines/postgres/schema/shape/shape.js';
+import { engineOf } from '../../engine.js';
 import type { Services } from '../../services.js';
 
-const DIFFERENCES_NAMED = 5;
-
 /** The version that a command has brought a schema to, or else how that differs from the goal. */
-export type Reached = { version: number } | { version?: undefined; differences: Difference[] };
+export type Reached = { version: number } | { version?: undefined; differences: string[] };
 
 export interface CommandSpan {
   /** The version before the last one that takes a command; the goal itself if none does. */
@@ -34,7 +31,7 @@ export async function commandSpan(services: Services, workspace: Workspace, goal
   const last = versions.findIndex(({ run }) => run);
   const possible = versions.slice(0, Math.max(last, 0) + 1).map(({ number }) => number);
   const likely = possible.filter((_, index) => index === last || byTool(index));
-  const compare = versionComparer(services, workspace);
+  const compare = engineOf(workspace).schema.versions.comparer(services, workspace);
   return {
     from: versions[last + 1]?.number ?? 0,
     writesHistory: last >= 0 && byTool(last),
@@ -45,10 +42,4 @@ export async function commandSpan(services: Services, workspace: Workspace, goal
       return { differences: await compare(goal, server, shape) };
     },
   };
-}
-
-export function listDifferences(differences: Difference[]): string {
-  const phrases = describeDifferences(differences);
-  const more = phrases.length > DIFFERENCES_NAMED ? `; and ${phrases.length - DIFFERENCES_NAMED} more` : '';
-  return phrases.slice(0, DIFFERENCES_NAMED).join('; ') + more;
 }

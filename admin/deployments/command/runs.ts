@@ -2,13 +2,14 @@
  * A server never runs a user's command. It opens a run, with a password for one database. The user's runner hears
  * of it when it polls, runs the command and reports how that exited. A runner that stops polling loses its passwords.
  */
+
 import { type RawBuilder, sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
 import type { CommandRun, CommandRunner } from '../../../shared/catalog/tables/rollouts.js';
 import { makeVerifier } from '../../../shared/secrets/scram.js';
 import { newProxyPassword } from '../../../shared/secrets/tokens.js';
-import { createCommandLogin, dropCommandLogin } from '../../engines/postgres/schema/command-login.js';
+import { engineOf } from '../../engine.js';
 import { isUuid } from '../../http/fields.js';
 import type { Services } from '../../services.js';
 
@@ -30,7 +31,7 @@ export async function openRun(
 ): Promise<CommandRun> {
   const { catalog, vault } = services;
   await catalog.deleteFrom('command_runs').where('route_id', '=', route_id).execute();
-  await createCommandLogin(services, database);
+  await engineOf(database.server).schema.tenants.createCommandLogin(services, database);
   const { scram_salt } = await catalog
     .selectFrom('routes')
     .innerJoin('projects', 'projects.id', 'routes.project_id')
@@ -50,5 +51,5 @@ export async function openRun(
 /** Once it resolves, the command can change nothing more. */
 export async function closeRun(services: Services, routeId: string, database: PlacedDatabase): Promise<void> {
   await services.catalog.deleteFrom('command_runs').where('route_id', '=', routeId).execute();
-  await dropCommandLogin(services, database);
+  await engineOf(database.server).schema.tenants.dropCommandLogin(services, database);
 }

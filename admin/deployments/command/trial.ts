@@ -1,18 +1,15 @@
 /** A command first runs on an empty copy, so that a wrong one changes nothing. The rows that it leaves are for new tenants. */
+
 import type { Step, StoredShape } from '../../../shared/catalog/tables/blueprints.js';
-import type { PlacedDatabase, Server, Workspace } from '../../../shared/catalog/tables/core.js';
+import type { Server, Workspace } from '../../../shared/catalog/tables/core.js';
 import type { CommandRunner } from '../../../shared/catalog/tables/rollouts.js';
 import { ApiError } from '../../../shared/errors.js';
+import { listDifferences } from '../../blueprints/phrases.js';
 import type { RunSealing } from '../../blueprints/seal.js';
-import { readStoredRows } from '../../engines/postgres/schema/apply/stored-rows.js';
-import { readToolHistory } from '../../engines/postgres/schema/apply/tool-history.js';
-import { dropCommandLogin } from '../../engines/postgres/schema/command-login.js';
-import { differencesInMeaning } from '../../engines/postgres/schema/shape/equivalence.js';
-import { type Difference, describeDifferences, readShape } from '../../engines/postgres/schema/shape/shape.js';
-import { withDatabase } from '../../engines/postgres/servers/connections.js';
+import { engineOf } from '../../engine.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
-import { commandSpan, listDifferences } from './reached.js';
+import { commandSpan } from './reached.js';
 import { findRunner } from './runs.js';
 
 const MAX_STORED_MIB = 8;
@@ -32,13 +29,6 @@ export function noRunner(): ApiError {
   });
 }
 
-export function historyDigestOf(services: Services, copy: PlacedDatabase): Promise<string> {
-  return withDatabase(services, copy, 'agent', async (client) => {
-    await readShape(client);
-    return (await readToolHistory(services, client)).digest;
-  });
-}
-
 /** What the runner's command has made of its empty copy. */
 export async function readTrial(services: Services, workspace: Workspace, runnerId: string): Promise<Trial> {
   const { catalog } = services;
@@ -52,17 +42,16 @@ export async function readTrial(services: Services, workspace: Workspace, runner
     .executeTakeFirstOrThrow(noRunner);
   if (run.exit_code !== 0) throw wrongCommand('has not succeeded on an empty copy', 'command_failed');
   const copy = await databaseOfRoute(catalog, run.route_id);
-  await dropCommandLogin(services, copy);
-  return withDatabase(services, copy, 'agent', async (client) => ({
-    runner,
-    server: copy.server,
-    shape: await readShape(client),
-    wroteHistory: (await readToolHistory(services, client)).digest !== runner.copy_history,
-    rows: await readStoredRows(client, MAX_STORED_MIB * 2 ** 20),
-  }));
+  const { tenants, versions } = engineOf(workspace).schema;
+  await tenants.dropCommandLogin(services, copy);
+  const { shape, history, rows } = await versions.inspect(services, copy, MAX_STORED_MIB * 2 ** 20);
+  return { runner, server: copy.server, shape, wroteHistory: history.digest !== runner.copy_history, rows };
 }
 
-export function sealingOf({ name, created_at }: Workspace, { runner, shape, wroteHistory, rows }: Trial): RunSealing {
+export function sealingOf(
+  { name, engine, created_at }: Workspace,
+  { runner, shape, wroteHistory, rows }: Trial,
+): RunSealing {
   if (!rows) {
     const what = `left over ${MAX_STORED_MIB} MiB of rows in an empty copy, too many to store for new tenants`;
     throw wrongCommand(what, 'too_many_rows', 'Load them apart from the migration.');
@@ -76,7 +65,7 @@ export function sealingOf({ name, created_at }: Workspace, { runner, shape, wrot
           blueprint: name,
         });
       }
-      const differences = differencesInMeaning(proven, shape, created_at);
+      const differences = engineOf({ engine }).schema.versions.compareShapes(proven, shape, created_at);
       if (differences.length > 0) throw otherSchema(differences);
       if (history.digest !== previous.history_digest && !wroteHistory) throw noMigration();
     },
@@ -97,9 +86,9 @@ export async function requireTrialOfVersion(
   return span.from < version;
 }
 
-function otherSchema(differences: Difference[]): ApiError {
+function otherSchema(differences: string[]): ApiError {
   const what = `left an empty copy with another schema than the version's: ${listDifferences(differences)}`;
-  return wrongCommand(what, 'schema_mismatch', undefined, { differences: describeDifferences(differences) });
+  return wrongCommand(what, 'schema_mismatch', undefined, { differences });
 }
 
 function noMigration(): ApiError {

@@ -20,13 +20,13 @@ export function throwAsEngineError(error: unknown): never {
   throw new EngineError(kind, messageOf(error), code, { cause: error });
 }
 
-/** A copy of a facet whose asynchronous methods all end in `throwAsEngineError`. */
-export function withEngineErrors<Facet extends object>(facet: Facet): Facet {
+/** A copy of a facet whose asynchronous methods all fail through `rethrow`. */
+export function withEngineErrors<Facet extends object>(facet: Facet, rethrow = throwAsEngineError): Facet {
   const wrap =
     (method: (...args: unknown[]) => unknown) =>
     (...args: unknown[]): unknown => {
       const result = method(...args);
-      return result instanceof Promise ? result.catch(throwAsEngineError) : result;
+      return result instanceof Promise ? result.catch(rethrow) : result;
     };
   const members = Object.entries(facet).map(([name, value]) => [
     name,

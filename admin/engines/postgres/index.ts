@@ -5,6 +5,8 @@ import { dumps } from './dumps/index.js';
 import { withEngineErrors } from './errors.js';
 import { archiving, recovery } from './recovery/index.js';
 import { replication } from './replication/index.js';
+import { captureUpgrades } from './schema/capture/upgrade.js';
+import { schema } from './schema/index.js';
 import { servers } from './servers/index.js';
 
 export const postgres: Engine = {
@@ -12,9 +14,10 @@ export const postgres: Engine = {
 
   servers: withEngineErrors(servers),
   databases: withEngineErrors(databases),
+  schema,
   replication: withEngineErrors(replication),
   dumps,
   recovery,
 
-  subjects: [archiving],
+  subjects: [captureUpgrades, archiving],
 };

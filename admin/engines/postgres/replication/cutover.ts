@@ -1,8 +1,8 @@
+import { collectChanges } from '../../../blueprints/queue.js';
 import type { Replica } from '../../../engine/replication.js';
 import type { Services } from '../../../services.js';
 import { endBackends, fenceAgent } from '../databases/fence.js';
 import { loginRoles } from '../databases/privileges.js';
-import { collectChanges } from '../schema/capture/collect.js';
 import { installCapture } from '../schema/capture/install.js';
 import { carryOver } from './carry-over.js';
 import { stampSchema } from './inventory.js';

@@ -1,41 +1,120 @@
-/** Gives a workspace's own database the versions of a bundle, unseen by capture. */
-import type pg from 'pg';
-import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+/** Proves a bundle's versions, and gives them to a workspace's own database. */
+
+import type { PlacedDatabase, Workspace } from '../../../../shared/catalog/tables/core.js';
 import { familyRole } from '../../../../shared/engines/postgres/roles.js';
 import { ApiError } from '../../../../shared/errors.js';
+import { excerpt } from '../../../blueprints/phrases.js';
+import { versionName } from '../../../blueprints/version-name.js';
+import type { BundleReplay, IncomingVersion, ProvenVersion, Template, VersionSteps } from '../../../engine/schema.js';
+import { StepFailure } from '../../../engine/schema.js';
 import type { Services } from '../../../services.js';
 import { withDatabase } from '../servers/connections.js';
-import { applyVersions, type VersionSteps } from './apply/apply.js';
-import { BOUND_STATEMENTS, withoutConcurrently } from './apply/steps.js';
+import { applyVersions } from './apply/apply.js';
+import { BOUND_STATEMENTS, stepOf, withoutConcurrently } from './apply/steps.js';
+import { forNewDatabase } from './apply/stored-rows.js';
 import { readProgress, recordTableSql, SCHEMA_LOCK } from './apply/version-record.js';
+import { stepsOf } from './apply/version-steps.js';
+import { WITHOUT_EVENT_TRIGGERS } from './capture/install.js';
+import { inspect } from './inspect.js';
+import { tryOnOtherServers } from './other-servers.js';
 
+const LOCK_NOT_AVAILABLE = '55P03';
 const LOCK_WAIT_MS = 5_000;
-const WITHOUT_EVENT_TRIGGERS = 'SET session_replication_role = replica;';
 
-/** Keeps other loads off the workspace during `work`. */
-export function asOnlyLoad<Result>(
+export function withBundleReplay<Result>(
   services: Services,
+  workspace: Workspace,
   database: PlacedDatabase,
-  work: () => Promise<Result>,
+  work: (replay: BundleReplay) => Promise<Result>,
 ): Promise<Result> {
   return withDatabase(services, database, 'superuser', async (client) => {
-    if ((await client.query(`SELECT pg_try_advisory_lock(${SCHEMA_LOCK}) AS locked`)).rows[0].locked) return work();
-    const message = 'Another bundle is being loaded into this workspace; try again when that has ended.';
-    throw new ApiError('conflict', message, { reason: 'workspace_busy' });
+    if (!(await client.query(`SELECT pg_try_advisory_lock(${SCHEMA_LOCK}) AS locked`)).rows[0].locked) {
+      const message = 'Another bundle is being loaded into this workspace; try again when that has ended.';
+      throw new ApiError('conflict', message, { reason: 'workspace_busy' });
+    }
+    return work({
+      prove: (template, incoming) => prove(services, workspace, template, incoming),
+      run: (previous, versions) => runInWorkspace(services, workspace, database, previous, versions),
+      async takePositions(count) {
+        const taken = 'SELECT _tenantry.next_position() AS position FROM generate_series(1, $1) ORDER BY 1';
+        return (await client.query<{ position: number }>(taken, [count])).rows.map(({ position }) => position);
+      },
+      finish: (newest) => forgetReplay(services, database, newest),
+    });
   });
+}
+
+async function prove(
+  services: Services,
+  workspace: Workspace,
+  template: Template,
+  incoming: IncomingVersion[],
+): ReturnType<BundleReplay['prove']> {
+  const { server, version: previous } = template;
+  const versions: ProvenVersion[] = [];
+  await withDatabase(services, template, 'owner', async (client) => {
+    await client.query(BOUND_STATEMENTS);
+    for (const { history, rows, ...given } of incoming) {
+      const version = { ...given, steps: [...stepsOf(given.changes), ...history], run_rows: rows?.map(stepOf) ?? null };
+      const progress = { version: versions.at(-1)?.number ?? previous, stepsDone: 0 };
+      await applyVersions(client, progress, [forNewDatabase(version)]).catch((error: unknown) => {
+        if (!(error instanceof StepFailure)) throw error;
+        throw new ApiError(
+          'conflict',
+          `The bundle's version ${versionName(version.number)} cannot run here: ${excerpt(error.step.sql)} fails: ` +
+            `${error.message}. Nothing was changed; check that the bundle is as it was exported.`,
+          { reason: 'bundle_failed', version: versionName(version.number), sqlstate: error.code },
+        );
+      });
+      const contents = await inspect(services, template);
+      versions.push({ ...version, shape: contents.shape, history_digest: contents.history.digest });
+    }
+  });
+  const elsewhere = { workspace, server, previous, versions: versions.map(forNewDatabase) };
+  return { versions, warnings: await tryOnOtherServers(services, elsewhere) };
+}
+
+async function runInWorkspace(
+  services: Services,
+  workspace: Workspace,
+  database: PlacedDatabase,
+  previous: number,
+  versions: ProvenVersion[],
+): Promise<void> {
+  // A command's stored rows replace all others, so only a workspace that can have none takes them.
+  const replay = { previous, versions: previous === 0 ? versions.map(forNewDatabase) : versions };
+  try {
+    await forgetReplay(services, database, previous);
+    await replayInWorkspace(services, database, replay);
+    const newest = versions.at(-1);
+    if (newest) newest.history_digest = (await inspect(services, database)).history.digest;
+  } catch (error) {
+    if (!(error instanceof StepFailure)) throw error;
+    const state = (await forgetReplay(services, database, previous))
+      ? 'Nothing was changed'
+      : 'The steps ahead of it needed a commit, and stay';
+    const [reason, wayOut] =
+      error.code === LOCK_NOT_AVAILABLE
+        ? ['workspace_busy', 'end the transaction that holds the lock']
+        : ['bundle_failed', "mend the workspace's own rows or objects"];
+    throw new ApiError(
+      'conflict',
+      `${excerpt(error.step.sql)} fails in workspace "${workspace.name}": ${error.message}. ${state}; ${wayOut}, and load the bundle again.`,
+      { reason, sqlstate: error.code },
+    );
+  }
 }
 
 /**
  * All of it is one transaction, unless a step needs a commit first. The workspace has a version record meanwhile, as
  * a tenant does, so that a load that was cut off, even just after its commit, goes on when it is repeated.
- * `then` gets the owner's connection. Call `forgetReplay` once the catalog has the versions.
+ * Call `forgetReplay` once the catalog has the versions.
  */
-export async function replayInWorkspace<Result>(
+async function replayInWorkspace(
   services: Services,
   database: PlacedDatabase,
   { previous, versions }: { previous: number; versions: VersionSteps[] },
-  then: (client: pg.Client) => Promise<Result>,
-): Promise<Result> {
+): Promise<void> {
   await withDatabase(services, database, 'superuser', async (client) => {
     const { rows } = await client.query("SELECT to_regclass('_tenantry.version') IS NOT NULL AS begun");
     if (rows[0].begun) return;
@@ -54,7 +133,6 @@ export async function replayInWorkspace<Result>(
       versions.filter(({ number }) => number > begun),
     ];
     await applyVersions(client, progress, batches.flatMap(asOneVersion), LOCK_WAIT_MS);
-    return then(client);
   });
 }
 
@@ -71,7 +149,7 @@ function asOneVersion(versions: VersionSteps[]): VersionSteps | [] {
 }
 
 /** Drops the record, unless it shows work that the catalog, at version `stored`, does not know of. True if it did. */
-export function forgetReplay(services: Services, database: PlacedDatabase, stored: number): Promise<boolean> {
+function forgetReplay(services: Services, database: PlacedDatabase, stored: number): Promise<boolean> {
   return withDatabase(services, database, 'superuser', async (client) => {
     const { rows } = await client.query("SELECT to_regclass('_tenantry.version') IS NOT NULL AS begun");
     if (!rows[0].begun) return true;
@@ -80,13 +158,5 @@ export function forgetReplay(services: Services, database: PlacedDatabase, store
     await client.query(`${WITHOUT_EVENT_TRIGGERS}
       ALTER EXTENSION plpgsql DROP TABLE _tenantry.version; DROP TABLE _tenantry.version`);
     return true;
-  });
-}
-
-/** Places in the queue's order, ahead of whatever is captured later. */
-export function takePositions(services: Services, database: PlacedDatabase, count: number): Promise<number[]> {
-  return withDatabase(services, database, 'superuser', async (client) => {
-    const taken = 'SELECT _tenantry.next_position() AS position FROM generate_series(1, $1) ORDER BY 1';
-    return (await client.query<{ position: number }>(taken, [count])).rows.map(({ position }) => position);
   });
 }

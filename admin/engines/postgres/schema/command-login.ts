@@ -21,7 +21,6 @@ export async function createCommandLogin(services: Services, database: PlacedDat
   );
 }
 
-/** Once it resolves, nothing that the command began is running any more. Safe to repeat. */
 export async function dropCommandLogin(services: Services, database: PlacedDatabase): Promise<void> {
   const login = loginRole(database.name, 'command');
   if ((await queryServer(services, database.server, 'SELECT FROM pg_roles WHERE rolname = $1', [login])).length === 0)

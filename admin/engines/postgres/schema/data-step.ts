@@ -1,51 +1,16 @@
 import pg from 'pg';
 import { isUnreachable } from '../../../../shared/catalog/errors.js';
 import { withDefaults } from '../../../../shared/catalog/route-settings.js';
-import type { Change } from '../../../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../../../shared/catalog/tables/core.js';
-import { splitStatements } from '../../../../shared/engines/postgres/sql/split.js';
 import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
 import { ApiError, codeOf } from '../../../../shared/errors.js';
 import { workspaceDatabase, workspaceSettings } from '../../../blueprints/workspace-store.js';
-import { invalidInput } from '../../../http/input.js';
 import type { Services } from '../../../services.js';
 import { withDatabase } from '../servers/connections.js';
 import { runDiscardingRows } from './apply/steps.js';
-import { excerpt } from './shape/shape.js';
-import { outline, wordsOf } from './statements/words.js';
 
-const DATA_STATEMENT = /^(insert|update|delete|merge|truncate|with|select|call|do)\b/;
 const ENDS_TRANSACTION = '2D000';
 const ALONE = ' A block or call that commits must be a step of its own.';
-
-/** A step runs inside a version's transaction, with no client to feed it. Gives the text to queue. */
-export function checkDataStep(sql: string): string {
-  const statements = splitStatements(sql.replace(/^\uFEFF/, '')).map(({ text }) => text);
-  if (statements.length === 0)
-    throw invalidInput({ path: ['statement'], message: 'is empty; give SQL that writes rows' });
-  const other = statements.find((text) => !DATA_STATEMENT.test(outline(text)));
-  if (other === undefined) return statements.join(';\n');
-  throw new ApiError(
-    'bad_request',
-    `${excerpt(other)} cannot be a data step; use INSERT, UPDATE, DELETE, MERGE, TRUNCATE, SELECT, CALL or DO. ` +
-      'Schema changes are queued by running them as ordinary queries.',
-  );
-}
-
-/** A captured step can be kept as it is only if its text does the same anywhere. */
-export function requireComplete({ id, statement, facts }: Change): void {
-  if (facts.temporary || standsAlone(statement)) return;
-  throw new ApiError(
-    'bad_request',
-    `${excerpt(statement)} cannot run on a tenant as it is. Keep step ${id} with another statement in its place, or dismiss it.`,
-    { reason: 'incomplete_data_step', change_id: id },
-  );
-}
-
-export function standsAlone(sql: string): boolean {
-  const hasParameter = [...wordsOf(sql)].some(({ token }) => token === 'parameter');
-  return !hasParameter && splitStatements(sql).every(({ text }) => DATA_STATEMENT.test(outline(text)));
-}
 
 /**
  * Runs a step as it will run on tenants, and logs it in the same transaction, or afterwards if it commits in batches.

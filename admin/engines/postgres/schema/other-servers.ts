@@ -1,15 +1,18 @@
 /** A workspace accepts what its own server can run. Tenants may be on another major, or where an extension is missing. */
+
 import { sql } from 'kysely';
 import type { Server, Workspace } from '../../../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../../../shared/concurrency.js';
 import { ApiError } from '../../../../shared/errors.js';
-import { withScratch } from '../../../blueprints/templates.js';
+import { excerpt } from '../../../blueprints/phrases.js';
+import type { VersionSteps } from '../../../engine/schema.js';
+import { StepFailure } from '../../../engine/schema.js';
 import type { Services } from '../../../services.js';
 import { withServer } from '../servers/connections.js';
 import { inspectServer } from '../servers/inspect.js';
-import { applyVersions, StepFailure, type VersionSteps } from './apply/apply.js';
+import { applyVersions } from './apply/apply.js';
+import { withScratch } from './apply/scratch.js';
 import { BOUND_STATEMENTS } from './apply/steps.js';
-import { excerpt } from './shape/shape.js';
 
 const SERVERS_AT_ONCE = 8;
 const SERVERS_NAMED = 5;
@@ -18,7 +21,7 @@ const NEEDS_INSTALLED = /\b(extension|collat(e|ion)|text\s+search|language)\b(?!
 
 type Candidate = Server & { has_tenants: boolean; major?: number };
 
-export interface NewVersions {
+interface NewVersions {
   workspace: Workspace;
   /** Where they are proven already. */
   server: Server;
@@ -65,6 +68,7 @@ async function findCandidates({ catalog }: Services, { workspace, server }: NewV
     .selectFrom('servers')
     .selectAll()
     .select(hasTenants.as('has_tenants'))
+    .where('engine', '=', workspace.engine)
     .where(sql<boolean>`(id = ${server.id} OR reachable AND (kind = 'shared' AND status = 'active' OR ${hasTenants}))`)
     .orderBy('kind', 'desc')
     .orderBy('created_at')

@@ -1,45 +1,35 @@
-import type pg from 'pg';
-import type { Change, Step, Transactions } from '../../../../shared/catalog/tables/blueprints.js';
+import type { Change } from '../../../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
 import { ApiError } from '../../../../shared/errors.js';
-import type { Draft } from '../../../blueprints/draft.js';
+import { excerpt, listDifferences } from '../../../blueprints/phrases.js';
 import { changesIn } from '../../../blueprints/queue.js';
-import { withScratch } from '../../../blueprints/templates.js';
 import { versionName } from '../../../blueprints/version-name.js';
 import { nextVersionNumber } from '../../../blueprints/versions.js';
+import type { DraftVersion, Proof, ProofOptions } from '../../../engine/schema.js';
 import type { Services } from '../../../services.js';
 import { withDatabase } from '../servers/connections.js';
-import { applyVersions, StepFailure } from './apply/apply.js';
-import { BOUND_STATEMENTS, stepOf } from './apply/steps.js';
+import { applyVersions } from './apply/apply.js';
+import { replayEach, withScratch } from './apply/scratch.js';
+import { FailedStep } from './apply/step-failure.js';
+import { BOUND_STATEMENTS } from './apply/steps.js';
+import { EMPTY_ALL_TABLES } from './apply/stored-rows.js';
 import { readProgress } from './apply/version-record.js';
 import { stepsOf } from './apply/version-steps.js';
 import { tryOnOtherServers } from './other-servers.js';
 import { clockSince } from './shape/comparer.js';
 import { differencesInMeaning, withoutReprints } from './shape/equivalence.js';
-import { compareShapes, type Difference, describeDifferences, excerpt, readShape, type Shape } from './shape/shape.js';
+import { compareShapes, type Difference, describeDifferences, readShape, stored } from './shape/shape.js';
 
-const DIFFERENCES_NAMED = 5;
-
-export interface Proof {
-  steps: Step[];
-  shape: Shape;
-  warnings: string[];
-  transactions: Transactions;
-}
-
-/**
- * Replays a draft onto a database at the previous version. Throws unless that then has the workspace's schema.
- * Without `asked`, the version is one transaction unless a step commits in batches.
- */
 export async function prove(
   services: Services,
-  draft: Draft,
+  draft: DraftVersion,
   database: PlacedDatabase,
-  asked?: Transactions,
+  { transactions: asked, byCommand }: ProofOptions,
 ): Promise<Proof> {
   const { workspace, server } = draft;
   const previous = draft.previous.number;
-  const steps = stepsOf(draft.changes);
+  const changes = draft.changes.filter(({ kind }) => !byCommand || kind === 'schema');
+  const steps = stepsOf(changes);
   const version = {
     number: await nextVersionNumber(services.catalog, workspace.id),
     steps,
@@ -48,10 +38,11 @@ export async function prove(
   const since = await clockSince(services, workspace, previous, steps);
   const { shape, differences } = await withDatabase(services, database, 'owner', async (client) => {
     const start = { version: previous, stepsDone: 0 };
+    if (byCommand) await client.query(EMPTY_ALL_TABLES.sql);
     try {
       await client.query(BOUND_STATEMENTS);
       await applyVersions(client, start, [version]).catch(async (error: unknown) => {
-        if (asked || !(error instanceof StepFailure && error.triedToCommit)) throw error;
+        if (asked || !(error instanceof FailedStep && error.triedToCommit)) throw error;
         version.transactions = 'as_written';
         await applyVersions(client, await readProgress(client), [version]);
       });
@@ -62,9 +53,7 @@ export async function prove(
       if (history.length > 0) await applyVersions(client, start, [{ number: version.number, steps: history }]);
       return { shape, differences };
     } catch (error) {
-      throw error instanceof StepFailure
-        ? notReplayable(draft, error, draft.changes[steps.indexOf(error.step)])
-        : error;
+      throw error instanceof FailedStep ? notReplayable(draft, error, changes[steps.indexOf(error.step)]) : error;
     }
   });
 
@@ -79,11 +68,11 @@ export async function prove(
     ...describeDifferences(differences).map((phrase) => `In the workspace, ${phrase}.`),
     ...(await tryOnOtherServers(services, { workspace, server, previous, versions: [version] })),
   ];
-  return { steps, shape, warnings, transactions: version.transactions };
+  return { steps, shape: stored(shape), warnings, transactions: version.transactions };
 }
 
 /** The differences that would remain had nothing ever been taken off the queue. */
-async function unexplained(services: Services, draft: Draft, differences: Difference[]): Promise<Difference[]> {
+async function unexplained(services: Services, draft: DraftVersion, differences: Difference[]): Promise<Difference[]> {
   const history = await changesIn(services.catalog, draft.workspace.id, 'sealed', 'omitted', 'queued');
   return withScratch(services, { ...draft, version: 0 }, async (client) => {
     const failed = await replayEach(client, history);
@@ -96,22 +85,11 @@ async function unexplained(services: Services, draft: Draft, differences: Differ
   });
 }
 
-/** Runs each change in a transaction of its own in a scratch database, and resolves to those that failed. */
-export async function replayEach(client: pg.Client, changes: Change[]): Promise<Change[]> {
-  const failed: Change[] = [];
-  await client.query(`${BOUND_STATEMENTS}; SET synchronous_commit = off`);
-  for (const change of changes) {
-    await applyVersions(client, { version: 0, stepsDone: 0 }, [
-      { number: 1, steps: [stepOf(change)], transactions: 'as_written' },
-    ]).catch((error) => {
-      if (!(error instanceof StepFailure)) throw error;
-      failed.push(change);
-    });
-  }
-  return failed;
-}
-
-function notReplayable({ workspace, previous }: Draft, failure: StepFailure, change: Change | undefined): ApiError {
+function notReplayable(
+  { workspace, previous }: DraftVersion,
+  failure: FailedStep,
+  change: Change | undefined,
+): ApiError {
   const statement = excerpt(failure.step.sql);
   const fields = { blueprint: workspace.name, change_id: change?.id, sqlstate: failure.code };
   if (failure.triedToCommit) {
@@ -128,13 +106,12 @@ function notReplayable({ workspace, previous }: Draft, failure: StepFailure, cha
   );
 }
 
-function mismatch({ workspace }: Draft, differences: Difference[]): ApiError {
+function mismatch({ workspace }: DraftVersion, differences: Difference[]): ApiError {
   const phrases = describeDifferences(differences);
-  const more = phrases.length > DIFFERENCES_NAMED ? `; and ${phrases.length - DIFFERENCES_NAMED} more` : '';
   return new ApiError(
     'conflict',
     `Workspace "${workspace.name}" differs from what its queued changes build: ` +
-      `${phrases.slice(0, DIFFERENCES_NAMED).join('; ')}${more}. Undo that in the workspace, take the undoing off the queue, ` +
+      `${listDifferences(phrases)}. Undo that in the workspace, take the undoing off the queue, ` +
       'and make the change again with plain DDL.',
     { reason: 'schema_mismatch', differences: phrases },
   );

@@ -1,20 +1,11 @@
 import type pg from 'pg';
-import type { Step, Transactions } from '../../../../../shared/catalog/tables/blueprints.js';
+import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
+import type { Progress, VersionSteps } from '../../../../engine/schema.js';
 import { runConcurrentStep } from './concurrent-step.js';
-import { blame, StepFailure } from './step-failure.js';
+import { blame, FailedStep } from './step-failure.js';
 import { withoutConcurrently } from './steps.js';
 import { runTransaction } from './transaction.js';
-import { type Progress, recordSql } from './version-record.js';
-
-export { StepFailure };
-
-export interface VersionSteps {
-  number: number;
-  steps: Step[];
-  transactions?: Transactions;
-  run?: boolean;
-  run_rows?: Step[] | null;
-}
+import { recordSql } from './version-record.js';
 
 /**
  * Takes a database from `progress` through each later one of `versions`, on the owner's connection. A version is one
@@ -64,7 +55,7 @@ async function commitFirstSteps(
       await runTransaction(client, run, lockTimeoutMs, `${recordAfter(run.length)} COMMIT`);
       return run.length;
     } catch (error) {
-      if (!(error instanceof StepFailure)) throw error;
+      if (!(error instanceof FailedStep)) throw error;
       const before = run.slice(0, run.indexOf(error.step));
       // Whether a block or procedure commits shows only when it tries to.
       if (asWritten && error.triedToCommit) {
@@ -90,6 +81,6 @@ export async function rehearseVersions(
     .slice(progress.stepsDone)
     .map(withoutConcurrently);
   await runTransaction(client, steps, lockTimeoutMs, 'ROLLBACK').catch((error: unknown) => {
-    if (!(error instanceof StepFailure && (error.usedNewEnumValue || error.triedToCommit))) throw error;
+    if (!(error instanceof FailedStep && (error.usedNewEnumValue || error.triedToCommit))) throw error;
   });
 }

@@ -2,13 +2,20 @@ import type pg from 'pg';
 import { isUnreachable } from '../../../../../shared/catalog/errors.js';
 import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
 import { codeOf, messageOf } from '../../../../../shared/errors.js';
+import { excerpt } from '../../../../blueprints/phrases.js';
+import { StepFailure } from '../../../../engine/schema.js';
 
 const TRIED_TO_COMMIT = '2D000';
 const UNSAFE_NEW_ENUM_VALUE = '55P04';
 
-/** PostgreSQL rejected a step. Nothing of its transaction remains. */
-export class StepFailure extends Error {
-  readonly code: string | undefined;
+/** A lock that was not had in time, a deadlock, a full lock table, and too many connections. */
+const BUSY: (string | undefined)[] = ['55P03', '40P01', '53200', '53300'];
+
+export function isBusy(error: unknown): boolean {
+  return BUSY.includes(codeOf(error));
+}
+
+export class FailedStep extends StepFailure {
   readonly triedToCommit: boolean;
   readonly usedNewEnumValue: boolean;
   readonly metRowSecurity: boolean;
@@ -18,17 +25,22 @@ export class StepFailure extends Error {
     cause: unknown,
   ) {
     const explanation = explain(step, cause as pg.DatabaseError);
-    super(explanation ? `${messageOf(cause)}: ${explanation}` : messageOf(cause), { cause });
-    this.code = codeOf(cause);
+    const message = explanation ? `${messageOf(cause)}: ${explanation}` : messageOf(cause);
+    super(isBusy(cause) ? 'busy' : 'rejected', message, codeOf(cause), { cause });
     this.triedToCommit = this.code === TRIED_TO_COMMIT;
     this.usedNewEnumValue = this.code === UNSAFE_NEW_ENUM_VALUE;
     this.metRowSecurity = (cause as pg.DatabaseError).routine === 'check_enable_rls';
+  }
+
+  describe(): string {
+    const why = [faultOfRows(this.cause), this.message].filter(Boolean).join('; ');
+    return `${excerpt(this.step.sql)} failed: ${why} (SQLSTATE ${this.code})`;
   }
 }
 
 export function blame(step: Step): (error: unknown) => never {
   return (error) => {
-    throw isUnreachable(error) ? error : new StepFailure(step, error);
+    throw isUnreachable(error) ? error : new FailedStep(step, error);
   };
 }
 
@@ -53,3 +65,17 @@ function explain(step: Step, { code, detail, table, column, constraint }: pg.Dat
 }
 
 const KEY_IN_STATEMENT = /\b(?:unique|key|exclude)\b[^(]*\(((?:[^()]|\([^()]*\))*)\)/i;
+
+/** By SQLSTATE. PostgreSQL names the columns only in a detail that also holds a tenant's values, which must not show. */
+const FAULTS: Record<string, (columns: string) => string> = {
+  '23505': (columns) => `rows are duplicated${columns}`,
+  '23P01': (columns) => `rows conflict with each other${columns}`,
+  '23503': (columns) => `rows would refer to rows that do not exist${columns && `, by the values${columns}`}`,
+};
+
+/** What is wrong with the rows, where PostgreSQL's message leaves that out. */
+function faultOfRows(error: unknown): string | undefined {
+  const { detail = '' } = (error ?? {}) as { detail?: string };
+  const [, columns] = /^[^(]*\((.*?)\)=\(/s.exec(detail) ?? [];
+  return FAULTS[codeOf(error) ?? '']?.(columns ? ` in (${columns})` : '');
+}

@@ -1,8 +1,7 @@
 import pg from 'pg';
-import type { Change, Step } from '../../../../../shared/catalog/tables/blueprints.js';
+import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
+import type { StepSource } from '../../../../engine/schema.js';
 import { outline, replaceWords } from '../statements/words.js';
-
-export type StepSource = Pick<Change, 'statement' | 'kind' | 'settings' | 'facts'>;
 
 /** A replay meets hardly any rows, so a statement that takes this long would never end. */
 export const BOUND_STATEMENTS = "SET statement_timeout = '2min'";

@@ -1,7 +1,8 @@
 /** All rows of a nearly empty database, as a step that gives them to another with the same schema. */
+
 import type pg from 'pg';
 import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
-import type { VersionSteps } from './apply.js';
+import type { VersionSteps } from '../../../../engine/schema.js';
 
 const RELATIONS = `
   SELECT c.oid, c.oid::pg_catalog.regclass::text AS name, relkind, relispopulated

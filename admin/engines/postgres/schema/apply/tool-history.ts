@@ -1,7 +1,9 @@
 /** Migration tools note in tables of their own what they have run. Those rows ship, so they find tenants up to date. */
+
 import { createHash } from 'node:crypto';
 import pg from 'pg';
 import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
+import type { ToolHistory } from '../../../../engine/schema.js';
 import type { Services } from '../../../../services.js';
 
 interface ToolTable {
@@ -10,13 +12,6 @@ interface ToolTable {
   columns: string[];
   /** Serial and identity columns, with their sequences. */
   counters: Record<string, string> | null;
-}
-
-export interface ToolHistory {
-  /** For each table, by its identity, the step that replaces its rows. */
-  steps: Map<string, Step>;
-  /** Empty when there is no such table. */
-  digest: string;
 }
 
 const FIND_TABLES = `

@@ -1,6 +1,6 @@
 import type pg from 'pg';
 import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
-import { blame, StepFailure } from './step-failure.js';
+import { blame, FailedStep } from './step-failure.js';
 import { LIFT_FORCED_SECURITY, RESTORE_FORCED_SECURITY, runDiscardingRows, settingsSql } from './steps.js';
 
 /** Runs steps in one transaction, which `ending` closes. If it throws, nothing of them remains. */
@@ -21,7 +21,7 @@ export async function runTransaction(
   };
   await attempt(false).catch((error: unknown) => {
     // Views and SECURITY DEFINER functions read as the owner. Lifting locks every forced table, so it comes second.
-    if (error instanceof StepFailure && error.metRowSecurity) return attempt(true);
+    if (error instanceof FailedStep && error.metRowSecurity) return attempt(true);
     throw error;
   });
 }

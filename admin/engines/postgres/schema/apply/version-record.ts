@@ -1,20 +1,12 @@
 /** The truth about a database's version lies inside it, and changes in the transaction that changes its schema. */
-import { setTimeout as sleep } from 'node:timers/promises';
+
 import type pg from 'pg';
 import { familyRole } from '../../../../../shared/engines/postgres/roles.js';
+import type { Progress } from '../../../../engine/schema.js';
 
 const FORMAT = 1;
 /** Held by the one session that may change this database's schema. It spells "tenantry". */
 export const SCHEMA_LOCK = '8387231245791425145';
-const LOCK_POLL_MS = 50;
-
-export interface Progress {
-  version: number;
-  /** Steps of the next version that are committed, when that needs several transactions. */
-  stepsDone: number;
-  /** That next version. It is not `version + 1` where that was withdrawn. */
-  partOf?: number;
-}
 
 /** Clients read it, or their pg_dump would fail. */
 export function createRecordSql(family: string): string {
@@ -49,14 +41,6 @@ export async function tryLockSchema(client: pg.Client): Promise<Progress | undef
   const results = await client.query(`SELECT pg_try_advisory_lock(${SCHEMA_LOCK}) AS locked; ${READ_RECORD}`);
   const [lock, record] = results as unknown as [pg.QueryResult, pg.QueryResult];
   return lock.rows[0].locked ? progressOf(record) : undefined;
-}
-
-export async function lockSchema(client: pg.Client): Promise<Progress> {
-  for (;;) {
-    const progress = await tryLockSchema(client);
-    if (progress) return progress;
-    await sleep(LOCK_POLL_MS);
-  }
 }
 
 function progressOf({ rows: [record] }: pg.QueryResult): Progress {

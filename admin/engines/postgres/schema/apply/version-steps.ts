@@ -1,6 +1,8 @@
 /** What each step of a version needs to know of the others: where to commit, and how long temporary objects live. */
+
 import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
-import { type StepSource, stepOf } from './steps.js';
+import type { StepSource } from '../../../../engine/schema.js';
+import { stepOf } from './steps.js';
 
 /** The first and last of the steps that need each other. */
 type Span = { from: number; to: number };

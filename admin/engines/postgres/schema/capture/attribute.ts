@@ -1,4 +1,5 @@
-/** KeyedSemaphore the events of one message into schema changes, data steps and writes to a migration tool's history. */
+/** Turns the events of one message into schema changes, data steps and writes to a migration tool's history. */
+
 import { hash } from 'node:crypto';
 import pg from 'pg';
 import type { Change, ChangeFacts } from '../../../../../shared/catalog/tables/blueprints.js';
@@ -7,7 +8,7 @@ import { sourcesReturned } from '../../../../../shared/engines/postgres/sql/read
 import { splitStatements } from '../../../../../shared/engines/postgres/sql/split.js';
 import { holdsRows } from '../../../../blueprints/queue.js';
 import { listsMigrations } from '../apply/tool-history.js';
-import { standsAlone } from '../data-step.js';
+import { standsAlone } from '../statements/checks.js';
 import { namesIn } from '../statements/words.js';
 import { dependsOnBlock, writesOfBlock } from './block.js';
 import { withParameters } from './context.js';

@@ -7,14 +7,14 @@ const HOLDS_WRITE =
   /^(with|execute)\b.*\b(insert\s+into|update\s.+\sset|delete\s+from|merge\s+into)\b|^(perform|select)\b.*\bsetval\s*\(/is;
 
 /** What a DO block runs, or the body of a routine if that is a string. */
-export function codeOf(block: string): string {
+export function bodyOf(block: string): string {
   const strings = [...wordsOf(block)].filter(({ token }) => token === 'string');
   return strings.map(({ text }) => unquoted(text)).join('\n;');
 }
 
 /** The statements in a DO block that write rows if they are reached. */
 export function writesOfBlock(block: string): string[] {
-  const code = `${codeOf(block)}\n;`;
+  const code = `${bodyOf(block)}\n;`;
   const bytes = Buffer.from(code);
   const writes: string[] = [];
   let previous = ';';
@@ -36,7 +36,7 @@ export function dependsOnBlock(statement: string, block: string): boolean {
   const used = new Set(namesIn(statement));
   let declaring = false;
   let previous = '';
-  for (const { token, text } of wordsOf(codeOf(block))) {
+  for (const { token, text } of wordsOf(bodyOf(block))) {
     if (token === 'word' && text === 'loop') return true;
     if (token === 'word' && (text === 'declare' || text === 'begin')) declaring = text === 'declare';
     else if (declaring && (previous === ';' || previous === 'declare') && used.has(text)) return true;

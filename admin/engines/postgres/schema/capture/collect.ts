@@ -1,8 +1,7 @@
 import type pg from 'pg';
 import type { Catalog } from '../../../../../shared/catalog/catalog.js';
-import type { Workspace } from '../../../../../shared/catalog/tables/core.js';
+import type { PlacedDatabase } from '../../../../../shared/catalog/tables/core.js';
 import { lockQueue } from '../../../../blueprints/queue.js';
-import { workspaceDatabase } from '../../../../blueprints/workspace-store.js';
 import type { Services } from '../../../../services.js';
 import { withDatabase } from '../../servers/connections.js';
 import { toolTableNames } from '../apply/tool-history.js';
@@ -33,14 +32,11 @@ interface Message {
   old: boolean;
 }
 
-/** Moves what was committed in a workspace from its log to the catalog. Safe to repeat, and to run twice at once. */
-export async function collectChanges(services: Services, workspace: Pick<Workspace, 'id'>): Promise<void> {
-  const database = await workspaceDatabase(services.catalog, workspace.id);
-  await withDatabase(services, database, 'superuser', (client) => collectWith(services, client, workspace.id));
+export function collect(services: Services, database: PlacedDatabase): Promise<void> {
+  return withDatabase(services, database, 'superuser', (client) => collectWith(services, client, database.owner_id));
 }
 
-/** The same, on a superuser's connection to the workspace that is in no transaction. */
-export async function collectWith(services: Services, client: pg.Client, workspaceId: string): Promise<void> {
+async function collectWith(services: Services, client: pg.Client, workspaceId: string): Promise<void> {
   if (!(await client.query('SELECT FROM _tenantry.events LIMIT 1')).rowCount) return;
   const toolTables = await toolTableNames(services, client);
   const system = await client.query("SELECT relname FROM pg_class WHERE relnamespace = 'pg_catalog'::regnamespace");

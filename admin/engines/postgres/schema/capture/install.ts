@@ -1,12 +1,16 @@
 import { readFileSync } from 'node:fs';
 import { sql } from 'kysely';
+import type pg from 'pg';
+import type { Change } from '../../../../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase } from '../../../../../shared/catalog/tables/core.js';
 import { familyRole } from '../../../../../shared/engines/postgres/roles.js';
 import type { Services } from '../../../../services.js';
 import { withDatabase } from '../../servers/connections.js';
+import { replayEach } from '../apply/scratch.js';
+import { createRecordSql } from '../apply/version-record.js';
 
 const INSTALL = readFileSync(new URL('./install.sql', import.meta.url), 'utf8');
-const WITHOUT_EVENT_TRIGGERS = 'SET session_replication_role = replica;';
+export const WITHOUT_EVENT_TRIGGERS = 'SET session_replication_role = replica;';
 
 /** pg_dump leaves out the members of a built-in extension, so a workspace's dump holds only what its users made. */
 function membershipSql(action: 'ADD' | 'DROP'): string {
@@ -24,6 +28,21 @@ function membershipSql(action: 'ADD' | 'DROP'): string {
 
 function installSql({ family }: PlacedDatabase): string {
   return `${INSTALL.replaceAll('{owner}', familyRole(family, 'owner'))} ${membershipSql('ADD')}`;
+}
+
+export async function startCapture(
+  services: Services,
+  database: PlacedDatabase,
+  missed: Change[] = [],
+): Promise<Change[]> {
+  const replay = async (client: pg.Client): Promise<Change[]> => {
+    // A replay writes a tenant's version record, which a workspace does not keep.
+    await client.query(createRecordSql(database.family));
+    return replayEach(client, missed).finally(() => client.query('DROP SCHEMA _tenantry CASCADE'));
+  };
+  const failed = missed.length > 0 ? await withDatabase(services, database, 'owner', replay) : [];
+  await installCapture(services, database);
+  return failed;
 }
 
 /** Starts capture in a workspace's database, going on from whatever was collected from an earlier one. */
@@ -49,8 +68,7 @@ export async function upgradeCapture(services: Services, database: PlacedDatabas
   );
 }
 
-/** Removes capture from a copy of a workspace. Any other database is left as it is. */
-export async function stripCapture(services: Services, database: PlacedDatabase): Promise<void> {
+export async function stopCapture(services: Services, database: PlacedDatabase): Promise<void> {
   await withDatabase(services, database, 'superuser', async (client) => {
     const { rowCount } = await client.query("SELECT FROM pg_event_trigger WHERE evtname = '_tenantry_end'");
     if (rowCount)

@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../../../../shared/catalog/catalog.js';
 import { namesIn, outline, wordsOf } from '../statements/words.js';
-import { codeOf, writesOfBlock } from './block.js';
+import { bodyOf, writesOfBlock } from './block.js';
 
 const DEFINITION = String.raw`^create\s+(or\s+replace\s+)?(function|procedure)\s`;
 const WRITING_WORDS = /\b(insert\s+into|update\s[^;]+\sset|delete\s+from|merge\s+into)\b/i;
@@ -76,7 +76,7 @@ export class Routines {
 
 function readCode(statement: string): Code {
   const form = outline(statement);
-  const body = /^(do|create) /.test(form) ? codeOf(statement) : '';
+  const body = /^(do|create) /.test(form) ? bodyOf(statement) : '';
   const names = [...new Set([...namesIn(statement), ...namesIn(body)])];
   const hidesSql = /\bbegin atomic\b/.test(form) || (body !== '' && names.includes('execute'));
   const isProcedure = /^create (or replace )?procedure /.test(form);

@@ -1,15 +1,17 @@
 import { setTimeout } from 'node:timers/promises';
 import { mapLimited } from '../../../../../shared/concurrency.js';
+import { POSTGRES } from '../../../../../shared/engines/postgres/descriptor.js';
 import { workspaceDatabase } from '../../../../blueprints/workspace-store.js';
 import type { Sweep } from '../../../../jobs/job.js';
 import type { Services } from '../../../../services.js';
+import type { Subject } from '../../../../subject.js';
 import { upgradeCapture } from './install.js';
 
 const AT_ONCE = 4;
 const START_WAITS_MS = 10_000;
 
 /** Until its turn, a workspace is captured as the release that made it did. */
-export const upgradeCaptures: Sweep = {
+const upgradeCaptures: Sweep = {
   name: 'upgrade-captures',
   everyMs: 30_000,
   async run(services) {
@@ -18,6 +20,7 @@ export const upgradeCaptures: Sweep = {
       .selectFrom('workspaces')
       .innerJoin('routes', 'routes.owner_id', 'workspaces.id')
       .select(['workspaces.id', 'workspaces.name'])
+      .where('engine', '=', POSTGRES.name)
       .where('mode', '=', 'tenant')
       .where('captured', '=', false)
       .execute();
@@ -34,6 +37,8 @@ export const upgradeCaptures: Sweep = {
 };
 
 /** A server that is down must not keep the node from serving. */
-export async function upgradeCapturesAtStart(services: Services): Promise<void> {
+async function upgradeCapturesAtStart(services: Services): Promise<void> {
   await Promise.race([upgradeCaptures.run(services), setTimeout(START_WAITS_MS, undefined, { ref: false })]);
 }
+
+export const captureUpgrades: Subject = { name: 'Capture', start: upgradeCapturesAtStart, sweeps: [upgradeCaptures] };

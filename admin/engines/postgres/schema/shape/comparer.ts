@@ -1,16 +1,16 @@
 import type { StoredShape } from '../../../../../shared/catalog/tables/blueprints.js';
-import type { Server, Workspace } from '../../../../../shared/catalog/tables/core.js';
-import { withScratch } from '../../../../blueprints/templates.js';
+import type { Workspace } from '../../../../../shared/catalog/tables/core.js';
 import { readSteps, readVersionShape } from '../../../../blueprints/versions.js';
+import type { VersionComparer } from '../../../../engine/schema.js';
 import type { Services } from '../../../../services.js';
+import { withScratch } from '../apply/scratch.js';
 import { differencesInMeaning, mayBeReprint, readsClock, withoutReprints } from './equivalence.js';
 import { withoutWorkOfFunctions } from './made-by-functions.js';
-import { type Difference, readShape } from './shape.js';
+import { type Difference, describeDifferences, readShape } from './shape.js';
 
 type Blueprint = Pick<Workspace, 'id' | 'family' | 'created_at'>;
-export type VersionComparer = (version: number, server: Server, shape: StoredShape) => Promise<Difference[]>;
 
-/** Compares tenants' schemas with versions. One comparer builds each thing that it needs once, for all tenants. */
+/** Compares tenants' schemas with versions. */
 export function versionComparer(services: Services, workspace: Blueprint): VersionComparer {
   const shapes = new Map<string, Promise<StoredShape>>();
   const clocks = new Map<string, Promise<Date | undefined>>();
@@ -26,11 +26,13 @@ export function versionComparer(services: Services, workspace: Blueprint): Versi
     const since = await once(clocks, key, () => clockSince(services, workspace, version));
     const differences = withoutWorkOfFunctions(expected, differencesInMeaning(expected, shape, since));
     const doubtful = differences.filter(mayBeReprint);
-    if (doubtful.length === 0) return differences;
+    if (doubtful.length === 0) return describeDifferences(differences);
     const real = await once(verdicts, key + JSON.stringify(doubtful), () =>
       withScratch(services, place, async (client) => withoutReprints(client, await readShape(client), doubtful, since)),
     );
-    return differences.filter((each) => !mayBeReprint(each) || real.some(({ label }) => label === each.label));
+    return describeDifferences(
+      differences.filter((each) => !mayBeReprint(each) || real.some(({ label }) => label === each.label)),
+    );
   };
 }
 

@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs';
 import type pg from 'pg';
 import type { StoredShape } from '../../../../../shared/catalog/tables/blueprints.js';
+import { EXCERPT_LENGTH, excerpt } from '../../../../blueprints/phrases.js';
 
 const SHAPE = readFileSync(new URL('./shape.sql', import.meta.url), 'utf8');
-const EXCERPT_LENGTH = 160;
 const CONTEXT_LENGTH = 40;
 const LOCK_WAIT = '5s';
 /** Definitions must print alike everywhere. Compiling the query would take far longer than running it. */
@@ -37,6 +37,10 @@ export async function readShape(client: pg.Client): Promise<Shape> {
   const details = new Map(rows.map((part) => [`${part.kind} ${part.name}`, part]));
   const parts = Object.fromEntries([...details].map(([label, { definition }]) => [label, definition]));
   return { major: version.rows[0].major, parts, details };
+}
+
+export function stored({ major, parts }: Shape): StoredShape {
+  return { major, parts };
 }
 
 /** One part as it is now, in a session on which `readShape` has run. */
@@ -83,10 +87,4 @@ function fromFirstDifference(...texts: [string, string]): string[] {
   while (a[same] === b[same]) same++;
   const start = same < EXCERPT_LENGTH - CONTEXT_LENGTH ? 0 : same - CONTEXT_LENGTH;
   return [a, b].map((text) => excerpt(start > 0 ? `…${text.slice(start).replace(/^\p{Surrogate}/u, '')}` : text));
-}
-
-/** Enough of a statement to know it by, in quotes. */
-export function excerpt(sql: string): string {
-  const line = sql.slice(0, 1000).replace(/\s+/g, ' ').trim();
-  return `"${line.length > EXCERPT_LENGTH ? `${[...line].slice(0, EXCERPT_LENGTH).join('')}…` : line}"`;
 }

@@ -1,4 +1,5 @@
 import type { Change, StoredShape } from '../../../../../shared/catalog/tables/blueprints.js';
+import type { Backfills } from '../../../../engine/schema.js';
 import { lastName, namesIn, wordsOf } from './words.js';
 
 const NOT_A_COLUMN = /^(constraint|check|unique|primary|foreign|exclude|generated|not|to)$/;
@@ -11,8 +12,7 @@ interface Addition {
   column?: string;
 }
 
-/** Tells the writes that fill a table which tenants have from something that is still pending. */
-export class Backfills {
+export class PendingAdditions implements Backfills {
   readonly #deployed = new Set<string>();
   readonly #additions: Addition[] = [];
 
@@ -23,7 +23,6 @@ export class Backfills {
     for (const change of queue) if (change.kind === 'schema') this.#learn(change);
   }
 
-  /** A backfill holds one of these. */
   get pendingNames(): string[] {
     return [...new Set(this.#additions.map(({ table, column }) => (column ?? table).toLowerCase()))];
   }

@@ -1,16 +1,10 @@
 import type { SchemaObject } from '../../../../../shared/catalog/tables/blueprints.js';
+import type { Sources } from '../../../../engine/schema.js';
 import { outline, wordsOf } from './words.js';
 
+const MAY_READ_WHOLE_ROWS = String.raw`\*|::|\m(table|cast|row|hstore|\w*to_jsonb?|\w+_agg)\M`;
 const STANDS_FOR_OTHERS = /^create (or replace )?((recursive |materialized )?view|function|procedure) /;
 
-/** The names, in lower case, by which an earlier statement could have read what is now being dropped. */
-export interface Sources {
-  names: string[];
-  /** The tables of dropped columns, which a statement can read whole without naming a column. */
-  tables: string[];
-}
-
-/** `schema` is every schema change so far, in order. */
 export function sourcesOf(dropped: SchemaObject[], schema: string[]): Sources {
   const names = new Set<string>();
   const tables = new Set<string>();
@@ -29,7 +23,7 @@ export function sourcesOf(dropped: SchemaObject[], schema: string[]): Sources {
       names.add(createdName(text));
     }
   }
-  return { names: [...names], tables: [...tables] };
+  return { names: [...names], tables: [...tables], readsWholeRows: MAY_READ_WHOLE_ROWS };
 }
 
 /** Rows that are under the second name could be read under the first: before a renaming, or through a parent table. */

@@ -1,26 +1,23 @@
 /** Takes one database from a withdrawn version to the one before. */
+
 import pg from 'pg';
-import type { Step, StoredShape } from '../../../../../shared/catalog/tables/blueprints.js';
+import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
+import type { EarlierVersion } from '../../../../engine/schema.js';
 import { blame } from '../apply/step-failure.js';
 import { runDiscardingRows, settingsSql } from '../apply/steps.js';
 import { recordSql } from '../apply/version-record.js';
-import { type Difference, type Part, readShape } from '../shape/shape.js';
+import { type Part, readShape } from '../shape/shape.js';
 
 /** Raised by the checks below. */
 export const WOULD_LOSE_DATA = 'TN001';
-
-export interface Earlier {
-  version: number;
-  compare(shape: StoredShape): Promise<Difference[]>;
-}
 
 /** All in one transaction, which commits only if it leaves that version's schema. Resolves to how it would differ. */
 export async function goBack(
   client: pg.Client,
   steps: Step[],
-  earlier: Earlier,
+  earlier: EarlierVersion,
   lockTimeoutMs = 0,
-): Promise<Difference[]> {
+): Promise<string[]> {
   await client.query(`BEGIN; SET LOCAL lock_timeout = ${lockTimeoutMs}`);
   try {
     for (const step of steps) {

@@ -1,16 +1,17 @@
 /** The inverse of a change is worked out from its effect on a scratch database, and counts only if it proves exact. */
-import { sql } from 'kysely';
-import type { Catalog } from '../../../../../shared/catalog/catalog.js';
+
 import type { Change } from '../../../../../shared/catalog/tables/blueprints.js';
+import type { Workspace } from '../../../../../shared/catalog/tables/core.js';
 import { ApiError, codeOf } from '../../../../../shared/errors.js';
+import { excerpt } from '../../../../blueprints/phrases.js';
 import { changesIn, droppedData } from '../../../../blueprints/queue.js';
-import { type VersionPlace, withScratch } from '../../../../blueprints/templates.js';
 import { readVersion } from '../../../../blueprints/versions.js';
-import { type RoutedWorkspace, workspaceDatabase } from '../../../../blueprints/workspace-store.js';
+import { workspaceDatabase } from '../../../../blueprints/workspace-store.js';
+import type { VersionPlace } from '../../../../engine/schema.js';
 import type { Services } from '../../../../services.js';
 import { withDatabase } from '../../servers/connections.js';
-import { replayEach } from '../proof.js';
-import { compareShapes, type Difference, describeDifferences, excerpt, readShape, type Shape } from '../shape/shape.js';
+import { replayEach, withScratch } from '../apply/scratch.js';
+import { compareShapes, type Difference, describeDifferences, readShape, type Shape } from '../shape/shape.js';
 import { type Attempts, inverseOf, runInAnyOrder, whyIrreversible } from './inverse.js';
 
 const LOCK_NOT_AVAILABLE = '55P03';
@@ -25,9 +26,9 @@ interface Plan {
 /** Undoes a change in an open transaction of the workspace, which `conclude` commits as it updates the queue. */
 export async function revertChange<Result>(
   services: Services,
-  workspace: RoutedWorkspace,
+  workspace: Workspace,
   change: Change,
-  conclude: (commit: (transaction: Catalog) => Promise<void>) => Promise<Result>,
+  conclude: (commit: () => Promise<unknown>) => Promise<Result>,
 ): Promise<Result> {
   const [lost] = droppedData(change);
   if (change.kind === 'data') throw refusal(change, 'the rows that it changed cannot be restored');
@@ -44,14 +45,7 @@ export async function revertChange<Result>(
     const wrong = remainder(plan, before, await readShape(client));
     if (wrong.length > 0)
       throw refusal(change, `after undoing it, ${describeDifferences(wrong).slice(0, 3).join('; ')}`);
-    return conclude(async (transaction) => {
-      await transaction
-        .updateTable('routes')
-        .set({ schema_epoch: sql`schema_epoch + 1` })
-        .where('id', '=', workspace.route_id)
-        .execute();
-      await client.query('COMMIT');
-    });
+    return conclude(() => client.query('COMMIT'));
   }).catch((error: unknown) => {
     if (codeOf(error) !== LOCK_NOT_AVAILABLE) throw error;
     throw new ApiError(

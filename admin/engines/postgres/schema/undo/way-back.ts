@@ -1,4 +1,5 @@
 /** Works out how tenants return from a version, and proves it on a scratch database before anything changes. */
+
 import type pg from 'pg';
 import type { Change, Step } from '../../../../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../../../../shared/catalog/tables/core.js';
@@ -6,20 +7,21 @@ import type { WayBack } from '../../../../../shared/catalog/tables/rollouts.js';
 import { scanSql } from '../../../../../shared/engines/postgres/sql/scan.js';
 import { splitStatements } from '../../../../../shared/engines/postgres/sql/split.js';
 import { ApiError } from '../../../../../shared/errors.js';
-import { withScratch } from '../../../../blueprints/templates.js';
-import { describeFailure } from '../../../../blueprints/upgrade.js';
+import { excerpt, listDifferences } from '../../../../blueprints/phrases.js';
 import { versionName } from '../../../../blueprints/version-name.js';
 import { workspaceDatabase } from '../../../../blueprints/workspace-store.js';
-import { listDifferences } from '../../../../deployments/command/reached.js';
+import type { EarlierVersion, VersionSteps } from '../../../../engine/schema.js';
+import { StepFailure } from '../../../../engine/schema.js';
 import { invalidInput } from '../../../../http/input.js';
 import type { Services } from '../../../../services.js';
-import { applyVersions, StepFailure, type VersionSteps } from '../apply/apply.js';
+import { applyVersions } from '../apply/apply.js';
+import { withScratch } from '../apply/scratch.js';
 import { BOUND_STATEMENTS } from '../apply/steps.js';
 import { forNewDatabase } from '../apply/stored-rows.js';
 import { readToolHistory } from '../apply/tool-history.js';
 import { versionComparer } from '../shape/comparer.js';
-import { compareShapes, describeDifferences, excerpt, readShape, type Shape } from '../shape/shape.js';
-import { type Earlier, goBack, requireConvertible, requireEmptyTable, requireUnusedColumn } from './go-back.js';
+import { compareShapes, readShape, type Shape } from '../shape/shape.js';
+import { goBack, requireConvertible, requireEmptyTable, requireUnusedColumn } from './go-back.js';
 import { inverseOf, isRenaming, runInAnyOrder, whyIrreversible } from './inverse.js';
 
 const NEUTRAL = { search_path: 'pg_catalog' };
@@ -44,7 +46,7 @@ export async function planWayBack(
     .execute();
   return withScratch(services, { workspace, version: previous, server }, async (client) => {
     const compare = versionComparer(services, workspace);
-    const earlier: Earlier = { version: previous, compare: (shape) => compare(previous, server, shape) };
+    const earlier: EarlierVersion = { version: previous, compare: (shape) => compare(previous, server, shape) };
     await readShape(client);
     const history = [...(await readToolHistory(services, client)).steps.values()];
     await client.query(BOUND_STATEMENTS);
@@ -77,7 +79,12 @@ function stepsOfUndo(undo: string[], { steps }: VersionSteps): Step[] {
   });
 }
 
-async function proveUndo(client: pg.Client, version: VersionSteps, steps: Step[], earlier: Earlier): Promise<WayBack> {
+async function proveUndo(
+  client: pg.Client,
+  version: VersionSteps,
+  steps: Step[],
+  earlier: EarlierVersion,
+): Promise<WayBack> {
   const refusal = (what: string, reason: string, fields: object): ApiError =>
     new ApiError(
       'conflict',
@@ -89,13 +96,11 @@ async function proveUndo(client: pg.Client, version: VersionSteps, steps: Step[]
     );
   await applyVersions(client, { version: earlier.version, stepsDone: 0 }, [forNewDatabase(version)]);
   const differences = await goBack(client, steps, earlier).catch((error: unknown) => {
-    throw error instanceof StepFailure
-      ? refusal(describeFailure(error), 'undo_failed', { sqlstate: error.code })
-      : error;
+    throw error instanceof StepFailure ? refusal(error.describe(), 'undo_failed', { sqlstate: error.code }) : error;
   });
   if (differences.length === 0) return { steps };
   const what = `the undo does not leave the schema of ${versionName(earlier.version)}: ${listDifferences(differences)}`;
-  throw refusal(what, 'schema_mismatch', { differences: describeDifferences(differences) });
+  throw refusal(what, 'schema_mismatch', { differences });
 }
 
 /** Runs the version step by step to see what each does, then undoes them, last first. */
@@ -104,7 +109,7 @@ async function invert(
   client: pg.Client,
   { number, steps }: VersionSteps,
   changes: Change[],
-  earlier: Earlier,
+  earlier: EarlierVersion,
 ): Promise<WayBack> {
   const done: { undoes: number; change: Change; before: Shape; after: Shape }[] = [];
   const schemaChanges = changes.filter(({ kind }) => kind === 'schema');

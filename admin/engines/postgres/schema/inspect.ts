@@ -1,38 +1,34 @@
-import { z } from 'zod';
-import { requireWorkspace, workspaceDatabase } from '../blueprints/workspace-store.js';
-import { withDatabase } from '../engines/postgres/servers/connections.js';
-import { route } from '../http/route.js';
+import { text } from 'node:stream/consumers';
+import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+import { splitStatements } from '../../../../shared/engines/postgres/sql/split.js';
+import type { Contents } from '../../../engine/schema.js';
+import type { Table } from '../../../engine/tables.js';
+import type { Services } from '../../../services.js';
+import { dumpDatabase } from '../dumps/dump.js';
+import { withDatabase } from '../servers/connections.js';
+import { readStoredRows } from './apply/stored-rows.js';
+import { readToolHistory } from './apply/tool-history.js';
+import { readShape, stored } from './shape/shape.js';
 
-const table = z.object({
-  /** With its schema, unless that is `public`. */
-  name: z.string(),
-  schema: z.string(),
-  columns: z.array(
-    z.object({
-      name: z.string(),
-      type: z.string(),
-      nullable: z.boolean(),
-      default: z.string().nullable(),
-      primary_key: z.boolean(),
-      auto_increment: z.boolean(),
-      generated: z.string().nullable(),
-      check: z.string().nullable().describe('The checks on this column alone'),
-      references: z
-        .object({
-          schema: z.string(),
-          table: z.string(),
-          column: z.string(),
-          on_delete: z.string(),
-          on_update: z.string(),
-        })
-        .nullable()
-        .describe('A foreign key of this column alone'),
-    }),
-  ),
-  indexes: z.array(
-    z.object({ name: z.string(), columns: z.array(z.string()), unique: z.boolean(), definition: z.string() }),
-  ),
-});
+export function inspect(services: Services, database: PlacedDatabase, maxRowBytes?: number): Promise<Contents> {
+  return withDatabase(services, database, 'agent', async (client) => {
+    const shape = await readShape(client);
+    return {
+      shape: stored(shape),
+      blank: [...shape.details.values()].every(({ name }) => /^(.* on SCHEMA )?public$/.test(name)),
+      history: await readToolHistory(services, client),
+      rows: maxRowBytes === undefined ? undefined : await readStoredRows(client, maxRowBytes),
+    };
+  });
+}
+
+export async function readStatements(services: Services, database: PlacedDatabase): Promise<string[]> {
+  const extraArgs = ['--no-privileges', '--lock-wait-timeout=5s'];
+  const dump = await text(dumpDatabase(services, database, { schemaOnly: true, format: 'plain', extraArgs }));
+  return splitStatements(dump.replace(/^\\(un)?restrict \w+$/gm, ''))
+    .map((statement) => statement.text)
+    .filter((statement) => !/^(SET|SELECT) /.test(statement));
+}
 
 const OF_COLUMN = 'pg_constraint WHERE conrelid = c.oid AND conkey = ARRAY[pg_attribute.attnum]';
 const actionSql = (code: string): string =>
@@ -62,19 +58,6 @@ const TABLES = `
   WHERE relkind IN ('r', 'p') AND nspname !~ '^pg_' AND nspname NOT IN ('information_schema', '_tenantry')
   ORDER BY nspname <> 'public', nspname, relname`;
 
-export const readTables = route({
-  method: 'get',
-  path: '/workspaces/{id}/schema',
-  summary: "Describe a workspace's tables",
-  reach: 'workspace',
-  reply: z.object({ tables: z.array(table) }),
-  async handle(request) {
-    const { services } = request;
-    const workspace = await requireWorkspace(request, request.params.id);
-    const database = await workspaceDatabase(services.catalog, workspace.id);
-    const { rows } = await withDatabase(services, database, 'owner', (client) =>
-      client.query<z.infer<typeof table>>(TABLES),
-    );
-    return { tables: rows };
-  },
-});
+export function readTables(services: Services, database: PlacedDatabase): Promise<Table[]> {
+  return withDatabase(services, database, 'owner', async (client) => (await client.query<Table>(TABLES)).rows);
+}

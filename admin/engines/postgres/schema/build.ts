@@ -1,0 +1,65 @@
+import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+import { ApiError, codeOf } from '../../../../shared/errors.js';
+import { excerpt } from '../../../blueprints/phrases.js';
+import { versionName } from '../../../blueprints/version-name.js';
+import { readSteps } from '../../../blueprints/versions.js';
+import type { Purpose, Template, VersionPlace } from '../../../engine/schema.js';
+import { StepFailure } from '../../../engine/schema.js';
+import { createDatabase, discardDatabase } from '../../../servers/databases.js';
+import type { Services } from '../../../services.js';
+import { withDatabase } from '../servers/connections.js';
+import { applyVersions } from './apply/apply.js';
+import { forNewDatabase } from './apply/stored-rows.js';
+import { createTruncateSql } from './apply/truncate.js';
+import { createRecordSql } from './apply/version-record.js';
+
+const NO_SUCH_DATABASE = '3D000';
+
+export async function build(
+  services: Services,
+  place: VersionPlace,
+  purpose: Purpose,
+  template: Template | undefined,
+): Promise<PlacedDatabase | undefined> {
+  const { workspace, version, server } = place;
+  let database: PlacedDatabase;
+  try {
+    database = await createDatabase(services, {
+      ...purpose,
+      server,
+      family: workspace.family,
+      content: template ?? 'empty',
+    });
+  } catch (error) {
+    if (template && codeOf(error) === NO_SUCH_DATABASE) return undefined;
+    throw error;
+  }
+  if (template?.version === version) return database;
+  try {
+    const progress = { version: template?.version ?? 0, stepsDone: 0 };
+    const versions = await readSteps(services.catalog, workspace.id, progress.version, version);
+    await withDatabase(services, database, 'owner', async (client) => {
+      if (!template) await client.query(createRecordSql(workspace.family) + createTruncateSql(workspace.family));
+      await applyVersions(client, progress, versions.map(forNewDatabase));
+    });
+    return database;
+  } catch (error) {
+    await discardDatabase(services.catalog, database.id).catch(() => {});
+    throw error instanceof StepFailure ? cannotRun(place, error) : error;
+  }
+}
+
+/** Every version has run on an empty database, so it is the server that lacks something. */
+function cannotRun({ server: { id, region }, version }: VersionPlace, failure: StepFailure): ApiError {
+  return new ApiError(
+    'conflict',
+    `Server ${id} in ${region} cannot run version ${versionName(version)}: ${excerpt(failure.step.sql)} fails: ` +
+      `${failure.message}. Choose another region, or have the operator upgrade or drain that server.`,
+    {
+      reason: 'unsupported_on_server',
+      version: versionName(version),
+      servers: [{ id, region }],
+      sqlstate: failure.code,
+    },
+  );
+}
