@@ -1,6 +1,8 @@
 import type { EngineDescriptor } from '../shared/engines/descriptor.js';
 import type { Databases } from './engine/databases.js';
 import type { Dumps } from './engine/dumps.js';
+import type { Imports } from './engine/imports.js';
+import type { Queries } from './engine/queries.js';
 import type { Recovery } from './engine/recovery.js';
 import type { Replication } from './engine/replication.js';
 import type { Schema } from './engine/schema.js';
@@ -17,6 +19,8 @@ export interface Engine {
   replication: Replication;
   dumps: Dumps;
   recovery?: Recovery;
+  queries: Queries;
+  imports?: Imports;
 
   /** Routes, jobs and sweeps that are this engine's alone. */
   subjects: Subject[];

@@ -9,9 +9,11 @@ import { deployments } from './deployments/index.js';
 import { allEngines } from './engine.js';
 import './engines/index.js';
 import { imports } from './imports/index.js';
+import { members } from './members/index.js';
 import { projects } from './projects/index.js';
 import { queries } from './queries/index.js';
 import { servers } from './servers/index.js';
+import { signin } from './signin/index.js';
 import type { Subject } from './subject.js';
 import { tenants } from './tenants/index.js';
 import { blueprints, workspaces } from './workspaces/index.js';
@@ -19,6 +21,8 @@ import { blueprints, workspaces } from './workspaces/index.js';
 /** Started in this order and stopped in the reverse. */
 export const SUBJECTS: Subject[] = [
   servers,
+  signin,
+  members,
   accounts,
   projects,
   credentials,

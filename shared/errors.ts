@@ -59,3 +59,8 @@ export function codeOf(error: unknown): string | undefined {
   const code: unknown = (error as { code?: unknown } | null | undefined)?.code;
   return typeof code === 'string' ? code : undefined;
 }
+
+export function rateLimited(cause: string, waitMs: number): ApiError {
+  const seconds = Math.max(1, Math.ceil(waitMs / 1000));
+  return new ApiError('rate_limited', `${cause}; try again in ${seconds} s.`, {}, { 'Retry-After': String(seconds) });
+}

@@ -1,5 +1,4 @@
-import type pg from 'pg';
-import { type Catalog, openCatalog } from './catalog/catalog.js';
+import { type Catalog, type CatalogConnection, openCatalog } from './catalog/catalog.js';
 import { ChangeFeed } from './catalog/changes.js';
 import type { Config } from './config/config.js';
 import type { Log } from './log.js';
@@ -16,7 +15,7 @@ export interface RuntimeSeed {
   masterKey: string;
   /** Names this node's data directory. */
   homeId: string;
-  catalogConnection: pg.PoolConfig;
+  catalogConnection: CatalogConnection;
 }
 
 /** What both planes stand on. */

@@ -2,8 +2,8 @@ import { randomBytes, scrypt, timingSafeEqual } from 'node:crypto';
 import { RateLimiterMemory } from 'rate-limiter-flexible';
 import { z } from 'zod';
 import { KeyedSemaphore } from '../../shared/concurrency.js';
+import { rateLimited } from '../../shared/errors.js';
 import { networkOf } from '../http/client-address.js';
-import { rateLimited } from '../http/envelope.js';
 import type { OpenRequest } from '../http/route.js';
 import { nodeState } from '../services.js';
 

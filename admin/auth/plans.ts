@@ -1,7 +1,7 @@
 import { RateLimiterMemory } from 'rate-limiter-flexible';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Plan, Project } from '../../shared/catalog/tables/accounts.js';
-import { rateLimited } from '../http/envelope.js';
+import { rateLimited } from '../../shared/errors.js';
 import { nodeState, type Services } from '../services.js';
 import { catalogCache } from './catalog-cache.js';
 

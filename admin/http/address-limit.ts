@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache';
 import { RateLimiterMemory } from 'rate-limiter-flexible';
+import { rateLimited } from '../../shared/errors.js';
 import { nodeState, type Services } from '../services.js';
 import { networkOf } from './client-address.js';
-import { rateLimited } from './envelope.js';
 
 const VIOLATIONS_FOR_BAN = 5;
 const VIOLATIONS_COUNT_MS = 60_000;

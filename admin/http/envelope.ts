@@ -1,11 +1,8 @@
 import type { ContentfulStatusCode } from 'hono/utils/http-status';
-import { isUnreachable } from '../../shared/catalog/errors.js';
-import { ApiError, codeOf, REPLY_CODES } from '../../shared/errors.js';
+import { isLockTableFull, isUnreachable, isUnstorable } from '../../shared/catalog/errors.js';
+import { ApiError, REPLY_CODES } from '../../shared/errors.js';
 import type { Log } from '../../shared/log.js';
 import type { Http } from './route.js';
-
-/** PostgreSQL's complaints about a NUL character in text and in JSON. */
-const UNSTORABLE_TEXT = ['22021', '22P05'];
 
 export function success(http: Http, status: 200 | 201, fields: object): Response {
   return http.json({ success: true, http_status: status, code: status === 201 ? 'created' : 'ok', ...fields }, status);
@@ -20,22 +17,17 @@ export function failure(http: Http, error: ApiError): Response {
 /** What the caller may know of an error. The rest goes to the log, under the request id. */
 export function toApiError(error: unknown, http: Http, log: Log): ApiError {
   if (error instanceof ApiError) return error;
-  if (UNSTORABLE_TEXT.includes(codeOf(error) ?? '')) {
+  if (isUnstorable(error)) {
     return new ApiError('bad_request', 'The request holds a character that cannot be stored, such as NUL; remove it.');
   }
   const requestId = http.get('requestId');
   log.error({ err: error, requestId }, 'a request failed');
   // A server's lock table is full only until the proxy has ended the client that filled it.
-  if (isUnreachable(error) || codeOf(error) === '53200') return unavailable();
+  if (isUnreachable(error) || isLockTableFull(error)) return unavailable();
   return new ApiError('internal_error', `Tenantry failed on this request; its log has the cause under ${requestId}.`);
 }
 
 export function unavailable(): ApiError {
   const message = 'The catalog or a database server cannot be reached; try again shortly.';
   return new ApiError('unavailable', message, {}, { 'Retry-After': '1' });
-}
-
-export function rateLimited(cause: string, waitMs: number): ApiError {
-  const seconds = Math.max(1, Math.ceil(waitMs / 1000));
-  return new ApiError('rate_limited', `${cause}; try again in ${seconds} s.`, {}, { 'Retry-After': String(seconds) });
 }

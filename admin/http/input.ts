@@ -1,8 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import type { IncomingMessage } from 'node:http';
 import type { z } from 'zod';
-import { ApiError } from '../../shared/errors.js';
-import { rateLimited } from './envelope.js';
+import { ApiError, rateLimited } from '../../shared/errors.js';
 import { refuseMisspeltFields } from './misspelt-fields.js';
 import type { Http } from './route.js';
 import { wordingOf } from './wording.js';

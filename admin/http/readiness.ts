@@ -1,5 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
+import pTimeout from 'p-timeout';
 import { nodeState, type Services } from '../services.js';
 
 const PATIENCE_MS = 3_000;
@@ -21,7 +21,7 @@ export function isReady(services: Services): Promise<boolean> {
   state.running ??= probe(services).finally(() => {
     state.running = undefined;
   });
-  return Promise.race([state.running, sleep(PATIENCE_MS, false, { ref: false })]);
+  return pTimeout(state.running, { milliseconds: PATIENCE_MS, fallback: () => false });
 }
 
 async function probe({ catalog, changes }: Services): Promise<boolean> {

@@ -1,8 +1,26 @@
-import { requireWorkspace } from '../blueprints/workspace-store.js';
-import { applySchema } from '../engines/postgres/imports/schema/apply.js';
-import { schemaReport } from '../engines/postgres/imports/schema/report.js';
-import { schemaSource, stepsOf } from '../engines/postgres/imports/schema/sources.js';
-import { route } from '../http/route.js';
+import { z } from 'zod';
+import { withDefaults } from '../../shared/catalog/route-settings.js';
+import { ApiError } from '../../shared/errors.js';
+import { audit } from '../audit/record.js';
+import { type RoutedWorkspace, requireWorkspace, workspaceSettings } from '../blueprints/workspace-store.js';
+import { type SchemaReport, type SchemaSource, schemaReport } from '../engine/imports.js';
+import { word } from '../http/fields.js';
+import { validate } from '../http/input.js';
+import { type ProjectRequest, route } from '../http/route.js';
+import { databaseOfRoute } from '../servers/store.js';
+import { fetchDocument } from './fetch-document.js';
+import { connectionField, importsOf, readLogin } from './source.js';
+import { tablesField } from './table-fields.js';
+
+const schemaBody = z.object({
+  source: word(['json', 'template', 'database', 'url', 'sql']),
+  tables: tablesField.optional(),
+  template: word(['ecommerce', 'saas', 'blog', 'fintech']).optional(),
+  connection: connectionField.optional(),
+  connection_string: connectionField.optional(),
+  url: z.string().trim().max(8192).optional(),
+  sql: z.string().optional(),
+});
 
 export const importSchema = route({
   method: 'post',
@@ -10,11 +28,58 @@ export const importSchema = route({
   summary: 'Import a schema from JSON, a template, SQL, a URL or a live database',
   reach: 'workspace',
   maxBodyBytes: 32 * 1024 * 1024,
-  body: schemaSource,
+  body: schemaBody,
   reply: schemaReport,
   async handle(request) {
-    const { services, params, body } = request;
-    const workspace = await requireWorkspace(request, params.id);
-    return applySchema(request, workspace, body.source, await stepsOf(services, body));
+    const workspace = await requireWorkspace(request, request.params.id);
+    return applySchema(request, workspace, request.body.source, await sourceOf(request, workspace));
   },
 });
+
+async function sourceOf(
+  { services, body }: ProjectRequest<z.infer<typeof schemaBody>>,
+  workspace: RoutedWorkspace,
+): Promise<SchemaSource> {
+  const need = <Value>(field: string, value: Value | undefined): Value => {
+    if (value !== undefined) return value;
+    throw new ApiError('bad_request', `${field}: is required with source ${body.source}.`);
+  };
+  switch (body.source) {
+    case 'json':
+      return { tables: need('tables', body.tables) };
+    case 'url': {
+      const document = await fetchDocument(services, need('url', body.url));
+      const wrapped = Array.isArray(document) ? { tables: document } : document;
+      return validate(z.object({ tables: tablesField }), wrapped, { abortEarly: true });
+    }
+    case 'template':
+      return { template: need('template', body.template) };
+    case 'database':
+      need('connection', body.connection ?? body.connection_string);
+      return { login: readLogin(workspace, body, body.connection === undefined ? 'connection_string' : 'connection') };
+    case 'sql':
+      return { script: need('sql', body.sql) };
+  }
+}
+
+export async function applySchema(
+  request: ProjectRequest,
+  workspace: RoutedWorkspace,
+  sourceName: string,
+  source: SchemaSource,
+): Promise<SchemaReport> {
+  const { catalog } = request.services;
+  const apply = await importsOf(workspace).readSchema(request.services, source);
+  const { query_timeout_ms } = withDefaults(await workspaceSettings(catalog, workspace.id));
+  return apply(await databaseOfRoute(catalog, workspace.route_id), query_timeout_ms, (report) =>
+    catalog.transaction().execute(async (transaction) => {
+      await transaction
+        .updateTable('routes')
+        .set((eb) => ({ schema_epoch: eb('schema_epoch', '+', 1) }))
+        .where('id', '=', workspace.route_id)
+        .execute();
+      const details = { workspace: workspace.name, source: sourceName, ...report?.details };
+      await audit(transaction, request, 'workspace.schema.imported', details);
+    }),
+  );
+}

@@ -1,18 +1,16 @@
 /** The split. A run that takes over reads a new snapshot, and goes on with the tenants that are still pending. */
+
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Import, ImportTenant } from '../../shared/catalog/tables/imports.js';
 import { mapLimited } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
-import { type Plan, planSplit, workspaceTables } from '../engines/postgres/imports/data/plan.js';
-import { readSequenceValues } from '../engines/postgres/imports/data/sequences.js';
-import { type Snapshot, withSnapshot } from '../engines/postgres/imports/data/snapshot.js';
-import { referenceRows, SortedRows } from '../engines/postgres/imports/data/source-rows.js';
-import { ownRows, type Survey, surveySource } from '../engines/postgres/imports/data/survey.js';
-import { blameSource, SourceFailure } from '../engines/postgres/imports/source/connect.js';
+import { workspaceDatabase } from '../blueprints/workspace-store.js';
+import { SourceFailure, type Survey } from '../engine/imports.js';
 import { type Job, PermanentFailure } from '../jobs/job.js';
 import type { Services } from '../services.js';
+import { importsOf } from './source.js';
 import { nameTenants } from './tenant-names.js';
 import { type Destination, ensureTenant, fillTenant } from './tenant-steps.js';
 
@@ -29,10 +27,14 @@ export const splitData: Job<{ importId: string }> = {
     if (!job?.sealed_login) return;
     const destination = await findDestination(services, job);
     const login = JSON.parse(vault.decrypt(job.sealed_login));
-    await withSnapshot(services, login, (snapshot) => split(destination, job, snapshot)).catch((error: unknown) => {
-      const isRefusal = error instanceof ApiError && error.code === 'bad_request' && !(error instanceof SourceFailure);
-      throw isRefusal ? new PermanentFailure(error.message) : error;
-    });
+    const target = await workspaceDatabase(catalog, job.workspace_id);
+    await importsOf(destination.workspace)
+      .withSource(services, { login, split: job, target }, async (survey) => split(destination, job, await survey()))
+      .catch((error: unknown) => {
+        const isRefusal =
+          error instanceof ApiError && error.code === 'bad_request' && !(error instanceof SourceFailure);
+        throw isRefusal ? new PermanentFailure(error.message) : error;
+      });
     if ((await pendingTenants(catalog, importId)).length > 0) {
       throw new Error('Some tenants were not ready, or their server could not be reached; import again to fill them.');
     }
@@ -48,15 +50,14 @@ async function findDestination(services: Services, { workspace_id }: Import): Pr
   return { services, workspace, project: await projects.executeTakeFirstOrThrow() };
 }
 
-async function split(destination: Destination, job: Import, snapshot: Snapshot): Promise<void> {
+async function split(destination: Destination, job: Import, survey: Survey): Promise<void> {
   const { services } = destination;
-  const plan = await planSplit(snapshot.client, job, await workspaceTables(services, job.workspace_id));
-  const survey = await surveySource(snapshot.client, plan);
   await recordSurvey(destination, job.id, survey);
   const wanted = await pendingTenants(services.catalog, job.id);
   await mapLimited(wanted, TENANTS_CREATED_AT_ONCE, (item) => ensureTenant(destination, item));
   const created = (await pendingTenants(services.catalog, job.id)).filter(({ tenant_id }) => tenant_id);
-  await fillTenants(destination, created, { snapshot, plan, survey });
+  const fill = await survey.startCopy(created.map(({ routing_value }) => routing_value));
+  for (const item of created) await fillTenant(destination, item, fill);
 }
 
 async function recordSurvey(
@@ -65,8 +66,12 @@ async function recordSurvey(
   survey: Survey,
 ): Promise<void> {
   const given = await catalog.selectFrom('import_tenants').selectAll().where('import_id', '=', importId).execute();
-  const named = await nameTenants(catalog, project.id, [...survey.tenants.keys()], given);
-  const rows = named.map((tenant) => ({ ...tenant, import_id: importId, rows: ownRows(survey, tenant.routing_value) }));
+  const named = await nameTenants(catalog, project.id, [...survey.rows.keys()], given);
+  const rows = named.map((tenant) => ({
+    ...tenant,
+    import_id: importId,
+    rows: survey.rows.get(tenant.routing_value) ?? 0,
+  }));
   await catalog.transaction().execute(async (transaction) => {
     await transaction.updateTable('imports').set({ findings: survey.findings }).where('id', '=', importId).execute();
     for (let at = 0; at < rows.length; at += ROWS_PER_INSERT) {
@@ -74,30 +79,6 @@ async function recordSurvey(
       await insert.onConflict((conflict) => conflict.doNothing()).execute();
     }
   });
-}
-
-async function fillTenants(
-  destination: Destination,
-  items: ImportTenant[],
-  { snapshot, plan, survey }: { snapshot: Snapshot; plan: Plan; survey: Survey },
-): Promise<void> {
-  const sequences = await readSequenceValues(snapshot.client).catch(blameSource);
-  const forReferences = survey.references.size > 0 ? await snapshot.join() : snapshot.client;
-  const split = plan.tables.filter(({ routing, leftOut }) => routing !== 'reference' && !leftOut);
-  const sorted = new SortedRows(
-    snapshot.client,
-    split,
-    items.map(({ routing_value }) => routing_value),
-  );
-  for (const item of items) {
-    await fillTenant(destination, item, {
-      split,
-      sequences,
-      counts: new Map([...survey.references, ...(survey.tenants.get(item.routing_value) ?? [])]),
-      rowsOf: (table) =>
-        table.routing === 'reference' ? referenceRows(forReferences, table) : sorted.of(item.routing_value, table),
-    });
-  }
 }
 
 function pendingTenants(catalog: Catalog, importId: string): Promise<ImportTenant[]> {

@@ -1,24 +1,21 @@
 /** These routes name and create tenants, so a key that is scoped to the workspace does not reach them. */
+
 import { z } from 'zod';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
 import { requireTenantMode } from '../blueprints/state.js';
-import { type RoutedWorkspace, requireWorkspace } from '../blueprints/workspace-store.js';
-import { planSplit, workspaceTables } from '../engines/postgres/imports/data/plan.js';
-import { withSnapshot } from '../engines/postgres/imports/data/snapshot.js';
-import { findings, ownRows, surveySource } from '../engines/postgres/imports/data/survey.js';
-import { applySchema } from '../engines/postgres/imports/schema/apply.js';
-import { schemaReport } from '../engines/postgres/imports/schema/report.js';
-import { stepsOfDatabase } from '../engines/postgres/imports/schema/sources.js';
-import { sourceLogin } from '../engines/postgres/imports/source/login.js';
+import { type RoutedWorkspace, requireWorkspace, workspaceDatabase } from '../blueprints/workspace-store.js';
+import { findings, type Imports, type SourceLogin, schemaReport } from '../engine/imports.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import { enqueue } from '../jobs/job.js';
+import { applySchema } from './schema-route.js';
+import { connectionField, importsOf, readLogin } from './source.js';
 import { splitData } from './split-job.js';
 import { mappedTenant } from './status.js';
 import { nameTenants } from './tenant-names.js';
 
 const splitBody = z.object({
-  connection: sourceLogin,
+  connection: connectionField,
   routing_field: z.string().trim().min(1).max(63),
   exclude_tables: z.array(z.string().trim().min(1).max(127)).max(1000).default([]),
 });
@@ -39,15 +36,13 @@ export const analyzeData = route({
   }),
   async handle(request) {
     const { services, project, body } = request;
-    await requireBlueprint(request);
-    const survey = await withSnapshot(services, body.connection, async ({ client }) =>
-      surveySource(client, await planSplit(client, body)),
-    );
-    const named = await nameTenants(services.catalog, project.id, [...survey.tenants.keys()]);
+    const { imports, login } = await prepare(request);
+    const survey = await imports.withSource(services, { login, split: body }, (survey) => survey());
+    const named = await nameTenants(services.catalog, project.id, [...survey.rows.keys()]);
     const tenants = named.map(({ routing_value, name, is_new }) => ({
       routing_value,
       tenant_id: name,
-      rows: ownRows(survey, routing_value),
+      rows: survey.rows.get(routing_value) ?? 0,
       exists: !is_new,
     }));
     const total_rows = tenants.reduce((sum, { rows }) => sum + rows, 0);
@@ -69,10 +64,10 @@ export const importData = route({
   reply: started,
   async handle(request) {
     const { services, body } = request;
-    const workspace = await requireBlueprint(request);
-    const targets = await workspaceTables(services, workspace.id);
-    await withSnapshot(services, body.connection, ({ client }) => planSplit(client, body, targets));
-    return startImport(request, workspace);
+    const { workspace, imports, login } = await prepare(request);
+    const target = await workspaceDatabase(services.catalog, workspace.id);
+    await imports.withSource(services, { login, split: body, target }, async () => {});
+    return startImport(request, workspace, login);
   },
 });
 
@@ -84,22 +79,29 @@ export const importFull = route({
   reply: started.extend({ schema: schemaReport }),
   async handle(request) {
     const { services, body } = request;
-    const workspace = await requireBlueprint(request);
-    await withSnapshot(services, body.connection, ({ client }) => planSplit(client, body));
-    const schema = await applySchema(request, workspace, 'database', await stepsOfDatabase(services, body.connection));
-    return { ...(await startImport(request, workspace)), schema };
+    const { workspace, imports, login } = await prepare(request);
+    await imports.withSource(services, { login, split: body }, async () => {});
+    const schema = await applySchema(request, workspace, 'database', { login });
+    return { ...(await startImport(request, workspace, login)), schema };
   },
 });
 
-async function requireBlueprint(request: SplitRequest): Promise<RoutedWorkspace> {
-  return requireTenantMode(await requireWorkspace(request, request.params.id));
+async function prepare(
+  request: SplitRequest,
+): Promise<{ workspace: RoutedWorkspace; imports: Imports; login: SourceLogin }> {
+  const workspace = requireTenantMode(await requireWorkspace(request, request.params.id));
+  return { workspace, imports: importsOf(workspace), login: readLogin(workspace, request.body) };
 }
 
-async function startImport(request: SplitRequest, workspace: RoutedWorkspace): Promise<z.infer<typeof started>> {
+async function startImport(
+  request: SplitRequest,
+  workspace: RoutedWorkspace,
+  login: SourceLogin,
+): Promise<z.infer<typeof started>> {
   const { catalog, vault } = request.services;
-  const { connection, routing_field, exclude_tables } = request.body;
+  const { routing_field, exclude_tables } = request.body;
   const statusUrl = `/workspaces/${workspace.name}/import-data/status`;
-  const sealed_login = vault.encrypt(JSON.stringify(connection));
+  const sealed_login = vault.encrypt(JSON.stringify(login));
   return catalog.transaction().execute(async (transaction) => {
     const { id } = await transaction
       .insertInto('imports')
@@ -111,7 +113,7 @@ async function startImport(request: SplitRequest, workspace: RoutedWorkspace): P
       );
     await transaction.updateTable('workspaces').set({ routing_field }).where('id', '=', workspace.id).execute();
     await enqueue(transaction, splitData, { importId: id }, { key: id });
-    const source = { host: connection.host, database: connection.database };
+    const source = { host: login.host, database: login.database };
     await audit(transaction, request, 'import.started', {
       import_id: id,
       workspace: workspace.name,

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import type { Import, ImportTenant } from '../../shared/catalog/tables/imports.js';
 import { ApiError } from '../../shared/errors.js';
 import { requireWorkspace } from '../blueprints/workspace-store.js';
-import { type Findings, findings } from '../engines/postgres/imports/data/survey.js';
+import { type Findings, findings } from '../engine/imports.js';
 import { isUuid, timestamp } from '../http/fields.js';
 import { route } from '../http/route.js';
 

@@ -1,20 +1,17 @@
 /** What an import does for one tenant. Each step is safe to repeat, and a tenant's failure is recorded as its own. */
+
 import type { Updateable } from 'kysely';
-import pg from 'pg';
 import type { Tables } from '../../shared/catalog/catalog.js';
 import { isUnreachable } from '../../shared/catalog/errors.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import type { ImportTenant } from '../../shared/catalog/tables/imports.js';
 import { ApiError, messageOf } from '../../shared/errors.js';
-import { type Cargo, loadTenant } from '../engines/postgres/imports/data/load.js';
-import { SourceFailure } from '../engines/postgres/imports/source/connect.js';
-import { withDatabase } from '../engines/postgres/servers/connections.js';
+import { type FillTenant, SourceFailure } from '../engine/imports.js';
 import { databaseOfRoute } from '../servers/store.js';
 import type { Services } from '../services.js';
 import { createTenant } from '../tenants/create.js';
 
-const MISSING_TABLE_OR_COLUMN = ['42P01', '42703', '3F000'];
 /** A tenant in one of these will be ready soon. */
 const PASSING_STATUSES = ['provisioning', 'syncing', 'migrating'];
 
@@ -39,7 +36,7 @@ export function ensureTenant({ services, project, workspace }: Destination, item
   });
 }
 
-export function fillTenant({ services, workspace }: Destination, item: ImportTenant, cargo: Cargo): Promise<void> {
+export function fillTenant({ services, workspace }: Destination, item: ImportTenant, fill: FillTenant): Promise<void> {
   const leave = (why: string): Promise<void> =>
     update(services, item, {
       status: item.is_new ? 'failed' : 'skipped',
@@ -57,29 +54,14 @@ export function fillTenant({ services, workspace }: Destination, item: ImportTen
     if (PASSING_STATUSES.includes(tenant.status)) throw new NotYet(`it is ${tenant.status}`);
     if (tenant.status !== 'ready') return leave(`It is ${tenant.status}`);
     const database = await databaseOfRoute(services.catalog, tenant.route_id);
-    await withDatabase(services, database, 'agent', async (client) => {
-      const loaded = await loadTenant(client, cargo);
-      if (loaded.occupied === undefined) {
-        const { xid } = (await client.query('SELECT pg_catalog.pg_current_xact_id()::text AS xid')).rows[0];
-        const rows = cargo.split.reduce((sum, table) => sum + (cargo.counts.get(table) ?? 0), 0);
-        await update(services, item, {
-          commit_mark: `${database.id} ${xid}`,
-          rows,
-          note: loaded.notes.join(' ') || null,
-        });
-        await client.query('COMMIT');
-      } else if (!(await wasCommitted(client, database.id, item)))
-        return leave(`It already has rows in ${loaded.occupied}`);
-      await update(services, item, { status: 'completed' });
+    const { occupied } = await fill(item.routing_value, database, {
+      earlierMark: item.commit_mark,
+      before: (commit_mark, rows, notes) =>
+        update(services, item, { commit_mark, rows, note: notes.join(' ') || null }),
     });
+    if (occupied !== undefined) return leave(`It already has rows in ${occupied}`);
+    await update(services, item, { status: 'completed' });
   });
-}
-
-/** Whether the rows found are those of an earlier run, which was cut off between its commit and recording that. */
-async function wasCommitted(client: pg.Client, databaseId: string, { commit_mark }: ImportTenant): Promise<boolean> {
-  const [markedDatabase, xid] = commit_mark?.split(' ') ?? [];
-  if (markedDatabase !== databaseId) return false;
-  return (await client.query('SELECT pg_catalog.pg_xact_status($1) AS status', [xid])).rows[0].status === 'committed';
 }
 
 async function recordFailure(services: Services, item: ImportTenant, step: () => Promise<void>): Promise<void> {
@@ -90,16 +72,8 @@ async function recordFailure(services: Services, item: ImportTenant, step: () =>
     const mayPass =
       error instanceof NotYet || isUnreachable(error) || (error instanceof ApiError && error.code === 'unavailable');
     if (mayPass) services.log.warn({ err: error, tenant: item.name }, 'a tenant cannot take its import yet');
-    else await update(services, item, { status: 'failed', note: explain(error) });
+    else await update(services, item, { status: 'failed', note: messageOf(error) });
   }
-}
-
-function explain(error: unknown): string {
-  if (!(error instanceof pg.DatabaseError)) return messageOf(error);
-  const wayOut = MISSING_TABLE_OR_COLUMN.includes(error.code ?? '')
-    ? "Deploy the workspace's changes, then import again."
-    : 'Mend the rows or the schema, then import again.';
-  return `${error.message}. ${error.detail?.slice(0, 300) ?? ''} ${wayOut}`.replace('  ', ' ');
 }
 
 async function update(

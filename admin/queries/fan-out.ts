@@ -1,14 +1,14 @@
 import { sql } from 'kysely';
-import { SERVING_STATUSES, type TenantStatus } from '../../shared/catalog/tables/core.js';
+import pMap, { pMapSkip } from 'p-map';
+import { SERVING_STATUSES, type TenantStatus, type Workspace } from '../../shared/catalog/tables/core.js';
+import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
-import { hasHungUp, newBudget, runAndCut, type Shape, withSession } from '../engines/postgres/queries/execute.js';
-import { sqlFailure } from '../engines/postgres/queries/failures.js';
-import type { RowMode } from '../engines/postgres/queries/json-rows.js';
-import type { Statement } from '../engines/postgres/queries/statement.js';
+import type { Query, QueryReply, ResultShape, RowMode } from '../engine/queries.js';
 import { toApiError } from '../http/envelope.js';
 import { reachableIds } from '../http/reach.js';
 import type { ProjectRequest } from '../http/route.js';
-import { nodeState, type Services } from '../services.js';
+import { nodeState } from '../services.js';
+import { newBudget } from './reply.js';
 
 /** All of a node's fan-outs together leave the rest of a server's backends to the tenants' own clients. */
 const SHARE_OF_BACKENDS = 0.25;
@@ -22,33 +22,27 @@ interface Member {
   max_backends: number | null;
 }
 
-interface Lane {
-  running: number;
-  waiting: (() => void)[];
-}
+const serverSlots = nodeState(() => new KeyedSemaphore());
 
-const lanes = nodeState(() => new Map<string, Lane>());
-
-/** Runs a statement in each tenant of a blueprint that the caller reaches, each in a transaction of its own. */
+/** Runs a query in each tenant of a blueprint that the caller reaches, each in a transaction of its own. */
 export async function queryAllTenants(
   request: ProjectRequest,
-  blueprint: string,
-  statement: Statement,
+  workspaceId: string,
+  query: Query,
   rowMode: RowMode,
 ): Promise<object> {
   const { services, http } = request;
-  const members = await membersOf(request, blueprint);
+  const members = await membersOf(request, workspaceId);
   const shape = { rowMode, budget: newBudget(services) };
-  const results: { tenant: string; error?: string; truncated?: boolean }[] = [];
-  const pending = members.entries();
-  const work = async (): Promise<void> => {
-    for (const [index, member] of pending) {
-      if (hasHungUp(http)) return;
-      results[index] = { tenant: member.name, ...(await queryMember(request, member, statement, shape)) };
-    }
-  };
   http.env.outgoing.setMaxListeners(0);
-  await Promise.all(Array.from({ length: services.config.fanOutConcurrency }, work));
+  const results = await pMap(
+    members,
+    async (member) =>
+      http.env.outgoing.destroyed
+        ? pMapSkip
+        : { tenant: member.name, ...(await queryMember(request, member, query, shape)) },
+    { concurrency: services.config.fanOutConcurrency },
+  );
   const failed = results.filter(({ error }) => error !== undefined).length;
   return { count: results.length, failed, truncated: results.some(({ truncated }) => truncated), results };
 }
@@ -56,52 +50,35 @@ export async function queryAllTenants(
 async function queryMember(
   request: ProjectRequest,
   member: Member,
-  statement: Statement,
-  shape: Shape,
-): Promise<object> {
+  query: Query,
+  shape: ResultShape,
+): Promise<{ truncated?: boolean; error?: string } & Record<string, unknown>> {
   const { services, http, project, caller } = request;
   if (!SERVING_STATUSES.includes(member.status)) {
     return { error: `The tenant is ${member.status}; it takes queries again once ready.`, code: 'conflict' };
   }
   const destination = { projectId: project.id, database: member.database, grant: caller.grant };
+  const share = Math.floor((member.max_backends ?? 0) * SHARE_OF_BACKENDS);
+  const slots = Math.max(1, Math.min(share, services.config.fanOutConcurrency));
+  const run = (): Promise<QueryReply> => query.run({ services, response: http.env.outgoing }, destination, shape);
   try {
-    return await inLane(services, member, () =>
-      withSession(request, destination, (session) => runAndCut(session, statement, shape)),
-    );
+    return { ...(await serverSlots(services).take(member.server_id ?? '', slots, run)) };
   } catch (error) {
-    const { message, code, fields } = sqlFailure(error) ?? toApiError(error, http, services.log);
-    const short = (text: unknown): unknown => (typeof text === 'string' ? text.slice(0, MAX_ERROR_LENGTH) : text);
+    const { message, code, fields } = toApiError(error, http, services.log);
     return {
-      error: short(message),
+      error: message.slice(0, MAX_ERROR_LENGTH),
       code,
       sqlstate: fields.sqlstate,
       position: fields.position,
-      hint: short(fields.hint),
+      hint: typeof fields.hint === 'string' ? fields.hint.slice(0, MAX_ERROR_LENGTH) : undefined,
     };
   }
 }
 
-async function inLane<Value>(services: Services, member: Member, work: () => Promise<Value>): Promise<Value> {
-  const key = member.server_id ?? '';
-  const share = Math.floor((member.max_backends ?? 0) * SHARE_OF_BACKENDS);
-  const width = Math.max(1, Math.min(share, services.config.fanOutConcurrency));
-  const lane = lanes(services).get(key) ?? { running: 0, waiting: [] };
-  lanes(services).set(key, lane);
-  if (lane.running < width) lane.running++;
-  else await new Promise<void>((resolve) => lane.waiting.push(resolve));
-  try {
-    return await work();
-  } finally {
-    const next = lane.waiting.shift();
-    if (next) next();
-    else if (--lane.running === 0) lanes(services).delete(key);
-  }
-}
-
-async function membersOf({ services, project, caller }: ProjectRequest, blueprint: string): Promise<Member[]> {
+export async function requireBlueprint({ services, project }: ProjectRequest, blueprint: string): Promise<Workspace> {
   const workspace = await services.catalog
     .selectFrom('workspaces')
-    .select(['id', 'mode'])
+    .selectAll()
     .where('project_id', '=', project.id)
     .where('name', '=', blueprint)
     .executeTakeFirst();
@@ -110,6 +87,10 @@ async function membersOf({ services, project, caller }: ProjectRequest, blueprin
   if (workspace.mode === 'control') {
     throw new ApiError('bad_request', `"${blueprint}" is a control workspace, which has no tenants; name a blueprint.`);
   }
+  return workspace;
+}
+
+function membersOf({ services, caller }: ProjectRequest, workspaceId: string): Promise<Member[]> {
   const reachable = reachableIds(caller, 'tenant');
   return services.catalog
     .selectFrom('tenant_databases')
@@ -124,7 +105,7 @@ async function membersOf({ services, project, caller }: ProjectRequest, blueprin
       'databases.server_id',
       'servers.max_backends',
     ])
-    .where('tenant_databases.workspace_id', '=', workspace.id)
+    .where('tenant_databases.workspace_id', '=', workspaceId)
     .where('tenants.status', 'not in', ['deleted', 'partially_deleted'])
     .$if(reachable !== undefined, (query) => query.where(sql<boolean>`tenants.id = ANY (${reachable}::uuid[])`))
     .orderBy('tenants.name')

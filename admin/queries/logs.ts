@@ -1,19 +1,16 @@
 import { sql } from 'kysely';
-import { PostgresError } from 'pg-error-enum';
 import { z } from 'zod';
 import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
-import { queryServer } from '../engines/postgres/servers/connections.js';
+import { allEngines } from '../engine.js';
 import { timestamp, word } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
+import { sizeOf } from '../servers/databases.js';
 import { databaseOfRoute } from '../servers/store.js';
 import type { Services } from '../services.js';
 import { requireTenant } from '../tenants/store.js';
 
 const HOURS = { '1h': 1, '24h': 24, '7d': 7 * 24, '30d': 30 * 24 };
-const ERROR_NAMES = new Map<string | null, string>(
-  Object.entries(PostgresError).map(([name, sqlstate]) => [sqlstate, name.toLowerCase()]),
-);
 
 const readLogs = route({
   method: 'get',
@@ -65,7 +62,7 @@ const readLogs = route({
     const logs = rows.map((entry) => ({
       ...entry,
       success: entry.sqlstate === null,
-      error_name: ERROR_NAMES.get(entry.sqlstate),
+      error_name: entry.sqlstate === null ? undefined : errorName(entry.sqlstate),
     }));
     const counters = await countersOf(catalog, tenant.id);
     const sampled = counters.some(({ last_incomplete_at: at }) => at !== null && at >= from);
@@ -114,6 +111,12 @@ const readMetrics = route({
 
 export const logRoutes = [readLogs, readMetrics];
 
+function errorName(code: string): string | undefined {
+  return allEngines()
+    .map(({ queries }) => queries.errorName(code))
+    .find(Boolean);
+}
+
 function countersOf(catalog: Catalog, tenantId: string): Promise<Tables['query_counters'][]> {
   return catalog.selectFrom('query_counters').selectAll().where('tenant_id', '=', tenantId).execute();
 }
@@ -123,9 +126,8 @@ async function storageBytes(services: Services, tenantId: string): Promise<numbe
   const provisioned = services.catalog.selectFrom('routes').select('id').where('database_id', 'is not', null);
   let total = 0;
   for (const { id } of await provisioned.where('owner_id', '=', tenantId).execute()) {
-    const { server, name, size_bytes } = await databaseOfRoute(services.catalog, id);
-    const measuring = queryServer<{ bytes: number }>(services, server, 'SELECT pg_database_size($1) AS bytes', [name]);
-    total += (await measuring.catch(() => []))[0]?.bytes ?? size_bytes ?? 0;
+    const database = await databaseOfRoute(services.catalog, id);
+    total += await sizeOf(services, database).catch(() => database.size_bytes ?? 0);
   }
   return total;
 }

@@ -1,5 +1,6 @@
 import { stringifyMembers } from '../../shared/raw-json.js';
-import { sqlFailure } from '../engines/postgres/queries/failures.js';
+import type { ByteBudget } from '../engine/queries.js';
+import type { Services } from '../services.js';
 
 /** A 200 reply, in the API's envelope, whose fields hold `RawJson`. */
 export function rawReply(fields: object, more: object = {}): Response {
@@ -7,11 +8,6 @@ export function rawReply(fields: object, more: object = {}): Response {
   return new Response(text, { headers: { 'Content-Type': 'application/json' } });
 }
 
-/** The same, once `work` is done. Errors about the SQL or its database become the API's failures. */
-export async function sqlReply(work: Promise<object>): Promise<Response> {
-  try {
-    return rawReply(await work);
-  } catch (error) {
-    throw sqlFailure(error) ?? error;
-  }
+export function newBudget({ config }: Services): ByteBudget {
+  return { left: config.maxResultMb * 1024 * 1024 };
 }

@@ -1,32 +1,32 @@
 import { z } from 'zod';
+import type { Catalog } from '../../shared/catalog/catalog.js';
 import { routeName } from '../../shared/catalog/names.js';
-import { SERVING_STATUSES, type Tenant } from '../../shared/catalog/tables/core.js';
-import { needOf } from '../../shared/engines/postgres/sql/scan.js';
+import { SERVING_STATUSES } from '../../shared/catalog/tables/core.js';
+import { DEFAULT_ENGINE } from '../../shared/engines/index.js';
 import { ApiError } from '../../shared/errors.js';
 import { blueprintState } from '../blueprints/state.js';
 import { requireWorkspace } from '../blueprints/workspace-store.js';
 import { requireBranch } from '../branches/store.js';
-import { newBudget, type Outcome, runAndCut, withSession } from '../engines/postgres/queries/execute.js';
-import { ddlOnTenant } from '../engines/postgres/queries/failures.js';
-import { resultSchema } from '../engines/postgres/queries/result.js';
-import { rowModeField, type Statement, statementFields, statementOf } from '../engines/postgres/queries/statement.js';
+import type { Query, QueryReply } from '../engine/queries.js';
+import { engineOf } from '../engine.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import { requireTenant } from '../tenants/store.js';
-import { queryAllTenants } from './fan-out.js';
-import { sqlReply } from './reply.js';
+import { queryAllTenants, requireBlueprint } from './fan-out.js';
+import { paramsOf, resultSchema, rowModeField, statementFields } from './fields.js';
+import { newBudget, rawReply } from './reply.js';
 
 const sqlBody = z.object({ ...statementFields, row_mode: rowModeField });
 const tenantSqlBody = sqlBody.extend({ blueprint: z.string().trim().min(1) });
 type SqlRequest = ProjectRequest<z.infer<typeof sqlBody>>;
 type TenantSqlRequest = ProjectRequest<z.infer<typeof tenantSqlBody>>;
 
-const outcome = z.object({
+const queryReply = z.object({
   result: resultSchema,
   truncated: z.boolean(),
   truncated_by: z.enum(['rows', 'bytes']).optional(),
   max_rows_limit: z.number(),
 });
-const tenantOutcome = outcome.extend({ tenant: z.string() });
+const tenantReply = queryReply.extend({ tenant: z.string() });
 const tenantFailure = z.object({
   tenant: z.string(),
   error: z.string(),
@@ -41,13 +41,13 @@ const queryWorkspace = route({
   role: 'read',
   reach: 'workspace',
   body: sqlBody,
-  reply: outcome.extend({
+  reply: queryReply.extend({
     row_count: z.number(),
     blueprint: z.string().optional(),
     version: z.string().optional(),
     undeployed_changes: z.number().optional(),
   }),
-  handle: (request) => sqlReply(runInWorkspace(request, request.params.id)),
+  handle: (request) => runInWorkspace(request, request.params.id).then(rawReply),
 });
 
 const queryTenant = route({
@@ -57,8 +57,8 @@ const queryTenant = route({
   role: 'read',
   reach: 'tenant',
   body: tenantSqlBody,
-  reply: tenantOutcome,
-  handle: (request) => sqlReply(runInTenant(request, request.params.id, statementOf(request.body, request.bodyText))),
+  reply: tenantReply,
+  handle: (request) => runInTenant(request, request.params.id).then(rawReply),
 });
 
 const queryBranch = route({
@@ -67,8 +67,8 @@ const queryBranch = route({
   summary: 'Run SQL in a branch',
   role: 'read',
   body: sqlBody,
-  reply: outcome.extend({ branch: z.string() }),
-  handle: (request) => sqlReply(runInBranch(request, request.params.name)),
+  reply: queryReply.extend({ branch: z.string() }),
+  handle: (request) => runInBranch(request, request.params.name).then(rawReply),
 });
 
 const adminBody = tenantSqlBody
@@ -83,26 +83,44 @@ const queryAcrossTenants = route({
   summary: 'Run SQL in one tenant or in all tenants of a blueprint',
   reach: 'tenant',
   body: adminBody,
-  reply: tenantOutcome.partial().extend({
+  reply: tenantReply.partial().extend({
     count: z.number().optional(),
     failed: z.number().optional(),
-    results: z.array(z.union([tenantOutcome, tenantFailure])).optional(),
+    results: z.array(z.union([tenantReply, tenantFailure])).optional(),
   }),
-  handle: (request) => sqlReply(runAsAdmin(request)),
+  handle: (request) => runAsAdmin(request).then(rawReply),
 });
 
 export const queryRoutes = [queryWorkspace, queryTenant, queryBranch, queryAcrossTenants];
 
-function run(request: SqlRequest, database: string, statement: Statement): Promise<Outcome> {
-  const { services, project, caller, body } = request;
-  return withSession(request, { projectId: project.id, database, grant: caller.grant }, (session) =>
-    runAndCut(session, statement, { rowMode: body.row_mode, budget: newBudget(services) }),
+function parse({ body, bodyText }: SqlRequest, owner: { engine: string }): Query {
+  return engineOf(owner).queries.parse(body.query, paramsOf(body, bodyText));
+}
+
+function run(request: SqlRequest, database: string, owner: { engine: string }): Promise<QueryReply> {
+  const { services, http, project, caller, body } = request;
+  return parse(request, owner).run(
+    { services, response: http.env.outgoing },
+    { projectId: project.id, database, grant: caller.grant },
+    { rowMode: body.row_mode, budget: newBudget(services) },
   );
+}
+
+/** A route that has no database yet gets the default engine, whose gateway says so. */
+function findRoute(catalog: Catalog, ownerId: string, name: string): Promise<{ engine: string } | undefined> {
+  return catalog
+    .selectFrom('routes')
+    .leftJoin('databases', 'databases.id', 'routes.database_id')
+    .leftJoin('servers', 'servers.id', 'databases.server_id')
+    .select((eb) => eb.fn.coalesce('servers.engine', eb.val(DEFAULT_ENGINE.name)).as('engine'))
+    .where('routes.owner_id', '=', ownerId)
+    .where('routes.name', '=', name)
+    .executeTakeFirst();
 }
 
 async function runInWorkspace(request: SqlRequest, name: string): Promise<object> {
   const workspace = await requireWorkspace(request, name);
-  const ran = await run(request, routeName.workspace(workspace.name), statementOf(request.body, request.bodyText));
+  const ran = await run(request, routeName.workspace(workspace.name), workspace);
   const fields = { ...ran, row_count: ran.result.row_count };
   if (workspace.mode === 'control') return fields;
   // The SQL is committed, so a failure here must not make the caller run it again.
@@ -114,33 +132,30 @@ async function runInWorkspace(request: SqlRequest, name: string): Promise<object
 
 async function runInBranch(request: SqlRequest, name: string): Promise<object> {
   const branch = await requireBranch(request, name);
-  const ran = await run(request, routeName.branch(branch.name), statementOf(request.body, request.bodyText));
-  return { branch: branch.name, ...ran };
+  const database = routeName.branch(branch.name);
+  const found = await findRoute(request.services.catalog, branch.id, database);
+  return { branch: branch.name, ...(await run(request, database, found ?? { engine: DEFAULT_ENGINE.name })) };
 }
 
-async function runInTenant(request: TenantSqlRequest, name: string, statement: Statement): Promise<object> {
+async function runInTenant(request: TenantSqlRequest, name: string): Promise<object> {
+  const { blueprint } = request.body;
   const tenant = await requireTenant(request, name);
-  const database = await requireDatabase(request, tenant);
-  return { tenant: tenant.name, ...(await run(request, database, statement)) };
-}
-
-async function requireDatabase({ services, body }: TenantSqlRequest, tenant: Tenant): Promise<string> {
   if (!SERVING_STATUSES.includes(tenant.status)) {
     throw new ApiError('conflict', `Tenant "${tenant.name}" is ${tenant.status}; it takes queries again once ready.`);
   }
-  const name = routeName.tenant(body.blueprint, tenant.name);
-  const routes = services.catalog.selectFrom('routes').select('id').where('owner_id', '=', tenant.id);
-  if (await routes.where('name', '=', name).executeTakeFirst()) return name;
-  throw new ApiError(
-    'not_found',
-    `Tenant "${tenant.name}" does not use blueprint "${body.blueprint}"; check the name.`,
-  );
+  const database = routeName.tenant(blueprint, tenant.name);
+  const found = await findRoute(request.services.catalog, tenant.id, database);
+  if (!found) {
+    throw new ApiError('not_found', `Tenant "${tenant.name}" does not use blueprint "${blueprint}"; check the name.`);
+  }
+  return { tenant: tenant.name, ...(await run(request, database, found)) };
 }
 
 async function runAsAdmin(request: ProjectRequest<z.infer<typeof adminBody>>): Promise<object> {
-  const { body, bodyText } = request;
-  const statement = statementOf(body, bodyText);
-  if (body.tenant_id !== undefined) return runInTenant(request, body.tenant_id, statement);
-  if (!['read', 'write'].includes(needOf(statement.facts))) throw ddlOnTenant();
-  return queryAllTenants(request, body.blueprint, statement, body.row_mode);
+  const { tenant_id, blueprint, row_mode } = request.body;
+  if (tenant_id !== undefined) return runInTenant(request, tenant_id);
+  const workspace = await requireBlueprint(request, blueprint);
+  const query = parse(request, workspace);
+  query.requireDataOnly();
+  return queryAllTenants(request, workspace.id, query, row_mode);
 }

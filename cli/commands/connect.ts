@@ -1,10 +1,7 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { join } from 'node:path';
 import type { Command } from 'commander';
 import { TenantryError } from '../../shared/client/error.js';
-import { codeOf } from '../../shared/errors.js';
 import { text, toggle, verb } from '../define.js';
+import { runShell } from '../engines/index.js';
 import { CommandError, EXIT } from '../exit.js';
 import type { Session } from '../session.js';
 
@@ -26,7 +23,7 @@ export function addConnectCommand(program: Command): void {
       const urls = await findDatabase(session, flags.blueprint ? `${flags.blueprint}__${name}` : name);
       const url = flags.direct ? urls.direct_connection_string : urls.connection_string;
       if (flags.print) session.show({ connection_string: url }, url);
-      else process.exitCode = await runPsql(new URL(url), psqlArguments);
+      else process.exitCode = await runShell(new URL(url), psqlArguments);
     },
   });
 }
@@ -81,24 +78,4 @@ async function ofBranch(session: Session, name: string): Promise<Urls[]> {
     path: { ...(await session.project()), name },
   });
   return [{ connection_string: branch.database_url, direct_connection_string: branch.direct_url }];
-}
-
-async function runPsql(url: URL, psqlArguments: string[]): Promise<number> {
-  // In an argument, every user of this machine could read the password.
-  const env = { ...process.env, PGPASSWORD: decodeURIComponent(url.password) };
-  url.password = '';
-  // Ctrl-C is psql's, to cancel a query with.
-  process.on('SIGINT', () => {});
-  const { listPrograms } = await import('../../admin/engines/postgres/servers/programs.js');
-  const attempt = async (program: string): Promise<number> =>
-    (await once(spawn(program, ['--dbname', url.href, ...psqlArguments], { stdio: 'inherit', env }), 'exit'))[0] ??
-    EXIT.failed;
-  return attempt('psql').catch((error: unknown) => {
-    const [installed] = listPrograms(process.env.TENANTRY_PG_BIN);
-    if (installed) return attempt(join(installed.folder, 'psql'));
-    throw new CommandError(
-      `psql cannot be run (${codeOf(error)}); install PostgreSQL's client, or use --print.`,
-      EXIT.failed,
-    );
-  });
 }

@@ -5,10 +5,10 @@ import { pipeline } from 'node:stream/promises';
 import type { Command } from 'commander';
 import { createDataClient, type DataClient } from '../../shared/client/data.js';
 import type { Statement } from '../../shared/client/sql.js';
-import { splitStatements } from '../../shared/engines/postgres/sql/split.js';
 import { codeOf } from '../../shared/errors.js';
 import { parseExactly, stringify } from '../../shared/raw-json.js';
 import { choice, repeated, text, toggle, verb } from '../define.js';
+import { splitScript } from '../engines/index.js';
 import { CommandError, EXIT } from '../exit.js';
 import type { Session } from '../session.js';
 import { gridText, printable, withoutEnvelope } from '../terminal/output.js';
@@ -192,7 +192,7 @@ export function addQueryCommands(program: Command): void {
 
 /** The Data API takes a script only as a list of statements. The result is the last one's, as elsewhere. */
 function queryBranch(session: Session, statement: Statement, branch: string): Promise<void> {
-  const parts = statement.params ? [] : splitStatements(statement.query).map((part) => ({ query: part.text }));
+  const parts = statement.params ? [] : splitScript(statement.query).map((query) => ({ query }));
   return withDataClient(session, { branch }, ['query:admin'], async (client, signal) => {
     const last = parts.length > 1 ? (await client.transaction(parts, { signal })).at(-1) : undefined;
     const { rows, columns, row_count } = last ?? (await client.query(statement, { signal }));

@@ -1,9 +1,10 @@
 import { TenantryError } from '../../shared/client/error.js';
 import { type Config, readConfig } from '../../shared/config/config.js';
 import { VERSION } from '../../shared/version.js';
+import { checkPrograms } from '../engines/index.js';
 import type { Session } from '../session.js';
 import { attempt, type Finding, failure, skip, type Verdict, warn } from './finding.js';
-import { checkDataDir, checkPrograms } from './machine.js';
+import { checkDataDir } from './machine.js';
 import { examineServers } from './servers.js';
 import { checkWire } from './wire.js';
 

@@ -1,3 +1,4 @@
+import pTimeout from 'p-timeout';
 import type { Log } from '../../shared/log.js';
 
 /** A second signal this soon is the same Ctrl-C, passed on by npm or a shell. */
@@ -31,7 +32,7 @@ export class Shutdown {
   async run(): Promise<void> {
     for (const step of this.#steps.toReversed()) {
       try {
-        await Promise.race([step(), new Promise((resolve) => setTimeout(resolve, STEP_PATIENCE_MS))]);
+        await pTimeout(Promise.resolve(step()), { milliseconds: STEP_PATIENCE_MS, message: false });
       } catch (error) {
         this.log.error({ err: error }, 'a step of shutdown failed');
       }

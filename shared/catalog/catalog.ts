@@ -31,6 +31,8 @@ export interface Tables
 /** The catalog, or a transaction on it. */
 export type Catalog = Kysely<Tables>;
 
+export type CatalogConnection = pg.PoolConfig;
+
 const CONNECT_TIMEOUT_MS = 5_000;
 const POOL_WAIT_MS = 60_000;
 
@@ -83,7 +85,7 @@ export function createPool(config: pg.PoolConfig): pg.Pool {
   return pool.on('error', () => {});
 }
 
-export function openCatalog(connection: pg.PoolConfig): Catalog {
+export function openCatalog(connection: CatalogConnection): Catalog {
   return new Kysely<Tables>({ dialect: new PostgresDialect({ pool: createPool({ max: 8, ...connection }) }) });
 }
 

@@ -9,3 +9,12 @@ const UNREACHABLE_MESSAGES =
 export function isUnreachable(error: unknown): boolean {
   return UNREACHABLE_CODES.test(codeOf(error) ?? '') || UNREACHABLE_MESSAGES.test(messageOf(error));
 }
+
+/** Whether a text or a JSON value held a character that PostgreSQL cannot store, such as NUL. */
+export function isUnstorable(error: unknown): boolean {
+  return ['22021', '22P05'].includes(codeOf(error) ?? '');
+}
+
+export function isLockTableFull(error: unknown): boolean {
+  return codeOf(error) === '53200';
+}

@@ -1,8 +1,11 @@
 import { POSTGRES } from '../../../shared/engines/postgres/descriptor.js';
 import type { Engine } from '../../engine.js';
+import { dataApi } from './data-api/index.js';
 import { databases } from './databases/index.js';
 import { dumps } from './dumps/index.js';
 import { withEngineErrors } from './errors.js';
+import { imports } from './imports/index.js';
+import { queries } from './queries/index.js';
 import { archiving, recovery } from './recovery/index.js';
 import { replication } from './replication/index.js';
 import { captureUpgrades } from './schema/capture/upgrade.js';
@@ -18,6 +21,8 @@ export const postgres: Engine = {
   replication: withEngineErrors(replication),
   dumps,
   recovery,
+  queries,
+  imports,
 
-  subjects: [captureUpgrades, archiving],
+  subjects: [captureUpgrades, archiving, dataApi],
 };

@@ -13,18 +13,19 @@ import {
   requireStillActive,
 } from '../../../data-api/access.js';
 import { admitOrigin, preflight, showRefusalToOrigin } from '../../../data-api/cors.js';
-import { DataApiError, failureReply, toDataApiError } from '../../../data-api/failures.js';
+import { DataApiError, failureReply } from '../../../data-api/failures.js';
+import type { QueryCaller } from '../../../engine/queries.js';
 import { unavailable } from '../../../http/envelope.js';
 import { MAX_BODY_BYTES, parseBody, readBodyText } from '../../../http/input.js';
 import { type ApiRoute, type Http, openRoute } from '../../../http/route.js';
 import type { Services } from '../../../services.js';
 import type { Statement } from '../queries/statement.js';
+import { toDataApiError } from './failures.js';
 import { requireParameters } from './literals.js';
 import { type CallRecord, callTrail, countCall } from './usage.js';
 
 /** An admitted call of `/v1/query` or `/v1/export`. */
-export interface Call extends Bearer {
-  services: Services;
+export interface Call extends Bearer, QueryCaller {
   http: Http;
   destination: Destination;
   elapsedMs(): number;
@@ -87,7 +88,17 @@ async function serve<Body>(services: Services, http: Http, spec: CallSpec<Body>)
     const elapsedMs = (): number => Math.round((performance.now() - startedAt) * 100) / 100;
     const record = { route: spec.name, database: destination.database, statements: [], duration_ms: 0 };
     const { token, project, limits } = bearer;
-    const call: Call = { token, project, limits, services, http, destination, elapsedMs, record };
+    const call: Call = {
+      token,
+      project,
+      limits,
+      services,
+      http,
+      response: http.env.outgoing,
+      destination,
+      elapsedMs,
+      record,
+    };
     return await recorded(call, spec.run(call, body, bodyText));
   } catch (error) {
     const failure = toDataApiError(error, http, services);

@@ -1,7 +1,8 @@
 import type { ServerResponse } from 'node:http';
-import { DataApiError, timedOut } from '../../../data-api/failures.js';
+import { DataApiError } from '../../../data-api/failures.js';
 import { ByteSink } from '../queries/byte-sink.js';
 import type { Session } from '../queries/session.js';
+import { timedOut } from './failures.js';
 
 const CHUNK_BYTES = 64 * 1024;
 const CHECK_EVERY_MS = 100;

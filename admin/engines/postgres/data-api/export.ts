@@ -6,12 +6,14 @@ import { needOf } from '../../../../shared/engines/postgres/sql/scan.js';
 import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
 import { DataApiError, failureBody } from '../../../data-api/failures.js';
 import { word } from '../../../http/fields.js';
-import { newBudget, withSession } from '../queries/execute.js';
+import { paramsOf, rowModeField, statementFields } from '../../../queries/fields.js';
+import { newBudget } from '../../../queries/reply.js';
+import { withSession } from '../queries/execute.js';
 import { StatementError } from '../queries/failures.js';
 import { jsonRowWriter, type RowWriter } from '../queries/json-rows.js';
 import { encodeParameters } from '../queries/parameters.js';
 import { type Field, prepareMessages, type Session } from '../queries/session.js';
-import { rowModeField, type Statement, statementFields, statementOf } from '../queries/statement.js';
+import { type Statement, statementOf } from '../queries/statement.js';
 import { type Column, describeColumns } from '../queries/types.js';
 import { type Call, callRoutes, checkStatement, noteFailure } from './call.js';
 import { csvRowWriter, writeCsvHeader } from './csv-rows.js';
@@ -39,7 +41,7 @@ export const exportRoutes = callRoutes({
     throw new DataApiError('forbidden', message);
   },
   async run(call, options, bodyText) {
-    const statement = statementOf(options, bodyText);
+    const statement = statementOf(options.query, paramsOf(options, bodyText));
     call.record.statements = [statement.text];
     if (needOf(statement.facts) !== 'read') {
       throw new DataApiError('forbidden', 'An export only reads; send this statement to POST /v1/query.', {

@@ -4,13 +4,16 @@ import { OWN_STATEMENTS } from '../../../../shared/engines/postgres/sql/own-stat
 import { needOf } from '../../../../shared/engines/postgres/sql/scan.js';
 import { memberOf, partsOf } from '../../../../shared/raw-json.js';
 import { queryRole } from '../../../data-api/access.js';
-import { DataApiError, timedOut } from '../../../data-api/failures.js';
-import { rawReply } from '../../../queries/reply.js';
-import { collect, newBudget, type Shape, withSession } from '../queries/execute.js';
-import { type Result, resultSchema } from '../queries/result.js';
+import { DataApiError } from '../../../data-api/failures.js';
+import type { ResultShape } from '../../../engine/queries.js';
+import { paramsOf, resultSchema, rowModeField, statementFields } from '../../../queries/fields.js';
+import { newBudget, rawReply } from '../../../queries/reply.js';
+import { collect, withSession } from '../queries/execute.js';
+import type { Result } from '../queries/result.js';
 import { prepareMessages, type Session } from '../queries/session.js';
-import { rowModeField, type Statement, statementFields, statementOf } from '../queries/statement.js';
+import { type Statement, statementOf } from '../queries/statement.js';
 import { type Call, callRoutes, checkStatement, noteFailure } from './call.js';
+import { timedOut } from './failures.js';
 
 const MAX_BATCH = 1000;
 const TRANSACTION_CONTROL = /^(BEGIN|START|COMMIT|END|ROLLBACK|ABORT|SAVEPOINT|RELEASE)/;
@@ -43,7 +46,7 @@ export const queryRoutes = callRoutes({
     const shape = { rowMode: row_mode, budget: newBudget(call.services) };
     const sources = queries ? partsOf(memberOf(bodyText, 'queries') as string) : [bodyText];
     const statements = (queries ?? [{ query, params }]).map((item, index) =>
-      statementOf(item, sources[index] as string),
+      statementOf(item.query, paramsOf(item, sources[index] as string)),
     );
     call.record.statements = statements.map(({ text }) => text);
     const results = await (queries ? runBatch : runOne)(call, statements, shape);
@@ -53,7 +56,7 @@ export const queryRoutes = callRoutes({
   },
 });
 
-async function runOne(call: Call, statements: Statement[], shape: Shape): Promise<Result[]> {
+async function runOne(call: Call, statements: Statement[], shape: ResultShape): Promise<Result[]> {
   const statement = statements[0] as Statement;
   await checkStatement(call, statement);
   // With nothing to roll back, the commit need not wait for the result, which saves a round trip.
@@ -69,7 +72,7 @@ function isPlainRead({ facts }: Statement): boolean {
   return needOf(facts) === 'read' && facts.calls.length === 0;
 }
 
-async function runBatch(call: Call, statements: Statement[], shape: Shape): Promise<Result[]> {
+async function runBatch(call: Call, statements: Statement[], shape: ResultShape): Promise<Result[]> {
   const inTurn = async <Value>(work: (statement: Statement) => Promise<Value>): Promise<Value[]> => {
     const values: Value[] = [];
     try {
@@ -109,7 +112,7 @@ async function runStatement(
   { limits, destination, services }: Call,
   session: Session,
   statement: Statement,
-  { rowMode, budget }: Shape,
+  { rowMode, budget }: ResultShape,
   until: 'execution' | 'ready',
 ): Promise<Result> {
   // A branch has no settings that its owner could raise, so there the token alone decides.

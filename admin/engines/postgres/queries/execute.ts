@@ -2,11 +2,9 @@ import { serialize } from 'pg-protocol';
 import { needOf } from '../../../../shared/engines/postgres/sql/scan.js';
 import { ApiError } from '../../../../shared/errors.js';
 import type { GatewayRequest } from '../../../../shared/gateway.js';
-import type { Http } from '../../../http/route.js';
-import type { Services } from '../../../services.js';
-import type { RowMode } from './json-rows.js';
+import type { ByteBudget, QueryCaller, QueryReply, ResultShape } from '../../../engine/queries.js';
 import { encodeParameters } from './parameters.js';
-import { type ByteBudget, Collector, type Result } from './result.js';
+import { Collector } from './result.js';
 import { prepareMessages, Session } from './session.js';
 import { spareSessions } from './spare-sessions.js';
 import type { Statement } from './statement.js';
@@ -15,45 +13,25 @@ const MAX_EXECUTE_ROWS = 2 ** 31 - 1;
 const ENDS_TRANSACTION = /^(COMMIT|ROLLBACK)$/;
 const CHANGES_NOTHING = /^(BEGIN|START|SET|RESET|SHOW|SAVEPOINT)$/;
 
-export interface Shape {
-  rowMode: RowMode;
-  budget: ByteBudget;
-}
-
-export interface Outcome {
-  result: Result;
-  truncated: boolean;
-  truncated_by?: 'rows' | 'bytes';
-  max_rows_limit: number;
-}
-
-export function newBudget({ config }: Services): ByteBudget {
-  return { left: config.maxResultMb * 1024 * 1024 };
-}
-
-export function hasHungUp(http: Http): boolean {
-  return http.env.outgoing.destroyed;
-}
-
 /**
  * Lends a session that is new or as good as new, so nothing that one request sets or begins reaches the next.
  * If the caller hangs up, what runs is cancelled.
  */
 export async function withSession<Value>(
-  { services, http }: { services: Services; http: Http },
+  { services, response }: QueryCaller,
   destination: GatewayRequest,
   work: (session: Session) => Promise<Value>,
 ): Promise<Value> {
   const spares = spareSessions(services);
   const session = spares.take(destination) ?? (await Session.open(services.gateway, destination));
   const hangUp = (): void => session.abort(new ApiError('bad_request', 'The caller hung up.'));
-  http.env.outgoing.on('close', hangUp);
-  if (hasHungUp(http)) hangUp();
+  response.on('close', hangUp);
+  if (response.destroyed) hangUp();
   try {
     return await work(session);
   } finally {
     if (!spares.keep(destination, session)) await session.close();
-    http.env.outgoing.off('close', hangUp);
+    response.off('close', hangUp);
   }
 }
 
@@ -74,7 +52,11 @@ export async function collect(
 }
 
 /** Runs and commits a caller's SQL, and cuts its result at the database's row limit. */
-export async function runAndCut(session: Session, statement: Statement, { rowMode, budget }: Shape): Promise<Outcome> {
+export async function runAndCut(
+  session: Session,
+  statement: Statement,
+  { rowMode, budget }: ResultShape,
+): Promise<QueryReply> {
   const maxRows = session.settings.max_rows_per_query;
   const isScript = statement.facts.statements.length > 1 && statement.params.length === 0;
   // PostgreSQL runs a write to its end however few rows are asked for, but counts it only once all were read.

@@ -1,8 +1,7 @@
 import { ApiError } from '../../../../shared/errors.js';
+import type { RowMode } from '../../../engine/queries.js';
 import type { ByteSink } from './byte-sink.js';
 import type { Column, ValueKind } from './types.js';
-
-export type RowMode = 'object' | 'array';
 
 /** Writes the DataRow body at `start`, and gives the place just past it. */
 export type RowWriter = (out: ByteSink, bytes: Buffer, start: number) => number;

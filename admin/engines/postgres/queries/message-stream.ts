@@ -1,4 +1,4 @@
-const HEADER_BYTES = 5;
+import { CONTINUED, HEADER_BYTES, MessageReader } from '../../../../shared/engines/postgres/message-reader.js';
 
 export interface MessageHandler {
   /** How much of a message's body to keep. The rest is dropped as it arrives, so no message can fill the memory. */
@@ -7,43 +7,23 @@ export interface MessageHandler {
   onMessage(type: number, bytes: Buffer, start: number, end: number): void;
 }
 
-/** Cuts a backend's byte stream into messages. Those that lie whole in one chunk are not copied. */
+/** Hands each message of a backend's stream to a handler. */
 export class MessageStream {
-  #header: Buffer | undefined;
-  #open: { type: number; kept: Buffer; filled: number; missing: number } | undefined;
+  readonly #reader = new MessageReader();
+  /** The handler is asked once for each message, however many chunks it takes. */
+  #keep: number | undefined;
 
   constructor(private readonly handler: MessageHandler) {}
 
-  push(arrived: Buffer): void {
-    const chunk = this.#header ? Buffer.concat([this.#header, arrived]) : arrived;
-    this.#header = undefined;
-    let at = this.#fill(chunk, 0);
-    while (chunk.length - at >= HEADER_BYTES) {
-      const type = chunk[at] as number;
-      const length = chunk.readInt32BE(at + 1) - 4;
-      const keep = this.handler.bytesToKeep(type, length);
-      at += HEADER_BYTES;
-      if (at + length <= chunk.length) {
-        this.handler.onMessage(type, chunk, at, at + keep);
-        at += length;
-      } else {
-        this.#open = { type, kept: Buffer.allocUnsafe(keep), filled: 0, missing: length };
-        at = this.#fill(chunk, at);
-      }
+  push(chunk: Buffer): void {
+    const reader = this.#reader;
+    for (reader.push(chunk); reader.next(); reader.consume()) {
+      if (reader.type === CONTINUED) continue;
+      this.#keep ??= this.handler.bytesToKeep(reader.type, reader.length - HEADER_BYTES);
+      if (!reader.gather(HEADER_BYTES + this.#keep)) return;
+      const start = reader.start + HEADER_BYTES;
+      this.handler.onMessage(reader.type, reader.bytes, start, start + this.#keep);
+      this.#keep = undefined;
     }
-    if (at < chunk.length) this.#header = Buffer.from(chunk.subarray(at));
-  }
-
-  #fill(chunk: Buffer, from: number): number {
-    const open = this.#open;
-    if (!open) return from;
-    const end = Math.min(from + open.missing, chunk.length);
-    if (open.filled < open.kept.length) open.filled += chunk.copy(open.kept, open.filled, from, end);
-    open.missing -= end - from;
-    if (open.missing === 0) {
-      this.#open = undefined;
-      this.handler.onMessage(open.type, open.kept, 0, open.filled);
-    }
-    return end;
   }
 }

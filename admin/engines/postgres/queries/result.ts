@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache';
-import { z } from 'zod';
 import { RawJson } from '../../../../shared/raw-json.js';
+import type { ByteBudget, RowMode } from '../../../engine/queries.js';
 import { ByteSink } from './byte-sink.js';
-import { jsonRowWriter, type RowMode, type RowWriter } from './json-rows.js';
+import { jsonRowWriter, type RowWriter } from './json-rows.js';
 import type { Field, Receiver, Session } from './session.js';
 import { type Column, describeColumns } from './types.js';
 
@@ -16,13 +16,6 @@ export interface Result {
   row_count: number;
   rows_affected?: number;
 }
-
-export const resultSchema = z.object({
-  rows: z.array(z.union([z.record(z.string(), z.unknown()), z.array(z.unknown())])),
-  columns: z.array(z.object({ name: z.string(), type: z.string() })),
-  row_count: z.number(),
-  rows_affected: z.number().optional().describe('Where the result of RETURNING was cut: the rows changed'),
-});
 
 interface Layout {
   writeRow: RowWriter;
@@ -45,11 +38,6 @@ function layoutOf(columns: Column[], mode: RowMode): Layout {
   const layout = { writeRow: jsonRowWriter(columns, mode), described };
   layouts.set(key, layout);
   return layout;
-}
-
-/** The room left in a reply. Results that go into one reply share one. */
-export interface ByteBudget {
-  left: number;
 }
 
 /** Holds one statement's rows, as far as the limits go, until their types are known. */

@@ -1,13 +1,7 @@
 import { LRUCache } from 'lru-cache';
-import { z } from 'zod';
 import type { SqlFacts } from '../../../../shared/engines/postgres/sql/facts.js';
 import { scanSql } from '../../../../shared/engines/postgres/sql/scan.js';
 import { ApiError } from '../../../../shared/errors.js';
-import { memberOf, partsOf } from '../../../../shared/raw-json.js';
-import { word } from '../../../http/fields.js';
-
-/** The protocol counts parameters in 16 bits. */
-const MAX_PARAMETERS = 65_535;
 
 const knownFacts = new LRUCache<string, SqlFacts>({
   max: 5_000,
@@ -23,20 +17,8 @@ export interface Statement {
   facts: SqlFacts;
 }
 
-export const statementFields = {
-  query: z
-    .string()
-    .regex(/\S/, 'must hold an SQL statement')
-    .refine((text) => !/[\0\p{Surrogate}]/u.test(text), 'cannot hold a NUL character or half of a surrogate pair'),
-  params: z.array(z.unknown()).max(MAX_PARAMETERS).nullish(),
-};
-
-export const rowModeField = word(['object', 'array']).default('object');
-
-/** `json` is the source text of `fields`. */
-export function statementOf(fields: { query: string; params?: unknown[] | null }, json: string): Statement {
-  const params = fields.params?.length ? partsOf(memberOf(json, 'params') ?? '[]') : [];
-  return { text: fields.query, params, facts: factsOf(fields.query) };
+export function statementOf(text: string, params: string[]): Statement {
+  return { text, params, facts: factsOf(text) };
 }
 
 function factsOf(text: string): SqlFacts {

@@ -1,19 +1,13 @@
 /** Which tables and columns of the source are copied. */
+
 import type pg from 'pg';
 import { ApiError } from '../../../../../shared/errors.js';
-import { workspaceDatabase } from '../../../../blueprints/workspace-store.js';
-import type { Services } from '../../../../services.js';
-import { withDatabase } from '../../servers/connections.js';
+import type { Split } from '../../../../engine/imports.js';
 import { blameSource } from '../source/connect.js';
 import { type RoutedTable, routeTables } from './routing.js';
 import { readTables, type Table } from './structure.js';
 
 const MAX_TABLES = 1_000;
-
-export interface Split {
-  routing_field: string;
-  exclude_tables: string[];
-}
 
 export interface PlannedTable extends RoutedTable {
   /** The columns to copy. */
@@ -24,10 +18,6 @@ export interface PlannedTable extends RoutedTable {
 export interface Plan {
   tables: PlannedTable[];
   warnings: string[];
-}
-
-export async function workspaceTables(services: Services, workspaceId: string): Promise<Table[]> {
-  return withDatabase(services, await workspaceDatabase(services.catalog, workspaceId), 'owner', readTables);
 }
 
 /** Without `targets`, the plan is for a workspace that has the source's own schema. */

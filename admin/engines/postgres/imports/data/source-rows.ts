@@ -1,7 +1,7 @@
 import type { Readable } from 'node:stream';
 import pg from 'pg';
 import { to as copyTo } from 'pg-copy-streams';
-import { blameSource, SourceFailure } from '../source/connect.js';
+import { blameSource, sourceFailure } from '../source/connect.js';
 import { HIGH, LOW, ownedRows } from './ownership.js';
 import type { PlannedTable } from './plan.js';
 
@@ -57,7 +57,7 @@ export class SortedRows {
     while (prefix.every((byte, n) => lines[read + n] === byte)) {
       const end = lines.indexOf(LINE_FEED, read);
       const length = end - padding - read - prefix.length;
-      if (length < 0) throw new SourceFailure('it sent a malformed row');
+      if (length < 0) throw sourceFailure('it sent a malformed row');
       lines.copyWithin(written, read + prefix.length, end - padding);
       written += length;
       lines[written++] = LINE_FEED;
@@ -110,6 +110,6 @@ async function* wholeLines(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer
     }
     partial.push(chunk.subarray(end));
     size += chunk.length - end;
-    if (size > MAX_ROW_BYTES) throw new SourceFailure(`a row is over ${MAX_ROW_BYTES} bytes`);
+    if (size > MAX_ROW_BYTES) throw sourceFailure(`a row is over ${MAX_ROW_BYTES} bytes`);
   }
 }

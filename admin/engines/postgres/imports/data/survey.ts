@@ -1,7 +1,8 @@
 /** Counts every table's rows by tenant. The copy is later held against these counts. */
+
 import pg from 'pg';
-import { z } from 'zod';
 import { ApiError } from '../../../../../shared/errors.js';
+import type { Findings } from '../../../../engine/imports.js';
 import { blameSource } from '../source/connect.js';
 import { HIGH, LOW, ownedRows } from './ownership.js';
 import type { Plan, PlannedTable } from './plan.js';
@@ -10,37 +11,15 @@ const MAX_TENANTS = 10_000;
 const MAX_VALUE_CHARACTERS = 500;
 const SAMPLE_ROWS = 10;
 
-const orphan = z.object({
-  table: z.string(),
-  rows: z.int(),
-  reason: z.enum(['no_tenant', 'several_tenants']),
-  sample: z.array(z.record(z.string(), z.string())).describe('The primary keys of the first few'),
-});
-
-export const findings = z.object({
-  tables: z.array(
-    z.object({
-      name: z.string(),
-      routing: z.enum(['direct', 'related', 'reference', 'excluded', 'not_in_workspace']),
-      via: z.array(z.string()).describe('The routing column, or the foreign keys that are followed'),
-      rows: z.int().nullable().describe('Null for a table that is left out'),
-    }),
-  ),
-  orphans: z.array(orphan).describe('Rows that belong to no single tenant, and stay in the source only'),
-  orphan_rows: z.int(),
-  warnings: z.array(z.string()),
-});
-export type Findings = z.infer<typeof findings>;
-
-export interface Survey {
+export interface RowCounts {
   findings: Findings;
   /** By routing value, that tenant's rows in each table where it has any. */
   tenants: Map<string, Map<PlannedTable, number>>;
   references: Map<PlannedTable, number>;
 }
 
-export async function surveySource(source: pg.Client, { tables, warnings }: Plan): Promise<Survey> {
-  const survey: Survey = {
+export async function surveySource(source: pg.Client, { tables, warnings }: Plan): Promise<RowCounts> {
+  const survey: RowCounts = {
     findings: { tables: [], orphans: [], orphan_rows: 0, warnings },
     tenants: new Map(),
     references: new Map(),
@@ -55,17 +34,21 @@ export async function surveySource(source: pg.Client, { tables, warnings }: Plan
   return survey;
 }
 
-export function ownRows({ tenants }: Survey, value: string): number {
+export function ownRows({ tenants }: RowCounts, value: string): number {
   return [...(tenants.get(value)?.values() ?? [])].reduce((sum, rows) => sum + rows, 0);
 }
 
-async function countReference(source: pg.Client, table: PlannedTable, { references }: Survey): Promise<number> {
+async function countReference(source: pg.Client, table: PlannedTable, { references }: RowCounts): Promise<number> {
   const rows = Number((await source.query(`SELECT count(*) FROM ${table.scan}`)).rows[0].count);
   if (rows > 0) references.set(table, rows);
   return rows;
 }
 
-async function countByTenant(source: pg.Client, table: PlannedTable, { tenants, findings }: Survey): Promise<number> {
+async function countByTenant(
+  source: pg.Client,
+  table: PlannedTable,
+  { tenants, findings }: RowCounts,
+): Promise<number> {
   const { rows: groups } = await source.query<{ value: string | null; several: boolean | null; count: string }>(
     `SELECT CASE WHEN ${LOW} = ${HIGH} THEN left(${LOW}, ${MAX_VALUE_CHARACTERS + 1}) END AS value,
        ${LOW} <> ${HIGH} AS several, count(*)

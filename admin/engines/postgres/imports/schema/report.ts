@@ -1,38 +1,22 @@
-import { z } from 'zod';
+import type { SchemaReport } from '../../../../engine/imports.js';
 import type { Step } from './script.js';
 
 const MAX_SHOWN_CHARACTERS = 300;
-
-const listed = { line: z.int().optional(), statement: z.string() };
-
-export const schemaReport = z.object({
-  created: z.array(z.string()).describe('The tables that were created'),
-  skipped: z.array(z.object({ ...listed, reason: z.string() })),
-  errors: z.array(z.object({ ...listed, error: z.string(), sqlstate: z.string().optional() })),
-  details: z.object({
-    total: z.int(),
-    executed: z.int(),
-    skipped: z.int(),
-    failed: z.int(),
-    by_kind: z.record(z.string(), z.int()).describe('Executed statements, such as {"CREATE TABLE": 4}'),
-  }),
-});
-export type SchemaReport = z.infer<typeof schemaReport>;
 
 export type Result =
   | { status: 'executed'; kind: string; table?: string }
   | { status: 'skipped'; reason: string }
   | { status: 'failed'; error: string; sqlstate?: string };
 
-export interface Outcome {
+export interface StepRun {
   step: Step;
   result: Result;
 }
 
-export function summarize(outcomes: Outcome[]): SchemaReport {
+export function summarize(runs: StepRun[]): SchemaReport {
   const { created, skipped, errors }: Omit<SchemaReport, 'details'> = { created: [], skipped: [], errors: [] };
   const by_kind: Record<string, number> = {};
-  for (const { step, result } of outcomes) {
+  for (const { step, result } of runs) {
     const where = { line: step.line, statement: show(step.text) };
     if (result.status === 'skipped') skipped.push({ ...where, reason: result.reason });
     else if (result.status === 'failed') errors.push({ ...where, error: result.error, sqlstate: result.sqlstate });
@@ -41,7 +25,7 @@ export function summarize(outcomes: Outcome[]): SchemaReport {
       if (result.table) created.push(result.table);
     }
   }
-  const counts = { total: outcomes.length, skipped: skipped.length, failed: errors.length };
+  const counts = { total: runs.length, skipped: skipped.length, failed: errors.length };
   const executed = counts.total - counts.skipped - counts.failed;
   return { created, skipped, errors, details: { ...counts, executed, by_kind } };
 }

@@ -2,7 +2,7 @@ import { pipeline } from 'node:stream/promises';
 import pg from 'pg';
 import { from as copyFrom } from 'pg-copy-streams';
 import { isUnreachable } from '../../../../../shared/catalog/errors.js';
-import type { Outcome, Result } from './report.js';
+import type { Result, StepRun } from './report.js';
 import type { Step } from './script.js';
 import { excuse, type Triage, triage } from './triage.js';
 
@@ -14,8 +14,8 @@ const NOT_RUN = 'An earlier statement of its transaction failed.';
 
 /** Runs steps one by one as psql does: each commits by itself, unless the script begins a transaction. */
 export class ScriptSession {
-  readonly #outcomes: Outcome[] = [];
-  /** Where in the outcomes the open transaction and each of its savepoints began. */
+  readonly #runs: StepRun[] = [];
+  /** Where in the runs the open transaction and each of its savepoints began. */
   #marks: { savepoint?: string; at: number }[] = [];
   #textSettingsChanged = false;
   #foundExisting: string | undefined;
@@ -29,16 +29,16 @@ export class ScriptSession {
     });
   }
 
-  async run(steps: Step[]): Promise<Outcome[]> {
+  async run(steps: Step[]): Promise<StepRun[]> {
     for (const step of steps) {
       const found = triage(step.text);
       const before = this.client.getTransactionStatus();
       const result = await this.#attempt(step, found);
       this.#followTransaction(found, result, before === 'E');
-      this.#outcomes.push({ step, result });
+      this.#runs.push({ step, result });
     }
     this.#undoFrom(this.#marks[0]?.at, 'Its transaction was never committed.');
-    return this.#outcomes;
+    return this.#runs;
   }
 
   async #attempt(step: Step, found: Triage): Promise<Result> {
@@ -85,7 +85,7 @@ export class ScriptSession {
 
   #followTransaction({ outline }: Triage, result: Result, wasFailed: boolean): void {
     const done = result.status === 'executed';
-    const at = this.#outcomes.length;
+    const at = this.#runs.length;
     const savepoint = outline.split(' ').at(-1);
     if (done && outline.startsWith('savepoint ')) this.#marks.push({ savepoint, at });
     else if (done && /^rollback (\w+ )?to /.test(outline)) {
@@ -99,8 +99,8 @@ export class ScriptSession {
   }
 
   #undoFrom(at: number | undefined, reason: string): void {
-    for (const outcome of this.#outcomes.slice(at ?? this.#outcomes.length)) {
-      if (outcome.result.status === 'executed') outcome.result = { status: 'skipped', reason };
+    for (const run of this.#runs.slice(at ?? this.#runs.length)) {
+      if (run.result.status === 'executed') run.result = { status: 'skipped', reason };
     }
   }
 }

@@ -4,6 +4,7 @@ import pg from 'pg';
 import { isUnreachable } from '../../../../../shared/catalog/errors.js';
 import { type ServerAddress, tlsOptions } from '../../../../../shared/catalog/server-address.js';
 import { ApiError, codeOf, messageOf } from '../../../../../shared/errors.js';
+import { SourceFailure } from '../../../../engine/imports.js';
 import { checkedAddresses } from '../../../../imports/address-guard.js';
 import type { Services } from '../../../../services.js';
 import type { SourceLogin } from './login.js';
@@ -17,20 +18,19 @@ export interface Endpoint {
   address: ServerAddress;
 }
 
-/** The user's database failed or refused. The message is for that user. */
-export class SourceFailure extends ApiError {
-  constructor(cause: unknown) {
-    const reason = messageOf(cause).slice(0, 500).replace(/\.$/, '');
-    const sqlstate = cause instanceof pg.DatabaseError ? codeOf(cause) : undefined;
-    const wayOut = /row-level security/.test(reason)
-      ? 'connect as a role with BYPASSRLS'
-      : "check the connection and its user's rights";
-    super('bad_request', `The source database could not be read (${reason}); ${wayOut}.`, { sqlstate });
-  }
+export function sourceFailure(cause: unknown): SourceFailure {
+  const reason = messageOf(cause).slice(0, 500).replace(/\.$/, '');
+  const sqlstate = cause instanceof pg.DatabaseError ? codeOf(cause) : undefined;
+  const wayOut = /row-level security/.test(reason)
+    ? 'connect as a role with BYPASSRLS'
+    : "check the connection and its user's rights";
+  return new SourceFailure('bad_request', `The source database could not be read (${reason}); ${wayOut}.`, {
+    sqlstate,
+  });
 }
 
 export function blameSource(error: unknown): never {
-  throw error instanceof ApiError ? error : new SourceFailure(error);
+  throw error instanceof ApiError ? error : sourceFailure(error);
 }
 
 /** A connection to the user's database, which the caller ends with `disconnect`. */
@@ -54,7 +54,7 @@ export async function connectSource(
     }
     if (!isUnreachable(failure)) break;
   }
-  throw new SourceFailure(failure);
+  throw sourceFailure(failure);
 }
 
 export async function connectEndpoint(

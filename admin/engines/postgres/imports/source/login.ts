@@ -1,6 +1,8 @@
 /** Reads how to reach a user's database. Nothing in it can name a file of this host, or a host that goes unchecked. */
+
 import { z } from 'zod';
 import { word } from '../../../../http/fields.js';
+import { connectionField } from '../../../../imports/source.js';
 
 const SSL_MODES = ['disable', 'allow', 'prefer', 'require', 'verify-ca', 'verify-full'] as const;
 const FIELD_OF_PARAMETER = new Map([
@@ -28,10 +30,7 @@ const fields = z.object({
 
 export type SourceLogin = z.infer<typeof fields>;
 
-export const sourceLogin = z
-  .union([z.string().max(8192), z.record(z.string(), z.unknown())], {
-    error: 'must be a connection string, or an object with host, port, database, user and password',
-  })
+export const sourceLogin = connectionField
   .transform((given, context): unknown => {
     try {
       const source = typeof given === 'string' ? given : (given.connection_string ?? given.url ?? given);
