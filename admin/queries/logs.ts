@@ -127,7 +127,7 @@ async function storageBytes(services: Services, tenantId: string): Promise<numbe
   let total = 0;
   for (const { id } of await provisioned.where('owner_id', '=', tenantId).execute()) {
     const database = await databaseOfRoute(services.catalog, id);
-    total += await sizeOf(services, database).catch(() => database.size_bytes ?? 0);
+    total += (await sizeOf(services, database).catch(() => null)) ?? database.size_bytes ?? 0;
   }
   return total;
 }
