@@ -20,10 +20,10 @@ import {
   runProgram,
 } from '../engines/postgres/servers/client-program.js';
 import { inspectServer } from '../engines/postgres/servers/inspect.js';
-import { LOG_IN_ONLY } from '../engines/postgres/servers/rehearsal.js';
 import { clientConfig } from '../engines/postgres/servers/server-url.js';
+import { LOG_IN_ONLY } from '../engines/postgres/servers/try-programs.js';
 import type { Services } from '../services.js';
-import { catalogName, connectWhenUp, locateCatalog } from './first-server.js';
+import { catalogName, connectWhenUp, locateCatalog } from './prepare.js';
 
 export async function catalogPart(services: Services): Promise<Part> {
   const { login, major } = await locateCatalog(services);

@@ -1,5 +1,5 @@
 import { startEmbedded } from '../../admin/catalog-server/embedded.js';
-import { findCatalogServer, prepareCatalog } from '../../admin/catalog-server/first-server.js';
+import { findCatalogServer, prepareCatalog } from '../../admin/catalog-server/prepare.js';
 import { openCertificates } from '../../certs/index.js';
 import { startProxy } from '../../proxy/index.js';
 import { openStatusPort } from '../../proxy/status-port.js';

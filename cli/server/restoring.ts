@@ -9,7 +9,7 @@ import { restoreInstallation } from '../../admin/backups/installation/index.js';
 import { Report } from '../../admin/backups/installation/report.js';
 import { findCatalogBackup, loadCatalog } from '../../admin/catalog-server/backup.js';
 import { startEmbedded } from '../../admin/catalog-server/embedded.js';
-import { findCatalogServer, prepareCatalog } from '../../admin/catalog-server/first-server.js';
+import { findCatalogServer, prepareCatalog } from '../../admin/catalog-server/prepare.js';
 import '../../admin/engines/index.js';
 import type { Config } from '../../shared/config/config.js';
 import { codeOf, messageOf, SetupError } from '../../shared/errors.js';

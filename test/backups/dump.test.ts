@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { Readable } from 'node:stream';
 import { buffer, text } from 'node:stream/consumers';
 import t from 'tap';
-import { prepareCatalog } from '../../admin/catalog-server/first-server.js';
+import { prepareCatalog } from '../../admin/catalog-server/prepare.js';
 import { findDifference } from '../../admin/engines/postgres/dumps/comparison.js';
 import {
   copyDatabase,

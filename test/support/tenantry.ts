@@ -2,7 +2,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { catalogName } from '../../admin/catalog-server/first-server.js';
+import { catalogName } from '../../admin/catalog-server/prepare.js';
 import { loginPassword, loginRole } from '../../shared/engines/postgres/roles.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import { Vault } from '../../shared/secrets/vault.js';

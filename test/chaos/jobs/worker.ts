@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
-import { prepareCatalog } from '../../../admin/catalog-server/first-server.js';
+import { prepareCatalog } from '../../../admin/catalog-server/prepare.js';
 import { parseServerUrl } from '../../../admin/engines/postgres/servers/server-url.js';
 import '../../../admin/engines/index.js';
 import { enqueue, type Job, PermanentFailure } from '../../../admin/jobs/job.js';

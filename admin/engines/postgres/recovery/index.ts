@@ -2,7 +2,7 @@ import { rm } from 'node:fs/promises';
 import type { Recovery } from '../../../engine/recovery.js';
 import type { Subject } from '../../../subject.js';
 import { throwAsEngineError } from '../errors.js';
-import { recoveryObstacle } from '../servers/rehearsal.js';
+import { recoveryObstacle } from '../servers/try-programs.js';
 import { archiveJob, beginArchiving, scheduleArchiving } from './archive.js';
 import { destroyStrayClusters, replayTo } from './replay.js';
 import { spoolFolder, stopArchiving } from './wal-source.js';

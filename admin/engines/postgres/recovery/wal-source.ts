@@ -16,8 +16,8 @@ import { cutIfHung } from '../../../servers/outages.js';
 import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
 import { programsFrom, runProgram, streamProgram } from '../servers/client-program.js';
-import { ARCHIVE_SLOT } from '../servers/rehearsal.js';
 import { clientConfig } from '../servers/server-url.js';
+import { ARCHIVE_SLOT } from '../servers/try-programs.js';
 
 const SPOOL_BYTES = 128 << 20;
 const QUERY_PATIENCE_MS = 60_000;

@@ -6,9 +6,9 @@ import { loginRoles } from '../databases/privileges.js';
 import { installCapture } from '../schema/capture/install.js';
 import { carryOver } from './carry-over.js';
 import { stampSchema } from './inventory.js';
-import { type Subscription, schemaChanged } from './replica.js';
 import { flushLog } from './sides.js';
 import { catchUp } from './subscriber.js';
+import { type Subscription, schemaChanged } from './subscription.js';
 import { compareBriefly } from './verify.js';
 
 const ROUND_PATIENCE_MS = 6 * 3600_000;

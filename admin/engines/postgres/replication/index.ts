@@ -3,9 +3,9 @@ import { withDatabase } from '../servers/connections.js';
 import { asReplica } from './cutover.js';
 import { pauseWarnings } from './inventory.js';
 import { unpublish } from './publisher.js';
-import { startSubscription } from './replica.js';
 import { withSide } from './sides.js';
 import { unsubscribe } from './subscriber.js';
+import { startSubscription } from './subscription.js';
 import { whileTargetAnswers } from './watch-target.js';
 
 export const replication: Replication = {

@@ -5,9 +5,9 @@ import { local } from './local.js';
 import { logIn } from './log-in.js';
 import { identify, probe } from './probe.js';
 import { listPrograms } from './programs.js';
-import { tryPrograms } from './rehearsal.js';
 import { checkRequirements } from './requirements.js';
 import { parseServerUrl } from './server-url.js';
+import { tryPrograms } from './try-programs.js';
 
 export const servers: Servers = {
   isInstalled: ({ pgBin }) => listPrograms(pgBin).length > 0,
