@@ -58,7 +58,7 @@ export async function startJobs(services: Services, jobs: Job<never>[], sweeps: 
     stopped = true;
     lease.end('This node is stopping.');
     await serving;
-    await patiently(pgPool.end());
+    await waitBriefly(pgPool.end());
   };
 }
 
@@ -114,11 +114,11 @@ async function serveUnderLease(node: Services, work: Work, lease: Lease): Promis
   if (!lease.signal.aborted) await once(lease.signal, 'abort');
 
   const workersEnded = Promise.resolve(workers.gracefulShutdown());
-  await patiently(Promise.allSettled(running));
-  if (running.size === 0) await patiently(forgetRunner(node.catalog, workers.id));
+  await waitBriefly(Promise.allSettled(running));
+  if (running.size === 0) await waitBriefly(forgetRunner(node.catalog, workers.id));
   handedBack.open();
   lease.release();
-  await patiently(workersEnded);
+  await waitBriefly(workersEnded);
 }
 
 async function repeat(services: Services, sweep: Sweep): Promise<void> {
@@ -131,7 +131,7 @@ async function repeat(services: Services, sweep: Sweep): Promise<void> {
 }
 
 /** Waits for a step of shutdown, but not for ever, and whatever its outcome: another node cleans up after us. */
-async function patiently(step: Promise<unknown>): Promise<void> {
+async function waitBriefly(step: Promise<unknown>): Promise<void> {
   await pTimeout(step, { milliseconds: STOP_PATIENCE_MS }).catch(() => {});
 }
 

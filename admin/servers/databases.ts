@@ -7,7 +7,7 @@ import { engineOf } from '../engine.js';
 import type { Services } from '../services.js';
 
 const DEFAULT_KEEP_FOR = '1 hour';
-const BRIEFLY = '20 seconds';
+const KEEP_WHILE_BUILDING = '20 seconds';
 const RENEW_EVERY_MS = 2_000;
 
 export interface NewDatabase {
@@ -71,12 +71,12 @@ export async function whileBuilding<Result>(
 ): Promise<Result> {
   const renewal = catalog
     .updateTable('databases')
-    .set({ drop_after: sql`now() + ${BRIEFLY}::interval` })
+    .set({ drop_after: sql`now() + ${KEEP_WHILE_BUILDING}::interval` })
     .where('owner_id', '=', ownerId)
-    .where(sql<boolean>`drop_after BETWEEN clock_timestamp() AND now() + ${BRIEFLY}::interval`);
+    .where(sql<boolean>`drop_after BETWEEN clock_timestamp() AND now() + ${KEEP_WHILE_BUILDING}::interval`);
   const timer = setInterval(() => void renewal.execute().catch(() => {}), RENEW_EVERY_MS);
   try {
-    return await work(BRIEFLY);
+    return await work(KEEP_WHILE_BUILDING);
   } finally {
     clearInterval(timer);
   }

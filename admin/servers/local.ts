@@ -47,10 +47,10 @@ async function clusterOf(services: Services, server: Server): Promise<LocalServe
 
 /** Makes the cluster unless it exists, starts it, and puts it under supervision. Safe to repeat. */
 export function startLocalServer(services: Services, server: Server): Promise<Server> {
-  return inTurn(services, server, async (cluster, current) => {
+  return withCluster(services, server, async (cluster, current) => {
     if (!current || current.status === 'removing') throw new Error('The dedicated server has been removed.');
     if (current.status === 'starting') await cluster.create(services.vault.decrypt(current.sealed_password));
-    const address = await launch(services, current, cluster);
+    const address = await startCluster(services, current, cluster);
     const starting = services.catalog
       .updateTable('servers')
       .where('id', '=', server.id)
@@ -61,7 +61,7 @@ export function startLocalServer(services: Services, server: Server): Promise<Se
 }
 
 export function destroyCluster(services: Services, server: Server): Promise<void> {
-  return inTurn(services, server, (cluster) => cluster.destroy());
+  return withCluster(services, server, (cluster) => cluster.destroy());
 }
 
 export const superviseClusters: Sweep = {
@@ -70,13 +70,15 @@ export const superviseClusters: Sweep = {
   async run(services): Promise<void> {
     for (const server of await ownServers(services, SUPERVISED)) {
       // Not awaited: one cluster's long recovery must not delay another's.
-      if (!steps(services).has(server.id)) void revive(services, server);
+      if (!steps(services).has(server.id)) void restartIfDown(services, server);
     }
   },
 };
 
 export async function startClusters(services: Services): Promise<void> {
-  await mapLimited(await ownServers(services, SUPERVISED), CLUSTERS_AT_ONCE, (server) => revive(services, server));
+  await mapLimited(await ownServers(services, SUPERVISED), CLUSTERS_AT_ONCE, (server) =>
+    restartIfDown(services, server),
+  );
 }
 
 export async function stopClusters(services: Services): Promise<void> {
@@ -84,12 +86,12 @@ export async function stopClusters(services: Services): Promise<void> {
   await Promise.all(allEngines().map(({ servers }) => servers.local.stopAll(services)));
 }
 
-async function revive(services: Services, server: Server): Promise<void> {
+async function restartIfDown(services: Services, server: Server): Promise<void> {
   try {
     if ((await (await clusterOf(services, server)).runningPort()) === server.address.port) return;
-    await inTurn(services, server, async (cluster, current) => {
+    await withCluster(services, server, async (cluster, current) => {
       if (!current || !SUPERVISED.includes(current.status)) return;
-      await launch(services, current, cluster).catch(async (error: unknown) => {
+      await startCluster(services, current, cluster).catch(async (error: unknown) => {
         // Its port is free for any other program to take, and is not to be dialled.
         if (!(await cluster.runningPort())) await recordPort(services, current, 0);
         throw error;
@@ -101,7 +103,7 @@ async function revive(services: Services, server: Server): Promise<void> {
   }
 }
 
-async function launch(services: Services, server: Server, cluster: LocalServer): Promise<Server['address']> {
+async function startCluster(services: Services, server: Server, cluster: LocalServer): Promise<Server['address']> {
   return recordPort(services, server, await cluster.start(server.address.port || undefined));
 }
 
@@ -113,7 +115,7 @@ async function recordPort(services: Services, server: Server, port: number): Pro
   return address;
 }
 
-async function inTurn<Result>(
+async function withCluster<Result>(
   services: Services,
   server: Server,
   work: (cluster: LocalServer, current: Server | undefined) => Promise<Result>,

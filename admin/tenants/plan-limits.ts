@@ -6,7 +6,7 @@ import { ApiError } from '../../shared/errors.js';
 
 export async function checkTenantLimit(transaction: Catalog, projectId: string, plan: Plan, adding = 0): Promise<void> {
   if (plan.max_tenants === null) return;
-  await takeTurn(transaction, projectId);
+  await lockLimits(transaction, projectId);
   const { count } = await transaction
     .selectFrom('tenants')
     .select((eb) => eb.fn.countAll<number>().as('count'))
@@ -23,7 +23,7 @@ export async function checkTenantLimit(transaction: Catalog, projectId: string, 
 
 export async function checkServerLimit(transaction: Catalog, projectId: string, plan: Plan): Promise<void> {
   if (plan.max_dedicated_servers === null) return;
-  await takeTurn(transaction, projectId);
+  await lockLimits(transaction, projectId);
   // A tenant that has two of an engine in a region is replacing one with the other.
   const { count } = await transaction
     .selectFrom('servers')
@@ -39,6 +39,6 @@ export async function checkServerLimit(transaction: Catalog, projectId: string, 
   );
 }
 
-async function takeTurn(transaction: Catalog, projectId: string): Promise<void> {
+async function lockLimits(transaction: Catalog, projectId: string): Promise<void> {
   await sql`SELECT pg_advisory_xact_lock(hashtext(${`tenant limits ${projectId}`}))`.execute(transaction);
 }

@@ -37,7 +37,7 @@ export async function switchDatabases(services: Services, swaps: Swap[], steps: 
   const start = performance.now();
   try {
     for (const { routeId } of swaps) await setHeld(services.catalog, routeId, true);
-    for (const { from } of swaps) await (steps.evict ? takeByForce(services, from) : takeGently(services, from));
+    for (const { from } of swaps) await (steps.evict ? fenceAndEvict(services, from) : fenceAndDrain(services, from));
     await steps.whileFenced?.();
     await services.catalog.transaction().execute(async (transaction) => {
       for (const swap of swaps) await repoint(transaction, swap);
@@ -84,14 +84,14 @@ async function admitClients(services: Services, { routeId, from, to }: Swap): Pr
   await databases.setFenced(services, to, false);
 }
 
-async function takeGently(services: Services, database: PlacedDatabase): Promise<void> {
+async function fenceAndDrain(services: Services, database: PlacedDatabase): Promise<void> {
   const { databases } = engineOf(database.server);
   await databases.setFenced(services, database, true);
   if (!(await databases.drainClients(services, database)))
     throw new ClientsBusy('A transaction stayed open on the database.');
 }
 
-async function takeByForce(services: Services, database: PlacedDatabase): Promise<void> {
+async function fenceAndEvict(services: Services, database: PlacedDatabase): Promise<void> {
   const { databases } = engineOf(database.server);
   await databases
     .setFenced(services, database, true)

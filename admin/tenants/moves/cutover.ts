@@ -15,7 +15,7 @@ const BETWEEN_HOLDS_MS = 2_000;
 
 export interface CutoverSteps {
   swap: Swap;
-  announce(event: 'cutOver' | 'resync'): Promise<void>;
+  showStep(event: 'cutOver' | 'resync'): Promise<void>;
   commit(transaction: Catalog): Promise<void>;
 }
 
@@ -35,13 +35,13 @@ export async function cutOver(services: Services, replica: Replica, steps: Cutov
       await sleep(LOOK_AGAIN_MS);
       continue;
     }
-    await steps.announce('cutOver');
+    await steps.showStep('cutOver');
     try {
       return await switchDatabases(services, [steps.swap], { whileFenced, commit: steps.commit });
     } catch (error) {
       if (!(error instanceof ClientsBusy)) throw error;
     }
-    await steps.announce('resync');
+    await steps.showStep('resync');
     if (!last) await sleep(BETWEEN_HOLDS_MS, undefined, { signal: services.signal });
   }
   throw stayedOpen(services, 'database');

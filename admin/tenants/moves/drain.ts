@@ -13,7 +13,7 @@ import { noteFailure } from './store.js';
 const MOVES_A_SERVER = 2;
 const RETRY_AFTER = '5 minutes';
 
-interface Resident {
+interface RoutedDatabase {
   route_id: string;
   database_id: string;
 }
@@ -26,7 +26,7 @@ export const drainServers: Sweep = {
     const { catalog } = services;
     const draining = catalog.selectFrom('servers').selectAll().where('status', '=', 'draining');
     for (const server of await draining.where('reachable', '=', true).execute()) {
-      const next = await nextResident(catalog, server);
+      const next = await nextToMove(catalog, server);
       if (!next) continue;
       try {
         await catalog.transaction().execute((transaction) => moveOut(services, transaction, server, next));
@@ -38,8 +38,8 @@ export const drainServers: Sweep = {
   },
 };
 
-async function nextResident(catalog: Catalog, server: Server): Promise<Resident | undefined> {
-  const { rows } = await sql<Resident>`
+async function nextToMove(catalog: Catalog, server: Server): Promise<RoutedDatabase | undefined> {
+  const { rows } = await sql<RoutedDatabase>`
     SELECT routes.id AS route_id, database_id FROM routes
     JOIN databases d ON d.id = database_id
     LEFT JOIN tenants ON tenants.id = routes.owner_id
@@ -54,14 +54,19 @@ async function nextResident(catalog: Catalog, server: Server): Promise<Resident 
   return rows[0];
 }
 
-async function moveOut(services: Services, transaction: Catalog, server: Server, resident: Resident): Promise<void> {
-  const { owner_id: ownerId, kind } = await databaseOfRoute(transaction, resident.route_id);
+async function moveOut(
+  services: Services,
+  transaction: Catalog,
+  server: Server,
+  routed: RoutedDatabase,
+): Promise<void> {
+  const { owner_id: ownerId, kind } = await databaseOfRoute(transaction, routed.route_id);
   // Another node's sweep, or a user, may have come first.
   const tenant = kind === 'tenant' ? await lockTenant(transaction, ownerId) : undefined;
-  await transaction.selectFrom('routes').select('id').where('id', '=', resident.route_id).forNoKeyUpdate().execute();
-  const source = await databaseOfRoute(transaction, resident.route_id);
+  await transaction.selectFrom('routes').select('id').where('id', '=', routed.route_id).forNoKeyUpdate().execute();
+  const source = await databaseOfRoute(transaction, routed.route_id);
   const moving = await transaction.selectFrom('moves').select('id').where('owner_id', '=', ownerId).executeTakeFirst();
-  if (moving || source.id !== resident.database_id) return;
+  if (moving || source.id !== routed.database_id) return;
   if (tenant?.status === 'ready') await transition(transaction, ownerId, 'move');
   else if (tenant && tenant.status !== 'suspended' && tenant.status !== 'deleted') return;
   const place = { engine: server.engine, region: server.drain_region ?? server.region };
@@ -69,5 +74,5 @@ async function moveOut(services: Services, transaction: Catalog, server: Server,
     server.kind === 'shared'
       ? await chooseSharedServer(transaction, place)
       : await claimServer(services, transaction, { ...place, tenantId: ownerId });
-  await beginMove(transaction, resident.route_id, source, target);
+  await beginMove(transaction, routed.route_id, source, target);
 }

@@ -18,7 +18,7 @@ import { nodeState, type Services } from '../../services.js';
 import { releaseRoutes } from '../switch.js';
 import { concludeMove, undoAttempt } from './conclude.js';
 import { type CutoverSteps, cutOver } from './cutover.js';
-import { announce, findMove } from './store.js';
+import { findMove, showStep } from './store.js';
 
 /** Leaves job slots for other work, and fits PostgreSQL's default of four replication workers. */
 const MOVES_AT_ONCE = 3;
@@ -70,7 +70,7 @@ export const moving: MoveJob = {
     await releaseRoutes(services, move.owner_id);
     const source = await databaseOfRoute(services.catalog, move.route_id);
     if (source.id === move.source_id) {
-      await announce(services.catalog, move, 'resync');
+      await showStep(services.catalog, move, 'resync');
       await undoAttempt(services, move, source);
       if (running(services).size >= MOVES_AT_ONCE) {
         return enqueue(
@@ -101,7 +101,7 @@ async function copyAndSwitch(services: Services, move: Move, from: PlacedDatabas
   await catalog.updateTable('moves').set({ target_id: to.id }).where('id', '=', move.id).execute();
   const steps: CutoverSteps = {
     swap: { routeId: move.route_id, from, to },
-    announce: (event) => announce(catalog, move, event),
+    showStep: (event) => showStep(catalog, move, event),
     commit: (transaction) => recordSwitch(transaction, move, from, to),
   };
   await engineOf(server).replication.withReplica(services, move, { from, to }, (watched, replica) =>

@@ -56,7 +56,7 @@ export const changeIsolation = route({
     warnings.push(...(await lostUndoWarnings(services.catalog, tenant.id, route_id)));
     const { dry_run, region } = request.body;
     const change = dry_run
-      ? await rehearse(request, tenant)
+      ? await dryRun(request, tenant)
       : await services.catalog.transaction().execute((transaction) => start(request, transaction, tenant));
     if (change.to_region && !region) {
       warnings.push(
@@ -69,7 +69,7 @@ export const changeIsolation = route({
   },
 });
 
-async function rehearse(request: MoveRequest, tenant: Tenant): Promise<Change> {
+async function dryRun(request: MoveRequest, tenant: Tenant): Promise<Change> {
   const transaction = await request.services.catalog.startTransaction().execute();
   try {
     return await start(request, transaction, tenant);

@@ -8,7 +8,7 @@ export function findMove(catalog: Catalog, id: string): Promise<Move | undefined
 }
 
 /** Shows a step in the tenant's status. A workspace, a branch and a tenant that does not serve keep theirs. */
-export async function announce(catalog: Catalog, move: Move, event: 'cutOver' | 'resync'): Promise<void> {
+export async function showStep(catalog: Catalog, move: Move, event: 'cutOver' | 'resync'): Promise<void> {
   const tenant = await findTenant(catalog, move.owner_id);
   if (!tenant || !allows(tenant, event)) return;
   await catalog.transaction().execute((transaction) => transition(transaction, tenant.id, event));

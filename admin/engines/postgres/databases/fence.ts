@@ -6,7 +6,7 @@ import { loginRole } from '../../../../shared/engines/postgres/roles.js';
 import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
 import { queryServer } from '../servers/connections.js';
-import { briefly } from '../servers/probe.js';
+import { withQuickClient } from '../servers/probe.js';
 import { clientRoles, loginRoles } from './privileges.js';
 
 const POLL_MS = 3;
@@ -105,7 +105,7 @@ export async function evictClients(services: Services, database: PlacedDatabase)
 }
 
 export function fenceForGood(services: Services, server: Server, names: string[]): Promise<void> {
-  return briefly(superuserLogin(services, server), async (client) => {
+  return withQuickClient(superuserLogin(services, server), async (client) => {
     const { rows } = await client.query<{ statement: string }>(CLOSING_STATEMENTS, [names]);
     if (rows.length > 0) await client.query(rows.map(({ statement }) => statement).join(';'));
     await client.query(END_SESSIONS, [names]);

@@ -2,40 +2,45 @@
 import { pipeline } from 'node:stream/promises';
 import pg from 'pg';
 import copyStreams from 'pg-copy-streams';
-import { ofKind, type Relation, stampLargeObjects } from './inventory.js';
+import { fingerprintLargeObjects, ofKind, type Relation } from './inventory.js';
 import { firstRows, type Side } from './sides.js';
 
 const LARGE_OBJECT_CHUNK = 4 * 1024 * 1024;
 
 /** Values that change when the thing is written, by name or by large object id. */
-export interface Stamps {
+export interface Fingerprints {
   relations: Map<string, string>;
   largeObjects: Map<string, string>;
 }
 
-export async function takeStamps({ agent, superuser }: Side, relations: Relation[]): Promise<Stamps> {
-  const stamped = ofKind(relations, 'copied', 'view');
-  const stamp = "concat(count(*), ' ', sum(hashtextextended(concat(xmin, ctid), 0))) AS stamp";
+export async function takeFingerprints({ agent, superuser }: Side, relations: Relation[]): Promise<Fingerprints> {
+  const tracked = ofKind(relations, 'copied', 'view');
+  const fingerprint = "concat(count(*), ' ', sum(hashtextextended(concat(xmin, ctid), 0))) AS fingerprint";
   const [rows, largeObjects] = await Promise.all([
-    firstRows<{ stamp: string }>(
+    firstRows<{ fingerprint: string }>(
       agent,
-      stamped.map(({ rows }) => `SELECT ${stamp} FROM ${rows}`),
+      tracked.map(({ rows }) => `SELECT ${fingerprint} FROM ${rows}`),
     ),
-    stampLargeObjects(superuser),
+    fingerprintLargeObjects(superuser),
   ]);
-  return { relations: new Map(stamped.map(({ name }, index) => [name, rows[index]?.stamp ?? ''])), largeObjects };
+  return { relations: new Map(tracked.map(({ name }, index) => [name, rows[index]?.fingerprint ?? ''])), largeObjects };
 }
 
 /** Call it once the source is fenced and replication has caught up. */
-export async function carryOver(source: Side, target: Side, relations: Relation[], copied: Stamps): Promise<void> {
-  const present = await takeStamps(source, relations);
+export async function carryOver(
+  source: Side,
+  target: Side,
+  relations: Relation[],
+  copied: Fingerprints,
+): Promise<void> {
+  const present = await takeFingerprints(source, relations);
   const changed = relations.filter(({ name }) => present.relations.get(name) !== copied.relations.get(name));
   for (const table of ofKind(changed, 'copied')) await copyTable(source, target, table);
-  for (const [id, stamp] of copied.largeObjects) {
-    if (present.largeObjects.get(id) !== stamp) await target.agent.query('SELECT lo_unlink($1)', [id]);
+  for (const [id, fingerprint] of copied.largeObjects) {
+    if (present.largeObjects.get(id) !== fingerprint) await target.agent.query('SELECT lo_unlink($1)', [id]);
   }
-  for (const [id, stamp] of present.largeObjects) {
-    if (copied.largeObjects.get(id) !== stamp) await copyLargeObject(source, target, id);
+  for (const [id, fingerprint] of present.largeObjects) {
+    if (copied.largeObjects.get(id) !== fingerprint) await copyLargeObject(source, target, id);
   }
   await copySequences(source, target, ofKind(relations, 'sequence'));
   await copyViews(source, target, changed);

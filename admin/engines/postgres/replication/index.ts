@@ -1,8 +1,8 @@
 import type { Replication } from '../../../engine/replication.js';
 import { withDatabase } from '../servers/connections.js';
-import { asReplica } from './cutover.js';
 import { pauseWarnings } from './inventory.js';
 import { unpublish } from './publisher.js';
+import { asReplica } from './replica.js';
 import { withSide } from './sides.js';
 import { unsubscribe } from './subscriber.js';
 import { startSubscription } from './subscription.js';

@@ -72,10 +72,10 @@ function rowVersions(catalogs: Record<string, string>, condition: string): strin
 }
 
 // TRUNCATE and REFRESH rewrite a row of pg_class, so that catalog is judged by content.
-const SCHEMA_STAMP = `
+const SCHEMA_FINGERPRINT = `
   WITH schemas AS (SELECT oid FROM pg_namespace WHERE nspname = 'public' OR nspname !~ '^(pg_|information_schema$)'),
     relations AS (SELECT * FROM pg_class WHERE relnamespace IN (SELECT oid FROM schemas))
-  SELECT concat(count(*), ' ', sum(hashtextextended(mark, 0))) AS stamp FROM (
+  SELECT concat(count(*), ' ', sum(hashtextextended(mark, 0))) AS fingerprint FROM (
     SELECT (oid, relname, relnamespace, relacl, reloptions, relrowsecurity, relforcerowsecurity, relreplident,
       relpersistence, relispopulated)::text AS mark FROM relations
     UNION ALL ${[
@@ -84,8 +84,8 @@ const SCHEMA_STAMP = `
       ...rowVersions(OTHERS, `>= ${FIRST_USER_OID}`),
     ].join(' UNION ALL ')}) marks`;
 
-const LARGE_OBJECT_STAMPS = `
-  SELECT object.oid::text AS id, concat(count(loid), ' ', sum(hashtext(concat(page.xmin, page.ctid)))) AS stamp
+const LARGE_OBJECT_FINGERPRINTS = `
+  SELECT object.oid::text AS id, concat(count(loid), ' ', sum(hashtext(concat(page.xmin, page.ctid)))) AS fingerprint
   FROM pg_largeobject_metadata object LEFT JOIN pg_largeobject page ON loid = object.oid GROUP BY object.oid`;
 
 export async function listRelations(superuser: pg.Client): Promise<Relation[]> {
@@ -97,14 +97,14 @@ export function ofKind(relations: Relation[], ...kinds: Relation['kind'][]): Rel
 }
 
 /** Changes with any lasting DDL, which replication would not carry. */
-export async function stampSchema(superuser: pg.Client): Promise<string> {
-  return (await superuser.query(SCHEMA_STAMP)).rows[0].stamp;
+export async function fingerprintSchema(superuser: pg.Client): Promise<string> {
+  return (await superuser.query(SCHEMA_FINGERPRINT)).rows[0].fingerprint;
 }
 
 /** By object id, a value that changes when the object is written. */
-export async function stampLargeObjects(superuser: pg.Client): Promise<Map<string, string>> {
-  const { rows } = await superuser.query<{ id: string; stamp: string }>(LARGE_OBJECT_STAMPS);
-  return new Map(rows.map(({ id, stamp }) => [id, stamp]));
+export async function fingerprintLargeObjects(superuser: pg.Client): Promise<Map<string, string>> {
+  const { rows } = await superuser.query<{ id: string; fingerprint: string }>(LARGE_OBJECT_FINGERPRINTS);
+  return new Map(rows.map(({ id, fingerprint }) => [id, fingerprint]));
 }
 
 /** What may lengthen the pause at cutover. */

@@ -37,7 +37,7 @@ export async function publish(services: Services, move: Move, source: Side, rela
     services.catalog.updateTable('moves').set({ reverts: statements }).where('id', '=', move.id).execute();
   await record(reverts);
   for (const [index, table] of keyless.entries()) {
-    await alterPolitely(services, source.superuser, identitySql(table, 'FULL')).catch(async (error: unknown) => {
+    await alterWithLockRetry(services, source.superuser, identitySql(table, 'FULL')).catch(async (error: unknown) => {
       // Undoing what was never done would wait for the same lock.
       if (error instanceof PermanentFailure) await record(reverts.slice(0, index));
       throw error;
@@ -57,7 +57,7 @@ export async function unpublish(services: Services, move: Move, source: PlacedDa
       REVOKE ALL ON DATABASE ${source.name} FROM ${sender}; DROP ROLE ${sender}; END IF; END $$`);
     await dropSlot(services, source);
     await client.query(`DROP PUBLICATION IF EXISTS ${MOVE_OBJECT}`);
-    for (const statement of move.reverts) await alterPolitely(services, client, statement);
+    for (const statement of move.reverts) await alterWithLockRetry(services, client, statement);
   });
 }
 
@@ -102,7 +102,7 @@ function identitySql({ name }: Relation, identity: string | null): string {
   return `ALTER TABLE IF EXISTS ONLY ${name} REPLICA IDENTITY ${identity}`;
 }
 
-async function alterPolitely(services: Services, client: pg.Client, statement: string): Promise<void> {
+async function alterWithLockRetry(services: Services, client: pg.Client, statement: string): Promise<void> {
   const deadline = performance.now() + services.config.movePatienceMs;
   for (let waitMs = FIRST_LOCK_WAIT_MS; ; waitMs = Math.min(waitMs * 2, LONGEST_LOCK_WAIT_MS)) {
     try {

@@ -4,8 +4,8 @@ import { suspendChecks } from '../dumps/checks.js';
 import { analyze } from '../dumps/derived-data.js';
 import { copyDatabase } from '../dumps/dump.js';
 import { pinSearchPaths, wideSearchPathSql } from '../dumps/search-paths.js';
-import { copyViews, type Stamps, takeStamps } from './carry-over.js';
-import { listRelations, type Relation, stampSchema } from './inventory.js';
+import { copyViews, type Fingerprints, takeFingerprints } from './carry-over.js';
+import { fingerprintSchema, listRelations, type Relation } from './inventory.js';
 import { createSender, publish, withSlotSnapshot } from './publisher.js';
 import type { Side } from './sides.js';
 import { requireSourceInReach, subscribe } from './subscriber.js';
@@ -24,7 +24,7 @@ export interface Subscription extends Baseline {
 interface Baseline {
   relations: Relation[];
   schema: string;
-  stamps: Stamps;
+  fingerprints: Fingerprints;
 }
 
 /** Copies the source as of the slot's snapshot, compares every row, and subscribes to what came after. */
@@ -69,10 +69,10 @@ async function verifyCopy(source: Side, target: Side, published: Relation[]): Pr
   const relations = await listRelations(source.superuser);
   const outline = (listed: Relation[]): string => listed.map(({ name, kind }) => `${kind} ${name}`).join('\n');
   if (outline(relations) !== outline(published)) throw schemaChanged();
-  // A refresh shows through any snapshot, so the views are stamped before they are read.
-  const stamps = await takeStamps(source, relations);
+  // A refresh shows through any snapshot, so the views are fingerprinted before they are read.
+  const fingerprints = await takeFingerprints(source, relations);
   await copyViews(source, target, relations);
   await requireSameRelations(relations, target);
   await requireSameRows(source, target, relations);
-  return { relations, schema: await stampSchema(source.superuser), stamps };
+  return { relations, schema: await fingerprintSchema(source.superuser), fingerprints };
 }

@@ -20,7 +20,7 @@ export async function requireSameRows(source: Side, target: Side, relations: Rel
 }
 
 /** For when clients wait: hashes the smallest tables, counts the rows of the next, and leaves out the large ones. */
-export async function compareBriefly(source: Side, target: Side, relations: Relation[]): Promise<void> {
+export async function compareSmallTables(source: Side, target: Side, relations: Relation[]): Promise<void> {
   const tables = ofKind(relations, 'replicated', 'copied');
   const { rows } = await source.superuser.query<{ name: string; bytes: number }>(RUNNING_SIZES, [
     tables.map(({ name }) => name),

@@ -20,7 +20,7 @@ const TLS_FAULT = /certificate|SSL/i;
 
 export async function probe(services: Services, server: Server, sample: PlacedDatabase[]): Promise<Probe> {
   try {
-    const identity = await briefly(superuserLogin(services, server), (client) => identify(client, sample));
+    const identity = await withQuickClient(superuserLogin(services, server), (client) => identify(client, sample));
     return { identity, outage: null };
   } catch (cause) {
     return { outage: await outageOf(services, cause, sample), cause };
@@ -38,7 +38,7 @@ export async function identify(client: pg.Client, databases: { name: string }[])
 }
 
 /** Lends a connection on which nothing is waited for long, not even its end. */
-export async function briefly<Result>(
+export async function withQuickClient<Result>(
   login: ServerLogin,
   work: (client: pg.Client) => Promise<Result>,
 ): Promise<Result> {
@@ -64,7 +64,7 @@ async function outageOf(services: Services, error: unknown, sample: PlacedDataba
 
 /** A server whose superuser has a new password still knows its databases' own logins. */
 async function knowsNoneOf(services: Services, sample: PlacedDatabase[]): Promise<boolean> {
-  const tries = sample.slice(0, 3).map((database) => briefly(agentLogin(services, database), async () => {}));
+  const tries = sample.slice(0, 3).map((database) => withQuickClient(agentLogin(services, database), async () => {}));
   const outcomes = await Promise.allSettled(tries);
   const unknown = outcomes.filter(
     (one) => one.status === 'rejected' && codeOf(one.reason) === SQLSTATE.invalidPassword,

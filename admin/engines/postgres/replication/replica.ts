@@ -5,11 +5,11 @@ import { endBackends, fenceAgent } from '../databases/fence.js';
 import { loginRoles } from '../databases/privileges.js';
 import { installCapture } from '../schema/capture/install.js';
 import { carryOver } from './carry-over.js';
-import { stampSchema } from './inventory.js';
+import { fingerprintSchema } from './inventory.js';
 import { flushLog } from './sides.js';
 import { catchUp } from './subscriber.js';
 import { type Subscription, schemaChanged } from './subscription.js';
-import { compareBriefly } from './verify.js';
+import { compareSmallTables } from './verify.js';
 
 const ROUND_PATIENCE_MS = 6 * 3600_000;
 const HELD_PATIENCE_MS = 5_000;
@@ -40,10 +40,10 @@ export async function asReplica(services: Services, subscription: Subscription):
 async function completeTarget(services: Services, subscription: Subscription): Promise<void> {
   const { source, target, relations } = subscription;
   await catchUp(source, target, HELD_PATIENCE_MS);
-  if ((await stampSchema(source.superuser)) !== subscription.schema) throw schemaChanged();
-  await carryOver(source, target, relations, subscription.stamps);
+  if ((await fingerprintSchema(source.superuser)) !== subscription.schema) throw schemaChanged();
+  await carryOver(source, target, relations, subscription.fingerprints);
   await target.superuser.query(subscription.readySql);
-  await compareBriefly(source, target, relations);
+  await compareSmallTables(source, target, relations);
   if (source.database.kind === 'workspace') await moveCapture(services, subscription);
   // The subscription's commits do not wait for the disk.
   await flushLog(target);
