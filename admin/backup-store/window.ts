@@ -10,23 +10,23 @@ import { readTarget } from './target-time.js';
 
 export const windowReply = z.object({ earliest: timestamp, latest: timestamp }).nullable();
 
-/** A stretch of time for which one archive holds the database that stood behind a route. */
-export interface Stretch extends ArchivedDatabase {
+/** A period of time for which one archive holds the database that stood behind a route. */
+export interface Period extends ArchivedDatabase {
   route_id: string;
   home_id: string | null;
   earliest: Date;
   latest: Date;
 }
 
-/** The stretches of each of a tenant's routes, oldest first. */
-export type Coverage = Stretch[][];
+/** The periods of each of a tenant's routes, oldest first. */
+export type Coverage = Period[][];
 
 export async function readCoverage(catalog: Catalog, tenantId: string, routeId?: string | null): Promise<Coverage> {
   const all = await catalog.selectFrom('routes').select('id').where('owner_id', '=', tenantId).execute();
   const routes = all.filter(({ id }) => !routeId || id === routeId);
   // An open archive reaches to the present, since recovery fetches the rest of the WAL from the server.
   // A Date has milliseconds only, and must not round the earliest time down to one that is too early.
-  const { rows } = await sql<Stretch>`
+  const { rows } = await sql<Period>`
     SELECT route_id, name, sealed_secret, archive.id AS archive_id, home_id,
       date_trunc('milliseconds', greatest(since, base.usable_from) + interval '999 microseconds') AS earliest,
       least(until, CASE WHEN ended_at IS NULL THEN clock_timestamp() ELSE complete_until END) AS latest
@@ -41,29 +41,29 @@ export async function readCoverage(catalog: Catalog, tenantId: string, routeId?:
 
 /** From the first to the last time that every route has. A move or a long failure may have left a gap within. */
 export function describeWindow(coverage: Coverage): z.infer<typeof windowReply> {
-  const earliest = Math.max(...coverage.map((stretches) => Math.min(...stretches.map((one) => +one.earliest))));
-  const latest = Math.min(...coverage.map((stretches) => Math.max(...stretches.map((one) => +one.latest))));
+  const earliest = Math.max(...coverage.map((periods) => Math.min(...periods.map((one) => +one.earliest))));
+  const latest = Math.min(...coverage.map((periods) => Math.max(...periods.map((one) => +one.latest))));
   const exists = coverage.length > 0 && earliest <= latest;
   return exists ? { earliest: new Date(earliest), latest: new Date(latest) } : null;
 }
 
-/** One stretch for each route, unless one of them has none at that time. */
-export function stretchesAt(coverage: Coverage, time: Date): Stretch[] | undefined {
-  const found = coverage.map((stretches) => stretches.findLast((one) => one.earliest <= time && time <= one.latest));
-  return found.length > 0 && found.every((stretch) => stretch !== undefined) ? found : undefined;
+/** One period for each route, unless one of them has none at that time. */
+export function periodsAt(coverage: Coverage, time: Date): Period[] | undefined {
+  const found = coverage.map((periods) => periods.findLast((one) => one.earliest <= time && time <= one.latest));
+  return found.length > 0 && found.every((period) => period !== undefined) ? found : undefined;
 }
 
-/** The time as RFC 3339 text, with its stretches. Throws unless the tenant, or that route of it, can be taken back to it. */
+/** The time as RFC 3339 text, with its periods. Throws unless the tenant, or that route of it, can be taken back to it. */
 export async function requireCovered(
   catalog: Catalog,
   tenantId: string,
   routeId: string | undefined,
   given: string,
-): Promise<{ target: string; stretches: Stretch[] }> {
+): Promise<{ target: string; periods: Period[] }> {
   const coverage = await readCoverage(catalog, tenantId, routeId);
   const target = readTarget(given);
-  const stretches = target && stretchesAt(coverage, new Date(target));
-  if (stretches) return { target, stretches };
+  const periods = target && periodsAt(coverage, new Date(target));
+  if (periods) return { target, periods };
   const window = describeWindow(coverage);
   const advice = window
     ? `choose a time in the recovery window, from ${window.earliest.toISOString()} to ${window.latest.toISOString()}`

@@ -4,7 +4,7 @@ import { placeOf } from '../backup-store/store.js';
 import type { Services } from '../services.js';
 import type { Subject } from '../subject.js';
 import { diagnose } from './diagnosis.js';
-import { evacuating } from './evacuation/job.js';
+import { evacuationJob } from './evacuation/job.js';
 import { evacuateServer, getEvacuation } from './evacuation/routes.js';
 import { registerMetrics } from './metrics.js';
 import { abandonJob, findStranded, restoreJob } from './restore/job.js';
@@ -32,7 +32,7 @@ export const backups: Subject = {
     backUpInstallation,
     listInstallationBackups,
   ],
-  jobs: [backupJob, verifyJob, restoreJob, abandonJob, evacuating],
+  jobs: [backupJob, verifyJob, restoreJob, abandonJob, evacuationJob],
   sweeps: [
     reportPresence,
     scheduleBackups,

@@ -5,7 +5,7 @@ import type { Branch } from '../../shared/catalog/tables/branches.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { findDump } from '../backup-store/find-dump.js';
 import { openStore } from '../backup-store/store.js';
-import { readCoverage, stretchesAt } from '../backup-store/window.js';
+import { periodsAt, readCoverage } from '../backup-store/window.js';
 import type { Bytes } from '../engine/dumps.js';
 import { engineOf } from '../engine.js';
 import { PermanentFailure } from '../jobs/job.js';
@@ -30,12 +30,12 @@ export async function findPast(catalog: Catalog, branch: Branch, live: PlacedDat
   }
   if (!source || !('timestamp' in source)) return undefined;
   const target = source.timestamp;
-  const [stretch] = stretchesAt(await readCoverage(catalog, live.owner_id, source_route_id), new Date(target)) ?? [];
+  const [period] = periodsAt(await readCoverage(catalog, live.owner_id, source_route_id), new Date(target)) ?? [];
   const { recovery } = engineOf(live.server);
-  if (!stretch || !recovery) throw new PermanentFailure('The archive no longer covers that time.');
+  if (!period || !recovery) throw new PermanentFailure('The archive no longer covers that time.');
   return {
-    home_id: stretch.home_id,
+    home_id: period.home_id,
     withDump: (services, work) =>
-      recovery.openAt(services, { workId: id, archiveId: stretch.archive_id, target }, (dump) => work(dump(stretch))),
+      recovery.openAt(services, { workId: id, archiveId: period.archive_id, target }, (dump) => work(dump(period))),
   };
 }

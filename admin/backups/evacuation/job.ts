@@ -9,33 +9,37 @@ import { releaseEvacuated } from '../../servers/dedicated.js';
 import type { Services } from '../../services.js';
 import { setHeld } from '../../tenants/switch.js';
 import { releaseOnceHeard } from './proxies.js';
-import { discardHalfMade, isRow, note, rebuild } from './rebuild.js';
+import { discardHalfMade, isRow, rebuild, updateEvacuee } from './rebuild.js';
 
 const OWNERS_AT_ONCE = 4;
 const TRIES = 3;
 const RETRY_AFTER_MS = 1_000;
 
 /** The databases of a server whose backups one node has, or with a null `homeId`, that any node can read. */
-interface Part {
+interface Batch {
   serverId: string;
   homeId: string | null;
 }
 
-export function queueEvacuation(catalog: Catalog, part: Part, runAt?: Date): Promise<void> {
-  return enqueue(catalog, evacuating, part, { key: `${part.serverId}:${part.homeId}`, homeId: part.homeId, runAt });
+export function queueEvacuation(catalog: Catalog, batch: Batch, runAt?: Date): Promise<void> {
+  return enqueue(catalog, evacuationJob, batch, {
+    key: `${batch.serverId}:${batch.homeId}`,
+    homeId: batch.homeId,
+    runAt,
+  });
 }
 
-export const evacuating: Job<Part> = {
+export const evacuationJob: Job<Batch> = {
   name: 'backups.evacuate',
   tries: Number.POSITIVE_INFINITY,
-  async run(services, part): Promise<void> {
+  async run(services, batch): Promise<void> {
     const { catalog } = services;
-    await releaseOnceHeard(services, part.serverId);
+    await releaseOnceHeard(services, batch.serverId);
     const unfinished = await catalog
       .selectFrom('evacuations')
       .selectAll()
-      .where('server_id', '=', part.serverId)
-      .where('home_id', 'is not distinct from', part.homeId)
+      .where('server_id', '=', batch.serverId)
+      .where('home_id', 'is not distinct from', batch.homeId)
       .where('status', 'in', ['waiting', 'rebuilding', 'switched'])
       // Tenants first: they have customers waiting.
       .orderBy((eb) => eb('kind', '!=', 'tenant'))
@@ -50,8 +54,8 @@ export const evacuating: Job<Part> = {
         building,
       ),
     );
-    if (due.length < unfinished.length) await queueEvacuation(catalog, part, new Date(Date.now() + RETRY_AFTER_MS));
-    await releaseEvacuated(catalog, { id: part.serverId });
+    if (due.length < unfinished.length) await queueEvacuation(catalog, batch, new Date(Date.now() + RETRY_AFTER_MS));
+    await releaseEvacuated(catalog, { id: batch.serverId });
   },
 };
 
@@ -93,7 +97,7 @@ function leave(catalog: Catalog, evacuee: Evacuee, reason: string): Promise<void
     // The operator may have asked again meanwhile, on other terms.
     const unchanged = row.where('status', '=', 'rebuilding').where('accept_losses', '=', evacuee.accept_losses);
     if (!(await unchanged.executeTakeFirst())) return;
-    await note(transaction, evacuee, { status: 'left', as_of: null, warnings: [reason] });
+    await updateEvacuee(transaction, evacuee, { status: 'left', as_of: null, warnings: [reason] });
     await discardHalfMade(transaction, evacuee);
     await setHeld(transaction, evacuee.route_id, false);
   });

@@ -17,7 +17,7 @@ import { chooseSharedServer, findDatabase } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { setLastError } from '../../tenants/store.js';
 import { alignWorkspace } from '../restore/align-schema.js';
-import { createEmpty, type Filled, fillFromBackups, findSources, type Refill } from '../restore/sources.js';
+import { createEmpty, findSources, type Rebuild, type Rebuilt, rebuildFromBackups } from '../restore/sources.js';
 
 const MADE_ANEW = 'Its server was lost, and no usable backup held it, so it was made anew without its rows.';
 const BEFORE_ROLLBACK = 'Its newest backup is from just before a rollback, which may have to be done again.';
@@ -40,19 +40,24 @@ export async function rebuild(services: Services, evacuee: Evacuee, building: st
     const destination = { server, kind, owner_id, family: lost.family };
     const warnings: string[] = [];
     const sources = await findSources(catalog, route);
-    const filled = await fillFromBackups({ services, sources, destination, ...terms(services, evacuee, warnings) });
+    const rebuilt = await rebuildFromBackups({
+      services,
+      sources,
+      destination,
+      ...lossPolicy(services, evacuee, warnings),
+    });
     const used = await catalog
       .selectFrom('tenant_databases')
       .selectAll()
       .where('route_id', '=', route_id)
       .executeTakeFirst();
-    const database = filled?.database ?? (await createEmpty(services, destination, used));
-    warnings.push(...(filled?.warnings ?? [MADE_ANEW]));
-    if (filled?.dump?.type === 'pre_rollback') warnings.push(BEFORE_ROLLBACK);
-    const behind = await alignSchema(services, database, used, filled);
+    const database = rebuilt?.database ?? (await createEmpty(services, destination, used));
+    warnings.push(...(rebuilt?.warnings ?? [MADE_ANEW]));
+    if (rebuilt?.dump?.type === 'pre_rollback') warnings.push(BEFORE_ROLLBACK);
+    const behind = await alignSchema(services, database, used, rebuilt);
     if (behind) warnings.push(behind);
     if (used) await allowTempObjects(services, database, route.settings.allow_temp_objects ?? false);
-    const outcome = { ...evacuee, as_of: filled?.time ?? null, warnings };
+    const outcome = { ...evacuee, as_of: rebuilt?.time ?? null, warnings };
     await catalog.transaction().execute((transaction) => switchRoute(transaction, outcome, database));
   } finally {
     building.splice(building.indexOf(server.id), 1);
@@ -63,7 +68,7 @@ export function isRow({ server_id, database_id }: Evacuee): ReturnType<typeof sq
   return sql<boolean>`server_id = ${server_id} AND database_id = ${database_id}`;
 }
 
-export async function note(
+export async function updateEvacuee(
   catalog: Catalog,
   evacuee: Evacuee,
   change: Updateable<Tables['evacuations']>,
@@ -95,7 +100,11 @@ async function chooseServer(
 }
 
 /** A damaged file is passed over. Any other failure may be the new server's, so giving up data for it takes consent. */
-function terms(services: Services, evacuee: Evacuee, warnings: string[]): Pick<Refill, 'openStore' | 'requireConsent'> {
+function lossPolicy(
+  services: Services,
+  evacuee: Evacuee,
+  warnings: string[],
+): Pick<Rebuild, 'openStore' | 'requireConsent'> {
   return {
     async openStore(place) {
       if (!place.home_id || place.home_id === services.homeId) return openStore(services, place);
@@ -113,7 +122,7 @@ async function alignSchema(
   services: Services,
   database: PlacedDatabase,
   used: TenantDatabase | undefined,
-  filled: Filled | undefined,
+  rebuilt: Rebuilt | undefined,
 ): Promise<string | undefined> {
   if (used) {
     try {
@@ -126,7 +135,7 @@ async function alignSchema(
   }
   const workspace = services.catalog.selectFrom('workspaces').select('id').where('id', '=', database.owner_id);
   if (!(await workspace.where('mode', '=', 'tenant').executeTakeFirst())) return undefined;
-  return alignWorkspace(services, database, filled?.dump?.position ?? 0);
+  return alignWorkspace(services, database, rebuilt?.dump?.position ?? 0);
 }
 
 async function switchRoute(transaction: Catalog, evacuee: Evacuee, { id, server }: PlacedDatabase): Promise<void> {
@@ -146,7 +155,7 @@ async function switchRoute(transaction: Catalog, evacuee: Evacuee, { id, server 
     .set({ region: server.region })
     .where('route_id', '=', route_id)
     .execute();
-  await note(transaction, evacuee, { status: 'switched', as_of, warnings });
+  await updateEvacuee(transaction, evacuee, { status: 'switched', as_of, warnings });
   if (kind === 'tenant' && warnings.length > 0) await setLastError(transaction, owner_id, warnings.join(' '));
   const tenant = await transaction.selectFrom('tenants').select('name').where('id', '=', owner_id).executeTakeFirst();
   const details = { tenant_id: tenant?.name, database: name, as_of, region: server.region, warnings };

@@ -38,11 +38,11 @@ async function adoptLater(catalog: Catalog, store: Store, keys: string[], report
   const routes = catalog.selectFrom('routes').select('owner_id');
   const owners = await routes.union(catalog.selectFrom('installation').select('id as owner_id')).execute();
   const known = new Set(owners.map(({ owner_id }) => owner_id));
-  const strangers = new Set<string>();
+  const unknown = new Set<string>();
   const adopted = await mapLimited(keys, MANIFESTS_AT_ONCE, async (key) => {
     const [folder, ownerId = ''] = key.split('/');
     if (!known.has(ownerId)) {
-      strangers.add(`${folder}/${ownerId}`);
+      unknown.add(`${folder}/${ownerId}`);
       return [];
     }
     try {
@@ -60,7 +60,6 @@ async function adoptLater(catalog: Catalog, store: Store, keys: string[], report
       return [];
     }
   });
-  for (const folder of strangers)
-    report.note(`${folder} in the store is unknown to this catalog, and is left as it is.`);
+  for (const folder of unknown) report.note(`${folder} in the store is unknown to this catalog, and is left as it is.`);
   return adopted.flat();
 }

@@ -16,7 +16,7 @@ import type { Services } from '../../services.js';
 import { setLastError } from '../../tenants/store.js';
 import { allows, lockTenant, transition } from '../../tenants/transitions.js';
 import { alignTenant, alignWorkspace } from '../restore/align-schema.js';
-import { createEmpty, fillFromBackups, findSources } from '../restore/sources.js';
+import { createEmpty, findSources, rebuildFromBackups } from '../restore/sources.js';
 import type { Report } from './report.js';
 
 const OWNERS_AT_ONCE = 3;
@@ -74,7 +74,7 @@ async function restoreRoute(
 ): Promise<string> {
   const { id: routeId, kind, owner_id, workspace_id, version } = route;
   const destination = { server: await serverFor(services, route), kind, owner_id, family: route.family ?? newFamily() };
-  const filled = await fillFromBackups({
+  const rebuilt = await rebuildFromBackups({
     services,
     destination,
     sources: await findSources(services.catalog, route, { catalogIsOld: true }),
@@ -86,20 +86,20 @@ async function restoreRoute(
       if (!report.loses(`${label}: ${problem}`, remedy)) throw new LossRefused();
     },
   });
-  const database = filled?.database ?? (await createEmpty(services, destination, route));
+  const database = rebuilt?.database ?? (await createEmpty(services, destination, route));
   let warning: string | undefined;
   if (workspace_id && version !== null) warning = await alignTenant(services, database, routeId, workspace_id, version);
-  else if (route.has_blueprint) warning = await alignWorkspace(services, database, filled?.dump?.position ?? 0);
-  warning = [...(filled?.warnings ?? []), warning].join(' ').trim();
+  else if (route.has_blueprint) warning = await alignWorkspace(services, database, rebuilt?.dump?.position ?? 0);
+  warning = [...(rebuilt?.warnings ?? []), warning].join(' ').trim();
   await services.catalog.transaction().execute(async (transaction) => {
     await putBehind(transaction, routeId, database);
     if (kind !== 'tenant') return;
-    if (!filled && allows(await lockTenant(transaction, owner_id), 'suspend'))
+    if (!rebuilt && allows(await lockTenant(transaction, owner_id), 'suspend'))
       await transition(transaction, owner_id, 'suspend');
-    const error = filled ? warning : CAME_BACK_EMPTY;
+    const error = rebuilt ? warning : CAME_BACK_EMPTY;
     if (error) await setLastError(transaction, owner_id, error);
   });
-  return [filled ? `restored as of ${filled.time.toISOString()}.` : 'made anew.', warning].join(' ').trim();
+  return [rebuilt ? `restored as of ${rebuilt.time.toISOString()}.` : 'made anew.', warning].join(' ').trim();
 }
 
 /** In its own region if that still has a server, else in the first server's. */

@@ -1,8 +1,9 @@
 /** Brings back an installation's databases, once its catalog is loaded. Safe to repeat; it only reads the store. */
+
 import { SetupError } from '../../../shared/errors.js';
 import type { Runtime } from '../../../shared/runtime.js';
 import type { Store } from '../../backup-store/store.js';
-import { closeServerPools } from '../../engines/postgres/servers/connections.js';
+import { allEngines } from '../../engine.js';
 import { stopClusters } from '../../servers/local.js';
 import type { Services } from '../../services.js';
 import { adoptStore, forgetAbsent } from './adopt.js';
@@ -37,7 +38,7 @@ export async function restoreInstallation(
       await transaction.deleteFrom('unfinished_restore').execute();
     });
   } finally {
-    await closeServerPools(services);
+    for (const { servers } of allEngines()) await servers.disconnect(services);
     await stopClusters(services);
   }
 }

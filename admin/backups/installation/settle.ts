@@ -1,6 +1,8 @@
 /** Puts in order what was under way when the catalog was backed up. */
+
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
+import { dropJobsOfOtherHomes } from '../../jobs/take-over.js';
 import { allows, transition } from '../../tenants/transitions.js';
 
 const CUT_OFF = 'It was cut off by a restore of the installation; start it again.';
@@ -25,8 +27,7 @@ async function forgetNodes(transaction: Catalog, homeId: string): Promise<void> 
   await sql`DELETE FROM proxy_nodes`.execute(transaction);
   await transaction.deleteFrom('backup_nodes').execute();
   await transaction.deleteFrom('backup_garbage').where('home_id', '!=', homeId).execute();
-  await sql`DELETE FROM graphile_worker._private_jobs job USING graphile_worker._private_tasks task
-    WHERE task.id = job.task_id AND split_part(identifier, '@', 2) NOT IN ('', ${homeId})`.execute(transaction);
+  await dropJobsOfOtherHomes(transaction, homeId);
 }
 
 /** Deployments, deletions and copies of branches are safe to repeat, so their jobs stay. */

@@ -1,11 +1,10 @@
 /** Finds the databases that outlived the loss, which are newer than any backup, and forgets the others. */
+
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Server } from '../../../shared/catalog/tables/core.js';
 import { messageOf } from '../../../shared/errors.js';
-import { setFenced } from '../../engines/postgres/databases/fence.js';
-import { unpublish } from '../../engines/postgres/replication/publisher.js';
-import { queryServer } from '../../engines/postgres/servers/connections.js';
+import { engineOf } from '../../engine.js';
 import { startClusters } from '../../servers/local.js';
 import { findDatabases } from '../../servers/store.js';
 import type { Services } from '../../services.js';
@@ -25,17 +24,18 @@ export async function keepSurvivors(services: Services, report: Report): Promise
     // It was given up before, and has only old copies.
     if (server.evacuated_at && !(await holdings.executeTakeFirst())) continue;
     const label = `Server ${server.id} (${server.address.host}:${server.address.port})`;
-    const listing = "SELECT datname FROM pg_database WHERE datname ~ '^td_[0-9a-f]{16}$'";
-    const listed = await queryServer<{ datname: string }>(services, server, listing).catch(async (error: unknown) => {
-      const problem = `${label} cannot be reached: ${messageOf(error)}.`;
-      if (report.loses(problem, 'it is removed, and its databases come from backups'))
-        await forgetServer(catalog, server);
-    });
+    const listed = await engineOf(server)
+      .databases.list(services, server)
+      .catch(async (error: unknown) => {
+        const problem = `${label} cannot be reached: ${messageOf(error)}.`;
+        if (report.loses(problem, 'it is removed, and its databases come from backups'))
+          await forgetServer(catalog, server);
+      });
     if (!listed) continue;
-    const strangers = await keepListed(services, server, new Set(listed.map(({ datname }) => datname)));
-    if (strangers.length > 0) {
+    const unknown = await keepListed(services, server, new Set(listed));
+    if (unknown.length > 0) {
       report.note(
-        `${label} has databases that this catalog does not use, perhaps with newer data: ${strangers.join(', ')}.`,
+        `${label} has databases that this catalog does not use, perhaps with newer data: ${unknown.join(', ')}.`,
       );
     }
   }
@@ -44,6 +44,7 @@ export async function keepSurvivors(services: Services, report: Report): Promise
 /** Resolves to the names that the catalog does not know. */
 async function keepListed(services: Services, server: Server, names: Set<string>): Promise<string[]> {
   const { catalog } = services;
+  const { databases, replication } = engineOf(server);
   const missing: string[] = [];
   for (const database of await findDatabases(catalog, (eb) => eb('server_id', '=', server.id))) {
     if (!names.delete(database.name)) missing.push(database.id);
@@ -53,8 +54,8 @@ async function keepListed(services: Services, server: Server, names: Set<string>
         .selectAll()
         .where('source_id', '=', database.id)
         .executeTakeFirst();
-      if (move) await unpublish(services, move, database);
-      await setFenced(services, database, false);
+      if (move) await replication.releaseSource(services, move, database);
+      await databases.setFenced(services, database, false);
     }
   }
   await catalog.transaction().execute((transaction) => forgetDatabases(transaction, missing));

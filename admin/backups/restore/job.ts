@@ -18,13 +18,13 @@ import { releaseRoutes, switchDatabases } from '../../tenants/switch.js';
 import { transition } from '../../tenants/transitions.js';
 import { queueBackup, startQueued } from '../taking/queue.js';
 import { planRecovery, planUndo } from './recovery.js';
-import type { Plan } from './replacement.js';
+import type { RestorePlan } from './replacement.js';
 import { planRollback } from './rollback.js';
 
 /** The tenant is out of service meanwhile, so a node that has the files is not waited for long. */
 const HOME_PATIENCE = '2 minutes';
 
-const PLANNERS: Record<Restore['kind'], (services: Services, restore: Restore) => Promise<Plan>> = {
+const PLANNERS: Record<Restore['kind'], (services: Services, restore: Restore) => Promise<RestorePlan>> = {
   rollback: planRollback,
   recovery: planRecovery,
   undo: planUndo,
@@ -75,7 +75,7 @@ function findRestore(catalog: Catalog, id: string): Promise<Restore | undefined>
   return catalog.selectFrom('restores').selectAll().where('id', '=', id).executeTakeFirst();
 }
 
-async function swap(services: Services, restore: Restore, plan: Plan): Promise<void> {
+async function swap(services: Services, restore: Restore, plan: RestorePlan): Promise<void> {
   const { swaps, warnings = [], whileFenced, commit } = plan;
   const { keep_version } = restore;
   const versions = new Map<string, number>();

@@ -7,28 +7,31 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Restore } from '../../../shared/catalog/tables/backups.js';
 import { UNDO_HOURS } from '../../backup-store/undo.js';
-import { readCoverage, stretchesAt } from '../../backup-store/window.js';
+import { periodsAt, readCoverage } from '../../backup-store/window.js';
 import { engineOf } from '../../engine.js';
 import { PermanentFailure } from '../../jobs/job.js';
 import { databaseOfRoute, findDatabase } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import type { Swap } from '../../tenants/switch.js';
-import { type Plan, restoreBeside } from './replacement.js';
+import { type RestorePlan, restoreBeside } from './replacement.js';
 
-export async function planRecovery(services: Services, { id, tenant_id, route_id, target }: Restore): Promise<Plan> {
+export async function planRecovery(
+  services: Services,
+  { id, tenant_id, route_id, target }: Restore,
+): Promise<RestorePlan> {
   const { catalog } = services;
-  const stretches = target && stretchesAt(await readCoverage(catalog, tenant_id, route_id), new Date(target));
-  if (!stretches) throw new PermanentFailure('The archive no longer covers that time.');
+  const periods = target && periodsAt(await readCoverage(catalog, tenant_id, route_id), new Date(target));
+  if (!periods) throw new PermanentFailure('The archive no longer covers that time.');
   const swaps: Swap[] = [];
   const warnings: string[] = [];
-  for (const [archiveId, { route_id }] of new Map(stretches.map((stretch) => [stretch.archive_id, stretch]))) {
+  for (const [archiveId, { route_id }] of new Map(periods.map((period) => [period.archive_id, period]))) {
     const { recovery } = engineOf((await databaseOfRoute(catalog, route_id)).server);
     if (!recovery) throw new PermanentFailure('Its engine has no point-in-time recovery.');
     await recovery.openAt(services, { workId: id, archiveId, target }, async (dump) => {
-      for (const stretch of stretches.filter(({ archive_id }) => archive_id === archiveId)) {
-        const from = await databaseOfRoute(catalog, stretch.route_id);
-        const restored = await restoreBeside(services, from, () => dump(stretch));
-        swaps.push({ routeId: stretch.route_id, from, to: restored.database });
+      for (const period of periods.filter(({ archive_id }) => archive_id === archiveId)) {
+        const from = await databaseOfRoute(catalog, period.route_id);
+        const restored = await restoreBeside(services, from, () => dump(period));
+        swaps.push({ routeId: period.route_id, from, to: restored.database });
         warnings.push(...restored.warnings);
       }
     });
@@ -36,7 +39,7 @@ export async function planRecovery(services: Services, { id, tenant_id, route_id
   return { swaps, warnings, commit: (transaction) => keepForUndo(transaction, tenant_id, swaps) };
 }
 
-export async function planUndo({ catalog }: Services, { tenant_id }: Restore): Promise<Plan> {
+export async function planUndo({ catalog }: Services, { tenant_id }: Restore): Promise<RestorePlan> {
   const undos = await catalog
     .selectFrom('recovery_undos as undo')
     .innerJoin('routes', 'routes.id', 'undo.route_id')

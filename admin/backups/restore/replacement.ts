@@ -10,7 +10,7 @@ import type { Swap } from '../../tenants/switch.js';
 const KEEP_FOR = '7 days';
 
 /** The databases that are to take the place of a tenant's. The replaced ones are dropped unless kept for an undo. */
-export interface Plan {
+export interface RestorePlan {
   swaps: Swap[];
   warnings?: string[];
   whileFenced?(): Promise<void>;

@@ -6,9 +6,12 @@ import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import type { Swap } from '../../tenants/switch.js';
 import { takeBackup } from '../taking/take.js';
-import { type Plan, restoreBeside } from './replacement.js';
+import { type RestorePlan, restoreBeside } from './replacement.js';
 
-export async function planRollback(services: Services, { tenant_id, backup_id, route_id }: Restore): Promise<Plan> {
+export async function planRollback(
+  services: Services,
+  { tenant_id, backup_id, route_id }: Restore,
+): Promise<RestorePlan> {
   const backup = await findBackup(services.catalog, backup_id ?? '');
   if (!backup?.location) throw new PermanentFailure('The backup has expired.');
   const store = await openStore(services, { location: backup.location, home_id: backup.home_id });

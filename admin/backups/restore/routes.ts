@@ -11,6 +11,7 @@ import { requireServersOf } from '../../servers/reachability.js';
 import { blueprintName } from '../../tenants/fields.js';
 import { databasesOfTenant, type RoutedTenantDatabase, requireDatabase, requireTenant } from '../../tenants/store.js';
 import { requireAllowed, transition } from '../../tenants/transitions.js';
+import { noSuchBackup } from '../taking/replies.js';
 import { startRestore } from './job.js';
 import { replayWarnings, versionAt } from './warnings.js';
 
@@ -50,12 +51,7 @@ export const rollBack = route({
     const backups = await own.where('status', '=', 'completed').execute();
     const backup = backups.find(({ files }) => files.some(({ key }) => key === storage_path));
     const files = backup?.files.filter((file) => !route_id || file.route_id === route_id) ?? [];
-    if (!backup || files.length === 0) {
-      throw new ApiError('not_found', `Tenant "${name}" has no such backup; GET /tenants/${name}/backups lists them.`, {
-        reason: 'no_such_backup',
-        tenant_id: name,
-      });
-    }
+    if (!backup || files.length === 0) throw noSuchBackup(name);
     await requireAllowed(catalog, tenant, 'rollback');
     const warnings = await lostUndoWarnings(catalog, tenant_id, route_id);
     for (const database of await databasesOfTenant(catalog, tenant_id)) {
@@ -106,7 +102,7 @@ export const recover = route({
     requireDedicated(databases);
     await requireAllowed(catalog, tenant, 'recover');
     const route_id = only?.route_id;
-    const { target, stretches } = await requireCovered(catalog, tenant_id, route_id, request.body.timestamp);
+    const { target, periods } = await requireCovered(catalog, tenant_id, route_id, request.body.timestamp);
     const as_of = new Date(target);
     const warnings = await lostUndoWarnings(catalog, tenant_id);
     for (const database of databases) {
@@ -118,7 +114,7 @@ export const recover = route({
     if (dry_run) return { ...reply, tenant: { tenant_id: name, status: 'ready' as const } };
     await catalog.transaction().execute(async (transaction) => {
       await transition(transaction, tenant_id, 'recover');
-      const home_id = await requireHome(transaction, homeId, stretches);
+      const home_id = await requireHome(transaction, homeId, periods);
       await startRestore(transaction, { tenant_id, kind: 'recovery', target, home_id, route_id, keep_version });
       const details = { tenant_id: name, timestamp: target, blueprint, keep_version };
       await audit(transaction, request, 'tenant.recovery.started', details);

@@ -25,7 +25,7 @@ interface Sources {
   archive?: Archived;
 }
 
-export interface Refill {
+export interface Rebuild {
   services: Services;
   sources: Sources;
   destination: Destination;
@@ -35,7 +35,7 @@ export interface Refill {
   requireConsent(problem: string, remedy: string, cause?: unknown): void;
 }
 
-export interface Filled extends Restored {
+export interface Rebuilt extends Restored {
   /** It holds all that was committed before. */
   time: Date;
   /** Unless it came from the archive. */
@@ -76,27 +76,27 @@ export async function findSources(
 }
 
 /** Undefined if nothing holds it, and it may be made anew. */
-export async function fillFromBackups(refill: Refill): Promise<Filled | undefined> {
-  const { dumps } = refill.sources;
-  const replayed = await fromArchive(refill).catch((error: unknown) => {
-    refill.services.checkpoint();
+export async function rebuildFromBackups(rebuild: Rebuild): Promise<Rebuilt | undefined> {
+  const { dumps } = rebuild.sources;
+  const replayed = await fromArchive(rebuild).catch((error: unknown) => {
+    rebuild.services.checkpoint();
     if (error instanceof StoreFailure && !(error instanceof DamagedBackup)) throw error;
-    refill.requireConsent(`Its WAL archive cannot be used: ${explain(error)}`, 'its newest dump is used', error);
+    rebuild.requireConsent(`Its WAL archive cannot be used: ${explain(error)}`, 'its newest dump is used', error);
   });
   if (replayed) return replayed;
   for (const dump of dumps) {
     const { key, sha256, family, time } = dump;
     try {
-      const store = await refill.openStore(dump);
-      const destination = { ...refill.destination, family: family ?? refill.destination.family };
-      return { ...(await restoreBeside(refill.services, destination, () => store.read(key, sha256))), time, dump };
+      const store = await rebuild.openStore(dump);
+      const destination = { ...rebuild.destination, family: family ?? rebuild.destination.family };
+      return { ...(await restoreBeside(rebuild.services, destination, () => store.read(key, sha256))), time, dump };
     } catch (error) {
       if (!(error instanceof DamagedBackup || error instanceof UnusableDump)) throw error;
       const remedy = 'an earlier backup is used, if there is one';
-      refill.requireConsent(`${key} cannot be used: ${explain(error)}`, remedy, error);
+      rebuild.requireConsent(`${key} cannot be used: ${explain(error)}`, remedy, error);
     }
   }
-  refill.requireConsent(
+  rebuild.requireConsent(
     dumps.length > 0 ? 'None of its backups can be used.' : 'It has no backup.',
     'it comes back without its rows',
   );
@@ -116,15 +116,15 @@ export function createEmpty(
 }
 
 /** Undefined unless the archive reaches past the newest dump. */
-async function fromArchive({ services, sources, destination, openStore }: Refill): Promise<Filled | undefined> {
+async function fromArchive({ services, sources, destination, openStore }: Rebuild): Promise<Rebuilt | undefined> {
   const { archive, dumps } = sources;
   const { recovery } = engineOf(destination.server);
   if (!archive || !recovery || destination.server.kind !== 'dedicated') return undefined;
   await openStore(archive);
-  let filled: Filled | undefined;
+  let rebuilt: Rebuilt | undefined;
   await recovery.openLatest(services, archive, async (dump, time) => {
     if (dumps[0] && dumps[0].time >= time) return;
-    filled = { ...(await restoreBeside(services, destination, dump)), time };
+    rebuilt = { ...(await restoreBeside(services, destination, dump)), time };
   });
-  return filled;
+  return rebuilt;
 }

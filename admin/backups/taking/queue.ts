@@ -1,6 +1,5 @@
 /** Backups as jobs. A manual one starts at once; the others wait their turn, so that they leave room for other work. */
 
-import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Backup } from '../../../shared/catalog/tables/backups.js';
@@ -9,14 +8,10 @@ import { audit } from '../../audit/record.js';
 import { explained } from '../../backup-store/failure.js';
 import { failBackup, findBackup } from '../../backup-store/write.js';
 import { enqueue, type Job } from '../../jobs/job.js';
-import type { Services } from '../../services.js';
 import { findTenant, setLastError } from '../../tenants/store.js';
 import { takeBackup } from './take.js';
 
 const AUTOMATIC_AT_ONCE = 2;
-/** Under the 30 seconds after which many clients and load balancers give up. */
-export const REPLY_PATIENCE_MS = 25_000;
-export const POLL_MS = 50;
 const FAILED = 'The backup failed: ';
 
 export const backupJob: Job<{ backupId: string }> = {
@@ -79,15 +74,4 @@ export function startQueued(catalog: Catalog): Promise<void> {
       RETURNING id`.execute(transaction);
     for (const backup of rows) await startBackup(transaction, backup);
   });
-}
-
-/** The backup once it has ended, or as it stands when a reply should wait no longer. */
-export async function waitForBackup({ catalog, signal }: Services, id: string): Promise<Backup | undefined> {
-  const deadline = performance.now() + REPLY_PATIENCE_MS;
-  for (;;) {
-    const backup = await findBackup(catalog, id);
-    const underWay = backup?.status === 'running' || backup?.status === 'queued';
-    if (!underWay || performance.now() > deadline || signal.aborted) return backup;
-    await sleep(POLL_MS);
-  }
 }

@@ -6,6 +6,7 @@ import { ApiError } from '../../../shared/errors.js';
 import { audit } from '../../audit/record.js';
 import { backupFolder, dumpKey } from '../../backup-store/layout.js';
 import { describeVerified, verificationsOf, verifiedReply } from '../../backup-store/verifications.js';
+import { findBackup } from '../../backup-store/write.js';
 import { versionName } from '../../blueprints/version-name.js';
 import { timestamp } from '../../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../../http/pagination.js';
@@ -14,7 +15,8 @@ import { requireServersOf } from '../../servers/reachability.js';
 import { databasesOfTenant, requireTenant } from '../../tenants/store.js';
 import { lockTenant } from '../../tenants/transitions.js';
 import { requireBackupAllowance } from './plan-limit.js';
-import { startBackup, startQueued, waitForBackup } from './queue.js';
+import { startBackup, startQueued } from './queue.js';
+import { waitForEnd } from './replies.js';
 import { queueEverything } from './schedule.js';
 
 const backupType = z.enum(['manual', 'daily', 'pre_rollback', 'pre_deploy', 'operator']);
@@ -40,7 +42,7 @@ export const postBackup = route({
     const { backup, paths } = await services.catalog
       .transaction()
       .execute((transaction) => beginManual(transaction, request, tenant.id));
-    const status = progressOf(await waitForBackup(services, backup.id));
+    const status = progressOf(await waitForEnd(services, () => findBackup(services.catalog, backup.id)));
     return {
       tenant_id: tenant.name,
       backup_id: backup.id,
@@ -107,7 +109,7 @@ export const backUpInstallation = openRoute('operator', {
     const { catalog } = services;
     const id = await queueEverything(catalog);
     await startQueued(catalog);
-    const last = await waitForBackup(services, id);
+    const last = await waitForEnd(services, () => findBackup(catalog, id));
     const status = progressOf(last);
     const { failed } = await catalog
       .selectFrom('backups')

@@ -1,17 +1,13 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import { z } from 'zod';
-import type { Verification } from '../../../shared/catalog/tables/backups.js';
-import { ApiError } from '../../../shared/errors.js';
 import { audit } from '../../audit/record.js';
 import { findDump } from '../../backup-store/find-dump.js';
 import { requireHome } from '../../backup-store/nodes.js';
 import { describeVerified, verifiedReply } from '../../backup-store/verifications.js';
 import { route } from '../../http/route.js';
 import { requireServersOf } from '../../servers/reachability.js';
-import type { Services } from '../../services.js';
 import { requireTenant } from '../../tenants/store.js';
-import { POLL_MS, REPLY_PATIENCE_MS } from '../taking/queue.js';
+import { noSuchBackup, waitForEnd } from '../taking/replies.js';
 import { findVerification } from './job.js';
 import { startVerifications } from './schedule.js';
 
@@ -31,14 +27,9 @@ export const verifyBackup = route({
     const { storage_path } = request.body;
     const { id: ownerId, name: tenant_id } = await requireTenant(request, request.params.id);
     await requireServersOf(services, ownerId);
-    const missing = new ApiError(
-      'not_found',
-      `Tenant "${tenant_id}" has no such backup; GET /tenants/${tenant_id}/backups lists them.`,
-      { reason: 'no_such_backup', tenant_id },
-    );
     const { id } = await services.catalog.transaction().execute(async (transaction) => {
       const dump = await findDump(transaction, storage_path);
-      if (dump?.owner_id !== ownerId) throw missing;
+      if (dump?.owner_id !== ownerId) throw noSuchBackup(tenant_id);
       await requireHome(transaction, services.homeId, [dump]);
       await audit(transaction, request, 'tenant.backup.verify_started', { tenant_id, storage_path });
       const { backup_id, route_id, key, version } = dump;
@@ -56,20 +47,10 @@ export const verifyBackup = route({
         .executeTakeFirstOrThrow();
     });
     await startVerifications(services.catalog);
-    const verification = await waitForVerification(services, id);
-    if (!verification) throw missing;
+    const verification = await waitForEnd(services, () => findVerification(services.catalog, id));
+    if (!verification) throw noSuchBackup(tenant_id);
     const finished = verification.status === 'finished' ? verification : undefined;
     const status = finished ? (finished.error ? 'failed' : 'completed') : 'running';
     return { tenant_id, storage_path, status, ...describeVerified(finished) } as const;
   },
 });
-
-async function waitForVerification({ catalog, signal }: Services, id: string): Promise<Verification | undefined> {
-  const deadline = performance.now() + REPLY_PATIENCE_MS;
-  for (;;) {
-    const verification = await findVerification(catalog, id);
-    if (!verification || verification.status === 'finished') return verification;
-    if (performance.now() > deadline || signal.aborted) return verification;
-    await sleep(POLL_MS);
-  }
-}

@@ -1,12 +1,12 @@
 import { codeOf, messageOf } from '../../../../shared/errors.js';
 import { type Dumps, UnusableDump } from '../../../engine/dumps.js';
-import { throwAsEngineError } from '../errors.js';
+import { throwAsEngineError, withEngineErrors } from '../errors.js';
 import { ProgramFailure } from '../servers/client-program.js';
 import { findDifference } from './comparison.js';
 import { isStatementFault } from './derived-data.js';
 import { COMPRESSED, copyDatabase, dumpDatabase, restoreDatabase } from './dump.js';
 
-export const dumps: Dumps = {
+export const dumps: Dumps = withEngineErrors<Dumps>({
   async *dump(services, database) {
     try {
       yield* dumpDatabase(services, database, { extraArgs: [COMPRESSED] });
@@ -15,11 +15,11 @@ export const dumps: Dumps = {
     }
   },
   restore: (...args) => restoreDatabase(...args).catch(blameDump),
-  copy: (...args) => copyDatabase(...args).catch(throwAsEngineError),
-  findDifference: (...args) => findDifference(...args).catch(throwAsEngineError),
-};
+  copy: copyDatabase,
+  findDifference,
+});
 
 function blameDump(cause: unknown): never {
-  if (!(cause instanceof ProgramFailure || isStatementFault(cause))) throwAsEngineError(cause);
+  if (!(cause instanceof ProgramFailure || isStatementFault(cause))) throw cause;
   throw new UnusableDump('rejected', messageOf(cause), codeOf(cause), { cause });
 }
