@@ -4,6 +4,7 @@ import type { Reply } from '../../shared/client/index.js';
 import { localTime } from '../../shared/client/local-time.js';
 import { poll } from '../../shared/client/wait.js';
 import { noWait, text, toggle, verb } from '../define.js';
+import { CommandError, EXIT } from '../exit.js';
 import type { Session } from '../session.js';
 import { withProgress } from '../terminal/progress.js';
 import { followTenant } from './tenant-view.js';
@@ -31,6 +32,13 @@ async function rewind(
   safety: string,
   { dryRun, wait }: { dryRun?: boolean; wait?: boolean },
 ): Promise<void> {
+  // A server from before `held` ignores `dry_run`, and would start at once.
+  const { databases } = await session.api.get('/tenants/{id}', { path: { id } });
+  if (databases.some(({ held }) => held === undefined))
+    throw new CommandError(
+      'This server is older than the command; upgrade it, or use its own `tenantry`.',
+      EXIT.failed,
+    );
   const rehearsal = await send(true);
   const { blueprints, as_of, warnings } = rehearsal;
   session.warn([`All writes to ${blueprints.join(', ')} since ${localTime(as_of)} will be lost.`, ...warnings]);

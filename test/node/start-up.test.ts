@@ -107,6 +107,12 @@ t.test('with a server of its own', async (t) => {
   const { url } = await (await own.signUp()).workspace('notes', { mode: 'control' });
   t.equal((await psql(url, 'SELECT inet_server_port()')).stdout, String(server.port));
   t.same(postmastersIn(own.dataDir), [], 'no embedded cluster starts');
+  const intoCatalog = withParts(await own.physicalUrl(url, 'admin'), { pathname: 'tenantry_catalog' });
+  await t.rejects(
+    query(intoCatalog, 'SELECT'),
+    { code: '42501' },
+    "a database's role cannot open the catalog beside it",
+  );
   const [{ id }] = (await own.operator.get('/servers')).servers;
   t.equal((await own.operator.call('POST', `/servers/${id}/evacuate`, {})).body.reason, 'server_holds_catalog');
   await own.stop();

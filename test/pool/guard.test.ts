@@ -157,7 +157,9 @@ t.test("without the proxy's check, PostgreSQL's grants hold the same rules", asy
     for (const sql of [...ddl, 'CREATE SCHEMA s', `SET ROLE ${owner}`, `SET ROLE ${other.username}`]) {
       await refused(url, `${writable} ${sql}`);
     }
-    for (const pathname of [other.pathname, 'tenantry_catalog']) await refused(withParts(url, { pathname }), 'SELECT');
+    await refused(withParts(url, { pathname: other.pathname }), 'SELECT');
+    const { username, password } = new URL(url);
+    await t.rejects(query(withParts(node.catalogUrl, { username, password }), 'SELECT'), { code: '28P01' });
     if (role !== 'read') continue;
     await refused(url, 'SELECT sneak()');
     for (const sql of ['DELETE FROM t', 'TRUNCATE t', "SELECT nextval('t_id_seq')", 'SELECT lo_create(0)']) {

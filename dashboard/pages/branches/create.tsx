@@ -6,7 +6,7 @@ import { useLoad } from '../../lib/load.js';
 import { useProject } from '../../lib/project.js';
 import { FormDialog } from '../../ui/dialog.js';
 import { Check, Field, Select } from '../../ui/fields.js';
-import { TenantIdField } from '../tenants/create.js';
+import { TenantIdField } from '../../ui/tenant-id-field.js';
 import { useWorkspaces } from '../workspaces/lists.js';
 
 export function LifespanField({ value }: { value: string }): VNode {

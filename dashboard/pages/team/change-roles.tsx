@@ -1,6 +1,5 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import { type Role, roleCovers } from '../../../shared/access.js';
 import { collect, type Reply } from '../../lib/api.js';
 import type { FormValues } from '../../lib/form-values.js';
 import { useLoad } from '../../lib/load.js';
@@ -25,7 +24,9 @@ interface Standing extends Roles {
   projects: Project[];
 }
 
-const ACTS_AS = { owner: 'admin', admin: 'admin', member: 'write', viewer: 'read' } as const;
+/** Of members' ranks and of credentials' roles. */
+const STRENGTH = { owner: 2, admin: 2, member: 1, write: 1, viewer: 0, read: 0 };
+type Role = keyof typeof STRENGTH;
 
 async function loadStanding({ api, path }: ProjectScope, user_id: string): Promise<Standing> {
   const [member, projects] = await Promise.all([
@@ -49,7 +50,7 @@ function beyond({ member, projects }: Standing, { role, override }: Roles, here:
           projects.find(({ project_id }) => project_id === id),
           member.user_id,
         )) || role;
-  const exceeds = (held: Role, rank: Rank): boolean => !roleCovers(ACTS_AS[rank], held);
+  const exceeds = (held: Role, rank: Rank): boolean => STRENGTH[held] > STRENGTH[rank];
   const inItsProject = (item: { role: Role; project_id: string }): boolean =>
     exceeds(item.role, rankIn(item.project_id));
   const anywhere = (key: Holdings['api_keys'][number]): boolean => {

@@ -4,16 +4,12 @@ import { useProject } from '../../lib/project.js';
 import { go } from '../../lib/router.js';
 import { AdminButton } from '../../ui/button.js';
 import { FormDialog, openDialog } from '../../ui/dialog.js';
-import { Check, Field, FieldGroup } from '../../ui/fields.js';
+import { Check, FieldGroup } from '../../ui/fields.js';
 import { Loaded, Notice } from '../../ui/states.js';
+import { TenantIdField } from '../../ui/tenant-id-field.js';
 import { warned } from '../../ui/warned.js';
 import { useBlueprints } from '../workspaces/lists.js';
 import { PlacementFields, readPlacement } from './placement.js';
-
-export function TenantIdField(): VNode {
-  const hint = 'Up to 30 lower-case letters, digits, - and _. A letter first.';
-  return <Field label="Tenant id" name="tenant_id" placeholder="acme" hint={hint} required />;
-}
 
 export function NewTenantButton(): VNode {
   return (
