@@ -2,9 +2,9 @@
  * Runs a tier (by default the core), or the files and folders given, and prints a line a file, all that failed, and
  * the count. With `--newest` they run on the newest Node and PostgreSQL.
  */
-import { spawn } from 'node:child_process';
+import { fork, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { statSync } from 'node:fs';
+import { readFileSync, statSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { delimiter, dirname, relative } from 'node:path';
 import { parseArgs } from 'node:util';
@@ -24,6 +24,13 @@ const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
 });
 
+/** Most processes here end too soon for the optimising compilers to earn their cost. Hot loops still reach them. */
+const V8_FLAGS = ['--liftoff-only'];
+if (!flags.newest && process.version.startsWith('v20.')) V8_FLAGS.push('--interrupt-budget=1000000');
+
+const borrowsNode = (file) => readFileSync(file, 'utf8').includes('borrowTenantry(');
+
+/** The longest first, but those that borrow a node last, so that no such node idles beside other tests. */
 function chooseFiles() {
   const tier =
     TIERS[flags.tier] ?? fail(`There is no tier ${flags.tier}; choose from ${Object.keys(TIERS).join(', ')}.`);
@@ -31,21 +38,23 @@ function chooseFiles() {
   const paths = given.length > 0 ? given : flags.newest ? ON_NEWEST : tier.paths;
   for (const path of paths) if (testFiles(path).length === 0) fail(`There is no test at ${path}.`);
   const weight = (file) => (LONGEST.includes(file) ? 1e9 - LONGEST.indexOf(file) : statSync(file).size);
-  return [...new Set(paths.flatMap(testFiles))].sort((a, b) => weight(b) - weight(a));
+  return [...new Set(paths.flatMap(testFiles))].sort(
+    (a, b) => borrowsNode(a) - borrowsNode(b) || weight(b) - weight(a),
+  );
 }
 
 const programsOf = (file) => TIERS[tierOf(file)]?.programs;
 
 /** Each file is a tap program of its own. tap's runner would add its coverage hooks to every one. */
-async function runFile(file) {
+async function runFile(file, lentNode) {
   const startedAt = performance.now();
   const bundle = await bundles.test(file).catch((error) => console.log(`FAILED ${file}\n${error.message}`));
   if (!bundle) return { passed: 0, failed: 1 };
-  const test = spawn(node, ['--enable-source-maps', bundle], {
+  const test = spawn(node, [...V8_FLAGS, '--enable-source-maps', bundle], {
     env: {
       ...process.env,
       TAP_TIMEOUT: String(FILE_PATIENCE_SECONDS),
-      TEST_NODE_BUNDLE: bundles.node,
+      TEST_LENT_NODE: lentNode,
       TEST_PROGRAMS: programsOf(file)?.join(),
     },
     timeout: FILE_PATIENCE_SECONDS * 1000,
@@ -68,6 +77,21 @@ async function runFile(file) {
   return { passed, failed: ok ? 0 : Math.max(failed, 1) };
 }
 
+let lenderBundle;
+
+/** A node for one lane's files. If it does not start, each of them starts its own and tells why that fails. */
+async function startLender() {
+  lenderBundle ??= bundles.test('test/support/lender.ts');
+  const lender = fork(await lenderBundle, { execPath: node });
+  const ended = once(lender, 'exit');
+  const [settings] = await Promise.race([once(lender, 'message'), ended.then(() => [])]);
+  function stop() {
+    if (lender.connected) lender.disconnect();
+    return ended;
+  }
+  return { settings, stop };
+}
+
 process.chdir(ROOT);
 const waiting = chooseFiles();
 ensureDependencies({ dev: true });
@@ -85,14 +109,24 @@ ensurePostgres();
 const { findPrograms } = await import('../dist/admin/engines/postgres/servers/programs.js');
 process.env.TENANTRY_PG_BIN = withCachedInitdb(findPrograms(process.env.TENANTRY_PG_BIN).folder);
 const bundles = await openBundles();
+process.env.TEST_NODE_ARGUMENTS = JSON.stringify([...V8_FLAGS, bundles.node]);
 
 const total = { passed: 0, failed: 0 };
 async function runLane() {
+  let lender;
   while (waiting.length > 0) {
-    const { passed, failed } = await runFile(waiting.shift());
+    const file = waiting.shift();
+    if (borrowsNode(file)) lender ??= await startLender();
+    const { passed, failed } = await runFile(file, lender?.settings);
     total.passed += passed;
     total.failed += failed;
+    if (failed > 0) {
+      // A test that broke off may have left the node unfit for the next.
+      await lender?.stop();
+      lender = undefined;
+    }
   }
+  await lender?.stop();
 }
 await Promise.all(Array.from({ length: FILES_AT_ONCE }, runLane));
 console.log(`${total.passed} passed, ${total.failed} failed`);

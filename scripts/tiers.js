@@ -31,7 +31,35 @@ export const ON_NEWEST = [
 ];
 
 /** These start first, so that none of them runs alone at the end. The rest go by their size. */
-export const LONGEST = [];
+export const LONGEST = [
+  'test/permissions/route-table.test.ts',
+  'test/tenants/servers.test.ts',
+  'test/tenants/moves.test.ts',
+  'test/tenants/lifecycle.test.ts',
+  'test/backups/recovery.test.ts',
+  'test/backups/rollback.test.ts',
+  'test/backups/installation.test.ts',
+  'test/http/every-route.test.ts',
+  'test/limits/wire.test.ts',
+  'test/limits/http.test.ts',
+  'test/backups/verification.test.ts',
+  'test/backups/upkeep.test.ts',
+  'test/cli/databases.test.ts',
+  'test/cli/accounts.test.ts',
+  'test/engines/postgres/contract.test.ts',
+  'test/node/start-up.test.ts',
+  'test/compatibility/earlier-commits.test.ts',
+  'test/copies/installation.test.ts',
+  'test/copies/recovery.test.ts',
+  'test/copies/rollback.test.ts',
+  'test/blueprints/random-histories.test.ts',
+  'test/pool/random-sessions.test.ts',
+  'test/chaos/short.test.ts',
+  'test/chaos/moves.test.ts',
+  'test/chaos/backups.test.ts',
+  'test/chaos/nodes.test.ts',
+  'test/drivers/histories.test.ts',
+];
 
 export function tierOf(file) {
   return Object.keys(TIERS).find((name) => TIERS[name].paths.some((path) => file.startsWith(`${path}/`)));

@@ -4,11 +4,12 @@ import { connectClient } from '../../shared/catalog/catalog.js';
 import type { Services } from '../services.js';
 
 const HEARTBEAT_MS = 1_000;
-/** A runner stops itself after this long without a heartbeat, well before others take over its jobs. */
-const SELF_EXPIRY_MS = 8_000;
+/** For a runner that names no term of its own. */
 export const TAKE_OVER_AFTER_SECONDS = 12;
 /** The first key of the advisory lock that shows a runner's connection to be open. */
 export const LEASE_LOCK_CLASS = 7401;
+/** That of the lock whose second key is its term in seconds, so that nodes need not agree on one. */
+export const TERM_LOCK_CLASS = 7409;
 
 export function jobConnectionName(runnerId: string): string {
   return `tenantry-job:${runnerId}`;
@@ -20,8 +21,11 @@ export class Lease {
   #client: CatalogClient | undefined;
   #timer: NodeJS.Timeout | undefined;
   #confirmedAt = performance.now();
+  /** It stops itself after this long without a heartbeat, well before others take over its jobs. */
+  readonly #selfExpiryMs: number;
 
-  constructor() {
+  constructor(readonly termSeconds: number) {
+    this.#selfExpiryMs = Math.floor((termSeconds * 2000) / 3);
     setMaxListeners(0, this.signal);
   }
 
@@ -30,10 +34,11 @@ export class Lease {
   }
 
   async acquire(connection: Services['catalogConnection'], runnerId: string): Promise<void> {
-    const client = await connectClient({ ...connection, query_timeout: SELF_EXPIRY_MS });
+    const client = await connectClient({ ...connection, query_timeout: this.#selfExpiryMs });
     this.#client = client.on('end', () => this.end('The catalog connection was lost.'));
     await client.query('SET synchronous_commit = off');
     await client.query('SELECT pg_advisory_lock($1, hashtext($2) & 2147483647)', [LEASE_LOCK_CLASS, runnerId]);
+    await client.query('SELECT pg_advisory_lock_shared($1, $2)', [TERM_LOCK_CLASS, this.termSeconds]);
     this.#confirmedAt = performance.now();
     await client.query('INSERT INTO job_runners (id) VALUES ($1)', [runnerId]);
     this.#timer = setInterval(() => void this.#beat(client, runnerId), HEARTBEAT_MS);
@@ -41,7 +46,8 @@ export class Lease {
 
   /** Goes by the clock, not a timer: after a freeze, a job may wake before any timer does. */
   check(): void {
-    if (performance.now() - this.#confirmedAt > SELF_EXPIRY_MS) this.end('This node was out of touch for too long.');
+    if (performance.now() - this.#confirmedAt > this.#selfExpiryMs)
+      this.end('This node was out of touch for too long.');
     this.signal.throwIfAborted();
   }
 

@@ -32,14 +32,16 @@ export async function startJobs(services: Services, jobs: Job<never>[], sweeps: 
   // The queue adds handlers of its own, with a warning, to a pool that has none.
   pgPool.on('connect', () => {});
   const logger = new Logger(() => (level, message) => services.log.debug({ queue: level }, message));
-  const work: Work = { jobs, sweeps: [takeOverJobs, dropEmptyQueues, ...sweeps], pgPool, logger };
+  const { jobLeaseSeconds, sweepEveryMs } = services.config;
+  const paced = sweeps.map((sweep) => ({ ...sweep, everyMs: Math.min(sweep.everyMs, sweepEveryMs) }));
+  const work: Work = { jobs, sweeps: [takeOverJobs, dropEmptyQueues, ...paced], pgPool, logger };
   await migrateQueue(work);
   registerJobMetrics(
     services,
     jobs.map(({ name }) => name),
   );
 
-  let lease = new Lease();
+  let lease = new Lease(jobLeaseSeconds);
   let stopped = false;
   const serving = (async (): Promise<void> => {
     let warnedAt = -Infinity;
@@ -51,7 +53,7 @@ export async function startJobs(services: Services, jobs: Job<never>[], sweeps: 
         warnedAt = performance.now();
       }
       await sleep(REJOIN_AFTER_MS);
-      lease = new Lease();
+      lease = new Lease(jobLeaseSeconds);
     }
   })();
   return async () => {

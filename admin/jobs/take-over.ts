@@ -6,7 +6,7 @@ import type { Server } from '../../shared/catalog/tables/core.js';
 import { engineOf } from '../engine.js';
 import type { Services } from '../services.js';
 import type { Sweep } from './job.js';
-import { jobConnectionName, LEASE_LOCK_CLASS, type Lease, TAKE_OVER_AFTER_SECONDS } from './lease.js';
+import { jobConnectionName, LEASE_LOCK_CLASS, type Lease, TAKE_OVER_AFTER_SECONDS, TERM_LOCK_CLASS } from './lease.js';
 
 const SERVERS_AT_ONCE = 16;
 /** A server that does not answer must not keep every job waiting. */
@@ -87,11 +87,14 @@ async function findDeadRunners(catalog: Catalog): Promise<DeadRunner[]> {
     SELECT runner.id, holder.application_name AS process
     FROM job_runners runner
     LEFT JOIN LATERAL (
-      SELECT application_name FROM pg_locks JOIN pg_stat_activity USING (pid)
+      SELECT application_name, coalesce(
+        (SELECT objid::int FROM pg_locks term WHERE term.pid = lease.pid AND locktype = 'advisory' AND classid = ${TERM_LOCK_CLASS}),
+        ${TAKE_OVER_AFTER_SECONDS}) AS seconds
+      FROM pg_locks lease JOIN pg_stat_activity USING (pid)
       WHERE locktype = 'advisory' AND classid = ${LEASE_LOCK_CLASS} AND objid = (hashtext(runner.id) & 2147483647)::oid
     ) holder ON true
     WHERE heartbeat_at < now() - interval '2 s'
-      AND (holder IS NULL OR heartbeat_at < now() - make_interval(secs => ${TAKE_OVER_AFTER_SECONDS}))
+      AND (holder IS NULL OR heartbeat_at < now() - make_interval(secs => holder.seconds))
     UNION
     SELECT locked_by, NULL FROM graphile_worker.jobs
     WHERE locked_at < now() - make_interval(secs => ${TAKE_OVER_AFTER_SECONDS})

@@ -2,11 +2,11 @@ import t from 'tap';
 import { mintToken } from '../data-api/tokens.js';
 import { Account, type Api } from '../support/api.js';
 import { connect, query } from '../support/postgres.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { addMember, inProject, logIn, mint } from './people.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const owner = await node.signUp();
 const project = `/projects/${owner.projectId}`;
 await owner.workspace('shop', { ddl: 'CREATE TABLE notes (n int)' });

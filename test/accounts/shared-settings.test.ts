@@ -1,11 +1,11 @@
 /** Several people look after one organization: what each may change, and what the others then see. */
 import t from 'tap';
 import { mintToken } from '../data-api/tokens.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { addMember, inProject, mint, outcome } from './people.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const owner = await node.signUp();
 const second = await owner.post('/projects', { name: 'Second' });
 const [home, other] = [`/projects/${owner.projectId}`, `/projects/${second.project_id}`];

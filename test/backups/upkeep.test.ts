@@ -8,7 +8,7 @@ import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { backupsOf, NOTES, noSpareDatabases, now, operate, read, storedFiles, write } from './shop.js';
 
-const node = await startTenantry(t, { env: { TENANTRY_VERIFY_EVERY_DAYS: '0' } });
+const node = await startTenantry(t, { env: { TENANTRY_VERIFY_EVERY_DAYS: '0', TENANTRY_SWEEP_EVERY_MS: '1000' } });
 const account = await node.signUp();
 await account.workspace('shop', { ddl: NOTES });
 const { url } = await account.tenant('acme', 'shop');

@@ -9,7 +9,7 @@ import { until } from '../support/wait.js';
 import { leftovers, pauseAt } from '../tenants/faults.js';
 import { backupsOf, NOTES, verify, write } from './shop.js';
 
-const node = await startTenantry(t);
+const node = await startTenantry(t, { env: { TENANTRY_SWEEP_EVERY_MS: '1000' } });
 const account = await node.signUp();
 const shop = await account.workspace('shop', { ddl: NOTES });
 const ids = ['acme', 'beta'];

@@ -1,9 +1,9 @@
 import t from 'tap';
 import { query } from '../support/postgres.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { columnsOf, newBlueprint, values } from './fixtures.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const [staging, production] = await Promise.all([node.signUp(), node.signUp()]);
 type App = Awaited<ReturnType<typeof newBlueprint>>;
 

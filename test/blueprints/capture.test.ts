@@ -2,10 +2,10 @@ import knex from 'knex';
 import t from 'tap';
 import { connect, query, startPostgres } from '../support/postgres.js';
 import { pgProgram, psql, run } from '../support/programs.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { columnsOf, newBlueprint, values } from './fixtures.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const account = await node.signUp();
 
 t.test('each committed statement is queued once, in order, however it came', async (t) => {

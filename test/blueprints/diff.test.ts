@@ -1,9 +1,9 @@
 import t from 'tap';
 import { query } from '../support/postgres.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { columnsOf, newBlueprint, values } from './fixtures.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const account = await node.signUp();
 type Blueprint = Awaited<ReturnType<typeof newBlueprint>>;
 

@@ -2,11 +2,11 @@
 import t from 'tap';
 import { connect, query, startPostgres } from '../support/postgres.js';
 import { pgProgram, run } from '../support/programs.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { newBlueprint, values } from './fixtures.js';
 import { applied, asOneClient, HISTORY, newTwins, psqlFile } from './twins.js';
 
-const [node, plain] = await Promise.all([startTenantry(t), startPostgres()]);
+const [node, plain] = await Promise.all([borrowTenantry(t), startPostgres()]);
 t.teardown(() => plain.stop());
 const account = await node.signUp();
 const USERS = `${HISTORY}; CREATE TABLE u (id serial PRIMARY KEY, role text, n int NOT NULL DEFAULT 0)`;

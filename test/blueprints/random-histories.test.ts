@@ -2,10 +2,10 @@
 import t from 'tap';
 import { type Random, seeded } from '../chaos/random.js';
 import { query, startPostgres } from '../support/postgres.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { applied, asOneClient, HISTORY, newTwins } from './twins.js';
 
-const [node, plain] = await Promise.all([startTenantry(t), startPostgres()]);
+const [node, plain] = await Promise.all([borrowTenantry(t), startPostgres()]);
 t.teardown(() => plain.stop());
 const account = await node.signUp();
 const overRows = (work: string) =>

@@ -1,10 +1,10 @@
 import t from 'tap';
 import { query } from '../support/postgres.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { newBlueprint } from './fixtures.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const account = await node.signUp();
 const create = (fields: object) =>
   account.call('POST', '/workspaces', { name: 'app', database: 'PostgreSQL', mode: 'tenant', ...fields });

@@ -1,10 +1,10 @@
 import t from 'tap';
 import { connect, query, withParts } from '../support/postgres.js';
 import { psql } from '../support/programs.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const account = await node.signUp();
 const project = `/projects/${account.projectId}`;
 const branches = `${project}/branches`;

@@ -1,10 +1,10 @@
 import t from 'tap';
 import { addMember, logIn, mint } from '../accounts/people.js';
 import { query } from '../support/postgres.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { cliUser } from './user.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const owner = await node.signUp();
 await owner.workspace('shop', { mode: 'control' });
 const ada = cliUser({ TENANTRY_URL: node.url, TENANTRY_API_KEY: (await logIn(owner, owner.login)).token });

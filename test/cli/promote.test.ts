@@ -4,10 +4,10 @@ import t from 'tap';
 import { columnsOf, values } from '../blueprints/fixtures.js';
 import { query } from '../support/postgres.js';
 import { pgProgram } from '../support/programs.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { cliUser } from './user.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const staging = await node.signUp({ project_name: 'staging' });
 const { session_token } = await node.api.post('/login', staging.login);
 const project = await staging.as(session_token).post('/projects', { name: 'production', env: 'prod' });

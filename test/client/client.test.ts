@@ -8,9 +8,9 @@ import {
   waitForDeployment,
 } from '../../shared/client/index.js';
 import { connect, query } from '../support/postgres.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const account = await node.signUp();
 const shop = await account.workspace('shop', {
   ddl: 'CREATE TABLE item (id bigint PRIMARY KEY, name text, photo bytea)',

@@ -3,9 +3,9 @@ import t from 'tap';
 import { query } from '../support/postgres.js';
 import { ROOT, startProgram } from '../support/programs.js';
 import { reservePort } from '../support/scratch.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const account = await node.signUp();
 const port = await reservePort();
 const example = await startProgram(process.execPath, ['--import=tsx', 'examples/notes/main.ts'], 'Notes is at', {

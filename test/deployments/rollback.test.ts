@@ -2,10 +2,10 @@ import t from 'tap';
 import { backupsOf, now, operate } from '../backups/shop.js';
 import { newBlueprint, values } from '../blueprints/fixtures.js';
 import { query } from '../support/postgres.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { LEDGER, newFleet } from './fleet.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const account = await node.signUp();
 const AS_IT_WAS = [{ amount: 5, note: 'five' }];
 const REPLAYS = [/1\.2 runs the data step "UPDATE t SET amount = 0" again/, /DROP note.*Loses data/];

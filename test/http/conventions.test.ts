@@ -36,6 +36,9 @@ t.test('the check of every reply against the OpenAPI document can fail', async (
   t.throws(() => checkReply('GET', '/whoami', 200, { ...reply, role: 'root' }), /role/);
   t.throws(() => checkReply('GET', '/whoami', 201, reply), /no such success/);
   t.throws(() => checkReply('GET', '/whoami', 401, { success: false }), /required/);
+  const { body } = await account.call('GET', '/deployments/nonsense');
+  for (const change of [{ reason: undefined }, { reason: 'unheard_of', error: 'Add ?hard=true.' }])
+    t.throws(() => checkReply('GET', '/deployments/nonsense', 404, { ...body, ...change }), /names a route or flag/);
 });
 
 t.test('bodies', async (t) => {

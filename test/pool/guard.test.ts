@@ -1,8 +1,9 @@
 import t from 'tap';
 import { int32 } from '../../proxy/engines/postgres/wire/encode.js';
 import { query, withParts } from '../support/postgres.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
-import { clients, install } from './installation.js';
+import { clients, withShortcuts } from './installation.js';
 import { batch, F, Q, WireClient } from './wire-client.js';
 
 const SCHEMA = `
@@ -10,7 +11,7 @@ const SCHEMA = `
   CREATE FUNCTION sneak() RETURNS void LANGUAGE sql SECURITY DEFINER AS $$ INSERT INTO t DEFAULT VALUES $$`;
 const LO_CREAT = 957;
 
-const { node, account, workspace, tenant, as } = await install(t);
+const { node, account, workspace, tenant, as } = await withShortcuts(await borrowTenantry(t));
 const acme = await tenant({}, SCHEMA);
 const roomy = await tenant({ allow_temp_objects: true }, SCHEMA);
 const reader = await as('read', acme.url);

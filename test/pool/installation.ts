@@ -1,13 +1,17 @@
 import type { Test } from 'tap';
 import { countBackends, SLEEPING } from '../support/backends.js';
 import { withParts } from '../support/postgres.js';
-import { type NodeOptions, startTenantry } from '../support/tenantry.js';
+import { type NodeOptions, startTenantry, type TenantryNode } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { WireClient } from './wire-client.js';
 
 /** A running node with one process, so that a pool's size says exactly which backends its clients share. */
 export async function install(t: Test, env: NodeJS.ProcessEnv = {}, options: NodeOptions = {}) {
-  const node = await startTenantry(t, { ...options, env: { TENANTRY_WORKERS: '1', ...env } });
+  return withShortcuts(await startTenantry(t, { ...options, env: { TENANTRY_WORKERS: '1', ...env } }));
+}
+
+/** A new account on a node, with short ways to what the pool's tests need. */
+export async function withShortcuts(node: TenantryNode) {
   const account = await node.signUp();
   let count = 0;
   return {

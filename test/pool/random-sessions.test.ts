@@ -1,7 +1,8 @@
 import fc from 'fast-check';
 import t from 'tap';
 import { query, withParts } from '../support/postgres.js';
-import { install } from './installation.js';
+import { borrowTenantry } from '../support/tenantry.js';
+import { withShortcuts } from './installation.js';
 import { B, batch, C, COPY_DONE, copyData, D, E, FLUSH, P, Q, SYNC, WireClient } from './wire-client.js';
 
 const numRuns = Math.ceil(Number(process.env.FUZZ_RUNS ?? 1000) / 50);
@@ -123,7 +124,7 @@ const turns = fc.array(
   { maxLength: 80, size: 'max' },
 );
 
-const { node, workspace } = await install(t);
+const { node, workspace } = await withShortcuts(await borrowTenantry(t));
 const { url } = await workspace({ pool_size: POOL_SIZE }, SCHEMA);
 await query(node.serverUrl, 'CREATE DATABASE plain');
 const plainUrl = withParts(node.serverUrl, { pathname: 'plain' });

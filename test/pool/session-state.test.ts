@@ -1,7 +1,8 @@
 import t from 'tap';
 import { query } from '../support/postgres.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
-import { clients, install } from './installation.js';
+import { clients, withShortcuts } from './installation.js';
 import { batch, Q, WireClient } from './wire-client.js';
 
 const SCHEMA = `
@@ -18,7 +19,7 @@ const SCHEMA = `
   CREATE TRIGGER remark BEFORE INSERT ON note FOR EACH ROW EXECUTE FUNCTION remark()`;
 const WHO = "SELECT nullif(current_setting('app.who', true), '')";
 
-const { node, account, workspace, tenant, metric } = await install(t);
+const { node, account, workspace, tenant, metric } = await withShortcuts(await borrowTenantry(t));
 const single = await workspace({ pool_size: 1 }, SCHEMA);
 const pair = await workspace({ pool_size: 2 }, SCHEMA);
 const pinned = (reason = '') => metric(`pinned_clients${reason && `{reason="${reason}"`}`);

@@ -1,10 +1,10 @@
 import t from 'tap';
 import { withParts } from '../support/postgres.js';
 import { outcome, RawLogin } from '../support/raw-login.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const account = await node.signUp();
 await account.workspace('shop', { ddl: 'CREATE TABLE items (id int)' });
 const acme = await account.tenant('acme', 'shop');

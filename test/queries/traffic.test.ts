@@ -1,9 +1,9 @@
 import t from 'tap';
 import { query } from '../support/postgres.js';
-import { startTenantry } from '../support/tenantry.js';
+import { borrowTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 
-const node = await startTenantry(t);
+const node = await borrowTenantry(t);
 const account = await node.signUp();
 await account.workspace('shop', { ddl: 'CREATE TABLE orders (id int)' });
 const acme = await account.tenant('acme', 'shop');

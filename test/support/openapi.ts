@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import formats from 'ajv-formats';
+import { SENTENCES } from '../../shared/client/sentences.js';
 import { ROOT } from './programs.js';
 
 const ajv = new Ajv2020({ strict: false, validateSchema: false, code: { optimize: false } });
@@ -33,7 +34,16 @@ export function findPattern(patterns: string[], request: string) {
   });
 }
 
-/** Throws unless a JSON reply is as the OpenAPI document describes it. */
+const ROUTE_OR_FLAG = /\b(GET|POST|PUT|PATCH|DELETE) \/|(^|\s)\?\w+=/;
+/** People never meet these: unknown routes, a missing header, and the Data API's CORS. */
+const ONLY_FOR_PROGRAMS = /^There is no route |^This route needs |\/data-api\/cors\b/;
+
+/** The command and the dashboard show `error` as it is, unless they have a sentence for its `reason`. */
+function showsRouteToPeople({ error, reason }: any) {
+  return ROUTE_OR_FLAG.test(error) && !ONLY_FOR_PROGRAMS.test(error) && !Object.hasOwn(SENTENCES, reason);
+}
+
+/** Throws unless a JSON reply is as the OpenAPI document describes it, and a failure is fit to show. */
 export function checkReply(method: string, path: string, status: number, body: unknown) {
   // Preflights are for browsers, and the document leaves them out.
   if (method === 'OPTIONS') return;
@@ -47,5 +57,8 @@ export function checkReply(method: string, path: string, status: number, body: u
   const validate = schema && ajv.compile(schema.$ref ? failure : schema);
   if (validate && !validate(body)) {
     throw fail(`against /openapi.json ${ajv.errorsText(validate.errors)}: ${JSON.stringify(body).slice(0, 500)}`);
+  }
+  if (status >= 400 && showsRouteToPeople(body)) {
+    throw fail(`it names a route or flag, and sentences.ts has nothing for its reason: ${JSON.stringify(body)}`);
   }
 }

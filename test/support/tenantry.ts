@@ -11,6 +11,9 @@ import { query, withParts } from './postgres.js';
 import { cleanEnv, TENANTRY } from './programs.js';
 import { atExit, reservePort, scratchFolder } from './scratch.js';
 
+/** The test runner gives a bundle of the build, which starts sooner. */
+const NODE_ARGUMENTS: string[] = JSON.parse(process.env.TEST_NODE_ARGUMENTS ?? 'null') ?? [TENANTRY];
+
 export interface NodeOptions {
   mode?: 'up' | 'proxy' | 'admin';
   /** Settings, by variable. Several nodes share TENANTRY_DATABASE_URL and TENANTRY_MASTER_KEY. */
@@ -28,6 +31,15 @@ export async function startTenantry(t: { teardown(fn: () => unknown): void } | u
   t?.teardown(() => node.stop());
   await node.start();
   return node;
+}
+
+/**
+ * A node with default settings that other test files use before and after this one. It is for tests that stay within
+ * accounts of their own: they neither stop it nor read its log, and count nothing across the installation.
+ */
+export async function borrowTenantry(t: { teardown(fn: () => unknown): void }) {
+  const lent = process.env.TEST_LENT_NODE;
+  return lent ? new TenantryNode({}, JSON.parse(lent)) : startTenantry(t);
 }
 
 /** A node with its folder and ports chosen, not yet started. */
@@ -77,7 +89,7 @@ export class TenantryNode {
   /** Resolves once it serves; rejects with its output if it ends first. Also starts it again after `stop` or `kill`. */
   async start(env: NodeJS.ProcessEnv = {}) {
     Object.assign(this.env, env);
-    const args = [process.env.TEST_NODE_BUNDLE ?? TENANTRY, this.options.mode ?? 'up', ...(this.options.args ?? [])];
+    const args = [...NODE_ARGUMENTS, this.options.mode ?? 'up', ...(this.options.args ?? [])];
     const child = spawn(process.execPath, args, { env: cleanEnv(this.env), stdio: ['ignore', 'pipe', 'pipe'] });
     this.process = child;
     atExit(() => child.kill('SIGKILL'));

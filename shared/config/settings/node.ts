@@ -50,6 +50,12 @@ export const nodeSettings = {
     'Region of the first server and of local clusters',
   ),
   trustedProxies: cidrList('Load balancers whose PROXY header and X-Forwarded-For are believed'),
+  jobLeaseSeconds: integer(12, [3, 12], 'How long this node may be frozen before others take over its jobs'),
+  sweepEveryMs: integer(
+    3_600_000,
+    [100, 3_600_000],
+    'Longest pause between checks for due work, such as backups and the trash',
+  ),
   logLevel: choice(['trace', 'debug', 'info', 'warn', 'error', 'silent'], 'info', 'Least level that is logged'),
   logFormat: choice(['auto', 'json', 'pretty'], 'auto', 'Log lines: auto is pretty on a terminal, else JSON'),
 };

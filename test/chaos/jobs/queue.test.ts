@@ -18,8 +18,9 @@ const finish = (label) => catalog("INSERT INTO steps (label, step) VALUES ($1, '
 const turns = async (label) =>
   (await steps(label)).flatMap(({ node }) => node ?? []).filter((node, n, all) => node !== all[n - 1]);
 
-async function startNode(name: string) {
+async function startNode(name: string, settings = {}) {
   const env = cleanEnv({
+    ...settings,
     TENANTRY_DATABASE_URL: server.url,
     TENANTRY_MASTER_KEY: '0'.repeat(64),
     TENANTRY_LOG_LEVEL: 'silent',
@@ -64,7 +65,7 @@ t.test('a job passes from node to node, and never runs on two', async (t) => {
   await a.end('SIGKILL');
   await ticksOn('relay', 'b');
 
-  const c = await startNode('c');
+  const c = await startNode('c', { TENANTRY_JOB_LEASE_SECONDS: '5' });
   await b.end('SIGTERM');
   await ticksOn('relay', 'c');
 
