@@ -8,8 +8,8 @@ import { Form } from '../../ui/form.js';
 import { Icon } from '../../ui/icon.js';
 import { Card, Page } from '../../ui/layout.js';
 import { Loaded } from '../../ui/states.js';
+import { TenantIdField } from '../../ui/tenant-id-field.js';
 import { Connection } from '../connection/connection.js';
-import { TenantIdField } from '../tenants/create.js';
 import { WorkspaceNameField } from '../workspaces/create.js';
 import { importSchema, SchemaSourceFields } from '../workspaces/import.js';
 
