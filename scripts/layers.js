@@ -3,7 +3,7 @@ import { cruise } from 'dependency-cruiser';
 import { ROOT } from './root.js';
 
 process.chdir(ROOT);
-const { forbidden, options } = createRequire(import.meta.url)(process.argv[2] ?? '../.dependency-cruiser.cjs');
+const { forbidden, options } = createRequire(import.meta.url)('../.dependency-cruiser.cjs');
 const { output } = await cruise(['proxy', 'admin', 'shared', 'certs', 'cli', 'dashboard'], {
   ...options,
   validate: true,
