@@ -1,7 +1,7 @@
 /** The programs that running, testing and measuring need. Load this after the build, whose search it uses. */
 import { spawnSync } from 'node:child_process';
 import { join } from 'node:path';
-import { listPrograms, postgresProgram } from '../dist/admin/engines/postgres/servers/programs.js';
+import { listPrograms, postgresProgram } from '../dist/shared/engines/postgres/programs.js';
 import { foldersWith, installCommands } from '../dist/shared/programs.js';
 import { fail, ROOT, succeeds } from './root.js';
 

@@ -106,7 +106,7 @@ if (flags.newest) {
   process.env.TENANTRY_PG_BIN = dirname(programPath('postgresql18'));
 }
 ensurePostgres();
-const { findPrograms } = await import('../dist/admin/engines/postgres/servers/programs.js');
+const { findPrograms } = await import('../dist/shared/engines/postgres/programs.js');
 process.env.TENANTRY_PG_BIN = withCachedInitdb(findPrograms(process.env.TENANTRY_PG_BIN).folder);
 const bundles = await openBundles();
 process.env.TEST_NODE_ARGUMENTS = JSON.stringify([...V8_FLAGS, bundles.node]);

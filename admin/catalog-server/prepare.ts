@@ -7,6 +7,7 @@ import { migrate } from '../../shared/catalog/migrate.js';
 import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import type { Config } from '../../shared/config/config.js';
 import { POSTGRES } from '../../shared/engines/postgres/descriptor.js';
+import { SUPPORTED_MAJORS } from '../../shared/engines/postgres/programs.js';
 import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
 import { codeOf, messageOf, SetupError } from '../../shared/errors.js';
 import type { Home } from '../../shared/home.js';
@@ -14,7 +15,6 @@ import type { Runtime } from '../../shared/runtime.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
 import { Vault } from '../../shared/secrets/vault.js';
 import { backendBudget, inspectServer } from '../engines/postgres/servers/inspect.js';
-import { SUPPORTED_MAJORS } from '../engines/postgres/servers/programs.js';
 import { clientConfig, parseServerUrl } from '../engines/postgres/servers/server-url.js';
 import { findEmbeddedCatalog } from './embedded.js';
 

@@ -111,7 +111,9 @@ t.test('a store that fails shows in the status, and the WAL waits for it', async
 t.test('old base backups and their WAL are pruned', async (t) => {
   const bases = () => node.catalog('SELECT first_segment FROM base_backups ORDER BY 1');
   const [oldest] = await bases();
-  const before = storedFiles(node).sort();
+  const before = storedFiles(node)
+    .filter((key) => key.includes('/archive-'))
+    .sort();
   const age = (days: number) =>
     node.catalog('UPDATE base_backups SET usable_from = usable_from - make_interval(days => $1)', [days]);
   await age(2);

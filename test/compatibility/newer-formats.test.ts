@@ -40,7 +40,7 @@ t.test("a tenant's version record", async (t) => {
 t.test('a sealed secret', async (t) => {
   await node.catalog("UPDATE installation SET key_check = replace(key_check, 'v1.', 'v2.')");
   await node.stop();
-  t.match(await command(node, ['up']), refused('secret was sealed'));
+  t.match(await command(node, ['up']), refused('secret was encrypted'));
 });
 
 t.test('the data directory', async (t) => {

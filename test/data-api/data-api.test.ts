@@ -4,6 +4,7 @@ import { text } from 'node:stream/consumers';
 import t from 'tap';
 import { mint } from '../accounts/people.js';
 import { backendsRunning } from '../queries/running.js';
+import { REAL_PID } from '../support/backends.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { mintToken } from './tokens.js';
@@ -176,7 +177,7 @@ t.test('a reply has the envelope, and every refusal names the branches in reach'
 
 t.test('requests share backends and sessions, but never state', async (t) => {
   const pids = new Set();
-  for (let n = 0; n < 20; n++) pids.add((await reader.query('SELECT pg_backend_pid() AS pid')).body.rows[0].pid);
+  for (let n = 0; n < 20; n++) pids.add((await reader.query(REAL_PID)).body.rows[0].pid);
   t.ok(pids.size <= 2, 'no request logs in anew');
 
   const setting = async () =>

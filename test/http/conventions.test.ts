@@ -147,13 +147,16 @@ t.test('Idempotency-Key', async (t) => {
   const stranger = node.api.as(undefined, { 'idempotency-key': 'one' });
   const login = { email: 'twice@example.com', password: 'long enough' };
   t.same(await stranger.post('/signup', login), await stranger.post('/signup', login));
-  t.equal(await outcome(stranger, 'POST', '/signup', { ...login, password: 'a wrong guess' }), '409 conflict');
+  t.equal(
+    await outcome(stranger, 'POST', '/signup', { ...login, password: 'a wrong guess' }),
+    '409 conflict email_taken',
+  );
 });
 
 t.test('signup by invitation', async (t) => {
   const login = { email: 'guest@example.com', password: 'long enough' };
   for (const api of [strict.api, strict.api.as(account.apiKey)])
-    t.equal(await outcome(api, 'POST', '/signup', login), '403 forbidden');
+    t.equal(await outcome(api, 'POST', '/signup', login), '403 forbidden invitation_required');
   const { invitation_token } = await account.post('/members', { ...login, role: 'member' });
   t.equal(await outcome(strict.api, 'POST', '/signup', { ...login, invitation_token }), '201 created');
   t.equal(await outcome(strict.operator, 'POST', '/signup', { ...login, email: 'new@example.com' }), '201 created');

@@ -7,7 +7,7 @@ import {
   sync,
   untypedDefinition,
 } from '../../proxy/engines/postgres/wire/frontend-messages.js';
-import { connect } from '../support/postgres.js';
+import { connect, query } from '../support/postgres.js';
 import { outcome, RawLogin } from '../support/raw-login.js';
 import { until } from '../support/wait.js';
 import { startCappedNode } from './capped-node.js';
@@ -160,9 +160,9 @@ t.test('a client that does not read holds up nobody, and its result is not held'
   const before = await megabytes();
   client.socket.pause().write(queryMessage("SELECT repeat('x', 1000000) FROM generate_series(1, 1000)"));
   const blocked = "SELECT FROM pg_stat_activity WHERE wait_event = 'ClientWrite'";
-  await until('the backend waits', async () => (await node.catalog(blocked)).length);
+  await until('the backend waits', async () => (await query(node.serverUrl, blocked)).length);
   for (let count = 0; count < 200; count++) await bystander.query('SELECT 7');
-  await until('it still waits', async () => (await node.catalog(blocked)).length);
+  await until('it still waits', async () => (await query(node.serverUrl, blocked)).length);
   const grown = (await megabytes()) - before;
   t.ok(grown < 50, `grew by ${grown} MB`);
 });

@@ -1,6 +1,6 @@
 import { dirname } from 'node:path';
-import { listPrograms } from '../../admin/engines/postgres/servers/programs.js';
 import { withCachedInitdb } from '../../scripts/cached-initdb.js';
+import { listPrograms } from '../../shared/engines/postgres/programs.js';
 import { programPath } from './programs.js';
 
 /** The folder of one PostgreSQL major's programs, for `TENANTRY_PG_BIN` or `startPostgres`. */

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
-import { findPrograms } from '../../admin/engines/postgres/servers/programs.js';
+import { findPrograms } from '../../shared/engines/postgres/programs.js';
 import { atExit, signal } from './scratch.js';
 
 export { programPath } from '../../scripts/programs.js';

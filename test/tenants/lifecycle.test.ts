@@ -74,17 +74,22 @@ t.test('bad requests create nothing', async (t) => {
   t.equal(await create('x', shop, shop), '400 bad_request');
   t.equal(await create('x', { blueprint: 'plain' }), '400 bad_request');
   t.equal(await create('x', { ...shop, isolation_level: 3 }), '400 bad_request');
-  t.equal(await create('x', shop, { blueprint: 'books', region: 'moon' }), '400 bad_request');
+  t.equal(await create('x', shop, { blueprint: 'books', region: 'moon' }), '400 bad_request no_server_in_region');
   t.equal(await create('x', shop, { blueprint: 'books', isolation_level: 2, region: 'moon' }), '400 bad_request');
-  t.equal(await create('x', { blueprint: 'missing' }), '404 not_found');
-  t.equal(await create('acme'), '409 conflict');
+  t.equal(await create('x', { blueprint: 'missing' }), '404 not_found no_such_blueprint');
+  t.equal(await create('acme'), '409 conflict tenant_exists');
   t.same(await listed(), ['acme', 'b-2_c']);
   t.same(await leftovers(node), []);
 });
 
 t.test('of several creations of one id at once, one wins', async (t) => {
   const outcomes = await Promise.all([1, 2, 3, 4].map(() => create('race')));
-  t.same(outcomes.sort(), ['201 created', '409 conflict', '409 conflict', '409 conflict']);
+  t.same(outcomes.sort(), [
+    '201 created',
+    '409 conflict tenant_exists',
+    '409 conflict tenant_exists',
+    '409 conflict tenant_exists',
+  ]);
   t.same(await leftovers(node), []);
 });
 
@@ -155,9 +160,10 @@ t.test('each status refuses every request that it does not allow, and stays', as
     await setStatus(status);
     const answers = new Set<string>();
     for (const [method, path, allowedIn, body] of Object.values(requests)) {
-      if (!allowedIn.includes(status)) answers.add(await outcome(account, method, `/tenants/race${path}`, body));
+      if (!allowedIn.includes(status))
+        answers.add((await account.call(method, `/tenants/race${path}`, body)).body.code);
     }
-    t.same([[...answers], (await account.get('/tenants/race')).status], [['409 conflict'], status], status);
+    t.same([[...answers], (await account.get('/tenants/race')).status], [['conflict'], status], status);
   }
   await setStatus('ready');
 });
@@ -201,7 +207,7 @@ t.test('a plan limits tenants and dedicated servers, also in a race', async (t) 
   await limited.tenant('first', 'shop');
   t.equal(await outcome(limited, 'PATCH', '/tenants/first/isolation', dedicated), '403 forbidden');
   const outcomes = await Promise.all(['a', 'b', 'c'].map((id) => outcome(limited, 'POST', '/tenants', wanting(id))));
-  t.same(outcomes.sort(), ['201 created', '403 forbidden', '403 forbidden']);
+  t.same(outcomes.sort(), ['201 created', '403 forbidden max_tenants', '403 forbidden max_tenants']);
 });
 
 t.test('level 2 gets a cluster that survives crashes, stops with the node, and goes with the tenant', async (t) => {

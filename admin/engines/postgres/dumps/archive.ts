@@ -1,5 +1,6 @@
 /** Reads the table of contents at the head of a pg_dump archive that arrives as a stream, to restore a part of it. */
 
+import type { Programs } from '../../../../shared/engines/postgres/programs.js';
 import { splitStatements } from '../../../../shared/engines/postgres/sql/split.js';
 import type { Bytes } from '../../../engine/dumps.js';
 import {
@@ -9,7 +10,6 @@ import {
   programsFrom,
   runProgram,
 } from '../servers/client-program.js';
-import type { Programs } from '../servers/programs.js';
 
 const MAGIC = 'PGDMP';
 const MINOR_VERSION_AT = 6;

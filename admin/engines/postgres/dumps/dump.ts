@@ -4,6 +4,7 @@ import { Readable } from 'node:stream';
 import type pg from 'pg';
 import { ownSettings } from '../../../../shared/catalog/own-sessions.js';
 import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
+import { listPrograms, type Programs } from '../../../../shared/engines/postgres/programs.js';
 import { familyRole } from '../../../../shared/engines/postgres/roles.js';
 import { codeOf } from '../../../../shared/errors.js';
 import type { Bytes, FillOptions } from '../../../engine/dumps.js';
@@ -20,7 +21,6 @@ import {
 } from '../servers/client-program.js';
 import { agentLogin, withDatabase, withServer } from '../servers/connections.js';
 import { inspectServer } from '../servers/inspect.js';
-import { listPrograms, type Programs } from '../servers/programs.js';
 import { type Archive, openArchive } from './archive.js';
 import { suspendChecks } from './checks.js';
 import { runDefinitions } from './definitions.js';

@@ -7,6 +7,7 @@ import { connectClient } from '../../../../shared/catalog/catalog.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import type { WalStream } from '../../../../shared/catalog/tables/backups.js';
 import type { Database } from '../../../../shared/catalog/tables/core.js';
+import { findPrograms } from '../../../../shared/engines/postgres/programs.js';
 import { loginPassword, loginRole } from '../../../../shared/engines/postgres/roles.js';
 import type { Bytes } from '../../../engine/dumps.js';
 import { nodeState, type Services } from '../../../services.js';
@@ -14,7 +15,6 @@ import { dumpLogin } from '../dumps/dump.js';
 import { runProgram } from '../servers/client-program.js';
 import { CLUSTER_ADDRESS, Cluster } from '../servers/cluster.js';
 import { giveToClusterUser, makeClusterFolder, openClusterHost } from '../servers/cluster-host.js';
-import { findPrograms } from '../servers/programs.js';
 import { clientConfig } from '../servers/server-url.js';
 import { segmentName } from './wal-source.js';
 

@@ -8,11 +8,11 @@ import { pipeline } from 'node:stream/promises';
 import { trustedAuthorities } from '../../../../shared/authorities.js';
 import { asOptions, ownSettings, type Settings } from '../../../../shared/catalog/own-sessions.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
+import { installCommand, listPrograms, type Programs } from '../../../../shared/engines/postgres/programs.js';
 import { SetupError } from '../../../../shared/errors.js';
 import type { Bytes } from '../../../engine/dumps.js';
 import { cutIfHung } from '../../../servers/outages.js';
 import type { Services } from '../../../services.js';
-import { installCommand, listPrograms, type Programs } from './programs.js';
 
 const CANCEL_PATIENCE_MS = 2_000;
 const KEPT_STDERR_CHARS = 4_000;

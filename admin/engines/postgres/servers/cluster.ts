@@ -6,10 +6,10 @@ import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
+import { findPrograms } from '../../../../shared/engines/postgres/programs.js';
 import { messageOf, SetupError } from '../../../../shared/errors.js';
 import { readIfPresent } from '../../../../shared/files.js';
 import { type ClusterHost, giveToClusterUser, makeClusterFolder } from './cluster-host.js';
-import { findPrograms } from './programs.js';
 
 export const CLUSTER_SUPERUSER = 'tenantry';
 export const CLUSTER_ADDRESS = '127.0.0.1';

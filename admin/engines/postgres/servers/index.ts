@@ -1,10 +1,10 @@
+import { listPrograms } from '../../../../shared/engines/postgres/programs.js';
 import type { Servers } from '../../../engine/servers.js';
 import { closeServerPools, queryServer } from './connections.js';
 import { backendBudget, inspectServer } from './inspect.js';
 import { local } from './local.js';
 import { logIn } from './log-in.js';
 import { identify, probe } from './probe.js';
-import { listPrograms } from './programs.js';
 import { checkRequirements } from './requirements.js';
 import { parseServerUrl } from './server-url.js';
 import { tryPrograms } from './try-programs.js';

@@ -2,12 +2,12 @@
 
 import pg from 'pg';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
+import { SUPPORTED_MAJORS } from '../../../../shared/engines/postgres/programs.js';
 import { codeOf, messageOf } from '../../../../shared/errors.js';
 import { makeVerifier } from '../../../../shared/secrets/scram.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
 import type { Shortfalls } from '../../../engine/servers.js';
 import type { ServerFacts } from './inspect.js';
-import { SUPPORTED_MAJORS } from './programs.js';
 import { clientConfig } from './server-url.js';
 
 const NO_SUCH_DATABASE = '3D000';

@@ -2,12 +2,12 @@
 
 import type pg from 'pg';
 import type { Server } from '../../../../shared/catalog/tables/core.js';
+import { findPrograms, listPrograms, type Programs } from '../../../../shared/engines/postgres/programs.js';
 import { messageOf } from '../../../../shared/errors.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
 import type { Shortfalls } from '../../../engine/servers.js';
 import { type ProgramContext, programsFrom, runProgram } from './client-program.js';
 import type { LoggedIn } from './log-in.js';
-import { findPrograms, listPrograms, type Programs } from './programs.js';
 
 export const ARCHIVE_SLOT = 'tenantry_archive';
 

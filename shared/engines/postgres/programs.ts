@@ -2,8 +2,8 @@ import { execFileSync } from 'node:child_process';
 import { existsSync, realpathSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
-import { SetupError } from '../../../../shared/errors.js';
-import { foldersWith, installCommands, type Program } from '../../../../shared/programs.js';
+import { SetupError } from '../../errors.js';
+import { foldersWith, installCommands, type Program } from '../../programs.js';
 
 export const SUPPORTED_MAJORS = [18, 17, 16, 15];
 
