@@ -1,6 +1,6 @@
 import { X509Certificate } from 'node:crypto';
 import type { Runtime } from '../shared/runtime.js';
-import type { CertificateSource, Identity } from './source.js';
+import type { CertificateSource, Identity } from './x509.js';
 import { issueServerPair, type KeyPair, makeAuthority } from './x509.js';
 
 const HOUR_MS = 3_600_000;

@@ -4,7 +4,7 @@ import { messageOf } from '../shared/errors.js';
 import type { Runtime } from '../shared/runtime.js';
 import { generatedCertificate } from './generated.js';
 import { providedCertificate } from './provided.js';
-import type { Identity } from './source.js';
+import type { Identity } from './x509.js';
 import { endPointHash, type KeyPair } from './x509.js';
 
 /** The certificate that the wire ports and the admin port serve. */

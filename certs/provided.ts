@@ -1,11 +1,9 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import { createSecureContext } from 'node:tls';
-import { systemAuthorities, trustedAuthorities } from '../shared/authorities.js';
+import { CERTIFICATE, systemAuthorities, trustedAuthorities } from '../shared/authorities.js';
 import { codeOf, messageOf, SetupError } from '../shared/errors.js';
-import type { CertificateSource, Identity } from './source.js';
-
-const CERTIFICATE = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
+import type { CertificateSource, Identity } from './x509.js';
 
 /** The operator's own files. They are polled, because renewal tools swap links in ways that file watchers miss. */
 export function providedCertificate(certPath: string | undefined, keyPath: string | undefined): CertificateSource {

@@ -3,6 +3,20 @@ import { createHash, createPrivateKey, KeyObject, randomBytes, webcrypto } from 
 import { isIP } from 'node:net';
 import * as x509 from '@peculiar/x509';
 
+export interface Identity extends KeyPair {
+  /** What a client must trust in order to verify `cert`. */
+  ca: string;
+  /** The name of the authority that `ca` lacks, without which no client can verify `cert`. */
+  missingRoot?: string;
+}
+
+/** Where the server's certificate comes from. */
+export interface CertificateSource {
+  checkEveryMs: number;
+  /** The certificate to serve now: the same object as last time, unless it has changed. */
+  read(): Promise<Identity>;
+}
+
 export interface KeyPair {
   /** PEM text: the certificate, then any that vouch for it. */
   cert: string;

@@ -3,7 +3,7 @@ import tls from 'node:tls';
 
 /** Where OpenSSL's own authorities are on Debian, Red Hat, and Alpine or macOS. */
 const SYSTEM_FILES = ['/etc/ssl/certs/ca-certificates.crt', '/etc/pki/tls/certs/ca-bundle.crt', '/etc/ssl/cert.pem'];
-const CERTIFICATE = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
+export const CERTIFICATE = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
 
 /** The certificates in a file. Node passes over one that it cannot read, too. */
 function certificatesIn(path: string | undefined): string[] {

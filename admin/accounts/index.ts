@@ -1,6 +1,5 @@
 import type { Subject } from '../subject.js';
-import { invite, listInvitations, withdrawInvitation } from './invitations.js';
-import { inspectInvitation, joinOrganization } from './join.js';
+import { inspectInvitation, invite, joinOrganization, listInvitations, withdrawInvitation } from './invitations.js';
 import { createResetLink, resetPassword } from './reset-links.js';
 
 export const accounts: Subject = {

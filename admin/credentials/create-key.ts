@@ -12,8 +12,7 @@ import { label, word } from '../http/fields.js';
 import { invalidInput } from '../http/input.js';
 import { route } from '../http/route.js';
 import { describeKey, keyReply, SCOPE_TYPES } from './describe-key.js';
-import { boundedExpiry, expiryInput } from './expiry.js';
-import { mintKey } from './mint-key.js';
+import { boundedExpiry, expiryInput, mintKey } from './mint-key.js';
 
 const MAX_SCOPE_VALUES = 1000;
 /** A wire login tries the password against each key that reaches its database. */

@@ -11,9 +11,9 @@ import { requireScope } from '../http/authenticate.js';
 import { flag, isUuid } from '../http/fields.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { route } from '../http/route.js';
-import { auditKey } from './audit-key.js';
 import { describeKey, keyReply } from './describe-key.js';
 import { describeHoldings, holdingsOfKey, holdingsReply } from './holdings.js';
+import { auditKey } from './mint-key.js';
 import { changeAndRotate, endedReply, replacePasswords, rotationQuery } from './replace-passwords.js';
 
 export const listKeys = route({

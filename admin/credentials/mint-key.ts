@@ -1,9 +1,11 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { ApiKey, Project } from '../../shared/catalog/tables/accounts.js';
+import { ApiError } from '../../shared/errors.js';
 import { makeVerifier } from '../../shared/secrets/scram.js';
 import { hashToken, newProxyPassword, randomHex } from '../../shared/secrets/tokens.js';
-import type { Actor } from '../audit/record.js';
-import { auditKey } from './audit-key.js';
+import { type Actor, actorOf, audit, auditAcross } from '../audit/record.js';
+import type { Principal } from '../auth/principal.js';
+import { timeInput } from '../http/fields.js';
 import { saltOf } from './route-passwords.js';
 
 type KeyFields = Pick<ApiKey, 'name' | 'role' | 'scope_type'> &
@@ -53,4 +55,32 @@ export async function mintKey(
   const { role, scope_type, scope_values, expires_at } = key;
   await auditKey(transaction, origin, key, 'api_key.created', { role, scope_type, scope_values, expires_at });
   return { key, api_key, proxy_password };
+}
+
+/** An organization key opens more than the project that it was minted in, so every project's trail hears of it. */
+export function auditKey(
+  transaction: Catalog,
+  who: Actor,
+  key: ApiKey,
+  event: string,
+  more: Record<string, unknown> = {},
+): Promise<void> {
+  const details = { id: key.id, name: key.name, ...more };
+  return key.scope_type === 'organization'
+    ? auditAcross(transaction, who, [key.organization_id], event, details)
+    : audit(transaction, { ...actorOf(who), projectId: key.project_id }, event, details);
+}
+
+export const expiryInput = timeInput.refine((time) => time.getTime() > Date.now(), 'must lie in the future').nullish();
+
+/** A key that expires cannot outlive itself through a key or token that it mints. */
+export function boundedExpiry({ key }: Principal, asked: Date | null | undefined): Date | null {
+  if (key?.expires_at && asked && asked > key.expires_at) {
+    const end = key.expires_at.toISOString();
+    throw new ApiError('forbidden', `The expiry must not be after ${end}, when the calling key expires.`, {
+      reason: 'outlives_caller',
+      expires_at: end,
+    });
+  }
+  return asked ?? key?.expires_at ?? null;
 }

@@ -6,7 +6,7 @@ import { hashToken } from '../../shared/secrets/tokens.js';
 import { changeAsAdminOf } from '../accounts/organization.js';
 import { audit } from '../audit/record.js';
 import { planOf } from '../auth/plans.js';
-import { boundedExpiry, expiryInput } from '../credentials/expiry.js';
+import { boundedExpiry, expiryInput } from '../credentials/mint-key.js';
 import { isUuid, label, timestamp, word } from '../http/fields.js';
 import { invalidInput } from '../http/input.js';
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';

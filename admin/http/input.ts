@@ -1,10 +1,9 @@
 import { isUtf8 } from 'node:buffer';
 import type { IncomingMessage } from 'node:http';
-import type { z } from 'zod';
+import { z } from 'zod';
 import { ApiError, rateLimited } from '../../shared/errors.js';
 import { refuseMisspeltFields } from './misspelt-fields.js';
 import type { Http } from './route.js';
-import { wordingOf } from './wording.js';
 
 export const MAX_BODY_BYTES = 1024 * 1024;
 const MAX_DEPTH = 100;
@@ -13,6 +12,16 @@ const MAX_VALUES = 500_000;
 /** Over all requests. Small bodies are always read, so that large ones cannot keep them out. */
 const MAX_ARRIVING_BYTES = 256 * 1024 * 1024;
 const SMALL_BODY_BYTES = 16 * 1024;
+const TYPE_NAMES: Record<string, string> = {
+  array: 'a list',
+  boolean: 'true or false',
+  int: 'a whole number',
+  number: 'a number',
+  object: 'an object',
+  record: 'an object',
+  string: 'a string',
+};
+const UNITS: Record<string, string> = { array: 'item', string: 'character' };
 
 let arrivingBytes = 0;
 
@@ -112,4 +121,21 @@ export function invalidInput(...issues: { path: PropertyKey[]; message: string }
   const problems = issues.map(({ path, message }) => ({ path, message }));
   const text = problems.map(({ path, message }) => `${path.join('.') || 'body'}: ${message}`).join('; ');
   return new ApiError('bad_request', `${text.replace(/\.$/, '')}.`, { reason: 'invalid_input', problems });
+}
+
+/** For the problems that a schema has no words of its own for. */
+function wordingOf(issue: z.core.$ZodRawIssue): string | undefined {
+  if (issue.input === undefined) return 'is required';
+  if (issue.code === 'invalid_type') return `must be ${TYPE_NAMES[issue.expected] ?? issue.expected}`;
+  if (issue.code === 'too_small') return bound(issue.inclusive ? 'at least' : 'above', issue.minimum, issue.origin);
+  if (issue.code === 'too_big') return bound(issue.inclusive ? 'at most' : 'below', issue.maximum, issue.origin);
+  if (issue.code === 'unrecognized_keys' && issue.inst instanceof z.ZodObject) {
+    return `takes only ${Object.keys(issue.inst.shape).join(', ')}`;
+  }
+  return undefined;
+}
+
+function bound(side: string, limit: number | bigint, origin: string): string {
+  const unit = UNITS[origin];
+  return unit ? `must hold ${side} ${limit} ${unit}${limit === 1 ? '' : 's'}` : `must be ${side} ${limit}`;
 }

@@ -1,15 +1,14 @@
 import { EventEmitter, once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger, runMigrations, runTaskList, type TaskList } from 'graphile-worker';
+import { sql } from 'kysely';
 import pTimeout from 'p-timeout';
-import type { CatalogPool } from '../../shared/catalog/catalog.js';
-import { createPool } from '../../shared/catalog/catalog.js';
+import { type CatalogPool, createPool } from '../../shared/catalog/catalog.js';
 import { messageOf } from '../../shared/errors.js';
 import type { Services } from '../services.js';
-import { attempt } from './attempt.js';
-import { type Envelope, type Job, type Sweep, taskName } from './job.js';
+import { catalogGauge } from './catalog-gauge.js';
+import { addTask, type Envelope, type Job, PermanentFailure, type Sweep, taskName } from './job.js';
 import { Lease } from './lease.js';
-import { registerJobMetrics } from './metrics.js';
 import { dropEmptyQueues, forgetRunner, takeOverJobs, watchForLostJobs } from './take-over.js';
 
 const JOBS_AT_ONCE = 8;
@@ -18,6 +17,9 @@ const REJOIN_AFTER_MS = 500;
 const WARN_EVERY_MS = 30_000;
 /** How long a job that was told to stop is waited for. */
 const STOP_PATIENCE_MS = 5_000;
+const DEFAULT_TRIES = 3;
+const FIRST_RETRY_MS = 500;
+const LONGEST_RETRY_MS = 15_000;
 
 interface Work {
   jobs: Job<never>[];
@@ -36,11 +38,7 @@ export async function startJobs(services: Services, jobs: Job<never>[], sweeps: 
   const paced = sweeps.map((sweep) => ({ ...sweep, everyMs: Math.min(sweep.everyMs, sweepEveryMs) }));
   const work: Work = { jobs, sweeps: [takeOverJobs, dropEmptyQueues, ...paced], pgPool, logger };
   await migrateQueue(work);
-  registerJobMetrics(
-    services,
-    jobs.map(({ name }) => name),
-  );
-
+  registerJobGauge(services, jobs);
   let lease = new Lease(jobLeaseSeconds);
   let stopped = false;
   const serving = (async (): Promise<void> => {
@@ -62,6 +60,18 @@ export async function startJobs(services: Services, jobs: Job<never>[], sweeps: 
     await serving;
     await waitBriefly(pgPool.end());
   };
+}
+
+function registerJobGauge(services: Services, jobs: Job<never>[]): void {
+  // A task that is bound to one node has `@` and that node's id after its name, which would make labels without bound.
+  const census = sql<{ value: number }>`SELECT name, state, sum(count)::int AS value FROM (
+    SELECT split_part(task_identifier, '@', 1) AS name, 1 AS count,
+      CASE WHEN locked_at IS NOT NULL THEN 'running' WHEN run_at > now() THEN 'scheduled' ELSE 'waiting' END AS state
+    FROM graphile_worker.jobs
+    UNION ALL SELECT unnest(${jobs.map(({ name }) => name)}::text[]), 0, 'waiting') jobs GROUP BY name, state`;
+  const help = "Jobs in the installation's queue: running, waiting for a node, or scheduled for later, as a retry is";
+  // Prometheus keeps the label `job` for itself.
+  catalogGauge(services, 'tenantry_jobs', help, census, ['name', 'state']);
 }
 
 /** Nodes that start together on a new catalog would otherwise trip over each other's tables. */
@@ -142,4 +152,25 @@ class Latch {
   readonly opened = new Promise<void>((resolve) => {
     this.open = resolve;
   });
+}
+
+/** Runs a job once, and queues what must follow a failure. Throws only when the run was cut off. */
+async function attempt(services: Services, job: Job<never>, task: string, envelope: Envelope): Promise<void> {
+  const payload = envelope.payload as never;
+  try {
+    if (envelope.reason === undefined) await job.run(services, payload);
+    else await job.giveUp?.(services, payload, envelope.reason);
+    services.checkpoint();
+  } catch (error) {
+    services.checkpoint();
+    const failures = envelope.failures + 1;
+    services.log.warn({ err: error, job: envelope.key, failures }, 'a job failed');
+    const exhausted = error instanceof PermanentFailure || failures >= (job.tries ?? DEFAULT_TRIES);
+    if (exhausted && envelope.reason === undefined) {
+      if (job.giveUp) await addTask(services.catalog, task, { ...envelope, failures: 0, reason: messageOf(error) });
+      return;
+    }
+    const delay = Math.min(FIRST_RETRY_MS * 2 ** envelope.failures, LONGEST_RETRY_MS);
+    await addTask(services.catalog, task, { ...envelope, failures }, new Date(Date.now() + delay));
+  }
 }

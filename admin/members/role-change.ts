@@ -9,8 +9,8 @@ import type { LockedOrganization } from '../accounts/organization.js';
 import { actorOf, audit } from '../audit/record.js';
 import { loadPerson, type Person, ROLE_OF_RANK } from '../auth/principal.js';
 import { projectsReachedBy, rankInProject } from '../auth/ranks.js';
-import { auditKey } from '../credentials/audit-key.js';
 import { holdingsOfUser } from '../credentials/holdings.js';
+import { auditKey } from '../credentials/mint-key.js';
 import { scopesWithin } from '../credentials/token-scopes.js';
 import type { AccountRequest } from '../http/route.js';
 

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { ApiError } from '../../shared/errors.js';
 import { invitationToken } from '../accounts/fields.js';
-import { acceptInvitation } from '../accounts/join.js';
+import { acceptInvitation } from '../accounts/invitations.js';
 import { checkPassword, givenPassword } from '../accounts/passwords.js';
 import { SESSION_SECONDS, signLogin } from '../auth/login-tokens.js';
 import { loadPerson } from '../auth/principal.js';

@@ -5,7 +5,7 @@ import { isLoopback } from '../../shared/addresses.js';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { ApiError } from '../../shared/errors.js';
 import { email, invitationToken } from '../accounts/fields.js';
-import { acceptInvitation, requireInvitation } from '../accounts/join.js';
+import { acceptInvitation, requireInvitation } from '../accounts/invitations.js';
 import { checkPassword, hashPassword, newPassword } from '../accounts/passwords.js';
 import { ROLE_OF_RANK } from '../auth/principal.js';
 import { mintKey } from '../credentials/mint-key.js';

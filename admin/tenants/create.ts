@@ -2,6 +2,7 @@
  * Level 1 databases are built first and recorded in one transaction, so a crash or a lost race leaves no tenant.
  * Level 2 is recorded first, as `provisioning`, and built by a job.
  */
+
 import { randomUUID } from 'node:crypto';
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
@@ -20,6 +21,7 @@ import { dropDatabase, keepDatabase, whileBuilding } from '../servers/databases.
 import { claimServer } from '../servers/dedicated.js';
 import { chooseSharedServer, defaultRegion, findDatabase } from '../servers/store.js';
 import { nodeState, type Services } from '../services.js';
+import { holdProject } from '../workspaces/create.js';
 import { type NewTenant, newTenant } from './fields.js';
 import { checkServerLimit, checkTenantLimit } from './plan-limits.js';
 import { finishProvisioning, startProvisioning } from './provision.js';
@@ -162,7 +164,7 @@ async function prepare(services: Services, draft: Draft, wanted: Wanted, keepFor
 
 async function record(services: Services, transaction: Catalog, origin: Origin, draft: Draft): Promise<Tenant> {
   const { id, name, project, plan, databases } = draft;
-  await holdProject(transaction, project);
+  await holdProject(transaction, project.id);
   const complete = await areCurrent(transaction, databases);
   const tenant = await transaction
     .insertInto('tenants')
@@ -177,14 +179,6 @@ async function record(services: Services, transaction: Catalog, origin: Origin, 
   const summary = databases.map(({ workspace, level }) => ({ blueprint: workspace.name, isolation_level: level }));
   await audit(transaction, origin, 'tenant.created', { tenant_id: name, databases: summary });
   return tenant;
-}
-
-/** A project that is being deleted has listed its tenants already, and would miss this one. */
-async function holdProject(transaction: Catalog, { id }: Project): Promise<void> {
-  const project = transaction.selectFrom('projects').select('status').where('id', '=', id).forShare();
-  const { status } = await project.executeTakeFirstOrThrow();
-  if (status === 'deleting' || status === 'deleted')
-    throw new ApiError('conflict', 'This project is being deleted; choose another.');
 }
 
 /** Whether all are built, at the version that is out now. The lock makes a rollout that begins later see this tenant. */

@@ -102,7 +102,7 @@ async function provision(
 }
 
 /** A project's deletion either sees the new workspace, or refuses it. */
-async function holdProject(transaction: Catalog, projectId: string): Promise<void> {
+export async function holdProject(transaction: Catalog, projectId: string): Promise<void> {
   await transaction
     .selectFrom('projects')
     .select('id')

@@ -1,12 +1,44 @@
+import { existsSync } from 'node:fs';
+import { stat, statfs } from 'node:fs/promises';
+import { join } from 'node:path';
 import { TenantryError } from '../../shared/client/error.js';
 import { type Config, readConfig } from '../../shared/config/config.js';
+import { messageOf } from '../../shared/errors.js';
 import { VERSION } from '../../shared/version.js';
-import { checkPrograms } from '../engines/index.js';
+import { checkPrograms, probe } from '../engines/index.js';
 import type { Session } from '../session.js';
-import { attempt, type Finding, failure, skip, type Verdict, warn } from './finding.js';
-import { checkDataDir } from './machine.js';
-import { examineServers } from './servers.js';
-import { checkWire } from './wire.js';
+import { bytesText } from '../terminal/output.js';
+
+const LOW_DISK_BYTES = 2 ** 30;
+const SECRET_FILES = ['master.key', 'operator.token', 'embedded.json'];
+const DAY_MS = 86_400_000;
+const RENEW_WITHIN_DAYS = 14;
+
+interface Finding {
+  check: string;
+  status: 'ok' | 'warn' | 'fail' | 'skipped';
+  detail: string;
+}
+
+/** A sentence alone is a pass. */
+type Verdict = string | Omit<Finding, 'check'>;
+
+const warn = (detail: string): Verdict => ({ status: 'warn', detail });
+const skip = (detail: string): Verdict => ({ status: 'skipped', detail });
+
+/** A check fails by throwing. */
+async function attempt(check: string, work: () => Verdict | Promise<Verdict>): Promise<Finding> {
+  try {
+    const verdict = await work();
+    return { check, ...(typeof verdict === 'string' ? { status: 'ok', detail: verdict } : verdict) };
+  } catch (error) {
+    return failure(check, error);
+  }
+}
+
+function failure(check: string, error: unknown): Finding {
+  return { check, status: 'fail', detail: messageOf(error) };
+}
 
 /** Runs the checks in order, leaving out those that depend on one that failed. */
 export async function* examine(session: Session): AsyncGenerator<Finding> {
@@ -60,4 +92,49 @@ async function checkPort(session: Session, field: 'database_url' | 'direct_url')
   const authority = await fetch(`${session.url}/ca.pem`);
   if (!authority.ok) throw new Error(((await authority.json()) as { error: string }).error);
   return checkWire(main[field], await authority.text());
+}
+
+async function checkDataDir({ dataDir }: Config): Promise<Verdict> {
+  if (!existsSync(dataDir)) return skip(`${dataDir} does not exist yet`);
+  for (const path of SECRET_FILES.map((name) => join(dataDir, name)).filter(existsSync)) {
+    if ((await stat(path)).mode & 0o077) throw new Error(`Others can read ${path}; give it mode 600.`);
+  }
+  const { bavail, bsize } = await statfs(dataDir);
+  const room = `${dataDir}, ${bytesText(bavail * bsize)} free`;
+  return bavail * bsize < LOW_DISK_BYTES ? warn(`${room}; make room before the databases need it`) : room;
+}
+
+async function checkWire(connectionString: string, ca: string): Promise<Verdict> {
+  const url = new URL(connectionString);
+  url.search = '';
+  const { valid_to } = await probe(url, ca).catch((error: unknown) => {
+    throw new Error(`${url.host}: ${messageOf(error)}`);
+  });
+  const days = Math.floor((Date.parse(valid_to) - Date.now()) / DAY_MS);
+  const detail = `${url.host} answers a query; its certificate is good for ${days} days`;
+  return days < RENEW_WITHIN_DAYS ? warn(`${detail}, so renew it`) : detail;
+}
+
+/** The node does the trying, with the programs and settings that its backups use. */
+async function examineServers(session: Session): Promise<Finding[]> {
+  const operator = await session.operator().catch(() => undefined);
+  if (!operator) return [{ check: 'Servers', status: 'skipped', detail: 'needs TENANTRY_OPERATOR_TOKEN' }];
+  const { servers, catalog, store, verification } = await operator.get('/diagnosis');
+  const troubled = servers.flatMap(({ host, port, problems, warnings }): Finding[] => {
+    const detail = `${host}:${port}: ${[...problems, ...warnings].join(' ')}`;
+    if (problems.length > 0) return [{ check: 'Servers', status: 'fail', detail }];
+    return warnings.length > 0 ? [{ check: 'Servers', status: 'warn', detail }] : [];
+  });
+  return [
+    ...(troubled.length > 0 ? troubled : [verdict('Servers', [], `${servers.length} reachable, and fit for backups`)]),
+    verdict('Catalog backup', catalog.problems, 'pg_dump can read the catalog'),
+    verdict('Backup store', store.problems, 'a file was written, listed, read and deleted'),
+    verdict('Backups', verification.problems, 'none has failed its verification'),
+  ];
+}
+
+function verdict(check: string, problems: string[], otherwise: string): Finding {
+  return problems.length > 0
+    ? { check, status: 'fail', detail: problems.join(' ') }
+    : { check, status: 'ok', detail: otherwise };
 }

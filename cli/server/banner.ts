@@ -2,7 +2,9 @@ import { join, sep } from 'node:path';
 import type { Certificates } from '../../certs/index.js';
 import { urlHost } from '../../shared/addresses.js';
 import { adminSpeaksTls, type Config } from '../../shared/config/config.js';
-import type { Mode } from './mode.js';
+
+/** Which halves a process runs: `up` is both. */
+export type Mode = 'up' | 'proxy' | 'admin';
 
 export interface Started {
   certificates: Certificates;

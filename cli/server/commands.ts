@@ -1,8 +1,7 @@
 import type { Command } from 'commander';
-import { readConfig } from '../../shared/config/config.js';
-import type { Mode } from './mode.js';
-import { addRestoreCommand } from './restore.js';
-import { addSettingFlags } from './setting-flags.js';
+import { flagName, readConfig, SETTINGS, variableName } from '../../shared/config/config.js';
+import type { Setting } from '../../shared/config/setting.js';
+import type { Mode } from './banner.js';
 
 const MODES: Record<Mode, string> = {
   up: 'Run the proxy and the admin API, with an embedded PostgreSQL unless given one',
@@ -26,4 +25,37 @@ export function addServerCommands(program: Command): void {
     });
   }
   addRestoreCommand(program);
+}
+
+/** Both load the server's code only when they run. */
+function addRestoreCommand(program: Command): void {
+  const restore = program
+    .command('restore')
+    .description('Bring an installation back on an empty machine, from its backup store and master key')
+    .option('--catalog <folder>', "The catalog's backup to start from, if not the newest")
+    .option('--accept-losses', 'Finish although a server or a backup is missing or damaged');
+  addSettingFlags(restore).action(async (flags: Record<string, unknown>) => {
+    const { runRestore } = await import('./restoring.js');
+    await runRestore(readConfig(process.env, flags), flags);
+  });
+  const decrypt = program
+    .command('decrypt-backup <storage_path> <file>')
+    .description('Copy a file out of the backup store, for use with pg_restore');
+  addSettingFlags(decrypt).action(async (key: string, file: string, flags: Record<string, unknown>) => {
+    const { decryptBackup } = await import('./restoring.js');
+    await decryptBackup(readConfig(process.env, flags), key, file);
+  });
+}
+
+function addSettingFlags(command: Command): Command {
+  for (const [key, { description, fallback }] of Object.entries<Setting<unknown>>(SETTINGS)) {
+    const usual = String(fallback ?? '');
+    const about = `${description} (${variableName(key)}${usual && `, default ${usual}`})`;
+    command.option(`${flagName(key)} <value>`, about, key === 'pgBin' ? collect : String);
+  }
+  return command;
+}
+
+function collect(value: string, earlier?: string): string {
+  return earlier ? `${earlier},${value}` : value;
 }

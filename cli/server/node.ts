@@ -8,9 +8,9 @@ import type { Config } from '../../shared/config/config.js';
 import { openHome } from '../../shared/home.js';
 import { createLog, type Log } from '../../shared/log.js';
 import { closeRuntime, openRuntime } from '../../shared/runtime.js';
+import type { Mode } from './banner.js';
 import { banner } from './banner.js';
 import { lockDataDir } from './lock.js';
-import type { Mode } from './mode.js';
 import { Shutdown } from './shutdown.js';
 
 /** Runs a node until it is told to stop, and then ends the process. */

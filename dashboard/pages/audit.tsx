@@ -1,8 +1,7 @@
 import type { VNode } from 'preact';
 import { collect, type Item } from '../lib/api.js';
 import { sentenceCase } from '../lib/format.js';
-import { useLoad } from '../lib/load.js';
-import { usePages } from '../lib/pages.js';
+import { useLoad, usePages } from '../lib/load.js';
 import { useProject } from '../lib/project.js';
 import { useQueryValue } from '../lib/router.js';
 import { Button } from '../ui/button.js';

@@ -1,10 +1,9 @@
 import { Fragment, type VNode } from 'preact';
 import { collect } from '../lib/api.js';
 import type { FormValues } from '../lib/form-values.js';
-import { useLoad } from '../lib/load.js';
+import { reloadIfOvertaken, useLoad } from '../lib/load.js';
 import { type Project, useProject } from '../lib/project.js';
 import { go, href } from '../lib/router.js';
-import { reloadIfOvertaken } from '../lib/saving.js';
 import { AdminButton, Button, perform } from '../ui/button.js';
 import { confirm, FormDialog, openDialog } from '../ui/dialog.js';
 import { Field } from '../ui/fields.js';

@@ -8,8 +8,7 @@ import { Brand } from '../ui/icon.js';
 import { Card } from '../ui/layout.js';
 import { Empty, Loaded } from '../ui/states.js';
 import { type ApiDocument, operationsOf } from './document.js';
-import { Fields } from './fields.js';
-import { OperationView } from './operation.js';
+import { Fields, OperationView } from './operation.js';
 
 /** The page at /docs. It needs no login. */
 export function Reference(): VNode {

@@ -8,10 +8,9 @@ import { savedSignal } from '../lib/saved.js';
 import { closeDialog, DialogHost } from '../ui/dialog.js';
 import { Loaded } from '../ui/states.js';
 import { Toasts } from '../ui/toast.js';
-import { Entrance } from './entrance.js';
+import { Entrance, ResetPassword } from './entrance.js';
 import { Frame } from './frame.js';
 import { Invited } from './invited.js';
-import { ResetPassword } from './reset-password.js';
 import { NotFound } from './sections.js';
 
 const PROJECT_ID = /^tdb_[0-9a-f]{8}$/;

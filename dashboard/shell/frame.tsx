@@ -1,15 +1,18 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { loginToken } from '../lib/api.js';
+import { plural } from '../lib/format.js';
+import { useLoad } from '../lib/load.js';
 import { useProject } from '../lib/project.js';
 import { href, redirect, usePlace } from '../lib/router.js';
 import { AdminButton, Button, perform } from '../ui/button.js';
 import { Brand, Icon } from '../ui/icon.js';
 import { Notice } from '../ui/states.js';
-import { Outage } from './outage.js';
 import { ProjectSwitcher } from './project-switcher.js';
 import { NotFound, SECTIONS } from './sections.js';
 import { ThemeButton } from './theme.js';
+
+const POLL_MS = 10_000;
 
 /** The navigation, around the page that the address names. */
 export function Frame(): VNode {
@@ -90,6 +93,29 @@ function SetupFailure(): VNode {
     <Notice tone="bad">
       <p>This project could not be set up. {project.last_error}</p>
       <AdminButton onClick={retry}>Try again</AdminButton>
+    </Notice>
+  );
+}
+
+/** Stands above every page while some of the project's databases are on a server that cannot be reached. */
+function Outage(): VNode | null {
+  const { api, path } = useProject();
+  const { data } = useLoad(
+    () => api.get('/projects/{id}/outage', { path }),
+    [path.id],
+    () => POLL_MS,
+  );
+  if (!data) return null;
+  const affected = [
+    ...(data.tenants > 0 ? [plural(data.tenants, 'tenant')] : []),
+    ...data.workspaces.map((name) => `workspace ${name}`),
+    ...data.branches.map((name) => `branch ${name}`),
+  ];
+  if (affected.length === 0) return null;
+  return (
+    <Notice tone="bad">
+      A database server is unreachable. This affects {new Intl.ListFormat('en').format(affected)}. The operator can
+      bring it back, or evacuate it to rebuild them elsewhere from their backups.
     </Notice>
   );
 }

@@ -1,5 +1,5 @@
 import type { ComponentChildren, VNode } from 'preact';
-import type { Paged } from '../lib/pages.js';
+import type { Paged } from '../lib/load.js';
 import { Button } from './button.js';
 import { Loaded } from './states.js';
 

@@ -8,8 +8,6 @@ import type { BranchTables } from './tables/branches.js';
 import type { CoreTables } from './tables/core.js';
 import type { EvacuationTables } from './tables/evacuations.js';
 import type { ImportTables } from './tables/imports.js';
-import type { MigrationTables } from './tables/migrations.js';
-import type { ProxyTables } from './tables/proxies.js';
 import type { QueryTables } from './tables/queries.js';
 import type { RolloutTables } from './tables/rollouts.js';
 import type { TenantTables } from './tables/tenants.js';
@@ -19,9 +17,7 @@ export interface Tables
     CoreTables,
     BranchTables,
     EvacuationTables,
-    ProxyTables,
     BlueprintTables,
-    MigrationTables,
     RolloutTables,
     ImportTables,
     TenantTables,

@@ -11,7 +11,7 @@ import {
   restoreDatabase,
 } from '../../admin/engines/postgres/dumps/dump.js';
 import { installCapture } from '../../admin/engines/postgres/schema/capture/install.js';
-import { agentLogin, closeServerPools, withDatabase } from '../../admin/engines/postgres/servers/connections.js';
+import { closeServerPools, loginOf, withDatabase } from '../../admin/engines/postgres/servers/connections.js';
 import { parseServerUrl } from '../../admin/engines/postgres/servers/server-url.js';
 import '../../admin/engines/index.js';
 import { createDatabase, newFamily } from '../../admin/servers/databases.js';
@@ -172,7 +172,7 @@ t.test('a schema named public that was dropped stays away', async (t) => {
 
 t.test('plain SQL has no event trigger and no owner', async (t) => {
   const own = await text(dumpDatabase(services, source, { format: 'plain', schemaOnly: true }));
-  const foreign = await dumpForeignSchema(services, agentLogin(services, source));
+  const foreign = await dumpForeignSchema(services, loginOf(services, source));
   for (const sql of [own, foreign]) {
     t.match(sql, 'CREATE TABLE public.people');
     t.notMatch(sql, /EVENT TRIGGER|OWNER TO/);

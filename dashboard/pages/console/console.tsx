@@ -12,10 +12,9 @@ import { Field, Select, VERBATIM } from '../../ui/fields.js';
 import { Page } from '../../ui/layout.js';
 import { Loaded, Notice } from '../../ui/states.js';
 import { useWorkspaces } from '../workspaces/lists.js';
-import { FailureView } from './failure.js';
 import { ParameterFields, parametersOf } from './parameters.js';
-import { ResultView } from './result.js';
-import { type Outcome, runSql, type Statement } from './run.js';
+import { FailureView, ResultView } from './result.js';
+import { type RunResult, runSql, type Statement } from './run.js';
 
 const TARGETS = [
   ['workspace', 'The workspace'],
@@ -29,7 +28,7 @@ interface Run {
   target: string;
   query: string;
   stop?: AbortController;
-  outcome?: Outcome;
+  outcome?: RunResult;
   ms?: number;
   error?: Error;
 }

@@ -1,15 +1,16 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
+import { sentenceFor, TenantryError } from '../../lib/api.js';
 import { formatDuration, plural } from '../../lib/format.js';
 import { Card } from '../../ui/layout.js';
 import { Notice } from '../../ui/states.js';
 import { Pager, Table } from '../../ui/table.js';
 import { cellText } from './cells.js';
-import type { Outcome } from './run.js';
+import type { RunResult } from './run.js';
 
 const ROWS_A_PAGE = 100;
 
-export function ResultView({ outcome, ms }: { outcome: Outcome; ms: number }): VNode {
+export function ResultView({ outcome, ms }: { outcome: RunResult; ms: number }): VNode {
   const { columns, rows, count, affected, truncated, errors } = outcome;
   const [number, turnTo] = useState(1);
   const end = number * ROWS_A_PAGE;
@@ -58,4 +59,35 @@ export function ResultView({ outcome, ms }: { outcome: Outcome; ms: number }): V
       </Card>
     </>
   );
+}
+
+/** A statement's failure with all that PostgreSQL said of it, and a mark under the place that it names. */
+export function FailureView({ error, query }: { error: Error; query: string }): VNode {
+  const said = error instanceof TenantryError ? error.body : {};
+  const { sqlstate, detail, hint, position, reason } = said as Record<string, string | undefined>;
+  return (
+    <Notice tone="bad">
+      {sentenceFor(error)} {sqlstate && <code>({sqlstate})</code>}
+      {position && <pre>{pointAt(query, Number(position))}</pre>}
+      {detail && <p>Detail: {detail}</p>}
+      {hint && !reason && <p>Hint: {hint}</p>}
+    </Notice>
+  );
+}
+
+const CONTEXT_CHARACTERS = 40;
+
+/** `position` counts characters from 1. */
+function pointAt(query: string, position: number): string {
+  const characters = [...query.replaceAll('\t', ' ')];
+  const lines = characters
+    .slice(0, position - 1)
+    .join('')
+    .split('\n');
+  const before = `Line ${lines.length}: ${[...(lines.at(-1) ?? '')].slice(-CONTEXT_CHARACTERS).join('')}`;
+  const [after] = characters
+    .slice(position - 1, position - 1 + CONTEXT_CHARACTERS)
+    .join('')
+    .split('\n');
+  return `${before}${after}\n${' '.repeat([...before].length)}^`;
 }

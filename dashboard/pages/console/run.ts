@@ -16,7 +16,7 @@ export interface Statement {
 type Result = Reply<'post', '/tenants/{id}/query'>['result'];
 
 /** What to show of one run. Every cell is quoted, as `quoteCells` leaves it. */
-export interface Outcome {
+export interface RunResult {
   columns: Result['columns'];
   rows: string[][];
   count: number;
@@ -27,13 +27,18 @@ export interface Outcome {
   pendingChanges?: number;
 }
 
-function outcomeOf({ result, truncated }: { result: Result; truncated: boolean }): Outcome {
+function outcomeOf({ result, truncated }: { result: Result; truncated: boolean }): RunResult {
   const { columns, rows, row_count: count, rows_affected: affected } = result;
   return { columns, rows: rows as string[][], count, affected, truncated, errors: [] };
 }
 
 /** The server cancels a statement whose request is aborted. */
-export async function runSql(project: string, target: Target, given: Statement, signal: AbortSignal): Promise<Outcome> {
+export async function runSql(
+  project: string,
+  target: Target,
+  given: Statement,
+  signal: AbortSignal,
+): Promise<RunResult> {
   const { on, workspace, tenant, branch } = target;
   const api = connect(project, quoteCells);
   const statement = { ...given, row_mode: 'array' as const };
@@ -52,8 +57,8 @@ export async function runSql(project: string, target: Target, given: Statement, 
 }
 
 /** One table, with a first column for the tenant. A tenant whose columns differ cannot stand in it. */
-function mergeTenants(results: NonNullable<Reply<'post', '/admin/query'>['results']>): Outcome {
-  const merged: Outcome = { columns: [], rows: [], count: 0, truncated: false, errors: [] };
+function mergeTenants(results: NonNullable<Reply<'post', '/admin/query'>['results']>): RunResult {
+  const merged: RunResult = { columns: [], rows: [], count: 0, truncated: false, errors: [] };
   const columns = results.find((one) => 'result' in one)?.result.columns ?? [];
   if (columns.length > 0) merged.columns = [{ name: 'tenant', type: 'text' }, ...columns];
   for (const one of results) {

@@ -1,8 +1,7 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { formatMoment, formatNumber, sentenceCase } from '../../lib/format.js';
-import { useLoad } from '../../lib/load.js';
-import { usePages } from '../../lib/pages.js';
+import { useLoad, usePages } from '../../lib/load.js';
 import { useProject } from '../../lib/project.js';
 import { AdminButton, perform } from '../../ui/button.js';
 import { Code } from '../../ui/code.js';

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { formatNumber } from '../../lib/format.js';
-import { usePages } from '../../lib/pages.js';
+import { usePages } from '../../lib/load.js';
 import { useProject } from '../../lib/project.js';
 import { Card, Page } from '../../ui/layout.js';
 import { Empty } from '../../ui/states.js';

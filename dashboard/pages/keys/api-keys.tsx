@@ -3,7 +3,7 @@ import { useState } from 'preact/hooks';
 import type { Client, Item } from '../../lib/api.js';
 import type { FormValues } from '../../lib/form-values.js';
 import { sentenceCase } from '../../lib/format.js';
-import { usePages } from '../../lib/pages.js';
+import { usePages } from '../../lib/load.js';
 import { useProject } from '../../lib/project.js';
 import { AdminButton } from '../../ui/button.js';
 import { showKeyOnce } from '../../ui/code.js';
@@ -12,8 +12,7 @@ import { Field, Select } from '../../ui/fields.js';
 import { Card } from '../../ui/layout.js';
 import { Empty } from '../../ui/states.js';
 import { PagedTable } from '../../ui/table.js';
-import { CREDENTIAL_COLUMNS, type Credential, revocationOf } from './columns.js';
-import { ExpiryField, readExpiry } from './expiry.js';
+import { CREDENTIAL_COLUMNS, type Credential, ExpiryField, readExpiry, revocationOf } from './columns.js';
 import { CredentialList, RotateChoice, readChoices, showEnded } from './holdings.js';
 
 type ApiKey = Item<'/apikeys', 'api_keys'>;

@@ -1,6 +1,17 @@
+import type { VNode } from 'preact';
+import type { FormValues } from '../../lib/form-values.js';
 import { AdminButton } from '../../ui/button.js';
+import { Select } from '../../ui/fields.js';
 import type { Column } from '../../ui/table.js';
 import { Status, Time } from '../../ui/values.js';
+
+const DAYS = [
+  ['', 'Never'],
+  ['7', 'In 7 days'],
+  ['30', 'In 30 days'],
+  ['90', 'In 90 days'],
+  ['365', 'In a year'],
+] as const;
 
 /** What keys and tokens have in common. */
 export interface Credential {
@@ -49,3 +60,12 @@ export const CREDENTIAL_COLUMNS: Column<Credential>[] = [
       credential.status === 'active' && <AdminButton onClick={credential.askToRevoke}>Revoke</AdminButton>,
   },
 ];
+
+export function ExpiryField(): VNode {
+  return <Select label="Expires" name="days" options={DAYS} />;
+}
+
+export function readExpiry(values: FormValues): string | undefined {
+  const days = values.number('days');
+  return days ? new Date(Date.now() + days * 86_400_000).toISOString() : undefined;
+}

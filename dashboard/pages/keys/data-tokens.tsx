@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import type { Item } from '../../lib/api.js';
 import type { FormValues } from '../../lib/form-values.js';
-import { usePages } from '../../lib/pages.js';
+import { usePages } from '../../lib/load.js';
 import { useProject } from '../../lib/project.js';
 import { AdminButton } from '../../ui/button.js';
 import { showOnce } from '../../ui/code.js';
@@ -10,8 +10,7 @@ import { Check, Field, FieldGroup } from '../../ui/fields.js';
 import { Card } from '../../ui/layout.js';
 import { Empty } from '../../ui/states.js';
 import { PagedTable } from '../../ui/table.js';
-import { CREDENTIAL_COLUMNS, type Credential, revocationOf } from './columns.js';
-import { ExpiryField, readExpiry } from './expiry.js';
+import { CREDENTIAL_COLUMNS, type Credential, ExpiryField, readExpiry, revocationOf } from './columns.js';
 
 type DataToken = Item<'/projects/{id}/data-api/tokens', 'tokens'>;
 

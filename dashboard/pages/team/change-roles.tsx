@@ -2,9 +2,8 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { collect, type Reply } from '../../lib/api.js';
 import type { FormValues } from '../../lib/form-values.js';
-import { useLoad } from '../../lib/load.js';
+import { reloadIfOvertaken, useLoad } from '../../lib/load.js';
 import { type Project, type ProjectScope, useProject } from '../../lib/project.js';
-import { reloadIfOvertaken } from '../../lib/saving.js';
 import { FormDialog, openDialog } from '../../ui/dialog.js';
 import { Select } from '../../ui/fields.js';
 import { type Holdings, KeepChoice, RotateChoice, readChoices, showEnded } from '../keys/holdings.js';
@@ -19,7 +18,7 @@ interface Roles {
 }
 
 /** A member as they are now. */
-interface Standing extends Roles {
+interface MemberAccess extends Roles {
   member: Reply<'get', '/members/{user_id}/access'>;
   projects: Project[];
 }
@@ -28,7 +27,7 @@ interface Standing extends Roles {
 const STRENGTH = { owner: 2, admin: 2, member: 1, write: 1, viewer: 0, read: 0 };
 type Role = keyof typeof STRENGTH;
 
-async function loadStanding({ api, path }: ProjectScope, user_id: string): Promise<Standing> {
+async function loadAccess({ api, path }: ProjectScope, user_id: string): Promise<MemberAccess> {
   const [member, projects] = await Promise.all([
     api.get('/members/{user_id}/access', { path: { user_id } }),
     collect(api.list('/projects', 'projects')),
@@ -38,11 +37,11 @@ async function loadStanding({ api, path }: ProjectScope, user_id: string): Promi
 }
 
 export async function askForRoles(scope: ProjectScope, { user_id }: Member): Promise<void> {
-  openDialog(<ChangeRoles first={await loadStanding(scope, user_id)} />);
+  openDialog(<ChangeRoles first={await loadAccess(scope, user_id)} />);
 }
 
 /** What the member holds that these roles would not give them. */
-function beyond({ member, projects }: Standing, { role, override }: Roles, here: string): Holdings {
+function beyond({ member, projects }: MemberAccess, { role, override }: Roles, here: string): Holdings {
   const rankIn = (id: string): Rank =>
     (id === here
       ? override
@@ -64,30 +63,30 @@ function beyond({ member, projects }: Standing, { role, override }: Roles, here:
   };
 }
 
-function ChangeRoles({ first }: { first: Standing }): VNode {
+function ChangeRoles({ first }: { first: MemberAccess }): VNode {
   const scope = useProject();
   const { api, path } = scope;
   const { user_id, email } = first.member;
-  const standing = useLoad(() => loadStanding(scope, user_id)).data ?? first;
+  const access = useLoad(() => loadAccess(scope, user_id)).data ?? first;
   const save = async (values: FormValues): Promise<void> => {
     const chosen: Roles = { role: values.text<Rank>('role'), override: values.text<Rank | ''>('override') };
     const query = readChoices(values);
-    const expected_role = standing.override || standing.role;
+    const expected_role = access.override || access.role;
     const replies = [];
     // In this order, no step leaves them with less than they are meant to have, and so none rotates too much.
-    if (chosen.override && (chosen.override !== standing.override || query.rotate)) {
+    if (chosen.override && (chosen.override !== access.override || query.rotate)) {
       const body = { user_id, role: chosen.override, expected_role };
       replies.push(await api.post('/projects/{id}/team', { path, query, body }));
     }
-    if (chosen.role !== standing.role || (query.rotate && !chosen.override && !standing.override)) {
-      const body = { role: chosen.role, expected_role: standing.role };
+    if (chosen.role !== access.role || (query.rotate && !chosen.override && !access.override)) {
+      const body = { role: chosen.role, expected_role: access.role };
       replies.push(await api.patch('/members/{user_id}', { path: { user_id }, query, body }));
     }
-    if (!chosen.override && standing.override) {
+    if (!chosen.override && access.override) {
       const input = { path: { ...path, user_id }, query: { ...query, expected_role } };
       replies.push(await api.delete('/projects/{id}/team/{user_id}', input));
     }
-    const now = await loadStanding(scope, user_id);
+    const now = await loadAccess(scope, user_id);
     const rotated = replies.flatMap((reply) => reply.rotated);
     showEnded(`The roles of ${email} are saved`, { rotated, still_valid: beyond(now, now, path.id) });
   };
@@ -99,15 +98,15 @@ function ChangeRoles({ first }: { first: Standing }): VNode {
       wide
       onSubmit={(values) => save(values).catch(reloadIfOvertaken)}
     >
-      <RoleFields key={`${standing.role} ${standing.override}`} standing={standing} />
+      <RoleFields key={`${access.role} ${access.override}`} access={access} />
     </FormDialog>
   );
 }
 
-function RoleFields({ standing }: { standing: Standing }): VNode {
-  const [role, setRole] = useState<string>(standing.role);
-  const [override, setOverride] = useState<string>(standing.override);
-  const held = beyond(standing, { role, override } as Roles, useProject().path.id);
+function RoleFields({ access }: { access: MemberAccess }): VNode {
+  const [role, setRole] = useState<string>(access.role);
+  const [override, setOverride] = useState<string>(access.override);
+  const held = beyond(access, { role, override } as Roles, useProject().path.id);
   const following = {
     ...held,
     api_keys: held.api_keys.filter(({ kept }) => !kept),

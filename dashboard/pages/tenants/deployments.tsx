@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { usePages } from '../../lib/pages.js';
+import { usePages } from '../../lib/load.js';
 import { useProject } from '../../lib/project.js';
 import { Card } from '../../ui/layout.js';
 import { Empty } from '../../ui/states.js';

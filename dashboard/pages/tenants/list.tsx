@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import type { Item } from '../../lib/api.js';
 import { formatSize, plural, sentenceCase } from '../../lib/format.js';
-import { usePages } from '../../lib/pages.js';
+import { usePages } from '../../lib/load.js';
 import { useProject } from '../../lib/project.js';
 import { useQueryValue } from '../../lib/router.js';
 import { InlineSelect } from '../../ui/fields.js';

@@ -1,8 +1,7 @@
 import type { VNode } from 'preact';
 import type { Reply } from '../../lib/api.js';
 import { formatDuration, sentenceCase } from '../../lib/format.js';
-import { refresh } from '../../lib/load.js';
-import { usePages } from '../../lib/pages.js';
+import { refresh, usePages } from '../../lib/load.js';
 import { useProject } from '../../lib/project.js';
 import { useQueryValue } from '../../lib/router.js';
 import { Button } from '../../ui/button.js';

@@ -1,18 +1,20 @@
 import type { VNode } from 'preact';
+import type { FormValues } from '../../lib/form-values.js';
 import { formatNumber } from '../../lib/format.js';
-import { usePages } from '../../lib/pages.js';
+import { useLoad, usePages } from '../../lib/load.js';
 import { useProject } from '../../lib/project.js';
 import { AdminButton, Button } from '../../ui/button.js';
-import { Dialog, openDialog } from '../../ui/dialog.js';
+import { Code } from '../../ui/code.js';
+import { Dialog, FormDialog, openDialog } from '../../ui/dialog.js';
+import { TextArea } from '../../ui/fields.js';
 import { Card } from '../../ui/layout.js';
-import { Empty } from '../../ui/states.js';
+import { Empty, Loaded, Notice } from '../../ui/states.js';
 import { PagedTable } from '../../ui/table.js';
 import { Badge, NameLink, Status, Time } from '../../ui/values.js';
+import { warned } from '../../ui/warned.js';
 import { DeployDialog } from '../deployments/create.js';
 import { DeploymentTable } from '../deployments/list.js';
 import { BundleButtons } from './bundle.js';
-import { VersionSql } from './version-sql.js';
-import { WithdrawDialog } from './withdraw.js';
 
 export function Versions({ name }: { name: string }): VNode {
   const { api } = useProject();
@@ -114,5 +116,63 @@ function Drift({ name }: { name: string }): VNode {
         />
       </Card>
     </Dialog>
+  );
+}
+
+function VersionSql({ name, version }: { name: string; version: string }): VNode {
+  const { api } = useProject();
+  const sealed = useLoad(() => api.get('/blueprints/{name}/versions/{version}', { path: { name, version } }));
+  return (
+    <Dialog title={`${name} ${version}`} wide>
+      <Loaded from={sealed}>
+        {({ statements, settings, withdrawn, run, transactions }) => (
+          <div class="stack">
+            {withdrawn && <Notice tone="warn">This version is withdrawn, so no tenant runs it any more.</Notice>}
+            {run && <Notice>Tenants get this version by a migration command, and not by these statements.</Notice>}
+            {transactions === 'as_written' && <Notice>It commits where the workspace did.</Notice>}
+            {statements.length > 0 ? (
+              <Code label="SQL" text={statements.map((text) => `${text.replace(/;\s*$/, '')};`).join('\n\n')} />
+            ) : (
+              <p class="muted">It holds no statement.</p>
+            )}
+            <h3>Settings</h3>
+            <Code
+              label="settings"
+              text={Object.entries(settings)
+                .map(([setting, value]) => `${setting} = ${value}`)
+                .join('\n')}
+            />
+          </div>
+        )}
+      </Loaded>
+    </Dialog>
+  );
+}
+
+function WithdrawDialog({ name, version }: { name: string; version: string }): VNode {
+  const { api } = useProject();
+  const withdraw = (values: FormValues): Promise<unknown> =>
+    warned(
+      'Some tenants take no version until you roll them back',
+      api.post('/blueprints/{name}/versions/{version}/withdraw', {
+        path: { name, version },
+        body: { undo: values.optional('undo') },
+      }),
+    );
+  return (
+    <FormDialog
+      title={`Withdraw ${name} ${version}?`}
+      action="Withdraw"
+      done={`Withdrew ${version}`}
+      danger
+      onSubmit={withdraw}
+    >
+      <p class="muted">No tenant runs it from now on, those that have it go back, and its changes are pending again.</p>
+      <TextArea
+        label="Undo"
+        name="undo"
+        hint="SQL that takes a tenant back. Without it, tenants go back only where no data is lost."
+      />
+    </FormDialog>
   );
 }

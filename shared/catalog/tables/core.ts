@@ -151,6 +151,14 @@ interface RoutePasswordsTable extends Identified {
   expires_at: Date | null;
 }
 
+/** One row: the authority behind every node's generated certificate. */
+interface CertificateAuthorityTable {
+  certificate: string;
+  sealed_key: string;
+  created_at: Generated<Date>;
+}
+
+/** `proxy_nodes` is absent here: only the proxy uses it, on a connection of its own. */
 export interface CoreTables {
   installation: InstallationTable;
   job_runners: JobRunnersTable;
@@ -161,6 +169,7 @@ export interface CoreTables {
   tenant_databases: TenantDatabasesTable;
   routes: RoutesTable;
   route_passwords: RoutePasswordsTable;
+  certificate_authority: CertificateAuthorityTable;
 }
 
 export type Server = Selectable<ServersTable>;

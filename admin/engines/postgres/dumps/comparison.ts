@@ -5,10 +5,9 @@ import type { Bytes } from '../../../engine/dumps.js';
 import type { Services } from '../../../services.js';
 import { streamProgram } from '../servers/client-program.js';
 import { withDatabase } from '../servers/connections.js';
-import { type Entry, openArchive } from './archive.js';
+import { type Entry, openArchive, stagesOf } from './archive.js';
 import { dumpDatabase } from './dump.js';
 import { wideSearchPathSql } from './search-paths.js';
-import { stagesOf } from './stages.js';
 
 /** The kinds of entry that every version of pg_dump lists alike. */
 const OBJECT =

@@ -19,13 +19,12 @@ import {
   runProgram,
   streamProgram,
 } from '../servers/client-program.js';
-import { agentLogin, withDatabase, withServer } from '../servers/connections.js';
+import { loginOf, withDatabase, withServer } from '../servers/connections.js';
 import { inspectServer } from '../servers/inspect.js';
-import { type Archive, openArchive } from './archive.js';
+import { type Archive, isCopied, openArchive, stagesOf, viewOf } from './archive.js';
 import { suspendChecks } from './checks.js';
 import { runDefinitions } from './definitions.js';
 import { analyze, refreshViews, regenerateColumns, type Sessions } from './derived-data.js';
-import { isCopied, stagesOf, viewOf } from './stages.js';
 
 /** The superuser's objects that serve a move. A workspace's capture is made so that pg_dump leaves it out. */
 const LEFT_OUT = '--exclude-schema=tenantry_move';
@@ -64,7 +63,7 @@ interface RestoreOptions extends FillOptions {
 export function dumpDatabase(services: Services, database: PlacedDatabase, options: DumpOptions = {}): Readable {
   const dump = async function* (): AsyncGenerator<Buffer> {
     const programs = programsFrom(services, await majorOf(services, database.server));
-    yield* dumpLogin(services, programs, agentLogin(services, database), options);
+    yield* dumpLogin(services, programs, loginOf(services, database), options);
   };
   return Readable.from(dump(), { objectMode: false });
 }
@@ -109,7 +108,7 @@ async function restoreStages(
     );
     await runRestore(
       services,
-      { ...call, login: { ...agentLogin(services, database), settings: ownSettings(major) } },
+      { ...call, login: { ...loginOf(services, database), settings: ownSettings(major) } },
       major,
     );
   }

@@ -1,6 +1,6 @@
 import type { Imports } from '../../../engine/imports.js';
 import { withSource } from './data/split.js';
-import { applySchema } from './schema/apply.js';
+import { applySchema } from './schema/session.js';
 import { stepsOf } from './schema/sources.js';
 import { type SourceLogin, sourceLogin } from './source/login.js';
 

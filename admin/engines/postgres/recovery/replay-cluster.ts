@@ -8,13 +8,13 @@ import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import type { WalStream } from '../../../../shared/catalog/tables/backups.js';
 import type { Database } from '../../../../shared/catalog/tables/core.js';
 import { findPrograms } from '../../../../shared/engines/postgres/programs.js';
-import { loginPassword, loginRole } from '../../../../shared/engines/postgres/roles.js';
 import type { Bytes } from '../../../engine/dumps.js';
 import { nodeState, type Services } from '../../../services.js';
 import { dumpLogin } from '../dumps/dump.js';
 import { runProgram } from '../servers/client-program.js';
 import { CLUSTER_ADDRESS, Cluster } from '../servers/cluster.js';
 import { giveToClusterUser, makeClusterFolder, openClusterHost } from '../servers/cluster-host.js';
+import { loginOf } from '../servers/connections.js';
 import { clientConfig } from '../servers/server-url.js';
 import { segmentName } from './wal-source.js';
 
@@ -130,13 +130,9 @@ export class ReplayCluster {
     return status?.trim() === 'ready';
   }
 
-  #login({ name, sealed_secret }: PastDatabase): ServerLogin {
-    return {
-      address: { host: CLUSTER_ADDRESS, port: this.#port, sslmode: 'disable' },
-      user: loginRole(name, 'agent'),
-      password: loginPassword(this.services.vault.decrypt(sealed_secret), 'agent'),
-      database: name,
-    };
+  #login(database: PastDatabase): ServerLogin {
+    const address = { host: CLUSTER_ADDRESS, port: this.#port, sslmode: 'disable' } as const;
+    return loginOf(this.services, { ...database, server: { address } });
   }
 
   async #write(name: string, content: string | Buffer): Promise<string> {

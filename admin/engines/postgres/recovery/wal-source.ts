@@ -6,17 +6,15 @@
 import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type pg from 'pg';
-import { connectClient } from '../../../../shared/catalog/catalog.js';
 import type { WalStream } from '../../../../shared/catalog/tables/backups.js';
 import type { Server } from '../../../../shared/catalog/tables/core.js';
 import type { Config } from '../../../../shared/config/config.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
 import type { Bytes } from '../../../engine/dumps.js';
-import { cutIfHung } from '../../../servers/outages.js';
 import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
 import { programsFrom, runProgram, streamProgram } from '../servers/client-program.js';
-import { clientConfig } from '../servers/server-url.js';
+import { connect } from '../servers/connections.js';
 import { ARCHIVE_SLOT } from '../servers/try-programs.js';
 
 const SPOOL_BYTES = 128 << 20;
@@ -54,16 +52,7 @@ export async function withWalSource<Result>(
   server: Server,
   work: (source: WalSource) => Promise<Result>,
 ): Promise<Result> {
-  services.checkpoint();
-  const client = await connectClient({
-    ...clientConfig(superuserLogin(services, server)),
-    application_name: services.applicationName,
-    query_timeout: QUERY_PATIENCE_MS,
-  });
-  client.once(
-    'end',
-    cutIfHung(server.address, () => client.connection.stream.destroy()),
-  );
+  const client = await connect(services, superuserLogin(services, server), { query_timeout: QUERY_PATIENCE_MS });
   try {
     const { rows } = await client.query<WalStream>(`SELECT
       (pg_control_system()).system_identifier::text AS system_id,

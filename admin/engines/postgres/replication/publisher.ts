@@ -3,7 +3,6 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
-import { connectClient } from '../../../../shared/catalog/catalog.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
 import type { Move } from '../../../../shared/catalog/tables/tenants.js';
@@ -15,9 +14,8 @@ import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
 import { stayedOpen } from '../../../tenants/moves/cutover.js';
 import { dropSlot, MOVE_OBJECT, senderRole, UNCAPTURED } from '../databases/move-objects.js';
-import { withDatabase } from '../servers/connections.js';
+import { connect, withDatabase } from '../servers/connections.js';
 import { inspectServer } from '../servers/inspect.js';
-import { clientConfig } from '../servers/server-url.js';
 import { ofKind, type Relation } from './inventory.js';
 import { ownSettingsSql, type Side } from './sides.js';
 
@@ -78,13 +76,8 @@ export async function withSlotSnapshot<Result>(
   slot: string,
   work: (snapshot: string) => Promise<Result>,
 ): Promise<Result> {
-  services.checkpoint();
-  const login = clientConfig(superuserLogin(services, source.server, source.name));
-  const options = `-c lock_timeout=${services.config.movePatienceMs}`;
-  const config = { ...login, options, replication: 'database', application_name: services.applicationName };
-  const client = await connectClient(config);
-  const cut = (): void => void client.connection.stream.destroy();
-  services.signal.addEventListener('abort', cut);
+  const config = { options: `-c lock_timeout=${services.config.movePatienceMs}`, replication: 'database' };
+  const client = await connect(services, superuserLogin(services, source.server, source.name), config);
   try {
     const { rows } = await client
       .query(`CREATE_REPLICATION_SLOT ${slot} LOGICAL pgoutput (SNAPSHOT 'export')`)
@@ -93,7 +86,6 @@ export async function withSlotSnapshot<Result>(
       });
     return await work(rows[0].snapshot_name);
   } finally {
-    services.signal.removeEventListener('abort', cut);
     await client.end();
   }
 }

@@ -1,10 +1,9 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { connectClient } from '../../../../shared/catalog/catalog.js';
 import type { Server } from '../../../../shared/catalog/tables/core.js';
 import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
-import { clientConfig } from '../servers/server-url.js';
+import { connect } from '../servers/connections.js';
 
 const ASK_EVERY_MS = 500;
 const SILENCE_MS = 4_000;
@@ -18,12 +17,7 @@ export async function whileTargetAnswers<Result>(
   target: Server,
   work: (services: Services) => Promise<Result>,
 ): Promise<Result> {
-  const login = clientConfig(superuserLogin(services, target));
-  const client = await connectClient({
-    ...login,
-    application_name: services.applicationName,
-    query_timeout: SILENCE_MS,
-  });
+  const client = await connect(services, superuserLogin(services, target), { query_timeout: SILENCE_MS });
   const watch = new AbortController();
   setMaxListeners(0, watch.signal);
   const stop = (): void => watch.abort(services.signal.reason);

@@ -1,16 +1,15 @@
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+import { familyRole } from '../../../../shared/engines/postgres/roles.js';
 import { ApiError, codeOf } from '../../../../shared/errors.js';
 import { excerpt } from '../../../blueprints/phrases.js';
 import { versionName } from '../../../blueprints/version-name.js';
 import { readSteps } from '../../../blueprints/versions.js';
-import type { Purpose, Template, VersionPlace } from '../../../engine/schema.js';
-import { StepFailure } from '../../../engine/schema.js';
+import { type Purpose, StepFailure, type Template, type VersionPlace } from '../../../engine/schema.js';
 import { createDatabase, discardDatabase } from '../../../servers/databases.js';
 import type { Services } from '../../../services.js';
 import { withDatabase } from '../servers/connections.js';
 import { applyVersions } from './apply/apply.js';
 import { forNewDatabase } from './apply/stored-rows.js';
-import { createTruncateSql } from './apply/truncate.js';
 import { createRecordSql } from './apply/version-record.js';
 
 const NO_SUCH_DATABASE = '3D000';
@@ -62,4 +61,23 @@ function cannotRun({ server: { id, region }, version }: VersionPlace, failure: S
       sqlstate: failure.code,
     },
   );
+}
+
+/** The proxy calls this for `TRUNCATE … RESTART IDENTITY`, which PostgreSQL allows to the owner alone. */
+function createTruncateSql(family: string): string {
+  return `
+    CREATE PROCEDURE _tenantry.truncate(tables regclass[], cascades boolean)
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = public, pg_temp AS $$
+    DECLARE
+      one regclass;
+    BEGIN
+      FOREACH one IN ARRAY tables LOOP
+        IF has_table_privilege(session_user, one, 'TRUNCATE') IS NOT TRUE THEN
+          RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', one);
+        END IF;
+      END LOOP;
+      EXECUTE format('TRUNCATE %s RESTART IDENTITY %s', array_to_string(tables, ', '), CASE WHEN cascades THEN 'CASCADE' END);
+    END $$;
+    REVOKE ALL ON PROCEDURE _tenantry.truncate FROM PUBLIC;
+    GRANT EXECUTE ON PROCEDURE _tenantry.truncate TO ${familyRole(family, 'write')};`;
 }

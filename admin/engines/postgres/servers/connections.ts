@@ -1,7 +1,8 @@
 import type pg from 'pg';
 import { connectClient, createPool } from '../../../../shared/catalog/catalog.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
-import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
+import type { Database, PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
+import type { Login } from '../../../../shared/engines/postgres/roles.js';
 import { familyRole, loginPassword, loginRole } from '../../../../shared/engines/postgres/roles.js';
 import { PROCESS_NAME } from '../../../../shared/runtime.js';
 import { cutIfHung } from '../../../servers/outages.js';
@@ -20,14 +21,14 @@ const NOTICE_LOST_CLIENT = '-c client_connection_check_interval=1000';
 
 const serverPools = nodeState(() => new Map<string, { login: string; pool: pg.Pool }>());
 
-export function agentLogin({ vault }: Services, database: PlacedDatabase): ServerLogin {
-  const password = loginPassword(vault.decrypt(database.sealed_secret), 'agent');
-  return {
-    address: database.server.address,
-    user: loginRole(database.name, 'agent'),
-    password,
-    database: database.name,
-  };
+export function loginOf(
+  { vault }: Services,
+  database: Pick<Database, 'name' | 'sealed_secret'> & { server: Pick<Server, 'address'> },
+  login: Login = 'agent',
+): ServerLogin {
+  const { name, server, sealed_secret } = database;
+  const password = loginPassword(vault.decrypt(sealed_secret), login);
+  return { address: server.address, user: loginRole(name, login), password, database: name };
 }
 
 /** Lends a pooled superuser connection to the server's maintenance database. There are few: never nest two. */
@@ -58,30 +59,27 @@ export function queryServer<Row extends pg.QueryResultRow>(
   return withServer(services, server, async (client) => (await client.query<Row>(text, values)).rows);
 }
 
-/** A connection of its own, which the caller ends. It is cut when `services.signal` aborts. */
-export async function connectDatabase(
-  services: Services,
-  database: PlacedDatabase,
-  identity: Identity,
-): Promise<pg.Client> {
+/** A connection of its own, which the caller ends. It is cut when `services.signal` aborts, or its server hangs. */
+export async function connect(services: Services, login: ServerLogin, config: pg.ClientConfig): Promise<pg.Client> {
   services.checkpoint();
+  const client = await connectClient({ ...clientConfig(login), application_name: services.applicationName, ...config });
+  const cut = (): void => void client.connection.stream.destroy();
+  services.signal.addEventListener('abort', cut);
+  if (services.signal.aborted) cut();
+  client.once('end', cutIfHung(login.address, cut));
+  return client.once('end', () => services.signal.removeEventListener('abort', cut));
+}
+
+export function connectDatabase(services: Services, database: PlacedDatabase, identity: Identity): Promise<pg.Client> {
   const login =
-    identity === 'superuser'
-      ? superuserLogin(services, database.server, database.name)
-      : agentLogin(services, database);
+    identity === 'superuser' ? superuserLogin(services, database.server, database.name) : loginOf(services, database);
   const identityOptions = {
     owner: `-c role=${familyRole(database.family, 'owner')}`,
     agent: '',
     // A user's function must not be found in place of a built-in one.
     superuser: '-c search_path=pg_catalog,pg_temp',
   };
-  const options = `${NOTICE_LOST_CLIENT} ${identityOptions[identity]}`;
-  const client = await connectClient({ ...clientConfig(login), options, application_name: services.applicationName });
-  const cut = (): void => void client.connection.stream.destroy();
-  services.signal.addEventListener('abort', cut);
-  if (services.signal.aborted) cut();
-  client.once('end', cutIfHung(database.server.address, cut));
-  return client.once('end', () => services.signal.removeEventListener('abort', cut));
+  return connect(services, login, { options: `${NOTICE_LOST_CLIENT} ${identityOptions[identity]}` });
 }
 
 export async function withDatabase<Result>(

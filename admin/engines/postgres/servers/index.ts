@@ -1,9 +1,8 @@
 import { listPrograms } from '../../../../shared/engines/postgres/programs.js';
 import type { Servers } from '../../../engine/servers.js';
 import { closeServerPools, queryServer } from './connections.js';
-import { backendBudget, inspectServer } from './inspect.js';
+import { backendBudget, inspectServer, logIn } from './inspect.js';
 import { local } from './local.js';
-import { logIn } from './log-in.js';
 import { identify, probe } from './probe.js';
 import { checkRequirements } from './requirements.js';
 import { parseServerUrl } from './server-url.js';

@@ -1,7 +1,13 @@
 import type pg from 'pg';
+import { connectClient } from '../../../../shared/catalog/catalog.js';
+import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
+import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
+import { ApiError, codeOf, messageOf } from '../../../../shared/errors.js';
+import { clientConfig } from './server-url.js';
 
 /** The `cluster_name` of an embedded cluster that holds the catalog and no tenants. */
 export const CATALOG_CLUSTER_NAME = 'tenantry catalog';
+const QUERY_TIMEOUT_MS = 15_000;
 
 export interface ServerFacts {
   catalogOnly: boolean;
@@ -32,4 +38,34 @@ export function backendBudget(
   const [share, least, most] = isFirst ? [0.35, 12, 60] : [0.2, 5, 25];
   const controlPlane = Math.min(Math.max(Math.round(facts.maxConnections * share), least), most);
   return Math.max(facts.maxConnections - facts.reservedConnections - controlPlane, 1);
+}
+
+export interface LoggedIn {
+  /** The caller ends it. */
+  client: pg.Client;
+  login: ServerLogin;
+}
+
+/** `url` is where the login came from, if it is new. */
+export async function logIn(given: ServerLogin, url?: string): Promise<LoggedIn> {
+  const connect = async (login: ServerLogin): Promise<LoggedIn> => ({
+    client: await connectClient({ ...clientConfig(login), query_timeout: QUERY_TIMEOUT_MS }),
+    login,
+  });
+  const { address } = given;
+  try {
+    return await connect(given).catch((error: unknown) => {
+      // A server on this host is tried without TLS first, but may insist on it.
+      const mayEncrypt = address.sslmode === 'disable' && url?.includes('sslmode=disable') === false;
+      if (!mayEncrypt || codeOf(error) !== SQLSTATE.invalidAuthorization) throw error;
+      return connect({ ...given, address: { ...address, sslmode: 'require' } }).catch((second: unknown) =>
+        Promise.reject(codeOf(second) ? second : error),
+      );
+    });
+  } catch (error) {
+    const where = `${address.host}:${address.port}`;
+    throw new ApiError('bad_request', `Cannot log in to PostgreSQL at ${where} (${messageOf(error)}); check the URL.`, {
+      reason: 'server_login_failed',
+    });
+  }
 }

@@ -9,7 +9,7 @@ import { codeOf, messageOf } from '../../../../shared/errors.js';
 import type { Probe, ServerIdentity } from '../../../engine/servers.js';
 import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
-import { agentLogin } from './connections.js';
+import { loginOf } from './connections.js';
 import { clientConfig } from './server-url.js';
 
 const PATIENCE_MS = 4_000;
@@ -64,7 +64,7 @@ async function outageOf(services: Services, error: unknown, sample: PlacedDataba
 
 /** A server whose superuser has a new password still knows its databases' own logins. */
 async function knowsNoneOf(services: Services, sample: PlacedDatabase[]): Promise<boolean> {
-  const tries = sample.slice(0, 3).map((database) => withQuickClient(agentLogin(services, database), async () => {}));
+  const tries = sample.slice(0, 3).map((database) => withQuickClient(loginOf(services, database), async () => {}));
   const outcomes = await Promise.allSettled(tries);
   const unknown = outcomes.filter(
     (one) => one.status === 'rejected' && codeOf(one.reason) === SQLSTATE.invalidPassword,

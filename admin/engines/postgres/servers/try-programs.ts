@@ -7,7 +7,7 @@ import { messageOf } from '../../../../shared/errors.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
 import type { Shortfalls } from '../../../engine/servers.js';
 import { type ProgramContext, programsFrom, runProgram } from './client-program.js';
-import type { LoggedIn } from './log-in.js';
+import type { LoggedIn } from './inspect.js';
 
 export const ARCHIVE_SLOT = 'tenantry_archive';
 

@@ -1,6 +1,6 @@
 import type { SettingChange } from './facts.js';
 import { foldCase } from './names.js';
-import { outline, type Piece, type StatementReader } from './statement-reader.js';
+import { type KeptToken, outline, type StatementReader } from './statement-reader.js';
 
 const LOOK_AHEAD = 48;
 const ANY_SETTING: SettingChange = { name: null, local: false };
@@ -58,7 +58,7 @@ export function changeOfSetConfig(reader: StatementReader, statementStart: numbe
 }
 
 /** The whole statement is pg_dump's way to change a setting that the server may lack, whose name comes last. */
-function isSetIfKnown({ bytes, lexer }: StatementReader, statementStart: number, pieces: Piece[]): boolean {
+function isSetIfKnown({ bytes, lexer }: StatementReader, statementStart: number, pieces: KeptToken[]): boolean {
   const opening = 'SELECT set_config';
   return (
     lexer.start - statementStart === opening.length &&
@@ -68,8 +68,8 @@ function isSetIfKnown({ bytes, lexer }: StatementReader, statementStart: number,
 }
 
 /** Each argument that is one token, bare or cast to text; undefined in the place of any other. */
-function callArguments(pieces: Piece[]): (Piece | undefined)[] {
-  const found: (Piece | undefined)[] = [];
+function callArguments(pieces: KeptToken[]): (KeptToken | undefined)[] {
+  const found: (KeptToken | undefined)[] = [];
   let start = 0;
   let depth = 0;
   for (const [index, { token, text }] of pieces.entries()) {
@@ -84,14 +84,14 @@ function callArguments(pieces: Piece[]): (Piece | undefined)[] {
   return found;
 }
 
-function dottedName(pieces: Piece[]): [name: string, rest: Piece[]] {
+function dottedName(pieces: KeptToken[]): [name: string, rest: KeptToken[]] {
   let length = 1;
   while (pieces[length]?.token === '.') length += 2;
   const parts = pieces.slice(0, length).map(({ text }) => text);
   return [foldCase(parts.join('')), pieces.slice(length)];
 }
 
-function change(name: string, local: boolean, value: Piece[]): SettingChange {
+function change(name: string, local: boolean, value: KeptToken[]): SettingChange {
   const [only] = value;
   if (!only || outline(value) === 'default') return { name, local, reset: true };
   const plain = value.length === 1 && ['word', 'quoted', 'number', 'string'].includes(only.token);

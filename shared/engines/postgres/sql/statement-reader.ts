@@ -19,7 +19,7 @@ export interface Draft {
 }
 
 /** A token kept for matching. `text` is a name, a number, a symbol or a plain string's content. */
-export interface Piece {
+export interface KeptToken {
   token: Token;
   text: string | undefined;
 }
@@ -92,9 +92,9 @@ export class StatementReader {
   }
 
   /** Up to `count` tokens, starting with the present one, without moving. */
-  peek(count: number): Piece[] {
+  peek(count: number): KeptToken[] {
     const ahead = new StatementReader(this.bytes, this.lexer.start, this.limit);
-    const pieces: Piece[] = [];
+    const pieces: KeptToken[] = [];
     if (this.token === 'end' || !ahead.nextStatement()) return pieces;
     for (; ahead.token !== 'end'; ahead.advance()) {
       if (pieces.push({ token: ahead.token, text: ahead.#text() }) === count) break;
@@ -152,7 +152,7 @@ export class StatementReader {
 }
 
 /** The pieces as one line for a pattern to match: words as they are, a quoted name as `"`, any value as `?`. */
-export function outline(pieces: Piece[]): string {
+export function outline(pieces: KeptToken[]): string {
   return pieces
     .map(({ token, text }) => {
       if (token === 'quoted') return text === 'pg_temp' ? text : '"';

@@ -7,7 +7,7 @@ import type { PlannedTable } from './plan.js';
 import { advanceSequences, type SequenceValues } from './sequences.js';
 import { COPY_SETTINGS } from './snapshot.js';
 
-export interface Cargo {
+export interface TenantLoad {
   /** Every table that is split, in the order in which its rows come. All must be empty in the tenant. */
   split: PlannedTable[];
   /** The rows to expect, for split and reference tables that have any. */
@@ -35,7 +35,7 @@ const SUSPENSIONS = `
     AND coalesce(pg_partition_root(conrelid), conrelid) = ANY ($1::regclass[])`;
 
 /** Leaves the transaction open for the caller to commit. */
-export async function loadTenant(client: pg.Client, cargo: Cargo): Promise<Loaded> {
+export async function loadTenant(client: pg.Client, cargo: TenantLoad): Promise<Loaded> {
   await client.query(`BEGIN; ${COPY_SETTINGS}`);
   const references = [...cargo.counts.keys()].filter(({ routing }) => routing === 'reference');
   const all = [...references, ...cargo.split];
@@ -64,7 +64,7 @@ async function tablesWithRows(client: pg.Client, tables: PlannedTable[]): Promis
   return tables.filter((_, n) => filled[n]);
 }
 
-async function copyTable(client: pg.Client, table: PlannedTable, cargo: Cargo): Promise<void> {
+async function copyTable(client: pg.Client, table: PlannedTable, cargo: TenantLoad): Promise<void> {
   const rows = cargo.rowsOf(table);
   const sink = client.query(
     copyFrom(`COPY ${table.sql} (${table.copied.map(pg.escapeIdentifier).join(', ')}) FROM STDIN`),

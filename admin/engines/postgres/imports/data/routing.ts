@@ -1,6 +1,6 @@
 /** Decides for each table of the source how its rows find their tenant. No I/O. */
 import { ApiError } from '../../../../../shared/errors.js';
-import type { Link, Table } from './structure.js';
+import type { ForeignKey, Table } from './structure.js';
 
 export interface RoutedTable extends Table {
   /** `direct` has a column with the routing value, `related` leads to such a table, `reference` is copied to all. */
@@ -8,7 +8,7 @@ export interface RoutedTable extends Table {
   /** Of a direct table. */
   routingColumn?: string;
   /** Of a related table: its foreign keys that lead to a tenant. */
-  paths: (Link & { table: RoutedTable })[];
+  paths: (ForeignKey & { table: RoutedTable })[];
 }
 
 export function routeTables(tables: Table[], field: string): RoutedTable[] {

@@ -10,12 +10,12 @@ export interface Table {
   scan: string;
   columns: { name: string; type: string; generated: boolean }[];
   primaryKey: string[];
-  links: Link[];
+  links: ForeignKey[];
   rowSecurity: boolean;
 }
 
 /** A foreign key. */
-export interface Link {
+export interface ForeignKey {
   /** The `sql` of the table it refers to. */
   parent: string;
   columns: string[];

@@ -1,11 +1,22 @@
 import type pg from 'pg';
 import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
+import { codeOf } from '../../../../../shared/errors.js';
 import type { Progress, VersionSteps } from '../../../../engine/schema.js';
-import { runConcurrentStep } from './concurrent-step.js';
 import { blame, FailedStep } from './step-failure.js';
-import { withoutConcurrently } from './steps.js';
-import { runTransaction } from './transaction.js';
+import {
+  LIFT_FORCED_SECURITY,
+  RESTORE_FORCED_SECURITY,
+  replaceKeyword,
+  runDiscardingRows,
+  settingsSql,
+  withoutConcurrently,
+} from './steps.js';
 import { recordSql } from './version-record.js';
+
+/** These wait for older transactions to end, but lock no table against others meanwhile. */
+const LOCK_WAIT = '60s';
+const NOT_IN_REQUIRED_STATE = '55000';
+const UNDEFINED_TABLE = '42P01';
 
 /**
  * Takes a database from `progress` through each later one of `versions`, on the owner's connection. A version is one
@@ -83,4 +94,88 @@ export async function rehearseVersions(
   await runTransaction(client, steps, lockTimeoutMs, 'ROLLBACK').catch((error: unknown) => {
     if (!(error instanceof FailedStep && (error.usedNewEnumValue || error.triedToCommit))) throw error;
   });
+}
+
+/** Runs steps in one transaction, which `ending` closes. If it throws, nothing of them remains. */
+async function runTransaction(client: pg.Client, steps: Step[], lockTimeoutMs: number, ending: string): Promise<void> {
+  const attempt = async (liftsSecurity: boolean): Promise<void> => {
+    try {
+      const unsent = await runSteps(client, steps, `BEGIN; SET LOCAL lock_timeout = ${lockTimeoutMs};`, liftsSecurity);
+      await client.query(`${unsent} RESET ROLE; ${ending}`);
+    } catch (error) {
+      await client.query('ROLLBACK').catch(() => {});
+      throw error;
+    }
+  };
+  await attempt(false).catch((error: unknown) => {
+    // Views and SECURITY DEFINER functions read as the owner. Lifting locks every forced table, so it comes second.
+    if (error instanceof FailedStep && error.metRowSecurity) return attempt(true);
+    throw error;
+  });
+}
+
+/** Resolves to the SQL that is left to send with the next message. */
+async function runSteps(client: pg.Client, steps: Step[], opening: string, liftsSecurity: boolean): Promise<string> {
+  let unsent = opening;
+  let settings = '';
+  for (const [index, step] of steps.entries()) {
+    const wanted = settingsSql(step);
+    if (wanted !== settings) unsent += wanted;
+    settings = wanted;
+    if (step.kind === 'data' && steps[index - 1]?.kind !== 'data') {
+      unsent += `${liftsSecurity ? LIFT_FORCED_SECURITY : ''}; SET CONSTRAINTS ALL DEFERRED;`;
+    }
+    // Some settings govern how a message is read, so they cannot share one with the step.
+    if (unsent) await client.query(unsent).catch(blame(step));
+    await runDiscardingRows(client, step.runAs ?? step.sql).catch(blame(step));
+    // A table with checks still pending cannot be altered.
+    if (step.kind === 'data' && steps[index + 1]?.kind !== 'data') {
+      const restore = liftsSecurity ? RESTORE_FORCED_SECURITY : '';
+      await client.query(`SET CONSTRAINTS ALL IMMEDIATE; ${restore}`).catch(blame(step));
+    }
+    unsent = step.endsTemporary ? 'DISCARD TEMP;' : '';
+  }
+  return unsent;
+}
+
+/** Runs a step that commits as it goes. An earlier run may have been cut off at any point, or just after its end. */
+async function runConcurrentStep(client: pg.Client, step: Step): Promise<void> {
+  await client.query(`${settingsSql(step)} SET lock_timeout = '${LOCK_WAIT}'`);
+  if (step.concurrent === 'create-index') await buildIndex(client, step);
+  else if (step.concurrent === 'detach-partition') await detachPartition(client, step);
+  else await runDiscardingRows(client, step.sql);
+  await client.query(`RESET ROLE; ${step.endsTemporary ? 'DISCARD TEMP' : ''}`);
+}
+
+async function buildIndex(client: pg.Client, { sql, index = '' }: Step): Promise<void> {
+  if (await keepIfValid(client, index)) return;
+  try {
+    await client.query(sql);
+  } catch (error) {
+    // An invalid index still slows writes, may refuse them, and would satisfy IF NOT EXISTS.
+    await keepIfValid(client, index).catch(() => {});
+    throw error;
+  }
+}
+
+/** Resolves to whether a valid index has that name. An invalid one is dropped. */
+async function keepIfValid(client: pg.Client, index: string): Promise<boolean> {
+  const { rows } = await client.query<{ indisvalid: boolean }>(
+    'SELECT indisvalid FROM pg_catalog.pg_index WHERE indexrelid = pg_catalog.to_regclass($1)',
+    [index],
+  );
+  if (rows[0]?.indisvalid === false) await client.query(`DROP INDEX CONCURRENTLY ${index}`);
+  return rows[0]?.indisvalid === true;
+}
+
+async function detachPartition(client: pg.Client, { sql }: Step): Promise<void> {
+  try {
+    await client.query(sql);
+  } catch (error) {
+    const wasHalfDone = codeOf(error) === NOT_IN_REQUIRED_STATE;
+    const wasDone =
+      codeOf(error) === UNDEFINED_TABLE && (error as pg.DatabaseError).routine !== 'RangeVarGetRelidExtended';
+    if (wasHalfDone) await client.query(replaceKeyword(sql, 'concurrently', 'FINALIZE'));
+    else if (!wasDone) throw error;
+  }
 }

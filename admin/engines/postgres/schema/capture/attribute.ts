@@ -16,7 +16,7 @@ import { copyAsInsert } from './copy.js';
 import { type CaptureEvent, markOf } from './event.js';
 import { insertsConstants, isPlainInsert, type MessageStatement, readMessage } from './message.js';
 import type { Routines } from './routines.js';
-import { type Caused, findCauses, isBlock, ranByExecute } from './walk.js';
+import { type CausedEvent, findCauses, isBlock, ranByExecute } from './walk.js';
 
 const DELETES = /\b(delete\s+from|truncate)\b/i;
 
@@ -30,7 +30,7 @@ export interface HistoryWrite extends Pick<ChangeFacts, 'client' | 'transaction'
   number: number;
 }
 
-export interface Known {
+export interface CaptureState {
   /** In lower case. */
   toolTables: Set<string>;
   /** PostgreSQL's own, which need no schema. */
@@ -53,7 +53,7 @@ export class MessageChanges {
 
   constructor(
     events: CaptureEvent[],
-    private readonly known: Known,
+    private readonly known: CaptureState,
   ) {
     const first = events.find((event) => event.message !== null) ?? (events[0] as CaptureEvent);
     const message = first.message ?? '';
@@ -64,7 +64,7 @@ export class MessageChanges {
     const statements = readMessage(message, this.#standardStrings);
     const causes = findCauses(events, statements, this.#standardStrings);
 
-    const effects = new Map<MessageStatement | undefined, Caused[]>();
+    const effects = new Map<MessageStatement | undefined, CausedEvent[]>();
     for (const caused of causes) {
       const others = effects.get(caused.statement) ?? [];
       effects.set(caused.statement, others);
@@ -112,7 +112,7 @@ export class MessageChanges {
    * A block's writes may use its variables, so the data step is the whole block or call.
    * One that also changes the schema cannot be run again as a whole, and yields each write by itself.
    */
-  #addStatement(statement: MessageStatement | undefined, effects: Caused[]): void {
+  #addStatement(statement: MessageStatement | undefined, effects: CausedEvent[]): void {
     const commands = effects.filter((caused) => this.#changesSchema(caused));
     for (const { event, nested, parameters } of commands) {
       const text = nested?.command?.text ?? withParameters(statement?.text ?? '', parameters, this.#standardStrings);
@@ -137,7 +137,7 @@ export class MessageChanges {
     });
   }
 
-  #addWhole(statement: MessageStatement, writes: Caused[]): void {
+  #addWhole(statement: MessageStatement, writes: CausedEvent[]): void {
     const [first] = writes;
     if (!first) return;
     const { copied } = first.event.details;
@@ -157,7 +157,7 @@ export class MessageChanges {
     });
   }
 
-  #addParts(block: MessageStatement | undefined, writes: Caused[], commands: Caused[]): void {
+  #addParts(block: MessageStatement | undefined, writes: CausedEvent[], commands: CausedEvent[]): void {
     const seen = new Set<string>();
     for (const caused of writes) {
       const { event, nested } = caused;
@@ -188,14 +188,14 @@ export class MessageChanges {
   }
 
   /** Blocks and calls that wrote no row here, ahead of `next`, may yet write on a tenant. */
-  #addQuietCalls(quiet: MessageStatement[], next: CaptureEvent, causes: Caused[]): void {
+  #addQuietCalls(quiet: MessageStatement[], next: CaptureEvent, causes: CausedEvent[]): void {
     const position = next.transaction ? next.id - 1 : this.#reports.get(next)?.drop?.id;
     const candidates = quiet.filter(
       ({ outline, isCommand }) => !isCommand && /^(do|call|select|with|values)\b/.test(outline),
     );
     if (position === undefined || candidates.length === 0) return;
     // The events of several calls of one function look alike, so they all went to the first.
-    const callers = (kind: (caused: Caused) => boolean): string[] => [
+    const callers = (kind: (caused: CausedEvent) => boolean): string[] => [
       ...new Set(causes.flatMap((caused) => (kind(caused) && caused.nested?.caller) || [])),
     ];
     const makers = callers((caused) => this.#changesSchema(caused));
@@ -215,7 +215,7 @@ export class MessageChanges {
     });
   }
 
-  #factsOf(writes: Caused[]): ChangeFacts {
+  #factsOf(writes: CausedEvent[]): ChangeFacts {
     const lasting = writes.filter((caused) => this.#temporaryOf(caused).length === 0).map(({ event }) => event.details);
     if (lasting.length === 0) return { temporary: [...new Set(writes.flatMap((caused) => this.#temporaryOf(caused)))] };
     return {
@@ -234,19 +234,19 @@ export class MessageChanges {
     };
   }
 
-  #changesSchema({ event, statement, nested }: Caused): boolean {
+  #changesSchema({ event, statement, nested }: CausedEvent): boolean {
     const command = nested ? nested.command : statement;
     const { touched, dropped } = this.#reports.get(event)?.facts ?? {};
     if (!command || !(touched || dropped)) return false;
     return !(event.details.unchanged && /\bif (not )?exists\b/.test(command.outline));
   }
 
-  #isUsersWrite({ event: { kind, details } }: Caused): boolean {
+  #isUsersWrite({ event: { kind, details } }: CausedEvent): boolean {
     return kind === 'write' && !details.temporary && !this.known.toolTables.has(details.table?.toLowerCase() ?? '');
   }
 
   /** Without a mark, nothing ties a temporary object to the statements that use it. */
-  #temporaryOf(caused: Caused): string[] {
+  #temporaryOf(caused: CausedEvent): string[] {
     if (!this.#mark || this.#changesSchema(caused)) return [];
     return caused.event.details.temporary ?? this.#reports.get(caused.event)?.temporary ?? [];
   }
@@ -305,9 +305,9 @@ function readsIn(message: string, first: number): ClientMark['reads'] {
   );
 }
 
-function unreachedWrites(statement: MessageStatement, writes: Caused[]): string[] {
+function unreachedWrites(statement: MessageStatement, writes: CausedEvent[]): string[] {
   // PL/pgSQL shows a statement with blanks where its `INTO variable` stood.
-  const isRunOf = (written: string, { event, nested }: Caused): boolean =>
+  const isRunOf = (written: string, { event, nested }: CausedEvent): boolean =>
     ranByExecute(event)
       ? /^execute\b/i.test(written)
       : nested !== undefined && written.startsWith(nested.sql.trimEnd());

@@ -1,9 +1,8 @@
-import { setTimeout } from 'node:timers/promises';
+import pTimeout from 'p-timeout';
 import { mapLimited } from '../../../../../shared/concurrency.js';
 import { POSTGRES } from '../../../../../shared/engines/postgres/descriptor.js';
 import { workspaceDatabase } from '../../../../blueprints/workspace-store.js';
 import type { Sweep } from '../../../../jobs/job.js';
-import type { Services } from '../../../../services.js';
 import type { Subject } from '../../../../subject.js';
 import { upgradeCapture } from './install.js';
 
@@ -36,9 +35,9 @@ const upgradeCaptures: Sweep = {
   },
 };
 
-/** A server that is down must not keep the node from serving. */
-async function upgradeCapturesAtStart(services: Services): Promise<void> {
-  await Promise.race([upgradeCaptures.run(services), setTimeout(START_WAITS_MS, undefined, { ref: false })]);
-}
-
-export const captureUpgrades: Subject = { name: 'Capture', start: upgradeCapturesAtStart, sweeps: [upgradeCaptures] };
+export const captureUpgrades: Subject = {
+  name: 'Capture',
+  // A server that is down must not keep the node from serving.
+  start: (services) => pTimeout(upgradeCaptures.run(services), { milliseconds: START_WAITS_MS, message: false }),
+  sweeps: [upgradeCaptures],
+};

@@ -10,7 +10,7 @@ import { type MessageStatement, readMessage } from './message.js';
 type Nesting = NonNullable<CallContext['nested']>;
 
 /** An event, with the statement that caused it. */
-export interface Caused {
+export interface CausedEvent {
   event: CaptureEvent;
   /** The client's statement. For the SQL of a function, it may be unknown. */
   statement: MessageStatement | undefined;
@@ -20,7 +20,11 @@ export interface Caused {
 }
 
 /** Gives the writes, the anchors and the ends of commands, in order. */
-export function findCauses(events: CaptureEvent[], statements: MessageStatement[], standardStrings: boolean): Caused[] {
+export function findCauses(
+  events: CaptureEvent[],
+  statements: MessageStatement[],
+  standardStrings: boolean,
+): CausedEvent[] {
   const walk = new MessageWalk(statements, standardStrings);
   return events.flatMap((event) => walk.take(event) ?? []);
 }
@@ -45,7 +49,7 @@ class MessageWalk {
     private readonly standardStrings: boolean,
   ) {}
 
-  take(event: CaptureEvent): Caused | undefined {
+  take(event: CaptureEvent): CausedEvent | undefined {
     const { kind, details } = event;
     if (kind === 'anchor') {
       const next = this.#findAhead(this.#at + 1, ({ text }) => text === ANCHOR);

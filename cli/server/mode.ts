@@ -1,2 +1,0 @@
-/** Which halves a process runs: `up` is both. */
-export type Mode = 'up' | 'proxy' | 'admin';
