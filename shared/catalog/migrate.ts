@@ -18,6 +18,7 @@ import { servers } from './migrations/014-servers.js';
 import { people } from './migrations/015-people.js';
 import { newServers } from './migrations/017-new-servers.js';
 import { engines } from './migrations/018-engines.js';
+import { capturedStatements } from './migrations/020-captured-statements.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -38,6 +39,7 @@ const MIGRATIONS: Record<string, string> = {
   '015-people': people,
   '017-new-servers': newServers,
   '018-engines': engines,
+  '020-captured-statements': capturedStatements,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */
