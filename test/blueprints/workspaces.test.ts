@@ -105,9 +105,9 @@ t.test('deleting waits for the tenants, and leaves nothing behind', async (t) =>
   await account.delete(app.path);
   await t.rejects(query(app.url, 'SELECT'), { code: '28P01' });
   await until('its databases and roles are gone', async () => {
-    const left =
-      'SELECT FROM databases WHERE owner_id = $1 UNION ALL SELECT FROM pg_roles WHERE starts_with(rolname, $2)';
-    return (await node.catalog(left, [id, family])).length === 0;
+    const databases = await node.catalog('SELECT FROM databases WHERE owner_id = $1', [id]);
+    const roles = await query(node.serverUrl, 'SELECT FROM pg_roles WHERE starts_with(rolname, $1)', [family]);
+    return databases.length + roles.length === 0;
   });
   await account.workspace(app.name);
   t.has(await account.get(app.path), { version: '1.0', undeployed_changes: 0 });

@@ -101,7 +101,7 @@ t.test('a branch expires, and leaves no database or role', async (t) => {
   await account.patch(`${branches}/brief`, { lifespan: '1s' });
   const left =
     'SELECT FROM pg_database WHERE datname = $1 UNION ALL SELECT FROM pg_roles WHERE starts_with(rolname, $1)';
-  await until('it is gone', async () => (await node.catalog(left, [name])).length === 0);
+  await until('it is gone', async () => (await query(node.serverUrl, left, [name])).length === 0);
   t.equal(await status('GET', `${branches}/brief`), 404);
   t.match((await account.get(`${project}/audit?event=branch.expired`)).events, [{ details: { name: 'brief' } }]);
 });
