@@ -1,6 +1,7 @@
 /** The programs that running, testing and measuring need. Load this after the build, whose search it uses. */
 import { spawnSync } from 'node:child_process';
 import { join } from 'node:path';
+import { findProgram, MYSQL_PACKAGES } from '../dist/shared/engines/mysql/programs.js';
 import { listPrograms, postgresProgram } from '../dist/shared/engines/postgres/programs.js';
 import { foldersWith, installCommands } from '../dist/shared/programs.js';
 import { fail, ROOT, succeeds } from './root.js';
@@ -32,6 +33,11 @@ const PROGRAMS = {
   git: { file: 'git', apt: 'git' },
   jdbc: { file: 'postgresql.jar', folders: ['/usr/share/java'], apt: 'libpostgresql-jdbc-java' },
   jdk: { file: 'javac', apt: 'default-jdk-headless' },
+  mysql: {
+    file: 'mysqld',
+    conda: { ...fromConda('mysql', '8.4'), spec: MYSQL_PACKAGES },
+    fits: (folder) => findProgram(folder, 'mysqld') && findProgram(folder, 'mysqldump'),
+  },
   openssl: { file: 'openssl', apt: 'openssl' },
   pgbouncer: { file: 'pgbouncer', folders: ['/usr/sbin'], apt: 'pgbouncer' },
   ps: { file: 'ps', apt: 'procps' },

@@ -108,6 +108,10 @@ if (flags.newest) {
 ensurePostgres();
 const { findPrograms } = await import('../dist/shared/engines/postgres/programs.js');
 process.env.TENANTRY_PG_BIN = withCachedInitdb(findPrograms(process.env.TENANTRY_PG_BIN).folder);
+if (waiting.some((file) => programsOf(file)?.includes('mysql'))) {
+  const real = process.env.TENANTRY_MYSQL_BIN || dirname(programPath('mysql'));
+  process.env.TENANTRY_MYSQL_BIN = withCachedInitdb(real, 'mysqld');
+}
 const bundles = await openBundles();
 process.env.TEST_NODE_ARGUMENTS = JSON.stringify([...V8_FLAGS, bundles.node]);
 

@@ -5,7 +5,7 @@ import { codeOf, SetupError } from './errors.js';
 export function listenError(
   error: unknown,
   config: Config,
-  port: 'proxyPort' | 'directPort' | 'adminPort' | 'statusPort',
+  port: 'proxyPort' | 'directPort' | 'mysqlPort' | 'adminPort' | 'statusPort',
 ): SetupError {
   const code = codeOf(error);
   if (code === 'EADDRINUSE') {

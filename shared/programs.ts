@@ -9,7 +9,7 @@ export interface Program {
   folders?: string[];
   apt?: string;
   brew?: string;
-  /** A package of conda-forge, and the prefix that it goes in. */
+  /** Packages of conda-forge, parted by spaces, and the prefix that they go in. */
   conda?: { spec: string; prefix: string };
 }
 
@@ -25,7 +25,7 @@ export function installCommands({ apt, brew, conda }: Program): string[][] {
   const commands = [
     brew && process.platform === 'darwin' && ['brew', 'install', brew],
     apt && existsSync('/usr/bin/apt-get') && ['sudo', 'apt-get', 'install', '-y', apt],
-    conda && ['micromamba', 'create', '-y', '-p', conda.prefix, '-c', 'conda-forge', conda.spec],
+    conda && ['micromamba', 'create', '-y', '-p', conda.prefix, '-c', 'conda-forge', ...conda.spec.split(' ')],
   ];
   return commands.filter((command) => Array.isArray(command));
 }

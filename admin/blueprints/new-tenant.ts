@@ -24,11 +24,11 @@ export async function versionForNewTenant(services: Services, workspace: Workspa
 /** A tenant's database at a version, with the settings for its route. Call `keepDatabase` when it is put to use. */
 export async function createTenantDatabase(
   services: Services,
-  { ownerId, keepFor, ...place }: VersionPlace & { ownerId: string; keepFor?: string },
+  { ownerId, name, keepFor, ...place }: VersionPlace & { ownerId: string; name: string; keepFor?: string },
 ): Promise<{ database: PlacedDatabase; settings: Partial<RouteSettings> }> {
   const create = place.server.kind === 'shared' ? createFromTemplate : createAtVersion;
   const [database, { settings }] = await Promise.all([
-    create(services, place, { kind: 'tenant', ownerId, keepFor }),
+    create(services, place, { kind: 'tenant', ownerId, name, keepFor }),
     readVersion(services.catalog, place.workspace.id, place.version),
   ]);
   if (settings.allow_temp_objects) await allowTempObjects(services, database, true);

@@ -6,7 +6,8 @@ import { failedAs } from '../engine/errors.js';
 import { engineOf } from '../engine.js';
 import { enqueue, type Job, PermanentFailure } from '../jobs/job.js';
 import { createDatabase, discardDatabase } from '../servers/databases.js';
-import { chooseSharedServer, databaseOfRoute } from '../servers/store.js';
+import { chooseSharedServer } from '../servers/placement.js';
+import { databaseOfRoute } from '../servers/store.js';
 import { nodeState, type Services } from '../services.js';
 import { putToUse } from './lifecycle.js';
 import { findPast, type Past } from './past.js';
@@ -108,8 +109,8 @@ async function copyFromPast(services: Services, branch: RoutedBranch, live: Plac
 
 async function createNear(services: Services, branch: RoutedBranch, source: PlacedDatabase): Promise<PlacedDatabase> {
   const { engine, region } = source.server;
-  const server = await chooseSharedServer(services.catalog, { engine, region }).catch(() =>
-    chooseSharedServer(services.catalog, { engine }),
+  const server = await chooseSharedServer(services, { engine, region }).catch(() =>
+    chooseSharedServer(services, { engine }),
   );
   const wanted = { server, family: source.family, ownerId: branch.id, keepFor: '1 day' };
   return createDatabase(services, { ...wanted, kind: 'branch', content: 'for-restore' });

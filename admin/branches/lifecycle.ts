@@ -13,7 +13,8 @@ import {
   newFamily,
   sizeOf,
 } from '../servers/databases.js';
-import { chooseSharedServer, findDatabases } from '../servers/store.js';
+import { chooseSharedServer } from '../servers/placement.js';
+import { findDatabases } from '../servers/store.js';
 import type { Services } from '../services.js';
 import { findBranch, insertBranch, MAIN, type RoutedBranch, selectBranches } from './store.js';
 
@@ -28,7 +29,7 @@ export async function ensureMainBranch(
   await catalog.transaction().execute((transaction) => insertBranch(transaction, fields, passwords));
   const main = await findBranch(catalog, project.id, MAIN);
   if (!main || main.database_id) return;
-  const server = await chooseSharedServer(catalog, { engine: DEFAULT_ENGINE.name });
+  const server = await chooseSharedServer(services, { engine: DEFAULT_ENGINE.name });
   const wanted = { server, kind: 'branch', ownerId: main.id, family: newFamily(), content: 'empty' } as const;
   await putToUse(services, main, await createDatabase(services, wanted));
 }

@@ -13,15 +13,11 @@ import type { Part } from '../backup-store/write.js';
 import type { Bytes } from '../engine/dumps.js';
 import { openArchive } from '../engines/postgres/dumps/archive.js';
 import { COMPRESSED, dumpLogin, runRestore } from '../engines/postgres/dumps/dump.js';
-import {
-  type ProgramContext,
-  ProgramFailure,
-  programsFrom,
-  runProgram,
-} from '../engines/postgres/servers/client-program.js';
+import { programsFrom, runProgram } from '../engines/postgres/servers/client-program.js';
 import { inspectServer } from '../engines/postgres/servers/inspect.js';
 import { clientConfig } from '../engines/postgres/servers/server-url.js';
 import { LOG_IN_ONLY } from '../engines/postgres/servers/try-programs.js';
+import { type ProgramContext, ProgramFailure } from '../servers/program.js';
 import type { Services } from '../services.js';
 import { catalogName, connectWhenUp, locateCatalog } from './prepare.js';
 

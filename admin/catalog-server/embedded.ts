@@ -7,14 +7,9 @@ import { readIfPresent, readOrCreate, replaceFile } from '../../shared/files.js'
 import type { Home } from '../../shared/home.js';
 import type { Log } from '../../shared/log.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
-import {
-  CLUSTER_ADDRESS,
-  CLUSTER_SUPERUSER,
-  Cluster,
-  type ClusterSettings,
-} from '../engines/postgres/servers/cluster.js';
-import { type ClusterHost, openClusterHost } from '../engines/postgres/servers/cluster-host.js';
+import { Cluster, type ClusterSettings } from '../engines/postgres/servers/cluster.js';
 import { CATALOG_CLUSTER_NAME } from '../engines/postgres/servers/inspect.js';
+import { CLUSTER_ADDRESS, CLUSTER_SUPERUSER, type ClusterHost, openClusterHost } from '../servers/cluster-host.js';
 
 const WATCH_EVERY_MS = 1_000;
 

@@ -9,6 +9,7 @@ import type { Config } from '../../shared/config/config.js';
 import { ApiError } from '../../shared/errors.js';
 import { makeVerifier } from '../../shared/secrets/scram.js';
 import { newProxyPassword } from '../../shared/secrets/tokens.js';
+import { engineOf } from '../engine.js';
 import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
 import { recordShowing } from './showings.js';
@@ -36,7 +37,10 @@ export interface Connection {
   password: string;
   connection_string: string;
   direct_connection_string: string;
+  tls?: string;
 }
+
+type NamedRoute = Pick<RouteRow, 'name' | 'project_id'> & { engine: string };
 
 /** One password for each role. It takes a few milliseconds, so call it before the transaction. */
 export async function makePasswords(
@@ -100,7 +104,7 @@ export async function requireRoomInGrace(transaction: Catalog, routeIds: string[
 /** The route's own connection for the caller's role. Who is shown a password is recorded, so nothing else opens one. */
 export async function readConnection(
   { catalog, vault, config }: Services,
-  route: Pick<RouteRow, 'id' | 'name' | 'project_id'>,
+  route: NamedRoute & { id: string },
   caller: Caller,
 ): Promise<Connection> {
   const password = await catalog
@@ -115,20 +119,18 @@ export async function readConnection(
   return describeConnection(config, route, vault.decrypt(password.sealed_password));
 }
 
-export function describeConnection(
-  config: Config,
-  route: Pick<RouteRow, 'name' | 'project_id'>,
-  password: string,
-): Connection {
-  const url = (port: number): string =>
-    `postgresql://${route.project_id}:${password}@${urlHost(config.publicHost)}:${port}/${route.name}?sslmode=require`;
+export function describeConnection(config: Config, route: NamedRoute, password: string): Connection {
+  const { schemes, port, directPort = port, tls } = engineOf(route).descriptor;
+  const url = (at: number): string =>
+    `${schemes[0]}://${route.project_id}:${password}@${urlHost(config.publicHost)}:${at}/${route.name}${tls.query ?? ''}`;
   return {
     host: config.publicHost,
-    port: config.proxyPort,
+    port: port(config),
     database: route.name,
     user: route.project_id,
     password,
-    connection_string: url(config.proxyPort),
-    direct_connection_string: url(config.directPort),
+    connection_string: url(port(config)),
+    direct_connection_string: url(directPort(config)),
+    tls: tls.advice,
   };
 }

@@ -152,8 +152,11 @@ async function openRuns(
   const runs = await catalog
     .selectFrom('command_runs as run')
     .innerJoin('routes', 'routes.id', 'route_id')
-    .leftJoin('tenants', 'tenants.id', 'owner_id')
-    .select(['run.id as run_id', 'tenants.name as tenant_id', 'routes.name', 'routes.project_id', 'sealed_password'])
+    .innerJoin('databases', 'databases.id', 'routes.database_id')
+    .innerJoin('servers', 'servers.id', 'databases.server_id')
+    .leftJoin('tenants', 'tenants.id', 'routes.owner_id')
+    .select(['run.id as run_id', 'tenants.name as tenant_id', 'routes.name', 'routes.project_id'])
+    .select(['run.sealed_password', 'servers.engine'])
     .where('runner_id', '=', runnerId)
     .where('exit_code', 'is', null)
     .execute();

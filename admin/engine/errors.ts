@@ -17,3 +17,18 @@ export class EngineError extends Error {
 export function failedAs(error: unknown, kind: EngineError['kind']): error is EngineError {
   return error instanceof EngineError && error.kind === kind;
 }
+
+/** A copy of a facet whose asynchronous methods all fail through `rethrow`. */
+export function failingThrough<Facet extends object>(facet: Facet, rethrow: (error: unknown) => never): Facet {
+  const wrap =
+    (method: (...args: unknown[]) => unknown) =>
+    (...args: unknown[]): unknown => {
+      const result = method(...args);
+      return result instanceof Promise ? result.catch(rethrow) : result;
+    };
+  const members = Object.entries(facet).map(([name, value]) => [
+    name,
+    typeof value === 'function' ? wrap(value) : value,
+  ]);
+  return Object.fromEntries(members);
+}

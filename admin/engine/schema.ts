@@ -156,6 +156,8 @@ export interface VersionPlace {
 export interface Purpose {
   kind: Database['kind'];
   ownerId: string;
+  /** Its route's, if it is to have one. */
+  name?: string;
   keepFor?: string;
 }
 

@@ -30,7 +30,6 @@ export interface Shortfalls {
 export interface Inspection {
   /** As it worked, which may be with TLS where none was asked for. */
   login: ServerLogin;
-  systemId: string;
   /** The backends that proxies may hold there. */
   backendBudget(role: { isFirst: boolean }): number;
   identify(databases: PlacedDatabase[]): Promise<ServerIdentity>;

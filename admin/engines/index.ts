@@ -1,5 +1,7 @@
 /** Importing this file makes the engines known to `engineOf`. */
 import { registerEngine } from '../engine.js';
+import { mysql } from './mysql/index.js';
 import { postgres } from './postgres/index.js';
 
 registerEngine(postgres);
+registerEngine(mysql);

@@ -41,3 +41,9 @@ export const connectionParts = z.object({
   user: z.string(),
   password: z.string(),
 });
+
+export const connectionStrings = z.object({
+  connection_string: z.string(),
+  direct_connection_string: z.string().describe('The same as connection_string, for an engine with one port'),
+  tls: z.string().optional().describe('How to turn TLS on, if the connection string cannot say it'),
+});

@@ -1,10 +1,12 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Database, PlacedDatabase, Server } from '../../shared/catalog/tables/core.js';
+import { ApiError } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import type { Content } from '../engine/databases.js';
 import { engineOf } from '../engine.js';
 import type { Services } from '../services.js';
+import { findDatabases } from './store.js';
 
 const DEFAULT_KEEP_FOR = '1 hour';
 const KEEP_WHILE_BUILDING = '20 seconds';
@@ -14,6 +16,8 @@ export interface NewDatabase {
   server: Server;
   kind: Database['kind'];
   ownerId: string;
+  /** Its route's, if it is to have one. An engine with public names gives it that name on the server. */
+  name?: string;
   family: string;
   content: Content;
   /** Such as `1 day`. It is dropped after that unless `keepDatabase` is called. */
@@ -24,22 +28,50 @@ export function newFamily(): string {
   return `tf_${randomHex(8)}`;
 }
 
+/** The name that a route's database has on its server, if the engine lets clients see that. */
+export function publicName(place: { engine: string }, routeName: string | undefined): string | undefined {
+  const { publicNames, database } = engineOf(place).descriptor;
+  if (!publicNames || !routeName) return undefined;
+  const limit = publicNames.maxLength;
+  if (routeName.length <= limit) return routeName;
+  const message = `"${routeName}" is longer than the ${limit} characters of a ${database} database's name; choose a shorter one.`;
+  throw new ApiError('bad_request', message, { reason: 'name_too_long', limit });
+}
+
+export function nameTaken(name: string): ApiError {
+  const message = `The server that was chosen for "${name}" holds a database of that name already; try again.`;
+  return new ApiError('conflict', message, { reason: 'name_taken' });
+}
+
+/** Frees a name that is waiting for the sweep. Where that fails, its row goes on holding it. */
+export async function dropDiscardedNamed(services: Services, name: string): Promise<void> {
+  const due = await findDatabases(services.catalog, (eb) =>
+    eb.and([eb('name', '=', name), eb('drop_after', '<=', sql<Date>`now()`)]),
+  );
+  await Promise.allSettled(
+    due.filter(({ server }) => server.reachable).map((database) => dropDatabase(services, database)),
+  );
+}
+
 /** Creates a database with its login roles. Call `keepDatabase` in the transaction that puts it to use. */
 export async function createDatabase(services: Services, wanted: NewDatabase): Promise<PlacedDatabase> {
   const { server, family, content } = wanted;
+  const name = publicName(server, wanted.name);
+  if (name) await dropDiscardedNamed(services, name);
   const row = await services.catalog
     .insertInto('databases')
     .values({
       server_id: server.id,
-      name: `td_${randomHex(8)}`,
+      name: name ?? `td_${randomHex(8)}`,
       family,
       kind: wanted.kind,
       owner_id: wanted.ownerId,
       sealed_secret: services.vault.encrypt(randomHex(32)),
       drop_after: sql`now() + ${wanted.keepFor ?? DEFAULT_KEEP_FOR}::interval`,
     })
+    .onConflict((conflict) => conflict.columns(['server_id', 'name']).doNothing())
     .returningAll()
-    .executeTakeFirstOrThrow();
+    .executeTakeFirstOrThrow(() => nameTaken(name ?? ''));
   const database = { ...row, server };
   try {
     await engineOf(server).databases.create(services, database, content);

@@ -1,8 +1,9 @@
-/** Dedicated servers that are clusters on a node's own host. Only the node with their `home_id` touches them. */
+/** Servers that are clusters on a node's own host. Only the node with their `home_id` touches them. */
 
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../shared/concurrency.js';
+import { ApiError } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import type { LocalServer } from '../engine/servers.js';
 import { allEngines, engineOf } from '../engine.js';
@@ -15,18 +16,29 @@ const SUPERVISED: Server['status'][] = ['active', 'draining'];
 /** The last step begun on each cluster, so that supervision never starts one that is being stopped. */
 const steps = nodeState(() => new Map<string, Promise<unknown>>());
 
-/** Records a cluster that `startLocalServer` will make. */
+export function requirePrograms({ config }: Services, engine: string): void {
+  const { servers, descriptor } = engineOf({ engine });
+  if (servers.isInstalled(config)) return;
+  const wayOut = `run \`tenantry engines install ${engine}\` on the admin node, or register a server`;
+  throw new ApiError('bad_request', `${descriptor.database}'s programs are not installed; ${wayOut}.`, {
+    reason: 'engine_not_installed',
+    engine,
+  });
+}
+
+/** Records a cluster that `startLocalServer` will make: a tenant's own, or else a shared one. */
 export function recordLocalServer(
   services: Services,
   transaction: Catalog,
-  { engine, tenantId }: { engine: string; tenantId: string },
+  { engine, tenantId }: { engine: string; tenantId?: string },
 ): Promise<Server> {
+  requirePrograms(services, engine);
   return transaction
     .insertInto('servers')
     .values({
       ...engineOf({ engine }).servers.local.defaults,
       engine,
-      kind: 'dedicated',
+      kind: tenantId ? 'dedicated' : 'shared',
       provider: 'local',
       home_id: services.homeId,
       region: services.config.region,

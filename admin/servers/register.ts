@@ -69,7 +69,7 @@ async function register(
       provider: 'registered',
       region: wanted.region ?? (await defaultRegion(services.catalog)),
       status: 'active',
-      system_id: inspection.systemId,
+      system_id: (await inspection.identify([])).systemId,
       address: login.address,
       superuser: login.user,
       sealed_password: services.vault.encrypt(login.password),

@@ -6,7 +6,6 @@ import type { PlacedDatabase, Server } from '../../shared/catalog/tables/core.js
 import { ApiError } from '../../shared/errors.js';
 import { isUuid } from '../http/fields.js';
 import type { Services } from '../services.js';
-import { serverUnreachable } from './outages.js';
 
 /** The first server's, unless no shared server there takes databases any more and one elsewhere does. */
 export function defaultRegionSql(engine?: string): RawBuilder<string> {
@@ -57,53 +56,6 @@ export function superuserLogin({ vault }: Services, server: Server, database?: s
     password,
     database: database ?? server.maintenance_database,
   };
-}
-
-/** Databases in use, and those on their way. */
-const LOAD = sql<number>`
-  (SELECT count(*) FROM databases
-   WHERE server_id = servers.id AND drop_after IS NULL AND kind IN ('tenant', 'workspace', 'branch'))
-  + (SELECT count(*) FROM moves WHERE target_server_id = servers.id)`;
-
-interface Placement {
-  engine: string;
-  /** By default, the first server's. */
-  region?: string;
-  /** A server's id for each database that the caller is making there and has not recorded yet. */
-  building?: readonly string[];
-  lastResorts?: readonly string[];
-}
-
-/** The least loaded shared server that fits. */
-export async function chooseSharedServer(
-  catalog: Catalog,
-  { engine, region, building = [], lastResorts = [] }: Placement,
-): Promise<Server> {
-  const servers = await catalog
-    .selectFrom('servers')
-    .selectAll()
-    .select(LOAD.as('load'))
-    .where('engine', '=', engine)
-    .where('kind', '=', 'shared')
-    .where('status', '=', 'active')
-    .where('region', '=', region ?? defaultRegionSql(engine))
-    .orderBy('created_at')
-    .execute();
-  for (const server of servers) server.load += building.filter((id) => id === server.id).length;
-  const rank = ({ id, reachable }: Server): number => (reachable ? Number(lastResorts.includes(id)) : 2);
-  const [server] = servers.sort((a, b) => rank(a) - rank(b) || a.load - b.load);
-  // One that is down or hangs may be back by now, so it is tried.
-  if (server?.outage && server.outage !== 'down' && server.outage !== 'hung')
-    throw serverUnreachable(server, server.outage);
-  if (server) return server;
-  const problem = region
-    ? `in region ${JSON.stringify(region)}; GET /regions lists the regions`
-    : 'in any region; have the operator register one, or end a drain';
-  throw new ApiError(
-    'bad_request',
-    `No shared server takes new databases ${problem}.`,
-    region ? { reason: 'no_server_in_region', region } : {},
-  );
 }
 
 export async function defaultRegion(catalog: Catalog): Promise<string> {

@@ -19,7 +19,8 @@ import { makePasswords, type NewPassword, storePasswords } from '../credentials/
 import { validate } from '../http/input.js';
 import { dropDatabase, keepDatabase, whileBuilding } from '../servers/databases.js';
 import { claimServer } from '../servers/dedicated.js';
-import { chooseSharedServer, defaultRegion, findDatabase } from '../servers/store.js';
+import { chooseSharedServer } from '../servers/placement.js';
+import { defaultRegion, findDatabase } from '../servers/store.js';
 import { nodeState, type Services } from '../services.js';
 import { holdProject } from '../workspaces/create.js';
 import { type NewTenant, newTenant } from './fields.js';
@@ -137,11 +138,13 @@ function alreadyExists(name: string): ApiError {
 
 async function prepare(services: Services, draft: Draft, wanted: Wanted, keepFor: string): Promise<Prepared> {
   const { workspace, level, region } = wanted;
+  const name = routeName.tenant(workspace.name, draft.name);
   const unable: string[] = [];
   const choose = async (): Promise<Server> => {
-    const server = await chooseSharedServer(services.catalog, {
+    const server = await chooseSharedServer(services, {
       engine: workspace.engine,
       region,
+      name,
       building: building(services),
       lastResorts: unable,
     });
@@ -151,13 +154,15 @@ async function prepare(services: Services, draft: Draft, wanted: Wanted, keepFor
   const first = level === 1 ? await choose() : undefined;
   const { version, warnings } = await versionForNewTenant(services, workspace);
   const build = (server: Server): Promise<Prepared['built']> =>
-    createTenantDatabase(services, { workspace, version, server, ownerId: draft.id, keepFor }).catch(async (error) => {
-      if (!(error instanceof ApiError && error.fields.reason === 'unsupported_on_server')) throw error;
-      unable.push(server.id);
-      const next = await choose();
-      if (unable.includes(next.id)) throw error;
-      return build(next);
-    });
+    createTenantDatabase(services, { workspace, version, server, ownerId: draft.id, name, keepFor }).catch(
+      async (error) => {
+        if (!(error instanceof ApiError && error.fields.reason === 'unsupported_on_server')) throw error;
+        unable.push(server.id);
+        const next = await choose();
+        if (unable.includes(next.id)) throw error;
+        return build(next);
+      },
+    );
   const [built, passwords] = await Promise.all([first && build(first), makePasswords(services, draft.project)]);
   return { ...wanted, version, warnings, built, passwords };
 }

@@ -4,7 +4,7 @@ import { DESCRIPTORS } from '../../shared/engines/index.js';
 import { versionName } from '../blueprints/version-name.js';
 import { readConnection } from '../credentials/route-passwords.js';
 import { engineOf } from '../engine.js';
-import { connectionParts, timestamp } from '../http/fields.js';
+import { connectionParts, connectionStrings, timestamp } from '../http/fields.js';
 import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
 import { backupStatusOf, backupStatusReply } from './backup-status.js';
@@ -25,7 +25,7 @@ const databaseSummary = z.object({
   size_bytes: z.number().nullable().describe('From a periodic measurement; null before the first'),
 });
 
-const connection = connectionParts.extend({ connection_string: z.string(), direct_connection_string: z.string() });
+const connection = connectionParts.extend(connectionStrings.shape);
 
 export const tenantSummary = z.object({
   tenant_id: z.string(),
@@ -71,7 +71,7 @@ export async function describeTenant(
 ): Promise<z.infer<typeof tenantDetail>> {
   const rows = await databasesOfTenant(services.catalog, tenant.id);
   const databases = rows.map(async (row) => {
-    const route = { id: row.route_id, name: row.route_name, project_id: row.project_id };
+    const route = { id: row.route_id, name: row.route_name, project_id: row.project_id, engine: row.engine };
     return { ...summarizeDatabase(row), connection: caller && (await readConnection(services, route, caller)) };
   });
   const [connected, recovery] = await Promise.all([Promise.all(databases), backupStatusOf(services, tenant.id)]);

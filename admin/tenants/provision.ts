@@ -62,6 +62,7 @@ async function build(services: Services, wanted: RoutedTenantDatabase): Promise<
       version,
       server,
       ownerId,
+      name: wanted.route_name,
       keepFor,
     });
     await catalog.transaction().execute(async (transaction) => {

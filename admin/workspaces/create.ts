@@ -13,7 +13,7 @@ import { engineOf } from '../engine.js';
 import { word } from '../http/fields.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import { createDatabase, discardDatabase, keepDatabase, newFamily } from '../servers/databases.js';
-import { chooseSharedServer } from '../servers/store.js';
+import { chooseSharedServer, takingName } from '../servers/placement.js';
 import { connectionReply, describeWorkspace, workspaceConnection, workspaceReply } from './describe.js';
 
 const NAME_RULE = 'must be 1 to 31 of a-z, 0-9 and _, start with a letter, and have no __ and no _ at the end';
@@ -38,7 +38,9 @@ export const createWorkspace = route({
         `${body.database} is not supported yet; use ${[...databaseName.values].join(' or ')}.`,
       );
     }
-    const workspace = await provision(request, { ...body, engine: engine.name });
+    const workspace = await takingName(services, [{ engine: engine.name }], body.name, () =>
+      provision(request, { ...body, engine: engine.name }),
+    );
     return { ...describeWorkspace(workspace), ...(await workspaceConnection(services, workspace, caller)) };
   },
 });
@@ -59,8 +61,16 @@ async function provision(
   if (await namesake.executeTakeFirst()) throw taken();
 
   const [id, family, project_id] = [randomUUID(), newFamily(), project.id];
-  const server = await chooseSharedServer(catalog, { engine });
-  const database = await createDatabase(services, { server, kind: 'workspace', ownerId: id, family, content: 'empty' });
+  const settings = engineOf({ engine }).descriptor.initialSettings;
+  const server = await chooseSharedServer(services, { engine, name: routeName.workspace(name) });
+  const database = await createDatabase(services, {
+    server,
+    name: routeName.workspace(name),
+    kind: 'workspace',
+    ownerId: id,
+    family,
+    content: 'empty',
+  });
   try {
     if (mode === 'tenant') await engineOf(server).schema.workspaces.startCapture(services, database);
     const passwords = await makePasswords(services, project);
@@ -75,7 +85,7 @@ async function provision(
       if (mode === 'tenant') {
         await transaction
           .insertInto('blueprint_versions')
-          .values({ workspace_id: id, number: 0, released: true })
+          .values({ workspace_id: id, number: 0, released: true, settings })
           .execute();
       }
       await keepDatabase(transaction, database.id);
@@ -87,6 +97,7 @@ async function provision(
           kind: 'workspace',
           owner_id: id,
           database_id: database.id,
+          settings,
           captured: mode === 'tenant',
         })
         .returning('id as route_id')

@@ -5,7 +5,7 @@ import { databaseName } from '../blueprints/settings.js';
 import type { RoutedWorkspace } from '../blueprints/workspace-store.js';
 import { readConnection } from '../credentials/route-passwords.js';
 import { engineOf } from '../engine.js';
-import { connectionParts, timestamp } from '../http/fields.js';
+import { connectionParts, connectionStrings, timestamp } from '../http/fields.js';
 import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
 
@@ -19,11 +19,7 @@ export const workspaceReply = z.object({
   created_at: timestamp,
 });
 
-export const connectionReply = z.object({
-  connection: connectionParts,
-  connection_string: z.string(),
-  direct_connection_string: z.string(),
-});
+export const connectionReply = z.object({ connection: connectionParts, ...connectionStrings.shape });
 
 export function describeWorkspace({
   name,
@@ -46,10 +42,14 @@ export function describeWorkspace({
 
 export async function workspaceConnection(
   services: Services,
-  { route_id, name, project_id }: RoutedWorkspace,
+  { route_id, name, project_id, engine }: RoutedWorkspace,
   caller: Caller,
 ): Promise<z.infer<typeof connectionReply>> {
-  const route = { id: route_id, name: routeName.workspace(name), project_id };
-  const { connection_string, direct_connection_string, ...connection } = await readConnection(services, route, caller);
-  return { connection, connection_string, direct_connection_string };
+  const route = { id: route_id, name: routeName.workspace(name), project_id, engine };
+  const { connection_string, direct_connection_string, tls, ...connection } = await readConnection(
+    services,
+    route,
+    caller,
+  );
+  return { connection, connection_string, direct_connection_string, tls };
 }

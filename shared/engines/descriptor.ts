@@ -11,8 +11,16 @@ export interface EngineDescriptor {
   schemes: string[];
   /** The port that its clients connect to. */
   port(config: Config): number;
+  /** A port with one backend per client, if those on `port` share theirs. */
+  directPort?(config: Config): number;
+  /** How a client comes to use TLS: by this end of its connection string, or where drivers differ, by this advice. */
+  tls: { query?: string; advice?: string };
+  /** Present if clients name their database in traffic. A server then knows it by that name, and holds a name once. */
+  publicNames?: { maxLength: number };
   /** What it offers beyond what every engine does. */
   capabilities: string[];
   /** The settings of a workspace that have a meaning for it. */
   settings: (keyof RouteSettings)[];
+  /** What a new database is given in place of the usual defaults. */
+  initialSettings?: Partial<RouteSettings>;
 }

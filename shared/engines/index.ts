@@ -1,7 +1,8 @@
 import type { EngineDescriptor } from './descriptor.js';
+import { MYSQL } from './mysql/descriptor.js';
 import { POSTGRES } from './postgres/descriptor.js';
 
-export const DESCRIPTORS: EngineDescriptor[] = [POSTGRES];
+export const DESCRIPTORS: EngineDescriptor[] = [POSTGRES, MYSQL];
 
 /** The engine of a workspace that asks for none, and of a backup or bundle that names none. */
 export const DEFAULT_ENGINE: EngineDescriptor = POSTGRES;

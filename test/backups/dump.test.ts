@@ -41,7 +41,7 @@ const services = {
 } as Services;
 t.teardown(() => closeServerPools(services).then(() => closeRuntime(runtime)));
 
-const [server, family] = [await chooseSharedServer(services.catalog, { engine: 'postgres' }), newFamily()];
+const [server, family] = [await chooseSharedServer(services, { engine: 'postgres' }), newFamily()];
 const create = (content: 'empty' | 'for-restore') =>
   createDatabase(services, { server, family, content, kind: 'workspace', ownerId: randomUUID() });
 const run = (database: PlacedDatabase, sql: string, identity: 'owner' | 'superuser' = 'superuser') =>

@@ -4,7 +4,7 @@ import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import t, { type Test } from 'tap';
 import { Cluster } from '../../admin/engines/postgres/servers/cluster.js';
-import { openClusterHost } from '../../admin/engines/postgres/servers/cluster-host.js';
+import { openClusterHost } from '../../admin/servers/cluster-host.js';
 import { readConfig } from '../../shared/config/config.js';
 import { command, operate, read } from '../backups/shop.js';
 import { Account } from '../support/api.js';

@@ -2,7 +2,7 @@
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { giveToClusterUser } from '../../admin/engines/postgres/servers/cluster-host.js';
+import { giveToClusterUser } from '../../admin/servers/cluster-host.js';
 import { issueServerPair, makeAuthority } from '../../certs/x509.js';
 import { NOTES, now, operate, read, write } from '../backups/shop.js';
 import { operatorAt } from '../chaos/servers/rig.js';

@@ -1,6 +1,6 @@
 import pg from 'pg';
-import { CLUSTER_SUPERUSER, Cluster } from '../../admin/engines/postgres/servers/cluster.js';
-import { openClusterHost } from '../../admin/engines/postgres/servers/cluster-host.js';
+import { Cluster } from '../../admin/engines/postgres/servers/cluster.js';
+import { CLUSTER_SUPERUSER, openClusterHost } from '../../admin/servers/cluster-host.js';
 import { readConfig } from '../../shared/config/config.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import { reservePort, scratchFolder } from './scratch.js';

@@ -22,7 +22,7 @@ function fastParent() {
   return memory && memory.bavail * memory.bsize > 4e9 ? '/dev/shm' : tmpdir();
 }
 
-/** A folder that goes at exit, with any PostgreSQL server that still runs in it. */
+/** A folder that goes at exit, with any database server that still runs in it. */
 export function scratchFolder({ onDisk = false } = {}) {
   const folder = mkdtempSync(join(onDisk ? tmpdir() : fastParent(), 'tenantry-test-'));
   chmodSync(folder, 0o755);
@@ -31,22 +31,25 @@ export function scratchFolder({ onDisk = false } = {}) {
       signal(pid, 'SIGCONT');
       signal(pid, 'SIGQUIT');
     }
+    for (const pid of mysqldsIn(folder)) signal(pid, 'SIGKILL');
     rmSync(folder, { recursive: true, force: true, maxRetries: 10 });
   });
   return folder;
 }
 
-/** The process ids of the PostgreSQL servers that run from within a folder. */
-export function postmastersIn(folder: string): number[] {
-  if (!existsSync(folder)) return [];
-  if (!existsSync(join(folder, 'PG_VERSION'))) {
-    const children = readdirSync(folder, { withFileTypes: true }).filter((entry) => entry.isDirectory());
-    return children
-      .filter(({ name }) => name !== 'node_modules')
-      .flatMap(({ name }) => postmastersIn(join(folder, name)));
-  }
+/** The process ids of the servers that run from within a folder. */
+export const postmastersIn = (folder: string) => serversIn(folder, 'postmaster.pid');
+export const mysqldsIn = (folder: string) => serversIn(folder, 'mysqld.pid');
+
+function serversIn(folder: string, pidFile: string): number[] {
   try {
-    const pid = readFileSync(join(folder, 'postmaster.pid'), 'utf8').split('\n')[0];
+    if (!existsSync(join(folder, pidFile))) {
+      if (existsSync(join(folder, 'PG_VERSION'))) return [];
+      return readdirSync(folder, { withFileTypes: true })
+        .filter((entry) => entry.isDirectory() && entry.name !== 'node_modules')
+        .flatMap(({ name }) => serversIn(join(folder, name), pidFile));
+    }
+    const pid = readFileSync(join(folder, pidFile), 'utf8').split('\n')[0];
     const command =
       process.platform === 'linux'
         ? readFileSync(`/proc/${pid}/cmdline`)

@@ -48,6 +48,7 @@ export async function prepareTenantry(options: NodeOptions = {}) {
     TENANTRY_DATA_DIR: join(scratchFolder(options), 'data'),
     TENANTRY_PROXY_PORT: String(await reservePort()),
     TENANTRY_DIRECT_PORT: String(await reservePort()),
+    TENANTRY_MYSQL_PORT: String(await reservePort()),
     TENANTRY_ADMIN_PORT: String(await reservePort()),
     TENANTRY_MASTER_KEY: randomHex(32),
     TENANTRY_OPERATOR_TOKEN: randomHex(16),
@@ -74,6 +75,9 @@ export class TenantryNode {
   }
   get directPort() {
     return Number(this.env.TENANTRY_DIRECT_PORT);
+  }
+  get mysqlPort() {
+    return Number(this.env.TENANTRY_MYSQL_PORT);
   }
   get url() {
     return `http://127.0.0.1:${this.env.TENANTRY_ADMIN_PORT}`;

@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { giveToClusterUser } from '../../admin/engines/postgres/servers/cluster-host.js';
+import { giveToClusterUser } from '../../admin/servers/cluster-host.js';
 import { issueServerPair, makeAuthority } from '../../certs/x509.js';
 import { outcome } from '../accounts/people.js';
 import { query, startPostgres, withParts } from '../support/postgres.js';

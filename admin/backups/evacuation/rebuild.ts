@@ -13,7 +13,8 @@ import { StepFailure } from '../../engine/schema.js';
 import { PermanentFailure } from '../../jobs/job.js';
 import { allowTempObjects, keepDatabase } from '../../servers/databases.js';
 import { claimServer, openServer } from '../../servers/dedicated.js';
-import { chooseSharedServer, findDatabase } from '../../servers/store.js';
+import { chooseSharedServer } from '../../servers/placement.js';
+import { findDatabase } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { setLastError } from '../../tenants/store.js';
 import { alignWorkspace } from '../restore/align-schema.js';
@@ -91,7 +92,7 @@ async function chooseServer(
 ): Promise<Server> {
   const { catalog } = services;
   const region = server.drain_region ?? server.region;
-  if (server.kind === 'shared') return chooseSharedServer(catalog, { engine: server.engine, region, building });
+  if (server.kind === 'shared') return chooseSharedServer(services, { engine: server.engine, region, building });
   const claim = { engine: server.engine, tenantId: owner_id, region };
   return openServer(
     services,

@@ -11,7 +11,7 @@ import { isSamePlace, type Store } from '../../backup-store/store.js';
 import { keepDatabase, newFamily } from '../../servers/databases.js';
 import { claimServer } from '../../servers/dedicated.js';
 import { startLocalServer } from '../../servers/local.js';
-import { chooseSharedServer } from '../../servers/store.js';
+import { chooseSharedServer } from '../../servers/placement.js';
 import type { Services } from '../../services.js';
 import { setLastError } from '../../tenants/store.js';
 import { allows, lockTenant, transition } from '../../tenants/transitions.js';
@@ -108,9 +108,9 @@ async function serverFor(
   { engine, owner_id: tenantId, isolation_level, region }: LostRoute,
 ): Promise<Server> {
   const { catalog } = services;
-  if (!region) return chooseSharedServer(catalog, { engine });
+  if (!region) return chooseSharedServer(services, { engine });
   if (isolation_level === 1)
-    return chooseSharedServer(catalog, { engine, region }).catch(() => chooseSharedServer(catalog, { engine }));
+    return chooseSharedServer(services, { engine, region }).catch(() => chooseSharedServer(services, { engine }));
   const claim = { engine, tenantId, region, anyRegion: true };
   const server = await catalog.transaction().execute((transaction) => claimServer(services, transaction, claim));
   return server.status === 'starting' ? startLocalServer(services, server) : server;

@@ -2,7 +2,7 @@ import pg from 'pg';
 import { PostgresError } from 'pg-error-enum';
 import { isUnreachable } from '../../../shared/catalog/errors.js';
 import { codeOf, messageOf } from '../../../shared/errors.js';
-import { EngineError } from '../../engine/errors.js';
+import { EngineError, failingThrough } from '../../engine/errors.js';
 
 const BUSY: (string | undefined)[] = [
   PostgresError.LOCK_NOT_AVAILABLE,
@@ -20,17 +20,6 @@ export function throwAsEngineError(error: unknown): never {
   throw new EngineError(kind, messageOf(error), code, { cause: error });
 }
 
-/** A copy of a facet whose asynchronous methods all fail through `rethrow`. */
 export function withEngineErrors<Facet extends object>(facet: Facet, rethrow = throwAsEngineError): Facet {
-  const wrap =
-    (method: (...args: unknown[]) => unknown) =>
-    (...args: unknown[]): unknown => {
-      const result = method(...args);
-      return result instanceof Promise ? result.catch(rethrow) : result;
-    };
-  const members = Object.entries(facet).map(([name, value]) => [
-    name,
-    typeof value === 'function' ? wrap(value) : value,
-  ]);
-  return Object.fromEntries(members);
+  return failingThrough(facet, rethrow);
 }

@@ -4,7 +4,8 @@ import type { Server } from '../../../shared/catalog/tables/core.js';
 import { ApiError } from '../../../shared/errors.js';
 import type { Sweep } from '../../jobs/job.js';
 import { claimServer } from '../../servers/dedicated.js';
-import { chooseSharedServer, databaseOfRoute } from '../../servers/store.js';
+import { chooseSharedServer } from '../../servers/placement.js';
+import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { lockTenant, transition } from '../transitions.js';
 import { beginMove } from './job.js';
@@ -72,7 +73,7 @@ async function moveOut(
   const place = { engine: server.engine, region: server.drain_region ?? server.region };
   const target =
     server.kind === 'shared'
-      ? await chooseSharedServer(transaction, place)
+      ? await chooseSharedServer(services, place, transaction)
       : await claimServer(services, transaction, { ...place, tenantId: ownerId });
   await beginMove(transaction, routed.route_id, source, target);
 }

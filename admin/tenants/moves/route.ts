@@ -8,9 +8,10 @@ import { lostUndoWarnings } from '../../backup-store/undo.js';
 import { engineOf } from '../../engine.js';
 import { type ProjectRequest, route } from '../../http/route.js';
 import { claimServer } from '../../servers/dedicated.js';
+import { chooseSharedServer } from '../../servers/placement.js';
 import { requireServersOf } from '../../servers/reachability.js';
 import { regionName } from '../../servers/regions.js';
-import { chooseSharedServer, databaseOfRoute } from '../../servers/store.js';
+import { databaseOfRoute } from '../../servers/store.js';
 import { blueprintName, isolationLevel, tenantStatus } from '../fields.js';
 import { checkServerLimit } from '../plan-limits.js';
 import { type RoutedTenantDatabase, requireDatabase, requireTenant } from '../store.js';
@@ -102,7 +103,7 @@ async function chooseTarget(
   present: RoutedTenantDatabase,
 ): Promise<Server> {
   const place = { engine: present.engine, region: body.region ?? present.region };
-  if (body.isolation_level === 1) return chooseSharedServer(transaction, place);
+  if (body.isolation_level === 1) return chooseSharedServer(services, place, transaction);
   const server = await claimServer(services, transaction, {
     ...place,
     tenantId: present.tenant_id,

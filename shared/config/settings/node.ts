@@ -9,6 +9,7 @@ export const nodeSettings = {
   publicHost: matching(HOST, 'an address or host name', 'localhost', 'Host in connection strings and the certificate'),
   proxyPort: integer(6432, PORTS, 'Pooled wire port'),
   directPort: integer(6433, PORTS, 'Wire port with one backend per client'),
+  mysqlPort: integer(6306, PORTS, 'Wire port for MySQL, which opens with the first MySQL workspace'),
   adminPort: integer(4060, PORTS, 'Admin API, Data API and dashboard'),
   adminTls: choice(
     ['auto', 'on', 'off'],
@@ -42,6 +43,12 @@ export const nodeSettings = {
   pgBin: text(
     undefined,
     "Folders of PostgreSQL's programs, parted by commas, when they are not on PATH or in a usual place",
+  ),
+  mysqlBin: text(undefined, "Folder of MySQL's programs, when they are not on PATH or in a usual place"),
+  maxLocalServers: integer(
+    4,
+    [0, 64],
+    'Shared MySQL servers that this node may run. Each holds a database name once, and takes about 300 MB',
   ),
   region: matching(
     /^[a-z0-9][a-z0-9_-]{0,62}$/,

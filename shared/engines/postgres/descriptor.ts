@@ -5,6 +5,8 @@ export const POSTGRES: EngineDescriptor = {
   database: 'PostgreSQL',
   schemes: ['postgresql', 'postgres'],
   port: (config) => config.proxyPort,
+  directPort: (config) => config.directPort,
+  tls: { query: '?sslmode=require' },
   capabilities: ['live_moves', 'recovery', 'imports', 'data_api'],
   settings: [
     'query_timeout_ms',

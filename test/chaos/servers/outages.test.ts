@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import t from 'tap';
 import { Cluster } from '../../../admin/engines/postgres/servers/cluster.js';
-import { makeClusterFolder } from '../../../admin/engines/postgres/servers/cluster-host.js';
 import { clientConfig } from '../../../admin/engines/postgres/servers/server-url.js';
+import { makeClusterFolder } from '../../../admin/servers/cluster-host.js';
 import { NOTES, read, write } from '../../backups/shop.js';
 import { connect, query, startPostgres, withParts } from '../../support/postgres.js';
 import { reservePort } from '../../support/scratch.js';

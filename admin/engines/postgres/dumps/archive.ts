@@ -3,13 +3,8 @@
 import type { Programs } from '../../../../shared/engines/postgres/programs.js';
 import { splitStatements } from '../../../../shared/engines/postgres/sql/split.js';
 import type { Bytes } from '../../../engine/dumps.js';
-import {
-  type ProgramCall,
-  type ProgramContext,
-  ProgramFailure,
-  programsFrom,
-  runProgram,
-} from '../servers/client-program.js';
+import { type ProgramContext, ProgramFailure } from '../../../servers/program.js';
+import { type ProgramCall, programsFrom, runProgram } from '../servers/client-program.js';
 
 const MAGIC = 'PGDMP';
 const MINOR_VERSION_AT = 6;

@@ -8,12 +8,11 @@ import { listPrograms, type Programs } from '../../../../shared/engines/postgres
 import { familyRole } from '../../../../shared/engines/postgres/roles.js';
 import { codeOf } from '../../../../shared/errors.js';
 import type { Bytes, FillOptions } from '../../../engine/dumps.js';
+import { type ProgramContext, ProgramFailure } from '../../../servers/program.js';
 import type { Services } from '../../../services.js';
 import { restoreSettings } from '../databases/settings.js';
 import {
   type ProgramCall,
-  type ProgramContext,
-  ProgramFailure,
   type ProgramLogin,
   programsFrom,
   runProgram,

@@ -1,7 +1,7 @@
 import { codeOf, messageOf } from '../../../../shared/errors.js';
 import { type Dumps, UnusableDump } from '../../../engine/dumps.js';
+import { ProgramFailure } from '../../../servers/program.js';
 import { throwAsEngineError, withEngineErrors } from '../errors.js';
-import { ProgramFailure } from '../servers/client-program.js';
 import { findDifference } from './comparison.js';
 import { isStatementFault } from './derived-data.js';
 import { COMPRESSED, copyDatabase, dumpDatabase, restoreDatabase } from './dump.js';

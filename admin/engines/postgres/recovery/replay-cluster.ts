@@ -9,11 +9,16 @@ import type { WalStream } from '../../../../shared/catalog/tables/backups.js';
 import type { Database } from '../../../../shared/catalog/tables/core.js';
 import { findPrograms } from '../../../../shared/engines/postgres/programs.js';
 import type { Bytes } from '../../../engine/dumps.js';
+import {
+  CLUSTER_ADDRESS,
+  giveToClusterUser,
+  makeClusterFolder,
+  openClusterHost,
+} from '../../../servers/cluster-host.js';
 import { nodeState, type Services } from '../../../services.js';
 import { dumpLogin } from '../dumps/dump.js';
 import { runProgram } from '../servers/client-program.js';
-import { CLUSTER_ADDRESS, Cluster } from '../servers/cluster.js';
-import { giveToClusterUser, makeClusterFolder, openClusterHost } from '../servers/cluster-host.js';
+import { Cluster } from '../servers/cluster.js';
 import { loginOf } from '../servers/connections.js';
 import { clientConfig } from '../servers/server-url.js';
 import { segmentName } from './wal-source.js';
@@ -74,7 +79,7 @@ export class ReplayCluster {
   async unpack(baseBackup: Bytes): Promise<void> {
     const { host, folder, dataFolder } = this.cluster;
     // WAL can be replayed only by the version that wrote it.
-    const programs = { ...findPrograms(host.pgBin, this.stream.major), folder: '' };
+    const programs = { ...findPrograms(host.config.pgBin, this.stream.major), folder: '' };
     for (const path of [folder, dataFolder]) await makeClusterFolder(host, path);
     const args = ['-xzf', '-', '-C', dataFolder];
     await runProgram(this.services, { programs, name: 'tar', args, input: baseBackup, user: host.user });
@@ -107,7 +112,7 @@ export class ReplayCluster {
     const options = { extraArgs: ['--no-unlogged-table-data'] };
     return dumpLogin(
       this.services,
-      findPrograms(this.cluster.host.pgBin, this.stream.major),
+      findPrograms(this.cluster.host.config.pgBin, this.stream.major),
       this.#login(database),
       options,
     );

@@ -1,22 +1,23 @@
 import { execFile } from 'node:child_process';
-import { randomInt } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { readFile, rename, rm, writeFile } from 'node:fs/promises';
-import { createServer } from 'node:net';
+import { rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { findPrograms } from '../../../../shared/engines/postgres/programs.js';
 import { messageOf, SetupError } from '../../../../shared/errors.js';
 import { readIfPresent } from '../../../../shared/files.js';
-import { type ClusterHost, giveToClusterUser, makeClusterFolder } from './cluster-host.js';
-
-export const CLUSTER_SUPERUSER = 'tenantry';
-export const CLUSTER_ADDRESS = '127.0.0.1';
+import {
+  CLUSTER_ADDRESS,
+  CLUSTER_SUPERUSER,
+  type ClusterHost,
+  freePort,
+  makeClusterFolder,
+  runsWith,
+  writeClusterFile,
+} from '../../../servers/cluster-host.js';
 
 const START_TRIES = 10;
-/** Below the range that the system gives to outgoing connections. */
-const PORTS: [number, number] = [20_000, 30_000];
 
 export type ClusterSettings = Record<string, string | number>;
 
@@ -62,7 +63,7 @@ export class Cluster {
     await rm(this.folder, { recursive: true, force: true, maxRetries: 5 });
     await makeClusterFolder(this.host, this.folder);
     const [draft, passwordFile] = [join(this.folder, `draft-${process.pid}`), join(this.folder, 'password')];
-    await this.#write(passwordFile, password);
+    await writeClusterFile(this.host, passwordFile, password);
     const locale = process.platform === 'darwin' ? 'en_US.UTF-8' : 'C.UTF-8';
     const login = ['-U', CLUSTER_SUPERUSER, '--auth=scram-sha-256', `--pwfile=${passwordFile}`];
     await this.run('initdb', ['-D', draft, ...login, '--encoding=UTF8', `--locale=${locale}`, '--data-checksums']);
@@ -78,8 +79,12 @@ export class Cluster {
       if (running) return running;
       const port = await freePort(preferredPort);
       if (onlyThere && port !== preferredPort) throw new Error(`Its port ${preferredPort} is taken.`);
-      await this.#write(join(this.dataFolder, 'tenantry.conf'), settingsText({ ...BASE_SETTINGS, ...settings, port }));
-      await this.#write(this.logFile, '', 'a');
+      await writeClusterFile(
+        this.host,
+        join(this.dataFolder, 'tenantry.conf'),
+        settingsText({ ...BASE_SETTINGS, ...settings, port }),
+      );
+      await writeClusterFile(this.host, this.logFile, '', 'a');
       try {
         await this.run('pg_ctl', ['start', '-D', this.dataFolder, '-l', this.logFile, '--wait', '--timeout=600']);
         return port;
@@ -105,7 +110,7 @@ export class Cluster {
     const pidFile = join(this.dataFolder, 'postmaster.pid');
     const lines = (await readIfPresent(pidFile))?.split('\n');
     if (!lines || lines.length < 4) return undefined;
-    if (await isServerOf(Number(lines[0]), this.dataFolder)) return Number(lines[3]);
+    if (await runsWith(Number(lines[0]), this.dataFolder)) return Number(lines[3]);
     // PostgreSQL would take an unreaped or reused process id for a live server.
     await rm(pidFile, { force: true });
     return undefined;
@@ -114,7 +119,7 @@ export class Cluster {
   /** Runs one of PostgreSQL's programs, of this cluster's version, as the cluster's user. */
   async run(program: string, args: string[], env: NodeJS.ProcessEnv = {}): Promise<string> {
     const version = await readIfPresent(join(this.dataFolder, 'PG_VERSION'));
-    const { folder } = findPrograms(this.host.pgBin, version ? Number(version) : undefined);
+    const { folder } = findPrograms(this.host.config.pgBin, version ? Number(version) : undefined);
     // Only what it needs: the server's environment is no place for Tenantry's secrets.
     const options = { ...this.host.user, cwd: '/', env: { PATH: process.env.PATH, LC_ALL: 'C', ...env } };
     try {
@@ -124,33 +129,10 @@ export class Cluster {
       throw new Error(`${program} failed: ${said.replaceAll('\n', ' ')}`);
     }
   }
-
-  async #write(path: string, text: string, flag = 'w'): Promise<void> {
-    await writeFile(path, text, { mode: 0o600, flag });
-    await giveToClusterUser(this.host, path);
-  }
 }
 
 function settingsText(settings: ClusterSettings): string {
   const quote = (value: string | number): string => `'${String(value).replace(/['\\]/g, '$&$&')}'`;
   const lines = Object.entries(settings).map(([name, value]) => `${name} = ${quote(value)}\n`);
   return `# Written at every start. Use ALTER SYSTEM for settings of your own.\n${lines.join('')}`;
-}
-
-async function isServerOf(pid: number, dataFolder: string): Promise<boolean> {
-  if (process.platform === 'linux') {
-    const commandLine = await readFile(`/proc/${pid}/cmdline`, 'utf8').catch(() => '');
-    return commandLine.split('\0').includes(dataFolder);
-  }
-  const listing = await promisify(execFile)('ps', ['-o', 'command=', '-p', String(pid)]).catch(() => undefined);
-  return listing?.stdout.includes(dataFolder) ?? false;
-}
-
-async function freePort(preferred?: number): Promise<number> {
-  const port = preferred ?? randomInt(...PORTS);
-  const free = await new Promise<boolean>((resolve) => {
-    const probe = createServer().once('error', () => resolve(false));
-    probe.listen(port, CLUSTER_ADDRESS, () => probe.close(() => resolve(true)));
-  });
-  return free ? port : freePort();
 }

@@ -18,7 +18,6 @@ export const servers: Servers = {
       const facts = await inspectServer(client);
       return await work({
         login,
-        systemId: facts.systemId,
         backendBudget: (role) => backendBudget(facts, role),
         identify: (databases) => identify(client, databases),
         checkRequirements: () => checkRequirements(client, login, facts),

@@ -3,15 +3,12 @@ import { readdir } from 'node:fs/promises';
 import pMap from 'p-map';
 import type { LocalServer, Servers } from '../../../engine/servers.js';
 import { isUuid } from '../../../http/fields.js';
-import { nodeState } from '../../../services.js';
-import { CLUSTER_ADDRESS, CLUSTER_SUPERUSER, Cluster } from './cluster.js';
-import { openClusterHost } from './cluster-host.js';
+import { CLUSTER_ADDRESS, CLUSTER_SUPERUSER, clusterHost } from '../../../servers/cluster-host.js';
+import { Cluster } from './cluster.js';
 import { backendBudget } from './inspect.js';
 
 const MAX_CONNECTIONS = 200;
 const STOPS_AT_ONCE = 4;
-
-const hosts = nodeState(({ config, homeId }) => openClusterHost(config, homeId));
 
 export const local: Servers['local'] = {
   defaults: {
@@ -22,7 +19,7 @@ export const local: Servers['local'] = {
   },
 
   async open(services, serverId): Promise<LocalServer> {
-    const cluster = new Cluster(await hosts(services), serverId);
+    const cluster = new Cluster(await clusterHost(services), serverId);
     // A failing archive must not fill the disk.
     const settings = { max_connections: MAX_CONNECTIONS, max_slot_wal_keep_size: `${services.config.walKeepMb}MB` };
     return {
@@ -37,7 +34,7 @@ export const local: Servers['local'] = {
   },
 
   async stopAll(services): Promise<void> {
-    const host = await hosts(services);
+    const host = await clusterHost(services);
     const stop = (name: string): Promise<void> =>
       new Cluster(host, name).stop().catch((err: unknown) => services.log.error({ err }, 'a cluster did not stop'));
     await pMap((await readdir(host.folder)).filter(isUuid), stop, { concurrency: STOPS_AT_ONCE });

@@ -6,7 +6,8 @@ import { findPrograms, listPrograms, type Programs } from '../../../../shared/en
 import { messageOf } from '../../../../shared/errors.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
 import type { Shortfalls } from '../../../engine/servers.js';
-import { type ProgramContext, programsFrom, runProgram } from './client-program.js';
+import type { ProgramContext } from '../../../servers/program.js';
+import { programsFrom, runProgram } from './client-program.js';
 import type { LoggedIn } from './inspect.js';
 
 export const ARCHIVE_SLOT = 'tenantry_archive';

@@ -1,0 +1,41 @@
+import type { Databases, Size } from '../../../engine/databases.js';
+import { quoteName } from '../quote.js';
+import { queryServer } from '../servers/connections.js';
+import { drainClients, evictClients, fenceForGood, setFenced } from './fence.js';
+import { allowTempObjects } from './grants.js';
+import { create, drop, list } from './lifecycle.js';
+
+const SIZES = `SCHEMA_NAME AS name, (SELECT CAST(COALESCE(SUM(DATA_LENGTH + INDEX_LENGTH), 0) AS UNSIGNED)
+    FROM information_schema.TABLES WHERE TABLE_SCHEMA = SCHEMA_NAME) AS bytes
+  FROM information_schema.SCHEMATA WHERE SCHEMA_NAME IN (?)`;
+const COLLATION = 'SELECT DEFAULT_COLLATION_NAME AS collation FROM information_schema.SCHEMATA WHERE SCHEMA_NAME = ?';
+
+export const databases: Databases = {
+  create,
+  drop,
+  list,
+  async measure(services, server, wanted, patienceMs = 0): Promise<Size[]> {
+    const names = wanted.map(({ name }) => name);
+    if (names.length === 0) return [];
+    const text = `SELECT /*+ MAX_EXECUTION_TIME(${patienceMs}) */ ${SIZES}`;
+    const found = await queryServer<{ name: string; bytes: number }>(services, server, text, [names]);
+    const sizes = new Map(found.map(({ name, bytes }) => [name, bytes]));
+    return names.map((name) => ({ name, bytes: sizes.get(name) ?? null, commits: null }));
+  },
+
+  allowTempObjects,
+  async copySettings(services, from, to): Promise<void> {
+    const [source] = await queryServer<{ collation: string }>(services, from.server, COLLATION, [from.name]);
+    if (source)
+      await queryServer(
+        services,
+        to.server,
+        `ALTER DATABASE ${quoteName(to.name)} COLLATE ${quoteName(source.collation)}`,
+      );
+  },
+
+  setFenced,
+  drainClients,
+  evictClients,
+  fenceForGood,
+};

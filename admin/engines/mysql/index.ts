@@ -1,0 +1,22 @@
+import { MYSQL } from '../../../shared/engines/mysql/descriptor.js';
+import type { Engine } from '../../engine.js';
+import { databases } from './databases/index.js';
+import { dumps } from './dumps/index.js';
+import { withEngineErrors } from './errors.js';
+import { queries } from './queries/index.js';
+import { replication } from './replication/index.js';
+import { schema } from './schema/index.js';
+import { servers } from './servers/index.js';
+
+export const mysql: Engine = {
+  descriptor: MYSQL,
+
+  servers: withEngineErrors(servers),
+  databases: withEngineErrors(databases),
+  schema,
+  replication,
+  dumps,
+  queries,
+
+  subjects: [],
+};
