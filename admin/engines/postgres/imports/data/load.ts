@@ -35,12 +35,12 @@ const SUSPENSIONS = `
     AND coalesce(pg_partition_root(conrelid), conrelid) = ANY ($1::regclass[])`;
 
 /** Leaves the transaction open for the caller to commit. */
-export async function loadTenant(client: pg.Client, cargo: TenantLoad): Promise<Loaded> {
+export async function loadTenant(client: pg.Client, load: TenantLoad): Promise<Loaded> {
   await client.query(`BEGIN; ${COPY_SETTINGS}`);
-  const references = [...cargo.counts.keys()].filter(({ routing }) => routing === 'reference');
-  const all = [...references, ...cargo.split];
+  const references = [...load.counts.keys()].filter(({ routing }) => routing === 'reference');
+  const all = [...references, ...load.split];
   // The first look takes no lock, so a tenant that is in use never waits for an import.
-  let filled = await tablesWithRows(client, cargo.split);
+  let filled = await tablesWithRows(client, load.split);
   if (filled.length === 0) {
     await client.query(`LOCK ${all.map(({ sql }) => sql).join(', ')} IN EXCLUSIVE MODE`);
     filled = await tablesWithRows(client, all);
@@ -48,12 +48,12 @@ export async function loadTenant(client: pg.Client, cargo: TenantLoad): Promise<
   const occupied = filled.find(({ routing }) => routing !== 'reference');
   if (occupied) return { occupied: occupied.name };
 
-  const tables = all.filter((table) => cargo.counts.has(table) && !filled.includes(table));
+  const tables = all.filter((table) => load.counts.has(table) && !filled.includes(table));
   const { rows: suspensions } = await client.query(SUSPENSIONS, [tables.map(({ sql }) => sql)]);
   await client.query([...suspensions.map(({ suspend }) => suspend), 'SET CONSTRAINTS ALL DEFERRED'].join(';'));
-  for (const table of tables) await copyTable(client, table, cargo);
+  for (const table of tables) await copyTable(client, table, load);
   await client.query(['SET CONSTRAINTS ALL IMMEDIATE', ...suspensions.map(({ restore }) => restore)].join(';'));
-  await advanceSequences(client, cargo.sequences);
+  await advanceSequences(client, load.sequences);
   const kept = filled.map(({ name }) => `Reference table ${name} had rows already, and was left as it is.`);
   return { notes: [...kept, ...(await refreshViews(client))] };
 }
@@ -64,8 +64,8 @@ async function tablesWithRows(client: pg.Client, tables: PlannedTable[]): Promis
   return tables.filter((_, n) => filled[n]);
 }
 
-async function copyTable(client: pg.Client, table: PlannedTable, cargo: TenantLoad): Promise<void> {
-  const rows = cargo.rowsOf(table);
+async function copyTable(client: pg.Client, table: PlannedTable, load: TenantLoad): Promise<void> {
+  const rows = load.rowsOf(table);
   const sink = client.query(
     copyFrom(`COPY ${table.sql} (${table.copied.map(pg.escapeIdentifier).join(', ')}) FROM STDIN`),
   );
@@ -75,7 +75,7 @@ async function copyTable(client: pg.Client, table: PlannedTable, cargo: TenantLo
     // After a failure a read may be under way, and must end before the next tenant's begins.
     await rows.return(undefined);
   }
-  const expected = cargo.counts.get(table);
+  const expected = load.counts.get(table);
   if (sink.rowCount !== expected) throw new Error(`${table.name} got ${sink.rowCount} rows instead of ${expected}`);
 }
 

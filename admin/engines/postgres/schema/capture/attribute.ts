@@ -30,7 +30,7 @@ export interface HistoryWrite extends Pick<ChangeFacts, 'client' | 'transaction'
   number: number;
 }
 
-export interface CaptureState {
+export interface KnownNames {
   /** In lower case. */
   toolTables: Set<string>;
   /** PostgreSQL's own, which need no schema. */
@@ -53,7 +53,7 @@ export class MessageChanges {
 
   constructor(
     events: CaptureEvent[],
-    private readonly known: CaptureState,
+    private readonly known: KnownNames,
   ) {
     const first = events.find((event) => event.message !== null) ?? (events[0] as CaptureEvent);
     const message = first.message ?? '';
