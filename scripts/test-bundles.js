@@ -52,8 +52,9 @@ export async function openBundles() {
   const folder = mkdtempSync(join(ROOT, '.tools/bundles-'));
   process.on('exit', () => rmSync(folder, { recursive: true, force: true }));
   const node = join(folder, 'tenantry.js');
-  const product = { entryPoints: ['dist/cli/main.js'], external: APART_FROM_NODE, plugins: [keepPlaces] };
-  await build({ ...COMMON, ...product, outfile: node });
+  const product = { entryPoints: { tenantry: 'dist/cli/main.js' }, external: APART_FROM_NODE, plugins: [keepPlaces] };
+  // Split where the product loads late, so that a command of the API does not read the server's code.
+  await build({ ...COMMON, ...product, splitting: true, outdir: folder });
   return {
     node,
     async test(file) {

@@ -2,7 +2,7 @@ import { cpSync, existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Account } from '../support/api.js';
 import { connect, query } from '../support/postgres.js';
-import { run, TENANTRY } from '../support/programs.js';
+import { run, NODE_ARGUMENTS } from '../support/programs.js';
 import { scratchFolder } from '../support/scratch.js';
 import { TenantryNode } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
@@ -56,7 +56,7 @@ export async function blockedOn(serverUrl: string): Promise<number> {
 
 /** Runs `tenantry` with a node's settings. */
 export const command = (node: TenantryNode, args: string[], env: NodeJS.ProcessEnv = {}) =>
-  run(process.execPath, [TENANTRY, ...args], { env: { ...node.env, ...env } });
+  run(process.execPath, [...NODE_ARGUMENTS, ...args], { env: { ...node.env, ...env } });
 
 /** Stops a node, and gives one with the same settings whose data directory holds only a copy of the backups. */
 export async function replaceMachine(lost: TenantryNode) {

@@ -1,12 +1,11 @@
-import { run, TENANTRY } from '../support/programs.js';
+import { NODE_ARGUMENTS, run } from '../support/programs.js';
 import { scratchFolder } from '../support/scratch.js';
 
 /** Someone at a shell, with a profile of their own. A command is split at spaces, unless given as a list. */
 export function cliUser(env: NodeJS.ProcessEnv) {
   const home = scratchFolder();
-  // Optimising the HTTP parser of `fetch` would be a third of a command's work.
   const attempt = (command: string | string[], input = '') =>
-    run(process.execPath, ['--liftoff-only', TENANTRY, ...(Array.isArray(command) ? command : command.split(' '))], {
+    run(process.execPath, [...NODE_ARGUMENTS, ...(Array.isArray(command) ? command : command.split(' '))], {
       env: { XDG_CONFIG_HOME: home, ...env },
       input,
       cwd: home,

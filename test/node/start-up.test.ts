@@ -3,7 +3,7 @@ import { createServer } from 'node:net';
 import { dirname, join } from 'node:path';
 import t from 'tap';
 import { connect, query, startPostgres, withParts } from '../support/postgres.js';
-import { psql, run, TENANTRY } from '../support/programs.js';
+import { psql, run, NODE_ARGUMENTS } from '../support/programs.js';
 import { postmastersIn, reservePort, signal } from '../support/scratch.js';
 import { prepareTenantry, startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
@@ -13,7 +13,7 @@ const account = await node.signUp();
 const notes = await account.workspace('notes', { mode: 'control', ddl: 'CREATE TABLE note (n int)' });
 
 async function refused(t, env, sentence: RegExp, args: string[] = []) {
-  const { code, stdout, stderr } = await run(process.execPath, [TENANTRY, 'up', ...args], {
+  const { code, stdout, stderr } = await run(process.execPath, [...NODE_ARGUMENTS, 'up', ...args], {
     env: { ...node.env, ...env },
   });
   t.same({ code, stdout, lines: stderr.trim().split('\n').length }, { code: 1, stdout: '', lines: 1 });

@@ -16,6 +16,8 @@ if [ ! -d "$cached" ]; then
   mkdir "$cached.$$"
   "$here/real/initdb" -D "$cached.$$/data" "${options[@]}" --pwfile="$password_file"
   rm "$cached.$$"/data/pg_wal/0*
+  # Tests' tables are too small to repay compiling a query.
+  echo 'jit = off' >>"$cached.$$/data/postgresql.conf"
   # Another test may have been quicker.
   ln -sn "$cached.$$" "$cached" 2>/dev/null || rm -r "$cached.$$"
 fi

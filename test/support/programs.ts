@@ -8,6 +8,8 @@ export { programPath } from '../../scripts/programs.js';
 
 export const ROOT = join(import.meta.dirname, '../..');
 export const TENANTRY = join(ROOT, 'bin/tenantry.js');
+/** What has Node run `tenantry`. The test runner gives a bundle of the build, which starts sooner. */
+export const NODE_ARGUMENTS: string[] = JSON.parse(process.env.TEST_NODE_ARGUMENTS ?? 'null') ?? [TENANTRY];
 
 export const pgProgram = (name: string) => join(findPrograms(process.env.TENANTRY_PG_BIN).folder, name);
 

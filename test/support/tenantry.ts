@@ -8,11 +8,8 @@ import { randomHex } from '../../shared/secrets/tokens.js';
 import { Vault } from '../../shared/secrets/vault.js';
 import { Account, Api } from './api.js';
 import { query, withParts } from './postgres.js';
-import { cleanEnv, TENANTRY } from './programs.js';
+import { cleanEnv, NODE_ARGUMENTS } from './programs.js';
 import { atExit, reservePort, scratchFolder } from './scratch.js';
-
-/** The test runner gives a bundle of the build, which starts sooner. */
-const NODE_ARGUMENTS: string[] = JSON.parse(process.env.TEST_NODE_ARGUMENTS ?? 'null') ?? [TENANTRY];
 
 export interface NodeOptions {
   mode?: 'up' | 'proxy' | 'admin';
