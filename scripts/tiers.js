@@ -3,11 +3,14 @@ import { existsSync, readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { ROOT } from './root.js';
 
-const CORE = `accounts backups blueprints branches cli client compatibility copies data-api deployments engines/postgres
-  http imports limits manual node permissions pool proxy queries shared sql suite tenants`;
+const CORE = `accounts backups blueprints branches data-api deployments engines/postgres http imports manual node
+  permissions pool proxy queries shared sql suite tenants`;
 
 export const TIERS = {
   core: { paths: CORE.split(/\s+/).map((folder) => `test/${folder}`), programs: [] },
+  clients: { paths: ['test/cli', 'test/client'], programs: [] },
+  limits: { paths: ['test/limits', 'test/fuzz'], programs: [] },
+  installation: { paths: ['test/installation', 'test/compatibility', 'test/copies'], programs: [] },
   browser: { paths: ['test/browser'], programs: ['chromium'] },
   drivers: {
     paths: ['test/drivers'],
@@ -25,6 +28,13 @@ export const ON_NEWEST = [
   'test/copies',
   'test/drivers/certificates.test.ts',
   'test/engines/postgres',
+  'test/fuzz/random-sessions.test.ts',
+  'test/installation/start-up.test.ts',
+  'test/limits/busy.test.ts',
+  'test/limits/capacity.test.ts',
+  'test/limits/hogs.test.ts',
+  'test/limits/pool.test.ts',
+  'test/limits/shares.test.ts',
   'test/node',
   'test/pool',
   'test/proxy',
@@ -39,22 +49,28 @@ export const LONGEST = [
   'test/tenants/lifecycle.test.ts',
   'test/backups/recovery.test.ts',
   'test/backups/rollback.test.ts',
-  'test/backups/installation.test.ts',
-  'test/http/every-route.test.ts',
+  'test/installation/restore.test.ts',
+  'test/fuzz/every-route.test.ts',
   'test/limits/wire.test.ts',
   'test/limits/http.test.ts',
+  'test/blueprints/transactions.test.ts',
+  'test/blueprints/diff.test.ts',
+  'test/deployments/rollback.test.ts',
+  'test/deployments/withdrawal.test.ts',
+  'test/accounts/links-and-expiry.test.ts',
+  'test/blueprints/migrations.test.ts',
   'test/backups/verification.test.ts',
   'test/backups/upkeep.test.ts',
   'test/cli/databases.test.ts',
   'test/cli/accounts.test.ts',
   'test/engines/postgres/contract.test.ts',
-  'test/node/start-up.test.ts',
+  'test/installation/start-up.test.ts',
   'test/compatibility/earlier-commits.test.ts',
   'test/copies/installation.test.ts',
   'test/copies/recovery.test.ts',
   'test/copies/rollback.test.ts',
-  'test/blueprints/random-histories.test.ts',
-  'test/pool/random-sessions.test.ts',
+  'test/fuzz/random-histories.test.ts',
+  'test/fuzz/random-sessions.test.ts',
   'test/chaos/short.test.ts',
   'test/chaos/moves.test.ts',
   'test/chaos/backups.test.ts',

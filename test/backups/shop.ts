@@ -2,7 +2,7 @@ import { cpSync, existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Account } from '../support/api.js';
 import { connect, query } from '../support/postgres.js';
-import { run, NODE_ARGUMENTS } from '../support/programs.js';
+import { NODE_ARGUMENTS, run } from '../support/programs.js';
 import { scratchFolder } from '../support/scratch.js';
 import { TenantryNode } from '../support/tenantry.js';
 import { until } from '../support/wait.js';

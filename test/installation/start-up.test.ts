@@ -3,7 +3,7 @@ import { createServer } from 'node:net';
 import { dirname, join } from 'node:path';
 import t from 'tap';
 import { connect, query, startPostgres, withParts } from '../support/postgres.js';
-import { psql, run, NODE_ARGUMENTS } from '../support/programs.js';
+import { NODE_ARGUMENTS, psql, run } from '../support/programs.js';
 import { postmastersIn, reservePort, signal } from '../support/scratch.js';
 import { prepareTenantry, startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';

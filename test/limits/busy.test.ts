@@ -1,10 +1,10 @@
 /** The short cuts that only a busy pool takes: skipped resets, convoys, prepared writes and early answers to BEGIN. */
 import t from 'tap';
+import { clients, install } from '../pool/installation.js';
+import { batch, Q, type WireClient } from '../pool/wire-client.js';
 import { countBackends } from '../support/backends.js';
 import { connect, query } from '../support/postgres.js';
 import { until } from '../support/wait.js';
-import { clients, install } from './installation.js';
-import { batch, Q, type WireClient } from './wire-client.js';
 
 const SCHEMA = `
   CREATE TABLE item (id int PRIMARY KEY, n int NOT NULL DEFAULT 0);

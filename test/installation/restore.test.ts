@@ -3,13 +3,24 @@ import { join } from 'node:path';
 import t from 'tap';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import { mint } from '../accounts/people.js';
+import {
+  archived,
+  backupsOf,
+  command,
+  NOTES,
+  now,
+  operate,
+  read,
+  replaceMachine,
+  storedFiles,
+  write,
+} from '../backups/shop.js';
 import { mintToken } from '../data-api/tokens.js';
 import { query, startPostgres, withParts } from '../support/postgres.js';
 import { pgProgram, run } from '../support/programs.js';
 import { postmastersIn } from '../support/scratch.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
-import { archived, backupsOf, command, NOTES, now, operate, read, replaceMachine, storedFiles, write } from './shop.js';
 
 let node = await startTenantry(undefined);
 t.teardown(() => node.stop());

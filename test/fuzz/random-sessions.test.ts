@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import t from 'tap';
+import { withShortcuts } from '../pool/installation.js';
+import { B, batch, C, COPY_DONE, copyData, D, E, FLUSH, P, Q, SYNC, WireClient } from '../pool/wire-client.js';
 import { query, withParts } from '../support/postgres.js';
 import { borrowTenantry } from '../support/tenantry.js';
-import { withShortcuts } from './installation.js';
-import { B, batch, C, COPY_DONE, copyData, D, E, FLUSH, P, Q, SYNC, WireClient } from './wire-client.js';
 
 const numRuns = Math.ceil(Number(process.env.FUZZ_RUNS ?? 1000) / 50);
 const RUNS = { numRuns, seed: Number(process.env.FUZZ_SEED ?? 1), endOnFailure: true };

@@ -1,9 +1,9 @@
 /** Seeded sequences of DDL, writes and commits. `HISTORY_SEEDS=1,2,3` runs others. */
 import t from 'tap';
+import { applied, asOneClient, HISTORY, newTwins } from '../blueprints/twins.js';
 import { type Random, seeded } from '../chaos/random.js';
 import { query, startPostgres } from '../support/postgres.js';
 import { borrowTenantry } from '../support/tenantry.js';
-import { applied, asOneClient, HISTORY, newTwins } from './twins.js';
 
 const [node, plain] = await Promise.all([borrowTenantry(t), startPostgres()]);
 t.teardown(() => plain.stop());

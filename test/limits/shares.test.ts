@@ -1,13 +1,13 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
+import { clients, install } from '../pool/installation.js';
+import { P, Q, SYNC, type WireClient } from '../pool/wire-client.js';
 import { countBackends, SLEEPING } from '../support/backends.js';
 import { query } from '../support/postgres.js';
 import { pgProgram, run } from '../support/programs.js';
 import { scratchFolder } from '../support/scratch.js';
 import { until } from '../support/wait.js';
-import { clients, install } from './installation.js';
-import { P, Q, SYNC, type WireClient } from './wire-client.js';
 
 const BUDGET = 10;
 const SCHEMA = `

@@ -1,8 +1,8 @@
 import t from 'tap';
+import { clients, install } from '../pool/installation.js';
+import { Q } from '../pool/wire-client.js';
 import { query, startPostgres, withParts } from '../support/postgres.js';
 import { until } from '../support/wait.js';
-import { clients, install } from './installation.js';
-import { Q } from './wire-client.js';
 
 /** The hard case: the catalog is on the tenants' server. */
 const postgres = await startPostgres();

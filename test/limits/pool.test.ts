@@ -1,8 +1,8 @@
 import t from 'tap';
+import { clients, install } from '../pool/installation.js';
+import { B, batch, COPY_DONE, copyData, E, P, Q, SYNC } from '../pool/wire-client.js';
 import { countBackends, peakOfSleepers } from '../support/backends.js';
 import { until } from '../support/wait.js';
-import { clients, install } from './installation.js';
-import { B, batch, COPY_DONE, copyData, E, P, Q, SYNC } from './wire-client.js';
 
 const { node, account, workspace, as, metric } = await install(t, {
   TENANTRY_WAIT_LIMIT_MS: '3000',

@@ -1,9 +1,9 @@
 import t from 'tap';
+import { clients, install } from '../pool/installation.js';
+import { B, E, P, Q, SYNC } from '../pool/wire-client.js';
 import { countBackends, SLEEPING } from '../support/backends.js';
 import { query, startPostgres } from '../support/postgres.js';
 import { until } from '../support/wait.js';
-import { clients, install } from './installation.js';
-import { B, E, P, Q, SYNC } from './wire-client.js';
 
 const server = await startPostgres({ max_connections: 20, fsync: 'off' });
 const { node, account, tenant, changeRoute, metric } = await install(t, { TENANTRY_DATABASE_URL: server.url });
