@@ -37,3 +37,14 @@ export class KeyedSemaphore {
     return queue.add(task);
   }
 }
+
+/** Makes the value for a key when it is first wanted. */
+export function once<Value>(
+  known: Map<string, Promise<Value>>,
+  key: string,
+  make: () => Promise<Value>,
+): Promise<Value> {
+  const value = known.get(key) ?? make();
+  known.set(key, value);
+  return value;
+}

@@ -1,6 +1,9 @@
 export const EXCERPT_LENGTH = 160;
 const DIFFERENCES_NAMED = 5;
 
+export const NO_BACKFILL =
+  "No data step is queued between this and the table's new column. A backfill that loops over the workspace's rows leaves none; write it as one UPDATE.";
+
 /** Enough of a statement to know it by, in quotes. */
 export function excerpt(sql: string): string {
   const line = sql.slice(0, 1000).replace(/\s+/g, ' ').trim();

@@ -103,6 +103,7 @@ export function whyUndecided({ workspace, changes }: Review, { facts, block, pos
   }
   if (facts.doubt === 'delete') return "It deletes rows outside the transaction that wrote its migration's history.";
   if (facts.doubt === 'dump') return 'It came with a dump, so it may copy the rows of another database.';
+  if (facts.doubt === 'unconfirmed') return 'Its connection was lost, so it may not have been committed.';
   if (facts.incomplete) return 'Its text does not hold all that it did, so give a statement to keep in its place.';
   if (block === 'backfill') return 'It uses a pending column or table to write to a table that tenants have.';
   const drop = block && changes.find((change) => change.position > position && droppedData(change).length > 0);

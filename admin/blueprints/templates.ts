@@ -30,13 +30,28 @@ export async function createFromTemplate(
 ): Promise<PlacedDatabase> {
   const { catalog } = services;
   const nearest = await nearestTemplate(catalog, place);
-  if (nearest?.version === place.version) return copyTemplate(services, place, purpose, nearest);
+  const { keepsTemplates } = engineOf(place.server).schema;
+  if (nearest?.version === place.version || !keepsTemplates) return copyTemplate(services, place, purpose, nearest);
   await builds(services).take(`${place.workspace.id} ${place.server.id}`, 1, async () => {
     if ((await nearestTemplate(catalog, place))?.version === place.version) return;
     const template = await createAtVersion(services, place, { kind: 'template', ownerId: place.workspace.id });
     await catalog.transaction().execute((transaction) => keepTemplate(transaction, template, place.version));
   });
   return createAtVersion(services, place, purpose);
+}
+
+/** Lends a new database at a version, which is dropped afterwards. */
+export async function withScratchDatabase<Result>(
+  services: Services,
+  place: VersionPlace,
+  work: (scratch: PlacedDatabase) => Promise<Result>,
+): Promise<Result> {
+  const scratch = await createAtVersion(services, place, { kind: 'scratch', ownerId: place.workspace.id });
+  try {
+    return await work(scratch);
+  } finally {
+    await discardDatabase(services.catalog, scratch.id);
+  }
 }
 
 /** Lends a new database at a version, on which to prove the next. It is dropped afterwards unless `work` keeps it. */
@@ -57,6 +72,7 @@ export async function withNewTemplate<Result>(
 
 /** When another node has made the same template meanwhile, this one is dropped. */
 export async function keepTemplate(transaction: Catalog, template: PlacedDatabase, version: number): Promise<void> {
+  if (!engineOf(template.server).schema.keepsTemplates) return;
   const place = { workspace_id: template.owner_id, server_id: template.server_id, version };
   const kept = await transaction
     .insertInto('blueprint_templates')

@@ -63,11 +63,12 @@ export const startRunner = route({
         ? (await readVersion(catalog, workspace.id)).number
         : (await commandSpan(services, workspace, version)).from;
     const id = randomUUID();
+    const name = `empty_copy_${id.replaceAll('-', '')}`;
     const { server } = await workspaceDatabase(catalog, workspace.id);
     const copy = await createAtVersion(
       services,
       { workspace, version: copy_version, server },
-      { kind: 'scratch', ownerId: id },
+      { kind: 'scratch', ownerId: id, name },
     );
     const { history } = await engineOf(workspace).schema.versions.inspect(services, copy);
     const copyRoute = await catalog.transaction().execute(async (transaction) => {
@@ -86,7 +87,6 @@ export const startRunner = route({
       await transaction.updateTable('databases').set({ drop_after }).where('id', '=', copy.id).execute();
       await audit(transaction, request, 'deployment.command_started', { blueprint: workspace.name, runner_id: id });
       // The proxy treats it as a tenant, so the command meets here what it will meet there.
-      const name = `empty_copy_${id.replaceAll('-', '')}`;
       return transaction
         .insertInto('routes')
         .values({ project_id: project.id, name, kind: 'tenant', owner_id: id, database_id: copy.id })

@@ -8,6 +8,8 @@ import type { Table } from './tables.js';
 
 /** A schema on its way: captured in a workspace, proven as a version, applied to tenants. */
 export interface Schema {
+  /** A database at a version is cloned from a template. Otherwise each runs all steps, and no template is kept. */
+  keepsTemplates: boolean;
   statements: Statements;
   workspaces: Workspaces;
   versions: Versions;
@@ -124,6 +126,7 @@ export interface SchemaSession {
 /** The server rejected a step, or could not run it just now. Nothing of its transaction remains. */
 export abstract class StepFailure extends EngineError {
   abstract readonly step: Step;
+  abstract readonly sqlstate: string | undefined;
   /** The step and its fault, for people. */
   abstract describe(): string;
 }

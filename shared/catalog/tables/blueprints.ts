@@ -8,13 +8,13 @@ type JsonList<Value> = ColumnType<Value, string | undefined, never>;
 /** The session settings that give a statement its meaning, such as `search_path`. */
 export type SessionSettings = Record<string, string>;
 
-/** As `pg_identify_object` names it, such as `table column` and `public.users.email`. */
+/** Such as `table column` and `public.users.email`. */
 export interface SchemaObject {
   type: string;
   identity: string;
 }
 
-/** What PostgreSQL reported as a statement ran. */
+/** What is known of a statement that ran. */
 export interface ChangeFacts {
   touched?: SchemaObject[];
   dropped?: SchemaObject[];
@@ -40,8 +40,8 @@ export interface ChangeFacts {
   incomplete?: boolean;
   /** It was kept because a migration wrote it. */
   automatic?: boolean;
-  /** Why it was not, although a migration wrote it. */
-  doubt?: 'read' | 'delete' | 'dump' | 'incomplete';
+  /** Why it was not, although a migration wrote it; or its session was lost as it was about to commit. */
+  doubt?: 'read' | 'delete' | 'dump' | 'incomplete' | 'unconfirmed';
   /** It was in a version that is withdrawn, and has not been kept since. */
   withdrawn?: boolean;
 }
@@ -80,12 +80,14 @@ export interface Step {
   commits?: boolean;
   /** No later step uses the temporary objects that exist by then. */
   endsTemporary?: boolean;
+  /** It only makes, fills or drops these temporary tables and variables, which a new session lacks. */
+  temporary?: string[];
 }
 
-/** `single`: a version is one transaction where PostgreSQL allows. `as_written`: it commits where the workspace did. */
+/** `single`: a version is one transaction where the engine allows. `as_written`: it commits where the workspace did. */
 export type Transactions = 'single' | 'as_written';
 
-/** A schema as one major version of PostgreSQL prints it: each part's label and definition. */
+/** A schema as one major version of a server prints it: each part's label and definition. */
 export interface StoredShape {
   major: number;
   parts: Record<string, string>;
@@ -183,7 +185,40 @@ interface WorkspaceMigrationsTable {
   version: number | null;
 }
 
+/** What a client's session knew of a statement, beyond its text. */
+export interface StatementContext {
+  /** The same from a client's BEGIN to its COMMIT, even where DDL has committed in between. */
+  transaction: number;
+  /** The tables and routines that the client last had values from, each with the number of that statement. */
+  reads: Record<string, number>;
+  temporaryTables: string[];
+  incomplete?: boolean;
+  /** A rollback does not undo it. */
+  lasting?: boolean;
+  /** Its session was lost, so it may not have committed. */
+  unconfirmed?: boolean;
+}
+
+/** For an engine whose server cannot report statements: one that was sent to a workspace, until it is collected. */
+interface CapturedStatementsTable {
+  workspace_id: string;
+  client: string;
+  /** Among the client's statements. */
+  number: number;
+  statement: string;
+  settings: SessionSettings;
+  context: StatementContext;
+  /** The server's. Once that is gone, a statement that is not known to be committed is in doubt. */
+  connection_id: number;
+  committed: Generated<boolean>;
+  /** Orders commits. */
+  turn: Generated<number>;
+}
+
+export type CapturedStatement = Selectable<CapturedStatementsTable>;
+
 export interface BlueprintTables {
+  captured_statements: CapturedStatementsTable;
   workspace_changes: WorkspaceChangesTable;
   blueprint_versions: BlueprintVersionsTable;
   blueprint_templates: BlueprintTemplatesTable;

@@ -9,10 +9,17 @@ interface EarlierVersionsTable {
   until: Date;
 }
 
+/** A query that finds a row if its step would lose data. */
+export interface Guard {
+  sql: string;
+  /** What it has then found, for people. */
+  loss: string;
+}
+
 /** How a database that has a withdrawn version returns to the one before. */
 export interface WayBack {
   /** In the order in which they run. One with `undoes` is for a database that has run the step with that index. */
-  steps: (Step & { undoes?: number })[];
+  steps: (Step & { undoes?: number; guards?: Guard[] })[];
   /** Why there is no way. */
   obstacle?: string;
 }

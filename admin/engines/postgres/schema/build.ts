@@ -1,8 +1,7 @@
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
 import { familyRole } from '../../../../shared/engines/postgres/roles.js';
-import { ApiError, codeOf } from '../../../../shared/errors.js';
-import { excerpt } from '../../../blueprints/phrases.js';
-import { versionName } from '../../../blueprints/version-name.js';
+import { codeOf } from '../../../../shared/errors.js';
+import { cannotRun } from '../../../blueprints/verdicts.js';
 import { readSteps } from '../../../blueprints/versions.js';
 import { type Purpose, StepFailure, type Template, type VersionPlace } from '../../../engine/schema.js';
 import { createDatabase, discardDatabase } from '../../../servers/databases.js';
@@ -46,21 +45,6 @@ export async function build(
     await discardDatabase(services.catalog, database.id).catch(() => {});
     throw error instanceof StepFailure ? cannotRun(place, error) : error;
   }
-}
-
-/** Every version has run on an empty database, so it is the server that lacks something. */
-function cannotRun({ server: { id, region }, version }: VersionPlace, failure: StepFailure): ApiError {
-  return new ApiError(
-    'conflict',
-    `Server ${id} in ${region} cannot run version ${versionName(version)}: ${excerpt(failure.step.sql)} fails: ` +
-      `${failure.message}. Choose another region, or have the operator upgrade or drain that server.`,
-    {
-      reason: 'unsupported_on_server',
-      version: versionName(version),
-      servers: [{ id, region }],
-      sqlstate: failure.code,
-    },
-  );
 }
 
 /** The proxy calls this for `TRUNCATE … RESTART IDENTITY`, which PostgreSQL allows to the owner alone. */

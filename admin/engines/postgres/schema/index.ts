@@ -1,3 +1,4 @@
+import { describeDifferences } from '../../../blueprints/differences.js';
 import type { Schema } from '../../../engine/schema.js';
 import { withEngineErrors } from '../errors.js';
 import { build } from './build.js';
@@ -12,7 +13,6 @@ import { prove } from './proof.js';
 import { throwForRetry, withSession } from './session.js';
 import { versionComparer } from './shape/comparer.js';
 import { differencesInMeaning } from './shape/equivalence.js';
-import { describeDifferences } from './shape/shape.js';
 import { PendingAdditions } from './statements/backfills.js';
 import { checkDataStep, standsAlone, whyNotStep } from './statements/checks.js';
 import { sourcesOf } from './statements/dropped-sources.js';
@@ -22,6 +22,7 @@ import { revertChange } from './undo/revert.js';
 import { planWayBack } from './undo/way-back.js';
 
 export const schema: Schema = {
+  keepsTemplates: true,
   statements: {
     warningsOf,
     namesIn,

@@ -1,9 +1,8 @@
 import type { Change } from '../../../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
 import { ApiError } from '../../../../shared/errors.js';
-import { excerpt, listDifferences } from '../../../blueprints/phrases.js';
-import { changesIn } from '../../../blueprints/queue.js';
-import { versionName } from '../../../blueprints/version-name.js';
+import { excerpt } from '../../../blueprints/phrases.js';
+import { judgeDifferences, notReplayable } from '../../../blueprints/verdicts.js';
 import { nextVersionNumber } from '../../../blueprints/versions.js';
 import type { DraftVersion, Proof, ProofOptions } from '../../../engine/schema.js';
 import type { Services } from '../../../services.js';
@@ -18,7 +17,7 @@ import { stepsOf } from './apply/version-steps.js';
 import { tryOnOtherServers } from './other-servers.js';
 import { clockSince } from './shape/comparer.js';
 import { differencesInMeaning, withoutReprints } from './shape/equivalence.js';
-import { compareShapes, type Difference, describeDifferences, readShape, stored } from './shape/shape.js';
+import { compareShapes, readShape, stored } from './shape/shape.js';
 
 export async function prove(
   services: Services,
@@ -53,66 +52,25 @@ export async function prove(
       if (history.length > 0) await applyVersions(client, start, [{ number: version.number, steps: history }]);
       return { shape, differences };
     } catch (error) {
-      throw error instanceof FailedStep ? notReplayable(draft, error, changes[steps.indexOf(error.step)]) : error;
+      if (!(error instanceof FailedStep)) throw error;
+      throw (error.triedToCommit ? needsAsWritten : notReplayable)(draft, error, changes[steps.indexOf(error.step)]);
     }
   });
 
-  const omitted = await changesIn(services.catalog, draft.workspace.id, 'omitted');
-  const unasked =
-    differences.length > 0 && omitted.length > 0 ? await unexplained(services, draft, differences) : differences;
-  if (unasked.length > 0) throw mismatch(draft, unasked);
-  const warnings = [
-    ...omitted
-      .filter(({ version }) => version === null)
-      .map(({ statement }) => `${excerpt(statement)} was taken off the queue, so tenants do not get it.`),
-    ...describeDifferences(differences).map((phrase) => `In the workspace, ${phrase}.`),
-    ...(await tryOnOtherServers(services, { workspace, server, previous, versions: [version] })),
-  ];
+  const warnings = await judgeDifferences(services.catalog, draft, differences, (history) =>
+    withScratch(services, { ...draft, version: 0 }, async (client) => ({
+      failed: await replayEach(client, history),
+      remaining: compareShapes(await readShape(client), draft.shape),
+    })),
+  );
+  warnings.push(...(await tryOnOtherServers(services, { workspace, server, previous, versions: [version] })));
   return { steps, shape: stored(shape), warnings, transactions: version.transactions };
 }
 
-/** The differences that would remain had nothing ever been taken off the queue. */
-async function unexplained(services: Services, draft: DraftVersion, differences: Difference[]): Promise<Difference[]> {
-  const history = await changesIn(services.catalog, draft.workspace.id, 'sealed', 'omitted', 'queued');
-  return withScratch(services, { ...draft, version: 0 }, async (client) => {
-    const failed = await replayEach(client, history);
-    // A change may have been taken off just because it cannot be replayed. What it touched is then excused.
-    const excused = failed.flatMap(({ facts }) => [...(facts.touched ?? []), ...(facts.dropped ?? [])]);
-    const remaining = new Set(compareShapes(await readShape(client), draft.shape).map(({ label }) => label));
-    return differences.filter(
-      ({ label }) => remaining.has(label) && !excused.some(({ identity }) => identity && label.includes(identity)),
-    );
-  });
-}
-
-function notReplayable(
-  { workspace, previous }: DraftVersion,
-  failure: FailedStep,
-  change: Change | undefined,
-): ApiError {
-  const statement = excerpt(failure.step.sql);
-  const fields = { blueprint: workspace.name, change_id: change?.id, sqlstate: failure.code };
-  if (failure.triedToCommit) {
-    const message = `${statement} commits as it goes, which it cannot do inside a version's one transaction; deploy it as_written.`;
-    return new ApiError('conflict', message, { reason: 'needs_as_written', ...fields });
-  }
-  const wayOut = change
-    ? 'Keep the data step that it needs, or take it off the queue.'
-    : "Queue the changes to the migration tool's table.";
+function needsAsWritten({ workspace }: DraftVersion, failure: FailedStep, change: Change | undefined): ApiError {
   return new ApiError(
     'conflict',
-    `${statement} fails when replayed onto version ${versionName(previous.number)}: ${failure.message}. ${wayOut}`,
-    { reason: 'replay_failed', ...fields },
-  );
-}
-
-function mismatch({ workspace }: DraftVersion, differences: Difference[]): ApiError {
-  const phrases = describeDifferences(differences);
-  return new ApiError(
-    'conflict',
-    `Workspace "${workspace.name}" differs from what its queued changes build: ` +
-      `${listDifferences(phrases)}. Undo that in the workspace, take the undoing off the queue, ` +
-      'and make the change again with plain DDL.',
-    { reason: 'schema_mismatch', differences: phrases },
+    `${excerpt(failure.step.sql)} commits as it goes, which it cannot do inside a version's one transaction; deploy it as_written.`,
+    { reason: 'needs_as_written', blueprint: workspace.name, change_id: change?.id, sqlstate: failure.code },
   );
 }

@@ -1,5 +1,4 @@
-import type { SessionSettings } from '../../../catalog/tables/blueprints.js';
-import type { StatementContext } from '../../../catalog/tables/migrations.js';
+import type { SessionSettings, StatementContext } from '../../../catalog/tables/blueprints.js';
 
 export interface CatalogQueries {
   query(text: string, values: unknown[]): Promise<unknown>;

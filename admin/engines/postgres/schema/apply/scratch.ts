@@ -1,26 +1,20 @@
 import type pg from 'pg';
 import type { Change } from '../../../../../shared/catalog/tables/blueprints.js';
-import { createAtVersion } from '../../../../blueprints/templates.js';
+import { withScratchDatabase } from '../../../../blueprints/templates.js';
 import type { VersionPlace } from '../../../../engine/schema.js';
 import { StepFailure } from '../../../../engine/schema.js';
-import { discardDatabase } from '../../../../servers/databases.js';
 import type { Services } from '../../../../services.js';
 import { withDatabase } from '../../servers/connections.js';
 import { applyVersions } from './apply.js';
 import { BOUND_STATEMENTS, stepOf } from './steps.js';
 
 /** Lends the owner's connection to a database at a version, which is dropped afterwards. */
-export async function withScratch<Result>(
+export function withScratch<Result>(
   services: Services,
   place: VersionPlace,
   work: (client: pg.Client) => Promise<Result>,
 ): Promise<Result> {
-  const scratch = await createAtVersion(services, place, { kind: 'scratch', ownerId: place.workspace.id });
-  try {
-    return await withDatabase(services, scratch, 'owner', work);
-  } finally {
-    await discardDatabase(services.catalog, scratch.id);
-  }
+  return withScratchDatabase(services, place, (scratch) => withDatabase(services, scratch, 'owner', work));
 }
 
 /** Runs each change in a transaction of its own in a scratch database, and resolves to those that failed. */

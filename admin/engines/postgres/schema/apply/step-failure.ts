@@ -16,6 +16,7 @@ export function isBusy(error: unknown): boolean {
 }
 
 export class FailedStep extends StepFailure {
+  readonly sqlstate = this.code;
   readonly triedToCommit: boolean;
   readonly usedNewEnumValue: boolean;
   readonly metRowSecurity: boolean;

@@ -3,6 +3,7 @@
 import { createHash } from 'node:crypto';
 import pg from 'pg';
 import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
+import { isToolTable } from '../../../../blueprints/migrations.js';
 import type { ToolHistory } from '../../../../engine/schema.js';
 import type { Services } from '../../../../services.js';
 
@@ -22,27 +23,16 @@ const FIND_TABLES = `
   WHERE relkind = 'r' AND relpersistence <> 't' AND lower(relname) = ANY($1) GROUP BY c.oid, relname ORDER BY 2`;
 
 /** The client's `search_path` must hold no user's schema. */
-async function findToolTables({ config }: Services, client: pg.Client): Promise<ToolTable[]> {
-  const wanted = config.migrationTables.map((entry) => entry.toLowerCase().split(':'));
-  const { rows } = await client.query<ToolTable>(FIND_TABLES, [wanted.map(([name]) => name)]);
-  const sorted = (columns: string[]): string => columns.toSorted().join().toLowerCase();
-  return rows.filter((table) =>
-    wanted.some(
-      ([name, columns]) =>
-        name === table.name.toLowerCase() && (!columns || sorted(columns.split('+')) === sorted(table.columns)),
-    ),
-  );
+async function findToolTables(services: Services, client: pg.Client): Promise<ToolTable[]> {
+  const names = services.config.migrationTables.map((entry) => entry.toLowerCase().split(':')[0]);
+  const { rows } = await client.query<ToolTable>(FIND_TABLES, [names]);
+  return rows.filter(({ name, columns }) => isToolTable(services, name, columns));
 }
 
 /** In lower case. A name that needs no certain columns counts even if no such table exists now. */
 export async function toolTableNames(services: Services, client: pg.Client): Promise<Set<string>> {
   const found = (await findToolTables(services, client)).map(({ name }) => name);
   return new Set([...found, ...services.config.migrationTables].map((name) => name.toLowerCase()));
-}
-
-/** Some tools also keep a lock or other notes, which they write to at any time. */
-export function listsMigrations(toolTable: string): boolean {
-  return !/(locks?|metadata)$/i.test(toolTable);
 }
 
 /** Reading a user's table can run their code, so `client` is the agent's. */

@@ -6,8 +6,8 @@ import type { Change, ChangeFacts } from '../../../../../shared/catalog/tables/b
 import type { ClientMark } from '../../../../../shared/engines/postgres/sql/client-mark.js';
 import { sourcesReturned } from '../../../../../shared/engines/postgres/sql/reads.js';
 import { splitStatements } from '../../../../../shared/engines/postgres/sql/split.js';
+import { type HistoryWrite, listsMigrations } from '../../../../blueprints/migrations.js';
 import { holdsRows } from '../../../../blueprints/queue.js';
-import { listsMigrations } from '../apply/tool-history.js';
 import { standsAlone } from '../statements/checks.js';
 import { namesIn } from '../statements/words.js';
 import { dependsOnBlock, writesOfBlock } from './block.js';
@@ -21,14 +21,6 @@ import { type CausedEvent, findCauses, isBlock, ranByExecute } from './walk.js';
 const DELETES = /\b(delete\s+from|truncate)\b/i;
 
 export type Captured = Pick<Change, 'position' | 'kind' | 'state' | 'statement' | 'settings' | 'facts' | 'created_at'>;
-
-export interface HistoryWrite extends Pick<ChangeFacts, 'client' | 'transaction' | 'lastRead'> {
-  position: number;
-  table: string;
-  statement: string;
-  /** Among its client's statements. */
-  number: number;
-}
 
 export interface KnownNames {
   /** In lower case. */

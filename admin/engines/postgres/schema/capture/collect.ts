@@ -1,17 +1,17 @@
 import type pg from 'pg';
 import type { Catalog } from '../../../../../shared/catalog/catalog.js';
+import type { SessionSettings } from '../../../../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase } from '../../../../../shared/catalog/tables/core.js';
+import { storeCaptured } from '../../../../blueprints/migrations.js';
 import { lockQueue } from '../../../../blueprints/queue.js';
 import type { Services } from '../../../../services.js';
 import { withDatabase } from '../../servers/connections.js';
 import { toolTableNames } from '../apply/tool-history.js';
 import { MessageChanges } from './attribute.js';
 import { type CaptureEvent, markOf } from './event.js';
-import { endMigration } from './migrations.js';
 import { Routines } from './routines.js';
 
 const MESSAGES_AT_ONCE = 200;
-const ROWS_PER_INSERT = 1000;
 
 /**
  * The events of each message, and whether more can still come. A backend that is busy may have committed only part of
@@ -64,18 +64,15 @@ function isWhole({ events, finished, old }: Message): boolean {
 }
 
 async function store(catalog: Catalog, workspace_id: string, messages: MessageChanges[]): Promise<void> {
-  const captured = messages.flatMap(({ changes }) => changes);
+  const changes = messages.flatMap((message) => message.changes);
   const historyWrites = messages.flatMap(({ historyWrites }) => historyWrites).sort((a, b) => a.position - b.position);
-  if (captured.length + historyWrites.length === 0) return;
+  if (changes.length + historyWrites.length === 0) return;
   await catalog.transaction().execute(async (transaction) => {
     await lockQueue(transaction, workspace_id);
-    for (let from = 0; from < captured.length; from += ROWS_PER_INSERT) {
-      await transaction
-        .insertInto('workspace_changes')
-        .values(captured.slice(from, from + ROWS_PER_INSERT).map((change) => ({ ...change, workspace_id })))
-        .onConflict((conflict) => conflict.columns(['workspace_id', 'position']).doNothing())
-        .execute();
-    }
-    for (const write of historyWrites) await endMigration(transaction, workspace_id, write);
+    await storeCaptured(transaction, workspace_id, { changes, historyWrites }, fromDump);
   });
+}
+
+function fromDump({ search_path, check_function_bodies }: SessionSettings): boolean {
+  return search_path === '' && check_function_bodies === 'off';
 }

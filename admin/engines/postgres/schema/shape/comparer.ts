@@ -1,12 +1,14 @@
 import type { StoredShape } from '../../../../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../../../../shared/catalog/tables/core.js';
+import { once } from '../../../../../shared/concurrency.js';
+import { type Difference, describeDifferences } from '../../../../blueprints/differences.js';
 import { readSteps, readVersionShape } from '../../../../blueprints/versions.js';
 import type { VersionComparer } from '../../../../engine/schema.js';
 import type { Services } from '../../../../services.js';
 import { withScratch } from '../apply/scratch.js';
 import { differencesInMeaning, mayBeReprint, readsClock, withoutReprints } from './equivalence.js';
 import { withoutWorkOfFunctions } from './made-by-functions.js';
-import { type Difference, describeDifferences, readShape } from './shape.js';
+import { readShape } from './shape.js';
 
 type Blueprint = Pick<Workspace, 'id' | 'family' | 'created_at'>;
 
@@ -46,10 +48,4 @@ export async function clockSince(
   const sealed = (await readSteps(catalog, workspace.id, 0, version)).flatMap(({ steps }) => steps);
   const any = [...sealed, ...pending].some(({ kind, sql }) => kind === 'schema' && readsClock(sql));
   return any ? workspace.created_at : undefined;
-}
-
-function once<Value>(known: Map<string, Promise<Value>>, key: string, make: () => Promise<Value>): Promise<Value> {
-  const value = known.get(key) ?? make();
-  known.set(key, value);
-  return value;
 }

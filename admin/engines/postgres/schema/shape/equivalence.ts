@@ -2,7 +2,8 @@
 import type pg from 'pg';
 import { isUnreachable } from '../../../../../shared/catalog/errors.js';
 import type { StoredShape } from '../../../../../shared/catalog/tables/blueprints.js';
-import { compareShapes, type Difference, type Part, readDefinition, type Shape } from './shape.js';
+import type { Difference } from '../../../../blueprints/differences.js';
+import { compareShapes, type Part, readDefinition, type Shape } from './shape.js';
 
 const DAY_MS = 86_400_000;
 /** Such a literal is read once, when its statement runs, so each database holds another constant. */

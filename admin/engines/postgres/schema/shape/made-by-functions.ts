@@ -1,6 +1,6 @@
 /** A deployed function that runs as the owner may make and drop tables on a tenant: partitions, for the most part. */
 import type { StoredShape } from '../../../../../shared/catalog/tables/blueprints.js';
-import type { Difference } from './shape.js';
+import type { Difference } from '../../../../blueprints/differences.js';
 
 const MAKES = /\bcreate\s+(?:or\s+replace\s+|unlogged\s+)?(table|sequence|view|materialized\s+view|schema)\b/gi;
 const MAKES_CHILDREN = /\bpartition\s+of\b|\battach\s+partition\b|\binherits?\b/i;

@@ -1,10 +1,9 @@
 import { readFileSync } from 'node:fs';
 import type pg from 'pg';
 import type { StoredShape } from '../../../../../shared/catalog/tables/blueprints.js';
-import { EXCERPT_LENGTH, excerpt } from '../../../../blueprints/phrases.js';
+import { type Difference, differingParts } from '../../../../blueprints/differences.js';
 
 const SHAPE = readFileSync(new URL('./shape.sql', import.meta.url), 'utf8');
-const CONTEXT_LENGTH = 40;
 const LOCK_WAIT = '5s';
 /** Definitions must print alike everywhere. Compiling the query would take far longer than running it. */
 const NEUTRAL_SETTINGS = `SET search_path = pg_catalog; SET TimeZone = UTC; SET DateStyle = ISO;
@@ -21,12 +20,6 @@ export interface Part {
 
 export interface Shape extends StoredShape {
   details: Map<string, Part>;
-}
-
-export interface Difference {
-  label: string;
-  expected: string | undefined;
-  actual: string | undefined;
 }
 
 /** Leaves the session with `search_path` at `pg_catalog`. */
@@ -50,41 +43,12 @@ export async function readDefinition(client: pg.Client, { kind, name }: Part): P
 }
 
 export function compareShapes(expected: StoredShape, actual: StoredShape): Difference[] {
-  return [...new Set([...Object.keys(expected.parts), ...Object.keys(actual.parts)])]
-    .map((label) => ({ label, expected: expected.parts[label], actual: actual.parts[label] }))
-    .filter((difference) => comparable(difference.expected) !== comparable(difference.actual));
+  return differingParts(expected, actual).filter(
+    (difference) => comparable(difference.expected) !== comparable(difference.actual),
+  );
 }
 
 /** A dump and restore moves the casts in `varchar_column IN (…)` without changing its meaning. */
 function comparable(definition: string | undefined): string | undefined {
   return definition?.replace(/(?<=::character varying\]?)::text(\[\])?/g, '');
-}
-
-/** One phrase each, such as "index public.a is missing". What follows from a missing or extra table is left out. */
-export function describeDifferences(differences: Difference[]): string[] {
-  const whole = differences
-    .filter(({ label, expected, actual }) => /^(table|view|sequence|column) /.test(label) && !(expected && actual))
-    .map(({ label }) => ({ label, name: label.slice(label.indexOf(' ') + 1) }));
-  const follows = (label: string): boolean =>
-    whole.some(
-      (other) => other.label !== label && (label.endsWith(` ${other.name}`) || label.includes(` ${other.name}.`)),
-    );
-  return differences
-    .filter(({ label }) => !follows(label))
-    .map(({ label, expected, actual }) => {
-      if (actual === undefined) return `${label} is missing`;
-      if (expected === undefined) return `${label} is extra`;
-      const [is, not] = fromFirstDifference(actual, expected);
-      return `${label} is ${is}, not ${not}`;
-    });
-}
-
-/** Quotes two texts. Long ones are quoted from a little ahead of where they part. */
-function fromFirstDifference(...texts: [string, string]): string[] {
-  const [a = '', b = ''] = texts.map((text) => text.replace(/\s+/g, ' ').trim());
-  if (a === b) return texts.map((text, index) => `${excerpt(text)}${index > 0 ? ' (they differ in spacing)' : ''}`);
-  let same = 0;
-  while (a[same] === b[same]) same++;
-  const start = same < EXCERPT_LENGTH - CONTEXT_LENGTH ? 0 : same - CONTEXT_LENGTH;
-  return [a, b].map((text) => excerpt(start > 0 ? `…${text.slice(start).replace(/^\p{Surrogate}/u, '')}` : text));
 }

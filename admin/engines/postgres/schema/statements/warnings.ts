@@ -1,4 +1,5 @@
 import type { Change, SchemaObject } from '../../../../../shared/catalog/tables/blueprints.js';
+import { NO_BACKFILL } from '../../../../blueprints/phrases.js';
 import { LockWatch } from './lock-warnings.js';
 import { lastName, outline, wordsOf } from './words.js';
 
@@ -12,8 +13,6 @@ const HOLDS_DATA: Record<string, string> = {
 
 const ADDS_COLUMN = /^alter table .*\badd (?!constraint|check|unique|primary|foreign|exclude|generated|not null)/;
 const RESTARTS_SEQUENCE = /^alter (sequence|table) .* restart\b/;
-const NO_BACKFILL =
-  "No data step is queued between this and the table's new column. A backfill that loops over the workspace's rows leaves none; write it as one UPDATE.";
 const SEQUENCE_RESTART = 'Restarts the sequence on every tenant, whose rows may hold its next values already.';
 
 /** What each pending change would do to a tenant that has rows and traffic, in the same order. */

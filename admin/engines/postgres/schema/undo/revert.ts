@@ -3,6 +3,7 @@
 import type { Change } from '../../../../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../../../../shared/catalog/tables/core.js';
 import { ApiError, codeOf } from '../../../../../shared/errors.js';
+import { type Difference, describeDifferences } from '../../../../blueprints/differences.js';
 import { excerpt } from '../../../../blueprints/phrases.js';
 import { changesIn, droppedData } from '../../../../blueprints/queue.js';
 import { readVersion } from '../../../../blueprints/versions.js';
@@ -11,7 +12,7 @@ import type { VersionPlace } from '../../../../engine/schema.js';
 import type { Services } from '../../../../services.js';
 import { withDatabase } from '../../servers/connections.js';
 import { replayEach, withScratch } from '../apply/scratch.js';
-import { compareShapes, type Difference, describeDifferences, readShape, type Shape } from '../shape/shape.js';
+import { compareShapes, readShape, type Shape } from '../shape/shape.js';
 import { type Attempts, inverseOf, runInAnyOrder, whyIrreversible } from './inverse.js';
 
 const LOCK_NOT_AVAILABLE = '55P03';

@@ -1,15 +1,70 @@
+/** Migration tools note in tables of their own what they have run. A write to one ends a migration. */
+
 import { sql } from 'kysely';
-import type { Catalog } from '../../../../../shared/catalog/catalog.js';
-import type { Change, ChangeFacts } from '../../../../../shared/catalog/tables/blueprints.js';
-import type { HistoryWrite } from './attribute.js';
+import type { Catalog } from '../../shared/catalog/catalog.js';
+import type { Change, ChangeFacts, SessionSettings } from '../../shared/catalog/tables/blueprints.js';
+import type { Services } from '../services.js';
 
 const STATEMENT_KEPT = 1000;
+const ROWS_PER_INSERT = 1000;
+
+export interface HistoryWrite extends Pick<ChangeFacts, 'client' | 'transaction' | 'lastRead'> {
+  position: number;
+  table: string;
+  statement: string;
+  /** Among its client's statements. */
+  number: number;
+}
+
+export type CapturedChange = Pick<Change, 'position' | 'kind' | 'state' | 'statement' | 'settings' | 'facts'>;
+
+/** By its settings, whether a statement came with a dump. Its INSERTs into a history table are rows like all the others. */
+type FromDump = (settings: SessionSettings) => boolean;
+
+export function isToolTable({ config }: Services, name: string, columns: string[]): boolean {
+  const sorted = (names: string[]): string =>
+    names
+      .map((each) => each.toLowerCase())
+      .sort()
+      .join();
+  return config.migrationTables.some((entry) => {
+    const [table, wanted] = entry.toLowerCase().split(':');
+    return table === name.toLowerCase() && (!wanted || sorted(wanted.split('+')) === sorted(columns));
+  });
+}
+
+/** Some tools also keep a lock or other notes, which they write to at any time. */
+export function listsMigrations(toolTable: string): boolean {
+  return !/(locks?|metadata)$/i.test(toolTable);
+}
+
+/** Safe to repeat. The queue must be locked. */
+export async function storeCaptured(
+  transaction: Catalog,
+  workspace_id: string,
+  { changes, historyWrites }: { changes: CapturedChange[]; historyWrites: HistoryWrite[] },
+  fromDump: FromDump,
+): Promise<void> {
+  for (let from = 0; from < changes.length; from += ROWS_PER_INSERT) {
+    await transaction
+      .insertInto('workspace_changes')
+      .values(changes.slice(from, from + ROWS_PER_INSERT).map((change) => ({ ...change, workspace_id })))
+      .onConflict((conflict) => conflict.columns(['workspace_id', 'position']).doNothing())
+      .execute();
+  }
+  for (const write of historyWrites) await endMigration(transaction, workspace_id, write, fromDump);
+}
 
 /**
  * A migration is what one client did since its login or its last write to a history table. This ends one, and keeps
- * each of its writes that must do the same on a tenant. Its steps must be stored, and the queue locked.
+ * each of its writes that must do the same on a tenant.
  */
-export async function endMigration(transaction: Catalog, workspace_id: string, write: HistoryWrite): Promise<void> {
+async function endMigration(
+  transaction: Catalog,
+  workspace_id: string,
+  write: HistoryWrite,
+  fromDump: FromDump,
+): Promise<void> {
   const { position, client = null } = write;
   const previous = await transaction
     .selectFrom('workspace_migrations')
@@ -49,12 +104,12 @@ export async function endMigration(transaction: Catalog, workspace_id: string, w
     .execute();
 
   const doubtOf = ({ facts, settings }: Pick<Change, 'facts' | 'settings'>): ChangeFacts['doubt'] => {
+    if (facts.doubt === 'unconfirmed') return facts.doubt;
     if (hadRead(facts) || borrowed.has(facts.template)) return 'read';
     if (facts.incomplete) return 'incomplete';
     if (facts.transaction === write.transaction || facts.temporary) return undefined;
     if (facts.deletes) return 'delete';
-    // pg_dump's own settings. Its INSERTs into a history table are rows like all the others.
-    return settings.search_path === '' && settings.check_function_bodies === 'off' ? 'dump' : undefined;
+    return fromDump(settings) ? 'dump' : undefined;
   };
   const undecided = steps.filter(({ state }) => state === 'undecided');
   for (const doubt of new Set(undecided.map(doubtOf))) {

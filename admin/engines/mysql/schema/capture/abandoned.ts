@@ -1,0 +1,80 @@
+/** A recorder that died with its node, or lost its connection, leaves statements that may or may not have committed. */
+
+import { sql } from 'kysely';
+import type { CapturedStatement } from '../../../../../shared/catalog/tables/blueprints.js';
+import type { PlacedDatabase } from '../../../../../shared/catalog/tables/core.js';
+import { readVersion } from '../../../../blueprints/versions.js';
+import type { StepSource } from '../../../../engine/schema.js';
+import type { Services } from '../../../../services.js';
+import { queryServer, withDatabase } from '../../servers/connections.js';
+import { replayEach, withScratch } from '../apply/scratch.js';
+import { compareShapes, readShape } from '../shape/shape.js';
+import { outlineOf } from '../statements/outline.js';
+import { portable } from '../statements/text.js';
+import { pendingSchemaChanges } from './pending.js';
+
+const SESSIONS = 'SELECT ID AS id FROM information_schema.PROCESSLIST WHERE DB = ?';
+
+/** DDL is settled by the workspace's schema. A write is left to the user, who is told of the doubt. */
+export async function settleAbandoned(services: Services, database: PlacedDatabase): Promise<void> {
+  const { catalog } = services;
+  const open = await catalog
+    .selectFrom('captured_statements')
+    .select(({ fn }) => ['client', 'connection_id', fn.max('number').as('last')])
+    .where('workspace_id', '=', database.owner_id)
+    .where('committed', '=', false)
+    .groupBy(['client', 'connection_id'])
+    .execute();
+  if (open.length === 0) return;
+  const sessions = await queryServer<{ id: number }>(services, database.server, SESSIONS, [database.name]);
+  for (const { client, connection_id, last } of open) {
+    if (sessions.some(({ id }) => Number(id) === connection_id)) continue;
+    const left = sql<boolean>`client = ${client} AND number <= ${last} AND NOT committed`;
+    const statement = await catalog
+      .selectFrom('captured_statements')
+      .selectAll()
+      .where(left)
+      .where('number', '=', last)
+      .executeTakeFirst();
+    if (statement && isDdl(statement) && !(await hasRun(services, database, statement))) {
+      await catalog.deleteFrom('captured_statements').where(left).where('number', '=', last).execute();
+    }
+    await catalog
+      .updateTable('captured_statements')
+      .set({ committed: true, context: sql`context || '{"unconfirmed": true}'` })
+      .where(left)
+      .execute();
+  }
+}
+
+function isDdl({ statement, settings, context }: CapturedStatement): boolean {
+  const { kind, objects, name } = outlineOf(statement, settings);
+  return objects.length > 0 && !kind.includes('TEMPORARY') && !context.temporaryTables.includes(name);
+}
+
+/** It has if the workspace is nearer to a replay with it than to one without. */
+async function hasRun(services: Services, database: PlacedDatabase, doubtful: CapturedStatement): Promise<boolean> {
+  const { catalog } = services;
+  const { owner_id: id, family, server } = database;
+  const { number: version } = await readVersion(catalog, id);
+  const pending = await pendingSchemaChanges(catalog, id);
+  const captured = await catalog
+    .selectFrom('captured_statements')
+    .selectAll()
+    .where('workspace_id', '=', id)
+    .where((eb) => eb.or([eb('committed', '=', true), eb('turn', '=', doubtful.turn)]))
+    .where(sql<boolean>`statement ~* '\\m(create|alter|drop|rename)\\M'`)
+    .orderBy('turn')
+    .orderBy('number')
+    .execute();
+  const actual = await withDatabase(services, database, 'superuser', readShape);
+  const distance = (statements: CapturedStatement[]): Promise<number> =>
+    withScratch(services, { workspace: { id, family }, version, server }, async (connection) => {
+      const later = statements.filter(isDdl).map(({ statement, settings }): StepSource => {
+        return { statement: portable(statement, database.name, settings), settings, kind: 'schema', facts: {} };
+      });
+      const failed = await replayEach(connection, [...pending, ...later]);
+      return failed.length + compareShapes(await readShape(connection), actual).length;
+    });
+  return (await distance(captured)) < (await distance(captured.filter(({ committed }) => committed)));
+}

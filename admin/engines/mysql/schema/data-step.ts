@@ -1,0 +1,51 @@
+import { withDefaults } from '../../../../shared/catalog/route-settings.js';
+import type { Workspace } from '../../../../shared/catalog/tables/core.js';
+import { ApiError } from '../../../../shared/errors.js';
+import { lockQueue } from '../../../blueprints/queue.js';
+import { workspaceDatabase, workspaceSettings } from '../../../blueprints/workspace-store.js';
+import { StepFailure } from '../../../engine/schema.js';
+import type { Services } from '../../../services.js';
+import { queryServer, rows, withDatabase } from '../servers/connections.js';
+import { runStep } from './apply/steps.js';
+import { collect, takePositions } from './capture/collect.js';
+import { portable } from './statements/text.js';
+
+const DENIED = ['1044', '1142', '1143', '1227', '1370'];
+
+/** Runs a step as it will run on tenants, and queues it. Resolves to its place in the queue. */
+export async function runDataStep(services: Services, workspace: Workspace, given: string): Promise<number> {
+  const { catalog } = services;
+  const database = await workspaceDatabase(catalog, workspace.id);
+  const { query_timeout_ms } = withDefaults(await workspaceSettings(catalog, workspace.id));
+  const statement = portable(given, database.name);
+  return withDatabase(services, database, 'owner', async (connection) => {
+    const [settings = {}] = await rows<Record<string, string>>(connection, 'SELECT @@time_zone AS time_zone');
+    const cancel = (): void =>
+      void queryServer(services, database.server, `KILL QUERY ${connection.threadId}`).catch(() => {});
+    const timer = query_timeout_ms > 0 ? setTimeout(cancel, query_timeout_ms) : undefined;
+    await connection.query('START TRANSACTION');
+    try {
+      await runStep(connection, { sql: statement, kind: 'data', settings });
+    } catch (error) {
+      if (!(error instanceof StepFailure)) throw error;
+      const code = DENIED.includes(error.code ?? '') ? 'permission_denied' : 'bad_request';
+      throw new ApiError(code, `The data step failed and was not queued: ${error.message}.`, {
+        sqlstate: error.sqlstate,
+      });
+    } finally {
+      clearTimeout(timer);
+    }
+    await collect(services, database);
+    return catalog.transaction().execute(async (transaction) => {
+      await lockQueue(transaction, workspace.id);
+      const [position = 0] = await takePositions(transaction, 1);
+      const facts = { transaction: `step ${position}` };
+      await transaction
+        .insertInto('workspace_changes')
+        .values({ workspace_id: workspace.id, position, kind: 'data', state: 'queued', statement, settings, facts })
+        .execute();
+      await connection.query('COMMIT');
+      return position;
+    });
+  });
+}

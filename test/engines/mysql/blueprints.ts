@@ -1,0 +1,58 @@
+import { recorderFor } from '../../../admin/engines/mysql/schema/recording.js';
+import { splitStatements } from '../../../shared/engines/mysql/sql/split.js';
+import { randomHex } from '../../../shared/secrets/tokens.js';
+import type { Account } from '../../support/api.js';
+import type { TenantryNode } from '../../support/tenantry.js';
+import { connect, physicalUrl, query } from './support.js';
+
+/** A tenant-mode MySQL workspace, with short ways to its routes. Its tenants' ids start with its name. */
+export async function newBlueprint(node: TenantryNode, account: Account, ddl = '') {
+  const name = `b${randomHex(3)}`;
+  const made = await account.post('/workspaces', { name, database: 'mysql', mode: 'tenant' });
+  const url: string = made.connection_string;
+  const path = `/workspaces/${name}`;
+  const diff = () => account.get(`${path}/diff`);
+  /** Runs a script as one client. */
+  const run = async (script: string) => {
+    const connection = await connect(await physicalUrl(node, url, 'owner'));
+    const [{ id }] = await node.catalog('SELECT id FROM workspaces WHERE name = $1', [name]);
+    const catalog = { executeQuery: ({ sql, parameters }: any) => node.catalog(sql, parameters) };
+    const recorder = recorderFor({ catalog } as any, { owner_id: id, name: `${name}_workspace` } as any, connection);
+    try {
+      for (const { text } of splitStatements(script)) await recorder.run(text, () => connection.query(text));
+    } finally {
+      await recorder.close();
+      await connection.end();
+    }
+  };
+  if (ddl) await run(ddl);
+  return {
+    name,
+    path,
+    url,
+    diff,
+    run,
+    drift: async () => (await account.get(`/blueprints/${name}/drift`)).tenants as any[],
+    queued: async () => statements((await diff()).changes),
+    dataSteps: async () => statements((await diff()).data_steps),
+    /** `direct` is the superuser's way to its database. */
+    async tenant(id = 'a', rows = '') {
+      const tenant = await account.tenant(`${name}-${id}`, name);
+      const direct = await physicalUrl(node, tenant.url);
+      if (rows) await query(direct, rows);
+      return { ...tenant, direct };
+    },
+    deploy: (fields: object = {}) => account.deploy(name, fields),
+    /** The reply to a deployment that may be refused. */
+    tryDeploy: (fields: object = {}) => account.call('POST', '/deployments', { blueprint_id: name, ...fields }),
+    withdraw: (version: string, body = {}) =>
+      account.call('POST', `/blueprints/${name}/versions/${version}/withdraw`, body),
+  };
+}
+
+const statements = (changes: { statement: string }[]) => changes.map(({ statement }) => statement);
+
+/** The first column of a query's rows. */
+export async function values(url: string, text: string) {
+  return (await query(url, text)).map((row) => Object.values(row)[0]);
+}
