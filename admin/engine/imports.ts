@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
+import type { GatewayRequest } from '../../shared/gateway.js';
 import type { Services } from '../services.js';
 
 /** Bringing a user's own schema or rows in. `Login` is stored as JSON, encrypted, while an import runs. */
@@ -31,8 +32,7 @@ export type SchemaSource<Login = SourceLogin> =
 
 /** Once it has connected, it calls `onEnd` however it ends: statements commit one by one. */
 export type ApplySchema = (
-  database: PlacedDatabase,
-  statementTimeoutMs: number,
+  workspace: { database: PlacedDatabase; statementTimeoutMs: number; asCaller: GatewayRequest },
   onEnd: (report: SchemaReport | undefined) => Promise<void>,
 ) => Promise<SchemaReport>;
 

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { routeName } from '../../shared/catalog/names.js';
 import { withDefaults } from '../../shared/catalog/route-settings.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
@@ -71,7 +72,13 @@ export async function applySchema(
   const { catalog } = request.services;
   const apply = await importsOf(workspace).readSchema(request.services, source);
   const { query_timeout_ms } = withDefaults(await workspaceSettings(catalog, workspace.id));
-  return apply(await databaseOfRoute(catalog, workspace.route_id), query_timeout_ms, (report) =>
+  const database = await databaseOfRoute(catalog, workspace.route_id);
+  const asCaller = {
+    projectId: request.project.id,
+    database: routeName.workspace(workspace.name),
+    grant: request.caller.grant,
+  };
+  return apply({ database, statementTimeoutMs: query_timeout_ms, asCaller }, (report) =>
     catalog.transaction().execute(async (transaction) => {
       await transaction
         .updateTable('routes')

@@ -9,7 +9,7 @@ interface ImportsTable extends Identified {
   status: Generated<'pending' | 'running' | 'completed' | 'failed'>;
   /** How to reach the source. A constraint has it erased when the import ends. */
   sealed_login: string | null;
-  /** What was found in the source's snapshot: see `admin/engines/postgres/imports/data/survey.ts`. */
+  /** What was found in the source's snapshot: see `admin/imports/split/survey.ts`. */
   findings: object | null;
   error: string | null;
   finished_at: Date | null;

@@ -1,8 +1,9 @@
 import type { Imports } from '../../../engine/imports.js';
+import type { SourceLogin } from '../../../imports/source-login.js';
 import { withSource } from './data/split.js';
 import { applySchema } from './schema/session.js';
 import { stepsOf } from './schema/sources.js';
-import { type SourceLogin, sourceLogin } from './source/login.js';
+import { sourceLogin } from './source/login.js';
 
 export const imports: Imports<SourceLogin> = {
   login: sourceLogin,

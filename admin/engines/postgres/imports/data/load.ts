@@ -3,7 +3,7 @@ import { pipeline } from 'node:stream/promises';
 import pg from 'pg';
 import { from as copyFrom } from 'pg-copy-streams';
 import { messageOf } from '../../../../../shared/errors.js';
-import type { PlannedTable } from './plan.js';
+import type { PlannedTable } from '../../../../imports/split/plan.js';
 import { advanceSequences, type SequenceValues } from './sequences.js';
 import { COPY_SETTINGS } from './snapshot.js';
 

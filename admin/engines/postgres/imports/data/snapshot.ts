@@ -1,8 +1,8 @@
 import pg from 'pg';
 import { ApiError } from '../../../../../shared/errors.js';
+import type { SourceLogin } from '../../../../imports/source-login.js';
 import type { Services } from '../../../../services.js';
 import { blameSource, connectEndpoint, connectSource, disconnect } from '../source/connect.js';
-import type { SourceLogin } from '../source/login.js';
 
 const OLDEST_SOURCE = 12;
 const BEGIN = 'BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY';

@@ -1,9 +1,10 @@
 import type { Readable } from 'node:stream';
 import pg from 'pg';
 import { to as copyTo } from 'pg-copy-streams';
+import { HIGH, LOW, ownedRows } from '../../../../imports/split/ownership.js';
+import type { PlannedTable } from '../../../../imports/split/plan.js';
 import { blameSource, sourceFailure } from '../source/connect.js';
-import { HIGH, LOW, ownedRows } from './ownership.js';
-import type { PlannedTable } from './plan.js';
+import { dialect } from './dialect.js';
 
 const LINE_FEED = 0x0a;
 const NULL_COLUMN = '\t\\N';
@@ -72,7 +73,7 @@ export class SortedRows {
       const columns = table.copied.map((name) => `owned.${pg.escapeIdentifier(name)}::text COLLATE "C"`);
       const padding = Array(this.#width - columns.length).fill('NULL::text');
       return `SELECT wanted.number, ${number}, ${[...columns, ...padding].join(', ')}
-        FROM (${ownedRows(table, table.copied)}) owned
+        FROM (${ownedRows(dialect, table, table.copied)}) owned
         JOIN wanted ON wanted.value = owned.${LOW} WHERE (owned.${LOW} <> owned.${HIGH}) IS NOT TRUE`;
     });
     const values = `ARRAY[${this.values.map(pg.escapeLiteral).join(', ')}]::text[]`;

@@ -3,18 +3,19 @@ import { isUnreachable } from '../../../../../shared/catalog/errors.js';
 import type { PlacedDatabase } from '../../../../../shared/catalog/tables/core.js';
 import { EngineError } from '../../../../engine/errors.js';
 import type { FillTenant, Split, Survey } from '../../../../engine/imports.js';
+import type { SourceLogin } from '../../../../imports/source-login.js';
+import { type Plan, type PlannedTable, planSplit, splitTables } from '../../../../imports/split/plan.js';
+import { ownRows, type RowCounts, type Source, surveySource } from '../../../../imports/split/survey.js';
 import type { Services } from '../../../../services.js';
 import { throwAsEngineError } from '../../errors.js';
 import { withDatabase } from '../../servers/connections.js';
 import { blameSource } from '../source/connect.js';
-import type { SourceLogin } from '../source/login.js';
+import { dialect } from './dialect.js';
 import { loadTenant } from './load.js';
-import { type Plan, type PlannedTable, planSplit } from './plan.js';
 import { readSequenceValues } from './sequences.js';
 import { type Snapshot, withSnapshot } from './snapshot.js';
 import { referenceRows, SortedRows } from './source-rows.js';
-import { readTables } from './structure.js';
-import { ownRows, type RowCounts, surveySource } from './survey.js';
+import { readTables, type SecuredTable } from './structure.js';
 
 const MISSING_TABLE_OR_COLUMN = ['42P01', '42703', '3F000'];
 
@@ -25,16 +26,31 @@ export async function withSource<Result>(
 ): Promise<Result> {
   const targets = target && (await withDatabase(services, target, 'owner', readTables).catch(throwAsEngineError));
   return withSnapshot(services, login, async (snapshot) => {
-    const plan = await planSplit(snapshot.client, split, targets);
-    return work(async () => {
-      const counts = await surveySource(snapshot.client, plan);
-      return {
-        findings: counts.findings,
-        rows: new Map([...counts.tenants.keys()].map((value) => [value, ownRows(counts, value)])),
-        startCopy: (values) => startCopy(services, snapshot, plan, counts, values),
-      };
-    });
+    const { client } = snapshot;
+    const found = await readTables(client).catch(blameSource);
+    const plan = planSplit(found, split, targets);
+    plan.warnings.push(...(await warningsOf(client, plan, targets ?? found).catch(blameSource)));
+    const source: Source = { dialect, query: (sql) => client.query(sql).then(({ rows }) => rows, blameSource) };
+    return work(() =>
+      surveySource(source, plan, (counts, values) => startCopy(services, snapshot, plan, counts, values)),
+    );
   });
+}
+
+async function warningsOf(source: pg.Client, { tables }: Plan, targets: SecuredTable[]): Promise<string[]> {
+  const warnings: string[] = [];
+  const largeObjects = await source.query('SELECT FROM pg_largeobject_metadata LIMIT 1');
+  if (largeObjects.rowCount) warnings.push('The source has large objects, which are not copied.');
+  const secured = tables
+    .filter(({ sql, leftOut }) => !leftOut && targets.some((target) => target.sql === sql && target.rowSecurity))
+    .map(({ name }) => name);
+  if (secured.length > 0) {
+    warnings.push(
+      `Row-level security is on for ${secured.join(', ')}, so tenants' clients see only the rows that a policy admits. ` +
+        'Where it only kept customers apart, disable it in the workspace and deploy.',
+    );
+  }
+  return warnings;
 }
 
 async function startCopy(
@@ -46,7 +62,7 @@ async function startCopy(
 ): Promise<FillTenant> {
   const sequences = await readSequenceValues(snapshot.client).catch(blameSource);
   const forReferences = survey.references.size > 0 ? await snapshot.join() : snapshot.client;
-  const split = plan.tables.filter(({ routing, leftOut }) => routing !== 'reference' && !leftOut);
+  const split = splitTables(plan);
   const sorted = new SortedRows(snapshot.client, split, values);
   return (value, database, commit) =>
     withDatabase(services, database, 'agent', async (client) => {

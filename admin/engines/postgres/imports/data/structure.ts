@@ -1,26 +1,7 @@
-/** What a database's catalog says of its tables. It serves for the source, the workspace and tenants alike. */
 import type pg from 'pg';
+import type { Table } from '../../../../imports/split/tables.js';
 
-export interface Table {
-  /** As users write it: without `public.`, and without quotes. */
-  name: string;
-  /** Schema-qualified and quoted. */
-  sql: string;
-  /** For FROM: with its partitions, but without the tables that inherit from it. */
-  scan: string;
-  columns: { name: string; type: string; generated: boolean }[];
-  primaryKey: string[];
-  links: ForeignKey[];
-  rowSecurity: boolean;
-}
-
-/** A foreign key. */
-export interface ForeignKey {
-  /** The `sql` of the table it refers to. */
-  parent: string;
-  columns: string[];
-  parentColumns: string[];
-}
+export type SecuredTable = Table & { rowSecurity: boolean };
 
 /** A condition on `c` (pg_class) and `n` (pg_namespace). */
 export const IS_USERS_RELATION = `n.nspname !~ '^(pg_|information_schema$|_tenantry$|tenantry_move$)'
@@ -49,6 +30,6 @@ const TABLES = `
   WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition AND ${IS_USERS_RELATION}
   ORDER BY 1`;
 
-export async function readTables(client: pg.ClientBase): Promise<Table[]> {
-  return (await client.query<Table>(TABLES)).rows;
+export async function readTables(client: pg.ClientBase): Promise<SecuredTable[]> {
+  return (await client.query<SecuredTable>(TABLES)).rows;
 }

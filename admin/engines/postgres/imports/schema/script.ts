@@ -1,30 +1,35 @@
 import { scanSql } from '../../../../../shared/engines/postgres/sql/scan.js';
 import { nextStatement } from '../../../../../shared/engines/postgres/sql/split.js';
-import { ApiError } from '../../../../../shared/errors.js';
+import {
+  type Step as AnyStep,
+  MAX_STATEMENTS,
+  stepsOfScript,
+  tooManyStatements,
+  unreadable,
+} from '../../../../imports/schema/steps.js';
 
-const MAX_STATEMENTS = 100_000;
 const LINE_FEED = 0x0a;
 const BACKSLASH = 0x5c;
 
-/** A statement, or one of psql's backslash commands. */
-export interface Step {
-  text: string;
-  /** Where it starts, if it came from a script. */
-  line?: number;
+export interface Step extends AnyStep {
   /** The lines that follow COPY … FROM stdin. */
   rows?: Buffer;
   /** Those lines ran out before their end mark. */
   cutShort?: boolean;
-  /** Why it is only listed, and not run. */
-  skip?: string;
 }
 
 /** Cuts a script into steps, as psql would. */
-export function* readScript(script: string): Generator<Step> {
-  const bytes = Buffer.from(normalize(script));
+export async function readScript(script: string): Promise<Step[]> {
+  if (script.startsWith('PGDMP'))
+    throw unreadable('is a custom-format dump; convert it with pg_restore --file=dump.sql');
+  return stepsOfScript(script, cut);
+}
+
+function* cut(script: string): Generator<Step> {
+  const bytes = Buffer.from(script);
   let [line, counted, steps] = [1, 0, 0];
   for (let span = nextStatement(bytes, 0); span; span = nextStatement(bytes, span.next)) {
-    if (++steps > MAX_STATEMENTS) throw unreadable(`has over ${MAX_STATEMENTS} statements; import it in parts`);
+    if (++steps > MAX_STATEMENTS) throw tooManyStatements();
     for (; counted < span.start; counted++) if (bytes[counted] === LINE_FEED) line++;
     const isCommand = bytes[span.start] === BACKSLASH;
     if (isCommand) {
@@ -43,17 +48,6 @@ export function* readScript(script: string): Generator<Step> {
   }
 }
 
-function normalize(script: string): string {
-  if (script.startsWith('PGDMP'))
-    throw unreadable('is a custom-format dump; convert it with pg_restore --file=dump.sql');
-  if (script.includes('\0')) throw unreadable('holds a NUL character; save the file as UTF-8 text');
-  // Files that were joined leave a byte order mark at the start of a line.
-  const text = script.replace(/^\uFEFF+/gm, '');
-  if (!text.includes('\n')) return text.replaceAll('\r', '\n');
-  // Where some lines end without it, a carriage return may be part of a string.
-  return /(?<!\r)\n/.test(text) ? text : text.replace(/(?<!\r)\r+\n/g, '\n');
-}
-
 function takesRows(text: string): boolean {
   if (!/^copy\b/i.test(text)) return false;
   const bytes = Buffer.from(text);
@@ -70,8 +64,4 @@ function findEndMark(bytes: Buffer, from: number): number {
 function endOfLine(bytes: Buffer, from: number): number {
   const end = bytes.indexOf(LINE_FEED, from);
   return end < 0 ? bytes.length : end;
-}
-
-function unreadable(fault: string): ApiError {
-  return new ApiError('bad_request', `The SQL ${fault}.`);
 }

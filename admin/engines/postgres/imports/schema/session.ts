@@ -3,6 +3,7 @@ import pg from 'pg';
 import { from as copyFrom } from 'pg-copy-streams';
 import { isUnreachable } from '../../../../../shared/catalog/errors.js';
 import type { ApplySchema, SchemaReport } from '../../../../engine/imports.js';
+import { markUndone, type Result, type StepRun, summarize } from '../../../../imports/schema/report.js';
 import type { Services } from '../../../../services.js';
 import { connect, loginOf } from '../../servers/connections.js';
 import type { Step } from './script.js';
@@ -13,11 +14,10 @@ const TEXT_SETTINGS: Record<string, string> = { client_encoding: 'UTF8', standar
 export const TEXT_SETTINGS_SQL = 'SET client_encoding = UTF8; SET standard_conforming_strings = on';
 const IN_FAILED_TRANSACTION = '25P02';
 const NOT_RUN = 'An earlier statement of its transaction failed.';
-const MAX_SHOWN_CHARACTERS = 300;
 
 /** Runs the steps in the workspace under the login that an admin has on the wire, and so with no more rights. */
 export function applySchema(services: Services, steps: Step[]): ApplySchema {
-  return async (database, statement_timeout, onEnd) => {
+  return async ({ database, statementTimeoutMs: statement_timeout }, onEnd) => {
     const client = await connect(services, loginOf(services, database, 'admin'), { statement_timeout });
     let report: SchemaReport | undefined;
     try {
@@ -118,40 +118,6 @@ export class ScriptSession {
   }
 
   #undoFrom(at: number | undefined, reason: string): void {
-    for (const run of this.#runs.slice(at ?? this.#runs.length)) {
-      if (run.result.status === 'executed') run.result = { status: 'skipped', reason };
-    }
+    if (at !== undefined) markUndone(this.#runs.slice(at), reason);
   }
-}
-
-type Result =
-  | { status: 'executed'; kind: string; table?: string }
-  | { status: 'skipped'; reason: string }
-  | { status: 'failed'; error: string; sqlstate?: string };
-
-interface StepRun {
-  step: Step;
-  result: Result;
-}
-
-function summarize(runs: StepRun[]): SchemaReport {
-  const { created, skipped, errors }: Omit<SchemaReport, 'details'> = { created: [], skipped: [], errors: [] };
-  const by_kind: Record<string, number> = {};
-  for (const { step, result } of runs) {
-    const where = { line: step.line, statement: show(step.text) };
-    if (result.status === 'skipped') skipped.push({ ...where, reason: result.reason });
-    else if (result.status === 'failed') errors.push({ ...where, error: result.error, sqlstate: result.sqlstate });
-    else {
-      by_kind[result.kind] = (by_kind[result.kind] ?? 0) + 1;
-      if (result.table) created.push(result.table);
-    }
-  }
-  const counts = { total: runs.length, skipped: skipped.length, failed: errors.length };
-  const executed = counts.total - counts.skipped - counts.failed;
-  return { created, skipped, errors, details: { ...counts, executed, by_kind } };
-}
-
-function show(text: string): string {
-  const shown = text.length > MAX_SHOWN_CHARACTERS ? `${text.slice(0, MAX_SHOWN_CHARACTERS)}…` : text;
-  return shown.replace(/(\bpassword[\s=]+)(?:E?'(?:[^']|'')*'?|(?<==)\S+)/gi, "$1'***'");
 }

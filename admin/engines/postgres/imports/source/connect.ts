@@ -2,31 +2,17 @@ import { isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
 import pg from 'pg';
 import { isUnreachable } from '../../../../../shared/catalog/errors.js';
-import { type ServerAddress, tlsOptions } from '../../../../../shared/catalog/server-address.js';
+import { tlsOptions } from '../../../../../shared/catalog/server-address.js';
 import { ApiError, codeOf, messageOf } from '../../../../../shared/errors.js';
-import { SourceFailure } from '../../../../engine/imports.js';
-import { checkedAddresses } from '../../../../imports/address-guard.js';
+import type { SourceFailure } from '../../../../engine/imports.js';
+import { CONNECT_TIMEOUT_MS, type Endpoint, reachSource, unreadableSource } from '../../../../imports/reach-source.js';
+import type { SourceLogin } from '../../../../imports/source-login.js';
 import type { Services } from '../../../../services.js';
-import type { SourceLogin } from './login.js';
-
-const CONNECT_TIMEOUT_MS = 10_000;
-const MAX_ADDRESSES_TRIED = 3;
-
-/** The checked address that answered, and the TLS mode that it took. Further connections go to the same. */
-export interface Endpoint {
-  hostaddr: string;
-  address: ServerAddress;
-}
 
 export function sourceFailure(cause: unknown): SourceFailure {
-  const reason = messageOf(cause).slice(0, 500).replace(/\.$/, '');
   const sqlstate = cause instanceof pg.DatabaseError ? codeOf(cause) : undefined;
-  const wayOut = /row-level security/.test(reason)
-    ? 'connect as a role with BYPASSRLS'
-    : "check the connection and its user's rights";
-  return new SourceFailure('bad_request', `The source database could not be read (${reason}); ${wayOut}.`, {
-    sqlstate,
-  });
+  const wayOut = /row-level security/.test(messageOf(cause)) ? 'connect as a role with BYPASSRLS' : undefined;
+  return unreadableSource(cause, sqlstate, wayOut);
 }
 
 export function blameSource(error: unknown): never {
@@ -34,27 +20,15 @@ export function blameSource(error: unknown): never {
 }
 
 /** A connection to the user's database, which the caller ends with `disconnect`. */
-export async function connectSource(
+export function connectSource(
   services: Services,
   login: SourceLogin,
 ): Promise<{ client: pg.Client; endpoint: Endpoint }> {
-  const addresses = await checkedAddresses(login.hostaddr || login.host, services.config.importAllow);
-  const wanted = login.sslmode ?? (login.ssl ? 'require' : 'prefer');
-  const modes = wanted === 'prefer' || wanted === 'allow' ? (['require', 'disable'] as const) : [wanted];
-  let failure: unknown;
-  for (const hostaddr of addresses.slice(0, MAX_ADDRESSES_TRIED)) {
-    for (const sslmode of modes) {
-      const endpoint = { hostaddr, address: { host: login.host, port: login.port, sslmode, ca: login.ca } };
-      try {
-        return { client: await connectEndpoint(services, login, endpoint), endpoint };
-      } catch (error) {
-        failure = error;
-        if (!/does not support SSL|SSL encryption/.test(messageOf(error))) break;
-      }
-    }
-    if (!isUnreachable(failure)) break;
-  }
-  throw sourceFailure(failure);
+  return reachSource(services, login, {
+    connect: (endpoint) => connectEndpoint(services, login, endpoint),
+    lacksTls: (error) => /does not support SSL|SSL encryption/.test(messageOf(error)),
+    isUnreachable,
+  }).catch(blameSource);
 }
 
 export async function connectEndpoint(

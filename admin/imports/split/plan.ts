@@ -1,11 +1,9 @@
-/** Which tables and columns of the source are copied. */
+/** Which tables and columns of the source are copied. No I/O. */
 
-import type pg from 'pg';
-import { ApiError } from '../../../../../shared/errors.js';
-import type { Split } from '../../../../engine/imports.js';
-import { blameSource } from '../source/connect.js';
+import { ApiError } from '../../../shared/errors.js';
+import type { Split } from '../../engine/imports.js';
 import { type RoutedTable, routeTables } from './routing.js';
-import { readTables, type Table } from './structure.js';
+import type { Table } from './tables.js';
 
 const MAX_TABLES = 1_000;
 
@@ -21,36 +19,30 @@ export interface Plan {
 }
 
 /** Without `targets`, the plan is for a workspace that has the source's own schema. */
-export async function planSplit(source: pg.Client, split: Split, targets?: Table[]): Promise<Plan> {
-  const found = await readTables(source).catch(blameSource);
+export function planSplit(found: Table[], split: Split, targets = found): Plan {
   if (found.length > MAX_TABLES) throw refusal(`The source has over ${MAX_TABLES} tables; split it in parts.`);
   const excluded = split.exclude_tables.map((name) => name.replace(/^public\./, ''));
   const unknown = excluded.find((name) => !found.some((table) => table.name === name));
   if (unknown) throw refusal(`The source has no table "${unknown}" to exclude; check its spelling.`);
 
   const warnings: string[] = [];
-  const secured: string[] = [];
   const tables = routeTables(found, split.routing_field).map((table): PlannedTable => {
     if (excluded.includes(table.name)) return Object.assign(table, { copied: [], leftOut: 'excluded' as const });
-    const target = targets ? targets.find(({ sql }) => sql === table.sql) : table;
+    const target = targets.find(({ sql }) => sql === table.sql);
     const copied = chooseColumns(table, target, warnings);
-    if (target?.rowSecurity) secured.push(table.name);
     return Object.assign(table, { copied, leftOut: copied.length > 0 ? undefined : ('not_in_workspace' as const) });
   });
-  if (!tables.some(({ routing, leftOut }) => routing !== 'reference' && !leftOut)) {
+  if (splitTables({ tables, warnings }).length === 0) {
     throw refusal(
       "The workspace has none of the tables to split; import the source's schema first, or use import-full.",
     );
   }
-  const largeObjects = await source.query('SELECT FROM pg_largeobject_metadata LIMIT 1').catch(blameSource);
-  if (largeObjects.rowCount) warnings.push('The source has large objects, which are not copied.');
-  if (secured.length > 0) {
-    warnings.push(
-      `Row-level security is on for ${secured.join(', ')}, so tenants' clients see only the rows that a policy admits. ` +
-        'Where it only kept customers apart, disable it in the workspace and deploy.',
-    );
-  }
   return { tables, warnings };
+}
+
+/** Those whose rows are dealt out among the tenants. */
+export function splitTables({ tables }: Plan): PlannedTable[] {
+  return tables.filter(({ routing, leftOut }) => routing !== 'reference' && !leftOut);
 }
 
 function chooseColumns(table: RoutedTable, target: Table | undefined, warnings: string[]): string[] {

@@ -1,28 +1,44 @@
 import { createHash } from 'node:crypto';
 import { setImmediate as letOthersRun } from 'node:timers/promises';
-import pg from 'pg';
-import { ApiError } from '../../../../../shared/errors.js';
-import type { ColumnFields, IndexFields, ReferenceFields, TableFields } from '../../../../imports/table-fields.js';
-import { defaultSql, isOneExpression, parseOne, typeSql } from './fragments.js';
-import type { Step } from './script.js';
+import { ApiError } from '../../../shared/errors.js';
+import type { ColumnFields, IndexFields, ReferenceFields, TableFields } from '../table-fields.js';
+import type { Step } from './steps.js';
 
-const quote = pg.escapeIdentifier;
-const INDEX_STATEMENT = /^create\s+(unique\s+)?index\s/i;
-const INTEGER = /^(smallint|bigint|integer|int[248]?)$/i;
+const INDEX_STATEMENT = /^create\s+(\w+\s+)?index\s/i;
+
+export type TableName = Pick<TableFields, 'schema' | 'name'>;
+
+/** Where the engines' SQL differs. Types, expressions and definitions are users' SQL, and must be only what they claim. */
+export interface TableDialect {
+  quote(name: string): string;
+  qualified(table: TableName): string;
+  createSchemas(names: string[]): string[];
+  /** Undefined if the text is anything more or less than a type. */
+  typeSql(given: string): Promise<string | undefined>;
+  isOneExpression(text: string): Promise<boolean>;
+  isIndexOn(table: TableFields, definition: string): Promise<boolean>;
+  /** The clause for a column's default or counter. */
+  valueSource(column: ColumnFields, type: string): Promise<string | undefined>;
+  /** An engine has them as a clause of the definition, or as statements after it. */
+  comments: { clause?(text: string): string; statements?(table: TableFields): string[] };
+}
 
 /** The statements that make JSON tables. Foreign keys come last, so that tables may stand in any order. */
-export async function tableStatements(tables: TableFields[]): Promise<Step[]> {
+export async function tableStatements(dialect: TableDialect, tables: TableFields[]): Promise<Step[]> {
   const schemas = new Set(tables.flatMap(({ schema }) => (schema && schema !== 'public' ? schema : [])));
-  const statements = [...schemas].map((schema) => `CREATE SCHEMA IF NOT EXISTS ${quote(schema)}`);
+  const statements = dialect.createSchemas([...schemas]);
   const nameFor = namer();
   for (const table of tables) {
-    statements.push(await createTable(table), ...comments(table));
+    statements.push(await createTable(dialect, table), ...(dialect.comments.statements?.(table) ?? []));
     for (const index of indexesOf(table)) {
-      if (!index.primary) statements.push(await createIndex(table, index, nameFor));
+      if (!index.primary) statements.push(await createIndex(dialect, table, index, nameFor));
     }
     await letOthersRun();
   }
-  for (const table of tables) statements.push(...table.columns.flatMap((column) => foreignKey(table, column, nameFor)));
+  const keys = new Map(tables.map((table) => [dialect.qualified(table), primaryKeyOf(table)]));
+  for (const table of tables) {
+    statements.push(...table.columns.flatMap((column) => foreignKey(dialect, table, column, keys, nameFor)));
+  }
   return [...statements.map((text) => ({ text })), ...tables.flatMap(ignoredFields)];
 }
 
@@ -35,62 +51,65 @@ function ignoredFields(table: TableFields): Step[] {
   return keys.size > 0 ? [{ text: `Fields in table "${table.name}": ${[...keys].join(', ')}`, skip }] : [];
 }
 
-async function createTable(table: TableFields): Promise<string> {
+async function createTable(dialect: TableDialect, table: TableFields): Promise<string> {
   const lines: string[] = [];
-  for (const column of table.columns) lines.push(await defineColumn(table, column));
-  const flagged = table.columns.filter((column) => column.primary_key ?? column.primary).map(({ name }) => name);
-  const key = [table.primary_key ?? indexesOf(table).find(({ primary }) => primary)?.columns ?? flagged].flat();
-  if (key.length > 0) lines.push(`PRIMARY KEY (${key.map(quote).join(', ')})`);
-  return `CREATE TABLE ${qualified(table)} (\n  ${lines.join(',\n  ')}\n)`;
+  for (const column of table.columns) lines.push(await defineColumn(dialect, table, column));
+  const key = primaryKeyOf(table);
+  if (key.length > 0) lines.push(`PRIMARY KEY (${key.map(dialect.quote).join(', ')})`);
+  return [`CREATE TABLE ${dialect.qualified(table)} (\n  ${lines.join(',\n  ')}\n)`, ...comment(dialect, table)].join(
+    ' ',
+  );
 }
 
-async function defineColumn(table: TableFields, column: ColumnFields): Promise<string> {
+function primaryKeyOf(table: TableFields): string[] {
+  const flagged = table.columns.filter((column) => column.primary_key ?? column.primary).map(({ name }) => name);
+  return [table.primary_key ?? indexesOf(table).find(({ primary }) => primary)?.columns ?? flagged].flat();
+}
+
+async function defineColumn(dialect: TableDialect, table: TableFields, column: ColumnFields): Promise<string> {
   const where = `Column "${column.name}" of table "${table.name}"`;
-  const type = await typeSql(column.type);
+  const type = await dialect.typeSql(column.type);
   if (!type) throw invalid(`${where} has an invalid type; give only a type, such as text or numeric(10,2)`);
   for (const field of ['check', 'generated'] as const) {
-    if (column[field] && !(await isOneExpression(column[field])))
+    if (column[field] && !(await dialect.isOneExpression(column[field])))
       throw invalid(`${where}: ${field} must be one SQL expression`);
   }
-  // A serial column, as a database describes it. Its sequence does not exist here.
-  const isSerial = INTEGER.test(type) && /^nextval\('.*_seq"?'::regclass\)$/.test(String(column.default));
-  const parts = [quote(column.name), type];
-  if (column.generated) parts.push(`GENERATED ALWAYS AS (${column.generated}) STORED`);
-  else if (isSerial || (column.auto_increment && !/serial/i.test(type))) parts.push('GENERATED BY DEFAULT AS IDENTITY');
-  else if (column.default != null) parts.push(`DEFAULT ${await defaultSql(column.default, type)}`);
-  if (column.nullable === false || column.not_null || column.required) parts.push('NOT NULL');
-  if (column.unique) parts.push('UNIQUE');
-  if (column.check) parts.push(`CHECK (${column.check})`);
-  return parts.join(' ');
+  const parts = [
+    dialect.quote(column.name),
+    type,
+    column.generated ? `GENERATED ALWAYS AS (${column.generated}) STORED` : await dialect.valueSource(column, type),
+    (column.nullable === false || column.not_null || column.required) && 'NOT NULL',
+    column.unique && 'UNIQUE',
+    ...comment(dialect, column),
+    column.check && `CHECK (${column.check})`,
+  ];
+  return parts.filter(Boolean).join(' ');
 }
 
-function comments(table: TableFields): string[] {
-  const comment = (target: string, { comment, description }: TableFields | ColumnFields): string[] => {
-    const text = comment ?? description;
-    return text ? [`COMMENT ON ${target} IS ${pg.escapeLiteral(text)}`] : [];
-  };
-  const onColumns = table.columns.flatMap((column) =>
-    comment(`COLUMN ${qualified(table)}.${quote(column.name)}`, column),
-  );
-  return [...comment(`TABLE ${qualified(table)}`, table), ...onColumns];
+function comment({ comments }: TableDialect, described: TableFields | ColumnFields): string[] {
+  const text = described.comment ?? described.description;
+  return text && comments.clause ? [comments.clause(text)] : [];
 }
 
 function indexesOf(table: TableFields): IndexFields[] {
   return (table.indexes ?? []).map((index) => {
     if (typeof index === 'string') return INDEX_STATEMENT.test(index) ? { definition: index } : { columns: [index] };
     if (Array.isArray(index)) return { columns: index };
-    if (!(index.definition && index.unique && index.name?.endsWith('_pkey'))) return index;
+    if (!(index.definition && index.unique && /_pkey$|^PRIMARY$/.test(index.name ?? ''))) return index;
     // A primary key as a database describes it. Only this tells the order of its columns.
     return { primary: true, columns: index.columns?.map((name) => name.replace(/^"|"$/g, '').replaceAll('""', '"')) };
   });
 }
 
-async function createIndex(table: TableFields, index: IndexFields, nameFor: Namer): Promise<string> {
+async function createIndex(
+  { quote, qualified, isIndexOn }: TableDialect,
+  table: TableFields,
+  index: IndexFields,
+  nameFor: Namer,
+): Promise<string> {
   const { definition, columns, unique } = index;
   if (definition) {
-    const statement = await parseOne(definition);
-    if (statement && 'IndexStmt' in statement && statement.IndexStmt.relation?.relname === table.name)
-      return definition;
+    if (await isIndexOn(table, definition)) return definition;
     throw invalid(`An index definition of table "${table.name}" is not one CREATE INDEX statement on that table`);
   }
   if (!columns?.length) throw invalid(`An index of table "${table.name}" has no columns; list them`);
@@ -98,14 +117,22 @@ async function createIndex(table: TableFields, index: IndexFields, nameFor: Name
   return `CREATE ${unique ? 'UNIQUE ' : ''}INDEX ${name} ON ${qualified(table)} (${columns.map(quote).join(', ')})`;
 }
 
-function foreignKey(table: TableFields, column: ColumnFields, nameFor: Namer): string[] {
+function foreignKey(
+  { quote, qualified }: TableDialect,
+  table: TableFields,
+  column: ColumnFields,
+  primaryKeys: Map<string, string[]>,
+  nameFor: Namer,
+): string[] {
   if (!column.references) return [];
   const target = typeof column.references === 'string' ? readReference(column.references) : column.references;
+  const parent = qualified({ schema: target.schema, name: target.table });
+  const key = target.column ? [target.column] : primaryKeys.get(parent);
   const onDelete = target.on_delete ?? column.on_delete;
   const parts = [
     `ALTER TABLE ${qualified(table)} ADD CONSTRAINT ${quote(nameFor([table.name, column.name, 'fkey']))}`,
-    `FOREIGN KEY (${quote(column.name)}) REFERENCES ${qualified({ schema: target.schema, name: target.table })}`,
-    target.column && `(${quote(target.column)})`,
+    `FOREIGN KEY (${quote(column.name)}) REFERENCES ${parent}`,
+    key?.length && `(${key.map(quote).join(', ')})`,
     onDelete && `ON DELETE ${onDelete.toUpperCase()}`,
     target.on_update && `ON UPDATE ${target.on_update.toUpperCase()}`,
   ];
@@ -120,10 +147,6 @@ function readReference(text: string): ReferenceFields {
     .map((part) => part.trim());
   if (parts.length === 1) return { table: text };
   return { column: parts.pop(), table: parts.pop() ?? '', schema: parts.join('.') };
-}
-
-function qualified({ schema, name }: Pick<TableFields, 'schema' | 'name'>): string {
-  return schema ? `${quote(schema)}.${quote(name)}` : quote(name);
 }
 
 type Namer = (parts: string[]) => string;

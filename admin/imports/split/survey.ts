@@ -1,15 +1,20 @@
 /** Counts every table's rows by tenant. The copy is later held against these counts. */
 
-import pg from 'pg';
-import { ApiError } from '../../../../../shared/errors.js';
-import type { Findings } from '../../../../engine/imports.js';
-import { blameSource } from '../source/connect.js';
-import { HIGH, LOW, ownedRows } from './ownership.js';
+import { ApiError } from '../../../shared/errors.js';
+import type { FillTenant, Findings, Survey } from '../../engine/imports.js';
+import { HIGH, LOW, ownedRows, type SplitDialect } from './ownership.js';
 import type { Plan, PlannedTable } from './plan.js';
 
 const MAX_TENANTS = 10_000;
 const MAX_VALUE_CHARACTERS = 500;
 const SAMPLE_ROWS = 10;
+
+/** One snapshot of the source. */
+export interface Source {
+  dialect: SplitDialect;
+  /** Fails with a `SourceFailure`. */
+  query<Row>(sql: string): Promise<Row[]>;
+}
 
 export interface RowCounts {
   findings: Findings;
@@ -18,7 +23,20 @@ export interface RowCounts {
   references: Map<PlannedTable, number>;
 }
 
-export async function surveySource(source: pg.Client, { tables, warnings }: Plan): Promise<RowCounts> {
+export async function surveySource(
+  source: Source,
+  plan: Plan,
+  startCopy: (counts: RowCounts, routingValues: string[]) => Promise<FillTenant>,
+): Promise<Survey> {
+  const counts = await countRows(source, plan);
+  return {
+    findings: counts.findings,
+    rows: new Map([...counts.tenants.keys()].map((value) => [value, ownRows(counts, value)])),
+    startCopy: (values) => startCopy(counts, values),
+  };
+}
+
+async function countRows(source: Source, { tables, warnings }: Plan): Promise<RowCounts> {
   const survey: RowCounts = {
     findings: { tables: [], orphans: [], orphan_rows: 0, warnings },
     tenants: new Map(),
@@ -26,7 +44,7 @@ export async function surveySource(source: pg.Client, { tables, warnings }: Plan
   };
   for (const table of tables) {
     const count = table.routing === 'reference' ? countReference : countByTenant;
-    const rows = table.leftOut ? null : await count(source, table, survey).catch(blameSource);
+    const rows = table.leftOut ? null : await count(source, table, survey);
     const keys = table.paths.map((path) => `${path.columns.join(', ')} -> ${path.table.name}`);
     const via = table.routingColumn ? [table.routingColumn] : keys;
     survey.findings.tables.push({ name: table.name, routing: table.leftOut ?? table.routing, via, rows });
@@ -38,21 +56,18 @@ export function ownRows({ tenants }: RowCounts, value: string): number {
   return [...(tenants.get(value)?.values() ?? [])].reduce((sum, rows) => sum + rows, 0);
 }
 
-async function countReference(source: pg.Client, table: PlannedTable, { references }: RowCounts): Promise<number> {
-  const rows = Number((await source.query(`SELECT count(*) FROM ${table.scan}`)).rows[0].count);
+async function countReference(source: Source, table: PlannedTable, { references }: RowCounts): Promise<number> {
+  const [found] = await source.query<{ count: string }>(`SELECT count(*) AS count FROM ${table.scan}`);
+  const rows = Number(found?.count);
   if (rows > 0) references.set(table, rows);
   return rows;
 }
 
-async function countByTenant(
-  source: pg.Client,
-  table: PlannedTable,
-  { tenants, findings }: RowCounts,
-): Promise<number> {
-  const { rows: groups } = await source.query<{ value: string | null; several: boolean | null; count: string }>(
+async function countByTenant(source: Source, table: PlannedTable, { tenants, findings }: RowCounts): Promise<number> {
+  const groups = await source.query<{ value: string | null; several: string | null; count: string }>(
     `SELECT CASE WHEN ${LOW} = ${HIGH} THEN left(${LOW}, ${MAX_VALUE_CHARACTERS + 1}) END AS value,
-       ${LOW} <> ${HIGH} AS several, count(*)
-     FROM (${ownedRows(table, [])}) owned GROUP BY 1, 2 LIMIT ${MAX_TENANTS + 3}`,
+       CASE WHEN ${LOW} <> ${HIGH} THEN 'yes' END AS several, count(*) AS count
+     FROM (${ownedRows(source.dialect, table, [])}) owned GROUP BY 1, 2 LIMIT ${MAX_TENANTS + 3}`,
   );
   let total = 0;
   for (const { value, several, count } of groups) {
@@ -71,12 +86,10 @@ async function countByTenant(
   return total;
 }
 
-async function sampleKeys(source: pg.Client, table: PlannedTable, where: string): Promise<Record<string, string>[]> {
+async function sampleKeys(source: Source, table: PlannedTable, where: string): Promise<Record<string, string>[]> {
   if (table.primaryKey.length === 0) return [];
-  const columns = table.primaryKey.map(
-    (name) => `left(${pg.escapeIdentifier(name)}::text, 200) AS ${pg.escapeIdentifier(name)}`,
-  );
-  const owned = ownedRows(table, table.primaryKey);
-  return (await source.query(`SELECT ${columns.join(', ')} FROM (${owned}) owned WHERE ${where} LIMIT ${SAMPLE_ROWS}`))
-    .rows;
+  const { quote, exactText } = source.dialect;
+  const columns = table.primaryKey.map((name) => `left(${exactText(quote(name))}, 200) AS ${quote(name)}`);
+  const owned = ownedRows(source.dialect, table, table.primaryKey);
+  return source.query(`SELECT ${columns.join(', ')} FROM (${owned}) owned WHERE ${where} LIMIT ${SAMPLE_ROWS}`);
 }
