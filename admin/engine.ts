@@ -1,6 +1,7 @@
 import type { EngineDescriptor } from '../shared/engines/descriptor.js';
 import type { Databases } from './engine/databases.js';
 import type { Dumps } from './engine/dumps.js';
+import type { Exchange } from './engine/exchange.js';
 import type { Imports } from './engine/imports.js';
 import type { Queries } from './engine/queries.js';
 import type { Recovery } from './engine/recovery.js';
@@ -18,6 +19,7 @@ export interface Engine {
   schema: Schema;
   replication: Replication;
   dumps: Dumps;
+  exchange?: Exchange;
   recovery?: Recovery;
   queries: Queries;
   imports?: Imports;

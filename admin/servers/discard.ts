@@ -4,6 +4,9 @@ import { dropDatabase } from './databases.js';
 import { findDatabases } from './store.js';
 
 const isDue = sql<Date>`now()`;
+/** While a route is held, another of its owner's databases on that server may hold its tables. See `Exchange`. */
+const isAtRest = sql<boolean>`NOT EXISTS (SELECT FROM routes JOIN databases live ON live.id = routes.database_id
+  WHERE held AND routes.owner_id = databases.owner_id AND live.server_id = databases.server_id)`;
 
 /** One job a server, so that a server that is down delays no other. */
 export const dropDiscarded: Job<{ serverId: string }> = {
@@ -11,7 +14,7 @@ export const dropDiscarded: Job<{ serverId: string }> = {
   tries: 1,
   async run(services, { serverId }): Promise<void> {
     const due = await findDatabases(services.catalog, (eb) =>
-      eb.and([eb('server_id', '=', serverId), eb('drop_after', '<=', isDue)]),
+      eb.and([eb('server_id', '=', serverId), eb('drop_after', '<=', isDue), isAtRest]),
     );
     const failures: unknown[] = [];
     for (const database of due) await dropDatabase(services, database).catch((error) => failures.push(error));

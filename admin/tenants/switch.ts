@@ -34,19 +34,23 @@ export class ClientsBusy extends Error {}
 /** Call `releaseRoutes` after a crash. Any other failure has released them already, if it could. */
 export async function switchDatabases(services: Services, swaps: Swap[], steps: SwitchSteps): Promise<void> {
   for (const swap of swaps) await admitClients(services, swap);
+  const inPlace = swaps.filter(({ from, to }) => from.server_id === to.server_id && engineOf(to.server).exchange);
   const start = performance.now();
   try {
     for (const { routeId } of swaps) await setHeld(services.catalog, routeId, true);
     for (const { from } of swaps) await (steps.evict ? fenceAndEvict(services, from) : fenceAndDrain(services, from));
     await steps.whileFenced?.();
+    for (const { from, to } of inPlace) await engineOf(to.server).exchange?.begin(services, from, to);
     await services.catalog.transaction().execute(async (transaction) => {
-      for (const swap of swaps) await repoint(transaction, swap);
+      for (const swap of inPlace) await exchangeNames(transaction, swap);
+      for (const swap of swaps) await repoint(transaction, swap, { held: inPlace.includes(swap) });
       await steps.commit(transaction);
     });
   } catch (error) {
     await Promise.allSettled(swaps.map(({ routeId }) => releaseRoute(services, routeId)));
     throw error;
   }
+  for (const { routeId } of inPlace) await releaseRoute(services, routeId);
   const heldMs = Math.round(performance.now() - start);
   services.log.info({ routes: swaps.map(({ routeId }) => routeId), heldMs }, 'databases were switched');
 }
@@ -70,7 +74,9 @@ async function releaseRoute(services: Services, routeId: string): Promise<void> 
   // Waits for a switch whose COMMIT is still on its way, which would leave the old database open.
   await services.catalog.selectFrom('routes').select('id').where('id', '=', routeId).forShare().execute();
   const database = await databaseOfRoute(services.catalog, routeId);
-  await engineOf(database.server).databases.setFenced(services, database, false);
+  const { exchange, databases } = engineOf(database.server);
+  await exchange?.settle(services, database);
+  await databases.setFenced(services, database, false);
   await setHeld(services.catalog, routeId, false);
 }
 
@@ -103,10 +109,20 @@ function unlessUnreachable(error: unknown): void {
   if (!failedAs(error, 'unreachable')) throw error;
 }
 
-async function repoint(transaction: Catalog, { routeId, from, to }: Swap): Promise<void> {
+/** Each row follows its contents. The fence stays with the name. */
+async function exchangeNames(transaction: Catalog, { from, to }: Swap): Promise<void> {
+  const give = ({ id }: PlacedDatabase, name: string, sealed_secret: string): Promise<unknown> =>
+    transaction.updateTable('databases').set({ name, sealed_secret }).where('id', '=', id).execute();
+  // No two rows may have a name at once.
+  await give(from, from.id, to.sealed_secret);
+  await give(to, from.name, from.sealed_secret);
+  await give(from, to.name, to.sealed_secret);
+}
+
+async function repoint(transaction: Catalog, { routeId, from, to }: Swap, { held }: { held: boolean }): Promise<void> {
   await transaction
     .updateTable('routes')
-    .set({ database_id: to.id, held: false, schema_epoch: sql`schema_epoch + 1` })
+    .set({ database_id: to.id, held, schema_epoch: sql`schema_epoch + 1` })
     .where('id', '=', routeId)
     .where('database_id', '=', from.id)
     .where('held', '=', true)

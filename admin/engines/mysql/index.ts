@@ -1,6 +1,7 @@
 import { MYSQL } from '../../../shared/engines/mysql/descriptor.js';
 import type { Engine } from '../../engine.js';
 import { databases } from './databases/index.js';
+import { exchange } from './dumps/exchange.js';
 import { dumps } from './dumps/index.js';
 import { withEngineErrors } from './errors.js';
 import { queries } from './queries/index.js';
@@ -16,6 +17,7 @@ export const mysql: Engine = {
   schema,
   replication,
   dumps,
+  exchange,
   queries,
 
   subjects: [],

@@ -2,6 +2,7 @@
  * A name tells nothing of who made a database. So its logins are made before it and dropped after it, and carry a mark
  * that comes of its secret: a database without them is someone else's.
  */
+
 import type { Connection } from 'mysql2/promise';
 import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
 import { account, LOGINS, loginName, loginPassword } from '../../../../shared/engines/mysql/roles.js';
@@ -9,6 +10,7 @@ import { hmac } from '../../../../shared/secrets/tokens.js';
 import type { Content } from '../../../engine/databases.js';
 import { nameTaken } from '../../../servers/databases.js';
 import type { Services } from '../../../services.js';
+import { journalName } from '../dumps/journal.js';
 import { errnoOf } from '../errors.js';
 import { quoteName } from '../quote.js';
 import { endSessions, queryServer, rows, withServer } from '../servers/connections.js';
@@ -65,6 +67,7 @@ export function drop(services: Services, database: PlacedDatabase): Promise<void
       await connection.query(`DROP DATABASE ${quoteName(name)}`);
       await connection.query('SET lock_wait_timeout = DEFAULT');
     }
+    await connection.query(`DROP DATABASE IF EXISTS ${journalName(name)}`);
     await connection.query(`DROP USER IF EXISTS ${accountsOf(name)}`);
   });
 }

@@ -1,0 +1,13 @@
+import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
+import type { Services } from '../services.js';
+
+/**
+ * For an engine whose clients see a database's name, and that cannot rename one. A database takes the place of another
+ * on its server by exchanging contents with it; the catalog then exchanges their names and secrets.
+ */
+export interface Exchange {
+  /** `live` is fenced. Follow it with `settle`, however it ends. */
+  begin(services: Services, live: PlacedDatabase, other: PlacedDatabase): Promise<void>;
+  /** For the database behind a route. Undoes an exchange that the catalog has not recorded. Safe to repeat. */
+  settle(services: Services, live: PlacedDatabase): Promise<void>;
+}
