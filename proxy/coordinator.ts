@@ -2,25 +2,15 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import type { Runtime } from '../shared/runtime.js';
 import { Arbiter } from './capacity/arbiter.js';
-import type { Allotment, Claim } from './capacity/division.js';
-import type { ClientReport, Question, RouteQuestion } from './clients/questions.js';
+import type { Allotment } from './capacity/division.js';
+import type { EndBackends } from './capacity/ledger.js';
+import type { NodeLink } from './clients/node-link.js';
+import type { ClientReport, Question } from './clients/questions.js';
 import { OtherNodes } from './other-nodes.js';
 
 /** How long a cancel request waits to hear that it was carried out, here and then on other nodes. */
 const CANCEL_WAIT_MS = 1_000;
 const MAX_FORWARDED_CANCELS = 1_000;
-
-/** What a process asks of its node. A worker asks by IPC. */
-export interface NodeLink {
-  claim(claims: Claim[]): void;
-  /** Counts one more client of a route, unless the node has `limit` already. */
-  admit(routeId: string, limit: number): Promise<boolean>;
-  release(routeId: string): void;
-  /** Cancels on whichever process or node has the client. Never rejects. */
-  cancel(key: string): Promise<void>;
-  /** Asks every process of every node. Never rejects. */
-  ask(question: RouteQuestion): Promise<ClientReport[]>;
-}
 
 /** What a node asks of its processes. */
 export interface Member {
@@ -38,8 +28,11 @@ export class Coordinator {
   readonly #members = new Map<Member, Map<string, number>>();
   readonly #forwarded = new Map<string, { done: Promise<void>; finish(): void }>();
 
-  constructor(private readonly runtime: Runtime) {
-    this.#arbiter = new Arbiter(runtime);
+  constructor(
+    private readonly runtime: Runtime,
+    endBackends: EndBackends,
+  ) {
+    this.#arbiter = new Arbiter(runtime, endBackends);
     this.#otherNodes = new OtherNodes(runtime, (question) => this.askHere(question));
     runtime.changes.on('change', async (topic, key) => {
       if (topic === 'cancelled') this.#forwarded.get(key)?.finish();

@@ -1,35 +1,34 @@
 import type { Grant } from '../shared/access.js';
 import type { ChangeFeed } from '../shared/catalog/changes.js';
-import { SQLSTATE } from '../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../shared/errors.js';
+import { Refusal } from '../shared/errors.js';
 import type { Gateway } from '../shared/gateway.js';
 import type { Admissible } from './clients/clients.js';
-import { PipeEnd } from './pipe.js';
 import type { ProxyProcess } from './process.js';
-import { refusal, type Visitor } from './routing/admission.js';
+import { type AuthenticatedClient, refusal } from './routing/admission.js';
 import type { Entries } from './routing/directory.js';
+import { PipeEnd } from './sockets/pipe.js';
 
-const NOTHING = Buffer.alloc(0);
-
-export function createGateway({ directory, clients }: ProxyProcess, changes: ChangeFeed): Gateway {
+export function createGateway(proxy: ProxyProcess, changes: ChangeFeed): Gateway {
+  const { directory, clients } = proxy;
   const caughtUp = shareCalls(() => changes.caughtUp());
   return {
     async connect({ projectId, database, grant, streaming }) {
       if (!mayLag(grant)) await caughtUp();
       let verdict = judge({ grant }, directory.peek(projectId, database));
-      if (verdict instanceof WireError) verdict = judge({ grant }, await directory.read(projectId, database));
-      if (verdict instanceof WireError) throw verdict;
+      if (verdict instanceof Refusal) verdict = judge({ grant }, await directory.read(projectId, database));
+      if (verdict instanceof Refusal) throw verdict;
       const [near, far] = PipeEnd.pair();
-      const connection = { stream: far, unread: NOTHING, parameters: new Map(), streaming };
-      const { relayed, route } = await clients.enter(verdict, () => connection);
+      const { session, route } = await clients.enter(verdict, far, (login) =>
+        proxy.protocolOf(login.route.current.database.server).startSession({ ...login, streaming }),
+      );
       return {
         stream: near,
         settings: () => route.current.settings,
-        cancel: () => void relayed.cancel(),
+        cancel: () => void session.cancel(),
         isAsNewFor(next): boolean {
-          if (!relayed.asNew || next.role !== grant.role || !mayLag(next)) return false;
+          if (!session.asNew || next.role !== grant.role || !mayLag(next)) return false;
           const now = judge({ grant: next }, directory.peek(projectId, database));
-          return !(now instanceof WireError) && now.destination.target.routeId === route.current.id;
+          return !(now instanceof Refusal) && now.destination.target.routeId === route.current.id;
         },
       };
     },
@@ -41,9 +40,9 @@ function mayLag({ scope }: Grant): boolean {
   return scope.type === 'data-token';
 }
 
-function judge(visitor: Visitor, [project, destination]: Entries): Admissible | WireError {
-  if (!project || !destination) return new WireError(SQLSTATE.invalidPassword, 'the database does not exist');
-  return refusal(visitor, project, destination) ?? { visitor, project, destination };
+function judge(who: AuthenticatedClient, [project, destination]: Entries): Admissible | Refusal {
+  if (!project || !destination) return new Refusal('bad-password', 'the database does not exist');
+  return refusal(who, project, destination) ?? { who, project, destination };
 }
 
 /** Runs `work` one call at a time. Callers who arrive during a call all share the next. */

@@ -2,9 +2,9 @@ import type { Certificates } from '../certs/index.js';
 import type { Gateway } from '../shared/gateway.js';
 import type { Runtime } from '../shared/runtime.js';
 import { Coordinator } from './coordinator.js';
-import type { ServerCertificate } from './engines/postgres/login.js';
-import { HogWatch } from './engines/postgres/watch/resource-watch.js';
+import { ENGINES, engineOf } from './engines/index.js';
 import { createGateway } from './gateway.js';
+import type { ServerCertificate } from './login/tls.js';
 import { openWirePorts, type WirePorts } from './ports.js';
 import { ProxyProcess } from './process.js';
 import { Supervisor } from './workers/supervisor.js';
@@ -21,13 +21,15 @@ export async function startProxy(
   { certificates, listen }: { certificates: Certificates; listen: boolean },
 ): Promise<RunningProxy> {
   const alone = !listen || runtime.config.workers === 1;
-  const coordinator = new Coordinator(runtime);
+  const coordinator = new Coordinator(runtime, (server, ...which) =>
+    engineOf(server).endBackends(runtime, server, ...which),
+  );
   const proxy = new ProxyProcess(runtime, { alone, join: (member) => coordinator.join(member) });
   const certificate = (): ServerCertificate => ({
     ...certificates.pair(),
     channelBinding: certificates.channelBinding(),
   });
-  const hogs = new HogWatch(runtime, (eviction) => coordinator.askHere(eviction));
+  const stopWatches: (() => void)[] = [];
   let ports: WirePorts | undefined;
 
   async function startWorkers(): Promise<WirePorts> {
@@ -39,12 +41,14 @@ export async function startProxy(
 
   async function stop(): Promise<void> {
     await Promise.all([ports?.close(), proxy.stop()]);
-    hogs.close();
+    for (const stopWatch of stopWatches) stopWatch();
     await coordinator.close();
   }
 
   try {
-    await hogs.readServers();
+    for (const { watchServers } of ENGINES) {
+      if (watchServers) stopWatches.push(await watchServers(runtime, (eviction) => coordinator.askHere(eviction)));
+    }
     if (listen) ports = await (alone ? openWirePorts(runtime, proxy, certificate()) : startWorkers());
   } catch (error) {
     await stop();

@@ -35,10 +35,25 @@ export class ApiError extends Error {
   }
 }
 
-/** A refusal that is safe to show to a wire client. Any other error reaches only the log. */
-export class WireError extends Error {
+/** Each engine has its own code for each. `rejected` is an engine's own error, whose class carries the code. */
+export type RefusalReason =
+  | 'bad-password'
+  | 'address-denied'
+  | 'forbidden'
+  | 'too-many-connections'
+  | 'limit-exceeded'
+  | 'timed-out'
+  | 'unavailable'
+  | 'unreachable'
+  | 'terminated'
+  | 'malformed'
+  | 'internal'
+  | 'rejected';
+
+/** An error that is safe to show to a database's client. Any other error reaches only the log. */
+export class Refusal extends Error {
   constructor(
-    readonly sqlstate: string,
+    readonly reason: RefusalReason,
     message: string,
     readonly hint?: string,
   ) {

@@ -7,7 +7,7 @@ import type { RouteSettings } from './catalog/route-settings.js';
  * and so obeys the wire's roles, budget, holds, timeouts and logs. The `tenantry` command wires the two ends.
  */
 export interface Gateway {
-  /** Rejects with the `WireError` that a wire client would get after a right password. */
+  /** Rejects with the `Refusal` that a wire client would get after a right password. */
   connect(request: GatewayRequest): Promise<GatewaySession>;
 }
 
@@ -21,7 +21,7 @@ export interface GatewayRequest {
 }
 
 export interface GatewaySession {
-  /** Speaks protocol 3 from just after login: the first bytes are ParameterStatus messages and a ReadyForQuery. */
+  /** Speaks the protocol of the database's engine, from just after the password was accepted. */
   stream: Duplex;
   settings(): RouteSettings;
   /** Whether it has run only plain reads, holds no backend, and is what `connect` would give `grant` now. */

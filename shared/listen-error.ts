@@ -1,12 +1,10 @@
 import { type Config, variableName } from './config/config.js';
 import { codeOf, SetupError } from './errors.js';
 
+export type PortSetting = Extract<keyof Config, `${string}Port`>;
+
 /** Why a port could not be opened, as a sentence for the operator. */
-export function listenError(
-  error: unknown,
-  config: Config,
-  port: 'proxyPort' | 'directPort' | 'mysqlPort' | 'adminPort' | 'statusPort',
-): SetupError {
+export function listenError(error: unknown, config: Config, port: PortSetting): SetupError {
   const code = codeOf(error);
   if (code === 'EADDRINUSE') {
     return new SetupError(`Port ${config[port]} is in use; stop what listens there, or set ${variableName(port)}.`);

@@ -1,6 +1,6 @@
 import type { Runtime } from '../../shared/runtime.js';
-import { type Allotment, type Claim, Division, type Seat } from './division.js';
-import { Ledger } from './ledger.js';
+import { type Allotment, type Claim, Division, type ProcessShare } from './division.js';
+import { type EndBackends, Ledger } from './ledger.js';
 
 const REBALANCE_EVERY_MS = 250;
 
@@ -17,22 +17,25 @@ export class Arbiter {
   readonly #timer = setInterval(() => this.#rebalance(), REBALANCE_EVERY_MS).unref();
   readonly ledger: Ledger;
 
-  constructor(private readonly runtime: Runtime) {
-    this.ledger = new Ledger(runtime, this.#divisions.server);
+  constructor(
+    private readonly runtime: Runtime,
+    endBackends: EndBackends,
+  ) {
+    this.ledger = new Ledger(runtime, this.#divisions.server, endBackends);
   }
 
   open(allot: (allotment: Allotment) => void): Account {
-    const seats = new Map<number, Seat>();
+    const holders = new Map<number, ProcessShare>();
     const claim = (claims: Claim[]): void => {
       for (const claim of claims) {
-        const seat = seats.get(claim.id) ?? { claim, share: 0, held: 0, version: 0, allot };
-        if (claim.closed) seats.delete(claim.id);
-        else seats.set(claim.id, seat);
-        this.#update(seat, claim);
+        const holder = holders.get(claim.id) ?? { claim, share: 0, held: 0, version: 0, allot };
+        if (claim.closed) holders.delete(claim.id);
+        else holders.set(claim.id, holder);
+        this.#update(holder, claim);
       }
       if (claims.some(({ kind }) => kind === 'server')) this.ledger.noteChange();
     };
-    return { claim, close: () => claim([...seats.values()].map((seat) => ({ ...seat.claim, closed: true }))) };
+    return { claim, close: () => claim([...holders.values()].map((holder) => ({ ...holder.claim, closed: true }))) };
   }
 
   close(): Promise<void> {
@@ -40,16 +43,16 @@ export class Arbiter {
     return this.ledger.close();
   }
 
-  #update(seat: Seat, claim: Claim): void {
+  #update(holder: ProcessShare, claim: Claim): void {
     const divisions = this.#divisions[claim.kind];
     const division = divisions.get(claim.key) ?? new Division();
     divisions.set(claim.key, division);
     // Processes hear of a new limit at different moments, and one that is late must not bring the old one back.
-    if (seat.claim === claim || seat.claim.limit !== claim.limit) {
+    if (holder.claim === claim || holder.claim.limit !== claim.limit) {
       division.limit = claim.limit;
       if (claim.kind === 'pool') division.share = claim.limit;
     }
-    division.update(seat, claim);
+    division.update(holder, claim);
     if (claim.kind === 'pool' && division.empty) divisions.delete(claim.key);
   }
 

@@ -27,7 +27,7 @@ export interface Allotment {
   version: number;
 }
 
-export interface Seat {
+export interface ProcessShare {
   claim: Claim;
   share: number;
   version: number;
@@ -40,9 +40,9 @@ export interface Seat {
 export class Division {
   /** For all nodes together. */
   limit = 0;
-  /** When a process last had a seat here, in `performance.now()` time. */
+  /** When a process last had a share here, in `performance.now()` time. */
   occupiedAt = performance.now();
-  readonly #seats = new Set<Seat>();
+  readonly #holders = new Set<ProcessShare>();
   #share = 0;
 
   /** This node's part of the limit. */
@@ -58,47 +58,47 @@ export class Division {
   get held(): number {
     return Math.max(
       this.#share,
-      sum(this.#seats, (seat) => seat.held),
+      sum(this.#holders, (holder) => holder.held),
     );
   }
 
   get demand(): number {
-    return sum(this.#seats, (seat) => seat.claim.demand);
+    return sum(this.#holders, (holder) => holder.claim.demand);
   }
 
   get pids(): number[] {
-    return [...this.#seats].flatMap((seat) => seat.claim.pids);
+    return [...this.#holders].flatMap((holder) => holder.claim.pids);
   }
 
   get empty(): boolean {
-    return this.#seats.size === 0;
+    return this.#holders.size === 0;
   }
 
-  update(seat: Seat, claim: Claim): void {
-    seat.claim = claim;
-    if (claim.version === seat.version) seat.held = Math.max(seat.share, claim.used);
-    if (claim.closed) this.#seats.delete(seat);
-    else this.#seats.add(seat);
+  update(holder: ProcessShare, claim: Claim): void {
+    holder.claim = claim;
+    if (claim.version === holder.version) holder.held = Math.max(holder.share, claim.used);
+    if (claim.closed) this.#holders.delete(holder);
+    else this.#holders.add(holder);
     this.occupiedAt = performance.now();
     this.rebalance();
   }
 
   rebalance(): void {
-    const seats = [...this.#seats];
-    const kept = this.#keptBy(seats);
-    const claimants = seats.map((seat) => ({
-      share: Math.max(0, seat.share - kept(seat)),
-      demand: Math.max(0, seat.claim.demand - kept(seat)),
+    const holders = [...this.#holders];
+    const kept = this.#keptBy(holders);
+    const claimants = holders.map((holder) => ({
+      share: Math.max(0, holder.share - kept(holder)),
+      demand: Math.max(0, holder.claim.demand - kept(holder)),
     }));
-    const rest = Math.max(0, this.#share - sum(seats, kept));
+    const rest = Math.max(0, this.#share - sum(holders, kept));
     const targets = divide(rest, claimants, Math.floor(performance.now() / TURN_MS));
-    for (const [index, seat] of seats.entries()) {
-      const free = Math.max(0, this.#share - sum(seats, ({ held }) => held));
-      const share = Math.min(kept(seat) + (targets[index] ?? 0), seat.held + free);
-      if (share === seat.share) continue;
-      seat.share = share;
-      seat.held = Math.max(seat.held, share);
-      seat.allot({ id: seat.claim.id, share, version: ++seat.version });
+    for (const [index, holder] of holders.entries()) {
+      const free = Math.max(0, this.#share - sum(holders, ({ held }) => held));
+      const share = Math.min(kept(holder) + (targets[index] ?? 0), holder.held + free);
+      if (share === holder.share) continue;
+      holder.share = share;
+      holder.held = Math.max(holder.held, share);
+      holder.allot({ id: holder.claim.id, share, version: ++holder.version });
     }
   }
 
@@ -106,9 +106,9 @@ export class Division {
    * What each process keeps before the rest is divided: its pinned backends, which serve no waiting client. But while
    * a tenant starves in one, even shares could leave the only permit that is not at work in another.
    */
-  #keptBy(seats: Seat[]): (seat: Seat) => number {
-    const [starving] = seats.filter(({ claim }) => claim.starving).sort((a, b) => a.claim.used - b.claim.used);
-    const needed = (seat: Seat): number => seat.claim.used + (seat === starving ? 1 : -seat.claim.idle);
-    return starving && sum(seats, needed) <= this.#share ? needed : ({ claim }) => claim.pinned;
+  #keptBy(holders: ProcessShare[]): (holder: ProcessShare) => number {
+    const [starving] = holders.filter(({ claim }) => claim.starving).sort((a, b) => a.claim.used - b.claim.used);
+    const needed = (holder: ProcessShare): number => holder.claim.used + (holder === starving ? 1 : -holder.claim.idle);
+    return starving && sum(holders, needed) <= this.#share ? needed : ({ claim }) => claim.pinned;
   }
 }

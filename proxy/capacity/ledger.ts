@@ -1,6 +1,6 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import pTimeout from 'p-timeout';
+import type { Server } from '../../shared/catalog/tables/core.js';
 import type { Runtime } from '../../shared/runtime.js';
-import { endAbandonedBackends } from '../engines/postgres/watch/abandoned-backends.js';
 import { divide, sum } from './divide.js';
 import type { Division } from './division.js';
 import { type NodeRecord, NodeRecords, type Stake } from './node-records.js';
@@ -11,6 +11,8 @@ const BEATS_UNTIL_DEAD = 3;
 const BEATS_UNTIL_FROZEN = 10;
 /** How long to wait for a frozen node's backends to end before its share is used regardless. */
 const TAKEOVER_WAIT_MS = 1_000;
+
+export type EndBackends = (server: Server, pids: number[], silentSeconds: number) => Promise<void>;
 
 /**
  * Divides each server's budget among the nodes, through the catalog. It takes no lock, which a frozen node would keep.
@@ -34,6 +36,7 @@ export class Ledger {
   constructor(
     private readonly runtime: Runtime,
     private readonly servers: ReadonlyMap<string, Division>,
+    private readonly endBackends: EndBackends,
   ) {
     this.#records = new NodeRecords(runtime);
     this.#timer = setInterval(() => this.#beat(), BEAT_MS).unref();
@@ -152,7 +155,7 @@ export class Ledger {
     const silentBeats = silence?.beat === other.beat ? silence.count : 0;
     const isDead = !other.connected && (isFormerSelf || silentBeats >= BEATS_UNTIL_DEAD);
     if (!isDead && silentBeats < BEATS_UNTIL_FROZEN) return;
-    if (!isDead) await Promise.race([this.#endBackendsOf(other), sleep(TAKEOVER_WAIT_MS)]);
+    if (!isDead) await pTimeout(this.#endBackendsOf(other), { milliseconds: TAKEOVER_WAIT_MS, message: false });
     if (!(await this.#records.remove(other))) return;
     if (!isFormerSelf)
       this.runtime.log.warn({ node: other.home_id, frozen: !isDead }, 'took over the budget of a node');
@@ -161,13 +164,16 @@ export class Ledger {
 
   async #endBackendsOf({ claims }: NodeRecord): Promise<void> {
     const silentSeconds = ((BEATS_UNTIL_FROZEN - 2) * BEAT_MS) / 1000;
-    const endings = Object.entries(claims)
-      .filter(([, { pids }]) => pids.length > 0)
-      .map(([serverId, { pids }]) =>
-        endAbandonedBackends(this.runtime, serverId, pids, silentSeconds).catch((error) =>
-          this.runtime.log.warn({ err: error, serverId }, "cannot end a frozen node's backends"),
-        ),
-      );
+    const { catalog, log } = this.runtime;
+    const endings = Object.entries(claims).map(async ([serverId, { pids }]) => {
+      if (pids.length === 0) return;
+      try {
+        const server = await catalog.selectFrom('servers').selectAll().where('id', '=', serverId).executeTakeFirst();
+        if (server?.address.port) await this.endBackends(server, pids, silentSeconds);
+      } catch (error) {
+        log.warn({ err: error, serverId }, "cannot end a frozen node's backends");
+      }
+    });
     await Promise.all(endings);
   }
 }

@@ -1,6 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import type pg from 'pg';
-import { connectClient } from '../../shared/catalog/catalog.js';
+import { type CatalogClient, connectClient } from '../../shared/catalog/catalog.js';
 import type { Runtime } from '../../shared/runtime.js';
 
 const QUERY_TIMEOUT_MS = 5_000;
@@ -40,7 +39,7 @@ const REMOVE = `DELETE FROM proxy_nodes WHERE id = $1 AND ($2::int8 IS NULL OR b
 /** The table `proxy_nodes`, over a connection of its own: the end of that session tells others that this node died. */
 export class NodeRecords {
   readonly id = randomUUID();
-  #client: pg.Client | undefined;
+  #client: CatalogClient | undefined;
 
   constructor(private readonly runtime: Runtime) {}
 
@@ -62,7 +61,7 @@ export class NodeRecords {
     await this.#client?.end();
   }
 
-  async #query(text: string, values: unknown[]): Promise<pg.QueryResult> {
+  async #query(text: string, values: unknown[]): Promise<{ rows: NodeRecord[]; rowCount: number | null }> {
     try {
       this.#client ??= await this.#connect();
       return await this.#client.query(text, values);
@@ -73,7 +72,7 @@ export class NodeRecords {
     }
   }
 
-  async #connect(): Promise<pg.Client> {
+  async #connect(): Promise<CatalogClient> {
     // Not under the name of the process, whose sessions the job queue ends when it freezes: frozen must not look dead.
     const own = { application_name: 'tenantry-budget', query_timeout: QUERY_TIMEOUT_MS };
     const client = await connectClient({ ...this.runtime.catalogConnection, ...own });

@@ -2,33 +2,30 @@ import { EventEmitter, once } from 'node:events';
 import type { Duplex } from 'node:stream';
 import { roleCovers } from '../../shared/access.js';
 import type { Config } from '../../shared/config/config.js';
-import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../shared/errors.js';
-import type { NodeLink } from '../coordinator.js';
-import type { Login, Relay, RelayedClient } from '../engines/postgres/index.js';
-import type { Visitor } from '../routing/admission.js';
+import { Refusal } from '../../shared/errors.js';
+import type { AuthenticatedClient } from '../routing/admission.js';
 import type { Destination } from '../routing/destinations.js';
 import type { Directory } from '../routing/directory.js';
 import type { ProjectEntry } from '../routing/projects.js';
 import type { LiveRoute } from '../routing/route.js';
 import type { CancelKeys } from './cancel-keys.js';
 import { guardMemory } from './memory-guard.js';
-import type { ClientReport, Question } from './questions.js';
+import type { NodeLink } from './node-link.js';
+import type { ClientReport, Eviction, Question, RouteQuestion } from './questions.js';
 import { type Client, RouteClients } from './route-clients.js';
+import type { ClientSession, Login } from './session.js';
 
-/** A visitor whom `refusal` lets in. */
+/** A client whom `refusal` lets in. */
 export interface Admissible {
-  visitor: Visitor;
+  who: AuthenticatedClient;
   project: ProjectEntry;
   destination: Destination;
 }
 
-type Connection = Omit<Login, 'route' | 'grant' | 'mode' | 'source' | 'cancelKey' | 'rekey'>;
-
-export const SHUTTING_DOWN = new WireError(SQLSTATE.cannotConnectNow, 'the database system is shutting down');
-const SHUT_DOWN = new WireError(SQLSTATE.adminShutdown, 'terminating connection due to administrator command');
-const PROCESS_FULL = new WireError(
-  SQLSTATE.tooManyConnections,
+export const SHUTTING_DOWN = new Refusal('unavailable', 'the database system is shutting down');
+const SHUT_DOWN = new Refusal('terminated', 'terminating connection due to administrator command');
+const PROCESS_FULL = new Refusal(
+  'too-many-connections',
   'sorry, too many clients already',
   'The operator can raise TENANTRY_MAX_CLIENTS, or add workers or nodes.',
 );
@@ -36,14 +33,13 @@ const PROCESS_FULL = new WireError(
 /** The clients that are logged in to this process, by the wire or through the gateway. */
 export class Clients {
   readonly #routes = new Map<string, RouteClients>();
-  readonly #byCancelKey = new Map<string, RelayedClient>();
+  readonly #byCancelKey = new Map<string, { route: RouteClients; client: Client; session: ClientSession }>();
   readonly #events = new EventEmitter();
   readonly #stopGuarding: () => void;
   #draining = false;
 
   constructor(
     private readonly directory: Directory,
-    private readonly relay: Relay,
     private readonly node: NodeLink,
     private readonly cancelKeys: CancelKeys,
     private readonly limits: Pick<Config, 'maxClients' | 'clientMemoryMb'>,
@@ -51,10 +47,14 @@ export class Clients {
     this.#stopGuarding = guardMemory(this.#routes, limits.clientMemoryMb * 2 ** 20);
   }
 
-  /** Counts the visitor against `max_connections`, then relays the connection that `accept` gives up. */
-  async enter(admissible: Admissible, accept: () => Connection): Promise<{ relayed: RelayedClient; route: LiveRoute }> {
-    const { visitor } = admissible;
-    const client: Client = { visitor, relayed: undefined, key: '' };
+  /** Counts the client against `max_connections`, then has `start` make its session. */
+  async enter(
+    admissible: Admissible,
+    stream: Duplex,
+    start: (login: Login) => ClientSession,
+  ): Promise<{ session: ClientSession; route: LiveRoute }> {
+    const { who } = admissible;
+    const client: Client = { who, session: undefined, key: '' };
     const route = this.#routeOf(admissible);
     route.clients.add(client);
     let counted = false;
@@ -63,41 +63,42 @@ export class Clients {
       counted = await this.node.admit(id, settings.max_connections);
       if (!counted) throw tooManyClients(name, settings.max_connections);
       // The catalog may have changed while the node was asked.
-      const refusal = this.#draining ? SHUTTING_DOWN : route.refusal(visitor);
+      const refusal = this.#draining ? SHUTTING_DOWN : route.refusal(who);
       if (refusal) throw refusal;
       if (this.#byCancelKey.size >= this.limits.maxClients) throw PROCESS_FULL;
-      const connection = accept();
       const cancelKey = this.#issueKey(client);
-      const [mode, source] = visitor.wire ? ([visitor.wire.port, 'proxy'] as const) : (['pooled', 'api'] as const);
+      const [mode, source] = who.wire ? ([who.wire.port, 'proxy'] as const) : (['pooled', 'api'] as const);
       const rekey = mode === 'direct' ? this.#issueKey.bind(this, client) : undefined;
-      client.relayed = this.relay.start({ ...connection, route, grant: visitor.grant, mode, source, cancelKey, rekey });
-      this.#keep(route, client, connection.stream, client.relayed);
-      return { relayed: client.relayed, route };
+      client.session = start({ stream, route, grant: who.grant, mode, source, cancelKey, rekey });
+      this.#keep(route, client, stream, client.session);
+      return { session: client.session, route };
     } catch (error) {
       this.#leave(route, client, counted);
       throw error;
     }
   }
 
+  /** Stops counting a client, as the end of its stream does. For one that logs in again on the same stream. */
+  leave(key: string): void {
+    const entry = this.#byCancelKey.get(key);
+    this.#byCancelKey.delete(key);
+    if (entry) this.#leave(entry.route, entry.client, true);
+  }
+
   /** False when the client is not here. */
   async cancel(key: string): Promise<boolean> {
-    const client = this.#byCancelKey.get(key);
-    await client?.cancel();
-    return client !== undefined;
+    const entry = this.#byCancelKey.get(key);
+    await entry?.session.cancel();
+    return entry !== undefined;
   }
 
   /** Never rejects. */
   async answer(question: Question): Promise<ClientReport[]> {
+    if (question.type === 'evict') return this.#sessions.flatMap((session) => evict(session, question));
     const concerned = this.#concernedBy(question);
-    const reports = concerned.map((client) => client.report());
-    if (question.type === 'evict') {
-      const { sqlstate, message, hint } = question.error;
-      for (const client of concerned) client.end(new WireError(sqlstate, message, hint));
-    } else if (question.type !== 'list') {
-      await Promise.all(
-        concerned.map((client) => (question.type === 'cancel' ? client.cancel() : client.terminate(SHUT_DOWN))),
-      );
-    }
+    const reports = concerned.map((session) => session.report());
+    if (question.type === 'cancel') await Promise.all(concerned.map((session) => session.cancel()));
+    if (question.type === 'terminate') await Promise.all(concerned.map((session) => session.terminate(SHUT_DOWN)));
     return reports;
   }
 
@@ -105,22 +106,25 @@ export class Clients {
   async drain(timeoutMs: number): Promise<void> {
     this.#draining = true;
     this.#stopGuarding();
-    for (const client of [...this.#byCancelKey.values()]) client.endWhenIdle(SHUT_DOWN);
+    for (const session of this.#sessions) session.endWhenIdle(SHUT_DOWN);
     if (this.#routes.size === 0) return;
     const deadline = setTimeout(() => this.#events.emit('drained'), timeoutMs);
     await once(this.#events, 'drained');
     clearTimeout(deadline);
-    for (const client of [...this.#byCancelKey.values()]) client.end(SHUT_DOWN);
+    for (const session of this.#sessions) session.end(SHUT_DOWN);
   }
 
-  #concernedBy(question: Question): RelayedClient[] {
-    if (question.type === 'evict') return [...this.#byCancelKey.values()].filter((one) => one.isTargetOf(question));
-    return [...(this.#routes.get(question.routeId)?.clients ?? [])].flatMap(({ visitor, relayed }) => {
+  get #sessions(): ClientSession[] {
+    return Array.from(this.#byCancelKey.values(), ({ session }) => session);
+  }
+
+  #concernedBy(question: RouteQuestion): ClientSession[] {
+    return [...(this.#routes.get(question.routeId)?.clients ?? [])].flatMap(({ who, session }) => {
       // A session that is kept for the next HTTP request is nobody's connection.
-      if (!relayed || relayed.gone || (!visitor.wire && relayed.asNew)) return [];
+      if (!session || session.gone || (!who.wire && session.asNew)) return [];
       const meant =
-        question.type === 'list' || (relayed.pid === question.pid && roleCovers(question.role, visitor.grant.role));
-      return meant ? relayed : [];
+        question.type === 'list' || (session.pid === question.pid && roleCovers(question.role, who.grant.role));
+      return meant ? session : [];
     });
   }
 
@@ -128,9 +132,10 @@ export class Clients {
   #issueKey(client: Client, pid?: number): Buffer {
     const key = this.cancelKeys.make(pid);
     if (this.#byCancelKey.has(key.toString('hex'))) return this.#issueKey(client, pid);
-    const kept = this.#byCancelKey.delete(client.key);
+    const entry = this.#byCancelKey.get(client.key);
+    this.#byCancelKey.delete(client.key);
     client.key = key.toString('hex');
-    if (kept && client.relayed) this.#byCancelKey.set(client.key, client.relayed);
+    if (entry) this.#byCancelKey.set(client.key, entry);
     return key;
   }
 
@@ -143,11 +148,9 @@ export class Clients {
   }
 
   // A method of its own, so that the listener keeps nothing else of the login alive.
-  #keep(route: RouteClients, client: Client, stream: Duplex, relayed: RelayedClient): void {
-    this.#byCancelKey.set(client.key, relayed);
-    stream.on('close', () => {
-      if (this.#byCancelKey.delete(client.key)) this.#leave(route, client, true);
-    });
+  #keep(route: RouteClients, client: Client, stream: Duplex, session: ClientSession): void {
+    this.#byCancelKey.set(client.key, { route, client, session });
+    stream.on('close', () => this.leave(client.key));
   }
 
   #leave(route: RouteClients, client: Client, counted: boolean): void {
@@ -160,7 +163,15 @@ export class Clients {
   }
 }
 
-function tooManyClients(database: string, limit: number): WireError {
+function evict(session: ClientSession, eviction: Eviction): ClientReport[] {
+  const error = session.evictedBy?.(eviction);
+  if (!error) return [];
+  const report = session.report();
+  session.end(error);
+  return [report];
+}
+
+function tooManyClients(database: string, limit: number): Refusal {
   const hint = `Its max_connections is ${limit}. Close other connections, or raise it in the workspace's settings.`;
-  return new WireError(SQLSTATE.tooManyConnections, `too many connections for database "${database}"`, hint);
+  return new Refusal('too-many-connections', `too many connections for database "${database}"`, hint);
 }

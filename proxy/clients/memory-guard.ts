@@ -1,13 +1,12 @@
 import { getHeapStatistics } from 'node:v8';
-import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../shared/errors.js';
+import { Refusal } from '../../shared/errors.js';
 import { sum } from '../capacity/divide.js';
-import type { RelayedClient } from '../engines/postgres/index.js';
 import type { RouteClients } from './route-clients.js';
+import type { ClientSession } from './session.js';
 
 const CHECK_EVERY_MS = 100;
-const TOO_MUCH = new WireError(
-  SQLSTATE.programLimitExceeded,
+const TOO_MUCH = new Refusal(
+  'limit-exceeded',
   "terminating connection: this database's clients hold too much of the proxy's memory",
   'Close prepared statements that are no longer needed, and pass large values as parameters or with COPY.',
 );
@@ -27,11 +26,11 @@ export function guardMemory(routes: ReadonlyMap<string, RouteClients>, limitByte
 
 interface Holding {
   bytes: number;
-  clients: { relayed: RelayedClient; bytes: number }[];
+  clients: { session: ClientSession; bytes: number }[];
 }
 
 function weigh(route: RouteClients): Holding {
-  const clients = [...route.clients].flatMap(({ relayed }) => (relayed ? { relayed, bytes: relayed.heldBytes } : []));
+  const clients = [...route.clients].flatMap(({ session }) => (session ? { session, bytes: session.heldBytes } : []));
   return { bytes: sum(clients, ({ bytes }) => bytes), clients };
 }
 
@@ -41,7 +40,7 @@ function evict(holdings: Holding[], limitBytes: number): void {
     const largest = holdings.reduce((a, b) => (b.bytes > a.bytes ? b : a));
     const client = largest.clients.sort((a, b) => a.bytes - b.bytes).pop();
     if (!client) return;
-    client.relayed.end(TOO_MUCH);
+    client.session.end(TOO_MUCH);
     largest.bytes -= client.bytes;
     excess -= client.bytes;
   }

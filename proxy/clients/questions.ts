@@ -1,6 +1,6 @@
 import type { Role } from '../../shared/access.js';
 
-/** As much of a statement as PostgreSQL keeps for `pg_stat_activity`. */
+/** As much of a statement as other clients are shown. */
 const SHOWN_BYTES = 1_023;
 
 /** A copy, since a slice would keep all of a long text alive. */
@@ -10,7 +10,7 @@ export function shortened(text: string): string {
 
 /** One client, as the others of its database may see it. Times are in ms since 1970, and texts are latin1. */
 export interface ClientReport {
-  /** The process id that it got at login. */
+  /** The process or connection id that it got at login. */
   pid: number;
   /** That of the backend which it has at the moment. */
   backendPid: number | undefined;
@@ -37,9 +37,8 @@ export interface Eviction {
   type: 'evict';
   serverId: string;
   backendPids: number[];
-  /** Spares all but those whose backends are known to listen, or could do so unknown. */
-  only?: 'listening' | 'direct';
-  error: { sqlstate: string; message: string; hint: string };
+  /** What they have used up, by a name that the server's engine knows. */
+  cause: string;
 }
 
 /** The answer is the clients that the question was about. */

@@ -1,19 +1,18 @@
 import { isDeepStrictEqual } from 'node:util';
-import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../shared/errors.js';
-import type { RelayedClient } from '../engines/postgres/index.js';
-import { refusal, type Visitor } from '../routing/admission.js';
+import { Refusal } from '../../shared/errors.js';
+import { type AuthenticatedClient, refusal } from '../routing/admission.js';
 import { type Destination, destinationKey } from '../routing/destinations.js';
 import type { Directory } from '../routing/directory.js';
 import type { ProjectEntry } from '../routing/projects.js';
 import type { LiveRoute, Route } from '../routing/route.js';
+import type { ClientSession } from './session.js';
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 export interface Client {
-  visitor: Visitor;
+  who: AuthenticatedClient;
   /** Undefined until its login is complete. */
-  relayed: RelayedClient | undefined;
+  session: ClientSession | undefined;
   /** Its cancel key, in hex. */
   key: string;
 }
@@ -38,11 +37,11 @@ export class RouteClients implements LiveRoute {
     this.#unwatch = [
       directory.projects.watch(project.id, project, (next) => {
         this.#project = next;
-        this.#review();
+        this.#endRefused();
       }),
       directory.destinations.watch(this.#key, destination, (next) => this.#follow(next)),
     ];
-    this.#review();
+    this.#endRefused();
   }
 
   async refresh(): Promise<void> {
@@ -54,8 +53,8 @@ export class RouteClients implements LiveRoute {
     return () => void this.#listeners.delete(listener);
   }
 
-  refusal(visitor: Visitor): WireError | undefined {
-    return refusal(visitor, this.#project, this.#destination);
+  refusal(who: AuthenticatedClient): Refusal | undefined {
+    return refusal(who, this.#project, this.#destination);
   }
 
   close(): void {
@@ -71,23 +70,23 @@ export class RouteClients implements LiveRoute {
     const previous = this.current;
     // A namesake made after this route was deleted is another database.
     this.#destination = next?.target.routeId === previous.id ? next : undefined;
-    this.#review();
+    this.#endRefused();
     const route = this.#destination?.route;
     if (!route || isDeepStrictEqual(route, previous)) return;
     this.current = route;
     for (const listener of [...this.#listeners]) listener(previous);
   }
 
-  #review(): void {
+  #endRefused(): void {
     const now = Date.now();
-    for (const { visitor, relayed } of [...this.clients]) {
-      const reason = this.refusal(visitor);
-      if (reason) relayed?.end(new WireError(SQLSTATE.adminShutdown, `terminating connection: ${reason.message}`));
+    for (const { who, session } of [...this.clients]) {
+      const reason = this.refusal(who);
+      if (reason) session?.end(new Refusal('terminated', `terminating connection: ${reason.message}`));
     }
     clearTimeout(this.#expiry);
     const waits = (this.#destination?.credentials ?? []).map(({ expiresAt }) => expiresAt - now);
     const wait = Math.min(...waits.filter((ms) => ms > 0));
     if (Number.isFinite(wait))
-      this.#expiry = setTimeout(() => this.#review(), Math.min(wait, LONGEST_TIMER_MS)).unref();
+      this.#expiry = setTimeout(() => this.#endRefused(), Math.min(wait, LONGEST_TIMER_MS)).unref();
   }
 }

@@ -1,82 +1,127 @@
-import { randomUUID } from 'node:crypto';
-import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../shared/errors.js';
-import { SCRAM_ITERATIONS } from '../../shared/secrets/scram.js';
+import { randomBytes, timingSafeEqual } from 'node:crypto';
+import type { Duplex } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { LRUCache } from 'lru-cache';
+import { Refusal } from '../../shared/errors.js';
+import type { Runtime } from '../../shared/runtime.js';
+import { deriveScramKeys, SCRAM_ITERATIONS, type ScramVerifier } from '../../shared/secrets/scram.js';
 import { hmac } from '../../shared/secrets/tokens.js';
-import type { Vault } from '../../shared/secrets/vault.js';
-import type { Startup } from '../engines/postgres/login.js';
-import { authenticationOk, authenticationSaslContinue } from '../engines/postgres/wire/backend-messages.js';
-import * as scram from '../engines/postgres/wire/scram.js';
-import { refusal, type Visitor } from '../routing/admission.js';
+import type { Admissible, Clients } from '../clients/clients.js';
+import type { ClientSession, Login } from '../clients/session.js';
+import { type Origin, refusal } from '../routing/admission.js';
 import type { Credential, Destination } from '../routing/destinations.js';
 import type { Directory } from '../routing/directory.js';
-import type { Port, ProjectEntry } from '../routing/projects.js';
-import type { Newcomer } from './pending-connection.js';
+import type { ProjectEntry } from '../routing/projects.js';
+import { FailedLogins } from './failed-logins.js';
+import { KeyUsage } from './key-usage.js';
 
 const SALT_BYTES = 16;
+const LOGGED_NAME_LENGTH = 128;
 
-/** The one answer to a wrong password, project, database or scope. `reason` is for the log alone. */
-export class LoginFailed extends WireError {
+/** The project's id and the database's name, as the client gave them, read as latin1. */
+export interface Names {
+  user: string;
+  database: string;
+}
+
+/** The one answer to a wrong password, project, database or scope. `why` is for the log alone. */
+export class LoginFailed extends Refusal {
   constructor(
-    readonly startup: Startup,
-    readonly reason: string,
+    user: string,
+    readonly why: string,
   ) {
-    const user = Buffer.from(startup.user, 'latin1').toString();
-    super(SQLSTATE.invalidPassword, `password authentication failed for user "${user}"`);
+    super('bad-password', `password authentication failed for user "${Buffer.from(user, 'latin1')}"`);
   }
 }
 
-export interface Authenticated {
-  visitor: Visitor;
+export interface Admitted extends Admissible {
   credential: Credential;
-  project: ProjectEntry;
-  destination: Destination;
-  /** The messages that end the login, not yet sent. */
-  acceptance: Buffer;
 }
 
-/** Finds the credential whose password the client knows. Until it has, nothing tells the client what exists. */
-export class Authenticator {
+/** Finds the credential whose password a client knows. Until it has, nothing tells the client what exists. */
+export class Gate {
   readonly #saltKey: Buffer;
+  readonly #failures: FailedLogins;
+  readonly #keyUsage: KeyUsage;
+  /** The stored keys of passwords that were right, by a keyed hash. Revocation needs nothing of it. */
+  readonly #derived = new LRUCache<string, Buffer>({ max: 20_000 });
+  readonly #derivedKey = randomBytes(32);
 
   constructor(
+    private readonly runtime: Runtime,
     private readonly directory: Directory,
-    vault: Vault,
+    private readonly clients: Clients,
   ) {
-    this.#saltKey = vault.deriveKey('made-up-salts');
+    this.#saltKey = runtime.vault.deriveKey('made-up-salts');
+    this.#failures = new FailedLogins(runtime.config.failedLoginLimit);
+    this.#keyUsage = new KeyUsage(runtime);
   }
 
-  async authenticate(client: Newcomer, startup: Startup, port: Port, endPoint?: Buffer): Promise<Authenticated> {
-    client.socket.write(scram.offerMechanisms(endPoint));
-    const first = scram.parseClientFirst(await readSasl(client), endPoint);
-    const known = await this.directory.project(startup.user);
-    const salt = known?.salt ?? hmac(this.#saltKey, startup.user).subarray(0, SALT_BYTES);
-    const challenge = scram.makeChallenge(first, randomUUID(), salt, SCRAM_ITERATIONS);
-    client.socket.write(authenticationSaslContinue(challenge.serverFirst));
-    const proof = scram.parseClientFinal(await readSasl(client), challenge);
+  /** The salt of all that user's verifiers. An unknown user gets a steady, made-up one. */
+  async saltOf(user: string): Promise<Buffer> {
+    return (await this.directory.project(user))?.salt ?? hmac(this.#saltKey, user).subarray(0, SALT_BYTES);
+  }
 
-    const judge = (project?: ProjectEntry, destination?: Destination): Authenticated | WireError => {
-      if (!project) return new LoginFailed(startup, 'unknown project');
-      if (!destination) return new LoginFailed(startup, 'unknown database');
-      const credential = destination.credentials.find(({ verifier }) => scram.proves(proof, verifier));
-      if (!credential)
-        return new LoginFailed(startup, 'wrong password, or a credential that is revoked or out of scope');
-      if (credential.expiresAt <= Date.now()) return new LoginFailed(startup, 'expired credential');
-      const visitor = { grant: credential.grant, wire: { credentialId: credential.id, address: client.address, port } };
-      const acceptance = Buffer.concat([scram.saslFinal(proof, credential.verifier), authenticationOk]);
-      return refusal(visitor, project, destination) ?? { visitor, credential, project, destination, acceptance };
+  /** Rejects with a `Refusal`, late if this address keeps failing. */
+  async authenticate(origin: Origin, names: Names, proves: (verifier: ScramVerifier) => boolean): Promise<Admitted> {
+    const { user, database } = names;
+    const { engine, port, address } = origin;
+    const judge = (project?: ProjectEntry, destination?: Destination): Admitted | Refusal => {
+      if (!project) return new LoginFailed(user, 'unknown project');
+      if (!destination) return new LoginFailed(user, 'unknown database');
+      const credential = destination.credentials.find(({ verifier }) => proves(verifier));
+      if (!credential) return new LoginFailed(user, 'wrong password, or a credential that is revoked or out of scope');
+      if (credential.expiresAt <= Date.now()) return new LoginFailed(user, 'expired credential');
+      const who = { grant: credential.grant, wire: { credentialId: credential.id, engine, port, address } };
+      return refusal(who, project, destination) ?? { who, credential, project, destination };
     };
 
-    const cached = judge(...this.directory.peek(startup.user, startup.database));
-    if (!(cached instanceof WireError)) return cached;
+    let verdict = judge(...this.directory.peek(user, database));
     // A key made or a tenant resumed a moment ago is not in the cache yet, so the catalog has the last word.
-    const fresh = judge(...(await this.directory.read(startup.user, startup.database)));
-    if (fresh instanceof WireError) throw fresh;
-    return fresh;
+    if (verdict instanceof Refusal) verdict = judge(...(await this.directory.read(user, database)));
+    if (verdict instanceof LoginFailed) await this.#noteFailure(address, names, verdict.why);
+    if (verdict instanceof Refusal) throw verdict;
+    return verdict;
+  }
+
+  /** The same for a password that came in clear. Only its first right use costs a PBKDF2. */
+  async checkPassword(origin: Origin, names: Names, password: string): Promise<Admitted> {
+    const salt = await this.saltOf(names.user);
+    const key = hmac(this.#derivedKey, `${salt.toString('hex')} ${password}`).toString('base64');
+    const stored = this.#derived.get(key) ?? (await deriveScramKeys(password, salt, SCRAM_ITERATIONS)).storedKey;
+    const admitted = await this.authenticate(origin, names, ({ storedKey }) => timingSafeEqual(storedKey, stored));
+    this.#derived.set(key, stored);
+    return admitted;
+  }
+
+  /** Counts the client, which may still refuse it, and then has `start` make its session. */
+  async enter(admitted: Admitted, stream: Duplex, start: (login: Login) => ClientSession): Promise<void> {
+    await this.clients.enter(admitted, stream, start);
+    if (admitted.credential.isKey) this.#keyUsage.note(admitted.credential.id);
+  }
+
+  /** For a client that is about to log in again on the same stream. */
+  leave({ cancelKey }: Login): void {
+    this.clients.leave(cancelKey.toString('hex'));
+  }
+
+  close(): Promise<void> {
+    return this.#keyUsage.flush();
+  }
+
+  async #noteFailure(address: string, names: Names, reason: string): Promise<void> {
+    const user = names.user.slice(0, LOGGED_NAME_LENGTH);
+    const database = names.database.slice(0, LOGGED_NAME_LENGTH);
+    const delayMs = this.#failures.record(address, user, database);
+    this.runtime.log.info(
+      { address, user: maskSecrets(user), database: maskSecrets(database), reason },
+      'login failed',
+    );
+    if (delayMs > 0) await sleep(delayMs);
   }
 }
 
-async function readSasl(client: Newcomer): Promise<Buffer> {
-  await client.leaveOnTerminate();
-  return client.read(scram.saslBodyLength(await client.read(5)));
+/** People paste a password or key where the user name belongs. */
+function maskSecrets(name: string): string {
+  return name.replace(/(tdb_(?:sk_|[0-9a-f]{9})|dtk_).*/s, '[a secret]');
 }

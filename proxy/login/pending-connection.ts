@@ -1,22 +1,26 @@
 import type { Socket } from 'node:net';
-import { type SecureContext, TLSSocket } from 'node:tls';
-import type { WireError } from '../../shared/errors.js';
-import { errorResponse } from '../engines/postgres/wire/backend-messages.js';
-import { FRONTEND } from '../engines/postgres/wire/frontend-messages.js';
+import { TLSSocket } from 'node:tls';
+import { normalizeAddress } from '../../shared/addresses.js';
+import { Refusal } from '../../shared/errors.js';
+import type { Origin } from '../routing/admission.js';
+import type { Port } from '../routing/projects.js';
+import { beginsProxyHeader, parseProxyHeader } from './proxy-header.js';
+import type { TlsIdentity } from './tls.js';
 
 const NOTHING = Buffer.alloc(0);
 /** More than any message of a login. A client that sends ahead must wait. */
 const READ_AHEAD_BYTES = 16_384;
 /** Closing on unread input resets the connection, and the client might lose our last message. So it closes first. */
 const LINGER_MS = 1_000;
-const ALPN_PROTOCOLS = ['postgresql'];
 
 export class ClientGone extends Error {}
 
 function ignore(): void {}
 
 /** A connection that has not logged in yet. It is read message by message, which is too slow for anything after. */
-export class Newcomer {
+export class PendingConnection implements Origin {
+  /** Whether a PROXY header comes before the client's first byte. Reading takes it off. */
+  proxyHeader: 'required' | 'optional' | 'off' = 'off';
   #buffered: Buffer = NOTHING;
   #wake: (() => void) | undefined;
   #gone = false;
@@ -24,6 +28,10 @@ export class Newcomer {
   constructor(
     public socket: Socket,
     public address: string,
+    readonly engine: string,
+    readonly port: Port,
+    /** One certificate for the whole login, even if it is reloaded meanwhile. */
+    readonly tls: TlsIdentity,
   ) {
     this.#listen();
   }
@@ -42,6 +50,7 @@ export class Newcomer {
 
   /** All that has arrived, once that is `count` bytes or more. It stays unread. */
   async peek(count: number): Promise<Buffer> {
+    if (this.proxyHeader !== 'off') await this.#readProxyHeader();
     while (this.#buffered.length < count) {
       if (this.gone) throw new ClientGone();
       await new Promise<void>((resolve) => {
@@ -53,24 +62,17 @@ export class Newcomer {
   }
 
   async read(count: number): Promise<Buffer> {
-    const bytes = this.#buffered.length < count ? await this.peek(count) : this.#buffered;
+    const bytes = await this.peek(count);
     this.#buffered = bytes.length === count ? NOTHING : bytes.subarray(count);
     return bytes.subarray(0, count);
   }
 
-  /** A driver that is closed while it connects sends Terminate, and has no use for an error in return. */
-  async leaveOnTerminate(): Promise<void> {
-    if ((await this.peek(1))[0] !== FRONTEND.terminate) return;
-    this.close();
-    throw new ClientGone();
-  }
-
   /** Unread bytes become the start of the TLS handshake. */
-  startTls(secureContext: SecureContext): TLSSocket {
+  startTls(ALPNProtocols?: string[]): TLSSocket {
     const unread = this.detach();
     if (this.gone || this.socket.readableEnded) throw new ClientGone();
     if (unread.length > 0) this.socket.pause().unshift(unread);
-    const secure = new TLSSocket(this.socket, { isServer: true, secureContext, ALPNProtocols: ALPN_PROTOCOLS });
+    const secure = new TLSSocket(this.socket, { isServer: true, secureContext: this.tls.context, ALPNProtocols });
     // Outside a tls.Server, this event is all that reports a damaged record.
     secure.on('_tlsError', secure.destroy);
     this.socket = secure;
@@ -86,14 +88,31 @@ export class Newcomer {
     return unread;
   }
 
-  close(error?: WireError): void {
+  close(farewell: Buffer = NOTHING): void {
     if (this.gone) return;
     const { socket } = this;
     this.#lose();
     this.detach();
-    socket.resume().end(error ? errorResponse(error, 'FATAL') : NOTHING);
+    socket.resume().end(farewell);
     const linger = setTimeout(() => socket.destroy(), LINGER_MS);
     socket.once('close', () => clearTimeout(linger));
+  }
+
+  async #readProxyHeader(): Promise<void> {
+    const required = this.proxyHeader === 'required';
+    this.proxyHeader = 'off';
+    let bytes = await this.peek(1);
+    if (!beginsProxyHeader(bytes[0])) {
+      if (required) throw new Refusal('malformed', 'a connection from this address must begin with a PROXY header');
+      return;
+    }
+    let header = parseProxyHeader(bytes);
+    while (!header) {
+      bytes = await this.peek(bytes.length + 1);
+      header = parseProxyHeader(bytes);
+    }
+    await this.read(header.length);
+    this.address = normalizeAddress(header.source ?? '') ?? this.address;
   }
 
   #listen(): void {

@@ -1,7 +1,7 @@
 /** The PROXY protocol, versions 1 and 2, by which a load balancer names the client behind a connection. */
 import { isIP } from 'node:net';
 import ipaddr from 'ipaddr.js';
-import { malformed } from '../engines/postgres/wire/startup.js';
+import { Refusal } from '../../shared/errors.js';
 
 const V1_SIGNATURE = Buffer.from('PROXY ');
 const V1_MAX_BYTES = 107;
@@ -12,6 +12,7 @@ const V2_MAX_BYTES = 4_096;
 const V2_LOCAL = 0x20;
 const V2_PROXY = 0x21;
 const V2_ADDRESS_BYTES: Record<number, number> = { 1: 4, 2: 16 };
+const INVALID = new Refusal('malformed', 'invalid PROXY header');
 
 export interface ProxyHeader {
   length: number;
@@ -19,7 +20,7 @@ export interface ProxyHeader {
   source: string | undefined;
 }
 
-/** Neither a start-up packet nor a TLS record can begin with such a byte. */
+/** Neither a request for TLS nor a TLS record begins with such a byte. */
 export function beginsProxyHeader(firstByte: number | undefined): boolean {
   return firstByte === V1_SIGNATURE[0] || firstByte === V2_SIGNATURE[0];
 }
@@ -28,7 +29,7 @@ export function beginsProxyHeader(firstByte: number | undefined): boolean {
 export function parseProxyHeader(bytes: Buffer): ProxyHeader | undefined {
   const signature = bytes[0] === V1_SIGNATURE[0] ? V1_SIGNATURE : V2_SIGNATURE;
   const seen = bytes.subarray(0, signature.length);
-  if (!seen.equals(signature.subarray(0, seen.length))) throw malformed('invalid PROXY header');
+  if (!seen.equals(signature.subarray(0, seen.length))) throw INVALID;
   return signature === V1_SIGNATURE ? parseText(bytes) : parseBinary(bytes);
 }
 
@@ -38,7 +39,7 @@ function parseText(bytes: Buffer): ProxyHeader | undefined {
   const [line, family, source, destination, ...ports] = V1_LINE.exec(bytes.toString('latin1', 0, end)) ?? [];
   const isAddress = (text = ''): boolean => isIP(text) === Number(family) && ipaddr.isValid(text);
   const valid = !family || (isAddress(source) && isAddress(destination) && ports.every((port) => Number(port) < 65536));
-  if (!line || !valid) throw malformed('invalid PROXY header');
+  if (!line || !valid) throw INVALID;
   return { length: end + 2, source };
 }
 
@@ -50,7 +51,7 @@ function parseBinary(bytes: Buffer): ProxyHeader | undefined {
   // Two addresses and two ports; what follows them is of no use here.
   const least = V2_FIXED_BYTES + (addressBytes && 2 * addressBytes + 4);
   if ((command !== V2_LOCAL && command !== V2_PROXY) || length < least || length > V2_MAX_BYTES) {
-    throw malformed('invalid PROXY header');
+    throw INVALID;
   }
   if (bytes.length < length) return undefined;
   const address = [...bytes.subarray(V2_FIXED_BYTES, V2_FIXED_BYTES + addressBytes)];

@@ -1,7 +1,6 @@
 import { type Capacity, reserveOf, type ServerPermits } from '../capacity/permits.js';
-import type { Backend } from '../engines/postgres/backend/backend.js';
-import { serverAnswers } from '../engines/postgres/backend/server-login.js';
 import type { RouteServer } from '../routing/route.js';
+import type { PooledBackend } from './backend.js';
 import { chooseVictim } from './preemption.js';
 
 /** A login costs the server as much as a hundred queries, so backends change hands no faster than these allow. */
@@ -16,29 +15,32 @@ const REVISIT_MS = 10;
 const HEALTH_CHECK_EVERY_MS = 2_000;
 const RETIRE_AFTER_MS = 60_000;
 
-/** One backend's place in the budget. */
-export interface Seat {
-  readonly backend: Backend;
+/** One backend's place in its pool, and in its server's budget. */
+export interface PoolSlot<Kind extends PooledBackend = PooledBackend> {
+  readonly backend: Kind;
+  readonly budget: ServerBudget;
   readonly tenant: string;
+  readonly databaseId: string;
   readonly openedAt: number;
   /** Undefined while a client has the backend. */
   idleSince: number | undefined;
+  lastClient: object | undefined;
   /** Who gets the permit when the backend has closed. */
   heir?: () => void;
 }
 
-export function countPinned(seats: Iterable<Seat>): number {
+export function countPinned(slots: Iterable<PoolSlot>): number {
   let count = 0;
-  for (const { backend } of seats) if (backend.user?.pinned) count++;
+  for (const { backend } of slots) if (backend.user?.pinned) count++;
   return count;
 }
 
 /** Those that count towards the share that pins have. */
-export function countPins(seats: Iterable<Seat>, tenant?: string): number {
+export function countPins(slots: Iterable<PoolSlot>, tenant?: string): number {
   let count = 0;
-  for (const seat of seats) {
-    const { user } = seat.backend;
-    if ((user?.holdsPin ?? user?.pinned) && (tenant ?? seat.tenant) === seat.tenant) count++;
+  for (const slot of slots) {
+    const { user } = slot.backend;
+    if ((user?.holdsPin ?? user?.pinned) && (tenant ?? slot.tenant) === slot.tenant) count++;
   }
   return count;
 }
@@ -51,7 +53,7 @@ export interface Claimant {
   /** When its longest-waiting client began to wait. */
   readonly waitingSince: number;
   /** It has the permit, and may open its backend once `vacated` resolves. */
-  onGranted(budget: ServerBudget, vacated?: Promise<void>): void;
+  onPermit(budget: ServerBudget, vacated?: Promise<void>): void;
 }
 
 /**
@@ -59,7 +61,7 @@ export interface Claimant {
  * in turn; idle backends of others are closed to make room; and a tenth is kept for tenants that have none.
  */
 export class ServerBudget {
-  readonly seats = new Set<Seat>();
+  readonly slots = new Set<PoolSlot>();
   readonly #permits: ServerPermits;
   readonly #heldBy = new Map<string, number>();
   readonly #claimants = new Set<Claimant>();
@@ -80,14 +82,14 @@ export class ServerBudget {
   ) {
     this.#permits = capacity.forServer(server, {
       demand,
-      pinned: () => countPinned(this.seats),
-      idle: () => this.#idleSeats().length,
+      pinned: () => countPinned(this.slots),
+      idle: () => this.#idleSlots().length,
       starving: () => this.#starving(performance.now()),
       onShareChange: () => {
         this.#shed();
         this.#serve();
       },
-      backendPids: () => [...this.seats].map(({ backend }) => backend.pid),
+      backendPids: () => [...this.slots].map(({ backend }) => backend.pid),
     });
   }
 
@@ -108,8 +110,8 @@ export class ServerBudget {
   /** Pins may have half the budget, of which the last fifth is for tenants that have none. */
   admitsPin(tenant: string): boolean {
     const share = this.#permits.limit / 2 / this.workers;
-    const pins = countPins(this.seats);
-    return pins === 0 || pins + 1 <= (countPins(this.seats, tenant) === 0 ? share : (share * 4) / 5);
+    const pins = countPins(this.slots);
+    return pins === 0 || pins + 1 <= (countPins(this.slots, tenant) === 0 ? share : (share * 4) / 5);
   }
 
   /** Takes a permit if one is to spare, with no waiting and at nobody's cost. */
@@ -138,34 +140,34 @@ export class ServerBudget {
   }
 
   /** For a backend that has begun to close. Its permit returns when the server has let go of it. */
-  vacate(seat: Seat): void {
-    this.#count(seat.tenant, -1);
-    void seat.backend.closed.then(() => {
-      this.seats.delete(seat);
-      if (seat.heir) seat.heir();
+  vacate(slot: PoolSlot): void {
+    this.#count(slot.tenant, -1);
+    void slot.backend.closed.then(() => {
+      this.slots.delete(slot);
+      if (slot.heir) slot.heir();
       else this.#returnPermit();
     });
   }
 
   /** Closes a backend that has just fallen idle, if another process or tenant has the better right to its place. */
-  reclaim(seat: Seat, now: number): boolean {
+  reclaim(slot: PoolSlot, now: number): boolean {
     const claimant = this.#neediest;
-    if (this.#permits.excess > 0 && this.#permits.excess > this.#closing()) seat.backend.close();
-    else if (claimant && this.#outranks(claimant, this.#standing(claimant), seat, now)) {
-      this.#evict(seat, claimant);
+    if (this.#permits.excess > 0 && this.#permits.excess > this.#closing()) slot.backend.close();
+    else if (claimant && this.#outranks(claimant, this.#standing(claimant), slot, now)) {
+      this.#evict(slot, claimant);
       this.#serve();
     } else return false;
     return true;
   }
 
   /** Ends the silent backends of a server that no longer reacts at all, as when it is frozen or cut off. */
-  async checkHealth(silent: Backend, now: number): Promise<void> {
+  async checkHealth(silent: PooledBackend, now: number): Promise<void> {
     if (now < this.#nextHealthCheck) return;
     this.#nextHealthCheck = Number.POSITIVE_INFINITY;
-    const answers = await serverAnswers(silent.login);
+    const answers = await silent.serverAnswers();
     this.#nextHealthCheck = performance.now() + HEALTH_CHECK_EVERY_MS;
     if (answers) return;
-    for (const { backend } of [...this.seats]) if (backend.heardAt < now) backend.abort({ silent: true });
+    for (const { backend } of [...this.slots]) if (backend.heardAt < now) backend.abort({ silent: true });
   }
 
   close(): void {
@@ -188,7 +190,7 @@ export class ServerBudget {
     for (let served = true; served; ) {
       const queue = [...this.#claimants].sort((a, b) => this.#standing(a) - this.#standing(b));
       this.#neediest = queue[0];
-      const idle = queue.length > 0 ? this.#idleSeats() : [];
+      const idle = queue.length > 0 ? this.#idleSlots() : [];
       served = queue.some((claimant) => this.#grant(claimant, idle, now));
     }
     if (this.#neediest) this.#preempt(this.#neediest, now);
@@ -196,15 +198,15 @@ export class ServerBudget {
     if (this.#claimants.size > 0) this.#revisit();
   }
 
-  #grant(claimant: Claimant, idle: Seat[], now: number): boolean {
+  #grant(claimant: Claimant, idle: PoolSlot[], now: number): boolean {
     const standing = this.#isStuck(claimant, now) ? 0 : this.#standing(claimant);
     if (standing === 0 ? this.#permits.take() : this.#permits.takeBeyondFirst()) {
       this.#taken++;
       this.#award(claimant);
       return true;
     }
-    const idleFor = (seat: Seat): number => now - (seat.idleSince ?? now);
-    const firstUsed = idle.findIndex((seat) => idleFor(seat) < UNUSED_MS);
+    const idleFor = (slot: PoolSlot): number => now - (slot.idleSince ?? now);
+    const firstUsed = idle.findIndex((slot) => idleFor(slot) < UNUSED_MS);
     const unused = firstUsed < 0 ? idle.length : firstUsed;
     // Room that another process holds comes by itself in a moment.
     if (this.#free > this.#reserve && now - claimant.waitingSince < PATIENCE_MS) return false;
@@ -212,7 +214,7 @@ export class ServerBudget {
       unused > 0 && (standing === 0 || this.#free + unused > this.#reserve)
         ? idle[0]
         : idle.find(
-            (seat) => (standing === 0 && idleFor(seat) > SETTLED_MS) || this.#outranks(claimant, standing, seat, now),
+            (slot) => (standing === 0 && idleFor(slot) > SETTLED_MS) || this.#outranks(claimant, standing, slot, now),
           );
     if (victim) this.#evict(victim, claimant);
     return victim !== undefined;
@@ -225,17 +227,17 @@ export class ServerBudget {
     const patience = this.#free > 0 ? 2 * STALL_MS : STALL_MS;
     if (this.#standing(claimant) > 0 || stalledFor < patience || this.#reserve === 0) return;
     const heldBy = (tenant: string): number => this.#heldBy.get(tenant) ?? 0;
-    const victim = chooseVictim(this.seats, heldBy, { fewest: heldBy(claimant.tenant), stallMs: STALL_MS, now });
+    const victim = chooseVictim(this.slots, heldBy, { fewest: heldBy(claimant.tenant), stallMs: STALL_MS, now });
     if (!victim) return;
     const movedAt = this.#movedAt;
     this.#evict(victim, claimant);
     this.#movedAt = movedAt;
   }
 
-  /** Whether the claimant should have `seat` even though its tenant is using it. */
-  #outranks(claimant: Claimant, standing: number, seat: Seat, now: number): boolean {
-    const theirs = this.#heldBy.get(seat.tenant) ?? 0;
-    if (standing === 0) return theirs > 1 || now - seat.openedAt > TURN_MS;
+  /** Whether the claimant should have `slot` even though its tenant is using it. */
+  #outranks(claimant: Claimant, standing: number, slot: PoolSlot, now: number): boolean {
+    const theirs = this.#heldBy.get(slot.tenant) ?? 0;
+    if (standing === 0) return theirs > 1 || now - slot.openedAt > TURN_MS;
     return theirs > standing + 1 && now - claimant.waitingSince > PATIENCE_MS;
   }
 
@@ -249,25 +251,25 @@ export class ServerBudget {
    */
   #isStuck({ tenant, waitingSince }: Claimant, now: number): boolean {
     if (now - waitingSince < STUCK_MS) return false;
-    const parked = [...this.seats].filter(
-      ({ backend }) => backend.user && !backend.replies.head && now - backend.heardAt > STUCK_MS,
+    const waiting = [...this.slots].filter(
+      ({ backend }) => backend.user && backend.activity !== 'running' && now - backend.heardAt > STUCK_MS,
     );
     const { share, limit } = this.#permits;
-    if (parked.length + Math.ceil(reserveOf(share, limit) / 2) >= share) return false;
-    return parked.filter((seat) => seat.tenant === tenant).length >= (this.#heldBy.get(tenant) ?? 0);
+    if (waiting.length + Math.ceil(reserveOf(share, limit) / 2) >= share) return false;
+    return waiting.filter((slot) => slot.tenant === tenant).length >= (this.#heldBy.get(tenant) ?? 0);
   }
 
   #starving(now: number): boolean {
     return [...this.#claimants].some((one) => this.#standing(one) === 0 && now - one.waitingSince > STUCK_MS);
   }
 
-  #evict(seat: Seat, claimant: Claimant): void {
+  #evict(slot: PoolSlot, claimant: Claimant): void {
     const vacated = new Promise<void>((resolve) => {
-      seat.heir = resolve;
+      slot.heir = resolve;
     });
     this.withdraw(claimant);
-    seat.backend.user?.evict?.();
-    seat.backend.close();
+    slot.backend.user?.evict?.();
+    slot.backend.close();
     this.#award(claimant, vacated);
   }
 
@@ -275,21 +277,21 @@ export class ServerBudget {
     if (this.#standing(claimant) === 0) this.#movedAt = performance.now();
     this.withdraw(claimant);
     this.#count(claimant.tenant, 1);
-    claimant.onGranted(this, vacated);
+    claimant.onPermit(this, vacated);
   }
 
   #shed(): void {
     const surplus = this.#permits.excess - this.#closing();
-    if (surplus > 0) for (const { backend } of this.#idleSeats().slice(0, surplus)) backend.close();
+    if (surplus > 0) for (const { backend } of this.#idleSlots().slice(0, surplus)) backend.close();
   }
 
   #closing(): number {
-    return [...this.seats].filter(({ backend, heir }) => backend.ending && !heir).length;
+    return [...this.slots].filter(({ backend, heir }) => backend.ending && !heir).length;
   }
 
   /** The longest unused first. */
-  #idleSeats(): Seat[] {
-    const idle = [...this.seats].filter(({ idleSince }) => idleSince !== undefined);
+  #idleSlots(): PoolSlot[] {
+    const idle = [...this.slots].filter(({ idleSince }) => idleSince !== undefined);
     return idle.sort((a, b) => (a.idleSince as number) - (b.idleSince as number));
   }
 

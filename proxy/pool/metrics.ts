@@ -71,9 +71,9 @@ export class PoolMetrics {
       capacity: (pool) => (pool.route.held ? 0 : pool.waiters),
       hold: (pool) => (pool.route.held ? pool.waiters : 0),
     });
-    census('backends', 'Connections to PostgreSQL', 'state', {
+    census('backends', 'Connections to database servers', 'state', {
       idle,
-      in_use: (pool) => pool.supply.seats.size - idle(pool),
+      in_use: (pool) => pool.slots.size - idle(pool),
     });
     this.statements = new Durations('tenantry_pool_statement_seconds', 'Time on the backend per statement', registry);
     this.waits = new Durations('tenantry_pool_wait_seconds', 'Waits that ended with a backend', registry);

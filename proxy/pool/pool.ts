@@ -1,103 +1,108 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import pTimeout from 'p-timeout';
 import type { BackendRole } from '../../shared/access.js';
-import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../shared/errors.js';
-import type { Capacity } from '../capacity/permits.js';
-import { Convoys, rideOf } from '../engines/postgres/pool/convoys.js';
-import { Greetings } from '../engines/postgres/pool/greetings.js';
-import { ServerCheck } from '../engines/postgres/pool/server-check.js';
-import type { Schema, Schemas } from '../engines/postgres/state/schemas.js';
-import type { LiveRoute, Route } from '../routing/route.js';
-import { countPinned } from './budget.js';
-import { type Supplied, Supply, type SupplySurroundings } from './opener.js';
-import { PinShare, type PinSurroundings } from './pin-share.js';
-import { IdleSeats, ownSeat, type PoolClient, type PoolSeat, type Waiter } from './slots.js';
+import { Refusal } from '../../shared/errors.js';
+import type { Runtime } from '../../shared/runtime.js';
+import type { Capacity, Permits } from '../capacity/permits.js';
+import type { LiveRoute, PhysicalDatabase, Route, RouteServer } from '../routing/route.js';
+import type { PooledBackend } from './backend.js';
+import { type Claimant, countPinned, type PoolSlot, type ServerBudget } from './budget.js';
+import { PinShare } from './pin-share.js';
+import { IdleSlots, ownSlot, type PoolClient, type Waiter } from './slots.js';
 
 const CLOSE_IDLE_AFTER_MS = 60_000;
-/** After this wait, backends that are kept only in case `currval` follows are asked back. */
-const YIELD_AFTER_MS = 700;
-/** After this long with every backend waiting for its client, one more is opened for a Parse. */
-const DEADLOCK_AFTER_MS = 100;
-/** How many backends may be replaced for their marks: at once, and then each second. */
-const REPLACEMENTS = { burst: 30, perSecond: 5 };
+const RETRY_LOGIN_AFTER_MS = 50;
+const REFRESH_WITHIN_MS = 1_000;
+/** A server that refuses logins may be starting, or fenced by a hold that this node has not yet heard of. */
+const REFUSALS_LAST_MS = 3_000;
 
-export interface PoolSurroundings extends SupplySurroundings, PinSurroundings {
+/** What `Pools` gives a new pool. */
+export interface PoolSetup {
+  key: string;
+  live: LiveRoute;
+  role: BackendRole;
+  direct: boolean;
+  runtime: Runtime;
   capacity: Capacity;
-  schemas: Schemas;
+  budgetOf(server: RouteServer): ServerBudget;
   onWaitOver(ms: number): void;
 }
 
-/** Matches the clients of one database and role with its backends. It outlasts a move of the database. */
-export class Pool implements Supplied {
-  readonly clients = new Set<PoolClient>();
-  readonly idle = new IdleSeats();
-  readonly supply: Supply;
+/**
+ * Matches the clients of one database and role with its backends, first come first served, and outlasts a move of the
+ * database. Each backend needs a permit of the pool's own and one from the server's budget. An engine adds `connect`.
+ */
+export abstract class Pool<
+  Kind extends PooledBackend = PooledBackend,
+  Client extends PoolClient<Kind> = PoolClient<Kind>,
+> implements Claimant
+{
+  readonly clients = new Set<Client>();
+  readonly slots = new Set<PoolSlot<Kind>>();
+  readonly idle = new IdleSlots<Kind>();
   readonly pinShare: PinShare;
-  greetings = new Greetings();
+  readonly tenant: string;
+  readonly role: BackendRole;
+  readonly direct: boolean;
   route: Route;
-  schema: Schema;
-  readonly #waiting: Waiter[] = [];
-  readonly #convoys = new Convoys(this.#waiting);
-  /** When the last complete `ServerCheck` began, and the defaults that the last of any kind found. */
-  #checkedAt = Number.NEGATIVE_INFINITY;
-  #defaults = '';
-  #checks = 0;
-  /** The time up to which the allowance of replacements is spent. */
-  #replacedUntil = Number.NEGATIVE_INFINITY;
-  /** The pool is one larger, for a client that only prepares. */
-  #lending = false;
+  protected readonly waiting: Waiter<Client>[] = [];
+  protected opening = 0;
+  /** The budget that has been asked for one more backend. The pool's own permit for it is taken already. */
+  protected claimingFrom: ServerBudget | undefined = undefined;
+  readonly #permits: Permits;
+  #extra = 0;
+  #refusedSince: number | undefined;
   #serveScheduled = false;
   #live: LiveRoute;
   #unfollow: (() => void) | undefined;
 
+  /** `pinAdvice` tells a client that may not be pinned what to do instead, in a sentence without its full stop. */
   constructor(
-    key: string,
-    live: LiveRoute,
-    readonly role: BackendRole,
-    readonly direct: boolean,
-    private readonly around: PoolSurroundings,
+    protected readonly setup: PoolSetup,
+    pinAdvice: string,
   ) {
-    this.#live = live;
-    this.route = live.current;
-    this.schema = around.schemas.of(this.route);
-    const holder = {
+    this.#live = setup.live;
+    this.route = setup.live.current;
+    this.tenant = this.route.ownerId;
+    this.role = setup.role;
+    this.direct = setup.direct;
+    this.pinShare = new PinShare(this.slots, setup.runtime, setup.budgetOf, pinAdvice);
+    this.#permits = setup.capacity.forPool(setup.key, this.limit, {
       demand: () => this.demand,
-      pinned: () => countPinned(this.supply.seats),
+      pinned: () => countPinned(this.slots),
       onShareChange: () => this.#rebalance(),
-    };
-    this.supply = new Supply(this, around.capacity.forPool(key, this.#limit, holder), around);
-    this.pinShare = new PinShare(this.supply.seats, around);
+    });
   }
+
+  /**
+   * Logs in as the pool's role. The backend calls `onEnding` once, as it begins to close or is lost. Rejects with a
+   * `Refusal` if the server refuses, whose reason is `too-many-connections` if it is only full.
+   */
+  protected abstract connect(database: PhysicalDatabase, onEnding: () => void): Promise<Kind>;
 
   get waiters(): number {
-    return this.#waiting.length;
-  }
-
-  get unserved(): number {
-    return this.#checks > 0 && this.idle.count > 0 ? 0 : this.waiters - this.#checks;
+    return this.waiting.length;
   }
 
   get waitingSince(): number {
-    return this.#waiting[0]?.since ?? Number.POSITIVE_INFINITY;
+    return this.waiting[0]?.since ?? Number.POSITIVE_INFINITY;
+  }
+
+  get size(): number {
+    return this.slots.size + this.opening;
   }
 
   get demand(): number {
-    const { seats, opening } = this.supply;
-    const waiting = this.route.held ? 0 : this.waiters;
-    return Math.min(seats.size - this.idle.count + Math.max(waiting, opening), this.#limit);
+    const atWork = this.slots.size - this.idle.count;
+    return Math.min(atWork + Math.max(this.route.held ? 0 : this.waiters, this.opening), this.limit);
   }
 
   /** A client that asks for a backend now will have to wait for another client, or for a hold. */
   get exhausted(): boolean {
-    return this.route.held || (this.idle.count === 0 && (this.supply.size >= this.#limit || this.waiters > 0));
+    return this.route.held || (this.idle.count === 0 && (this.size >= this.limit || this.waiters > 0));
   }
 
-  /** Whether a read is likely to find others to share a backend with. */
-  gathers(now: number): boolean {
-    const busy = this.waiters > 0 || this.supply.seats.size > this.idle.count;
-    return busy && !this.direct && now > this.#convoys.barredUntil;
-  }
-
-  join(client: PoolClient, live: LiveRoute): void {
+  join(client: Client, live: LiveRoute): void {
     if (this.clients.size === 0 || live !== this.#live) {
       this.#unfollow?.();
       this.#live = live;
@@ -107,100 +112,162 @@ export class Pool implements Supplied {
     this.clients.add(client);
   }
 
-  leave(client: PoolClient): void {
+  leave(client: Client): void {
     this.stopWaiting(client);
     this.clients.delete(client);
-    if (client.lastSeat?.lastClient === client) client.lastSeat.lastClient = undefined;
+    if (client.lastSlot?.lastClient === client) client.lastSlot.lastClient = undefined;
     if (this.clients.size === 0) this.#unfollow?.();
   }
 
-  /** Checks the server for a client that is logging in, if a backend is free, so that its greeting is up to date too. */
-  checkFor(client: PoolClient): Promise<void> | undefined {
-    const seat = this.idle.newest;
-    return seat && this.#isNew(client) ? this.#check(seat, 'arrival') : undefined;
+  /** Gives a slot at once, or else later through the client's `onGranted` or `onRefused`. */
+  acquire(client: Client): PoolSlot<Kind> | undefined {
+    const atOnce = this.idle.count > 0 && (this.waiters === 0 || ownSlot(client));
+    const slot = atOnce ? this.pick(client, this.waiters + 1) : undefined;
+    return slot ? this.#take(slot, client) : this.enqueue(client);
   }
 
-  /** Gives a seat at once, or else later through `onGranted`. */
-  acquire(client: PoolClient): PoolSeat | undefined {
-    const atOnce = !client.ride && !this.#isNew(client) && (this.waiters === 0 || ownSeat(client));
-    const seat = atOnce ? this.#pick(client, this.waiters + 1) : undefined;
-    if (seat) return seat;
-    this.#waiting.push({ client, since: performance.now() });
-    if (this.idle.count === 0) this.supply.adjust();
-    else this.#serveSoon();
-    return undefined;
-  }
-
-  stopWaiting(client: PoolClient): void {
-    const index = this.#waiting.findIndex((waiter) => waiter.client === client);
-    if (index >= 0) this.#waiting.splice(index, 1);
-    this.#serve();
+  stopWaiting(client: Client): void {
+    const index = this.waiting.findIndex((waiter) => waiter.client === client);
+    if (index >= 0) this.waiting.splice(index, 1);
+    this.serve();
   }
 
   /** Takes back a backend that is outside any transaction and keeps nothing that its client needs. */
-  release(seat: PoolSeat, now: number): void {
-    const { backend } = seat;
+  release(slot: PoolSlot<Kind>, now: number): void {
+    const { backend } = slot;
     backend.user = undefined;
-    if (backend.spoiled || !this.serves(seat) || this.supply.permits.excess > 0) backend.close();
-    else if (!seat.budget.reclaim(seat, now)) {
-      if (this.schema.takeCheck(now)) void this.#check(seat, 'load');
-      else this.idle.add(seat, now);
-      if (this.waiters > 0) this.#serve();
+    if (backend.spoiled || !this.serves(slot) || this.#permits.excess > 0) backend.close();
+    else if (!slot.budget.reclaim(slot, now)) {
+      this.rest(slot, now);
+      if (this.waiters > 0) this.serve();
     }
   }
 
-  /** Whether new transactions may start on `seat`. */
-  serves(seat: PoolSeat): boolean {
-    return !this.route.held && seat.databaseId === this.route.database.id;
-  }
-
-  refreshRoute(): Promise<void> {
-    return this.#live.refresh();
-  }
-
-  onOpened(seat: PoolSeat): void {
-    if (this.direct) this.#admit(seat);
-    else void this.#check(seat, 'opened');
-  }
-
-  onClosing(seat: PoolSeat): void {
-    this.idle.remove(seat);
-    queueMicrotask(() => this.#serve());
-  }
-
-  onNotOpened(failure: WireError | undefined): void {
-    if (failure) for (const { client } of this.#waiting.splice(0)) client.onRefused(failure);
-    this.#serve();
+  /** Whether new transactions may start on `slot`. */
+  serves(slot: PoolSlot<Kind>): boolean {
+    return !this.route.held && slot.databaseId === this.route.database.id;
   }
 
   /** Enforces the time limits. Returns false once the pool has no more use. */
   tick(now: number): boolean {
-    const { supply } = this;
-    if (this.waiters > 0) this.#limitWaits(now);
-    if (this.waiters > 0 || this.#lending) this.#lend(this.#isDeadlocked(now));
+    const { waitLimitMs } = this.setup.runtime.config;
+    while (now - this.waitingSince > waitLimitMs) {
+      const message = `no backend came free within ${waitLimitMs} ms`;
+      this.waiting.shift()?.client.onRefused(new Refusal('too-many-connections', message, this.#whyNoBackend));
+      this.#seek();
+    }
     if (now - (this.idle.oldest?.idleSince ?? now) > CLOSE_IDLE_AFTER_MS) this.idle.close(1);
-    if (supply.seats.size > this.idle.count) for (const { backend } of supply.seats) backend.user?.onTick(now);
-    if (this.clients.size > 0 || supply.size > 0) return true;
-    supply.permits.close();
+    if (this.slots.size > this.idle.count) for (const { backend } of this.slots) backend.user?.onTick(now);
+    if (this.clients.size > 0 || this.size > 0) return true;
+    this.#permits.close();
     return false;
   }
 
-  get #limit(): number {
+  onPermit(budget: ServerBudget, vacated?: Promise<void>): void {
+    this.claimingFrom = undefined;
+    void this.#open(budget, vacated);
+    this.#seek();
+  }
+
+  protected get limit(): number {
     const { max_connections, pool_size } = this.route.settings;
-    return this.direct ? max_connections : pool_size + Number(this.#lending);
+    return this.direct ? max_connections : pool_size + this.#extra;
+  }
+
+  /** Lets the pool have so many backends beyond `pool_size`. */
+  protected enlarge(extra: number): void {
+    this.#extra = extra;
+    this.#permits.limit = this.limit;
+    this.#rebalance();
+  }
+
+  /** The waiting clients that no open backend is about to serve. */
+  protected get unserved(): number {
+    return this.waiters;
+  }
+
+  /** The idle slot that `client` is to have, unless it is to wait on. `wanted` counts the clients that need one. */
+  protected pick(client: Client, wanted: number): PoolSlot<Kind> | undefined {
+    const slot = ownSlot(client) ?? this.idle.find(({ backend }) => !backend.claimed);
+    return slot ?? (wanted <= this.opening || this.openSpare() ? undefined : this.idle.oldest);
+  }
+
+  /** Gives `slot` to the waiter at `index`. */
+  protected grant(slot: PoolSlot<Kind>, index: number): void {
+    const [{ client, since }] = this.waiting.splice(index, 1) as [Waiter<Client>];
+    this.setup.onWaitOver(performance.now() - since);
+    client.onGranted(slot);
+  }
+
+  /** For a backend that has been released and stays. */
+  protected rest(slot: PoolSlot<Kind>, now: number): void {
+    this.idle.add(slot, now);
+  }
+
+  protected onOpened(slot: PoolSlot<Kind>): void {
+    this.offer(slot);
+  }
+
+  /** Called before the clients hear of it, and also when a first client finds the route unchanged. */
+  protected onRouteChange(_previous: Route): void {}
+
+  /** Makes a backend available that no client has had meanwhile. */
+  protected offer(slot: PoolSlot<Kind>): void {
+    // Without clients the pool does not follow its route, and would miss a hold.
+    if (!this.serves(slot) || this.clients.size === 0) slot.backend.close();
+    if (!slot.backend.ending) this.idle.add(slot, performance.now());
+    this.serve();
+  }
+
+  /** Those that come in one turn of the event loop are served together. */
+  protected enqueue(client: Client): undefined {
+    this.waiting.push({ client, since: performance.now() });
+    if (this.idle.count === 0) this.#seek();
+    else if (!this.#serveScheduled) {
+      this.#serveScheduled = true;
+      setImmediate(() => {
+        this.#serveScheduled = false;
+        this.serve();
+      });
+    }
+  }
+
+  protected serve(): void {
+    for (let index = 0; index < this.waiting.length && this.idle.count > 0; ) {
+      const { client } = this.waiting[index] as Waiter<Client>;
+      const slot = this.pick(client, this.waiters);
+      if (slot) this.grant(this.#take(slot, client), index);
+      else index++;
+    }
+    this.#seek();
+  }
+
+  /** Opens a backend if that takes nothing from anybody. */
+  protected openSpare(): boolean {
+    if (this.#refusedSince !== undefined || !this.#permits.take()) return false;
+    const budget = this.setup.budgetOf(this.route.database.server);
+    const granted = budget.takeSpare(this);
+    if (granted) void this.#open(budget);
+    else this.#permits.give();
+    return granted;
+  }
+
+  #take(slot: PoolSlot<Kind>, client: Client): PoolSlot<Kind> {
+    this.idle.remove(slot);
+    slot.lastClient = client;
+    client.lastSlot = slot;
+    return slot;
   }
 
   #follow(): void {
     const previous = this.route;
     this.route = this.#live.current;
-    this.schema = this.around.schemas.of(this.route);
+    this.onRouteChange(previous);
     if (this.route === previous) return;
-    this.supply.permits.limit = this.#limit;
-    this.around.budgetOf(this.route.database.server);
-    const moved = this.route.database.id !== previous.database.id;
-    if (moved) this.greetings = new Greetings();
-    if (moved || this.route.held) {
-      this.supply.dropClaim();
+    this.#permits.limit = this.limit;
+    this.setup.budgetOf(this.route.database.server);
+    if (this.route.held || this.route.database.id !== previous.database.id) {
+      this.#dropClaim();
       this.idle.close();
     }
     for (const client of [...this.clients]) client.onRouteChange(previous);
@@ -208,165 +275,86 @@ export class Pool implements Supplied {
   }
 
   #rebalance(): void {
-    this.idle.close(this.supply.permits.excess);
-    this.#serve();
+    this.idle.close(this.#permits.excess);
+    this.serve();
   }
 
-  /** Once all the input at hand has been read, so that reads can go together. */
-  #serveSoon(): void {
-    if (this.#serveScheduled) return;
-    this.#serveScheduled = true;
-    setImmediate(() => {
-      this.#serveScheduled = false;
-      this.#serve();
-    });
-  }
-
-  #serve(): void {
-    const waiting = this.#waiting;
-    for (let index = 0; index < waiting.length && this.idle.count > 0; ) {
-      const { client, since } = waiting[index] as Waiter;
-      const isNew = this.#isNew(client);
-      if (isNew && this.#checks === 0) void this.#check(this.idle.newest as PoolSeat, 'arrival');
-      const passed = isNew || (this.#lending && !client.onlyPrepares);
-      const seat = passed ? undefined : this.#pick(client, this.waiters);
-      if (!seat) index++;
-      else if (rideOf(client, this.schema)) this.#sendConvoy(seat, index);
-      else {
-        waiting.splice(index, 1);
-        this.around.onWaitOver(performance.now() - since);
-        client.onGranted(seat);
-        this.#lend(false);
-      }
+  /** Asks for one more backend if clients wait for one, and stops asking if none does. */
+  #seek(): void {
+    if (this.route.held || this.unserved <= this.opening) this.#dropClaim();
+    else if (!this.claimingFrom && this.#permits.take()) {
+      this.claimingFrom = this.setup.budgetOf(this.route.database.server);
+      this.claimingFrom.claim(this);
     }
-    this.supply.adjust();
   }
 
-  #isNew({ arrivedAt }: PoolClient): boolean {
-    return arrivedAt !== undefined && arrivedAt > this.#checkedAt && !this.direct;
+  #dropClaim(): void {
+    if (!this.claimingFrom) return;
+    this.claimingFrom.withdraw(this);
+    this.claimingFrom = undefined;
+    this.#permits.give();
   }
 
-  /** A backend on which another client may still want `currval` is taken only when no other is to be had. */
-  #pick(client: PoolClient, wanted: number): PoolSeat | undefined {
-    const { idle, supply } = this;
-    if (idle.count === 0) return undefined;
-    let seat = idle.bestFor(client);
-    if (!seat && (wanted <= supply.opening + this.#checks || supply.openSpare())) return undefined;
-    seat ??= idle.oldest as PoolSeat;
-    if (this.#isStale(seat, client)) {
-      seat.backend.close();
-      return this.#pick(client, wanted);
+  async #open(budget: ServerBudget, vacated?: Promise<void>): Promise<void> {
+    const { tenant } = this;
+    const { database } = this.route;
+    this.opening++;
+    let slot: PoolSlot<Kind>;
+    try {
+      await vacated;
+      slot = {
+        backend: await this.connect(database, () => this.#forget(slot)),
+        budget,
+        tenant,
+        databaseId: database.id,
+        openedAt: performance.now(),
+        idleSince: undefined,
+        lastClient: undefined,
+      };
+    } catch (error) {
+      budget.giveBack(tenant);
+      const failure = await this.#afterFailedLogin(error, database);
+      this.opening--;
+      this.#permits.give();
+      if (failure) for (const { client } of this.waiting.splice(0)) client.onRefused(failure);
+      return this.serve();
     }
-    if (client.minds?.(seat.backend)) seat = this.#insteadOf(seat, client);
-    if (!seat) return undefined;
-    idle.remove(seat);
-    seat.lastClient = client;
-    client.lastSeat = seat;
-    return seat;
+    this.opening--;
+    this.#refusedSince = undefined;
+    this.slots.add(slot);
+    budget.slots.add(slot);
+    this.onOpened(slot);
   }
 
-  /** Whether it dates from before a change that only a new backend reflects. */
-  #isStale({ backend, defaults, lastClient }: PoolSeat, client: PoolClient): boolean {
-    if (lastClient === client || this.direct) return false;
-    const { generation } = this.schema;
-    return defaults !== this.#defaults || (backend.residue.compiledUnder ?? generation) !== generation;
+  #forget(slot: PoolSlot<Kind>): void {
+    this.idle.remove(slot);
+    this.slots.delete(slot);
+    slot.budget.vacate(slot);
+    this.#permits.give();
+    queueMicrotask(() => this.serve());
   }
 
-  /** Another idle seat, or none while a new backend is on its way. Past the allowance for those, `marked` must do. */
-  #insteadOf(marked: PoolSeat, client: PoolClient): PoolSeat | undefined {
-    const { idle, supply } = this;
-    const other = idle.find((seat) => !this.#isStale(seat, client) && !client.minds?.(seat.backend));
-    if (other || supply.opening + this.#checks > 0) return other;
+  /** Gives the error for the waiting clients, unless another try may succeed. */
+  async #afterFailedLogin(error: unknown, database: PhysicalDatabase): Promise<Refusal | undefined> {
+    await pTimeout(this.#live.refresh(), { milliseconds: REFRESH_WITHIN_MS, message: false });
+    const { route } = this;
+    const { log, config } = this.setup.runtime;
+    if (route.held || route.database.id !== database.id) return undefined;
     const now = performance.now();
-    const stepMs = 1_000 / REPLACEMENTS.perSecond;
-    if (this.#replacedUntil > now) return marked;
-    this.#replacedUntil = Math.max(this.#replacedUntil, now - REPLACEMENTS.burst * stepMs) + stepMs;
-    if (supply.openSpare()) return undefined;
-    marked.backend.close();
-    return undefined;
-  }
-
-  async #check(seat: PoolSeat, occasion: 'opened' | 'arrival' | 'load'): Promise<void> {
-    const { schema } = this;
-    const { generation } = schema;
-    const { backend } = seat;
-    const { parameters } = backend;
-    const complete = occasion !== 'opened' || this.#waiting.some(({ client }) => this.#isNew(client));
-    this.idle.remove(seat);
-    this.#checks++;
-    const check = new ServerCheck(seat);
-    const defaults = await check.run(complete ? schema : undefined);
-    this.#checks--;
-    backend.user = undefined;
-    // What its last client set may be in the way. If even a new backend cannot say, clients must not wait for ever.
-    if (defaults === undefined && occasion !== 'opened') backend.close();
-    if (!backend.ending) {
-      if (backend.parameters !== parameters || (defaults ?? this.#defaults) !== this.#defaults)
-        this.greetings = new Greetings();
-      this.#defaults = defaults ?? this.#defaults;
-      seat.defaults ??= this.#defaults;
-      if (complete) this.#checkedAt = Math.max(this.#checkedAt, check.startedAt);
-      if (occasion === 'load' && generation === schema.generation) schema.vouch(check.startedAt);
+    if (this.#refusedSince === undefined || now - this.#refusedSince > config.waitLimitMs) {
+      this.#refusedSince = now;
+      log.warn({ err: error, route: route.name, server: database.server.id }, 'cannot open a backend');
     }
-    this.#admit(seat);
-  }
-
-  #admit(seat: PoolSeat): void {
-    // Without clients the pool does not follow its route, and would miss a hold.
-    if (!this.serves(seat) || this.clients.size === 0) seat.backend.close();
-    if (!seat.backend.ending) this.idle.add(seat, performance.now());
-    this.#serve();
-  }
-
-  #sendConvoy(seat: PoolSeat, first: number): void {
-    const { backend } = seat;
-    const suits = (client: PoolClient): boolean =>
-      !this.#isNew(client) && !this.#isStale(seat, client) && !client.minds?.(backend);
-    const riders = this.#convoys.board(first, this.schema, this.idle.count, suits);
-    const now = performance.now();
-    for (const { since } of riders) this.around.onWaitOver(now - since);
-    this.#convoys.send(riders, backend, this.schema, () => {
-      if (backend.ending) this.#serve();
-      else this.release(seat, backend.heardAt);
-    });
-  }
-
-  /**
-   * libpq's PQprepare blocks its thread, which may be the one that has to go on with all the open transactions. The
-   * backends then wait for their clients, and their clients for a Parse.
-   */
-  #isDeadlocked(now: number): boolean {
-    if (this.direct || !this.#waiting.some(({ client }) => client.onlyPrepares)) return false;
-    if (this.#lending) return true;
-    const { seats } = this.supply;
-    return seats.size >= this.#limit && [...seats].every(({ backend }) => now - backend.heardAt > DEADLOCK_AFTER_MS);
-  }
-
-  #lend(lending: boolean): void {
-    if (lending === this.#lending) return;
-    this.#lending = lending;
-    this.supply.permits.limit = this.#limit;
-    this.#rebalance();
-  }
-
-  #limitWaits(now: number): void {
-    const { waitLimitMs } = this.around;
-    if (now - this.waitingSince > Math.min(YIELD_AFTER_MS, waitLimitMs / 3)) {
-      const { seats } = this.supply.claimingFrom ?? this.supply;
-      for (const { backend } of [...seats])
-        if (this.waiters > 0 && backend.user?.yieldIfPossible() && this.supply.claimingFrom) break;
-    }
-    while (now - this.waitingSince > waitLimitMs) {
-      const message = `no backend came free within ${waitLimitMs} ms`;
-      this.#waiting.shift()?.client.onRefused(new WireError(SQLSTATE.tooManyConnections, message, this.#whyNoBackend));
-      this.supply.adjust();
-    }
+    const reason = error instanceof Refusal ? error.reason : undefined;
+    const passing = reason === 'too-many-connections' || (reason && now - this.#refusedSince < REFUSALS_LAST_MS);
+    if (passing || this.slots.size > 0) return delay(RETRY_LOGIN_AFTER_MS, undefined, { ref: false });
+    const problem = reason ? 'does not accept connections now' : 'cannot be reached';
+    return new Refusal('unreachable', `the database server ${problem}`, 'Try again shortly.');
   }
 
   get #whyNoBackend(): string {
     if (this.route.held) return 'The database is being moved, restored or copied. Try again shortly.';
-    if (this.supply.claimingFrom)
-      return "The server's backends are all in use. End transactions sooner, or move tenants.";
+    if (this.claimingFrom) return "The server's backends are all in use. End transactions sooner, or move tenants.";
     return 'Every backend is in a transaction or pinned. End transactions sooner, or raise pool_size.';
   }
 }

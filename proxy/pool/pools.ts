@@ -1,39 +1,26 @@
 import type { BackendRole } from '../../shared/access.js';
 import type { Runtime } from '../../shared/runtime.js';
 import type { Capacity } from '../capacity/permits.js';
-import { Schemas } from '../engines/postgres/state/schemas.js';
+import type { Port } from '../routing/projects.js';
 import type { LiveRoute, RouteServer } from '../routing/route.js';
 import { ServerBudget } from './budget.js';
 import { PoolMetrics } from './metrics.js';
-import { Pool, type PoolSurroundings } from './pool.js';
+import type { Pool, PoolSetup } from './pool.js';
 
 const TICK_MS = 50;
 
 /** Every pool and budget of one process, and the one timer that enforces all their time limits. */
 export class Pools {
-  readonly schemas: Schemas;
   readonly metrics: PoolMetrics;
   readonly #pools = new Map<string, Pool>();
   readonly #budgets = new Map<string, ServerBudget>();
-  readonly #around: PoolSurroundings;
   readonly #timer = setInterval(() => this.#tick(), TICK_MS).unref();
 
   constructor(
-    runtime: Runtime,
+    private readonly runtime: Runtime,
     private readonly capacity: Capacity,
   ) {
-    this.schemas = new Schemas(runtime);
     this.metrics = new PoolMetrics(runtime.metrics, () => this.#pools.values());
-    this.#around = {
-      capacity,
-      log: runtime.log,
-      schemas: this.schemas,
-      waitLimitMs: runtime.config.waitLimitMs,
-      directPort: runtime.config.directPort,
-      workers: runtime.config.workers,
-      budgetOf: (server) => this.#budgetOf(server),
-      onWaitOver: (ms) => this.metrics.waits.record(ms),
-    };
     // A pool without clients does not follow its route, so any change may be a hold that waits for its backends.
     runtime.changes.on('change', (topic, id) => {
       if (topic !== 'route' && topic !== 'vacate') return;
@@ -46,16 +33,28 @@ export class Pools {
     });
   }
 
-  poolFor(route: LiveRoute, role: BackendRole, mode: 'pooled' | 'direct'): Pool {
-    const key = `${route.current.id}/${role}/${mode}`;
-    const pool = this.#pools.get(key) ?? new Pool(key, route, role, mode === 'direct', this.#around);
+  /** A route has one engine, so its pools are all of the kind that `create` makes. */
+  poolFor<Kind extends Pool>(live: LiveRoute, role: BackendRole, mode: Port, create: (setup: PoolSetup) => Kind): Kind {
+    const key = `${live.current.id}/${role}/${mode}`;
+    const known = this.#pools.get(key);
+    if (known) return known as Kind;
+    const pool = create({
+      key,
+      live,
+      role,
+      direct: mode === 'direct',
+      runtime: this.runtime,
+      capacity: this.capacity,
+      budgetOf: (server) => this.#budgetOf(server),
+      onWaitOver: (ms) => this.metrics.waits.record(ms),
+    });
     this.#pools.set(key, pool);
     return pool;
   }
 
   async close(): Promise<void> {
     clearInterval(this.#timer);
-    const backends = [...this.#budgets.values()].flatMap(({ seats }) => [...seats].map(({ backend }) => backend));
+    const backends = [...this.#budgets.values()].flatMap(({ slots }) => [...slots].map(({ backend }) => backend));
     for (const backend of backends) backend.close();
     await Promise.all(backends.map(({ closed }) => closed));
     for (const budget of this.#budgets.values()) budget.close();
@@ -64,7 +63,7 @@ export class Pools {
   #budgetOf(server: RouteServer): ServerBudget {
     let budget = this.#budgets.get(server.id);
     if (!budget) {
-      budget = new ServerBudget(server, this.capacity, () => this.#demandOn(server.id), this.#around.workers);
+      budget = new ServerBudget(server, this.capacity, () => this.#demandOn(server.id), this.runtime.config.workers);
       this.#budgets.set(server.id, budget);
     }
     budget.limit = server.maxBackends;

@@ -1,9 +1,8 @@
-import type pg from 'pg';
-import { type BackendRole, denyAccess, type Grant, type Role, type Target } from '../../shared/access.js';
+import { denyAccess, type Grant, type Role, type Target } from '../../shared/access.js';
+import type { CatalogPool } from '../../shared/catalog/catalog.js';
 import { grantOfKey } from '../../shared/catalog/grants.js';
 import { withDefaults } from '../../shared/catalog/route-settings.js';
 import type { RouteRow, TenantStatus } from '../../shared/catalog/tables/core.js';
-import { loginPassword, loginRole } from '../../shared/engines/postgres/roles.js';
 import { parseVerifier, type ScramVerifier } from '../../shared/secrets/scram.js';
 import type { Vault } from '../../shared/secrets/vault.js';
 import type { CacheSource } from './following-cache.js';
@@ -60,7 +59,8 @@ const QUERY = `
     (SELECT status FROM tenants WHERE r.kind = 'tenant' AND id = r.owner_id) AS tenant_status,
     r.held AND EXISTS (SELECT FROM evacuations WHERE database_id = r.database_id AND status <> 'left') AS evacuating,
     (SELECT json_build_object('id', d.id, 'name', d.name, 'secret', d.sealed_secret,
-        'server', json_build_object('id', s.id, 'address', s.address, 'maxBackends', s.max_backends))
+        'server', json_build_object('id', s.id, 'engine', s.engine, 'address', s.address,
+          'maxBackends', s.max_backends))
       FROM databases d JOIN servers s ON s.id = d.server_id WHERE d.id = r.database_id) AS database,
     (SELECT json_agg(own) FROM (
       SELECT id, role, verifier, ${MS_LEFT} FROM route_passwords
@@ -80,7 +80,7 @@ export function destinationKey(projectId: string, database: string): string {
   return `${projectId}/${database}`;
 }
 
-export function destinationSource(catalog: pg.Pool, vault: Vault): CacheSource<Destination> {
+export function destinationSource(catalog: CatalogPool, vault: Vault): CacheSource<Destination> {
   return {
     async load(keys) {
       const { rows } = await catalog.query<Row>(QUERY, [keys]);
@@ -144,16 +144,11 @@ function toCredential({ id, verifier, ms_left: msLeft }: Secret, grant: Grant): 
 }
 
 function toDatabase({ id, name, secret, server }: NonNullable<Row['database']>, vault: Vault): PhysicalDatabase {
-  const opened = vault.decrypt(secret);
-  const login = (role: BackendRole): { user: string; password: string } => ({
-    user: loginRole(name, role),
-    password: loginPassword(opened, role),
-  });
   return {
     // At a new address it may be a promoted replica, so the backends at the old one must go, as after a move.
     id: `${id}@${server.address.host}:${server.address.port}`,
     name,
     server,
-    logins: { read: login('read'), write: login('write'), admin: login('admin'), command: login('command') },
+    secret: vault.decrypt(secret),
   };
 }

@@ -1,7 +1,5 @@
-import type pg from 'pg';
-import { createPool } from '../../shared/catalog/catalog.js';
-import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../shared/errors.js';
+import { type CatalogPool, createPool } from '../../shared/catalog/catalog.js';
+import { Refusal } from '../../shared/errors.js';
 import type { Runtime } from '../../shared/runtime.js';
 import { type Destination, destinationKey, destinationSource } from './destinations.js';
 import { FollowingCache } from './following-cache.js';
@@ -19,7 +17,7 @@ export type Entries = [project: ProjectEntry | undefined, destination: Destinati
 export class Directory {
   readonly projects: FollowingCache<ProjectEntry>;
   readonly destinations: FollowingCache<Destination>;
-  readonly #catalog: pg.Pool;
+  readonly #catalog: CatalogPool;
 
   constructor(private readonly runtime: Runtime) {
     const limits = { size: CACHE_SIZE, graceMs: runtime.config.catalogGraceMs };
@@ -55,7 +53,7 @@ export class Directory {
       return await cache.read(key);
     } catch (error) {
       this.runtime.log.warn({ err: error }, 'cannot read a route from the catalog');
-      throw new WireError(SQLSTATE.cannotConnectNow, 'the catalog cannot be reached', 'Try again in a moment.');
+      throw new Refusal('unavailable', 'the catalog cannot be reached', 'Try again in a moment.');
     }
   }
 }

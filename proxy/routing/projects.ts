@@ -1,5 +1,5 @@
-import type pg from 'pg';
 import { cidrMatcher } from '../../shared/addresses.js';
+import type { CatalogPool } from '../../shared/catalog/catalog.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import type { CacheSource } from './following-cache.js';
 
@@ -20,7 +20,7 @@ const QUERY = `
   FROM projects p JOIN organizations o ON o.id = p.organization_id
   WHERE p.id = ANY ($1) AND p.status NOT IN ('deleting', 'deleted')`;
 
-export function projectSource(catalog: pg.Pool): CacheSource<ProjectEntry> {
+export function projectSource(catalog: CatalogPool): CacheSource<ProjectEntry> {
   return {
     load: async (ids) => new Map((await catalog.query<Row>(QUERY, [ids])).rows.map((row) => [row.id, toEntry(row)])),
     dependencies: (project) => [`project:${project.id}`],

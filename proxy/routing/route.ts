@@ -1,9 +1,10 @@
-import type { BackendRole, Target } from '../../shared/access.js';
+import type { Target } from '../../shared/access.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import type { ServerAddress } from '../../shared/catalog/server-address.js';
 
 export interface RouteServer {
   readonly id: string;
+  readonly engine: string;
   readonly address: ServerAddress;
   /** Backends that all proxies together may hold here. */
   readonly maxBackends: number;
@@ -13,7 +14,8 @@ export interface PhysicalDatabase {
   readonly id: string;
   readonly name: string;
   readonly server: RouteServer;
-  readonly logins: Readonly<Record<BackendRole, { user: string; password: string }>>;
+  /** Its engine derives the password of each of its logins from this. */
+  readonly secret: string;
 }
 
 /** What the catalog says about one database name at one moment. It is also the `Target` of the access rule. */

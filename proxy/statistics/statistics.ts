@@ -1,10 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import { setTimeout as delay } from 'node:timers/promises';
+import pTimeout from 'p-timeout';
 import type { QuerySource } from '../../shared/catalog/tables/queries.js';
-import { isOwnStatement } from '../../shared/engines/postgres/sql/own-statements.js';
-import { MAX_STORED_SQL, redactSql } from '../../shared/engines/postgres/sql/redact.js';
 import type { Runtime } from '../../shared/runtime.js';
-import type { Route } from '../routing/route.js';
+import type { Route, RouteServer } from '../routing/route.js';
 import { type Batch, type Counters, type LogEntry, writeBatch } from './batch.js';
 
 const WRITE_AFTER_MS = 250;
@@ -16,6 +14,14 @@ const MAX_WAITING_PER_TENANT = 20_000;
 /** How many fast, successful statements are logged: a burst, and after it a steady rate. */
 const TENANT_ALLOWANCE = { burst: 2_000, perSecond: 20 };
 const PROCESS_ALLOWANCE = { burst: 10_000, perSecond: 200 };
+
+/** What the logs need to know of an engine's statements. Each is given as its bytes, read as latin1. */
+export interface Language {
+  /** The statement without its values, and cut to the length that is stored. */
+  redact(text: string): string;
+  /** Whether the admin plane sends it around a caller's statement, so that it is not counted. */
+  isOwnStatement(text: string): boolean;
+}
 
 interface TenantState {
   allowance: number;
@@ -40,13 +46,16 @@ export class Statistics {
   #writing: Promise<void> = Promise.resolve();
   #closed = false;
 
-  constructor(private readonly runtime: Runtime) {
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly languageOf: (server: RouteServer) => Language,
+  ) {
     this.#slowMs = runtime.config.slowQueryMs;
   }
 
-  /** On the hot path. `sql` holds the statement's bytes as latin1. */
-  record(route: Route, source: QuerySource, sql: string, durationMs: number, error?: { sqlstate: string }): void {
-    if (source === 'api' && !error && isOwnStatement(sql)) return;
+  /** On the hot path. `sql` holds the statement's bytes as latin1, and `error` is the code of its failure. */
+  record(route: Route, source: QuerySource, sql: string, durationMs: number, error?: string): void {
+    if (source === 'api' && !error && this.languageOf(route.database.server).isOwnStatement(sql)) return;
     const tenant = this.#tenants.get(route.ownerId) ?? this.#addTenant(route.ownerId);
     tenant[source] ??= newCounters(route.ownerId, source);
     const counters = tenant[source];
@@ -70,10 +79,10 @@ export class Statistics {
       at: Date.now(),
       database: route.name,
       source,
-      query: redactSql(Buffer.from(sql.slice(0, MAX_STORED_SQL + 1), 'latin1')),
+      query: this.languageOf(route.database.server).redact(sql),
       duration_ms: Math.round(durationMs * 1000) / 1000,
       slow,
-      sqlstate: error?.sqlstate ?? null,
+      sqlstate: error ?? null,
     });
   }
 
@@ -81,7 +90,8 @@ export class Statistics {
   async close(): Promise<void> {
     this.#closed = true;
     clearTimeout(this.#timer);
-    await Promise.race([this.#writing.then(() => this.#write()), delay(CLOSE_WITHIN_MS, undefined, { ref: false })]);
+    const written = this.#writing.then(() => this.#write());
+    await pTimeout(written, { milliseconds: CLOSE_WITHIN_MS, message: false });
   }
 
   #addTenant(id: string): TenantState {

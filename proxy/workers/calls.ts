@@ -1,6 +1,7 @@
 import type { RuntimeSeed } from '../../shared/runtime.js';
-import type { Member, NodeLink } from '../coordinator.js';
-import type { ServerCertificate } from '../engines/postgres/login.js';
+import type { NodeLink } from '../clients/node-link.js';
+import type { Member } from '../coordinator.js';
+import type { ServerCertificate } from '../login/tls.js';
 
 export interface WorkerOrders {
   seed: RuntimeSeed;

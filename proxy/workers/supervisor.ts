@@ -6,7 +6,7 @@ import pTimeout from 'p-timeout';
 import { SetupError } from '../../shared/errors.js';
 import type { Runtime } from '../../shared/runtime.js';
 import type { Coordinator } from '../coordinator.js';
-import type { ServerCertificate } from '../engines/postgres/login.js';
+import type { ServerCertificate } from '../login/tls.js';
 import type { WirePorts } from '../ports.js';
 import type { MainCalls, WorkerCalls } from './calls.js';
 import { openChannel } from './channel.js';

@@ -1,9 +1,10 @@
 /** The program of a worker process. It ends with the main process, however that ends: `node:cluster` sees to it. */
+
 import cluster from 'node:cluster';
 import { messageOf } from '../../shared/errors.js';
 import { createLog } from '../../shared/log.js';
 import { closeRuntime, openRuntime } from '../../shared/runtime.js';
-import type { NodeLink } from '../coordinator.js';
+import type { NodeLink } from '../clients/node-link.js';
 import { openWirePorts } from '../ports.js';
 import { ProxyProcess } from '../process.js';
 import type { MainCalls, WorkerCalls } from './calls.js';

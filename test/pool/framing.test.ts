@@ -2,9 +2,9 @@ import fc from 'fast-check';
 import t from 'tap';
 import { Incoming } from '../../proxy/engines/postgres/client/incoming.js';
 import { message } from '../../proxy/engines/postgres/wire/encode.js';
-import { Outbox } from '../../proxy/engines/postgres/wire/outbox.js';
+import { Outbox } from '../../proxy/sockets/outbox.js';
 import { CONTINUED, MessageReader } from '../../shared/engines/postgres/message-reader.js';
-import { WireError } from '../../shared/errors.js';
+import { WireError } from '../../shared/engines/postgres/sqlstate.js';
 
 const RUNS = { numRuns: Number(process.env.FUZZ_RUNS ?? 1000), seed: Number(process.env.FUZZ_SEED ?? 1) };
 

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
 import { divide, sum } from '../../proxy/capacity/divide.js';
-import { type Allotment, type Claim, Division, type Seat } from '../../proxy/capacity/division.js';
+import { type Allotment, type Claim, Division, type ProcessShare } from '../../proxy/capacity/division.js';
 
 const RUNS = { numRuns: Number(process.env.FUZZ_RUNS ?? 500), seed: Number(process.env.FUZZ_SEED ?? 1) };
 const claimants = (...pairs: number[][]) => pairs.map(([share, demand]) => ({ share, demand }));
@@ -26,7 +26,9 @@ t.test('a permit that is not at work goes to the process where a tenant starves'
   const settle = (...claims: Partial<Claim>[]) => {
     const division = new Division();
     division.share = 6;
-    const seats = claims.map((): Seat => ({ claim: claimOf({}), share: 0, held: 0, version: 0, allot: () => {} }));
+    const seats = claims.map(
+      (): ProcessShare => ({ claim: claimOf({}), share: 0, held: 0, version: 0, allot: () => {} }),
+    );
     for (let round = 0; round < 4; round++) {
       for (const [index, seat] of seats.entries()) {
         const { used = 0, idle = 0 } = claims[index];
@@ -55,7 +57,13 @@ t.test('processes never hold more than the limit, however late their messages ar
     const processes = [0, 1, 2].map((id) => {
       const state = claimOf({ id, limit });
       const inbox: Allotment[] = [];
-      const seat: Seat = { claim: { ...state }, share: 0, held: 0, version: 0, allot: (next) => inbox.push(next) };
+      const seat: ProcessShare = {
+        claim: { ...state },
+        share: 0,
+        held: 0,
+        version: 0,
+        allot: (next) => inbox.push(next),
+      };
       return { state, inbox, seat, outbox: [] as Claim[], share: 0 };
     });
     const play = ([index, action, amount]: (typeof script)[number]) => {

@@ -6,7 +6,7 @@ import * as scram from '../../proxy/engines/postgres/wire/scram.js';
 import { parseStartupPacket, startupBodyLength } from '../../proxy/engines/postgres/wire/startup.js';
 import { parseProxyHeader } from '../../proxy/login/proxy-header.js';
 import { normalizeAddress } from '../../shared/addresses.js';
-import { WireError } from '../../shared/errors.js';
+import { Refusal } from '../../shared/errors.js';
 import { deriveScramKeys } from '../../shared/secrets/scram.js';
 import { saslInitial, startupPacket } from '../support/raw-login.js';
 
@@ -21,7 +21,7 @@ function refusable<Result>(parse: () => Result) {
   try {
     return parse();
   } catch (error) {
-    if (!(error instanceof WireError)) throw error;
+    if (!(error instanceof Refusal)) throw error;
   }
 }
 

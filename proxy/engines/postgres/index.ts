@@ -1,44 +1,49 @@
-import type { Runtime } from '../../../shared/runtime.js';
-import type { Capacity } from '../../capacity/permits.js';
-import type { Login, RelayedClient, RelayServices } from '../../clients/session.js';
-import { Pools } from '../../pool/pools.js';
-import { Statistics } from '../../statistics/statistics.js';
+import { POSTGRES } from '../../../shared/engines/postgres/descriptor.js';
+import { isOwnStatement } from '../../../shared/engines/postgres/sql/own-statements.js';
+import { MAX_STORED_SQL, redactSql } from '../../../shared/engines/postgres/sql/redact.js';
+import { sqlstateOf } from '../../../shared/engines/postgres/sqlstate.js';
+import type { WireEngine } from '../../engine.js';
 import { SharedListeners } from './listen/shared-listener.js';
+import { logIn } from './login.js';
+import { PostgresPool } from './pool/pool.js';
+import type { Services } from './session/services.js';
 import { Session } from './session/session.js';
-import { startupSettings } from './state/settings.js';
+import { Schemas } from './state/schemas.js';
+import { Settings } from './state/settings.js';
+import { endAbandonedBackends } from './watch/abandoned-backends.js';
+import { OveruseWatch } from './watch/resource-watch.js';
+import { errorResponse } from './wire/backend-messages.js';
 
-export type { Login, RelayedClient };
+export const postgres: WireEngine = {
+  name: POSTGRES.name,
+  ports: { pooled: 'proxyPort', direct: 'directPort' },
+  redact: (text) => redactSql(Buffer.from(text.slice(0, MAX_STORED_SQL + 1), 'latin1')),
+  isOwnStatement,
+  endBackends: endAbandonedBackends,
 
-/** The last phase of a connection. A process has one, which holds its pools. */
-export interface Relay {
-  /** Throws a `WireError` for start-up parameters that cannot be read, and then has not touched the stream. */
-  start(login: Login): RelayedClient;
-  /** Closes every backend. End the clients first. */
-  close(): Promise<void>;
-}
+  start(core) {
+    const schemas = new Schemas(core.runtime);
+    const poolFor: Services['poolFor'] = (route, role, mode) =>
+      core.pools.poolFor(route, role, mode, (setup) => new PostgresPool(setup, schemas));
+    const services = {
+      ...core,
+      schemas,
+      poolFor,
+      listeners: new SharedListeners((route) => poolFor(route, 'read', 'direct')),
+    };
+    return {
+      logIn: (connection) => logIn(connection, services),
+      startSession: (login) => new Session(login, new Settings(new Map()), services).start(Buffer.alloc(0)),
+      refuse(connection, refusal) {
+        connection.close(errorResponse(refusal, 'FATAL'));
+        return sqlstateOf(refusal);
+      },
+    };
+  },
 
-export function createRelay(runtime: Runtime, capacity: Capacity, ask: RelayServices['ask']): Relay {
-  const { autoPrepare, idleInTransactionMs } = runtime.config;
-  const pools = new Pools(runtime, capacity);
-  const statistics = new Statistics(runtime);
-  const listeners = new SharedListeners(pools);
-  const services: RelayServices = {
-    log: runtime.log,
-    listeners,
-    ask,
-    pools,
-    statistics,
-    autoPrepare,
-    idleInTransactionMs,
-  };
-  return {
-    start({ parameters, unread, ...login }) {
-      const session = new Session(login, startupSettings(parameters), services);
-      session.start(unread);
-      return session;
-    },
-    async close() {
-      await Promise.all([pools.close(), statistics.close()]);
-    },
-  };
-}
+  async watchServers(runtime, evict) {
+    const watch = new OveruseWatch(runtime, evict);
+    await watch.readServers();
+    return () => watch.close();
+  },
+};

@@ -1,10 +1,13 @@
-import { constants } from 'node:crypto';
-import { createSecureContext, type SecureContext } from 'node:tls';
-import { normalizeAddress } from '../../../shared/addresses.js';
-import { SQLSTATE } from '../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../shared/errors.js';
-import type { Newcomer } from '../../login/pending-connection.js';
-import { beginsProxyHeader, parseProxyHeader } from '../../login/proxy-header.js';
+import { randomUUID } from 'node:crypto';
+import { SQLSTATE, WireError } from '../../../shared/engines/postgres/sqlstate.js';
+import { SCRAM_ITERATIONS } from '../../../shared/secrets/scram.js';
+import { ClientGone, type PendingConnection } from '../../login/pending-connection.js';
+import type { Services } from './session/services.js';
+import { Session } from './session/session.js';
+import { startupSettings } from './state/settings.js';
+import { authenticationOk, authenticationSaslContinue } from './wire/backend-messages.js';
+import { FRONTEND } from './wire/frontend-messages.js';
+import * as scram from './wire/scram.js';
 import {
   type CancelRequest,
   malformed,
@@ -15,26 +18,9 @@ import {
 } from './wire/startup.js';
 
 const TLS_HANDSHAKE_RECORD = 0x16;
-// AES-128 comes first because it is the fastest. The rest are for clients that lack it, or TLS 1.3.
-const CIPHERS =
-  'TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384:TLS_CHACHA20_POLY1305_SHA256:ECDHE+AESGCM:ECDHE+CHACHA20';
-// PostgreSQL 18's own choice. Some clients offer P-384 first, which costs more than all the rest of a login.
-const KEY_EXCHANGE_GROUPS = 'X25519:prime256v1';
+const ALPN_PROTOCOLS = ['postgresql'];
 
-/** The server's certificate, in a form that IPC can carry. */
-export interface ServerCertificate {
-  cert: string;
-  key: string;
-  channelBinding: string | undefined;
-}
-
-export interface TlsIdentity {
-  context: SecureContext;
-  /** The certificate's hash, for SCRAM-SHA-256-PLUS. */
-  endPoint: Buffer | undefined;
-}
-
-export interface Startup {
+interface Startup {
   kind: 'startup';
   user: string;
   database: string;
@@ -42,62 +28,59 @@ export interface Startup {
   parameters: Map<string, string>;
 }
 
-export function tlsIdentity({ cert, key, channelBinding }: ServerCertificate): TlsIdentity {
-  // PostgreSQL resumes no sessions and allows no renegotiation either.
-  const secureOptions = constants.SSL_OP_NO_TICKET | constants.SSL_OP_NO_RENEGOTIATION;
-  return {
-    context: createSecureContext({
-      cert,
-      key,
-      secureOptions,
-      ciphers: CIPHERS,
-      honorCipherOrder: true,
-      ecdhCurve: KEY_EXCHANGE_GROUPS,
-    }),
-    endPoint: channelBinding ? Buffer.from(channelBinding, 'base64') : undefined,
-  };
-}
+/** Resolves to false for a cancel request. */
+export async function logIn(client: PendingConnection, services: Services): Promise<boolean> {
+  const { gate } = services;
+  const startup = await handshake(client);
+  if (startup.kind === 'cancel') {
+    await services.cancel(startup.key);
+    client.close();
+    return false;
+  }
+  const { endPoint } = client.tls;
+  client.socket.write(scram.offerMechanisms(endPoint));
+  const first = scram.parseClientFirst(await readSasl(client), endPoint);
+  const challenge = scram.makeChallenge(first, randomUUID(), await gate.saltOf(startup.user), SCRAM_ITERATIONS);
+  client.socket.write(authenticationSaslContinue(challenge.serverFirst));
+  const proof = scram.parseClientFinal(await readSasl(client), challenge);
+  const admitted = await gate.authenticate(client, startup, (verifier) => scram.proves(proof, verifier));
 
-/** Takes the client's address from the header that a trusted load balancer sends first. */
-export async function readProxyHeader(client: Newcomer, required: boolean): Promise<void> {
-  let bytes = await client.peek(1);
-  if (!beginsProxyHeader(bytes[0])) {
-    if (required) throw malformed('a connection from this address must begin with a PROXY header');
-    return;
-  }
-  let header = parseProxyHeader(bytes);
-  while (!header) {
-    bytes = await client.peek(bytes.length + 1);
-    header = parseProxyHeader(bytes);
-  }
-  await client.read(header.length);
-  client.address = normalizeAddress(header.source ?? '') ?? client.address;
+  await gate.enter(admitted, client.socket, (login) => {
+    if (client.gone) throw new ClientGone();
+    const { stream } = login;
+    // The session's greeting goes out in the same packet.
+    stream.cork();
+    process.nextTick(() => stream.uncork());
+    stream.write(Buffer.concat([scram.saslFinal(proof, admitted.credential.verifier), authenticationOk]));
+    return new Session(login, startupSettings(startup.parameters), services).start(client.detach());
+  });
+  return true;
 }
 
 /** Sets up TLS, by request or at once, and reads what the client came for. Only a cancel request may come without TLS. */
-export async function handshake(client: Newcomer, tls: TlsIdentity): Promise<Startup | CancelRequest> {
+async function handshake(client: PendingConnection): Promise<Startup | CancelRequest> {
   if ((await client.peek(1))[0] === TLS_HANDSHAKE_RECORD) {
-    const socket = client.startTls(tls.context);
+    const socket = client.startTls(ALPN_PROTOCOLS);
     await client.peek(1);
     if (!socket.alpnProtocol) throw malformed('a direct TLS connection must ask for the ALPN protocol "postgresql"');
   }
   let declinedGss = false;
   while (true) {
-    await client.leaveOnTerminate();
+    await leaveOnTerminate(client);
     const packet = parseStartupPacket(await client.read(startupBodyLength(await client.read(4))));
     if (packet.kind === 'cancel') return packet;
     if (packet.kind === 'startup') return acceptStartup(client, packet);
     if (client.encrypted || (packet.kind === 'gssenc' && declinedGss)) throw malformed('repeated encryption request');
     // Someone on the path could have put these bytes here, for us to take as the client's own.
-    if (client.hasUnread) await client.leaveOnTerminate();
+    if (client.hasUnread) await leaveOnTerminate(client);
     if (client.hasUnread) throw malformed('received unencrypted data after the encryption request');
     declinedGss = packet.kind === 'gssenc';
     client.socket.write(declinedGss ? 'N' : 'S');
-    if (!declinedGss) client.startTls(tls.context);
+    if (!declinedGss) client.startTls(ALPN_PROTOCOLS);
   }
 }
 
-function acceptStartup(client: Newcomer, { minorVersion, extensions, parameters }: StartupMessage): Startup {
+function acceptStartup(client: PendingConnection, { minorVersion, extensions, parameters }: StartupMessage): Startup {
   if (!client.encrypted) {
     const hint = 'Add sslmode=require to the connection string.';
     throw new WireError(SQLSTATE.invalidAuthorization, 'this server accepts only SSL/TLS connections', hint);
@@ -113,4 +96,16 @@ function acceptStartup(client: Newcomer, { minorVersion, extensions, parameters 
     throw new WireError(SQLSTATE.featureNotSupported, 'replication connections are not supported');
   }
   return { kind: 'startup', user, database: database || user, parameters };
+}
+
+async function readSasl(client: PendingConnection): Promise<Buffer> {
+  await leaveOnTerminate(client);
+  return client.read(scram.saslBodyLength(await client.read(5)));
+}
+
+/** A driver that is closed while it connects sends Terminate, and has no use for an error in return. */
+async function leaveOnTerminate(client: PendingConnection): Promise<void> {
+  if ((await client.peek(1))[0] !== FRONTEND.terminate) return;
+  client.close();
+  throw new ClientGone();
 }

@@ -1,5 +1,4 @@
-import { WireError } from '../../errors.js';
-import { SQLSTATE } from './sqlstate.js';
+import { SQLSTATE, WireError } from './sqlstate.js';
 
 /** The `type` of a further piece of a message that was consumed before all of it had arrived. */
 export const CONTINUED = -1;

@@ -1,3 +1,5 @@
+import { Refusal, type RefusalReason } from '../../errors.js';
+
 export const SQLSTATE = {
   connectionFailure: '08006',
   protocolViolation: '08P01',
@@ -13,3 +15,33 @@ export const SQLSTATE = {
   cannotConnectNow: '57P03',
   internalError: 'XX000',
 } as const;
+
+const BY_REASON: Record<RefusalReason, string> = {
+  'bad-password': SQLSTATE.invalidPassword,
+  'address-denied': SQLSTATE.invalidAuthorization,
+  forbidden: SQLSTATE.insufficientPrivilege,
+  'too-many-connections': SQLSTATE.tooManyConnections,
+  'limit-exceeded': SQLSTATE.programLimitExceeded,
+  'timed-out': SQLSTATE.queryCanceled,
+  unavailable: SQLSTATE.cannotConnectNow,
+  unreachable: SQLSTATE.connectionFailure,
+  terminated: SQLSTATE.adminShutdown,
+  malformed: SQLSTATE.protocolViolation,
+  internal: SQLSTATE.internalError,
+  rejected: SQLSTATE.internalError,
+};
+
+/** A refusal in PostgreSQL's own terms. */
+export class WireError extends Refusal {
+  constructor(
+    readonly sqlstate: string,
+    message: string,
+    hint?: string,
+  ) {
+    super('rejected', message, hint);
+  }
+}
+
+export function sqlstateOf(refusal: Refusal): string {
+  return refusal instanceof WireError ? refusal.sqlstate : BY_REASON[refusal.reason];
+}

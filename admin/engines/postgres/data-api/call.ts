@@ -1,8 +1,7 @@
 import type { z } from 'zod';
 import { type Need, type Role, roleCovers } from '../../../../shared/access.js';
 import { needOf } from '../../../../shared/engines/postgres/sql/scan.js';
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { Refusal } from '../../../../shared/errors.js';
 import { countRequest } from '../../../auth/plans.js';
 import {
   authenticate,
@@ -120,7 +119,7 @@ async function recorded(call: Call, running: Promise<Response>): Promise<Respons
 
 /** The failure as the caller may see it. */
 export function noteFailure(call: Call, error: unknown): DataApiError {
-  const unreachable = error instanceof WireError && error.sqlstate === SQLSTATE.invalidPassword;
+  const unreachable = error instanceof Refusal && error.reason === 'bad-password';
   const failure = unreachable ? outOfReach(call.destination.kind) : toDataApiError(error, call.http, call.services);
   if (failure.code === 'query_timeout') failure.fields.duration_ms = call.elapsedMs();
   call.record.error = failure.code;

@@ -1,5 +1,5 @@
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { ApiError, WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, sqlstateOf } from '../../../../shared/engines/postgres/sqlstate.js';
+import { ApiError, Refusal } from '../../../../shared/errors.js';
 
 const MAX_FIELD_LENGTH = 2000;
 const FIELD_NAMES = { D: 'detail', H: 'hint', s: 'schema', t: 'table', c: 'column', n: 'constraint' };
@@ -33,16 +33,17 @@ export class StatementError extends Error {
 /** The reply that SQL routes give for an error, or undefined for one that is not about the SQL or its database. */
 export function sqlFailure(error: unknown): ApiError | undefined {
   if (error instanceof ApiError) return error;
-  if (!(error instanceof StatementError || error instanceof WireError)) return undefined;
-  const { sqlstate, message } = error;
-  const fields = { sqlstate, ...(error instanceof WireError ? { hint: error.hint } : error.fields) };
+  if (!(error instanceof StatementError || error instanceof Refusal)) return undefined;
+  const { message } = error;
+  const sqlstate = error instanceof Refusal ? sqlstateOf(error) : error.sqlstate;
+  const fields = { sqlstate, ...(error instanceof Refusal ? { hint: error.hint } : error.fields) };
   if (sqlstate === SQLSTATE.insufficientPrivilege) {
     if (!message.startsWith(DDL_ON_TENANT)) return new ApiError('permission_denied', message, fields);
     return new ApiError('bad_request', message, { ...fields, reason: 'ddl_on_tenant' });
   }
   if (sqlstate === SQLSTATE.cannotConnectNow) return new ApiError('conflict', message, fields);
   if (UNAVAILABLE.test(sqlstate)) return new ApiError('unavailable', message, fields, { 'Retry-After': '1' });
-  if (error instanceof WireError && sqlstate === SQLSTATE.invalidPassword) {
+  if (error instanceof Refusal && sqlstate === SQLSTATE.invalidPassword) {
     return new ApiError('not_found', 'That database does not exist, or is not yet ready; check its name and status.');
   }
   return new ApiError('bad_request', message, fields);

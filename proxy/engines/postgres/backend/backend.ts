@@ -1,14 +1,15 @@
 import { CONTINUED, HEADER_BYTES, MessageReader } from '../../../../shared/engines/postgres/message-reader.js';
-import { writeToServer } from '../../../pool/shared-buffers.js';
+import type { BackendUser, PooledBackend } from '../../../pool/backend.js';
+import { Outbox } from '../../../sockets/outbox.js';
+import { writeToServer } from '../../../sockets/shared-buffers.js';
 import { BACKEND, readDataRow, readError, readParameterStatus, type ServerError } from '../wire/backend-messages.js';
 import * as frontend from '../wire/frontend-messages.js';
-import { Outbox } from '../wire/outbox.js';
 import { BackendStatements } from './backend-statements.js';
-import type { Line } from './dial.js';
+import type { ServerSocket } from './dial.js';
 import { Residue } from './leftovers.js';
 import { Reply, ReplyQueue } from './replies.js';
 import { ReportedParameters } from './reported-parameters.js';
-import { type LoggedIn, type ServerLogin, sendCancel, terminateBackend } from './server-login.js';
+import { type LoggedIn, type ServerLogin, sendCancel, serverAnswers, terminateBackend } from './server-login.js';
 
 /** Of a longer message for a client, the proxy looks at this much and streams the rest. */
 const INSPECTED_BYTES = 256 << 10;
@@ -27,15 +28,8 @@ export interface Loss {
 }
 
 /** The session that a backend works for. */
-export interface BackendUser {
+export interface PostgresUser extends BackendUser {
   readonly output: Outbox;
-  /** It keeps the backend between transactions. */
-  readonly pinned: boolean;
-  /** It counts towards the share that pins have. By default, whatever is pinned does. */
-  readonly holdsPin?: boolean;
-  /** When it got the backend, if it can be made to give it up by `evict`. */
-  readonly since?: number;
-  evict?(): void;
   /** May give an ErrorResponse to send in place of the server's. */
   reword(error: ServerError, reply: Reply): Buffer | undefined;
   /** A ReadyForQuery is about to go to the client. */
@@ -47,7 +41,6 @@ export interface BackendUser {
   /** A chunk of replies was read, or there is room to write again. */
   onProgress(): void;
   onLost(loss: Loss): void;
-  onTick(now: number): void;
   /** Gives the backend up if it is kept only in case `currval` follows. */
   yieldIfPossible(): boolean;
 }
@@ -55,8 +48,8 @@ export interface BackendUser {
 export type Row = (string | null)[];
 
 /** One connection to PostgreSQL: it sends messages, matches the replies to them, and passes on the client's. */
-export class Backend {
-  user: BackendUser | undefined = undefined;
+export class Backend implements PooledBackend {
+  user: PostgresUser | undefined = undefined;
   readonly replies = new ReplyQueue();
   readonly statements: BackendStatements = new BackendStatements(this);
   readonly pid: number;
@@ -66,7 +59,8 @@ export class Backend {
   /** The client whose `currval` values, and perhaps other traces, are still here. */
   tracesOf: { readonly gone: boolean } | undefined = undefined;
   readonly residue = new Residue();
-  /** It is not to serve another client. */
+  /** What a `ServerCheck` found when it was new. */
+  defaults: string | undefined = undefined;
   spoiled = false;
   ending = false;
   /** Its replies are not read, because its client does not take them. */
@@ -79,7 +73,7 @@ export class Backend {
   heardAt = performance.now();
   busySince = 0;
   readonly closed: Promise<void>;
-  readonly #line: Line;
+  readonly #line: ServerSocket;
   readonly #key: Buffer;
   readonly #reader = new MessageReader();
   readonly #outbox = new Outbox();
@@ -98,6 +92,15 @@ export class Backend {
     line.socket.on('drain', () => this.user?.onProgress());
     line.socket.on('end', () => this.abort({}));
     this.closed = new Promise((resolve) => line.socket.once('close', () => resolve(this.abort({}))));
+  }
+
+  get activity(): PooledBackend['activity'] {
+    const { replies } = this;
+    return replies.idle ? 'idle' : replies.head && !replies.copyingIn && !this.paused ? 'running' : 'waiting';
+  }
+
+  get claimed(): boolean {
+    return this.tracesOf?.gone === false;
   }
 
   get congested(): boolean {
@@ -154,6 +157,10 @@ export class Backend {
   /** Until this resolves, the signal may still strike whatever the backend runs. */
   async cancel(): Promise<void> {
     if (!(await sendCancel(this.login.address, this.#key))) this.spoiled = true;
+  }
+
+  serverAnswers(): Promise<boolean> {
+    return serverAnswers(this.login);
   }
 
   /** Stops what runs and logs out. `closed` resolves once the server has let go. */

@@ -2,27 +2,27 @@ import { once } from 'node:events';
 import net from 'node:net';
 import tls from 'node:tls';
 import { type ServerAddress, tlsOptions } from '../../../../shared/catalog/server-address.js';
-import { lendServerReads } from '../../../pool/shared-buffers.js';
+import { lendServerReads } from '../../../sockets/shared-buffers.js';
 import { int32 } from '../wire/encode.js';
 
 const SSL_REQUEST = Buffer.concat([int32(8), int32(80_877_103)]);
 const SSL_ACCEPTED = 0x53;
 
 /** A socket to a PostgreSQL server. Whoever reads it at the moment sets `onData`, whose chunks are only lent. */
-export interface Line {
+export interface ServerSocket {
   socket: net.Socket;
   onData(chunk: Buffer): void;
 }
 
 /** Connects, with TLS where the address asks for it. `signal` destroys the socket whenever it fires. */
-export async function dial(address: ServerAddress, signal: AbortSignal): Promise<Line> {
+export async function dial(address: ServerAddress, signal: AbortSignal): Promise<ServerSocket> {
   const { host, port } = address;
   const local = host.startsWith('/');
   const target = local ? { path: `${host}/.s.PGSQL.${port}` } : { host, port, noDelay: true, keepAlive: true };
   const security = !local && tlsOptions(address);
   const onread = lendServerReads((chunk) => line.onData(chunk));
   const socket = net.connect(security ? target : { ...target, onread });
-  const line: Line = { socket: socket.on('error', () => {}), onData: () => {} };
+  const line: ServerSocket = { socket: socket.on('error', () => {}), onData: () => {} };
   signal.addEventListener('abort', () => line.socket.destroy());
   await once(socket, 'connect', { signal });
   if (!security) return line;

@@ -1,8 +1,8 @@
-import { Outbox } from '../wire/outbox.js';
-import type { BackendUser, Loss } from './backend.js';
+import { Outbox } from '../../../sockets/outbox.js';
+import type { Loss, PostgresUser } from './backend.js';
 
 /** A use of a backend by the pool itself, for no one client. */
-export abstract class Errand implements BackendUser {
+export abstract class Errand implements PostgresUser {
   readonly output = new Outbox();
   readonly pinned: boolean = false;
 

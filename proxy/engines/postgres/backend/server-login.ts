@@ -1,13 +1,18 @@
 import { randomBytes } from 'node:crypto';
+import pTimeout from 'p-timeout';
+import type { BackendRole } from '../../../../shared/access.js';
 import type { ServerAddress } from '../../../../shared/catalog/server-address.js';
 import { HEADER_BYTES, MessageReader } from '../../../../shared/engines/postgres/message-reader.js';
-import { WireError } from '../../../../shared/errors.js';
+import { loginPassword, loginRole } from '../../../../shared/engines/postgres/roles.js';
+import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
+import { Refusal } from '../../../../shared/errors.js';
 import { deriveScramKeys } from '../../../../shared/secrets/scram.js';
 import { hmac } from '../../../../shared/secrets/tokens.js';
+import type { PhysicalDatabase } from '../../../routing/route.js';
 import { BACKEND, readError, readParameterStatus } from '../wire/backend-messages.js';
 import { cstring, int32, message } from '../wire/encode.js';
 import { query, terminate } from '../wire/frontend-messages.js';
-import { dial, type Line } from './dial.js';
+import { dial, type ServerSocket } from './dial.js';
 
 const ANSWER_WITHIN_MS = 5_000;
 const PROTOCOL_3_0 = 196_608;
@@ -22,13 +27,19 @@ export interface ServerLogin {
 }
 
 export interface LoggedIn {
-  line: Line;
+  line: ServerSocket;
   /** The body of BackendKeyData. */
   key: Buffer;
   parameters: Map<string, string>;
 }
 
-/** Rejects with a `WireError`, not meant for clients, when the server answers with a refusal. */
+export function serverLogin({ name, server, secret }: PhysicalDatabase, role: BackendRole): ServerLogin {
+  const readOnly = role === 'read' && { default_transaction_read_only: 'on' };
+  const parameters = { user: loginRole(name, role), database: name, ...readOnly };
+  return { address: server.address, password: loginPassword(secret, role), parameters };
+}
+
+/** Rejects with a `Refusal`, not meant for clients, when the server answers with a refusal. */
 export function logIn(login: ServerLogin): Promise<LoggedIn> {
   return converse(login.address, async (line) => {
     const receive = receiver(line);
@@ -83,19 +94,17 @@ function succeeds(work: Promise<unknown>): Promise<boolean> {
   );
 }
 
-async function converse<Result>(address: ServerAddress, talk: (line: Line) => Promise<Result>): Promise<Result> {
+async function converse<Result>(
+  address: ServerAddress,
+  talk: (line: ServerSocket) => Promise<Result>,
+): Promise<Result> {
   const abort = new AbortController();
-  let timer: NodeJS.Timeout | undefined;
-  const silence = new Promise<never>((_, reject) => {
-    timer = setTimeout(() => reject(new Error('the server does not answer')), ANSWER_WITHIN_MS).unref();
-  });
   try {
-    return await Promise.race([dial(address, abort.signal).then(talk), silence]);
+    const limit = { milliseconds: ANSWER_WITHIN_MS, message: 'the server does not answer' };
+    return await pTimeout(dial(address, abort.signal).then(talk), limit);
   } catch (error) {
     abort.abort();
     throw error;
-  } finally {
-    clearTimeout(timer);
   }
 }
 
@@ -106,7 +115,7 @@ function startupPacket({ parameters }: ServerLogin): Buffer {
 
 type Receive = () => Promise<[type: number, body: Buffer]>;
 
-function receiver(line: Line): Receive {
+function receiver(line: ServerSocket): Receive {
   const reader = new MessageReader();
   let wake = (): void => {};
   line.onData = (chunk) => {
@@ -125,11 +134,14 @@ function receiver(line: Line): Receive {
     reader.consume();
     if (reader.type !== BACKEND.errorResponse) return [reader.type, body];
     const error = readError(body);
-    throw new WireError(error.sqlstate, error.message);
+    throw new Refusal(
+      error.sqlstate === SQLSTATE.tooManyConnections ? 'too-many-connections' : 'unavailable',
+      error.message,
+    );
   };
 }
 
-async function proveByScram({ socket }: Line, receive: Receive, password: string): Promise<void> {
+async function proveByScram({ socket }: ServerSocket, receive: Receive, password: string): Promise<void> {
   const expect = async (step: number): Promise<string> => {
     const [type, body] = await receive();
     if (type !== BACKEND.authentication || body.readInt32BE() !== step) throw new Error('the server broke off SCRAM');

@@ -1,7 +1,7 @@
 import { CONTINUED, HEADER_BYTES, MessageReader } from '../../../../shared/engines/postgres/message-reader.js';
 import { SCAN_ASIDE_BYTES, scanSqlAside } from '../../../../shared/engines/postgres/sql/scan-aside.js';
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import { type Definition, definitionOf, readSql, Sql } from '../sql/sql.js';
 import { FRONTEND, malformed, nameEnd } from '../wire/frontend-messages.js';
 
@@ -11,7 +11,7 @@ const MAX_CONTROL_BYTES = 64 << 10;
 /** Of a longer Bind or FunctionCall, this much is gathered and the rest is streamed. */
 const HEAD_BYTES = 256 << 10;
 
-export function sqlTooLong(): WireError {
+export function sqlTooLong(): Refusal {
   const message = `one SQL text may be ${MAX_SQL_BYTES >> 20} MB long`;
   return new WireError(SQLSTATE.programLimitExceeded, message, 'Pass large values as parameters, or use COPY.');
 }

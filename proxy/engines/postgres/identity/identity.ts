@@ -1,6 +1,6 @@
 import type { Grant } from '../../../../shared/access.js';
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import { type ClientReport, type RouteQuestion, shortened } from '../../../clients/questions.js';
 import type { LiveRoute } from '../../../routing/route.js';
 import type { Backend } from '../backend/backend.js';
@@ -28,7 +28,7 @@ export interface IdentifiedClient extends ListeningClient {
   readonly services: { listeners: SharedListeners; ask(question: RouteQuestion): Promise<ClientReport[]> };
   readonly announcer: { readonly encoding: string };
   report(): ClientReport;
-  chore(work: Promise<void>): Promise<void>;
+  pauseInputUntil(work: Promise<void>): Promise<void>;
 }
 
 /**
@@ -47,7 +47,7 @@ export class Identity {
   #early: { signal: Signal; reached: Promise<ClientReport[]> } | undefined;
   /** These three are for the message that is being offered. */
   #clients: readonly ClientReport[] | undefined;
-  #refusal: WireError | undefined;
+  #refusal: Refusal | undefined;
   #restated = false;
 
   constructor(
@@ -97,7 +97,7 @@ export class Identity {
     return true;
   }
 
-  beforeQuery(backend: Backend, sql: Sql): 'ready' | 'wait' | WireError {
+  beforeQuery(backend: Backend, sql: Sql): 'ready' | 'wait' | Refusal {
     return this.#lookAround(backend, sql) ? this.subscribe(sql) : 'wait';
   }
 
@@ -118,7 +118,7 @@ export class Identity {
     return `${leadIn}; ${text}`;
   }
 
-  beforeExecute(backend: Backend, sql: Sql): 'ready' | 'wait' | WireError {
+  beforeExecute(backend: Backend, sql: Sql): 'ready' | 'wait' | Refusal {
     const readiness = this.subscribe(sql);
     const leadIn = readiness === 'ready' && this.#leadIn(backend, sql);
     if (leadIn) backend.statements.run(new Routine('tenantry:lead-in', leadIn), 'errors');
@@ -126,7 +126,7 @@ export class Identity {
   }
 
   /** The shared backend listens before the statement runs, so nothing that follows its commit can be missed. */
-  subscribe(sql: Sql): 'ready' | 'wait' | WireError {
+  subscribe(sql: Sql): 'ready' | 'wait' | Refusal {
     const { session } = this;
     if (this.#refusal) return this.#refusal;
     if (session.login.mode === 'direct' || !listens(sql)) return 'ready';
@@ -170,7 +170,7 @@ export class Identity {
   }
 
   /** The proxy's words for an error that one of its stand-ins raised. */
-  explain({ sqlstate, message }: ServerError, sql: Sql | undefined): WireError | undefined {
+  explain({ sqlstate, message }: ServerError, sql: Sql | undefined): Refusal | undefined {
     this.listener?.changes.failed();
     if (!sql?.personal) return undefined;
     if (sqlstate === SQLSTATE.insufficientPrivilege && message.includes(FORBIDDEN_SETTING)) {
@@ -241,7 +241,7 @@ export class Identity {
 
   #waitFor(work: () => Promise<void>): void {
     this.waiting = true;
-    void this.session.chore(
+    void this.session.pauseInputUntil(
       work().finally(() => {
         this.waiting = false;
       }),

@@ -1,10 +1,11 @@
 import type { StatementFacts } from '../../../../shared/engines/postgres/sql/facts.js';
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import { Refusal } from '../../../../shared/errors.js';
 import type { LiveRoute } from '../../../routing/route.js';
+import type { ClientSocket } from '../../../sockets/client-socket.js';
 import type { Backend } from '../backend/backend.js';
 import type { Reply } from '../backend/replies.js';
-import type { ClientEnd } from '../client/client-socket.js';
+import type { Incoming } from '../client/incoming.js';
 import { wordsOf } from '../identity/rewrite.js';
 import type { Sql } from '../sql/sql.js';
 import { BACKEND } from '../wire/backend-messages.js';
@@ -20,9 +21,9 @@ const LISTENED = message('C', cstring('LISTEN'));
 
 /** A session, as its listener sees it. */
 export interface ListeningClient {
-  readonly client: ClientEnd;
+  readonly client: ClientSocket<Incoming>;
   readonly lease: { readonly backend: Backend } | undefined;
-  end(error: WireError): void;
+  end(error: Refusal): void;
 }
 
 /** One pooled client's part in a `SharedListener`: its channels, and what it has yet to be given. */
@@ -49,7 +50,7 @@ export class Listener implements Subscriber {
   }
 
   /** Has the shared backend listen on what `sql` names, unless it does. The promise may give a refusal. */
-  subscribe({ text, facts }: Sql): Promise<WireError | undefined> | undefined {
+  subscribe({ text, facts }: Sql): Promise<Refusal | undefined> | undefined {
     const bytes = Buffer.from(text, 'latin1');
     const named = facts.statements.flatMap((one) =>
       one.kind === 'LISTEN' ? (wordsOf(bytes, one)[1]?.name ?? []) : [],
@@ -83,6 +84,7 @@ export class Listener implements Subscriber {
     const { channels } = this;
     this.#catchingUp++;
     const caughtUp = this.#shared?.caughtUp() ?? Promise.resolve();
+    this.session.client.input.unmark();
     this.session.client.insertLater(
       caughtUp.then(() => {
         this.#catchingUp--;
@@ -121,7 +123,7 @@ export class Listener implements Subscriber {
     return this.#subscribed.size > 0 ? 'open' : 'closed';
   }
 
-  onLost(error: WireError): void {
+  onLost(error: Refusal): void {
     this.session.end(error);
   }
 
@@ -130,13 +132,13 @@ export class Listener implements Subscriber {
     this.#keepOnly(this.#subscribed);
   }
 
-  async #subscribe(channels: string[]): Promise<WireError | undefined> {
+  async #subscribe(channels: string[]): Promise<Refusal | undefined> {
     if (this.#subscribed.size + channels.length > MAX_CHANNELS) {
       const hint = 'Use fewer channels, and tell events apart by their payload.';
       return new WireError(SQLSTATE.programLimitExceeded, `a connection may listen on ${MAX_CHANNELS} channels`, hint);
     }
     const shared = this.#shared ?? this.listeners.join(this.route, this.encoding, this);
-    if (shared instanceof WireError) return shared;
+    if (shared instanceof Refusal) return shared;
     this.#shared = shared;
     this.#untidy = false;
     for (const name of channels) this.#subscribed.add(name);

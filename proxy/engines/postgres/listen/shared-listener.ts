@@ -1,18 +1,22 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import { WireError } from '../../../../shared/errors.js';
-import type { Pool } from '../../../pool/pool.js';
-import type { Pools } from '../../../pool/pools.js';
-import type { PoolClient, PoolSeat } from '../../../pool/slots.js';
+import pTimeout from 'p-timeout';
+import type { BackendRole } from '../../../../shared/access.js';
+import { loginRole } from '../../../../shared/engines/postgres/roles.js';
+import { WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import type { LiveRoute, Route } from '../../../routing/route.js';
 import type { Loss } from '../backend/backend.js';
 import { Errand } from '../backend/internal-user.js';
 import { Reply } from '../backend/replies.js';
+import type { PostgresClient, Slot } from '../pool/client.js';
+import type { PostgresPool } from '../pool/pool.js';
 import { lostBackend } from '../session/interruptions.js';
 import { message } from '../wire/encode.js';
 import { query } from '../wire/frontend-messages.js';
 import { channelOf, LISTEN_FOR_SENDERS, Senders } from './senders.js';
 
 const APPLICATION_NAME = 'tenantry listener';
+const ROLES: BackendRole[] = ['read', 'write', 'admin', 'command'];
 const DRAIN_POLL_MS = 3;
 const REOPEN_WITHIN_MS = 1_000;
 /** A server that is cut off says nothing, so a backend that only listens has to ask. */
@@ -25,21 +29,21 @@ export interface Subscriber {
   /** Called after some calls of `hear`. */
   deliver(): unknown;
   /** Notifications may have been missed. */
-  onLost(error: WireError): void;
+  onLost(error: Refusal): void;
 }
 
 /** The shared listeners of one process: one for each database, and for each encoding in use there. */
 export class SharedListeners {
   readonly #byRoute = new Map<string, Map<string, SharedListener>>();
 
-  constructor(private readonly pools: Pools) {}
+  constructor(private readonly poolFor: (route: LiveRoute) => PostgresPool) {}
 
-  join(route: LiveRoute, encoding: string, subscriber: Subscriber): SharedListener | WireError {
+  join(route: LiveRoute, encoding: string, subscriber: Subscriber): SharedListener | Refusal {
     const { id } = route.current;
     const ofRoute = this.#byRoute.get(id) ?? new Map<string, SharedListener>();
     let shared = ofRoute.get(encoding);
     if (!shared) {
-      const pool = this.pools.poolFor(route, 'read', 'direct');
+      const pool = this.poolFor(route);
       const refusal = pool.pinShare.refuse(route.current, 'listen');
       if (refusal) return refusal;
       shared = new SharedListener(pool, route, encoding, () => {
@@ -58,28 +62,28 @@ export class SharedListeners {
     const down = [...(this.#byRoute.get(route.id)?.values() ?? [])].filter((shared) => !shared.listensOn(route));
     if (down.length === 0) return undefined;
     const up = Promise.all(down.map((shared) => shared.nextOpening())).then(() => {});
-    return Promise.race([up, delay(REOPEN_WITHIN_MS, undefined, { ref: false })]);
+    return pTimeout(up, { milliseconds: REOPEN_WITHIN_MS, message: false });
   }
 }
 
 /** The one backend that listens for all pooled clients of a database. It always reads, and follows a move. */
-export class SharedListener extends Errand implements PoolClient {
+export class SharedListener extends Errand implements PostgresClient {
   readonly subscribers = new Set<Subscriber>();
   override readonly pinned = true;
   readonly isProxy = true;
   readonly settingsKey = '';
-  lastSeat: PoolSeat | undefined = undefined;
+  lastSlot: Slot | undefined = undefined;
   readonly #channels = new Map<string, Set<Subscriber>>();
   readonly #hearing = new Set<Subscriber>();
-  readonly #awaitingOpening: ((refusal: WireError | undefined) => void)[] = [];
+  readonly #awaitingOpening: ((refusal: Refusal | undefined) => void)[] = [];
   #senders = new Senders();
-  #seat: PoolSeat | undefined;
+  #slot: Slot | undefined;
   #listening = false;
   #draining = false;
   #closed = false;
 
   constructor(
-    private readonly pool: Pool,
+    private readonly pool: PostgresPool,
     route: LiveRoute,
     private readonly encoding: string,
     private readonly onClosed: () => void,
@@ -90,15 +94,15 @@ export class SharedListener extends Errand implements PoolClient {
   }
 
   listensOn(route: Route): boolean {
-    return this.#listening && this.#seat?.databaseId === route.database.id;
+    return this.#listening && this.#slot?.databaseId === route.database.id;
   }
 
-  nextOpening(): Promise<WireError | undefined> {
+  nextOpening(): Promise<Refusal | undefined> {
     return new Promise((resolve) => this.#awaitingOpening.push(resolve));
   }
 
   /** Resolves once the server listens on these channels, or to the reason why it does not. */
-  async listen(subscriber: Subscriber, channels: string[]): Promise<WireError | undefined> {
+  async listen(subscriber: Subscriber, channels: string[]): Promise<Refusal | undefined> {
     if (this.#closed) return lostBackend({});
     const refusal = this.#listening ? undefined : await this.nextOpening();
     if (refusal || !this.subscribers.has(subscriber)) return refusal;
@@ -126,16 +130,16 @@ export class SharedListener extends Errand implements PoolClient {
     return this.#run('');
   }
 
-  onGranted(seat: PoolSeat): void {
+  onGranted(slot: Slot): void {
     // Others may have taken the last places while this backend opened. One that has moved here keeps its place.
     const refusal = this.#channels.size === 0 ? this.pool.pinShare.refuse(this.pool.route, 'listen') : undefined;
-    this.#seat = seat;
+    this.#slot = slot;
     if (refusal) {
       this.#close(refusal);
       return;
     }
     this.#senders = new Senders();
-    seat.backend.user = this;
+    slot.backend.user = this;
     const settings = `SET application_name = '${APPLICATION_NAME}'; SET client_encoding = '${this.encoding}';
       SET idle_session_timeout = 0; SET statement_timeout = 0`;
     const channels = statements('LISTEN', [...this.#channels.keys()]);
@@ -149,13 +153,13 @@ export class SharedListener extends Errand implements PoolClient {
     });
   }
 
-  onRefused(error: WireError): void {
+  onRefused(error: Refusal): void {
     if (this.pool.route.held) queueMicrotask(() => this.#open());
     else this.#close(error);
   }
 
   onRouteChange(): void {
-    if (this.#seat && !this.#draining && !this.pool.serves(this.#seat)) void this.#drain(this.#seat);
+    if (this.#slot && !this.#draining && !this.pool.serves(this.#slot)) void this.#drain(this.#slot);
   }
 
   override hear(notification: Buffer): false {
@@ -184,15 +188,15 @@ export class SharedListener extends Errand implements PoolClient {
   }
 
   onTick(now: number): void {
-    const { backend, budget } = this.#seat as PoolSeat;
+    const { backend, budget } = this.#slot as Slot;
     const silentFor = now - Math.max(backend.heardAt, backend.busySince);
     if (backend.replies.head && silentFor > SUSPECT_SILENCE_MS) void budget.checkHealth(backend, now);
     else if (silentFor > PING_EVERY_MS) void this.caughtUp();
   }
 
   #open(): void {
-    const seat = this.#closed ? undefined : this.pool.acquire(this);
-    if (seat) this.onGranted(seat);
+    const slot = this.#closed ? undefined : this.pool.acquire(this);
+    if (slot) this.onGranted(slot);
   }
 
   #reopen(): void {
@@ -201,14 +205,14 @@ export class SharedListener extends Errand implements PoolClient {
   }
 
   /** Transactions that a hold lets finish may still notify, so this backend is the last to leave. */
-  async #drain(seat: PoolSeat): Promise<void> {
-    const users = Object.values(this.pool.route.database.logins).map(({ user }) => `'${user}'`);
+  async #drain(slot: Slot): Promise<void> {
+    const users = ROLES.map((role) => `'${loginRole(this.pool.route.database.name, role)}'`);
     const others = `SELECT 1 FROM pg_catalog.pg_stat_activity
       WHERE usename IN (${users}) AND application_name <> '${APPLICATION_NAME}' LIMIT 1`;
-    const due = (): boolean => this.#seat === seat && !this.pool.serves(seat);
-    const sameDatabase = (): boolean => seat.databaseId === this.pool.route.database.id;
+    const due = (): boolean => this.#slot === slot && !this.pool.serves(slot);
+    const sameDatabase = (): boolean => slot.databaseId === this.pool.route.database.id;
     this.#draining = true;
-    while (due() && (await seat.backend.ask(others))?.length && sameDatabase()) await delay(DRAIN_POLL_MS);
+    while (due() && (await slot.backend.ask(others))?.length && sameDatabase()) await delay(DRAIN_POLL_MS);
     // The last of them may have notified after that answer was made.
     if (due()) await this.caughtUp();
     this.#draining = false;
@@ -217,8 +221,8 @@ export class SharedListener extends Errand implements PoolClient {
   }
 
   /** A reply follows all notifications that the server had when it got the message. */
-  #run(sql: string): Promise<WireError | 'lost' | undefined> {
-    const backend = this.#seat?.backend;
+  #run(sql: string): Promise<Refusal | 'lost' | undefined> {
+    const backend = this.#slot?.backend;
     if (!backend) return Promise.resolve('lost');
     return new Promise((resolve) => {
       const reply = new Reply('query', 'proxy');
@@ -232,14 +236,14 @@ export class SharedListener extends Errand implements PoolClient {
   }
 
   #dropBackend(): void {
-    const backend = this.#seat?.backend;
-    this.#seat = undefined;
+    const backend = this.#slot?.backend;
+    this.#slot = undefined;
     this.#listening = false;
     backend?.close();
   }
 
   /** Clients that wait to listen are refused. Those that did listen are ended, so that they know of the gap. */
-  #close(error: WireError): void {
+  #close(error: Refusal): void {
     if (this.#closed) return;
     this.#closed = true;
     this.onClosed();

@@ -1,4 +1,3 @@
-import type { PoolSeat } from '../../../pool/slots.js';
 import type { Row } from '../backend/backend.js';
 import { Routine } from '../backend/backend-statements.js';
 import { Errand } from '../backend/internal-user.js';
@@ -7,6 +6,7 @@ import type { Schema } from '../state/schemas.js';
 import { FINGERPRINT_SQL } from '../state/survey.js';
 import { BACKEND, readDataRow } from '../wire/backend-messages.js';
 import { sync } from '../wire/frontend-messages.js';
+import type { Slot } from './client.js';
 
 const SUSPECT_SILENCE_MS = 3_000;
 
@@ -24,9 +24,9 @@ const FINGERPRINT = new Routine('tenantry:fingerprint', FINGERPRINT_SQL);
 export class ServerCheck extends Errand {
   readonly startedAt = performance.now();
 
-  constructor(private readonly seat: PoolSeat) {
+  constructor(private readonly slot: Slot) {
     super();
-    seat.backend.user = this;
+    slot.backend.user = this;
   }
 
   /**
@@ -45,12 +45,12 @@ export class ServerCheck extends Errand {
   }
 
   onTick(now: number): void {
-    const { backend, budget } = this.seat;
+    const { backend, budget } = this.slot;
     if (now - this.startedAt > SUSPECT_SILENCE_MS) void budget.checkHealth(backend, now);
   }
 
   #ask(routine: Routine): Promise<Row | undefined> {
-    const { backend } = this.seat;
+    const { backend } = this.slot;
     return new Promise((resolve) => {
       let row: Row | undefined;
       backend.statements.run(routine, 'proxy').watch = (type, body) => {

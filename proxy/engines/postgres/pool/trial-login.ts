@@ -1,25 +1,29 @@
-import { WireError } from '../../../../shared/errors.js';
-import { serverLogin } from '../../../pool/opener.js';
-import type { Pool } from '../../../pool/pool.js';
+import { WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import { Backend } from '../backend/backend.js';
 import { Reply } from '../backend/replies.js';
 import type { ReportedParameters } from '../backend/reported-parameters.js';
-import { logIn } from '../backend/server-login.js';
+import { logIn, serverLogin } from '../backend/server-login.js';
 import type { Settings } from '../state/settings.js';
 import { handOver } from '../state/state-transfer.js';
 import { sync } from '../wire/frontend-messages.js';
+import type { PostgresPool } from './pool.js';
 
 const ANSWER_WITHIN_MS = 5_000;
 /** The last trial on each server. They take turns, in the room that its budget leaves to the control plane. */
 const turns = new Map<string, Promise<unknown>>();
 
-type Verdict = ReportedParameters | WireError | undefined;
+type Verdict = ReportedParameters | Refusal | undefined;
 
 /**
  * Has the server judge start-up settings that no client has used before, on a connection of a moment, since all the
  * pool's backends are busy. Undefined if it cannot be asked.
  */
-export function tryStartup(pool: Pool, client: { readonly gone: boolean }, startup: Settings): Promise<Verdict> {
+export function tryStartup(
+  pool: PostgresPool,
+  client: { readonly gone: boolean },
+  startup: Settings,
+): Promise<Verdict> {
   const { id } = pool.route.database.server;
   const verdict = (turns.get(id) ?? Promise.resolve())
     .then(() => pool.greetings.exact(startup) ?? (client.gone ? undefined : trial(pool, client, startup)))
@@ -29,7 +33,7 @@ export function tryStartup(pool: Pool, client: { readonly gone: boolean }, start
   return verdict;
 }
 
-async function trial(pool: Pool, client: object, startup: Settings): Promise<Verdict> {
+async function trial(pool: PostgresPool, client: object, startup: Settings): Promise<Verdict> {
   if (pool.route.held) return undefined;
   const login = serverLogin(pool.route.database, pool.role);
   const backend = new Backend(login, await logIn(login), () => {});

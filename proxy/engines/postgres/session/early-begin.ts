@@ -1,9 +1,9 @@
 import { HEADER_BYTES } from '../../../../shared/engines/postgres/message-reader.js';
+import type { Outbox } from '../../../sockets/outbox.js';
 import type { Incoming } from '../client/incoming.js';
 import { readyForQuery, TRANSACTION } from '../wire/backend-messages.js';
 import { cstring, message } from '../wire/encode.js';
 import { describe, execute, FRONTEND, sync, TARGET } from '../wire/frontend-messages.js';
-import type { Outbox } from '../wire/outbox.js';
 import type { Requests } from './requests.js';
 
 const PLAIN_BEGIN = /^begin;?$/i;

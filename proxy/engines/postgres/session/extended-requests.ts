@@ -1,6 +1,6 @@
 import { HEADER_BYTES } from '../../../../shared/engines/postgres/message-reader.js';
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import type { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, sqlstateOf } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import type { Backend } from '../backend/backend.js';
 import { Reply } from '../backend/replies.js';
 import { type Incoming, sqlTooLong } from '../client/incoming.js';
@@ -14,7 +14,7 @@ import { Shortcut } from './auto-prepared-run.js';
 import type { Flow } from './flow.js';
 import { UNBOUND } from './guard.js';
 import { rememberIfAccepted } from './known-statements.js';
-import { Refusal, staleShape } from './refusal.js';
+import { RefusedMessage, staleShape } from './refusal.js';
 import { tagAsTruncate } from './restart-identity.js';
 import { failBeyond, mayReturnRows } from './row-limit.js';
 import type { Screening } from './statement-policy.js';
@@ -225,18 +225,18 @@ export class ExtendedRequests {
     return readiness === 'ready' && sql?.usesPrepared ? statements.alignFor(backend, sql) : readiness;
   }
 
-  #refuseParse(backend: Backend, name: string, reason: WireError, sql: Sql | undefined): true {
-    const refusal = new Refusal('parse', reason, sql);
+  #refuseParse(backend: Backend, name: string, reason: Refusal, sql: Sql | undefined): true {
+    const refusal = new RefusedMessage('parse', reason, sql);
     if (!name) this.screening.statements.expect(backend, name, undefined, refusal);
     refusal.sendTo(backend, name);
     return true;
   }
 }
 
-function refuse(backend: Backend, reason: WireError, sql: Sql | undefined): true {
+function refuse(backend: Backend, reason: Refusal, sql: Sql | undefined): true {
   // Drivers that prepare a stale statement again by themselves know the error by its routine.
-  const routine = reason.sqlstate === SQLSTATE.featureNotSupported ? 'RevalidateCachedQuery' : undefined;
-  new Refusal('parse', reason, sql, routine).sendTo(backend);
+  const routine = sqlstateOf(reason) === SQLSTATE.featureNotSupported ? 'RevalidateCachedQuery' : undefined;
+  new RefusedMessage('parse', reason, sql, routine).sendTo(backend);
   return true;
 }
 

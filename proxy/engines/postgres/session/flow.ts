@@ -1,5 +1,4 @@
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
 import type { Backend } from '../backend/backend.js';
 import { Reply } from '../backend/replies.js';
 import type { Incoming } from '../client/incoming.js';

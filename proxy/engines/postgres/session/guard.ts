@@ -1,8 +1,8 @@
 import { denyAccess, type Grant, type Need } from '../../../../shared/access.js';
 import type { SettingChange, StatementFacts } from '../../../../shared/engines/postgres/sql/facts.js';
 import { MAX_FACTS, TOO_LARGE } from '../../../../shared/engines/postgres/sql/scan.js';
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import type { Route } from '../../../routing/route.js';
 import { type ReportedParameters, SAFE_ENCODING } from '../backend/reported-parameters.js';
 import type { Sql } from '../sql/sql.js';
@@ -31,7 +31,7 @@ export class Guard {
   /** Something has been sent to run since the server last reported its parameters. A mere COMMIT can change them. */
   unreported = false;
   /** The reason for the failing statement that ends a Query which `upToRefusal` has cut short. */
-  deferred: WireError | undefined = undefined;
+  deferred: Refusal | undefined = undefined;
 
   constructor(
     private readonly grant: Grant,
@@ -39,7 +39,7 @@ export class Guard {
     private readonly state: SessionState,
   ) {}
 
-  refuseStartup(): WireError | undefined {
+  refuseStartup(): Refusal | undefined {
     const changes = [...this.state.startup.values].map(([name, value]) => ({ name, value, local: false }));
     this.#oddLexing = changes.some((change) => bendsLexing(change.name, change));
     const lifts = this.grant.role === 'read' && changes.some((change) => liftsReadOnly(change.name, change));
@@ -57,7 +57,7 @@ export class Guard {
     return this.unreported && this.#mayMisread(route, sql);
   }
 
-  refuse(route: Route, sql: Sql, parameters?: (Buffer | null)[]): WireError | undefined {
+  refuse(route: Route, sql: Sql, parameters?: (Buffer | null)[]): Refusal | undefined {
     if (this.#oddLexing && this.#mayMisread(route, sql)) return ambiguousText();
     if (sql.inert) return undefined;
     let hasTemp = this.state.madeTempObjects;
@@ -72,21 +72,21 @@ export class Guard {
   }
 
   /** A refusal that lets the statements before it run. A migration that is sent to a tenant by mistake gets none. */
-  refuseInTurn(route: Route, statement: StatementFacts): WireError | undefined {
+  refuseInTurn(route: Route, statement: StatementFacts): Refusal | undefined {
     if (this.channel !== 'wire' || statement.kind === TOO_LARGE) return undefined;
     return statement.need === 'server' || route.kind !== 'tenant'
       ? this.#refuseNeed(route, statement, true)
       : undefined;
   }
 
-  refuseFunctionCall(route: Route, id: number): WireError | undefined {
+  refuseFunctionCall(route: Route, id: number): Refusal | undefined {
     if (LARGE_OBJECT_READERS.has(id)) return undefined;
     if (LARGE_OBJECT_ADDERS.has(id) && route.overQuota) return overQuota('writing a large object');
     return this.#refuseNeed(route, { kind: 'this function call', need: 'write' }, false);
   }
 
   /** Gives the proxy's own words for an error by which PostgreSQL enforced one of these rules. */
-  explain(route: Route, sqlstate: string, message: string, sql: Sql | undefined): WireError | undefined {
+  explain(route: Route, sqlstate: string, message: string, sql: Sql | undefined): Refusal | undefined {
     if (sqlstate === '25006' && this.grant.role === 'read') {
       return new WireError(SQLSTATE.insufficientPrivilege, message, roleHint('write'));
     }
@@ -104,7 +104,7 @@ export class Guard {
     route: Route,
     statement: Pick<StatementFacts, 'kind' | 'need' | 'call' | 'mayTargetTemp'>,
     hasTemp: boolean,
-  ): WireError | undefined {
+  ): Refusal | undefined {
     const { need, call, mayTargetTemp } = statement;
     const kind = call ? `${statement.kind} with ${call}()` : statement.kind;
     if (statement.kind === TOO_LARGE) {
@@ -115,7 +115,7 @@ export class Guard {
     if (kind === 'PREPARE TRANSACTION' && this.channel === 'wire') return undefined;
     const denial = denyAccess(this.grant, route, this.channel, mayTargetTemp && hasTemp ? 'temp' : need);
     if (!denial) return undefined;
-    const refuse = (message: string, hint: string): WireError =>
+    const refuse = (message: string, hint: string): Refusal =>
       new WireError(SQLSTATE.insufficientPrivilege, message, hint);
     if (denial === 'ddl-on-tenant')
       return refuse(`DDL not allowed on tenant databases: ${kind}`, deployHint(route, need, kind));
@@ -130,7 +130,7 @@ export class Guard {
     statement: StatementFacts,
     changes: SettingChange[],
     parameters?: (Buffer | null)[],
-  ): WireError | undefined {
+  ): Refusal | undefined {
     const readOnly = this.grant.role === 'read';
     if (readOnly && statement.liftsReadOnly) return mustStayReadOnly();
     if (!statement.settings) return undefined;
@@ -149,7 +149,7 @@ export function isLargeObjectFunction(id: number): boolean {
   return LARGE_OBJECT_READERS.has(id) || LARGE_OBJECT_ADDERS.has(id) || LARGE_OBJECT_REMOVERS.has(id);
 }
 
-export function mustStayReadOnly(): WireError {
+export function mustStayReadOnly(): Refusal {
   const message = 'permission denied for role read: its transactions must stay read-only';
   const hint = 'With this role, set_config needs a name that is a literal or a parameter.';
   return new WireError(SQLSTATE.insufficientPrivilege, message, `${roleHint('write')} ${hint}`);
@@ -165,7 +165,7 @@ function bendsLexing(name: string | null, { value = '' }: SettingChange): boolea
   return name === null || (name === 'client_encoding' && !SAFE_ENCODING.test(value));
 }
 
-export function ambiguousText(): WireError {
+export function ambiguousText(): Refusal {
   return new WireError(
     SQLSTATE.insufficientPrivilege,
     'this SQL text cannot be checked under the present standard_conforming_strings or client_encoding',
@@ -173,7 +173,7 @@ export function ambiguousText(): WireError {
   );
 }
 
-function overQuota(what: string): WireError {
+function overQuota(what: string): Refusal {
   return new WireError(
     SQLSTATE.diskFull,
     `${what} is refused: the project is over its storage quota`,

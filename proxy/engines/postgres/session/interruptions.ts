@@ -1,5 +1,5 @@
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import type { Loss } from '../backend/backend.js';
 import type { SessionState } from '../state/session-state.js';
 
@@ -28,23 +28,23 @@ export function mayReplay({ error, unrun, silent }: Loss, attempt: Attempt, stat
   return !state.active || (error?.sqlstate.startsWith('57P') === true && !state.mayHaveCommitted);
 }
 
-export function cancelled(): WireError {
+export function cancelled(): Refusal {
   return new WireError(SQLSTATE.queryCanceled, 'canceling statement due to user request');
 }
 
-export function moved(): WireError {
+export function moved(): Refusal {
   const message = 'terminating connection because the database is being moved, restored or copied';
   return new WireError(SQLSTATE.adminShutdown, message, 'Connect again. No transaction was open.');
 }
 
-export function evicted(): WireError {
+export function evicted(): Refusal {
   const message = 'terminating connection because its backend is needed by another database';
   const hint =
     "The server's backends were all held. End transactions sooner, and close idle connections to the direct port.";
   return new WireError(SQLSTATE.adminShutdown, message, hint);
 }
 
-export function lostBackend({ error }: Loss): WireError {
+export function lostBackend({ error }: Loss): Refusal {
   if (error) return new WireError(error.sqlstate, error.message);
   return new WireError(SQLSTATE.connectionFailure, 'the connection to the database server was lost');
 }

@@ -1,11 +1,11 @@
 import { HEADER_BYTES, lengthAt } from '../../../../shared/engines/postgres/message-reader.js';
+import type { Outbox } from '../../../sockets/outbox.js';
 import type { Incoming } from '../client/incoming.js';
 import type { Sql } from '../sql/sql.js';
 import { type Candidate, templateOf } from '../state/auto-prepare.js';
 import type { ClientStatements } from '../state/client-statements.js';
 import { parseComplete } from '../wire/backend-messages.js';
 import * as frontend from '../wire/frontend-messages.js';
-import type { Outbox } from '../wire/outbox.js';
 import { Shortcut } from './auto-prepared-run.js';
 import type { Screening } from './statement-policy.js';
 

@@ -1,26 +1,27 @@
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
-import type { Login, RelayServices } from '../../../clients/session.js';
-import type { Pool } from '../../../pool/pool.js';
-import type { PoolSeat } from '../../../pool/slots.js';
-import type { Backend, BackendUser, Loss } from '../backend/backend.js';
+import { SQLSTATE, sqlstateOf } from '../../../../shared/engines/postgres/sqlstate.js';
+import { Refusal } from '../../../../shared/errors.js';
+import type { Login } from '../../../clients/session.js';
+import type { ClientSocket } from '../../../sockets/client-socket.js';
+import type { Outbox } from '../../../sockets/outbox.js';
+import type { SessionMetrics } from '../../../statistics/session-metrics.js';
+import type { Backend, Loss, PostgresUser } from '../backend/backend.js';
 import { Reply } from '../backend/replies.js';
-import type { ClientEnd } from '../client/client-socket.js';
 import type { Incoming } from '../client/incoming.js';
 import type { Identity } from '../identity/identity.js';
+import type { Slot } from '../pool/client.js';
+import type { PostgresPool } from '../pool/pool.js';
 import type { SessionState } from '../state/session-state.js';
 import { beginLate, handOver } from '../state/state-transfer.js';
 import { errorResponse, type ServerError, TRANSACTION } from '../wire/backend-messages.js';
 import { flush, sync } from '../wire/frontend-messages.js';
-import type { Outbox } from '../wire/outbox.js';
 import { acknowledgeBegin } from './early-begin.js';
 import { type Guard, mustStayReadOnly } from './guard.js';
 import { cancelled, evicted, lostBackend, mayReplay, moved } from './interruptions.js';
 import type { Announcer } from './parameter-reporter.js';
-import { Refusal } from './refusal.js';
+import { RefusedMessage } from './refusal.js';
 import type { Requests } from './requests.js';
 import { review } from './review.js';
-import type { Tally } from './session-metrics.js';
+import type { Services } from './services.js';
 import { overTime, Watchdog } from './watchdog.js';
 
 /** Input is kept up to this size until the first reply, to be sent again if the backend turns out to be dead. */
@@ -35,33 +36,33 @@ const CURRVAL_MS = { wanted: 250, longest: 2_000, unwanted: 2_000 };
 /** A session, as its lease sees it. */
 export interface Lessee {
   readonly login: Pick<Login, 'grant' | 'streaming' | 'rekey'>;
-  readonly services: RelayServices;
-  readonly pool: Pool;
-  readonly client: ClientEnd;
+  readonly services: Services;
+  readonly pool: PostgresPool;
+  readonly client: ClientSocket<Incoming>;
   readonly state: SessionState;
   readonly guard: Guard;
   readonly identity: Identity;
   readonly requests: Requests;
   readonly announcer: Announcer;
-  readonly tally: Tally;
+  readonly metrics: SessionMetrics;
   readonly gone: boolean;
   /** Why it is to end as soon as no transaction is open. */
-  readonly dismissal: WireError | undefined;
+  readonly dismissal: Refusal | undefined;
   lease: Lease | undefined;
   /** Backends lost since the client last got a reply. */
   losses: number;
   advance(): void;
   /** Input waits, and the backend stays, until `work` is done. */
-  chore(work: Promise<void>): Promise<void>;
+  pauseInputUntil(work: Promise<void>): Promise<void>;
   /** Goes back to the first message of this lease. With `refusal`, that is the answer to what the client has sent. */
-  startOver(refusal: WireError | undefined): void;
-  end(error: WireError): void;
+  startOver(refusal: Refusal | undefined): void;
+  end(error: Refusal): void;
   fail(error: unknown): void;
   finish(): void;
 }
 
 /** One client's use of one backend: for a transaction, or for as long as something pins it. */
-export class Lease implements BackendUser {
+export class Lease implements PostgresUser {
   readonly backend: Backend;
   readonly output: Outbox;
   readonly since = performance.now();
@@ -80,10 +81,10 @@ export class Lease implements BackendUser {
   #yields = false;
 
   constructor(
-    private readonly seat: PoolSeat,
+    private readonly slot: Slot,
     private readonly session: Lessee,
   ) {
-    const { backend } = seat;
+    const { backend } = slot;
     this.backend = backend;
     this.output = session.client.output;
     backend.user = this;
@@ -97,7 +98,7 @@ export class Lease implements BackendUser {
     }
     backend.statements.makeRoom();
     session.client.input.mark();
-    if (session.services.autoPrepare) session.requests.allowShortcut('first');
+    if (session.services.runtime.config.autoPrepare) session.requests.allowShortcut('first');
     this.#unused = true;
   }
 
@@ -111,16 +112,16 @@ export class Lease implements BackendUser {
 
   /** Whether the client's next message may follow those that are on their way. */
   get takesInput(): boolean {
-    const { backend, session, seat } = this;
+    const { backend, session, slot } = this;
     const { head, unsynced, status, copyingIn } = backend.replies;
     if (session.requests.flow.holding || backend.congested) return false;
     if (!head || unsynced || copyingIn || session.client.input.midMessage) return true;
     if (backend.provisional > 0 || session.requests.shortcut?.failed) return false;
     if (status !== TRANSACTION.idle) return true;
     const { pool } = session;
-    const wanted = pool.waiters > 0 || seat.budget.contested;
+    const wanted = pool.waiters > 0 || slot.budget.contested;
     const turnOver = wanted && !pool.direct && backend.heardAt - this.since > TURN_MS;
-    return !turnOver && !session.dismissal && pool.serves(seat);
+    return !turnOver && !session.dismissal && pool.serves(slot);
   }
 
   send(input: Incoming): void {
@@ -132,7 +133,7 @@ export class Lease implements BackendUser {
     if (this.#begin === 'possible' && acknowledgeBegin(input, requests, this.output)) {
       this.#begin = 'owed';
       this.#begunEarly = true;
-      session.tally.statement(session.pool.route, text, 0);
+      session.metrics.statement(session.pool.route, text, 0);
       return;
     }
     const { replies } = backend;
@@ -147,7 +148,7 @@ export class Lease implements BackendUser {
       beginLate(backend);
     }
     this.#begin = undefined;
-    if (place && session.services.autoPrepare) requests.allowShortcut(place);
+    if (place && session.services.runtime.config.autoPrepare) requests.allowShortcut(place);
     if (input.marked > MAX_REPLAY_BYTES && !requests.shortcut) input.unmark();
     if (requests.send(this.backend, input)) input.consume();
     else this.#unused = this.session.identity.waiting;
@@ -156,12 +157,12 @@ export class Lease implements BackendUser {
   async cancel(): Promise<void> {
     if (!this.backend.replies.head || !this.#unreviewed) return;
     this.#cancelled = true;
-    await this.session.chore(this.backend.cancel());
+    await this.session.pauseInputUntil(this.backend.cancel());
   }
 
   /** Between transactions: reviews the backend, and returns it unless something pins it. */
   settle(): void {
-    const { backend, session, seat } = this;
+    const { backend, session, slot } = this;
     const { state, pool, requests } = session;
     if (
       !backend.replies.idle ||
@@ -177,17 +178,17 @@ export class Lease implements BackendUser {
       requests.reset();
       if (pool.direct) state.forgetActivity();
       const asking = pool.direct ? undefined : review(session, backend, pool.schema, used);
-      if (asking) return void session.chore(asking);
+      if (asking) return void session.pauseInputUntil(asking);
     }
-    const serves = pool.serves(seat);
+    const serves = pool.serves(slot);
     if (!serves || this.#yields) state.stopAwaitingCurrval();
     if (!this.#admitPins()) return;
-    session.tally.pins(state.pins, pool);
+    session.metrics.pins(state.pins, pool);
     if (!this.pinned) {
-      if (session.identity.announced) return void session.chore(session.identity.withdraw(backend));
+      if (session.identity.announced) return void session.pauseInputUntil(session.identity.withdraw(backend));
       backend.resume();
       session.lease = undefined;
-      pool.release(seat, backend.heardAt);
+      pool.release(slot, backend.heardAt);
     } else if (session.dismissal || !serves) session.end(session.dismissal ?? moved());
   }
 
@@ -213,7 +214,7 @@ export class Lease implements BackendUser {
     if (state.ranDdl && replies.status === TRANSACTION.idle) {
       // Further DDL may be on its way in the same pipeline.
       state.ranDdl = !last;
-      services.pools.schemas.changed(pool.route);
+      services.schemas.changed(pool.route);
     }
     if (replies.status === TRANSACTION.idle) this.session.identity.listener?.beforeIdle();
     if (this.#watchdog) this.#watchdog.struck = false;
@@ -230,24 +231,24 @@ export class Lease implements BackendUser {
 
   reword(error: ServerError, reply: Reply): Buffer | undefined {
     const { sqlstate, message } = error;
-    const { pool, guard, identity, tally } = this.session;
+    const { pool, guard, identity, metrics } = this.session;
     const { route } = pool;
     const timedOut = sqlstate === SQLSTATE.queryCanceled && this.#watchdog?.struck;
-    const refusal = reply instanceof Refusal ? reply : undefined;
+    const refusal = reply instanceof RefusedMessage ? reply : undefined;
     const reason =
       identity.explain(error, reply.sql) ??
       refusal?.reason ??
       (timedOut ? overTime(route.settings.query_timeout_ms) : guard.explain(route, sqlstate, message, reply.sql));
     if (!reason) return undefined;
-    tally.refusal(reason);
+    metrics.refusal(sqlstateOf(reason));
     return errorResponse(reason, 'ERROR', refusal?.routine);
   }
 
   onFinished({ request, sql, error, audience, isPrelude }: Reply): void {
     if (audience === 'proxy' || (!error && request !== 'query' && request !== 'execute')) return;
     const ms = isPrelude && !error ? 0 : Math.max(this.backend.heardAt - this.backend.busySince, 0);
-    this.session.tally.lastAt = this.backend.heardAt;
-    this.session.tally.statement(this.session.pool.route, sql?.text ?? '', ms, error);
+    this.session.metrics.lastAt = this.backend.heardAt;
+    this.session.metrics.statement(this.session.pool.route, sql?.text ?? '', ms, error?.sqlstate);
   }
 
   /** The session ends. A statement that still runs is about to be cancelled, and no reply will say so. */
@@ -257,7 +258,7 @@ export class Lease implements BackendUser {
     while (reply && (reply.isPrelude || !reply.sql)) reply = reply.next;
     if (!reply?.sql) return;
     const ms = Math.max(performance.now() - backend.busySince, 0);
-    session.tally.statement(session.pool.route, reply.sql.text, ms, reply.error ?? cancelled());
+    session.metrics.statement(session.pool.route, reply.sql.text, ms, reply.error?.sqlstate ?? SQLSTATE.queryCanceled);
   }
 
   onLost(loss: Loss): void {
@@ -292,11 +293,11 @@ export class Lease implements BackendUser {
     this.#watchdog ??= new Watchdog(now);
     const verdict = this.#watchdog.judge(backend, client, now, {
       queryMs: exempt || login.streaming ? 0 : pool.route.settings.query_timeout_ms,
-      idleMs: exempt ? 0 : session.services.idleInTransactionMs,
+      idleMs: exempt ? 0 : session.services.runtime.config.idleInTransactionMs,
     });
-    if (verdict instanceof WireError) session.end(verdict);
-    else if (verdict === 'cancel') void session.chore(backend.cancel());
-    else if (verdict === 'check') void this.seat.budget.checkHealth(backend, now);
+    if (verdict instanceof Refusal) session.end(verdict);
+    else if (verdict === 'cancel') void session.pauseInputUntil(backend.cancel());
+    else if (verdict === 'check') void this.slot.budget.checkHealth(backend, now);
     else if (backend.replies.head && backend.replies.unsynced && !client.input.midMessage) {
       // A client may leave a batch open without asking for its replies, which must not look like a slow statement.
       if (backend.replies.copyingIn || backend.congested) return;
@@ -313,7 +314,10 @@ export class Lease implements BackendUser {
   evict(): void {
     const { session } = this;
     if (this.#yieldAfter(0, performance.now()) && session.lease !== this) return;
-    session.services.log.warn({ route: session.pool.route.name }, 'ended a client whose backend another tenant needed');
+    session.services.runtime.log.warn(
+      { route: session.pool.route.name },
+      'ended a client whose backend another tenant needed',
+    );
     session.end(evicted());
   }
 

@@ -1,8 +1,8 @@
 import { CONTINUED } from '../../../../shared/engines/postgres/message-reader.js';
-import type { WireError } from '../../../../shared/errors.js';
+import type { Refusal } from '../../../../shared/errors.js';
+import type { Outbox } from '../../../sockets/outbox.js';
 import { errorResponse, readyForQuery, TRANSACTION } from '../wire/backend-messages.js';
 import { FRONTEND } from '../wire/frontend-messages.js';
-import type { Outbox } from '../wire/outbox.js';
 
 export const READY = readyForQuery(TRANSACTION.idle);
 const IGNORED = new Set([CONTINUED, FRONTEND.flush, FRONTEND.copyData, FRONTEND.copyDone, FRONTEND.copyFail]);
@@ -13,7 +13,7 @@ export class Detached {
    * Why no backend is to be had. It holds for all that the client has sent so far: were a pipelined BEGIN alone to
    * fail, the statements behind it would commit one by one.
    */
-  refusal: WireError | undefined = undefined;
+  refusal: Refusal | undefined = undefined;
   #skipping = false;
 
   constructor(private readonly output: Outbox) {}

@@ -1,6 +1,6 @@
+import type { Outbox } from '../../../sockets/outbox.js';
 import { NOTHING_REPORTED, type ReportedParameters } from '../backend/reported-parameters.js';
 import { backendKeyData } from '../wire/backend-messages.js';
-import type { Outbox } from '../wire/outbox.js';
 import { READY } from './local-replies.js';
 
 /** Keeps one client told of the server's parameters, whichever backend it is on. */

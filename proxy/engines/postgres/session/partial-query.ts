@@ -1,4 +1,4 @@
-import type { WireError } from '../../../../shared/errors.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import { Incoming } from '../client/incoming.js';
 import type { Sql } from '../sql/sql.js';
 import { query } from '../wire/frontend-messages.js';
@@ -10,7 +10,7 @@ import type { Screening } from './statement-policy.js';
  * own, to be checked like any other, which ends in a statement that fails when its turn comes.
  */
 export function upToRefusal({ guard, pool }: Screening, { text, facts }: Sql): Incoming | undefined {
-  let reason: WireError | undefined;
+  let reason: Refusal | undefined;
   const refused = facts.statements.find((statement) => {
     reason = guard.refuseInTurn(pool.route, statement);
     return reason !== undefined;

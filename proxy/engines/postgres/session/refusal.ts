@@ -1,5 +1,5 @@
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import type { Channel } from '../backend/backend-statements.js';
 import { Reply } from '../backend/replies.js';
 import type { Sql } from '../sql/sql.js';
@@ -13,10 +13,10 @@ const QUERY = frontend.query(UNRUNNABLE);
  * The reply to a message that is sent to fail in the place of a refused one. The client gets `reason` for the server's
  * error, while its transaction and its pipeline end up exactly as PostgreSQL leaves them after any error.
  */
-export class Refusal extends Reply {
+export class RefusedMessage extends Reply {
   constructor(
     request: 'query' | 'parse',
-    readonly reason: WireError,
+    readonly reason: Refusal,
     sql: Sql | undefined,
     readonly routine?: string,
   ) {
@@ -29,6 +29,6 @@ export class Refusal extends Reply {
   }
 }
 
-export function staleShape(): WireError {
+export function staleShape(): Refusal {
   return new WireError(SQLSTATE.featureNotSupported, 'cached plan must not change result type');
 }

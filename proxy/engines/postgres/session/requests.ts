@@ -1,10 +1,10 @@
 import { CONTINUED, HEADER_BYTES } from '../../../../shared/engines/postgres/message-reader.js';
-import { WireError } from '../../../../shared/errors.js';
-import type { Pool } from '../../../pool/pool.js';
+import { Refusal } from '../../../../shared/errors.js';
 import type { Backend } from '../backend/backend.js';
 import { Reply } from '../backend/replies.js';
 import { Incoming, sqlTooLong } from '../client/incoming.js';
 import type { Identity } from '../identity/identity.js';
+import type { PostgresPool } from '../pool/pool.js';
 import type { Sql } from '../sql/sql.js';
 import type { Candidate } from '../state/auto-prepare.js';
 import type { ClientStatements } from '../state/client-statements.js';
@@ -20,7 +20,7 @@ import { ambiguousText, type Guard, isLargeObjectFunction } from './guard.js';
 import { type KeyedRead, keyedRead } from './keyed-read.js';
 import { adoptKnown } from './known-statements.js';
 import { upToRefusal } from './partial-query.js';
-import { Refusal, staleShape } from './refusal.js';
+import { RefusedMessage, staleShape } from './refusal.js';
 import { tagAsTruncate } from './restart-identity.js';
 import { asBatch, mayReturnRows } from './row-limit.js';
 import { Screening } from './statement-policy.js';
@@ -34,7 +34,7 @@ export class Requests {
   /** The proxy has sent messages of its own ahead of the current Query, whose failure is that Query's. */
   #queryBegun = false;
 
-  constructor(pool: Pool, state: SessionState, guard: Guard, identity: Identity, limitsRows: boolean) {
+  constructor(pool: PostgresPool, state: SessionState, guard: Guard, identity: Identity, limitsRows: boolean) {
     this.#screening = new Screening(pool, state, guard, identity, limitsRows);
     this.#extended = new ExtendedRequests(this.#screening, this.flow);
     this.statements = this.#screening.statements;
@@ -159,7 +159,7 @@ export class Requests {
     const personal = screening.identity.concerns(sql);
     if (personal) {
       const readiness = screening.identity.beforeQuery(backend, sql);
-      if (readiness instanceof WireError) return this.#refuseQuery(backend, readiness, sql);
+      if (readiness instanceof Refusal) return this.#refuseQuery(backend, readiness, sql);
       if (readiness === 'wait') return false;
     }
     if (sql.usesPrepared) {
@@ -207,8 +207,8 @@ export class Requests {
     return this.flow.forward(backend, new Reply('query', 'client'), input);
   }
 
-  #refuseQuery(backend: Backend, reason: WireError, sql: Sql | undefined): true {
-    const refusal = new Refusal('query', reason, sql);
+  #refuseQuery(backend: Backend, reason: Refusal, sql: Sql | undefined): true {
+    const refusal = new RefusedMessage('query', reason, sql);
     this.#queryBegun = false;
     this.#screening.guard.unreported = true;
     this.statements.expectQuery(backend, refusal);

@@ -1,11 +1,10 @@
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
 import type { Channel } from '../backend/backend-statements.js';
 import type { Reply } from '../backend/replies.js';
 import type { Sql } from '../sql/sql.js';
 import { BACKEND } from '../wire/backend-messages.js';
 import * as frontend from '../wire/frontend-messages.js';
-import { Refusal } from './refusal.js';
+import { RefusedMessage } from './refusal.js';
 
 const KINDS_WITH_ROWS = new Set(['SELECT', 'FETCH', 'EXECUTE', 'EXPLAIN', 'SHOW']);
 
@@ -41,6 +40,6 @@ export function failBeyond(limit: number, portal: { rows: number }, reply: Reply
     if (outcome !== 'done' || portal.rows <= limit) return;
     const message = `the result has more than ${limit} rows`;
     const hint = 'Add a LIMIT, or raise max_rows_per_query, or turn off limit_wire_rows.';
-    new Refusal('parse', new WireError(SQLSTATE.programLimitExceeded, message, hint), reply.sql).sendTo(backend);
+    new RefusedMessage('parse', new WireError(SQLSTATE.programLimitExceeded, message, hint), reply.sql).sendTo(backend);
   };
 }

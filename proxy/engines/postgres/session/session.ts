@@ -1,18 +1,21 @@
 import { backendRole } from '../../../../shared/access.js';
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, sqlstateOf, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import { Refusal } from '../../../../shared/errors.js';
 import type { ClientReport, Eviction } from '../../../clients/questions.js';
-import type { Login, RelayedClient, RelayServices } from '../../../clients/session.js';
-import type { Pool } from '../../../pool/pool.js';
-import type { PoolClient, PoolSeat } from '../../../pool/slots.js';
+import type { ClientSession, Login } from '../../../clients/session.js';
 import type { Route } from '../../../routing/route.js';
+import { type ClientEvents, ClientSocket } from '../../../sockets/client-socket.js';
+import { SessionMetrics } from '../../../statistics/session-metrics.js';
 import type { Backend } from '../backend/backend.js';
-import { ClientEnd, type ClientEvents } from '../client/client-socket.js';
+import { Incoming } from '../client/incoming.js';
 import { Identity } from '../identity/identity.js';
+import type { PostgresClient, Slot } from '../pool/client.js';
+import type { PostgresPool } from '../pool/pool.js';
 import type { Ride } from '../pool/read-batch.js';
 import { tryStartup } from '../pool/trial-login.js';
 import { SessionState } from '../state/session-state.js';
 import type { Settings } from '../state/settings.js';
+import { CAUSES, type Cause } from '../watch/overuse.js';
 import { errorResponse, parseComplete } from '../wire/backend-messages.js';
 import { FRONTEND } from '../wire/frontend-messages.js';
 import { Guard } from './guard.js';
@@ -25,7 +28,7 @@ import { wouldNotice } from './marks.js';
 import { Announcer } from './parameter-reporter.js';
 import { reportOf } from './report.js';
 import { Requests } from './requests.js';
-import { Tally } from './session-metrics.js';
+import type { Services } from './services.js';
 
 /** What a client sent just before it vanished may finish within this time, as it would on PostgreSQL. */
 const ORPHAN_GRACE_MS = 250;
@@ -33,44 +36,44 @@ const ORPHAN_GRACE_MS = 250;
 const API_CHECK_AGE_MS = 1_000;
 
 /** One client after login. It reads the client's messages, and takes a `Lease` of a backend when they need one. */
-export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee {
-  readonly pool: Pool;
-  readonly client: ClientEnd;
+export class Session implements ClientSession, PostgresClient, ClientEvents, Lessee {
+  readonly pool: PostgresPool;
+  readonly client: ClientSocket<Incoming>;
   readonly state: SessionState;
   readonly guard: Guard;
   readonly identity: Identity;
   readonly requests: Requests;
   readonly announcer: Announcer;
-  readonly tally: Tally;
+  readonly metrics: SessionMetrics;
   readonly arrivedAt: number;
   ride: Ride | undefined = undefined;
   lease: Lease | undefined = undefined;
-  lastSeat: PoolSeat | undefined = undefined;
-  dismissal: WireError | undefined = undefined;
+  lastSlot: Slot | undefined = undefined;
+  dismissal: Refusal | undefined = undefined;
   losses = 0;
   gone = false;
   readonly #detached: Detached;
   #waiting = false;
   /** Reviews, cancel requests and scans under way. */
-  #chores = 0;
+  #pauses = 0;
   #terminated = false;
   #advancing = false;
 
   constructor(
-    readonly login: Omit<Login, 'parameters' | 'unread'>,
+    readonly login: Login,
     startup: Settings,
-    readonly services: RelayServices,
+    readonly services: Services,
   ) {
     const wire = login.source === 'proxy';
-    this.pool = services.pools.poolFor(login.route, backendRole(login.grant), login.mode);
+    this.pool = services.poolFor(login.route, backendRole(login.grant), login.mode);
     this.arrivedAt = performance.now() - (wire ? 0 : API_CHECK_AGE_MS);
-    this.client = new ClientEnd(login.stream);
+    this.client = new ClientSocket(login.stream, new Incoming());
     this.state = new SessionState(startup);
     this.guard = new Guard(login.grant, wire ? 'wire' : 'http', this.state);
     this.identity = new Identity(this, login.cancelKey.readInt32BE());
     this.requests = new Requests(this.pool, this.state, this.guard, this.identity, wire);
     this.announcer = new Announcer(this.client.output, login.cancelKey);
-    this.tally = new Tally(services, login.source);
+    this.metrics = new SessionMetrics(services, login.source);
     this.#detached = new Detached(this.client.output);
   }
 
@@ -110,7 +113,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     return wouldNotice(residue.marks, this.state, since, this.client.input.definition?.sql);
   }
 
-  start(unread: Buffer): void {
+  start(unread: Buffer): this {
     const { pool } = this;
     pool.join(this, this.login.route);
     this.client.input.push(unread);
@@ -118,26 +121,30 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     const refusal = this.guard.refuseStartup();
     if (refusal) {
       this.end(refusal);
-      return;
+      return this;
     }
     const checking = pool.checkFor(this);
-    if (checking) void this.chore(checking.then(() => this.#greetIfPossible()));
+    if (checking) void this.pauseInputUntil(checking.then(() => this.#greetIfPossible()));
     else this.#greetIfPossible();
     this.#awaitListeners();
     this.advance();
+    return this;
   }
 
   report(): ClientReport {
     return reportOf(this, this.#waiting);
   }
 
-  isTargetOf({ serverId, backendPids, only }: Eviction): boolean {
+  evictedBy({ serverId, backendPids, cause }: Eviction): Refusal | undefined {
     const { lease, pool, identity, state } = this;
-    if (!lease || pool.route.database.server.id !== serverId || !backendPids.includes(lease.backend.pid)) return false;
-    return !only || identity.listensOnOwnBackend || state.pins.has('listen') || (only === 'direct' && pool.direct);
+    if (!lease || pool.route.database.server.id !== serverId || !backendPids.includes(lease.backend.pid))
+      return undefined;
+    const { only, error } = CAUSES[cause as Cause];
+    const listens = identity.listensOnOwnBackend || state.pins.has('listen') || (only === 'direct' && pool.direct);
+    return !only || listens ? error : undefined;
   }
 
-  async terminate(error: WireError): Promise<void> {
+  async terminate(error: Refusal): Promise<void> {
     const closed = this.lease?.backend.closed;
     this.end(error);
     await closed;
@@ -150,14 +157,14 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     } else await this.lease?.cancel();
   }
 
-  end(error: WireError): void {
+  end(error: Refusal): void {
     if (this.gone) return;
-    this.tally.refusal(error);
+    this.metrics.refusal(sqlstateOf(error));
     if (!this.lease?.backend.midMessage) this.client.output.add(errorResponse(error, 'FATAL'));
     this.finish();
   }
 
-  endWhenIdle(error: WireError): void {
+  endWhenIdle(error: Refusal): void {
     this.dismissal ??= error;
     this.advance();
   }
@@ -180,20 +187,20 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     if (!this.gone) setTimeout(() => this.#terminated || this.finish(), ORPHAN_GRACE_MS).unref();
   }
 
-  onGranted(seat: PoolSeat): void {
-    this.#sit(seat);
+  onGranted(slot: Slot): void {
+    this.#sit(slot);
     this.advance();
   }
 
-  onRefused(error: WireError): void {
+  onRefused(error: Refusal): void {
     this.#waiting = false;
     this.ride = undefined;
     if (!this.announcer.greeted) {
       this.end(error);
       return;
     }
-    this.tally.refusal(error);
-    this.tally.statement(this.pool.route, this.client.input.definition?.sql.text ?? '', 0, error);
+    this.metrics.refusal(sqlstateOf(error));
+    this.metrics.statement(this.pool.route, this.client.input.definition?.sql.text ?? '', 0, sqlstateOf(error));
     this.identity.reset();
     this.#detached.refusal = error;
     this.advance();
@@ -202,7 +209,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
   onRouteChange(previous: Route): void {
     // A driver that has learnt the ids of custom types would misread the same types under their new ids.
     if (previous.database.id !== this.pool.route.database.id) {
-      const hadTypes = this.services.pools.schemas.of(previous).lastSurvey?.hasCustomTypes ?? true;
+      const hadTypes = this.services.schemas.of(previous).lastSurvey?.hasCustomTypes ?? true;
       const knowsTypes = (hadTypes && this.state.readTypeCatalog) || this.requests.statements.usesCustomTypes;
       if (knowsTypes) this.dismissal ??= moved();
     }
@@ -215,7 +222,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     if (this.#advancing || this.gone) return;
     this.#advancing = true;
     try {
-      if (this.#chores === 0) this.lease?.settle();
+      if (this.#pauses === 0) this.lease?.settle();
       const stalled = !this.gone && !this.#relayInput();
       this.lease?.backend.flush();
       if (this.dismissal && !this.lease && !this.#waiting) this.end(this.dismissal);
@@ -229,14 +236,14 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     this.#advancing = false;
   }
 
-  async chore(work: Promise<void>): Promise<void> {
-    this.#chores++;
+  async pauseInputUntil(work: Promise<void>): Promise<void> {
+    this.#pauses++;
     await work.catch((error: unknown) => this.fail(error));
-    this.#chores--;
+    this.#pauses--;
     this.advance();
   }
 
-  startOver(refusal: WireError | undefined): void {
+  startOver(refusal: Refusal | undefined): void {
     this.client.input.rewind();
     this.requests.reset();
     this.guard.unreported = this.#terminated = false;
@@ -244,11 +251,11 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
   }
 
   fail(error: unknown): void {
-    if (error instanceof WireError) {
+    if (error instanceof Refusal) {
       this.end(error);
       return;
     }
-    this.services.log.error({ err: error, route: this.pool.route.name }, 'a session failed');
+    this.services.runtime.log.error({ err: error, route: this.pool.route.name }, 'a session failed');
     this.end(new WireError(SQLSTATE.internalError, 'internal error in the proxy'));
   }
 
@@ -257,9 +264,9 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     if (this.gone) return;
     this.gone = true;
     this.ride = undefined;
-    this.tally.pins(new Set(), this.pool);
+    this.metrics.pins(new Set(), this.pool);
     this.lease?.tallyUnfinished();
-    if (this.state.ranDdl) this.services.pools.schemas.changed(this.pool.route);
+    if (this.state.ranDdl) this.services.schemas.changed(this.pool.route);
     this.pool.leave(this);
     this.identity.listener?.close();
     const backend = this.lease?.backend;
@@ -274,32 +281,33 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
     if (pool.direct || this.gone) return;
     const known = pool.greetings.exact(state.startup);
     if (known) this.announcer.greet(known);
-    else if (pool.exhausted && pool.greetings.approximate(state.startup)) void this.chore(this.#greetWhileBusy());
+    else if (pool.exhausted && pool.greetings.approximate(state.startup))
+      void this.pauseInputUntil(this.#greetWhileBusy());
   }
 
   /** A login does not wait for a backend: it may be this client's own thread that keeps them all. */
   async #greetWhileBusy(): Promise<void> {
     const { startup } = this.state;
     const verdict = (await tryStartup(this.pool, this, startup)) ?? this.pool.greetings.approximate(startup);
-    if (verdict instanceof WireError) this.end(verdict);
+    if (verdict instanceof Refusal) this.end(verdict);
     else if (verdict) this.announcer.greet(verdict);
   }
 
   #awaitListeners(): void {
     const reopening = this.services.listeners.reopening(this.pool.route);
-    if (reopening) void this.chore(reopening);
+    if (reopening) void this.pauseInputUntil(reopening);
   }
 
   #hasLeft(stalled: boolean): boolean {
     if (!this.#terminated && (stalled || !this.client.gone)) return false;
     const replies = this.lease?.backend.replies;
-    return this.#chores === 0 && (!replies?.head || replies.copyingIn);
+    return this.#pauses === 0 && (!replies?.head || replies.copyingIn);
   }
 
   /** Returns true when it stopped for lack of input. */
   #relayInput(): boolean {
     if (!this.announcer.greeted) {
-      if (!this.lease && !this.#waiting && this.#chores === 0) this.#acquire();
+      if (!this.lease && !this.#waiting && this.#pauses === 0) this.#acquire();
       return false;
     }
     while (this.#mayProceed()) {
@@ -309,7 +317,7 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
         this.#detached.refusal = undefined;
         return true;
       }
-      if (ready !== true) void this.chore(ready);
+      if (ready !== true) void this.pauseInputUntil(ready);
       else if (input.type === FRONTEND.terminate) {
         this.#terminated = true;
         if (this.lease) this.requests.flow.holdUntilAnswered(this.lease.backend);
@@ -326,18 +334,19 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
   }
 
   #mayProceed(): boolean {
-    if (this.gone || this.#waiting || this.#chores > 0 || this.#terminated) return false;
+    if (this.gone || this.#waiting || this.#pauses > 0 || this.#terminated) return false;
     return this.lease ? this.lease.takesInput : !this.client.congested;
   }
 
   #acquire(): void {
     this.#waiting = true;
     // On its own backend, a client may yet want `currval`.
-    const mayRide = this.services.autoPrepare && this.announcer.greeted && this.lastSeat?.backend.tracesOf !== this;
+    const mayRide =
+      this.services.runtime.config.autoPrepare && this.announcer.greeted && this.lastSlot?.backend.tracesOf !== this;
     const read = mayRide && !this.identity.listener ? this.requests.readOf(this.client.input) : undefined;
     this.ride = read && this.#rideFor(read);
-    const seat = this.pool.acquire(this);
-    if (seat) this.#sit(seat);
+    const slot = this.pool.acquire(this);
+    if (slot) this.#sit(slot);
     else if (this.client.input.definition?.sql.personal) this.identity.whileWaiting();
   }
 
@@ -355,16 +364,16 @@ export class Session implements RelayedClient, PoolClient, ClientEvents, Lessee 
         this.guard.trust(backend.parameters);
         this.announcer.update(backend.parameters);
         output.add(READY);
-        this.tally.lastAt = backend.heardAt;
-        this.tally.statement(this.pool.route, read.sql.text, ms);
+        this.metrics.lastAt = backend.heardAt;
+        this.metrics.statement(this.pool.route, read.sql.text, ms);
         this.advance();
       },
     };
     return ride;
   }
 
-  #sit(seat: PoolSeat): void {
+  #sit(slot: Slot): void {
     this.#waiting = false;
-    this.lease = new Lease(seat, this);
+    this.lease = new Lease(slot, this);
   }
 }

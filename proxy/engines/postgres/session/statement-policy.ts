@@ -1,8 +1,8 @@
-import type { WireError } from '../../../../shared/errors.js';
-import type { Pool } from '../../../pool/pool.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import type { Backend } from '../backend/backend.js';
 import type { Reply } from '../backend/replies.js';
 import type { Identity } from '../identity/identity.js';
+import type { PostgresPool } from '../pool/pool.js';
 import { type Sql, sqlOf } from '../sql/sql.js';
 import { ClientStatements } from '../state/client-statements.js';
 import { pinOf, type SessionState } from '../state/session-state.js';
@@ -18,7 +18,7 @@ export class Screening {
   capture: CaptureNotes | undefined = undefined;
 
   constructor(
-    readonly pool: Pool,
+    readonly pool: PostgresPool,
     readonly state: SessionState,
     readonly guard: Guard,
     readonly identity: Identity,
@@ -31,7 +31,7 @@ export class Screening {
     return limit_wire_rows && this.limitsRows ? max_rows_per_query : 0;
   }
 
-  refuse(sql: Sql, parameters?: (Buffer | null)[]): WireError | undefined {
+  refuse(sql: Sql, parameters?: (Buffer | null)[]): Refusal | undefined {
     let refusal = this.guard.refuse(this.pool.route, sql, parameters) ?? this.#refusePin(sql, parameters);
     if (!sql.usesPrepared) return refusal;
     for (const executed of this.statements.executedBy(sql))
@@ -80,7 +80,7 @@ export class Screening {
   }
 
   /** Unless it is refused, a statement that will pin has its place in the share from now on. */
-  #refusePin(sql: Sql, parameters?: (Buffer | null)[]): WireError | undefined {
+  #refusePin(sql: Sql, parameters?: (Buffer | null)[]): Refusal | undefined {
     const { pool, state } = this;
     const pin = sql.inert || pool.direct || state.holdsPin ? undefined : pinOf(sql, pool.schema.lastSurvey, parameters);
     if (!pin) return undefined;

@@ -1,5 +1,5 @@
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import type { Backend } from '../backend/backend.js';
 
 /** A statement can catch a cancel request and go on, so it has this long to stop before its session is ended. */
@@ -15,7 +15,7 @@ interface TimeLimits {
 }
 
 /** `cancel`: the statement is over its time. `check`: the server has been silent for long. An error ends the session. */
-type Verdict = 'cancel' | 'check' | WireError | undefined;
+type Verdict = 'cancel' | 'check' | Refusal | undefined;
 
 /** Times a session's use of its backend. It lives in the proxy, so no SET can lift it. */
 export class Watchdog {
@@ -58,7 +58,7 @@ export class Watchdog {
   }
 }
 
-export function overTime(limitMs: number): WireError {
+export function overTime(limitMs: number): Refusal {
   const hint = `query_timeout_ms is ${limitMs} for this database. Change it in the workspace's settings.`;
   return new WireError(SQLSTATE.queryCanceled, 'canceling statement due to statement timeout', hint);
 }

@@ -1,6 +1,6 @@
 import type { StatementFacts } from '../../../../shared/engines/postgres/sql/facts.js';
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import { type BackendStatements, type Channel, MAX_STATEMENTS_PER_BACKEND } from '../backend/backend-statements.js';
 import { Reply } from '../backend/replies.js';
 import { TentativeMap } from '../backend/tentative-map.js';
@@ -64,7 +64,7 @@ export class ClientStatements {
     return this.#own.get(name);
   }
 
-  refuseAnother(size: number, count = 1): WireError | undefined {
+  refuseAnother(size: number, count = 1): Refusal | undefined {
     const { settled, proposals } = this.#own;
     if (this.#bytes + size > MAX_STATEMENT_BYTES && proposals === 0) this.#bytes = this.bytes;
     if (settled.size + proposals + count <= MAX_STATEMENTS && this.#bytes + size <= MAX_STATEMENT_BYTES)
@@ -77,7 +77,7 @@ export class ClientStatements {
   }
 
   /** The same limits, for the PREPARE statements in `sql`. */
-  refusePrepares({ facts }: Sql): WireError | undefined {
+  refusePrepares({ facts }: Sql): Refusal | undefined {
     const sizes = facts.statements.flatMap(({ action, start, end }) => (action?.type === 'prepare' ? end - start : []));
     const total = sizes.reduce((sum, size) => sum + size, 0);
     return sizes.length > 0 ? this.refuseAnother(total, sizes.length) : undefined;

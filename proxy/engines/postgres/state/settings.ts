@@ -1,5 +1,5 @@
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 
 export const MAX_SETTINGS = 1_000;
 export const MAX_SETTING_BYTES = 1 << 20;
@@ -26,7 +26,7 @@ export function startupSettings(parameters: ReadonlyMap<string, string>): Settin
   return new Settings(values);
 }
 
-export function tooManySettings(): WireError {
+export function tooManySettings(): Refusal {
   return new WireError(
     SQLSTATE.programLimitExceeded,
     `a connection may change ${MAX_SETTINGS} settings`,

@@ -22,15 +22,12 @@ export function superuserConnection(vault: Vault, server: Server): pg.ClientConf
   };
 }
 
-/** Ends the backends of a node that has been silent for `silentSeconds`. They would keep their slots and locks for ever. */
 export async function endAbandonedBackends(
-  { catalog, vault }: Runtime,
-  serverId: string,
+  { vault }: Runtime,
+  server: Server,
   pids: number[],
   silentSeconds: number,
 ): Promise<void> {
-  const server = await catalog.selectFrom('servers').selectAll().where('id', '=', serverId).executeTakeFirst();
-  if (!server?.address.port) return;
   const client = await connectClient(superuserConnection(vault, server));
   try {
     await client.query(TERMINATE, [pids, silentSeconds]);

@@ -1,10 +1,21 @@
 /** What all databases of a PostgreSQL server share, and how to find the clients that are using it up. */
-import type pg from 'pg';
-import { codeOf } from '../../../../shared/errors.js';
-import type { Eviction } from '../../../clients/questions.js';
 
-export interface Hogs extends Pick<Eviction, 'backendPids' | 'only' | 'error'> {
+import type pg from 'pg';
+import { WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import { codeOf } from '../../../../shared/errors.js';
+
+export type Cause = 'locks' | 'blocking' | 'temp' | 'queue' | 'queue-direct';
+
+export interface Overuse {
+  cause: Cause;
+  backendPids: number[];
+}
+
+interface Consequence {
   resource: string;
+  error: WireError;
+  /** Spares all but those whose backends are known to listen, or could do so unknown. */
+  only?: 'listening' | 'direct';
 }
 
 const OUT_OF_MEMORY = '53200';
@@ -33,7 +44,7 @@ const GLANCE = `
  * The largest holders in the database that holds most. The table has room for two holders of each lock. Nobody is
  * blamed while nearly all of it is the control plane's, as in a dump of a huge schema.
  */
-const lockHogsSql = ({ condition, room }: (typeof LOCK_TABLES)[number], isFull: boolean): string => `
+const lockHoldersSql = ({ condition, room }: (typeof LOCK_TABLES)[number], isFull: boolean): string => `
   WITH locks AS (SELECT * FROM pg_locks WHERE ${condition}),
     holders AS (SELECT pid, datid, count(*) FROM locks JOIN ${CLIENTS} client USING (pid) GROUP BY pid, datid),
     worst AS (SELECT datid, avg(count) FROM holders GROUP BY datid ORDER BY sum(count) DESC LIMIT 1)
@@ -82,32 +93,41 @@ const ballastSql = (action: 'lock' | 'unlock', part: number): string => `
 const TRY_LOCKS = `
   SELECT count(pg_advisory_xact_lock(pg_backend_pid(), -n)) FROM generate_series(1, ${2 * BALLAST.parts * BALLAST.locks}) n`;
 
-const because = (sqlstate: string, cause: string, hint: string): Hogs['error'] => ({
-  sqlstate,
-  message: `terminating connection: ${cause}`,
-  hint,
+const because = (resource: string, sqlstate: string, cause: string, hint: string): Consequence => ({
+  resource,
+  error: new WireError(sqlstate, `terminating connection: ${cause}`, hint),
 });
-const ERRORS = {
+const QUEUE = because(
+  'notification queue',
+  '54000',
+  "it keeps the server's notification queue from emptying",
+  'Read from a listening connection, and keep its transactions short.',
+);
+export const CAUSES: Record<Cause, Consequence> = {
   locks: because(
+    'lock table',
     '53200',
     "it holds too much of the server's lock table",
     'Hold fewer locks at once. An advisory lock in a WHERE clause is taken for every row that is looked at.',
   ),
-  blocking: because('55P03', 'it holds a lock that other databases wait for', 'Use shorter transactions.'),
-  queue: because(
-    '54000',
-    "it keeps the server's notification queue from emptying",
-    'Read from a listening connection, and keep its transactions short.',
+  blocking: because(
+    'server-wide lock',
+    '55P03',
+    'it holds a lock that other databases wait for',
+    'Use shorter transactions.',
   ),
   temp: because(
+    'temporary space',
     '53400',
     "its database's temporary files or tables take too much of the server's disk",
     'The operator can raise TENANTRY_TEMP_LIMIT_MB.',
   ),
+  queue: { ...QUEUE, only: 'listening' },
+  'queue-direct': { ...QUEUE, only: 'direct' },
 };
 
 /** The checks of one server, over a superuser's connection that stays open: a full lock table admits no login. */
-export class HogChecks {
+export class OveruseChecks {
   #ballastParts = 0;
   /** When each blocking transaction was first seen. */
   #blockers = new Map<string, number>();
@@ -120,14 +140,14 @@ export class HogChecks {
   ) {}
 
   /** Stops at the first kind that it finds. One cheap query is all that it takes while nothing is wrong. */
-  async find(now: number): Promise<Hogs | undefined> {
+  async find(now: number): Promise<Overuse | undefined> {
     const glance = await this.#query<{ use: number[]; waiting: boolean; queue: number }>(GLANCE);
     const { use, waiting, queue } = glance[0] as (typeof glance)[number];
     const isFull = (use[0] ?? 0) > 1 / 4 && !(await this.#succeeds(TRY_LOCKS));
     for (const [index, table] of LOCK_TABLES.entries()) {
       const full = isFull && index === 0;
-      const backendPids = full || (use[index] ?? 0) > 1 ? await this.#pids(lockHogsSql(table, full)) : [];
-      if (backendPids.length > 0) return { resource: 'lock table', backendPids, error: ERRORS.locks };
+      const backendPids = full || (use[index] ?? 0) > 1 ? await this.#pids(lockHoldersSql(table, full)) : [];
+      if (backendPids.length > 0) return { cause: 'locks', backendPids };
     }
     while (
       !isFull &&
@@ -158,17 +178,17 @@ export class HogChecks {
     );
   }
 
-  async #findBlockers(anyoneWaits: boolean, now: number): Promise<Hogs | undefined> {
+  async #findBlockers(anyoneWaits: boolean, now: number): Promise<Overuse | undefined> {
     const rows = anyoneWaits ? (await this.client.query<{ pid: number; transaction: string }>(BLOCKERS)).rows : [];
     const since = new Map(rows.map(({ transaction }) => [transaction, this.#blockers.get(transaction) ?? now]));
     this.#blockers = since;
     const overdue = rows.filter(({ transaction }) => now - (since.get(transaction) ?? now) > MAX_BLOCKING_MS);
     if (overdue.length === 0) return undefined;
-    return { resource: 'server-wide lock', backendPids: overdue.map(({ pid }) => pid), error: ERRORS.blocking };
+    return { cause: 'blocking', backendPids: overdue.map(({ pid }) => pid) };
   }
 
   /** Only growth counts: files that an ended backend has yet to remove are no fault of those who come after it. */
-  async #findTemp(now: number): Promise<Hogs | undefined> {
+  async #findTemp(now: number): Promise<Overuse | undefined> {
     if (this.tempLimitBytes === 0 || now - this.#tempMeasuredAt < MEASURE_TEMP_EVERY_MS) return undefined;
     this.#tempMeasuredAt = now;
     const sizes = new Map<string, number>();
@@ -181,14 +201,14 @@ export class HogChecks {
       }
     }
     this.#tempBytes = sizes;
-    return backendPids.length > 0 ? { resource: 'temporary space', backendPids, error: ERRORS.temp } : undefined;
+    return backendPids.length > 0 ? { cause: 'temp', backendPids } : undefined;
   }
 
   /** The server does not say who listens. The proxies know, but for a LISTEN in a routine on the direct port. */
-  async #findStalled(usage: number): Promise<Hogs | undefined> {
+  async #findStalled(usage: number): Promise<Overuse | undefined> {
     if (usage < QUEUE_USAGE.listening) return undefined;
-    const only = usage < QUEUE_USAGE.direct ? 'listening' : 'direct';
-    return { resource: 'notification queue', backendPids: await this.#pids(STALLED), only, error: ERRORS.queue };
+    const cause = usage < QUEUE_USAGE.direct ? 'queue' : 'queue-direct';
+    return { cause, backendPids: await this.#pids(STALLED) };
   }
 
   async #pids(text: string): Promise<number[]> {

@@ -1,11 +1,12 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type pg from 'pg';
 import { connectClient } from '../../../../shared/catalog/catalog.js';
+import { POSTGRES } from '../../../../shared/engines/postgres/descriptor.js';
 import { limitTempFilesSql } from '../../../../shared/engines/postgres/temp-file-limit.js';
 import type { Runtime } from '../../../../shared/runtime.js';
 import type { ClientReport, Eviction } from '../../../clients/questions.js';
 import { superuserConnection } from './abandoned-backends.js';
-import { HogChecks, type Hogs } from './overuse.js';
+import { CAUSES, type Overuse, OveruseChecks } from './overuse.js';
 
 const CHECK_EVERY_MS = 200;
 /** A program that has lost its connection is likely to come back and do the same. */
@@ -21,7 +22,7 @@ const OWN_SETTINGS =
  * Watches each shared server for clients that use up what its databases share, and ends them. It needs the catalog
  * only to learn of servers, since that may be among those that suffer.
  */
-export class HogWatch {
+export class OveruseWatch {
   /** By server id. */
   readonly #watched = new Map<string, { connection: string; stop: AbortController }>();
   readonly #timer = setInterval(() => void this.readServers(), READ_SERVERS_EVERY_MS).unref();
@@ -39,6 +40,7 @@ export class HogWatch {
     const servers = await catalog
       .selectFrom('servers')
       .selectAll()
+      .where('engine', '=', POSTGRES.name)
       .where('kind', '=', 'shared')
       .where('status', 'in', ['active', 'draining'])
       .where('evacuated_at', 'is', null)
@@ -100,11 +102,11 @@ export class HogWatch {
       log.debug({ err, server: serverId }, 'could not check a server');
     };
     await client.query(limitTempFilesSql(config.tempLimitMb)).catch(tolerate);
-    const checks = new HogChecks(client, config.tempLimitMb * 2 ** 20);
+    const checks = new OveruseChecks(client, config.tempLimitMb * 2 ** 20);
     for (let alertUntil = 0; !signal.aborted; ) {
       const ended = await checks
         .find(performance.now())
-        .then((hogs) => hogs && this.#end(serverId, client, hogs))
+        .then((overuse) => overuse && this.#end(serverId, client, overuse))
         .catch(tolerate);
       if (ended) alertUntil = performance.now() + ALERT.forMs;
       await delay(performance.now() < alertUntil ? ALERT.checkEveryMs : CHECK_EVERY_MS, undefined, { ref: false });
@@ -112,9 +114,10 @@ export class HogWatch {
   }
 
   /** This node's clients are told why. The server ends the rest, and any that would go on after a cancel request. */
-  async #end(serverId: string, client: pg.Client, { resource, ...hogs }: Hogs): Promise<boolean> {
-    const evicted = await this.evict({ type: 'evict', serverId, ...hogs });
-    const pids = hogs.only ? evicted.map(({ backendPid }) => backendPid) : hogs.backendPids;
+  async #end(serverId: string, client: pg.Client, overuse: Overuse): Promise<boolean> {
+    const { resource, only } = CAUSES[overuse.cause];
+    const evicted = await this.evict({ type: 'evict', serverId, ...overuse });
+    const pids = only ? evicted.map(({ backendPid }) => backendPid) : overuse.backendPids;
     if (pids.length === 0) return false;
     const databases = [...new Set(evicted.map(({ database }) => database))];
     this.runtime.log.warn(

@@ -1,4 +1,5 @@
-import type { WireError } from '../../../../shared/errors.js';
+import { sqlstateOf } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import { cstring, int32, message } from './encode.js';
 
 /** The type bytes of the messages that a server sends. */
@@ -57,8 +58,8 @@ export function readyForQuery(status: number): Buffer {
 export const parseComplete = message('1');
 
 /** `routine` names the place in PostgreSQL that raises such an error, for the drivers that go by it. */
-export function errorResponse(error: WireError, severity: 'ERROR' | 'FATAL', routine?: string): Buffer {
-  const fields = [`S${severity}`, `V${severity}`, `C${error.sqlstate}`, `M${error.message}`];
+export function errorResponse(error: Refusal, severity: 'ERROR' | 'FATAL', routine?: string): Buffer {
+  const fields = [`S${severity}`, `V${severity}`, `C${sqlstateOf(error)}`, `M${error.message}`];
   if (error.hint) fields.push(`H${error.hint}`);
   if (routine) fields.push(`R${routine}`);
   return message('E', ...fields.map((field) => cstring(field.replaceAll('\0', ''), 'utf8')), cstring(''));

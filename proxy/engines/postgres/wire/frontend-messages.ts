@@ -1,5 +1,5 @@
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import { cstring, int16, int32, message } from './encode.js';
 
 /** The type bytes of the messages that a client sends after login. */
@@ -88,7 +88,7 @@ export function close(target: number, name: string): Buffer {
   return message('C', Buffer.of(target), cstring(name));
 }
 
-export function malformed(): WireError {
+export function malformed(): Refusal {
   return new WireError(SQLSTATE.protocolViolation, 'invalid message format');
 }
 

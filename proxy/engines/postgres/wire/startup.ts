@@ -1,5 +1,5 @@
-import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { WireError } from '../../../../shared/errors.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import { cstring, int32, message } from './encode.js';
 
 /** PostgreSQL's own limit. */
@@ -66,6 +66,6 @@ export function negotiateProtocolVersion(extensions: string[]): Buffer {
   return message('v', int32(PROTOCOL_3_0), int32(extensions.length), ...extensions.map((name) => cstring(name)));
 }
 
-export function malformed(problem: string): WireError {
+export function malformed(problem: string): Refusal {
   return new WireError(SQLSTATE.protocolViolation, problem);
 }

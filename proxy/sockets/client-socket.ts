@@ -1,7 +1,6 @@
 import type { Duplex } from 'node:stream';
-import { lendClientReads, writeToStream } from '../../../pool/shared-buffers.js';
-import { Outbox } from '../wire/outbox.js';
-import { Incoming } from './incoming.js';
+import { Outbox } from './outbox.js';
+import { lendClientReads, writeToStream } from './shared-buffers.js';
 
 /** A client that sends more than this ahead of what can be passed on is no longer read. */
 const READ_AHEAD_BYTES = 128 << 10;
@@ -24,9 +23,16 @@ export interface ClientEvents {
   onGone(): void;
 }
 
+/** Gathers an engine's messages from the chunks that arrive. */
+export interface MessageInput {
+  readonly buffered: number;
+  push(chunk: Buffer): void;
+  /** The chunk was only lent: what is still needed of it must now be copied. */
+  giveBack(chunk: Buffer): void;
+}
+
 /** The stream to one client, with backpressure both ways. */
-export class ClientEnd {
-  readonly input = new Incoming();
+export class ClientSocket<Input extends MessageInput> {
   readonly output = new Outbox();
   gone = false;
   /** Set whenever the client sends something; reading the clock for that would cost more. */
@@ -36,7 +42,10 @@ export class ClientEnd {
   #delayed: Delayed[] | undefined;
   #events: ClientEvents | undefined;
 
-  constructor(private readonly stream: Duplex) {}
+  constructor(
+    private readonly stream: Duplex,
+    readonly input: Input,
+  ) {}
 
   get congested(): boolean {
     if (this.gone) return false;
@@ -78,7 +87,6 @@ export class ClientEnd {
 
   /** All output from now on waits for `messages`, and follows them. They must not reject. */
   insertLater(messages: Promise<Buffer | undefined>): void {
-    this.input.unmark();
     this.flush();
     const delayed: Delayed = { chunks: [], bytes: 0, due: false };
     this.#delayed ??= [];

@@ -1,0 +1,11 @@
+import { Refusal } from '../../shared/errors.js';
+import type { WireEngine } from '../engine.js';
+import { postgres } from './postgres/index.js';
+
+export const ENGINES: WireEngine[] = [postgres];
+
+export function engineOf(server: { engine: string }): WireEngine {
+  const engine = ENGINES.find(({ name }) => name === server.engine);
+  if (!engine) throw new Refusal('unavailable', `this node has no engine "${server.engine}"`, 'Upgrade Tenantry.');
+  return engine;
+}
