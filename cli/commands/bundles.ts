@@ -22,7 +22,7 @@ export async function fetchBundle(session: Session, name: string): Promise<Bundl
 
 export async function sendBundle(session: Session, id: string, bundle: Record<string, unknown>): Promise<Loaded> {
   const loaded = await session.api.post('/workspaces/{id}/bundle', { path: { id }, body: { bundle } });
-  for (const warning of loaded.warnings) session.remark(`Warning: ${warning}`);
+  session.warn(loaded.warnings);
   return loaded;
 }
 

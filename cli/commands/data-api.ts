@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { list, noun, number, text, toggle, verb, withDefault } from '../define.js';
 import { fieldsText } from '../terminal/output.js';
-import { idByName } from './by-name.js';
+import { idByName } from './holdings.js';
 
 export function addDataApiCommands(program: Command): void {
   const tokens = noun(program, 'tokens', 'Data API tokens, for browsers and serverless code');

@@ -1,5 +1,7 @@
 /** Runs a user's migration command on each database that the server hands out. */
+
 import { type ChildProcess, spawn } from 'node:child_process';
+import pTimeout from 'p-timeout';
 import { TenantryError } from '../../shared/client/error.js';
 import type { Reply } from '../../shared/client/index.js';
 import { poll } from '../../shared/client/wait.js';
@@ -39,7 +41,6 @@ export async function withRunner<Result>(
   const children = new Map<string, ChildProcess>();
   const stop = new AbortController();
   const { signal } = stop;
-  const ended = new Promise<never>((_, reject) => signal.addEventListener('abort', () => reject(signal.reason)));
   let trialPassed = (): void => {};
   const trial = new Promise<void>((resolve) => {
     trialPassed = resolve;
@@ -89,7 +90,8 @@ export async function withRunner<Result>(
   session.remark('Running the command on an empty copy.');
   serve().catch((error: unknown) => stop.abort(error));
   try {
-    return await Promise.race([ended, trial.then(() => use({ runner_id, version: version ?? undefined }))]);
+    const used = trial.then(() => use({ runner_id, version: version ?? undefined }));
+    return await pTimeout(used, { milliseconds: Infinity, signal });
   } finally {
     stop.abort();
     for (const name of SIGNALS) process.off(name, interrupt);

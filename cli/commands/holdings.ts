@@ -1,9 +1,11 @@
 /** What a member or a key holds, and the flags that end it. */
 import type { Reply } from '../../shared/client/api-types.js';
 import { list, number, toggle, type Values } from '../define.js';
-import { CommandError } from '../exit.js';
+import { CommandError, EXIT } from '../exit.js';
 import type { Session } from '../session.js';
 import { printable, tableText } from '../terminal/output.js';
+
+const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
 
 type Ended = Pick<Reply<'delete', '/members/{user_id}'>, 'rotated' | 'still_valid'>;
 type Holdings = Ended['still_valid'];
@@ -85,3 +87,26 @@ export function showEnded(session: Session, reply: Ended, sentence: string, wayO
 }
 
 export const ROTATE_EACH = 'To end a password, use rotate-password of `tenantry tenants`, `workspaces` or `branches`.';
+
+/** `given` if it is an id, else the id of the one active key or token that has this name. */
+export async function idByName<Item extends { name: string }>(
+  kind: 'key' | 'token',
+  given: string,
+  items: AsyncIterable<Item>,
+  idIfActive: (item: Item) => string | false,
+): Promise<string> {
+  if (UUID.test(given)) return given;
+  const ids: string[] = [];
+  for await (const item of items) {
+    const id = item.name === given && idIfActive(item);
+    if (id) ids.push(id);
+  }
+  const [only, another] = ids;
+  if (another)
+    throw new CommandError(`Several ${kind}s are named "${given}"; give one's id: ${ids.join(', ')}.`, EXIT.conflict);
+  if (only) return only;
+  throw new CommandError(
+    `No active ${kind} is named "${given}"; \`tenantry ${kind}s list\` shows them.`,
+    EXIT.notFound,
+  );
+}

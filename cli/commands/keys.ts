@@ -3,8 +3,15 @@ import { choice, list, noun, text, toggle, verb, withDefault } from '../define.j
 import { CommandError } from '../exit.js';
 import type { Session } from '../session.js';
 import { fieldsText } from '../terminal/output.js';
-import { idByName } from './by-name.js';
-import { holdingsText, previewHoldings, ROTATE_EACH, rotateFlags, rotationOf, showEnded } from './holdings.js';
+import {
+  holdingsText,
+  idByName,
+  previewHoldings,
+  ROTATE_EACH,
+  rotateFlags,
+  rotationOf,
+  showEnded,
+} from './holdings.js';
 
 export function addKeyCommands(program: Command): void {
   const keys = noun(program, 'keys', 'API keys and their proxy passwords');
