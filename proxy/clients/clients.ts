@@ -33,7 +33,10 @@ const PROCESS_FULL = new Refusal(
 /** The clients that are logged in to this process, by the wire or through the gateway. */
 export class Clients {
   readonly #routes = new Map<string, RouteClients>();
-  readonly #byCancelKey = new Map<string, { route: RouteClients; client: Client; session: ClientSession }>();
+  readonly #byCancelKey = new Map<
+    string,
+    { route: RouteClients; client: Client; session: ClientSession; unlisten(): void }
+  >();
   readonly #events = new EventEmitter();
   readonly #stopGuarding: () => void;
   #draining = false;
@@ -82,6 +85,7 @@ export class Clients {
   leave(key: string): void {
     const entry = this.#byCancelKey.get(key);
     this.#byCancelKey.delete(key);
+    entry?.unlisten();
     if (entry) this.#leave(entry.route, entry.client, true);
   }
 
@@ -149,8 +153,9 @@ export class Clients {
 
   // A method of its own, so that the listener keeps nothing else of the login alive.
   #keep(route: RouteClients, client: Client, stream: Duplex, session: ClientSession): void {
-    this.#byCancelKey.set(client.key, { route, client, session });
-    stream.on('close', () => this.leave(client.key));
+    const leave = (): void => this.leave(client.key);
+    this.#byCancelKey.set(client.key, { route, client, session, unlisten: () => stream.off('close', leave) });
+    stream.on('close', leave);
   }
 
   #leave(route: RouteClients, client: Client, counted: boolean): void {

@@ -36,6 +36,8 @@ export class LoginFailed extends Refusal {
 
 export interface Admitted extends Admissible {
   credential: Credential;
+  /** For a login that named no database: the routes that its password opens. `destination` is the first. */
+  opens?: string[];
 }
 
 /** Finds the credential whose password a client knows. Until it has, nothing tells the client what exists. */
@@ -84,14 +86,17 @@ export class Gate {
     return verdict;
   }
 
-  /** The same for a password that came in clear. Only its first right use costs a PBKDF2. */
+  /** The same for a password that came in clear, which picks the database if none is named. Only its first right use costs a PBKDF2. */
   async checkPassword(origin: Origin, names: Names, password: string): Promise<Admitted> {
     const salt = await this.saltOf(names.user);
     const key = hmac(this.#derivedKey, `${salt.toString('hex')} ${password}`).toString('base64');
     const stored = this.#derived.get(key) ?? (await deriveScramKeys(password, salt, SCRAM_ITERATIONS)).storedKey;
-    const admitted = await this.authenticate(origin, names, ({ storedKey }) => timingSafeEqual(storedKey, stored));
+    const opened = names.database ? undefined : await this.directory.openedBy(names.user, origin.engine, stored);
+    const database = opened?.[0]?.name ?? names.database;
+    const proves = ({ storedKey }: ScramVerifier): boolean => timingSafeEqual(storedKey, stored);
+    const admitted = await this.authenticate(origin, { ...names, database }, proves);
     this.#derived.set(key, stored);
-    return admitted;
+    return { ...admitted, opens: opened?.map(({ id }) => id) };
   }
 
   /** Counts the client, which may still refuse it, and then has `start` make its session. */

@@ -11,6 +11,20 @@ const QUERY_TIMEOUT_MS = 5_000;
 /** No project or database has another kind of name, so others need no look-up. */
 const POSSIBLE_NAME = /^[\w-]{1,128}$/;
 
+/** Only candidates: the login decides. Those that serve come first. */
+const OPENED_BY = `
+  WITH key AS (
+    SELECT scope_type, scope_ids FROM api_keys k JOIN projects p USING (organization_id)
+    WHERE p.id = $1 AND revoked_at IS NULL AND strpos(proxy_verifier, $3) > 0)
+  SELECT r.id, r.name FROM routes r JOIN databases d ON d.id = r.database_id JOIN servers s ON s.id = d.server_id
+  LEFT JOIN tenants t ON t.id = r.owner_id
+  WHERE r.project_id = $1 AND s.engine = $2 AND (
+    EXISTS (SELECT FROM route_passwords WHERE route_id = r.id AND strpos(verifier, $3) > 0)
+    OR EXISTS (SELECT FROM command_runs WHERE route_id = r.id AND strpos(verifier, $3) > 0)
+    OR EXISTS (SELECT FROM key WHERE r.owner_id = ANY (scope_ids)
+      OR (r.kind = 'workspace' AND scope_type IN ('organization', 'project'))))
+  ORDER BY coalesce(t.status <> 'ready', false), r.name LIMIT 100`;
+
 export type Entries = [project: ProjectEntry | undefined, destination: Destination | undefined];
 
 /** This process's view of the catalog. It has its own connections, so a busy admin API never delays a login. */
@@ -27,7 +41,7 @@ export class Directory {
   }
 
   async project(id: string): Promise<ProjectEntry | undefined> {
-    return POSSIBLE_NAME.test(id) ? (this.projects.peek(id) ?? this.#read(this.projects, id)) : undefined;
+    return POSSIBLE_NAME.test(id) ? (this.projects.peek(id) ?? this.#ask(this.projects.read(id))) : undefined;
   }
 
   /** What the cache knows, with no query. */
@@ -39,7 +53,14 @@ export class Directory {
   async read(projectId: string, database: string): Promise<Entries> {
     if (!POSSIBLE_NAME.test(projectId) || !POSSIBLE_NAME.test(database)) return [undefined, undefined];
     const key = destinationKey(projectId, database);
-    return Promise.all([this.#read(this.projects, projectId), this.#read(this.destinations, key)]);
+    return Promise.all([this.#ask(this.projects.read(projectId)), this.#ask(this.destinations.read(key))]);
+  }
+
+  /** A project's databases of one engine that the password with this stored key opens. */
+  async openedBy(projectId: string, engine: string, storedKey: Buffer): Promise<{ id: string; name: string }[]> {
+    if (!(await this.project(projectId))) return [];
+    const values = [projectId, engine, `$${storedKey.toString('base64')}:`];
+    return (await this.#ask(this.#catalog.query(OPENED_BY, values))).rows;
   }
 
   async close(): Promise<void> {
@@ -48,9 +69,9 @@ export class Directory {
     await this.#catalog.end();
   }
 
-  async #read<Value extends object>(cache: FollowingCache<Value>, key: string): Promise<Value | undefined> {
+  async #ask<Answer>(question: Promise<Answer>): Promise<Answer> {
     try {
-      return await cache.read(key);
+      return await question;
     } catch (error) {
       this.runtime.log.warn({ err: error }, 'cannot read a route from the catalog');
       throw new Refusal('unavailable', 'the catalog cannot be reached', 'Try again in a moment.');

@@ -63,8 +63,6 @@ export class Lexer {
   previousOuterEnd: number;
   /** The text ended inside a string, a quoted name or a comment, so MySQL rejects it. */
   unterminated = false;
-  /** The text so far might be cut otherwise under ANSI_QUOTES, or in another character set. */
-  dependsOnDialect = false;
   /** A byte beyond ASCII stood outside quotes. Some single-byte character sets read such a byte as a space. */
   bareHighByte = false;
   #inVersionComment = false;
@@ -138,7 +136,7 @@ export class Lexer {
     let at = from;
     for (; this.#is(at, IN_WORD); at++) {
       if (this.#byte(at) < 0x80) continue;
-      this.bareHighByte = this.dependsOnDialect = true;
+      this.bareHighByte = true;
       if (this.#isPair?.(this.#byte(at), this.#byte(at + 1))) at++;
     }
     return at;
@@ -201,14 +199,7 @@ export class Lexer {
       if (byte === quote) {
         if (this.#byte(at + 1) !== quote) return at + 1;
         at++;
-      } else if (byte === BACKSLASH) {
-        if (quote === DOUBLE_QUOTE) this.dependsOnDialect = true;
-        if (escapes) at++;
-      } else if (byte >= 0x80) {
-        const following = this.#byte(at + 1);
-        if (following === BACKSLASH || following === BACKTICK) this.dependsOnDialect = true;
-        if (this.#isPair?.(byte, following)) at++;
-      }
+      } else if (byte === BACKSLASH ? escapes : byte >= 0x80 && this.#isPair?.(byte, this.#byte(at + 1))) at++;
     }
     return this.#runOut();
   }
@@ -241,7 +232,7 @@ export class Lexer {
   #startsDashComment(at: number): boolean {
     if (this.#byte(at + 1) !== DASH) return false;
     const third = this.#byte(at + 2);
-    if (third >= 0x80) this.bareHighByte = this.dependsOnDialect = true;
+    if (third >= 0x80) this.bareHighByte = true;
     return third <= 0x20 || third === 0x7f;
   }
 

@@ -1,6 +1,6 @@
 import { Lexer } from './lexer.js';
 
-const MAX_STORED_SQL = 2000;
+export const MAX_STORED_SQL = 2000;
 const MAY_HOLD_SECRET = /pass(w|phrase|code)|pwd|secret|crypt|token|api_?key|identified|:\/\/[^\s/]*@|tdb_|dtk_/i;
 
 /** SQL as it may be stored. Where anything in it hints at a secret, every string and comment is masked. */
@@ -17,7 +17,7 @@ function mask(bytes: Buffer): string {
     if (end > 0 && lexer.start > end) masked += ' ';
     const text = bytes.toString('utf8', lexer.start, lexer.end);
     // Past a string whose end depends on sql_mode, what looks like SQL may be the inside of a string.
-    if (lexer.dependsOnDialect || /\\['"]/.test(text)) return `${masked}'***'…`;
+    if (/\\['"]/.test(text)) return `${masked}'***'…`;
     masked += lexer.type === 'string' || lexer.type === 'hint' || /^0x/.test(text) ? "'***'" : text;
   }
   return masked;

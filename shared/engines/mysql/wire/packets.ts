@@ -9,6 +9,11 @@ export class MalformedPacket extends Error {
   }
 }
 
+/** The length of the payload whose header starts at `at`. */
+export function lengthAt(bytes: Buffer, at: number): number {
+  return (bytes[at] as number) | ((bytes[at + 1] as number) << 8) | ((bytes[at + 2] as number) << 16);
+}
+
 export function packetCount(payloadLength: number): number {
   return Math.floor(payloadLength / MAX_PAYLOAD) + 1;
 }

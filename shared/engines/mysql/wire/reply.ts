@@ -1,8 +1,9 @@
 import { HEADER, STATUS } from './constants.js';
-import { encodedSize, Fields, MAX_PAYLOAD } from './packets.js';
+import { SHA2 } from './handshake.js';
+import { encodedSize, Fields, HEADER_BYTES, lengthAt, MAX_PAYLOAD } from './packets.js';
 
-/** `results` answer a query or an execution, `rows` a fetch or a field list, and `text` COM_STATISTICS. */
-export type ReplyShape = 'results' | 'rows' | 'prepared' | 'text';
+/** `results` answer a query or an execution, `rows` a fetch or a field list, `text` COM_STATISTICS, and `login` a step of one. */
+export type ReplyShape = 'results' | 'rows' | 'prepared' | 'text' | 'login';
 
 /** `ok` stands alone, `end` closes rows, and `eof` closes definitions. `file` asks for a local file. */
 export type PacketKind = 'ok' | 'end' | 'eof' | 'error' | 'file' | 'prepared' | 'count' | 'definition' | 'row' | 'text';
@@ -56,8 +57,9 @@ export class ReplyReader {
       case 'prepared':
         this.#expectDefinitions(bytes.readUInt16LE(at + 7), bytes.readUInt16LE(at + 5));
         return 'prepared';
+      case 'login':
       case 'text':
-        this.done = true;
+        this.done = this.#expects === 'text' || length !== 2 || bytes[at + 1] !== SHA2.fastLoginDone;
         return 'text';
     }
   }
@@ -104,4 +106,64 @@ export class ReplyReader {
     this.status = bytes.readUInt16LE(statusAt);
     this.warnings = bytes.readUInt16LE(asOk ? statusAt + 2 : at + 1);
   }
+}
+
+/** A packet up to this size is whole when a sink hears of it. */
+export const SEEN_WHOLE_BYTES = 4_096;
+
+export interface ReplySink {
+  /** A packet's header starts at `at`. `more` continues the packet before it, and `unasked` is part of no reply. */
+  onPacket(kind: PacketKind | 'more' | 'unasked', bytes: Buffer, at: number, length: number): void;
+  /** The next bytes of that packet, its header included. */
+  onBytes(bytes: Buffer, from: number, to: number): void;
+}
+
+/** Finds a reply's packets in chunks of any size, and copies no more than the start of a packet that a chunk cuts. */
+export class ReplyStream extends ReplyReader {
+  #left = 0;
+  #continued = false;
+  #partial: Buffer | undefined;
+
+  /** The sink has had the start of a message, and not yet its end. */
+  get midMessage(): boolean {
+    return this.#left > 0 || this.#continued;
+  }
+
+  push(chunk: Buffer, sink: ReplySink): void {
+    let at = 0;
+    while (this.#partial && at < chunk.length) {
+      const end = Math.min(chunk.length, at + bytesToSee(this.#partial, 0) - this.#partial.length);
+      const joined = Buffer.concat([this.#partial, chunk.subarray(at, end)]);
+      this.#partial = undefined;
+      this.#walk(joined, 0, sink);
+      at = end;
+    }
+    this.#walk(chunk, at, sink);
+  }
+
+  #walk(bytes: Buffer, from: number, sink: ReplySink): void {
+    for (let at = from; at < bytes.length; ) {
+      if (this.#left === 0) {
+        if (bytes.length - at < bytesToSee(bytes, at)) {
+          this.#partial = Buffer.from(bytes.subarray(at));
+          return;
+        }
+        const length = lengthAt(bytes, at);
+        const kind = this.#continued ? 'more' : this.done ? 'unasked' : this.read(bytes, at + HEADER_BYTES, length);
+        sink.onPacket(kind, bytes, at, length);
+        this.#continued = length === MAX_PAYLOAD;
+        this.#left = HEADER_BYTES + length;
+      }
+      const end = Math.min(bytes.length, at + this.#left);
+      sink.onBytes(bytes, at, end);
+      this.#left -= end - at;
+      at = end;
+    }
+  }
+}
+
+function bytesToSee(bytes: Buffer, at: number): number {
+  if (bytes.length - at < HEADER_BYTES) return HEADER_BYTES;
+  const length = lengthAt(bytes, at);
+  return HEADER_BYTES + (length <= SEEN_WHOLE_BYTES ? length : TELLING_BYTES);
 }

@@ -1,0 +1,120 @@
+import PQueue from 'p-queue';
+import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
+import type { Server } from '../../../../shared/catalog/tables/core.js';
+import { ER, MysqlError } from '../../../../shared/engines/mysql/errors.js';
+import type { Runtime } from '../../../../shared/runtime.js';
+import type { RouteServer } from '../../../routing/route.js';
+import { ServerConnection } from './connection.js';
+
+const CLOSE_IDLE_AFTER_MS = 10_000;
+const ANSWER_WITHIN_MS = 5_000;
+
+/** What no other backend could be given. */
+export type Pin = 'named lock' | 'table lock' | 'temporary table';
+
+export interface Findings {
+  /** The names of its user variables. */
+  variables: string[];
+  pins: Set<Pin>;
+}
+
+/**
+ * Looks at a server's backends from outside, as its superuser. That finds what routines and triggers left in a session
+ * too, which neither the text of statements nor session trackers show, and it leaves the session's warnings alone.
+ */
+export class Inspector {
+  readonly #queue = new PQueue({ concurrency: 1 });
+  #connection: ServerConnection | undefined;
+  #idle: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly server: RouteServer,
+    private readonly onUnused: () => void,
+  ) {}
+
+  /** `thorough` also finds temporary tables of engines other than InnoDB, and takes longer. */
+  async inspect(id: number, thorough: boolean): Promise<Findings> {
+    const thread = `PS_THREAD_ID(${id})`;
+    const otherEngines = `UNION ALL SELECT 'temporary table', '' FROM performance_schema.memory_summary_by_thread_by_event_name
+      WHERE thread_id = ${thread} AND current_count_used > 0
+        AND event_name IN ('memory/memory/HP_SHARE', 'memory/myisam/MYISAM_SHARE')`;
+    const rows = await this.#query(`
+      SELECT '', variable_name FROM performance_schema.user_variables_by_thread WHERE thread_id = ${thread}
+      UNION ALL SELECT IF(object_type = 'USER LEVEL LOCK', 'named lock', 'table lock'), ''
+        FROM performance_schema.metadata_locks WHERE owner_thread_id = ${thread}
+          AND object_type IN ('USER LEVEL LOCK', 'TABLE') AND lock_status = 'GRANTED'
+      UNION ALL SELECT 'temporary table', '' FROM information_schema.innodb_temp_table_info
+        WHERE name REGEXP '^#sql[0-9a-f]+_${id.toString(16)}_[0-9a-f]+$' ${thorough ? otherEngines : ''}`);
+    return {
+      variables: rows.flatMap(([pin, name]) => (pin ? [] : (name as string))),
+      pins: new Set(rows.flatMap(([pin]) => (pin ? (pin as Pin) : []))),
+    };
+  }
+
+  /** Never rejects: a backend that cannot be stopped is dropped by its caller. */
+  async kill(what: 'QUERY' | 'CONNECTION', id: number): Promise<void> {
+    await this.#query(`KILL ${what} ${id}`).catch((err: unknown) => {
+      const wasGone = err instanceof MysqlError && err.codes[0] === ER.unknownThread[0];
+      if (!wasGone) this.runtime.log.warn({ err, server: this.server.id }, 'cannot stop a statement');
+    });
+  }
+
+  #query(sql: string): Promise<string[][]> {
+    return this.#queue.add(async () => {
+      clearTimeout(this.#idle);
+      try {
+        if (!this.#connection || this.#connection.lost) this.#connection = await this.#open();
+        return await rowsOf(this.#connection, sql);
+      } finally {
+        this.#idle = setTimeout(() => this.#close(), CLOSE_IDLE_AFTER_MS).unref();
+      }
+    });
+  }
+
+  async #open(): Promise<ServerConnection> {
+    const servers = this.runtime.catalog.selectFrom('servers').selectAll();
+    const server = await servers.where('id', '=', this.server.id).executeTakeFirstOrThrow();
+    const connection = await ServerConnection.open(
+      superuserLogin(this.runtime, { ...server, address: this.server.address }),
+    );
+    return connection.unref();
+  }
+
+  #close(): void {
+    this.#connection?.quit();
+    this.onUnused();
+  }
+}
+
+/** Ends the backends of a node that has been silent for `silentSeconds`, if their ids are still theirs. */
+export async function endAbandonedBackends(
+  runtime: Runtime,
+  server: Server,
+  ids: number[],
+  silentSeconds: number,
+): Promise<void> {
+  const connection = await ServerConnection.open(superuserLogin(runtime, server));
+  try {
+    // Ids start again only when the server does.
+    const abandoned = await rowsOf(
+      connection,
+      `SELECT id FROM performance_schema.processlist, performance_schema.global_status
+       WHERE id IN (${[0, ...ids].map(Number)}) AND user REGEXP '^td_[0-9a-f]+_(read|write|owner)$'
+         AND variable_name = 'Uptime' AND variable_value > ${Number(silentSeconds)}`,
+    );
+    for (const [id] of abandoned) await rowsOf(connection, `KILL ${id}`).catch(() => {});
+  } finally {
+    connection.quit();
+  }
+}
+
+function superuserLogin({ vault }: Runtime, { address, superuser, sealed_password }: Server): ServerLogin {
+  return { address, user: superuser, password: vault.decrypt(sealed_password), database: '' };
+}
+
+async function rowsOf(connection: ServerConnection, sql: string): Promise<string[][]> {
+  const timer = setTimeout(() => connection.destroy(), ANSWER_WITHIN_MS);
+  const { rows } = await connection.query(sql).finally(() => clearTimeout(timer));
+  return rows.map((row) => row.map(String));
+}
