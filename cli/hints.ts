@@ -30,6 +30,8 @@ export const WAYS_OUT: Record<string, (fields: Fields) => string[]> = {
   server_has_old_copies: ({ server_id }) => [`servers remove ${server_id} --force`],
   tenant_in_trash: ({ tenant_id }) => [`tenants restore ${tenant_id}`, `tenants delete ${tenant_id} --hard`],
   tenant_failed: ({ tenant_id }) => [`tenants delete ${tenant_id} --hard`],
+  only_database: () => ['tenants delete <id>'],
+  database_removed: ({ blueprint }) => [`tenants add-database <id> ${blueprint}`],
   max_tenants: () => ['tenants delete <id> --hard'],
   blueprint_in_use: () => ['tenants delete <id> --hard'],
   ddl_on_tenant: () => ['deploy <blueprint>'],

@@ -33,9 +33,11 @@ const PROGRAMS = {
   git: { file: 'git', apt: 'git' },
   jdbc: { file: 'postgresql.jar', folders: ['/usr/share/java'], apt: 'libpostgresql-jdbc-java' },
   jdk: { file: 'javac', apt: 'default-jdk-headless' },
+  // This package has no service to start.
+  mariadbd: { file: 'mariadbd', folders: ['/usr/sbin'], apt: 'mariadb-server-core' },
   mysql: {
     file: 'mysqld',
-    conda: { ...fromConda('mysql', '8.4'), spec: MYSQL_PACKAGES },
+    conda: { ...fromConda('mysql', '8.4'), spec: MYSQL_PACKAGES.spec },
     fits: (folder) => findProgram(folder, 'mysqld') && findProgram(folder, 'mysqldump'),
   },
   openssl: { file: 'openssl', apt: 'openssl' },

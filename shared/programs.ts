@@ -1,5 +1,6 @@
 /** How an outside program is found and installed. */
 import { existsSync } from 'node:fs';
+import { homedir } from 'node:os';
 import { delimiter, join } from 'node:path';
 
 export interface Program {
@@ -11,6 +12,11 @@ export interface Program {
   brew?: string;
   /** Packages of conda-forge, parted by spaces, and the prefix that they go in. */
   conda?: { spec: string; prefix: string };
+}
+
+/** Where Tenantry installs an engine. Root's home is closed to the user who runs the servers. */
+export function prefixOf(engine: string): string {
+  return join(process.getuid?.() === 0 ? '/opt' : join(homedir(), '.local/share'), 'tenantry', engine);
 }
 
 /** Every folder that holds the program, the preferred one first. */

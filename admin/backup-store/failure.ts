@@ -1,5 +1,5 @@
-import { isUnreachable } from '../../shared/catalog/errors.js';
 import { messageOf } from '../../shared/errors.js';
+import { isOutage } from '../engine/errors.js';
 import { PermanentFailure } from '../jobs/job.js';
 import { DamagedBackup } from './object-store.js';
 
@@ -7,7 +7,7 @@ const SERVER_ADDRESS = /connection to server (at|on socket) .*? failed: /g;
 
 /** A failure as a project may read it: one sentence, without the addresses of servers. */
 export function explain(error: unknown): string {
-  if (isUnreachable(error)) return 'The database server cannot be reached.';
+  if (isOutage(error)) return 'The database server cannot be reached.';
   return messageOf(error).replace(SERVER_ADDRESS, '').replace(/\.?$/, '.');
 }
 

@@ -1,5 +1,6 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { BackupFile, Place } from '../../shared/catalog/tables/backups.js';
+import { ApiError } from '../../shared/errors.js';
 import { isUuid } from '../http/fields.js';
 
 /** One database's part of a finished backup. */
@@ -21,4 +22,18 @@ export async function findDump(catalog: Catalog, storagePath: string): Promise<S
     }
   }
   return undefined;
+}
+
+/** A dump is restored, and verified, by way of its route. */
+export async function requireNotRemoved(catalog: Catalog, { route_id, blueprint }: BackupFile): Promise<void> {
+  if (
+    await catalog
+      .selectFrom('routes')
+      .select('id')
+      .where('id', '=', route_id ?? null)
+      .executeTakeFirst()
+  )
+    return;
+  const message = `This is a backup of a database that has been removed; first give the tenant one of "${blueprint}" again.`;
+  throw new ApiError('conflict', message, { reason: 'database_removed', blueprint });
 }

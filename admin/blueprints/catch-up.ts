@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import { isUnreachable } from '../../shared/catalog/errors.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
+import { isOutage } from '../engine/errors.js';
 import { allowTempObjects } from '../servers/databases.js';
 import type { Services } from '../services.js';
 import { planUpgrade, readGoal, type Stop, WHY_SKIPPED } from './goal.js';
@@ -64,7 +64,7 @@ export async function catchUpTenant(services: Services, tenantId: string): Promi
         await settleMissed(transaction, outcome, goal.version);
       return outcomes;
     });
-    if (outcome.status === 'failed' && (outcome.version === undefined || isUnreachable(outcome.failure)))
+    if (outcome.status === 'failed' && (outcome.version === undefined || isOutage(outcome.failure)))
       throw outcome.failure;
     warnings.push(...shortfall(outcome, goal.version));
     again ||= recorded?.status === 'deferred';

@@ -1,13 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import { isUnreachable } from '../../shared/catalog/errors.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import type { SkipReason } from '../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase, TenantStatus } from '../../shared/catalog/tables/core.js';
 import { KeyedSemaphore } from '../../shared/concurrency.js';
 import { messageOf } from '../../shared/errors.js';
-import { failedAs } from '../engine/errors.js';
+import { failedAs, isOutage } from '../engine/errors.js';
 import type { Progress, SchemaSession } from '../engine/schema.js';
 import { StepFailure } from '../engine/schema.js';
 import { allowTempObjects } from '../servers/databases.js';
@@ -125,7 +124,7 @@ export async function upgradeTenant(
     if (outcome?.advanced) deadline = performance.now() + deployPatienceMs;
     if (outcome) {
       const busy = failedAs(outcome.failure, 'busy') && performance.now() < (deadline ?? 0);
-      if (!busy && !(isUnreachable(outcome.failure) && tries < UNREACHABLE_TRIES)) return { ...outcome, version };
+      if (!busy && !(isOutage(outcome.failure) && tries < UNREACHABLE_TRIES)) return { ...outcome, version };
     }
     await sleep(Math.min(FIRST_PAUSE_MS * 2 ** tries, LONGEST_PAUSE_MS), undefined, { signal: services.signal });
   }
@@ -243,6 +242,6 @@ export async function recordOutcomes(transaction: Catalog, outcomes: UpgradeResu
 }
 
 export function describeFailure(failure: unknown): string {
-  if (isUnreachable(failure)) return 'its server cannot be reached';
+  if (isOutage(failure)) return 'its server cannot be reached';
   return failure instanceof StepFailure ? failure.describe() : messageOf(failure);
 }

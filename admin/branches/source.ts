@@ -2,7 +2,7 @@ import { z } from 'zod';
 import type { BranchSource } from '../../shared/catalog/tables/branches.js';
 import { SERVING_STATUSES } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
-import { findDump } from '../backup-store/find-dump.js';
+import { findDump, requireNotRemoved } from '../backup-store/find-dump.js';
 import { requireCovered } from '../backup-store/window.js';
 import { requireWorkspace } from '../blueprints/workspace-store.js';
 import type { ProjectRequest } from '../http/route.js';
@@ -56,6 +56,7 @@ async function resolveBackup({ services, project }: ProjectRequest, backup: stri
     const message = "No tenant of this project has such a backup; choose one from a tenant's list of backups.";
     throw new ApiError('not_found', message, { reason: 'unknown_backup' });
   }
+  await requireNotRemoved(services.catalog, dump);
   return { source: { backup }, source_route_id: dump.route_id };
 }
 

@@ -15,7 +15,8 @@ export async function finishDeployment(transaction: Catalog, deployment: Deploym
   const running = transaction.selectFrom('deployments').select('id').where('id', '=', id);
   if (!(await running.where('status', '=', 'running').forNoKeyUpdate().executeTakeFirst())) return;
   await sql`UPDATE deployment_tenants SET status = 'skipped', skip_reason = 'deleted', finished_at = now()
-    WHERE deployment_id = ${id} AND status = 'pending' AND NOT EXISTS (SELECT FROM tenants WHERE id = tenant_id)`.execute(
+    WHERE deployment_id = ${id} AND status = 'pending' AND NOT EXISTS (SELECT FROM tenant_databases used
+      WHERE used.tenant_id = deployment_tenants.tenant_id AND workspace_id = ${deployment.workspace_id})`.execute(
     transaction,
   );
   const { failed, serving } = await transaction

@@ -1,3 +1,5 @@
+import { isUnreachable } from '../../shared/catalog/errors.js';
+
 /**
  * A failure of a database server, in the server's own words. It was `unreachable`; or `busy`, as with a lock that was
  * not granted, so the same may work later; or it `rejected` the work, and will again.
@@ -16,6 +18,11 @@ export class EngineError extends Error {
 
 export function failedAs(error: unknown, kind: EngineError['kind']): error is EngineError {
   return error instanceof EngineError && error.kind === kind;
+}
+
+/** Whether the catalog or a server of any engine could not be reached. */
+export function isOutage(error: unknown): boolean {
+  return failedAs(error, 'unreachable') || isUnreachable(error);
 }
 
 /** A copy of a facet whose asynchronous methods all fail through `rethrow`. */

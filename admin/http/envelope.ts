@@ -1,7 +1,8 @@
 import type { ContentfulStatusCode } from 'hono/utils/http-status';
-import { isLockTableFull, isUnreachable, isUnstorable } from '../../shared/catalog/errors.js';
+import { isLockTableFull, isUnstorable } from '../../shared/catalog/errors.js';
 import { ApiError, REPLY_CODES } from '../../shared/errors.js';
 import type { Log } from '../../shared/log.js';
+import { isOutage } from '../engine/errors.js';
 import type { Http } from './route.js';
 
 export function success(http: Http, status: 200 | 201, fields: object): Response {
@@ -23,7 +24,7 @@ export function toApiError(error: unknown, http: Http, log: Log): ApiError {
   const requestId = http.get('requestId');
   log.error({ err: error, requestId }, 'a request failed');
   // A server's lock table is full only until the proxy has ended the client that filled it.
-  if (isUnreachable(error) || isLockTableFull(error)) return unavailable();
+  if (isOutage(error) || isLockTableFull(error)) return unavailable();
   return new ApiError('internal_error', `Tenantry failed on this request; its log has the cause under ${requestId}.`);
 }
 

@@ -1,5 +1,6 @@
 /** Giving a server to a tenant, and taking it back: a registered one where there is one, else a local cluster. */
 
+import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
@@ -60,12 +61,33 @@ export async function retireServer(transaction: Catalog, server: Server): Promis
     .updateTable('servers')
     .set({ status: 'removing' })
     .where('id', '=', server.id)
-    .where('tenant_id', '=', server.tenant_id)
+    .where('tenant_id', 'is not distinct from', server.tenant_id)
     // A registered server that is being drained must not come back into use.
     .where((eb) => eb('provider', '=', 'local').or('status', '!=', 'draining'))
     .execute();
   await enqueue(transaction, retirement, { serverId: server.id }, { key: server.id, homeId: server.home_id });
 }
+
+/** Has a tenant's server retired at that time, unless a database is there by then, or on its way. */
+export function releaseIfUnused(transaction: Catalog, { id, tenant_id }: Server, runAt?: Date): Promise<void> {
+  return enqueue(transaction, release, { serverId: id, tenantId: tenant_id }, { key: id, runAt });
+}
+
+export const release: Job<{ serverId: string; tenantId: string | null }> = {
+  name: 'servers.release',
+  tries: Number.POSITIVE_INFINITY,
+  run: ({ catalog }, { serverId, tenantId }) =>
+    catalog.transaction().execute(async (transaction) => {
+      // Whoever claims a server for a tenant holds this lock.
+      await transaction.selectFrom('tenants').select('id').where('id', '=', tenantId).forNoKeyUpdate().execute();
+      const { rows } = await sql<Server>`
+        SELECT * FROM servers WHERE id = ${serverId} AND tenant_id = ${tenantId}
+          AND NOT EXISTS (SELECT FROM databases WHERE server_id = servers.id AND kind = 'tenant'
+            AND coalesce(drop_after > clock_timestamp(), true))
+          AND NOT EXISTS (SELECT FROM moves WHERE target_server_id = servers.id)`.execute(transaction);
+      for (const server of rows) await retireServer(transaction, server);
+    }),
+};
 
 export const retirement: Job<{ serverId: string }> = {
   name: 'servers.retire',

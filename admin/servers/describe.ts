@@ -15,6 +15,7 @@ type Contents = z.infer<typeof contents>;
 
 export const serverReply = contents.extend({
   id: z.string(),
+  engine: z.string().describe('A name from GET /engines'),
   kind: z.enum(['shared', 'dedicated']),
   provider: z.enum(['embedded', 'local', 'registered']),
   region: z.string(),
@@ -48,34 +49,17 @@ export async function describeServers(catalog: Catalog, servers: Server[]): Prom
     GROUP BY server_id`.execute(catalog);
   const found = new Map(rows.map(({ server_id, ...held }) => [server_id, held]));
   return servers.map((server) => {
-    const {
-      id,
-      kind,
-      provider,
-      region,
-      reachable,
-      outage,
-      evacuated_at,
-      fenced,
-      holds_catalog,
-      max_backends,
-      created_at,
-    } = server;
+    const { id, engine, kind, provider, region, reachable, outage, evacuated_at, fenced, holds_catalog } = server;
     const { host, port, sslmode } = server.address;
+    const { max_backends, created_at } = server;
     const status = server.status === 'draining' && !found.has(id) ? 'drained' : server.status;
-    const identity = {
-      id,
-      kind,
-      provider,
-      region,
+    return {
+      ...{ id, engine, kind, provider, region },
       status,
-      reachable,
-      outage,
-      evacuated_at,
-      fenced,
-      holds_catalog,
-    } as const;
-    return { ...identity, host, port, sslmode, max_backends, ...(found.get(id) ?? EMPTY), created_at };
+      ...{ reachable, outage, evacuated_at, fenced, holds_catalog, host, port, sslmode, max_backends },
+      ...(found.get(id) ?? EMPTY),
+      created_at,
+    };
   });
 }
 

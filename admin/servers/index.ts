@@ -1,5 +1,5 @@
 import type { Subject } from '../subject.js';
-import { retirement } from './dedicated.js';
+import { release, retirement } from './dedicated.js';
 import { dropDiscarded, findDiscarded } from './discard.js';
 import { listEngines } from './list-engines.js';
 import { startClusters, stopClusters, superviseClusters } from './local.js';
@@ -25,7 +25,7 @@ export const servers: Subject = {
     drainServer,
     endDrain,
   ],
-  jobs: [dropDiscarded, retirement],
+  jobs: [dropDiscarded, release, retirement],
   sweeps: [findDiscarded, superviseClusters, surveyServers],
   async start(services): Promise<void> {
     registerMetrics(services);

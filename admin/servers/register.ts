@@ -1,10 +1,11 @@
 import { z } from 'zod';
 import type { Server } from '../../shared/catalog/tables/core.js';
-import { DEFAULT_ENGINE, DESCRIPTORS } from '../../shared/engines/index.js';
+import { DESCRIPTORS } from '../../shared/engines/index.js';
 import { ApiError } from '../../shared/errors.js';
 import type { Inspection } from '../engine/servers.js';
 import { type Engine, engineOf } from '../engine.js';
 import { word } from '../http/fields.js';
+import { invalidInput } from '../http/input.js';
 import { openRoute } from '../http/route.js';
 import type { Services } from '../services.js';
 import { grantBackends, readLogin, requireFit, serverFields } from './admission.js';
@@ -41,11 +42,13 @@ export const registerServer = openRoute('operator', {
   },
 });
 
-/** The default engine says what is wrong with a URL that is no engine's. */
 function engineOfUrl(url: string): Engine {
   const scheme = url.trim().toLowerCase().split(':')[0] ?? '';
-  const descriptor = DESCRIPTORS.find(({ schemes }) => schemes.includes(scheme)) ?? DEFAULT_ENGINE;
-  return engineOf({ engine: descriptor.name });
+  const descriptor = DESCRIPTORS.find(({ schemes }) => schemes.includes(scheme));
+  if (descriptor) return engineOf({ engine: descriptor.name });
+  const examples = DESCRIPTORS.map(({ schemes }) => `${schemes[0]}://user:password@host`).join(' or ');
+  const cause = scheme === 'mariadb' ? 'MariaDB is not supported' : `it is not a URL such as ${examples}`;
+  throw invalidInput({ path: ['url'], message: `cannot be used, since ${cause}` });
 }
 
 async function register(

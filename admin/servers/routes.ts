@@ -9,6 +9,7 @@ import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { openRoute } from '../http/route.js';
 import type { Services } from '../services.js';
 import { dropDatabase } from './databases.js';
+import { finishRetiring, retireServer } from './dedicated.js';
 import { describeServer, describeServers, type ServerReply, serverReply } from './describe.js';
 import { requireReachable } from './reachability.js';
 import { regionName } from './regions.js';
@@ -84,6 +85,11 @@ export const removeServer = openRoute('operator', {
         { reason: 'server_has_old_copies', server_id: server.id },
       );
     }
+    if (server.provider === 'local' && !server.evacuated_at) {
+      await catalog.transaction().execute((transaction) => retireServer(transaction, server));
+      if (server.home_id === services.homeId) await finishRetiring(services, server.id);
+      return { id: server.id };
+    }
     if (!(await dropLeftovers(services, server)) && !query.force) {
       throw new ApiError(
         'unavailable',
@@ -152,7 +158,7 @@ async function closeServer(transaction: Catalog, id: string): Promise<Server> {
   const server = await requireServer(transaction, id);
   if (server.is_first)
     throw new ApiError('conflict', 'The first server comes from the settings, so it can be drained but not removed.');
-  if (server.provider === 'local' && !server.evacuated_at) {
+  if (server.provider === 'local' && server.kind === 'dedicated' && !server.evacuated_at) {
     throw new ApiError('conflict', 'A local cluster goes by itself when its tenant is deleted for good or moves away.');
   }
   await transaction.selectFrom('servers').select('id').where('id', '=', id).forUpdate().execute();

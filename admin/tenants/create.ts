@@ -19,8 +19,8 @@ import { makePasswords, type NewPassword, storePasswords } from '../credentials/
 import { validate } from '../http/input.js';
 import { dropDatabase, keepDatabase, whileBuilding } from '../servers/databases.js';
 import { claimServer } from '../servers/dedicated.js';
-import { chooseSharedServer } from '../servers/placement.js';
-import { defaultRegion, findDatabase } from '../servers/store.js';
+import { chooseSharedServer, takingName } from '../servers/placement.js';
+import { defaultRegion } from '../servers/store.js';
 import { nodeState, type Services } from '../services.js';
 import { holdProject } from '../workspaces/create.js';
 import { type NewTenant, newTenant } from './fields.js';
@@ -33,15 +33,17 @@ interface Wanted {
   region: string | undefined;
 }
 
-interface Prepared extends Wanted {
+export interface Prepared extends Wanted {
   version: number;
   /** Of sealing, for a blueprint's first tenant. */
   warnings: string[];
   passwords: NewPassword[];
+  /** The id that its route is to have, if not a new one. */
+  routeId?: string;
   built?: { database: PlacedDatabase; settings: Partial<RouteSettings> };
 }
 
-interface Draft {
+export interface Draft {
   id: string;
   name: string;
   project: Project;
@@ -62,30 +64,41 @@ export async function createTenant(
 ): Promise<Tenant & { warnings: string[] }> {
   const { catalog } = services;
   const { tenant_id: name, databases } = validate(newTenant, input);
-  const [wanted, plan] = await Promise.all([
-    findBlueprints(catalog, project, databases),
-    planOf(catalog, project.id),
-    refuseTakenId(catalog, project, name),
-  ]);
-  await checkTenantLimit(catalog, project.id, plan, 1);
+  const [wanted, plan] = await Promise.all([findBlueprints(catalog, project, databases), planOf(catalog, project.id)]);
   const draft: Draft = { id: randomUUID(), name, project, plan, databases: [], serverIds: [] };
-  const tenant = await whileBuilding(services, draft.id, async (keepFor) => {
-    try {
+  const engines = wanted.map(({ workspace }) => workspace);
+  const tenant = await takingName(services, engines, name, async () => {
+    await refuseTakenId(catalog, project, name);
+    await checkTenantLimit(catalog, project.id, plan, 1);
+    return withDraft(services, draft, async (keepFor) => {
       for (const one of wanted) draft.databases.push(await prepare(services, draft, one, keepFor));
-      return await catalog.transaction().execute((transaction) => record(services, transaction, origin, draft));
-    } catch (error) {
-      await dropUnused(services, draft.id).catch(() => {});
-      throw error;
-    } finally {
-      for (const id of draft.serverIds) building(services).splice(building(services).indexOf(id), 1);
-    }
+      return catalog.transaction().execute((transaction) => record(services, transaction, origin, draft));
+    });
   });
   const onlyBehind = tenant.status === 'provisioning' && draft.databases.every(({ built }) => built);
   const warnings = draft.databases.flatMap((database) => database.warnings);
   return { ...(onlyBehind ? await finishProvisioning(services, tenant.id) : tenant), warnings };
 }
 
-async function findBlueprints(
+/** Runs `work`, which builds a draft's databases and records them, and drops what it has built if it fails. */
+export function withDraft<Result>(
+  services: Services,
+  draft: Draft,
+  work: (keepFor: string) => Promise<Result>,
+): Promise<Result> {
+  return whileBuilding(services, draft.id, async (keepFor) => {
+    try {
+      return await work(keepFor);
+    } catch (error) {
+      for (const { built } of draft.databases) if (built) await dropUnused(services, built.database).catch(() => {});
+      throw error;
+    } finally {
+      for (const id of draft.serverIds) building(services).splice(building(services).indexOf(id), 1);
+    }
+  });
+}
+
+export async function findBlueprints(
   catalog: Catalog,
   project: Project,
   databases: NewTenant['databases'],
@@ -136,7 +149,7 @@ function alreadyExists(name: string): ApiError {
   });
 }
 
-async function prepare(services: Services, draft: Draft, wanted: Wanted, keepFor: string): Promise<Prepared> {
+export async function prepare(services: Services, draft: Draft, wanted: Wanted, keepFor: string): Promise<Prepared> {
   const { workspace, level, region } = wanted;
   const name = routeName.tenant(workspace.name, draft.name);
   const unable: string[] = [];
@@ -187,7 +200,7 @@ async function record(services: Services, transaction: Catalog, origin: Origin, 
 }
 
 /** Whether all are built, at the version that is out now. The lock makes a rollout that begins later see this tenant. */
-async function areCurrent(transaction: Catalog, databases: Prepared[]): Promise<boolean> {
+export async function areCurrent(transaction: Catalog, databases: Prepared[]): Promise<boolean> {
   let current = true;
   for (const { workspace, version, built } of databases) {
     const row = transaction.selectFrom('workspaces').select('id').where('id', '=', workspace.id).forKeyShare();
@@ -204,7 +217,7 @@ async function areCurrent(transaction: Catalog, databases: Prepared[]): Promise<
   return current;
 }
 
-async function recordDatabase(
+export async function recordDatabase(
   services: Services,
   transaction: Catalog,
   tenant: Tenant,
@@ -217,6 +230,7 @@ async function recordDatabase(
   const route = await transaction
     .insertInto('routes')
     .values({
+      id: prepared.routeId,
       project_id: tenant.project_id,
       name: routeName.tenant(workspace.name, tenant.name),
       kind: 'tenant',
@@ -240,17 +254,12 @@ async function recordDatabase(
     .execute();
 }
 
-/** Spares those that were kept: a COMMIT may have succeeded although its answer was lost. */
-async function dropUnused(services: Services, ownerId: string): Promise<void> {
-  const discarded = await services.catalog
+/** Spares one that was kept: a COMMIT may have succeeded although its answer was lost. */
+async function dropUnused(services: Services, database: PlacedDatabase): Promise<void> {
+  const unused = services.catalog
     .updateTable('databases')
-    .set({ drop_after: sql`now()` })
-    .where('owner_id', '=', ownerId)
-    .where('drop_after', 'is not', null)
-    .returning('id')
-    .execute();
-  for (const { id } of discarded) {
-    const database = await findDatabase(services.catalog, id);
-    if (database) await dropDatabase(services, database);
-  }
+    .where('id', '=', database.id)
+    .where('drop_after', 'is not', null);
+  if (await unused.set({ drop_after: sql`now()` }).returning('id').executeTakeFirst())
+    await dropDatabase(services, database);
 }

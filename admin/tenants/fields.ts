@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { regionName } from '../servers/regions.js';
 
 const RESERVED_IDS = ['admin', 'all', 'default', 'postgres', 'system', 'workspace'];
-const MAX_DATABASES = 20;
+export const MAX_DATABASES = 20;
 
 export const tenantId = z
   .string()
@@ -32,12 +32,16 @@ export const isolationLevel = z.literal([1, 2], 'must be 1 (a shared server) or 
 
 export const blueprintName = z.string().trim().min(1, 'must name a blueprint').max(100);
 
+export const newDatabase = z.object({
+  blueprint: blueprintName,
+  isolation_level: isolationLevel.nullish(),
+  region: regionName.nullish(),
+});
+
 export const newTenant = z.object({
   tenant_id: tenantId,
   databases: z
-    .array(
-      z.object({ blueprint: blueprintName, isolation_level: isolationLevel.nullish(), region: regionName.nullish() }),
-    )
+    .array(newDatabase)
     .min(1, 'must name at least one blueprint')
     .max(MAX_DATABASES, `may name at most ${MAX_DATABASES} blueprints`)
     .refine(

@@ -1,9 +1,11 @@
 import type { Subject } from '../subject.js';
+import { addDatabase } from './add-database.js';
 import { drainServers } from './moves/drain.js';
 import { moving, openingTarget } from './moves/job.js';
 import { changeIsolation } from './moves/route.js';
 import { provisioning } from './provision.js';
 import { emptyTrash, purging } from './purge.js';
+import { removeDatabase, removing } from './remove-database.js';
 import { getTenant, listTenants, postTenant } from './routes.js';
 import { deleteTenant, restoreTenant, resumeTenant, rotateTenantPasswords, suspendTenant } from './state-routes.js';
 
@@ -19,7 +21,9 @@ export const tenants: Subject = {
     resumeTenant,
     rotateTenantPasswords,
     changeIsolation,
+    addDatabase,
+    removeDatabase,
   ],
-  jobs: [provisioning, purging, openingTarget, moving],
+  jobs: [provisioning, purging, removing, openingTarget, moving],
   sweeps: [emptyTrash, drainServers],
 };

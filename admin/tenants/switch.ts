@@ -70,7 +70,7 @@ export async function setHeld(catalog: Catalog, routeId: string, held: boolean):
 }
 
 /** The hold outlasts the fence, so a route that is not held is never fenced. */
-async function releaseRoute(services: Services, routeId: string): Promise<void> {
+export async function releaseRoute(services: Services, routeId: string): Promise<void> {
   // Waits for a switch whose COMMIT is still on its way, which would leave the old database open.
   await services.catalog.selectFrom('routes').select('id').where('id', '=', routeId).forShare().execute();
   const database = await databaseOfRoute(services.catalog, routeId);

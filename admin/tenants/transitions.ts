@@ -64,6 +64,14 @@ export async function transition(
     .executeTakeFirstOrThrow();
 }
 
+/** For a change of which databases it has, during which it goes on serving. */
+export function requireReady({ name, status }: Tenant): void {
+  if (status === 'ready') return;
+  const wayOut = WAYS_OUT[status] ?? 'try again when that has finished';
+  const message = `Tenant "${name}" cannot gain or lose a database while it is ${status}; ${wayOut}.`;
+  throw new ApiError('conflict', message, { reason: REASONS[status], tenant_id: name, status });
+}
+
 export function allows({ status }: Tenant, event: TenantEvent): boolean {
   return (TRANSITIONS[event] as Transition).from.includes(status);
 }
@@ -85,7 +93,7 @@ export async function requireAllowed(catalog: Catalog, tenant: Tenant, event: Te
       .selectFrom('backups')
       .select('id')
       .where('owner_id', '=', tenant.id)
-      .where('type', '=', 'manual');
+      .where('type', 'in', ['manual', 'pre_removal']);
     if (await manual.where('status', '=', 'running').executeTakeFirst()) throw refuse('being backed up');
   }
   // A drain moves these two as they are, since the statuses of a move would let clients in.

@@ -7,6 +7,8 @@ import { audit, withPrevious } from '../audit/record.js';
 import { sameSettings, settingsFields } from '../blueprints/settings.js';
 import { readVersion } from '../blueprints/versions.js';
 import { requireWorkspace, workspaceSettings } from '../blueprints/workspace-store.js';
+import { engineOf } from '../engine.js';
+import { invalidInput } from '../http/input.js';
 import { route } from '../http/route.js';
 
 const FIELDS = Object.keys(settingsFields.shape);
@@ -42,6 +44,10 @@ export const changeSettings = route({
   reply: settingsReply,
   async handle(request) {
     const workspace = await requireWorkspace(request, request.params.id);
+    const { settings, database } = engineOf(workspace).descriptor;
+    const foreign = Object.keys(request.body).find((name) => !settings.some((own) => own === name));
+    if (foreign)
+      throw invalidInput({ path: [foreign], message: `has no meaning for ${database}; use ${settings.join(', ')}` });
     return request.services.catalog.transaction().execute(async (transaction) => {
       const before = withDefaults(await workspaceSettings(transaction, workspace.id));
       await transaction
@@ -58,8 +64,15 @@ export const changeSettings = route({
   },
 });
 
-async function describeSettings(catalog: Catalog, { id, mode }: Workspace): Promise<z.infer<typeof settingsReply>> {
+async function describeSettings(
+  catalog: Catalog,
+  { id, mode, engine }: Workspace,
+): Promise<z.infer<typeof settingsReply>> {
   const settings = await workspaceSettings(catalog, id);
   const pending_deploy = mode === 'tenant' && !sameSettings(settings, (await readVersion(catalog, id)).settings);
-  return { settings: withDefaults(settings), available_fields: FIELDS, pending_deploy };
+  return {
+    settings: withDefaults(settings),
+    available_fields: engineOf({ engine }).descriptor.settings,
+    pending_deploy,
+  };
 }

@@ -7,7 +7,7 @@ import { CommandError } from '../exit.js';
 import type { Session } from '../session.js';
 import { readText } from '../terminal/prompt.js';
 
-type Bundle = Reply<'get', '/blueprints/{name}/bundle'>['bundle'];
+export type Bundle = Reply<'get', '/blueprints/{name}/bundle'>['bundle'];
 type Loaded = Reply<'post', '/workspaces/{id}/bundle'>;
 
 export async function fetchBundle(session: Session, name: string): Promise<Bundle> {

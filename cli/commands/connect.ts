@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { TenantryError } from '../../shared/client/error.js';
 import { text, toggle, verb } from '../define.js';
-import { runShell } from '../engines/index.js';
+import { toolsFor } from '../engines/index.js';
 import { CommandError, EXIT } from '../exit.js';
 import type { Session } from '../session.js';
 
@@ -11,19 +11,19 @@ interface Urls {
 }
 
 export function addConnectCommand(program: Command): void {
-  verb(program, 'connect <name> [psql-arguments...]', {
-    about: 'Open psql on a tenant, a workspace or a branch',
+  verb(program, 'connect <name> [shell-arguments...]', {
+    about: 'Open psql or mysql on a tenant, a workspace or a branch',
     examples: ['connect acme', 'connect shop__acme', "connect shop -- -c 'SELECT 1'", 'connect main --print'],
     flags: {
       blueprint: text('--blueprint <name>', "Which of a tenant's databases"),
       direct: toggle('--direct', 'Use the port with one backend per client'),
       print: toggle('--print', 'Print the connection string instead'),
     },
-    async run(session, [name, psqlArguments], flags) {
+    async run(session, [name, shellArguments], flags) {
       const urls = await findDatabase(session, flags.blueprint ? `${flags.blueprint}__${name}` : name);
       const url = flags.direct ? urls.direct_connection_string : urls.connection_string;
       if (flags.print) session.show({ connection_string: url }, url);
-      else process.exitCode = await runShell(new URL(url), psqlArguments);
+      else process.exitCode = await toolsFor(new URL(url)).runShell(new URL(url), shellArguments);
     },
   });
 }

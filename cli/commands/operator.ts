@@ -2,23 +2,13 @@ import type { Command } from 'commander';
 import type { Body } from '../../shared/client/index.js';
 import { noun, verb } from '../define.js';
 import { parseAssignments } from './assignments.js';
+import { addEngineCommands } from './engines.js';
 import { addServers } from './servers.js';
 
 export function addOperatorCommands(program: Command): void {
-  addServers(noun(program, 'servers', 'PostgreSQL servers (needs TENANTRY_OPERATOR_TOKEN)'));
+  addServers(noun(program, 'servers', 'Database servers (needs TENANTRY_OPERATOR_TOKEN)'));
   addPlans(noun(program, 'plans', "Projects' limits (needs TENANTRY_OPERATOR_TOKEN)"));
-  verb(noun(program, 'engines', 'The kinds of database that this installation offers'), 'list', {
-    about: 'List the engines, and whether each can be used',
-    examples: ['engines list'],
-    run: async (session) =>
-      session.table((await session.as().get('/engines')).engines, [
-        'name',
-        'database',
-        'available',
-        'port',
-        ['capabilities', ({ capabilities }) => capabilities.join(', ')],
-      ]),
-  });
+  addEngineCommands(program);
   verb(program, 'regions', {
     about: 'List the regions that tenants can live in',
     examples: ['regions'],

@@ -3,7 +3,7 @@ import { TenantryError } from '../../shared/client/error.js';
 import { required, text, toggle, verb } from '../define.js';
 import { CommandError } from '../exit.js';
 import type { Session } from '../session.js';
-import { fetchBundle, loadedText, sendBundle } from './bundles.js';
+import { type Bundle, fetchBundle, loadedText, sendBundle } from './bundles.js';
 import { commandOf, deploy, deployFlags } from './deploy.js';
 
 const { tenant, canary, maxFailures, transactions, backup, noBackup, run, parallel, wait } = deployFlags;
@@ -37,7 +37,7 @@ export function addPromoteCommand(program: Command): void {
       const bundle = await fetchBundle(source, blueprint);
       const version = bundle.versions.at(-1)?.version;
       if (!version) throw new CommandError(`${blueprint} has no version yet; deploy it first.`);
-      const loaded = await withWorkspace(target, blueprint, () => sendBundle(target, blueprint, bundle));
+      const loaded = await withWorkspace(target, blueprint, bundle, () => sendBundle(target, blueprint, bundle));
       const outcome = `In ${flags.to}, ${loadedText(loaded)}`;
       if (!deploys) {
         return session.done(loaded, `${outcome} To deploy it: tenantry deploy ${blueprint} --project ${flags.to}`);
@@ -50,10 +50,15 @@ export function addPromoteCommand(program: Command): void {
 }
 
 /** Creates the workspace if it is missing, and then takes it away again if `work` is refused. */
-async function withWorkspace<Result>(session: Session, id: string, work: () => Promise<Result>): Promise<Result> {
+async function withWorkspace<Result>(
+  session: Session,
+  id: string,
+  { database }: Bundle,
+  work: () => Promise<Result>,
+): Promise<Result> {
   const { api } = session;
   for await (const workspace of api.list('/workspaces', 'workspaces')) if (workspace.id === id) return work();
-  await api.post('/workspaces', { body: { name: id, database: 'PostgreSQL', mode: 'tenant' } });
+  await api.post('/workspaces', { body: { name: id, database, mode: 'tenant' } });
   return work().catch(async (error: unknown) => {
     if (error instanceof TenantryError) await api.delete('/workspaces/{id}', { path: { id } });
     throw error;

@@ -13,6 +13,7 @@ export function addServers(servers: Command): void {
     run: async (session) =>
       session.table((await session.operator()).list('/servers', 'servers'), [
         'id',
+        'engine',
         'kind',
         'region',
         'host',

@@ -12,12 +12,25 @@ const DOING: Partial<Record<Tenant['status'], string>> = {
   recovering: 'Recovering its data',
 };
 
+export interface ConnectionStrings {
+  connection_string: string;
+  direct_connection_string: string;
+  tls?: string;
+}
+
+export function connectionFields({
+  connection_string: pooled,
+  direct_connection_string: direct,
+  tls,
+}: ConnectionStrings): object {
+  return pooled === direct ? { url: pooled, tls } : { pooled, direct, tls };
+}
+
 export function showTenant(session: Session, tenant: Tenant): void {
   const { databases, recovery_undo, ...fields } = tenant;
   const parts = databases.map(({ blueprint, version, held, isolation_level, region, connection }) => ({
     database: `${blueprint} ${version}${held ? ' (held)' : ''}, level ${isolation_level}, in ${region}`,
-    pooled: connection?.connection_string,
-    direct: connection?.direct_connection_string,
+    ...(connection && connectionFields(connection)),
   }));
   const window = fields.archive?.window;
   const archive = window

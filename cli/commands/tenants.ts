@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { waitForRemoval } from '../../shared/client/wait.js';
 import { choice, list, noun, noWait, number, required, text, toggle, verb } from '../define.js';
 import { CommandError } from '../exit.js';
 import { rotationConsequence, rotationFlags } from './rotation.js';
@@ -13,6 +14,7 @@ const levelOf = (given: '1' | '2'): 1 | 2 => (given === '1' ? 1 : 2);
 export function addTenantCommands(program: Command): void {
   const tenants = noun(program, 'tenants', "Customers' databases, from creation to deletion");
   addLifeVerbs(tenants);
+  addDatabaseVerbs(tenants);
   addBackupVerbs(tenants);
   addHistoryVerbs(tenants);
 }
@@ -136,6 +138,33 @@ function addLifeVerbs(tenants: Command): void {
       session.warn(reply.warnings);
       if (flags.dryRun) return session.done(reply, `Tenant "${id}" can be moved; nothing was started.`);
       await followTenant(session, id, flags.wait);
+    },
+  });
+}
+
+function addDatabaseVerbs(tenants: Command): void {
+  verb(tenants, 'add-database <id> <blueprint>', {
+    about: 'Give a tenant a database of one more blueprint',
+    examples: ['tenants add-database acme billing', 'tenants add-database acme billing --level 2'],
+    flags: { level, region },
+    async run(session, [id, blueprint], flags) {
+      const body = { blueprint, isolation_level: flags.level && levelOf(flags.level), region: flags.region };
+      const tenant = await session.api.post('/tenants/{id}/databases', { path: { id }, body });
+      session.warn(tenant.warnings);
+      showTenant(session, tenant);
+    },
+  });
+  verb(tenants, 'remove-database <id> <blueprint>', {
+    about: 'Back a tenant up, then drop one of its databases',
+    examples: ['tenants remove-database acme billing --yes'],
+    async run(session, [id, blueprint]) {
+      await session.confirm(`This drops the database "${blueprint}" of tenant "${id}", after a last backup.`);
+      const reply = await session.api.delete('/tenants/{id}/databases/{blueprint}', { path: { id, blueprint } });
+      if (reply.status === 'removing') await waitForRemoval(session.api, id, blueprint);
+      session.done(
+        { ...reply, status: 'removed' },
+        `The database is removed. Its last backup is ${reply.storage_path}`,
+      );
     },
   });
 }

@@ -3,7 +3,9 @@ import type { Body } from '../../shared/client/index.js';
 import { choice, noun, verb, withDefault } from '../define.js';
 import { fieldsText, printable, tableText } from '../terminal/output.js';
 import { parseAssignments } from './assignments.js';
+import { databaseCalled, databaseFlag } from './engines.js';
 import { rotationConsequence, rotationFlags } from './rotation.js';
+import { type ConnectionStrings, connectionFields } from './tenant-view.js';
 import { addDiffVerbs } from './workspace-diff.js';
 import { addImportVerbs, templateFlag } from './workspace-imports.js';
 
@@ -16,11 +18,8 @@ const SETTINGS: (keyof Body<'post', '/workspaces/{id}/settings'>)[] = [
   'allow_temp_objects',
 ];
 
-function connectionText(
-  { connection_string, direct_connection_string }: { connection_string: string; direct_connection_string: string },
-  more: object,
-): string {
-  return fieldsText({ ...more, pooled: connection_string, direct: direct_connection_string });
+function connectionText(strings: ConnectionStrings, more: object): string {
+  return fieldsText({ ...more, ...connectionFields(strings) });
 }
 
 export function addWorkspaceCommands(program: Command): void {
@@ -28,20 +27,27 @@ export function addWorkspaceCommands(program: Command): void {
   verb(workspaces, 'list', {
     about: 'List workspaces',
     examples: ['workspaces list'],
-    run: (session) => session.table(session.api.list('/workspaces', 'workspaces'), ['name', 'mode', 'created_at']),
+    run: (session) =>
+      session.table(session.api.list('/workspaces', 'workspaces'), ['name', 'mode', 'database', 'created_at']),
   });
   verb(workspaces, 'create <name>', {
     about: 'Create a workspace; in tenant mode its schema becomes the blueprint of that name',
-    examples: ['workspaces create shop --template ecommerce', 'workspaces create billing --mode control'],
+    examples: [
+      'workspaces create shop --template ecommerce',
+      'workspaces create billing --database mysql --mode control',
+    ],
     flags: {
       mode: withDefault(
         choice('--mode <mode>', 'A schema for tenants, or a plain database', ['tenant', 'control']),
         'tenant',
       ),
+      database: databaseFlag,
       template: templateFlag,
     },
-    async run(session, [name], { mode, template }) {
-      const workspace = await session.api.post('/workspaces', { body: { name, database: 'PostgreSQL', mode } });
+    async run(session, [name], { mode, template, ...flags }) {
+      const database = flags.database && (await databaseCalled(session, flags.database));
+      const body = { name, database, mode } as Body<'post', '/workspaces'>;
+      const workspace = await session.api.post('/workspaces', { body });
       if (template)
         await session.api.post('/workspaces/{id}/schema', {
           path: { id: workspace.id },
@@ -89,6 +95,7 @@ export function addWorkspaceCommands(program: Command): void {
       session.show(
         reply,
         Object.entries(reply.settings)
+          .filter(([name]) => reply.available_fields.includes(name))
           .map((pair) => pair.join('='))
           .join('\n'),
       );

@@ -3,9 +3,10 @@ import { stat, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
 import { TenantryError } from '../../shared/client/error.js';
 import { type Config, readConfig } from '../../shared/config/config.js';
+import { DEFAULT_ENGINE } from '../../shared/engines/index.js';
 import { messageOf } from '../../shared/errors.js';
 import { VERSION } from '../../shared/version.js';
-import { checkPrograms, probe } from '../engines/index.js';
+import { ENGINES, toolsFor } from '../engines/index.js';
 import type { Session } from '../session.js';
 import { bytesText } from '../terminal/output.js';
 
@@ -52,6 +53,20 @@ export async function* examine(session: Session): AsyncGenerator<Finding> {
   if (login.status !== 'ok') return;
   yield await attempt('Pooled port', () => checkPort(session, 'database_url'));
   yield await attempt('Direct port', () => checkPort(session, 'direct_url'));
+  yield* examineOtherPorts(session);
+}
+
+/** The branch main tries the default engine's ports. Each other engine in use is tried through a workspace. */
+async function* examineOtherPorts(session: Session): AsyncGenerator<Finding> {
+  const tried = new Set([DEFAULT_ENGINE.database]);
+  if ((await session.api.get('/whoami')).scope_type === 'tenant') return;
+  for await (const { id, database } of session.api.list('/workspaces', 'workspaces')) {
+    if (tried.has(database)) continue;
+    tried.add(database);
+    yield await attempt(`${database} port`, async () =>
+      checkWire(session, (await session.api.get('/workspaces/{id}', { path: { id } })).connection_string),
+    );
+  }
 }
 
 async function* examineMachine(): AsyncGenerator<Finding> {
@@ -59,7 +74,10 @@ async function* examineMachine(): AsyncGenerator<Finding> {
   const settings = await attempt('Settings', () => config() && `valid; Node ${process.versions.node}`);
   yield settings;
   if (settings.status === 'fail') return;
-  yield await attempt('PostgreSQL', () => checkPrograms(config()));
+  for (const { descriptor, checkPrograms } of ENGINES) {
+    const programs = await attempt(descriptor.database, () => checkPrograms(config()) ?? '');
+    if (programs.detail) yield programs;
+  }
   yield await attempt('Data directory', () => checkDataDir(config()));
 }
 
@@ -89,9 +107,7 @@ async function checkPort(session: Session, field: 'database_url' | 'direct_url')
   const main = await session.api.get('/projects/{id}/branches/{name}', {
     path: { ...(await session.project()), name: 'main' },
   });
-  const authority = await fetch(`${session.url}/ca.pem`);
-  if (!authority.ok) throw new Error(((await authority.json()) as { error: string }).error);
-  return checkWire(main[field], await authority.text());
+  return checkWire(session, main[field]);
 }
 
 async function checkDataDir({ dataDir }: Config): Promise<Verdict> {
@@ -104,12 +120,16 @@ async function checkDataDir({ dataDir }: Config): Promise<Verdict> {
   return bavail * bsize < LOW_DISK_BYTES ? warn(`${room}; make room before the databases need it`) : room;
 }
 
-async function checkWire(connectionString: string, ca: string): Promise<Verdict> {
+async function checkWire(session: Session, connectionString: string): Promise<Verdict> {
+  const authority = await fetch(`${session.url}/ca.pem`);
+  if (!authority.ok) throw new Error(((await authority.json()) as { error: string }).error);
   const url = new URL(connectionString);
   url.search = '';
-  const { valid_to } = await probe(url, ca).catch((error: unknown) => {
-    throw new Error(`${url.host}: ${messageOf(error)}`);
-  });
+  const { valid_to } = await toolsFor(url)
+    .probe(url, await authority.text())
+    .catch((error: unknown) => {
+      throw new Error(`${url.host}: ${messageOf(error)}`);
+    });
   const days = Math.floor((Date.parse(valid_to) - Date.now()) / DAY_MS);
   const detail = `${url.host} answers a query; its certificate is good for ${days} days`;
   return days < RENEW_WITHIN_DAYS ? warn(`${detail}, so renew it`) : detail;

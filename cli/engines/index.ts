@@ -1,2 +1,15 @@
 /** What the command needs of an engine on this machine. All else it asks the API. */
-export { checkPrograms, probe, runShell, splitScript } from './postgres/tools.js';
+import type { EngineTools } from '../engine.js';
+import { CommandError } from '../exit.js';
+import { mysql } from './mysql/tools.js';
+import { postgres } from './postgres/tools.js';
+
+export { splitScript } from './postgres/tools.js';
+
+export const ENGINES: EngineTools[] = [postgres, mysql];
+
+export function toolsFor(url: URL): EngineTools {
+  const tools = ENGINES.find(({ descriptor }) => descriptor.schemes.includes(url.protocol.slice(0, -1)));
+  if (!tools) throw new CommandError(`This command does not know ${url.protocol}// yet; upgrade it.`);
+  return tools;
+}

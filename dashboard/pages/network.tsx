@@ -55,7 +55,7 @@ function WireRules(): VNode {
   };
   return (
     <Card
-      title="PostgreSQL connections"
+      title="Database connections"
       text="These rules do not cover HTTP: the API, this dashboard and the Data API answer a valid credential from any address."
     >
       <Loaded from={loading}>

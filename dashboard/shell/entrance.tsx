@@ -44,7 +44,7 @@ export function Entrance({ invitation }: { invitation?: Invitation }): VNode {
   return (
     <Lobby
       title={isNew ? 'Create your account' : 'Welcome back'}
-      text={invitation ? offerOf(invitation) : 'A PostgreSQL database for every customer.'}
+      text={invitation ? offerOf(invitation) : 'A database for every customer.'}
       footer={footer}
     >
       <Form action={isNew ? 'Sign up' : 'Log in'} onSubmit={enter}>

@@ -18,6 +18,7 @@ import { servers } from './migrations/014-servers.js';
 import { people } from './migrations/015-people.js';
 import { newServers } from './migrations/017-new-servers.js';
 import { engines } from './migrations/018-engines.js';
+import { removals } from './migrations/019-removals.js';
 import { capturedStatements } from './migrations/020-captured-statements.js';
 
 /** A released migration never changes: add one. */
@@ -39,6 +40,7 @@ const MIGRATIONS: Record<string, string> = {
   '015-people': people,
   '017-new-servers': newServers,
   '018-engines': engines,
+  '019-removals': removals,
   '020-captured-statements': capturedStatements,
 };
 

@@ -5,4 +5,11 @@ export { createDataClient, type DataClient, type DataClientOptions, type Result 
 export { type ErrorCode, TenantryError } from './error.js';
 export { type TenantPools, type TenantPoolsOptions, tenantPools } from './pools.js';
 export { type Statement, sql } from './sql.js';
-export { type WaitOptions, waitForDeployment, waitForEvacuation, waitForImport, waitForTenant } from './wait.js';
+export {
+  type WaitOptions,
+  waitForDeployment,
+  waitForEvacuation,
+  waitForImport,
+  waitForRemoval,
+  waitForTenant,
+} from './wait.js';

@@ -53,6 +53,24 @@ export async function waitForTenant(client: Client, id: string, options: WaitOpt
   });
 }
 
+/** Waits until a database that is `removing` is gone, and throws if it is kept. */
+export async function waitForRemoval(
+  client: Client,
+  id: string,
+  blueprint: string,
+  options: WaitOptions<Tenant> = {},
+): Promise<Tenant> {
+  const read = (): Promise<Tenant> => client.get('/tenants/{id}', { path: { id }, signal: options.signal });
+  const isGone = ({ databases }: Tenant): boolean => databases.every((database) => database.blueprint !== blueprint);
+  const tenant = await poll(
+    read,
+    (state) => isGone(state) || Boolean(state.last_error?.startsWith('The removal')),
+    options,
+  );
+  if (isGone(tenant)) return tenant;
+  throw new TenantryError('job_failed', tenant.last_error ?? '', { tenant_id: id, last_error: tenant.last_error });
+}
+
 /** Waits until the deployment has ended, and throws unless it completed. */
 export async function waitForDeployment(
   client: Client,

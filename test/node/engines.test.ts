@@ -1,8 +1,8 @@
 import t from 'tap';
 import '../../admin/engines/index.js';
 import { claimServer } from '../../admin/servers/dedicated.js';
+import { chooseSharedServer } from '../../admin/servers/placement.js';
 import { requireSuccessor } from '../../admin/servers/routes.js';
-import { chooseSharedServer } from '../../admin/servers/store.js';
 import { openCatalog } from '../../shared/catalog/catalog.js';
 import { cliUser } from '../cli/user.js';
 import { startTenantry } from '../support/tenantry.js';
@@ -12,7 +12,10 @@ const account = await node.signUp();
 
 t.test('anyone can list the engines', async (t) => {
   const { engines } = await node.api.get('/engines');
-  t.equal(engines.length, 1);
+  t.same(
+    engines.map(({ name }: any) => name),
+    ['postgres', 'mysql'],
+  );
   t.hasStrict(engines[0], { name: 'postgres', database: 'PostgreSQL', available: true, port: node.proxyPort });
   t.ok(engines[0].capabilities.includes('data_api'));
   t.ok(engines[0].settings.includes('pool_size'));
@@ -46,20 +49,20 @@ t.test("no database is placed on another engine's server", async (t) => {
       .execute()
       .then(() => catalog.destroy()),
   );
-  const first = await chooseSharedServer(transaction, { engine: 'postgres' });
+  const services: any = { catalog: transaction, config: { region: 'local' } };
+  const first = await chooseSharedServer(services, { engine: 'postgres' });
   const { id: tenantId } = await transaction.selectFrom('tenants').select('id').executeTakeFirstOrThrow();
   const { id, load, ...like } = first as any;
   const add = async (fields: object) => {
-    const values = { ...like, engine: 'other', provider: 'registered', is_first: false, system_id: null, ...fields };
+    const values = { ...like, engine: 'mysql', provider: 'registered', is_first: false, system_id: null, ...fields };
     return (await transaction.insertInto('servers').values(values).returning('id').executeTakeFirstOrThrow()).id;
   };
   const [shared, dedicated] = [await add({}), await add({ kind: 'dedicated', region: 'far' })];
-  const services: any = { catalog: transaction, config: { region: first.region } };
 
-  t.equal((await chooseSharedServer(transaction, { engine: 'postgres' })).id, id, 'although the other is empty');
-  t.equal((await chooseSharedServer(transaction, { engine: 'other' })).id, shared);
+  t.equal((await chooseSharedServer(services, { engine: 'postgres' })).id, id, 'although the other is empty');
+  t.equal((await chooseSharedServer(services, { engine: 'mysql' })).id, shared);
   await t.rejects(requireSuccessor(services, first, first.region), /No other shared server/);
   const claim = (engine: string) => claimServer(services, transaction, { engine, tenantId, region: 'far' });
   await t.rejects(claim('postgres'), /No dedicated server is free/);
-  t.equal((await claim('other')).id, dedicated);
+  t.equal((await claim('mysql')).id, dedicated);
 });

@@ -60,8 +60,8 @@ export async function startProgram(
   atExit(() => signal(-child.pid!, 'SIGKILL'));
   const running = {
     output: '',
-    async stop() {
-      signal(-child.pid!, 'SIGINT');
+    async stop(how: NodeJS.Signals = 'SIGINT') {
+      signal(-child.pid!, how);
       await closed;
     },
   };

@@ -62,7 +62,7 @@ t.test('servers are for the operator alone', async (t) => {
 });
 
 t.test('registration says all that is missing', async (t) => {
-  t.match(await refusal({ url: 'mysql://root:hunter2@localhost/x' }), /^400 url: .* not a URL such as/);
+  t.match(await refusal({ url: 'oracle://root:hunter2@localhost/x' }), /^400 url: .* not a URL such as/);
   t.match(await refusal({ url: `${secure.url}?sslmode=maybe` }), /^400 .*sslmode must be/);
   t.match(await refusal({ url: secure.url, kind: 'huge' }), /^400 .*kind/);
   t.match(await refusal({ url: withParts(secure.url, { port: `${await reservePort()}` }) }), /^400 Cannot log in/);

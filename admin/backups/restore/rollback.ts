@@ -4,6 +4,7 @@ import { findBackup } from '../../backup-store/write.js';
 import { PermanentFailure } from '../../jobs/job.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
+import { databasesOfTenant } from '../../tenants/store.js';
 import type { Swap } from '../../tenants/switch.js';
 import { takeBackup } from '../taking/take.js';
 import { type RestorePlan, restoreBeside } from './replacement.js';
@@ -17,8 +18,9 @@ export async function planRollback(
   const store = await openStore(services, { location: backup.location, home_id: backup.home_id });
   const swaps: Swap[] = [];
   const warnings: string[] = [];
+  const present = (await databasesOfTenant(services.catalog, tenant_id)).map((database) => database.route_id);
   for (const { route_id: routeId = '', key, sha256 } of backup.files) {
-    if (route_id && routeId !== route_id) continue;
+    if ((route_id && routeId !== route_id) || !present.includes(routeId)) continue;
     const from = await databaseOfRoute(services.catalog, routeId);
     const restored = await restoreBeside(services, from, () => store.read(key, sha256));
     swaps.push({ routeId, from, to: restored.database });

@@ -2,6 +2,7 @@ import { sql } from 'kysely';
 import { z } from 'zod';
 import { ApiError } from '../../../shared/errors.js';
 import { audit } from '../../audit/record.js';
+import { requireNotRemoved } from '../../backup-store/find-dump.js';
 import { requireHome } from '../../backup-store/nodes.js';
 import { lostUndoWarnings, UNDO_HOURS, undoOf } from '../../backup-store/undo.js';
 import { requireCovered } from '../../backup-store/window.js';
@@ -54,11 +55,15 @@ export const rollBack = route({
     if (!backup || files.length === 0) throw noSuchBackup(name);
     await requireAllowed(catalog, tenant, 'rollback');
     const warnings = await lostUndoWarnings(catalog, tenant_id, route_id);
-    for (const database of await databasesOfTenant(catalog, tenant_id)) {
-      const file = files.find((each) => each.route_id === database.route_id);
-      if (file) warnings.push(...(await replayWarnings(catalog, database, file.version ?? 0, keep_version)));
+    const databases = await databasesOfTenant(catalog, tenant_id);
+    const blueprints: string[] = [];
+    for (const file of files) {
+      if (file.key === storage_path) await requireNotRemoved(catalog, file);
+      const database = databases.find((each) => each.route_id === file.route_id);
+      if (!database) continue;
+      blueprints.push(database.blueprint);
+      warnings.push(...(await replayWarnings(catalog, database, file.version ?? 0, keep_version)));
     }
-    const blueprints = files.flatMap((file) => file.blueprint ?? []);
     const reply = { tenant_id: name, storage_path, blueprints, as_of: backup.taken_at ?? backup.created_at, warnings };
     if (dry_run) return { ...reply, status: 'ready' as const };
     await catalog.transaction().execute(async (transaction) => {

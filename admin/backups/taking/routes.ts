@@ -19,7 +19,7 @@ import { startBackup, startQueued } from './queue.js';
 import { waitForEnd } from './replies.js';
 import { queueEverything } from './schedule.js';
 
-const backupType = z.enum(['manual', 'daily', 'pre_rollback', 'pre_deploy', 'operator']);
+const backupType = z.enum(['manual', 'daily', 'pre_rollback', 'pre_deploy', 'pre_removal', 'operator']);
 const progress = z.enum(['completed', 'running']).describe('`running` if it has not finished within 25 seconds');
 
 export const postBackup = route({

@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
 import { audit } from '../../audit/record.js';
-import { findDump } from '../../backup-store/find-dump.js';
+import { findDump, requireNotRemoved } from '../../backup-store/find-dump.js';
 import { requireHome } from '../../backup-store/nodes.js';
 import { describeVerified, verifiedReply } from '../../backup-store/verifications.js';
 import { route } from '../../http/route.js';
@@ -30,6 +30,7 @@ export const verifyBackup = route({
     const { id } = await services.catalog.transaction().execute(async (transaction) => {
       const dump = await findDump(transaction, storage_path);
       if (dump?.owner_id !== ownerId) throw noSuchBackup(tenant_id);
+      await requireNotRemoved(transaction, dump);
       await requireHome(transaction, services.homeId, [dump]);
       await audit(transaction, request, 'tenant.backup.verify_started', { tenant_id, storage_path });
       const { backup_id, route_id, key, version } = dump;

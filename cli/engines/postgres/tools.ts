@@ -1,18 +1,26 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { type PeerCertificate, rootCertificates, type TLSSocket } from 'node:tls';
 import type { Config } from '../../../shared/config/config.js';
-import { findPrograms, foldersOf, listPrograms } from '../../../shared/engines/postgres/programs.js';
+import { POSTGRES } from '../../../shared/engines/postgres/descriptor.js';
+import { findPrograms, foldersOf, listPrograms, postgresPackages } from '../../../shared/engines/postgres/programs.js';
 import { splitStatements } from '../../../shared/engines/postgres/sql/split.js';
 import { codeOf } from '../../../shared/errors.js';
+import { type EngineTools, PROBE_PATIENCE_MS, runAttached } from '../../engine.js';
 import { CommandError, EXIT } from '../../exit.js';
 
-const PATIENCE_MS = 10_000;
 const PROGRAMS = ['postgres', 'pg_ctl', 'psql', 'pg_dump', 'pg_restore', 'pg_basebackup', 'pg_receivewal'];
 
-export function checkPrograms({ pgBin }: Config): string {
+export const postgres: EngineTools = {
+  descriptor: POSTGRES,
+  packages: postgresPackages(),
+  binSetting: 'pgBin',
+  checkPrograms,
+  runShell,
+  probe,
+};
+
+function checkPrograms({ pgBin }: Config): string {
   const installations = pgBin ? foldersOf(pgBin).map((folder) => findPrograms(folder)) : [findPrograms(undefined)];
   for (const { folder } of installations) {
     const missing = PROGRAMS.filter((name) => !existsSync(join(folder, name)));
@@ -22,15 +30,12 @@ export function checkPrograms({ pgBin }: Config): string {
   return installations.map(({ major, folder }) => `version ${major}, in ${folder}`).join('; ');
 }
 
-export async function runShell(url: URL, psqlArguments: string[]): Promise<number> {
+async function runShell(url: URL, psqlArguments: string[]): Promise<number> {
   // In an argument, every user of this machine could read the password.
-  const env = { ...process.env, PGPASSWORD: decodeURIComponent(url.password) };
+  const env = { PGPASSWORD: decodeURIComponent(url.password) };
   url.password = '';
-  // Ctrl-C is psql's, to cancel a query with.
-  process.on('SIGINT', () => {});
-  const attempt = async (program: string): Promise<number> =>
-    (await once(spawn(program, ['--dbname', url.href, ...psqlArguments], { stdio: 'inherit', env }), 'exit'))[0] ??
-    EXIT.failed;
+  const attempt = (program: string): Promise<number> =>
+    runAttached(program, ['--dbname', url.href, ...psqlArguments], env);
   return attempt('psql').catch((error: unknown) => {
     const [installed] = listPrograms(process.env.TENANTRY_PG_BIN);
     if (installed) return attempt(join(installed.folder, 'psql'));
@@ -41,15 +46,14 @@ export async function runShell(url: URL, psqlArguments: string[]): Promise<numbe
   });
 }
 
-/** Logs in and queries as an application would, with the certificate verified in full. */
-export async function probe(url: URL, ca: string): Promise<PeerCertificate> {
+async function probe(url: URL, ca: string): Promise<PeerCertificate> {
   // No other command needs the driver, so none waits for it to load.
   const { default: pg } = await import('pg');
   const client = new pg.Client({
     connectionString: url.href,
     ssl: { ca: [ca, ...rootCertificates] },
-    connectionTimeoutMillis: PATIENCE_MS,
-    query_timeout: PATIENCE_MS,
+    connectionTimeoutMillis: PROBE_PATIENCE_MS,
+    query_timeout: PROBE_PATIENCE_MS,
   }).on('error', () => {});
   try {
     await client.connect();

@@ -13,6 +13,7 @@ const PORTS = [
 export interface ConnectionStrings {
   connection_string: string;
   direct_connection_string: string;
+  tls?: string;
 }
 
 export function Connection({ to }: { to: ConnectionStrings }): VNode {
@@ -24,9 +25,12 @@ export function Connection({ to }: { to: ConnectionStrings }): VNode {
     <div class="stack">
       <div class="row spread">
         <Segments label="Connect with" options={Object.keys(snippets)} value={tool} onChange={setTool} />
-        <InlineSelect label="Port" options={PORTS} value={port} onChange={setPort} />
+        {to.connection_string !== to.direct_connection_string && (
+          <InlineSelect label="Port" options={PORTS} value={port} onChange={setPort} />
+        )}
       </div>
       <Code label="connection string" text={snippets[tool] ?? url} secret={/:(\w+)@/.exec(url)?.[1]} />
+      {tool === 'URL' && to.tls && <small>{to.tls}</small>}
     </div>
   );
 }

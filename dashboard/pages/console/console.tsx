@@ -123,7 +123,11 @@ function Console({ workspaces }: { workspaces: Item<'/workspaces', 'workspaces'>
             event.key === 'Enter' && (event.ctrlKey || event.metaKey) && event.currentTarget.form?.requestSubmit()
           }
         />
-        <ParameterFields count={parameterCount} onChange={setParameterCount} />
+        <ParameterFields
+          database={on === 'branch' ? undefined : workspaces.find(({ name }) => name === workspace)?.database}
+          count={parameterCount}
+          onChange={setParameterCount}
+        />
         <div class="row spread">
           <small>Ctrl or ⌘ + Enter runs the selection, or else all of it.</small>
           <div class="row">

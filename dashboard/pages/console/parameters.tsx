@@ -5,26 +5,36 @@ import { Check, Field } from '../../ui/fields.js';
 
 const numbers = (count: number): number[] => Array.from({ length: count }, (_, index) => index + 1);
 
-export function ParameterFields({ count, onChange }: { count: number; onChange(count: number): void }): VNode {
+/** What stands for a parameter in a statement, by a workspace's `database`. */
+const MARKS: Record<string, string> = { MySQL: '? no. ' };
+
+interface ParameterProps {
+  database: string | undefined;
+  count: number;
+  onChange(count: number): void;
+}
+
+export function ParameterFields({ database = '', count, onChange }: ParameterProps): VNode {
+  const mark = MARKS[database] ?? '$';
   return (
     <>
       {numbers(count).map((number) => (
         <div class="parameter" key={number}>
-          <Field label={`$${number}`} name={`value-${number}`} />
-          <Check label={`$${number} is NULL`} name={`null-${number}`} />
+          <Field label={`${mark}${number}`} name={`value-${number}`} />
+          <Check label={`${mark}${number} is NULL`} name={`null-${number}`} />
         </div>
       ))}
       <div class="row">
         <Button icon="plus" onClick={() => onChange(count + 1)}>
           Add a parameter
         </Button>
-        {count > 0 && <Button onClick={() => onChange(count - 1)}>{`Remove $${count}`}</Button>}
+        {count > 0 && <Button onClick={() => onChange(count - 1)}>{`Remove ${mark}${count}`}</Button>}
       </div>
     </>
   );
 }
 
-/** As typed: PostgreSQL reads each by the type that the statement gives it. */
+/** As typed: the server reads each by the type that the statement gives it. */
 export function parametersOf(values: FormValues, count: number): (string | null)[] {
   return numbers(count).map((number) => (values.checked(`null-${number}`) ? null : values.raw(`value-${number}`)));
 }

@@ -61,7 +61,7 @@ export function ResultView({ outcome, ms }: { outcome: RunResult; ms: number }):
   );
 }
 
-/** A statement's failure with all that PostgreSQL said of it, and a mark under the place that it names. */
+/** A statement's failure with all that the server said of it, and a mark under the place that it names. */
 export function FailureView({ error, query }: { error: Error; query: string }): VNode {
   const said = error instanceof TenantryError ? error.body : {};
   const { sqlstate, detail, hint, position, reason } = said as Record<string, string | undefined>;

@@ -10,7 +10,7 @@ import { Card, Page } from '../../ui/layout.js';
 import { Loaded } from '../../ui/states.js';
 import { TenantIdField } from '../../ui/tenant-id-field.js';
 import { Connection } from '../connection/connection.js';
-import { WorkspaceNameField } from '../workspaces/create.js';
+import { readWorkspace, WorkspaceFields } from '../workspaces/create.js';
 import { importSchema, SchemaSourceFields } from '../workspaces/import.js';
 
 interface Progress {
@@ -47,14 +47,14 @@ function Steps({ blueprint, tenant }: Progress): VNode {
   const current = tenant ? 4 : hasSchema ? 3 : blueprint ? 2 : 1;
   const connection = tenant?.databases[0]?.connection;
   const createWorkspace = (values: FormValues): Promise<unknown> =>
-    api.post('/workspaces', { body: { name: values.text('name'), mode: 'tenant' } });
+    api.post('/workspaces', { body: { ...readWorkspace(values), mode: 'tenant' } });
   const createTenant = (values: FormValues): Promise<unknown> =>
     api.post('/tenants', { body: { tenant_id: values.text('tenant_id'), databases: [{ blueprint: name }] } });
   return (
     <ol class="steps">
       <Step number={1} current={current} title="Create a workspace" text="The database where you develop your schema.">
         <Form action="Create workspace" onSubmit={createWorkspace}>
-          <WorkspaceNameField />
+          <WorkspaceFields />
         </Form>
       </Step>
       <Step
@@ -83,7 +83,7 @@ function Steps({ blueprint, tenant }: Progress): VNode {
         number={4}
         current={current}
         title="Connect"
-        text="Any PostgreSQL client works. This password reaches only this tenant."
+        text={`Any ${blueprint?.database_type ?? 'database'} client works. This password reaches only this tenant.`}
       >
         {connection && <Connection to={connection} />}
         <div class="row">

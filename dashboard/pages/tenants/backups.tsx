@@ -18,7 +18,11 @@ import { type TenantProps, unless } from './tenant.js';
 /** A dump of each of the tenant's databases. */
 type Backup = [Dump, ...Dump[]];
 
-const TYPES: Record<string, string> = { pre_rollback: 'Before a rollback', pre_deploy: 'Before a deployment' };
+const TYPES: Record<string, string> = {
+  pre_rollback: 'Before a rollback',
+  pre_deploy: 'Before a deployment',
+  pre_removal: 'Before a removal',
+};
 
 function byBackup(dumps: Dump[]): Backup[] {
   const backups = new Map<string, Backup>();

@@ -8,6 +8,7 @@ import { ActionRow, Card } from '../../ui/layout.js';
 import { Notice } from '../../ui/states.js';
 import { warned } from '../../ui/warned.js';
 import { RotateDialog } from '../connection/rotate.js';
+import { TenantDatabases } from './databases.js';
 import { PlacementFields, readPlacement } from './placement.js';
 import { ISOLATION, type Tenant, type TenantProps, unless } from './tenant.js';
 
@@ -59,6 +60,7 @@ export function TenantManagement({ tenant }: TenantProps): VNode {
           </AdminButton>
         </ActionRow>
       </Card>
+      <TenantDatabases tenant={tenant} />
       <Deletion tenant={tenant} />
     </>
   );

@@ -44,7 +44,7 @@ export function WorkspacePage({ id, tab }: { id: string; tab?: string }): VNode 
               changes: workspace.mode === 'tenant' && <Changes id={id} />,
               versions: workspace.mode === 'tenant' && <Versions name={id} />,
               connect: (
-                <Card title="Connect" text="Point psql or your migration tool here.">
+                <Card title="Connect" text="Point a client or your migration tool here.">
                   <Connection to={workspace} />
                 </Card>
               ),

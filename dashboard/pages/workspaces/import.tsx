@@ -29,8 +29,7 @@ export function SchemaSourceFields(): VNode {
           label="Its connection string"
           name="connection"
           type="password"
-          placeholder="postgresql://…"
-          hint="Only its schema is read."
+          hint="Of the same engine as the workspace. Only its schema is read."
           required
         />
       )}

@@ -40,6 +40,7 @@ export function WorkspaceTable(): VNode {
           }
           columns={[
             { title: 'Workspace', cell: ({ name }) => <NameLink to={link('workspaces', name)}>{name}</NameLink> },
+            { title: 'Database', style: 'minor', cell: ({ database }) => database },
             { title: 'Mode', style: 'minor', cell: ({ mode }) => (mode === 'tenant' ? 'Tenant' : 'Control') },
             { title: 'Version', cell: ({ blueprint }) => blueprint?.version ?? '–' },
             { title: 'Pending', cell: ({ blueprint }) => pending(blueprint?.undeployed_changes) },

@@ -27,9 +27,11 @@ export function WorkspaceSettings({ id }: { id: string }): VNode {
   const { api, link } = useProject();
   const path = { id };
   const loading = useLoad(() => api.get('/workspaces/{id}/settings', { path }));
+  const applies = ([name]: readonly [string, ...unknown[]]): boolean =>
+    loading.data?.available_fields.includes(name) ?? false;
   const save = (values: FormValues): Promise<unknown> => {
-    const numbers = NUMBERS.map(([name]) => [name, values.number(name)] as const);
-    const switches = SWITCHES.map(([name]) => [name, values.checked(name)] as const);
+    const numbers = NUMBERS.filter(applies).map(([name]) => [name, values.number(name)] as const);
+    const switches = SWITCHES.filter(applies).map(([name]) => [name, values.checked(name)] as const);
     // Only what was edited, so that what someone else has changed meanwhile stays.
     const shown: Record<string, unknown> = loading.data?.settings ?? {};
     const edited = [...numbers, ...switches].filter(([name, value]) => value !== shown[name]);
@@ -56,7 +58,7 @@ export function WorkspaceSettings({ id }: { id: string }): VNode {
             <Form action="Save" done="Settings saved" adminOnly onSubmit={save}>
               {pending_deploy && <Notice>Tenants get these settings with the next deployment.</Notice>}
               <div class="fields">
-                {NUMBERS.map(([name, label, hint]) => (
+                {NUMBERS.filter(applies).map(([name, label, hint]) => (
                   <Field
                     key={`${name} ${settings[name]}`}
                     name={name}
@@ -69,7 +71,7 @@ export function WorkspaceSettings({ id }: { id: string }): VNode {
                   />
                 ))}
               </div>
-              {SWITCHES.map(([name, label, hint]) => (
+              {SWITCHES.filter(applies).map(([name, label, hint]) => (
                 <Check
                   key={`${name} ${settings[name]}`}
                   name={name}

@@ -31,7 +31,7 @@ interface BackupsTable extends Identified {
   kind: DatabaseKind | 'catalog';
   /** The id of the tenant, workspace, branch or installation. No foreign key: the files must be deleted first. */
   owner_id: string;
-  type: 'manual' | 'daily' | 'pre_rollback' | 'pre_deploy' | 'operator';
+  type: 'manual' | 'daily' | 'pre_rollback' | 'pre_deploy' | 'pre_removal' | 'operator';
   status: 'queued' | 'running' | 'completed' | 'failed';
   /** The project against whose plan it counts. */
   charged_to: string | null;

@@ -46,7 +46,7 @@ export const nodeSettings = {
   ),
   mysqlBin: text(undefined, "Folder of MySQL's programs, when they are not on PATH or in a usual place"),
   maxLocalServers: integer(
-    4,
+    8,
     [0, 64],
     'Shared MySQL servers that this node may run. Each holds a database name once, and takes about 300 MB',
   ),

@@ -1,19 +1,18 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
-import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { foldersWith, type Program } from '../../programs.js';
+import { foldersWith, type Program, prefixOf } from '../../programs.js';
 
-/** Root's home is closed to the user who runs the servers. */
-const PREFIX = process.getuid?.() === 0 ? '/opt/tenantry/mysql' : join(homedir(), '.local/share/tenantry/mysql');
+export const MYSQL_PACKAGES = { spec: 'mysql-server=8.4 mysql-client=8.4', prefix: prefixOf('mysql') };
 
-export const MYSQL_PACKAGES = 'mysql-server=8.4 mysql-client=8.4';
+/** Those that a node runs, or `tenantry connect`. */
+export const PROGRAMS = ['mysqld', 'mysql'];
 
-export function mysqlProgram(file: string): Program {
+function mysqlProgram(file: string): Program {
   return {
     file,
     folders: ['/usr/sbin', '/usr/local/mysql/bin', '/opt/homebrew/opt/mysql@8.4/bin', '/usr/local/opt/mysql@8.4/bin'],
-    conda: { spec: MYSQL_PACKAGES, prefix: PREFIX },
+    conda: MYSQL_PACKAGES,
   };
 }
 

@@ -3,7 +3,7 @@ import { existsSync, realpathSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { SetupError } from '../../errors.js';
-import { foldersWith, installCommands, type Program } from '../../programs.js';
+import { foldersWith, installCommands, type Program, prefixOf } from '../../programs.js';
 
 export const SUPPORTED_MAJORS = [18, 17, 16, 15];
 
@@ -50,11 +50,15 @@ export function postgresProgram(major?: number): Program {
       `/usr/pgsql-${supported}/bin`,
       `/opt/homebrew/opt/postgresql@${supported}/bin`,
       `/usr/local/opt/postgresql@${supported}/bin`,
-    ]),
+    ]).concat(join(homedir(), '.local/share/tenantry/postgres/bin')),
     brew: `postgresql@${major ?? 17}`,
     apt: major ? `postgresql-${major}` : 'postgresql',
-    conda: { spec: `postgresql=${major ?? 18}`, prefix: join(homedir(), '.local/share/tenantry/postgres') },
+    conda: postgresPackages(major),
   };
+}
+
+export function postgresPackages(major = 18): NonNullable<Program['conda']> {
+  return { spec: `postgresql=${major}`, prefix: prefixOf('postgres') };
 }
 
 export function installCommand(major?: number): string {

@@ -9,5 +9,7 @@ export const rows: Row[] = [
   ['POST /tenants/acme/suspend', 'admin tenant', 200, { undo: 'POST /tenants/acme/resume' }],
   ['POST /tenants/acme/resume', 'admin tenant', 409],
   ['POST /tenants/acme/rotate-password', 'admin tenant', 200],
+  ['POST /tenants/acme/databases', 'admin project', 409, { body: { blueprint: 'shop' } }],
+  ['DELETE /tenants/acme/databases/shop', 'admin project', 409],
   ['PATCH /tenants/acme/isolation', 'admin tenant', 409, { body: { blueprint: 'shop', isolation_level: 1 } }],
 ];

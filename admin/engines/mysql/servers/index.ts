@@ -14,7 +14,7 @@ const INSPECTION_PATIENCE_MS = 60_000;
 const MAY_WANT_TLS = [3159, 1045];
 
 export const servers: Servers = {
-  isInstalled: ({ mysqlBin }) => ['mysqld', 'mysql', 'mysqldump'].every((name) => findProgram(mysqlBin, name)),
+  isInstalled: ({ mysqlBin }) => findProgram(mysqlBin, 'mysqld') !== undefined,
   parseUrl: parseServerUrl,
   async inspect(services, given, work) {
     const login = await findWayIn(given.login, given.url);
