@@ -48,7 +48,8 @@ export function reportFailure(error: unknown, json: boolean, command?: Command):
     console.error('`tenantry workspaces diff` shows them; `workspaces keep` and `workspaces dismiss` decide.');
   if (fromApi?.code === 'job_failed' && fromApi.body.job_id && !fromApi.body.dry_run)
     console.error(
-      `To go on with the tenants that lack it: tenantry deployments retry ${fromApi.body.job_id}${fromApi.body.run ? " --run '<command>'" : ''}`,
+      `To go on with the tenants that lack it: tenantry deployments retry ${fromApi.body.job_id}${fromApi.body.run ? " --run '<command>'" : ''}\n` +
+        `To leave the version behind: tenantry blueprints withdraw ${fromApi.body.blueprint_id} ${fromApi.body.version}`,
     );
   if (fromApi?.code === 'network' && fromApi.reason !== 'tls')
     console.error('Start it with `tenantry up`, or name another with --url or TENANTRY_URL.');

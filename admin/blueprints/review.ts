@@ -14,6 +14,7 @@ import { workspaceSettings } from './workspace-store.js';
 
 const NAMED_IN_WARNINGS = 20;
 const NAMED_IN_REFUSAL = 1000;
+const UNLISTS = /^\s*(delete|truncate)\b|rolled_back_at"? *=/i;
 
 export interface Review {
   workspace: Workspace;
@@ -21,6 +22,8 @@ export interface Review {
   changes: Change[];
   steps: UndecidedStep[];
   migrations: { position: number; statement: string; only_read: string | null }[];
+  /** A withdrawn change that was taken off the queue, though the history still lists its migration. */
+  stillListed: Change | undefined;
   settings: Partial<RouteSettings>;
   /** Of all that can reach tenants. Writes that stay in the workspace do not change it. */
   digest: string;
@@ -40,12 +43,18 @@ export async function readReview(catalog: Catalog, workspace: Workspace): Promis
   const changes = await changesIn(catalog, workspace.id, 'queued');
   const any = changes.length + migrations.length > 0;
   const steps = await undecidedSteps(catalog, { workspace, version: previous.number, queue: changes, any });
+  const omitted = migrations[0] ? await changesIn(catalog, workspace.id, 'omitted') : [];
+  const stillListed = omitted.find(({ version, facts, position }) => {
+    const later = migrations.filter((migration) => migration.position >= position);
+    const isListed = later.length > 0 && !later.some(({ statement }) => UNLISTS.test(statement));
+    return version === null && facts.withdrawn && isListed;
+  });
   const hash = createHash('sha256');
   hash.update(JSON.stringify([workspace.id, previous.number, withDefaults(settings), migrations]));
   for (const { id, state, statement, facts } of [...changes, ...steps.filter(({ needed }) => needed)]) {
     hash.update(JSON.stringify([id, state, statement, facts.withdrawn]));
   }
-  return { workspace, previous, changes, steps, migrations, settings, digest: hash.digest('hex') };
+  return { workspace, previous, changes, steps, migrations, stillListed, settings, digest: hash.digest('hex') };
 }
 
 /** The id of the first pending change that ran after a step, but for steps that were kept by themselves. */
@@ -112,8 +121,8 @@ export function whyUndecided({ workspace, changes }: Review, { facts, block, pos
 }
 
 /** About migrations whose effect on tenants the workspace could not show. */
-export function migrationWarnings({ workspace, migrations }: Review): string[] {
-  return shortened(
+export function migrationWarnings({ workspace, migrations, stillListed }: Review): string[] {
+  const loops = shortened(
     migrations
       .filter(({ only_read }) => only_read)
       .map(
@@ -123,6 +132,12 @@ export function migrationWarnings({ workspace, migrations }: Review): string[] {
       ),
     (more) => `${more} more migrations read a table and wrote nothing.`,
   );
+  if (!stillListed) return loops;
+  return [
+    ...loops,
+    `Tenants' history will list the migration of ${excerpt(stillListed.statement)}, which they do not get. ` +
+      "Roll that migration back in the workspace with its tool, or delete its row from the tool's table there.",
+  ];
 }
 
 export function leftOutWarnings({ workspace, steps }: Review): string[] {

@@ -31,7 +31,7 @@ export function notReplayable(
  */
 export async function judgeDifferences(
   catalog: Catalog,
-  { workspace }: DraftVersion,
+  { workspace, changes }: DraftVersion,
   differences: Difference[],
   replayAll: (changes: Change[]) => Promise<{ failed: Change[]; remaining: Difference[] }>,
 ): Promise<string[]> {
@@ -49,9 +49,10 @@ export async function judgeDifferences(
     );
   }
   if (unasked.length > 0) throw mismatch(workspace.name, describeDifferences(unasked));
+  const queued = new Set(changes.map(({ statement }) => statement));
   return [
     ...omitted
-      .filter(({ version }) => version === null)
+      .filter(({ version, statement }) => version === null && !queued.has(statement))
       .map(({ statement }) => `${excerpt(statement)} was taken off the queue, so tenants do not get it.`),
     ...describeDifferences(differences).map((phrase) => `In the workspace, ${phrase}.`),
   ];

@@ -48,7 +48,9 @@ export function addWithdrawVerb(blueprints: Command): void {
       });
       session.warn(reply.warnings);
       const { reverted, ahead } = reply;
-      const rest = ahead[0] ? ` Still ahead, until they are rolled back: ${ahead.join(', ')}.` : '';
+      const rest = ahead[0]
+        ? ` Still ahead, until they are rolled back or you withdraw again with --undo: ${ahead.join(', ')}.`
+        : '';
       session.done(
         reply,
         `${name} ${version} is withdrawn. Tenants that went back: ${reverted.length}.${rest} ${pendingAgain(name)}`,

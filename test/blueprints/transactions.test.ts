@@ -100,6 +100,18 @@ t.test('a step may commit in batches, but only as_written', async (t) => {
   t.match(await app.drift(), [{ drifted: false }, { drifted: false }]);
 });
 
+t.test('a commit that only a tenant would come to is found too', async (t) => {
+  const loop = `DECLARE r record; BEGIN FOR r IN SELECT id FROM items LOOP
+    UPDATE items SET n = n + 1 WHERE id = r.id; COMMIT; END LOOP; END`;
+  for (const statement of [`DO $$ ${loop} $$`, 'CALL bump()']) {
+    const { app, step } = await withRows();
+    await app.run(`CREATE PROCEDURE bump() LANGUAGE plpgsql AS $$ ${loop} $$`);
+    await step(statement);
+    t.has(await app.tryDeploy(), { status: 409, body: { reason: 'needs_as_written' } }, statement);
+    t.has(await app.deploy(AS_WRITTEN), { status: 'completed' });
+  }
+});
+
 t.test('a version behind a withdrawn one is taken up where it stopped, with its temporary table', async (t) => {
   const { app, tenant, warnings } = await withRows();
   await app.run('CREATE TABLE mistake ()');

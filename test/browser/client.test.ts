@@ -26,7 +26,9 @@ t.test('the client runs in a browser, and loads no server code', async (t) => {
     write: false,
   });
   t.same(
-    Object.keys(metafile.inputs).filter((file) => !/shared\/(client\/|raw-json)|\/openapi-fetch\//.test(file)),
+    Object.keys(metafile.inputs).filter(
+      (file) => !/shared\/(client\/|raw-json)|\/(openapi-fetch|lossless-json)\//.test(file),
+    ),
     [],
   );
   const page = await (await startBrowser(t)).newPage();

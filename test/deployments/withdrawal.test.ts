@@ -10,6 +10,21 @@ import { LEDGER, newFleet } from './fleet.js';
 const node = await startTenantry(t);
 const account = await node.signUp();
 
+t.test('a history that still lists a withdrawn migration is named, until its row goes', async (t) => {
+  const app = await newFleet(account, `${LEDGER}; CREATE TABLE schema_migrations (version text)`);
+  await app.run("ALTER TABLE t ADD paid bool; INSERT INTO schema_migrations VALUES ('5')");
+  await app.deploy();
+  await app.withdraw('1.2');
+  await app.run('ALTER TABLE t DROP paid');
+  await app.decide('dismiss');
+  t.match((await app.diff()).warnings, [/history will list the migration of "ALTER TABLE t ADD paid bool"/]);
+  await app.run("DELETE FROM schema_migrations WHERE version = '5'");
+  t.same((await app.diff()).warnings, []);
+  await app.run('ALTER TABLE t ADD paid bool');
+  t.notMatch((await app.deploy()).warnings.join(), 'ADD paid', 'what is queued again is not said to be left out');
+  t.same(await values(app.a.url, 'TABLE schema_migrations'), []);
+});
+
 t.test('a constraint that fails on the canary is withdrawn, and the next version goes on', async (t) => {
   const app = await newFleet(account);
   await query(app.a.url, 'INSERT INTO t SELECT * FROM t');

@@ -233,6 +233,34 @@ t.test(
   },
 );
 
+t.test('a command may do later migrations, but never passes over a step that was queued by hand', async (t) => {
+  const app = await newFleet(
+    account,
+    'CREATE TABLE t (amount int, note text); CREATE TABLE schema_migrations (version text)',
+  );
+  const first = "ALTER TABLE t ADD paid bool; INSERT INTO schema_migrations VALUES ('1')";
+  const second = "ALTER TABLE t ADD due bool; UPDATE t SET due = true; INSERT INTO schema_migrations VALUES ('2')";
+  const third = "ALTER TABLE t ADD sent bool; INSERT INTO schema_migrations VALUES ('3')";
+  const deploy = (tenant: any, sql: string, ...flags: string[]) =>
+    attempt(['deploy', app.name, '--run', psql(sql), '--tenant', tenant.tenant_id, ...flags]);
+  await app.run(first);
+  await deploy(app.a, first);
+  const onlyA = { tenant_ids: [app.a.tenant_id] };
+  await app.run(second);
+  await app.deploy(onlyA);
+  await app.step('UPDATE t SET amount = amount + 1');
+  await app.deploy(onlyA);
+  await app.run(third);
+  await app.deploy(onlyA);
+
+  const stderr = /pass over "UPDATE t SET amount = amount \+ 1" of version 1\.4.*Deploy version 1\.2 first/;
+  t.match(await deploy(app.b, [first, second, third].join(';')), { code: 5, stderr });
+  t.strictSame(await columnsOf(app.b.url, 't'), ['amount', 'note']);
+  t.match(await deploy(app.b, [first, second].join(';')), { code: 0 });
+  t.strictSame(await query(app.b.url, 'TABLE t'), await query(app.a.url, 'TABLE t'));
+  t.has(await query(app.b.url, 'TABLE t'), [{ amount: 6, due: true, sent: null }]);
+});
+
 t.test('a tenant that is being moved gets the command once it has arrived', async (t) => {
   const app = await newFleet(account);
   await app.run('ALTER TABLE t ADD paid bool');

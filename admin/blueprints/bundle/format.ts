@@ -20,6 +20,8 @@ const step = z.strictObject({
   sql: text,
   /** The session's settings, where they are not those of the step before. */
   session: z.record(z.string().regex(/^\w+$/), text).optional(),
+  /** A data step that a migration wrote, so that a migration tool would do it too. */
+  migration: z.boolean().optional(),
   /** The workspace committed after it. */
   commit: z.boolean().optional(),
   /** What the server reported as it ran. Warnings, backups and withdrawal go by these. */

@@ -15,6 +15,7 @@ export function bundleSteps(steps: Step[], facts: ChangeFacts[]): BundledStep[] 
       kind,
       sql,
       session: isDeepStrictEqual(settings, steps[index - 1]?.settings) ? undefined : sortedByName(settings),
+      migration: known.automatic || known.doubt ? true : undefined,
       commit: commits,
       touched: known.touched,
       dropped: known.dropped,
@@ -31,12 +32,17 @@ export function unbundleSteps(steps: BundledStep[], label: string): { changes: S
   const history: Step[] = [];
   let settings: SessionSettings = { search_path: 'public' };
   let commits = 0;
-  for (const { kind, sql, session, commit, uses, ...facts } of steps) {
+  for (const { kind, sql, session, migration, commit, uses, ...facts } of steps) {
     settings = session ?? settings;
     if (kind === 'history') history.push({ sql, kind: 'data', settings: {} });
     else {
       const transaction = `${label} ${commits}`;
-      changes.push({ kind, statement: sql, settings, facts: { ...facts, innerNames: uses, transaction } });
+      changes.push({
+        kind,
+        statement: sql,
+        settings,
+        facts: { ...facts, automatic: migration, innerNames: uses, transaction },
+      });
     }
     if (commit) commits++;
   }

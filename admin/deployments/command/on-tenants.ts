@@ -49,7 +49,8 @@ export async function commandOf(
   return {
     parallel: (await findRunner(catalog, runner_id))?.parallel ?? 1,
     hasRunner,
-    async run({ target: { tenant_id, route_id, database } }): Promise<Progress> {
+    async run({ target: { tenant_id, route_id, database }, session: held }): Promise<Progress> {
+      await span.requireNoStepMissed((await held.readProgress()).version);
       if (!(await hasRunner())) throw new Error(RUNNER_STOPPED);
       const turn = catalog.updateTable('deployment_tenants').where('deployment_id', '=', id);
       await turn.set({ command_begun: true }).where('tenant_id', '=', tenant_id).execute();

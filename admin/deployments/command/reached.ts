@@ -1,5 +1,9 @@
+import { sql } from 'kysely';
 import type { StoredShape } from '../../../shared/catalog/tables/blueprints.js';
 import type { Server, Workspace } from '../../../shared/catalog/tables/core.js';
+import { ApiError } from '../../../shared/errors.js';
+import { excerpt } from '../../blueprints/phrases.js';
+import { versionName } from '../../blueprints/version-name.js';
 import { engineOf } from '../../engine.js';
 import type { Services } from '../../services.js';
 
@@ -12,6 +16,8 @@ export interface CommandSpan {
   /** Whether a migration tool's history grew with that last one. */
   writesHistory: boolean;
   judge(shape: StoredShape, server: Server): Promise<Reached>;
+  /** Throws if a command that takes a database from `version` to `reached` would pass over a step of no migration. */
+  requireNoStepMissed(version: number, reached?: number): Promise<void>;
 }
 
 /**
@@ -40,6 +46,29 @@ export async function commandSpan(services: Services, workspace: Workspace, goal
         if ((await compare(version, server, shape)).length === 0) return { version };
       }
       return { differences: await compare(goal, server, shape) };
+    },
+    async requireNoStepMissed(version, reached = versions[last]?.number ?? 0): Promise<void> {
+      const commands = versions.flatMap(({ number, run }) => (run && number > version ? number : []));
+      const missed = await services.catalog
+        .selectFrom('workspace_changes')
+        .select(['version', 'statement'])
+        .where('workspace_id', '=', workspace.id)
+        .where('state', '=', 'sealed')
+        .where('kind', '=', 'data')
+        .where(sql<boolean>`NOT facts ?| ARRAY['automatic', 'doubt', 'temporary']`)
+        .where(sql<boolean>`version > ${commands.at(-1) ?? reached} AND version <= ${reached}`)
+        .where(sql<boolean>`version <> ALL(${commands}::int[])`)
+        .orderBy('position')
+        .$narrowType<{ version: number }>()
+        .executeTakeFirst();
+      if (!missed) return;
+      const first = versionName(commands.find((number) => number < missed.version) ?? 0);
+      throw new ApiError(
+        'conflict',
+        `The command would pass over ${excerpt(missed.statement)} of version ${versionName(missed.version)}, which no migration does. ` +
+          `Deploy version ${first} first, with the migrations as they were then, and the rest after it.`,
+        { reason: 'step_passed_over', blueprint: workspace.name, version: first },
+      );
     },
   };
 }

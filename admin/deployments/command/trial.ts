@@ -13,6 +13,7 @@ import { commandSpan } from './reached.js';
 import { findRunner } from './runs.js';
 
 const MAX_STORED_MIB = 8;
+const SAME_MIGRATIONS = 'It must run the same migrations as the workspace did, on the database in DATABASE_URL.';
 
 export interface Trial {
   runner: CommandRunner;
@@ -83,12 +84,14 @@ export async function requireTrialOfVersion(
   const reached = await span.judge(shape, server);
   if (reached.version === undefined) throw otherSchema(reached.differences);
   if (span.writesHistory && !wroteHistory) throw noMigration();
+  await span.requireNoStepMissed(span.from, reached.version);
   return span.from < version;
 }
 
 function otherSchema(differences: string[]): ApiError {
   const what = `left an empty copy with another schema than the version's: ${listDifferences(differences)}`;
-  return wrongCommand(what, 'schema_mismatch', undefined, { differences });
+  const wayOut = `${SAME_MIGRATIONS} For an earlier version, run it from a checkout of that time.`;
+  return wrongCommand(what, 'schema_mismatch', wayOut, { differences });
 }
 
 function noMigration(): ApiError {
@@ -98,11 +101,6 @@ function noMigration(): ApiError {
   );
 }
 
-function wrongCommand(
-  what: string,
-  reason: string,
-  wayOut = 'It must run the same migrations as the workspace did, on the database in DATABASE_URL.',
-  fields: object = {},
-): ApiError {
+function wrongCommand(what: string, reason: string, wayOut = SAME_MIGRATIONS, fields: object = {}): ApiError {
   return new ApiError('conflict', `The command ${what}. Nothing was changed. ${wayOut}`, { reason, ...fields });
 }

@@ -1,5 +1,6 @@
 import type { Change } from '../../../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+import { codeIn, withoutStrings } from '../../../../shared/engines/postgres/sql/bodies.js';
 import { ApiError } from '../../../../shared/errors.js';
 import { excerpt } from '../../../blueprints/phrases.js';
 import { judgeDifferences, notReplayable } from '../../../blueprints/verdicts.js';
@@ -9,7 +10,7 @@ import type { Services } from '../../../services.js';
 import { withDatabase } from '../servers/connections.js';
 import { applyVersions } from './apply/apply.js';
 import { replayEach, withScratch } from './apply/scratch.js';
-import { FailedStep } from './apply/step-failure.js';
+import { FailedStep, TRIED_TO_COMMIT } from './apply/step-failure.js';
 import { BOUND_STATEMENTS } from './apply/steps.js';
 import { EMPTY_ALL_TABLES } from './apply/stored-rows.js';
 import { readProgress } from './apply/version-record.js';
@@ -18,6 +19,7 @@ import { tryOnOtherServers } from './other-servers.js';
 import { clockSince } from './shape/comparer.js';
 import { differencesInMeaning, withoutReprints } from './shape/equivalence.js';
 import { compareShapes, readShape, stored } from './shape/shape.js';
+import { outline } from './statements/words.js';
 
 export async function prove(
   services: Services,
@@ -34,6 +36,9 @@ export async function prove(
     steps,
     transactions: asked ?? 'single',
   };
+  const committing = changes.find(commitsAsItGoes);
+  if (committing && asked === 'single') throw needsAsWritten(draft, committing.statement, committing);
+  if (committing) version.transactions = 'as_written';
   const since = await clockSince(services, workspace, previous, steps);
   const { shape, differences } = await withDatabase(services, database, 'owner', async (client) => {
     const start = { version: previous, stepsDone: 0 };
@@ -53,7 +58,8 @@ export async function prove(
       return { shape, differences };
     } catch (error) {
       if (!(error instanceof FailedStep)) throw error;
-      throw (error.triedToCommit ? needsAsWritten : notReplayable)(draft, error, changes[steps.indexOf(error.step)]);
+      const change = changes[steps.indexOf(error.step)];
+      throw error.triedToCommit ? needsAsWritten(draft, error.step.sql, change) : notReplayable(draft, error, change);
     }
   });
 
@@ -67,10 +73,19 @@ export async function prove(
   return { steps, shape: stored(shape), warnings, transactions: version.transactions };
 }
 
-function needsAsWritten({ workspace }: DraftVersion, failure: FailedStep, change: Change | undefined): ApiError {
+/** Goes by the code, since a loop that meets no row here never comes to its COMMIT. */
+function commitsAsItGoes({ statement, facts }: Change): boolean {
+  const form = outline(statement);
+  if (form.startsWith('do ')) return /\bcommit( and (no )?chain)? ?;/i.test(withoutStrings(codeIn(statement)) ?? '');
+  const names = facts.innerNames ?? [];
+  // ON COMMIT belongs to temporary tables.
+  return form.startsWith('call ') && names.includes('commit') && !names.some((name) => /^temp(orary)?$/.test(name));
+}
+
+function needsAsWritten({ workspace }: DraftVersion, statement: string, change: Change | undefined): ApiError {
   return new ApiError(
     'conflict',
-    `${excerpt(failure.step.sql)} commits as it goes, which it cannot do inside a version's one transaction; deploy it as_written.`,
-    { reason: 'needs_as_written', blueprint: workspace.name, change_id: change?.id, sqlstate: failure.code },
+    `${excerpt(statement)} commits as it goes, which it cannot do inside a version's one transaction; deploy it as_written.`,
+    { reason: 'needs_as_written', blueprint: workspace.name, change_id: change?.id, sqlstate: TRIED_TO_COMMIT },
   );
 }

@@ -5,7 +5,7 @@ import { codeOf, messageOf } from '../../../../../shared/errors.js';
 import { excerpt } from '../../../../blueprints/phrases.js';
 import { StepFailure } from '../../../../engine/schema.js';
 
-const TRIED_TO_COMMIT = '2D000';
+export const TRIED_TO_COMMIT = '2D000';
 const UNSAFE_NEW_ENUM_VALUE = '55P04';
 
 /** A lock that was not had in time, a deadlock, a full lock table, and too many connections. */
@@ -47,7 +47,7 @@ export function blame(step: Step): (error: unknown) => never {
 
 /** Says what is wrong with the rows. Their values are a tenant's, and stay out of deployments' records and the log. */
 function explain(step: Step, { code, detail, table, column, constraint }: pg.DatabaseError): string | undefined {
-  if (code === TRIED_TO_COMMIT) return 'a step may commit in batches only in a version that is deployed as_written';
+  if (code === TRIED_TO_COMMIT) return 'it commits in batches, so deploy the version again, as_written';
   if (!table) return undefined;
   const isSchema = step.kind === 'schema';
   // Under row-level security PostgreSQL gives no key.
