@@ -29,6 +29,7 @@ export function toApiError(error: unknown, http: Http, log: Log): ApiError {
 }
 
 export function unavailable(): ApiError {
-  const message = 'The catalog or a database server cannot be reached; try again shortly.';
+  const message =
+    'The catalog or a database server cannot be reached; try again shortly. If it lasts, the operator can see which server is down.';
   return new ApiError('unavailable', message, {}, { 'Retry-After': '1' });
 }

@@ -132,7 +132,7 @@ export async function requireSuccessor({ catalog, config }: Services, server: Se
   if (successor) return;
   throw new ApiError(
     'conflict',
-    `No other ${server.kind} server in region "${region}" can take its databases; register one, or name another region.`,
+    `No other ${server.kind} server in region "${region}" can take its databases; register or undrain one, or name another region.`,
     { reason: 'no_successor', region },
   );
 }

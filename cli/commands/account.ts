@@ -99,7 +99,8 @@ export function addAccountCommands(program: Command): void {
     },
   });
   verb(program, 'reset-password', {
-    about: 'Set a forgotten password with a reset link from an owner or the operator',
+    about:
+      'Set a forgotten password with a reset link from an owner or the operator. It asks for both, or reads two lines',
     examples: ['reset-password'],
     async run(session) {
       const [link, password] = await askSecrets('Reset link', 'New password');

@@ -91,7 +91,7 @@ export function addMemberCommands(program: Command): void {
       const client = flags.operator || !session.token ? await session.operator() : session.api;
       const link = await client.post('/reset-links', { body: { email } });
       session.show(link, fieldsText({ url: link.url, expires_at: link.expires_at }));
-      session.remark('They open it in a browser, or give it to `tenantry reset-password`.');
+      session.remark('They open it in a browser, or run `tenantry reset-password`, which asks for it.');
     },
   });
 

@@ -26,6 +26,10 @@ export function connectionFields({
   return pooled === direct ? { url: pooled, tls } : { pooled, direct, tls };
 }
 
+export function statusOf({ status, databases }: { status: string; databases: { reachable: boolean }[] }): string {
+  return databases.every(({ reachable }) => reachable) ? status : `${status}, but its server is unreachable`;
+}
+
 export function showTenant(session: Session, tenant: Tenant): void {
   const { databases, recovery_undo, ...fields } = tenant;
   const parts = databases.map(({ blueprint, version, held, isolation_level, region, connection }) => ({
@@ -36,7 +40,7 @@ export function showTenant(session: Session, tenant: Tenant): void {
   const archive = window
     ? { ...fields.archive, window: `${localTime(window.earliest, Math.ceil)} to ${localTime(window.latest)}` }
     : fields.archive;
-  const whole = { ...fields, archive, recovery_undo_expires_at: recovery_undo.expires_at };
+  const whole = { ...fields, status: statusOf(tenant), archive, recovery_undo_expires_at: recovery_undo.expires_at };
   session.show(tenant, [whole, ...parts].map(fieldsText).join('\n\n'));
 }
 

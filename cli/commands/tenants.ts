@@ -5,7 +5,7 @@ import { CommandError } from '../exit.js';
 import { rotationConsequence, rotationFlags } from './rotation.js';
 import { addBackupVerbs } from './tenant-backups.js';
 import { blueprintFlag, blueprintOf } from './tenant-blueprint.js';
-import { followTenant, showTenant } from './tenant-view.js';
+import { followTenant, showTenant, statusOf } from './tenant-view.js';
 
 const region = text('--region <region>', 'One of `tenantry regions`');
 const level = choice('--level <level>', 'Isolation, on a shared server or on one of its own', ['1', '2']);
@@ -33,7 +33,7 @@ function addLifeVerbs(tenants: Command): void {
         session.api.list('/tenants', 'tenants', { query: { blueprint, search, include_deleted: deleted } }),
         [
           'tenant_id',
-          'status',
+          ['status', statusOf],
           ['blueprints', ({ databases }) => databases.map((database) => `${database.blueprint} ${database.version}`)],
           ['level', ({ databases }) => databases.map((database) => database.isolation_level)],
           'size_bytes',

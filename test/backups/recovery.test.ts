@@ -148,12 +148,9 @@ t.test('a registered server: two databases, a failing archive, a lost slot, and 
   await archived(node, 'far', good);
 
   await postgres.stop();
-  const failing = await archiveUntil(
-    node,
-    'it fails',
-    async () => (await archiveOf('far')).status === 'failing' && archiveOf('far'),
-  );
-  t.match(failing.error, /cannot be reached/);
+  // A round that the stop cuts off fails in its own words first.
+  await archiveUntil(node, 'it says why', async () => /cannot be reached/.test((await archiveOf('far')).error));
+  t.equal((await archiveOf('far')).status, 'failing');
   await postgres.start();
   await query(postgres.url, "SELECT pg_drop_replication_slot('tenantry_archive')");
   await archiveUntil(node, 'a new archive has begun', async () => (await archiveOf('far')).status === 'ok');

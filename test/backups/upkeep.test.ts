@@ -14,9 +14,9 @@ await account.workspace('shop', { ddl: NOTES });
 const { url } = await account.tenant('acme', 'shop');
 await write(url, 'first');
 
-t.test('a tenant is backed up a day after it was made, and a day after that', async (t) => {
+t.test('a tenant is backed up ten minutes after it was made, and a day after that', async (t) => {
   await account.tenant('young', 'shop');
-  await node.catalog("UPDATE routes SET created_at = now() - interval '25 hours' WHERE name = 'shop__acme'");
+  await node.catalog("UPDATE routes SET created_at = now() - interval '11 minutes' WHERE name = 'shop__acme'");
   t.has(await until('it is backed up', async () => (await backupsOf(account, 'acme'))[0]), { type: 'daily' });
   await write(url, 'second');
   await node.catalog("UPDATE backups SET created_at = created_at - interval '25 hours' WHERE kind = 'tenant'");

@@ -9,6 +9,8 @@ import { startQueued } from './queue.js';
 const CATALOG_EVERY = '1 hour';
 /** Sooner after a change, since `tenantry restore` brings back only the tenants and keys that the catalog's backup has. */
 const CHANGED_CATALOG_EVERY = '10 minutes';
+/** Until its first backup, a database would be lost with its server. */
+const FIRST_AFTER = '10 minutes';
 const RETRY_AFTER = '10 minutes';
 
 /** Everything that has backups, as `kind`, `owner_id` and `created_at`. */
@@ -38,7 +40,7 @@ async function queueDue(catalog: Catalog, everyHours: number): Promise<void> {
           > coalesce((SELECT max(created_at) FROM backups WHERE owner_id = owner.owner_id), '-infinity')
           THEN ${CHANGED_CATALOG_EVERY}::interval
         ELSE ${CATALOG_EVERY}::interval END AS since) period
-    WHERE owner.created_at < since AND NOT EXISTS (
+    WHERE owner.created_at < now() - ${FIRST_AFTER}::interval AND NOT EXISTS (
       SELECT FROM backups WHERE owner_id = owner.owner_id AND type IN ('daily', 'operator') AND created_at > since
         AND (status <> 'failed' OR created_at > now() - ${RETRY_AFTER}::interval))
     ON CONFLICT DO NOTHING`.execute(catalog);
