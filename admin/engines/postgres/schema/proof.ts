@@ -1,6 +1,5 @@
 import type { Change } from '../../../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
-import { codeIn, withoutStrings } from '../../../../shared/engines/postgres/sql/bodies.js';
 import { ApiError } from '../../../../shared/errors.js';
 import { excerpt } from '../../../blueprints/phrases.js';
 import { judgeDifferences, notReplayable } from '../../../blueprints/verdicts.js';
@@ -15,11 +14,11 @@ import { BOUND_STATEMENTS } from './apply/steps.js';
 import { EMPTY_ALL_TABLES } from './apply/stored-rows.js';
 import { readProgress } from './apply/version-record.js';
 import { stepsOf } from './apply/version-steps.js';
+import { Routines } from './capture/routines.js';
 import { tryOnOtherServers } from './other-servers.js';
 import { clockSince } from './shape/comparer.js';
 import { differencesInMeaning, withoutReprints } from './shape/equivalence.js';
 import { compareShapes, readShape, stored } from './shape/shape.js';
-import { outline } from './statements/words.js';
 
 export async function prove(
   services: Services,
@@ -36,7 +35,9 @@ export async function prove(
     steps,
     transactions: asked ?? 'single',
   };
-  const committing = changes.find(commitsAsItGoes);
+  // A loop that meets no row in the replay never comes to its COMMIT.
+  const routines = await Routines.of(services.catalog, workspace.id);
+  const committing = changes.find(({ statement }) => routines.mayCommit(statement));
   if (committing && asked === 'single') throw needsAsWritten(draft, committing.statement, committing);
   if (committing) version.transactions = 'as_written';
   const since = await clockSince(services, workspace, previous, steps);
@@ -71,15 +72,6 @@ export async function prove(
   );
   warnings.push(...(await tryOnOtherServers(services, { workspace, server, previous, versions: [version] })));
   return { steps, shape: stored(shape), warnings, transactions: version.transactions };
-}
-
-/** Goes by the code, since a loop that meets no row here never comes to its COMMIT. */
-function commitsAsItGoes({ statement, facts }: Change): boolean {
-  const form = outline(statement);
-  if (form.startsWith('do ')) return /\bcommit( and (no )?chain)? ?;/i.test(withoutStrings(codeIn(statement)) ?? '');
-  const names = facts.innerNames ?? [];
-  // ON COMMIT belongs to temporary tables.
-  return form.startsWith('call ') && names.includes('commit') && !names.some((name) => /^temp(orary)?$/.test(name));
 }
 
 function needsAsWritten({ workspace }: DraftVersion, statement: string, change: Change | undefined): ApiError {

@@ -1,5 +1,6 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../../../../shared/catalog/catalog.js';
+import { withoutStrings } from '../../../../../shared/engines/postgres/sql/bodies.js';
 import { namesIn, outline, wordsOf } from '../statements/words.js';
 import { bodyOf, writesOfBlock } from './block.js';
 
@@ -12,6 +13,7 @@ interface Code {
   writes: boolean;
   reads: boolean;
   returnsValues: boolean;
+  commits: boolean;
 }
 
 /** What a workspace's routines may do, going by the statements that made them. They may have been dropped since. */
@@ -45,6 +47,13 @@ export class Routines {
   /** Whether a DO block, a CALL or a query would write if it met rows. */
   mayWrite(statement: string): boolean {
     return this.#reached(this.#read(statement)).some(({ writes }) => writes);
+  }
+
+  /** Whether a DO block or a CALL would commit if it met rows. */
+  mayCommit(statement: string): boolean {
+    return (
+      /^(do|call) /.test(outline(statement)) && this.#reached(this.#read(statement)).some(({ commits }) => commits)
+    );
   }
 
   /** Whether what a routine returns may come from a table. */
@@ -87,6 +96,7 @@ function readCode(statement: string): Code {
       (body !== '' && writesOfBlock(statement).length > 0) ||
       (hidesSql && WRITING_WORDS.test(statement)),
     reads: names.some((name) => /^(from|returning|execute)$/.test(name)),
+    commits: names.includes('commit') && /\bcommit( and (no )?chain)? ?;/i.test(withoutStrings(body) ?? ''),
     returnsValues: isProcedure ? names.some((name) => /^(in)?out$/.test(name)) : !/\breturns void\b/.test(form),
   };
 }
