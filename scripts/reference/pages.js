@@ -7,9 +7,10 @@ import { settingsPage } from './settings.js';
 export async function referencePages() {
   const document = JSON.parse(await ensureApiDocument());
   const config = await import('../../dist/shared/config/config.js');
+  const { SETTING_GROUPS } = await import('../../dist/shared/config/settings.js');
   const { program } = await import('../../dist/cli/program.js');
   return {
-    'docs/reference/settings.md': settingsPage(config),
+    'docs/reference/settings.md': settingsPage(SETTING_GROUPS, config),
     'docs/reference/commands.md': commandsPage(program, config),
     'docs/reference/routes.md': routesPage(document),
   };

@@ -11,11 +11,8 @@ counts as unset. Settings are read once, at start.
 Timeouts, pool sizes and row limits are [settings of a workspace](../schemas.md#workspace-settings). Network rules and
 quotas are [fields of a project](../accounts.md#projects).`;
 
-export function settingsPage({ SETTINGS, SETTING_GROUPS, variableName }) {
-  const grouped = Object.assign({}, ...Object.values(SETTING_GROUPS));
-  const missing = Object.keys(SETTINGS).filter((key) => !(key in grouped));
-  if (missing.length > 0) throw new Error(`These settings are in none of SETTING_GROUPS: ${missing.join(', ')}.`);
-  const sections = Object.entries(SETTING_GROUPS).map(([heading, group]) => {
+export function settingsPage(groups, { variableName }) {
+  const sections = Object.entries(groups).map(([heading, group]) => {
     const settings = Object.entries(group).map(([key, setting]) => ({ name: code(variableName(key)), ...setting }));
     const rows = settings.map(({ name, fallback, description, expected }) => [
       name,

@@ -2,40 +2,15 @@ import { resolve } from 'node:path';
 import { isLoopback } from '../addresses.js';
 import { SetupError } from '../errors.js';
 import type { Setting } from './setting.js';
-import { accountSettings } from './settings/accounts.js';
-import { backupSettings } from './settings/backups.js';
-import { blueprintSettings } from './settings/blueprints.js';
-import { importSettings } from './settings/imports.js';
-import { listenerSettings } from './settings/listeners.js';
-import { nodeSettings } from './settings/node.js';
-import { poolSettings } from './settings/pool.js';
-import { querySettings } from './settings/queries.js';
-import { tenantSettings } from './settings/tenants.js';
+import { SETTING_GROUPS } from './settings.js';
 
-/** The settings by subject, under the headings that the manual gives them. */
-export const SETTING_GROUPS = {
-  'The node': nodeSettings,
-  'The wire': listenerSettings,
-  'The pool': poolSettings,
-  'The API': accountSettings,
-  Deployments: blueprintSettings,
-  Imports: importSettings,
-  Tenants: tenantSettings,
-  Backups: backupSettings,
-  'SQL over HTTP and logs': querySettings,
-};
+type Group = (typeof SETTING_GROUPS)[keyof typeof SETTING_GROUPS];
+/** The members of a union, as one object. */
+type Merged<Union> = (Union extends unknown ? (each: Union) => void : never) extends (all: infer All) => void
+  ? All
+  : never;
 
-export const SETTINGS = {
-  ...nodeSettings,
-  ...listenerSettings,
-  ...poolSettings,
-  ...accountSettings,
-  ...blueprintSettings,
-  ...importSettings,
-  ...tenantSettings,
-  ...backupSettings,
-  ...querySettings,
-};
+export const SETTINGS: Merged<Group> = Object.assign({}, ...Object.values(SETTING_GROUPS));
 
 export type Config = { readonly [Key in keyof typeof SETTINGS]: (typeof SETTINGS)[Key]['fallback'] };
 

@@ -1,7 +1,8 @@
 import { randomInt } from 'node:crypto';
 import { MYSQL } from '../../../shared/engines/mysql/descriptor.js';
-import { MAX_STORED_SQL, redactSql } from '../../../shared/engines/mysql/sql/redact.js';
+import { redactSql } from '../../../shared/engines/mysql/sql/redact.js';
 import { CAPABILITY, COLLATION } from '../../../shared/engines/mysql/wire/constants.js';
+import { MAX_STORED_SQL } from '../../../shared/redact.js';
 import type { WireEngine } from '../../engine.js';
 import { endAbandonedBackends } from './backend/inspector.js';
 import { Servers } from './backend/pool.js';

@@ -1,7 +1,8 @@
 import { POSTGRES } from '../../../shared/engines/postgres/descriptor.js';
 import { isOwnStatement } from '../../../shared/engines/postgres/sql/own-statements.js';
-import { MAX_STORED_SQL, redactSql } from '../../../shared/engines/postgres/sql/redact.js';
+import { redactSql } from '../../../shared/engines/postgres/sql/redact.js';
 import { sqlstateOf } from '../../../shared/engines/postgres/sqlstate.js';
+import { MAX_STORED_SQL } from '../../../shared/redact.js';
 import type { WireEngine } from '../../engine.js';
 import { SharedListeners } from './listen/shared-listener.js';
 import { logIn } from './login.js';

@@ -1,6 +1,7 @@
 import { sql } from 'kysely';
 import { RateLimiterMemory } from 'rate-limiter-flexible';
-import { MAX_STORED_SQL, redactSql } from '../../../../shared/engines/postgres/sql/redact.js';
+import { redactSql } from '../../../../shared/engines/postgres/sql/redact.js';
+import { MAX_STORED_SQL } from '../../../../shared/redact.js';
 import type { Bearer } from '../../../data-api/access.js';
 import { DataApiError } from '../../../data-api/failures.js';
 import type { Http } from '../../../http/route.js';

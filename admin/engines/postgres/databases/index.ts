@@ -1,4 +1,5 @@
 import type pg from 'pg';
+import { PostgresError } from 'pg-error-enum';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
 import { familyRole, loginRole } from '../../../../shared/engines/postgres/roles.js';
 import { limitTempFilesSql } from '../../../../shared/engines/postgres/temp-file-limit.js';
@@ -25,7 +26,6 @@ const MEASURE = `
   SELECT name, pg_database_size(datid) AS bytes, xact_commit AS commits
   FROM jsonb_to_recordset($1) AS known (name name, commits bigint) LEFT JOIN pg_stat_database ON datname = name
   WHERE known.commits IS NULL OR numbackends > 0 OR xact_commit <> known.commits`;
-const ROLE_STILL_NEEDED = '2BP01';
 
 export const databases: Databases = {
   create,
@@ -87,7 +87,7 @@ async function dropFamilyIfUnused(client: pg.ClientBase, family: string): Promis
   const members = 'SELECT FROM pg_auth_members WHERE roleid = to_regrole($1) LIMIT 1';
   if ((await client.query(members, [familyRole(family, 'owner')])).rowCount) return;
   await client.query(`SAVEPOINT family; DROP ROLE IF EXISTS ${familyRoles(family).join(', ')}`).catch((error) => {
-    if (codeOf(error) !== ROLE_STILL_NEEDED) throw error;
+    if (codeOf(error) !== PostgresError.DEPENDENT_OBJECTS_STILL_EXIST) throw error;
     return client.query('ROLLBACK TO family');
   });
 }

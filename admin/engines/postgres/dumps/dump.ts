@@ -2,6 +2,7 @@
 
 import { Readable } from 'node:stream';
 import type pg from 'pg';
+import { PostgresError } from 'pg-error-enum';
 import { ownSettings } from '../../../../shared/catalog/own-sessions.js';
 import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
 import { listPrograms, type Programs } from '../../../../shared/engines/postgres/programs.js';
@@ -41,7 +42,6 @@ export const COMPRESSED = '--compress=1';
 const MAX_FOREIGN_SCHEMA_BYTES = 64 << 20;
 /** From this version on, pg_restore sets `transaction_timeout`, which older servers do not know. */
 const TRANSACTION_TIMEOUT_SINCE = 17;
-const HAS_DEPENDENTS = '2BP01';
 
 export interface DumpOptions extends FillOptions {
   /** An exported snapshot, whose transaction the caller keeps open. */
@@ -126,7 +126,7 @@ async function restoreStages(
 /** Every new database has it, but the original did not. */
 async function dropPublicSchema(superuser: pg.Client): Promise<void> {
   await superuser.query('DROP SCHEMA IF EXISTS public').catch((error: unknown) => {
-    if (codeOf(error) !== HAS_DEPENDENTS) throw error;
+    if (codeOf(error) !== PostgresError.DEPENDENT_OBJECTS_STILL_EXIST) throw error;
   });
 }
 

@@ -3,6 +3,7 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
+import { PostgresError } from 'pg-error-enum';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
 import type { Move } from '../../../../shared/catalog/tables/tenants.js';
@@ -19,7 +20,6 @@ import { inspectServer } from '../servers/inspect.js';
 import { ofKind, type Relation } from './inventory.js';
 import { ownSettingsSql, type Side } from './sides.js';
 
-const LOCK_NOT_AVAILABLE = '55P03';
 /** Clients queue behind a statement that waits for a table's lock, so it waits briefly and comes back. */
 const FIRST_LOCK_WAIT_MS = 50;
 const LONGEST_LOCK_WAIT_MS = 800;
@@ -82,7 +82,7 @@ export async function withSlotSnapshot<Result>(
     const { rows } = await client
       .query(`CREATE_REPLICATION_SLOT ${slot} LOGICAL pgoutput (SNAPSHOT 'export')`)
       .catch((error: unknown) => {
-        throw codeOf(error) === LOCK_NOT_AVAILABLE ? stayedOpen(services, 'source server') : error;
+        throw codeOf(error) === PostgresError.LOCK_NOT_AVAILABLE ? stayedOpen(services, 'source server') : error;
       });
     return await work(rows[0].snapshot_name);
   } finally {
@@ -101,7 +101,7 @@ async function alterWithLockRetry(services: Services, client: pg.Client, stateme
       await client.query(`SET LOCAL lock_timeout = ${waitMs}; ${statement}`);
       return;
     } catch (error) {
-      if (codeOf(error) !== LOCK_NOT_AVAILABLE) throw error;
+      if (codeOf(error) !== PostgresError.LOCK_NOT_AVAILABLE) throw error;
       if (performance.now() > deadline) throw stayedOpen(services, 'database');
       await sleep(waitMs * PEACE_PER_WAIT, undefined, { signal: services.signal });
     }

@@ -1,3 +1,4 @@
+import { PostgresError } from 'pg-error-enum';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
 import { familyRole } from '../../../../shared/engines/postgres/roles.js';
 import { codeOf } from '../../../../shared/errors.js';
@@ -10,8 +11,6 @@ import { withDatabase } from '../servers/connections.js';
 import { applyVersions } from './apply/apply.js';
 import { forNewDatabase } from './apply/stored-rows.js';
 import { createRecordSql } from './apply/version-record.js';
-
-const NO_SUCH_DATABASE = '3D000';
 
 export async function build(
   services: Services,
@@ -29,7 +28,7 @@ export async function build(
       content: template ?? 'empty',
     });
   } catch (error) {
-    if (template && codeOf(error) === NO_SUCH_DATABASE) return undefined;
+    if (template && codeOf(error) === PostgresError.INVALID_CATALOG_NAME) return undefined;
     throw error;
   }
   if (template?.version === version) return database;

@@ -1,4 +1,5 @@
 import pg from 'pg';
+import { PostgresError } from 'pg-error-enum';
 import { isUnreachable } from '../../../../shared/catalog/errors.js';
 import { withDefaults } from '../../../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../../../shared/catalog/tables/core.js';
@@ -9,7 +10,6 @@ import type { Services } from '../../../services.js';
 import { withDatabase } from '../servers/connections.js';
 import { runDiscardingRows } from './apply/steps.js';
 
-const ENDS_TRANSACTION = '2D000';
 const ALONE = ' A block or call that commits must be a step of its own.';
 
 /**
@@ -32,14 +32,16 @@ export async function runDataStep(services: Services, workspace: Workspace, stat
       await client.query('COMMIT');
       return position;
     } catch (error) {
-      if (codeOf(error) !== ENDS_TRANSACTION) throw failure(error, '');
+      if (codeOf(error) !== PostgresError.INVALID_TRANSACTION_TERMINATION) throw failure(error, '');
     }
     await client.query('ROLLBACK');
     await client.query('SET tenantry.data_step = on');
     await runDiscardingRows(client, statement).catch((error: unknown) => {
       throw failure(
         error,
-        codeOf(error) === ENDS_TRANSACTION ? ALONE : ' What it had committed stays in the workspace.',
+        codeOf(error) === PostgresError.INVALID_TRANSACTION_TERMINATION
+          ? ALONE
+          : ' What it had committed stays in the workspace.',
       );
     });
     return log();

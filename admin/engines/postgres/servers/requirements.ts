@@ -1,6 +1,7 @@
 /** What a server must offer before it is given tenants. */
 
 import pg from 'pg';
+import { PostgresError } from 'pg-error-enum';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import { SUPPORTED_MAJORS } from '../../../../shared/engines/postgres/programs.js';
 import { codeOf, messageOf } from '../../../../shared/errors.js';
@@ -10,7 +11,6 @@ import type { Shortfalls } from '../../../engine/servers.js';
 import type { ServerFacts } from './inspect.js';
 import { clientConfig } from './server-url.js';
 
-const NO_SUCH_DATABASE = '3D000';
 const PROBE_TIMEOUT_MS = 5_000;
 const LEAST_SETTINGS = {
   max_connections: 10,
@@ -65,7 +65,7 @@ async function probeLogin(client: pg.Client, login: ServerLogin, { missing, warn
   try {
     await probe.connect();
   } catch (error) {
-    if (codeOf(error) !== NO_SUCH_DATABASE) {
+    if (codeOf(error) !== PostgresError.INVALID_CATALOG_NAME) {
       missing.push(`pg_hba.conf must admit every role to every database by scram-sha-256 (${messageOf(error)})`);
     } else if (!usedScram) {
       warnings.push('pg_hba.conf admits roles without SCRAM; change its method to scram-sha-256.');

@@ -1,18 +1,7 @@
+import { redactor } from '../../../redact.js';
 import { Lexer } from './lexer.js';
 
-/** SQL is cut to this many bytes before it is stored. */
-export const MAX_STORED_SQL = 2000;
-const MAY_HOLD_SECRET = /pass(w|phrase|code)|pwd|secret|crypt|token|api_?key|hmac|:\/\/[^\s/]*@|tdb_|dtk_/i;
-
-/**
- * SQL as it may be stored. Where anything in it hints at a secret, every string and comment is masked.
- * `bytes` is the statement's start, which may end in the middle of a token.
- */
-export function redactSql(bytes: Buffer): string {
-  const kept = bytes.subarray(0, MAX_STORED_SQL);
-  const text = MAY_HOLD_SECRET.test(kept.toString('latin1')) ? mask(kept) : kept.toString();
-  return text.replaceAll('\0', '') + (bytes.length > kept.length ? '…' : '');
-}
+export const redactSql = redactor(/hmac/, mask);
 
 function mask(bytes: Buffer): string {
   const lexer = new Lexer(bytes);

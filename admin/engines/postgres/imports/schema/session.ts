@@ -1,6 +1,7 @@
 import { pipeline } from 'node:stream/promises';
 import pg from 'pg';
 import { from as copyFrom } from 'pg-copy-streams';
+import { PostgresError } from 'pg-error-enum';
 import { isUnreachable } from '../../../../../shared/catalog/errors.js';
 import type { ApplySchema, SchemaReport } from '../../../../engine/imports.js';
 import { markUndone, type Result, type StepRun, summarize } from '../../../../imports/schema/report.js';
@@ -12,7 +13,6 @@ import { excuse, type Triage, triage } from './triage.js';
 /** Steps were cut and classified under these, so the server must read them in the same way. */
 const TEXT_SETTINGS: Record<string, string> = { client_encoding: 'UTF8', standard_conforming_strings: 'on' };
 export const TEXT_SETTINGS_SQL = 'SET client_encoding = UTF8; SET standard_conforming_strings = on';
-const IN_FAILED_TRANSACTION = '25P02';
 const NOT_RUN = 'An earlier statement of its transaction failed.';
 
 /** Runs the steps in the workspace under the login that an admin has on the wire, and so with no more rights. */
@@ -73,8 +73,9 @@ export class ScriptSession {
       // pg reports an error before it has heard the transaction's new status.
       await this.client.query('');
       const { code: sqlstate = '', message, hint } = error;
-      const reason = sqlstate === IN_FAILED_TRANSACTION ? NOT_RUN : excuse(found, sqlstate, message);
-      const endsTransaction = sqlstate !== IN_FAILED_TRANSACTION && this.client.getTransactionStatus() === 'E';
+      const reason = sqlstate === PostgresError.IN_FAILED_SQL_TRANSACTION ? NOT_RUN : excuse(found, sqlstate, message);
+      const endsTransaction =
+        sqlstate !== PostgresError.IN_FAILED_SQL_TRANSACTION && this.client.getTransactionStatus() === 'E';
       if (reason && !endsTransaction) return { status: 'skipped', reason };
       return { status: 'failed', error: hint ? `${message}. ${hint}` : message, sqlstate };
     }

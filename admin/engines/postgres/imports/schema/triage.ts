@@ -1,4 +1,5 @@
 /** Which statements of an import are left out, and which failures only mean that there was nothing to do. */
+import { PostgresError } from 'pg-error-enum';
 import type { StatementFacts } from '../../../../../shared/engines/postgres/sql/facts.js';
 import { Lexer } from '../../../../../shared/engines/postgres/sql/lexer.js';
 import { nameAt } from '../../../../../shared/engines/postgres/sql/names.js';
@@ -8,8 +9,6 @@ const OUTLINE_TOKENS = 40;
 /** OWNER TO comes last, perhaps after a function's hundred arguments. */
 const OUTLINE_TOKENS_OF_ALTER = 1_000;
 const ALREADY_EXISTS = ['42P06', '42P07', '42710', '42723'];
-const DUPLICATE_COLUMN = '42701';
-const UNDEFINED_OBJECT = '42704';
 const OWN_SETTINGS = /^(client_encoding|statement_timeout|lock_timeout|idle_in_transaction_session_timeout)$/;
 
 export interface Triage {
@@ -63,12 +62,14 @@ function verdict({ need, kind, action, settings }: StatementFacts, outline: stri
 export function excuse({ kind, outline }: Triage, sqlstate: string, message: string): string | undefined {
   const exists =
     ALREADY_EXISTS.includes(sqlstate) ||
-    (kind === 'ALTER TABLE' && (sqlstate === DUPLICATE_COLUMN || message.startsWith('multiple primary keys'))) ||
+    (kind === 'ALTER TABLE' &&
+      (sqlstate === PostgresError.DUPLICATE_COLUMN || message.startsWith('multiple primary keys'))) ||
     /is already (an identity column|a partition)/.test(message);
   // With several actions, those that were new have failed along with it.
   const doesMore = kind === 'DO' || / , (add|alter|drop) | rename /.test(outline);
   if (exists && !doesMore) return `It already exists, and stays as it is (${message}).`;
-  if (kind === 'SET' && sqlstate === UNDEFINED_OBJECT) return 'This version of PostgreSQL has no such setting.';
+  if (kind === 'SET' && sqlstate === PostgresError.UNDEFINED_OBJECT)
+    return 'This version of PostgreSQL has no such setting.';
   if (/^comment on (extension|database) /.test(outline)) return `The comment was left out (${message}).`;
   return undefined;
 }

@@ -1,4 +1,5 @@
 import type pg from 'pg';
+import { PostgresError } from 'pg-error-enum';
 import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
 import { codeOf } from '../../../../../shared/errors.js';
 import type { Progress, VersionSteps } from '../../../../engine/schema.js';
@@ -15,8 +16,6 @@ import { recordSql } from './version-record.js';
 
 /** These wait for older transactions to end, but lock no table against others meanwhile. */
 const LOCK_WAIT = '60s';
-const NOT_IN_REQUIRED_STATE = '55000';
-const UNDEFINED_TABLE = '42P01';
 
 /**
  * Takes a database from `progress` through each later one of `versions`, on the owner's connection. A version is one
@@ -172,9 +171,10 @@ async function detachPartition(client: pg.Client, { sql }: Step): Promise<void> 
   try {
     await client.query(sql);
   } catch (error) {
-    const wasHalfDone = codeOf(error) === NOT_IN_REQUIRED_STATE;
+    const wasHalfDone = codeOf(error) === PostgresError.OBJECT_NOT_IN_PREREQUISITE_STATE;
     const wasDone =
-      codeOf(error) === UNDEFINED_TABLE && (error as pg.DatabaseError).routine !== 'RangeVarGetRelidExtended';
+      codeOf(error) === PostgresError.UNDEFINED_TABLE &&
+      (error as pg.DatabaseError).routine !== 'RangeVarGetRelidExtended';
     if (wasHalfDone) await client.query(replaceKeyword(sql, 'concurrently', 'FINALIZE'));
     else if (!wasDone) throw error;
   }

@@ -1,4 +1,5 @@
 import pg from 'pg';
+import { PostgresError } from 'pg-error-enum';
 import { isUnreachable } from '../../../../../shared/catalog/errors.js';
 import type { Change } from '../../../../../shared/catalog/tables/blueprints.js';
 import { codeOf } from '../../../../../shared/errors.js';
@@ -7,7 +8,6 @@ import { compareShapes, type Part, type Shape } from '../shape/shape.js';
 import { changesType } from '../statements/warnings.js';
 import { outline, wordsOf } from '../statements/words.js';
 
-const LOCK_NOT_AVAILABLE = '55P03';
 /** Conversions that keep every value, although they rewrite the table. */
 const WIDENING = /^(smallint|integer|bigint) (integer|bigint|numeric)$|^.* text$/;
 
@@ -54,7 +54,7 @@ export async function runInAnyOrder(client: pg.Client, inverse: Attempts[]): Pro
       worked.push(statement);
       return true;
     } catch (error) {
-      if (isUnreachable(error) || codeOf(error) === LOCK_NOT_AVAILABLE) throw error;
+      if (isUnreachable(error) || codeOf(error) === PostgresError.LOCK_NOT_AVAILABLE) throw error;
       await client.query('ROLLBACK TO attempt; RELEASE attempt');
       return false;
     }
