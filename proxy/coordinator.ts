@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { sql } from 'kysely';
 import type { Runtime } from '../shared/runtime.js';
 import { Arbiter } from './capacity/arbiter.js';
 import type { Allotment } from './capacity/division.js';
@@ -7,6 +6,7 @@ import type { EndBackends } from './capacity/ledger.js';
 import type { NodeLink } from './clients/node-link.js';
 import type { ClientReport, Question } from './clients/questions.js';
 import { OtherNodes } from './other-nodes.js';
+import { announce } from './routing/announce.js';
 
 /** How long a cancel request waits to hear that it was carried out, here and then on other nodes. */
 const CANCEL_WAIT_MS = 1_000;
@@ -36,7 +36,7 @@ export class Coordinator {
     this.#otherNodes = new OtherNodes(runtime, (question) => this.askHere(question));
     runtime.changes.on('change', async (topic, key) => {
       if (topic === 'cancelled') this.#forwarded.get(key)?.finish();
-      if (topic === 'cancel' && (await this.#cancelHere(key))) await this.#announce('cancelled', key);
+      if (topic === 'cancel' && (await this.#cancelHere(key))) await announce(this.runtime, [`cancelled:${key}`]);
     });
   }
 
@@ -103,16 +103,8 @@ export class Coordinator {
     const wait = new AbortController();
     const done = sleep(CANCEL_WAIT_MS, undefined, { signal: wait.signal }).catch(() => {});
     this.#forwarded.set(key, { done, finish: () => wait.abort() });
-    void this.#announce('cancel', key);
+    void announce(this.runtime, [`cancel:${key}`]);
     await done;
     this.#forwarded.delete(key);
-  }
-
-  async #announce(topic: 'cancel' | 'cancelled', key: string): Promise<void> {
-    try {
-      await sql`SELECT pg_notify('tenantry_changes', ${`${topic}:${key}`})`.execute(this.runtime.catalog);
-    } catch (error) {
-      this.runtime.log.warn({ err: error }, 'cannot pass a cancel request between nodes');
-    }
   }
 }

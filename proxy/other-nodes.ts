@@ -1,7 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import { sql } from 'kysely';
+import pTimeout from 'p-timeout';
 import type { Runtime } from '../shared/runtime.js';
 import type { ClientReport, RouteQuestion } from './clients/questions.js';
+import { announce } from './routing/announce.js';
 
 const ANSWER_WAIT_MS = 1_000;
 const MAX_OPEN_QUESTIONS = 1_000;
@@ -21,7 +22,7 @@ export class OtherNodes {
   #asked = 0;
 
   constructor(
-    private readonly runtime: Pick<Runtime, 'catalog' | 'changes' | 'log'>,
+    private readonly runtime: Runtime,
     answer: (question: RouteQuestion) => Promise<ClientReport[]>,
   ) {
     runtime.changes.on('change', async (topic, news) => {
@@ -38,13 +39,11 @@ export class OtherNodes {
     if (count === 0 || this.#open.size >= MAX_OPEN_QUESTIONS) return [];
     const id = `${this.#id}/${++this.#asked}`;
     const answers: ClientReport[][] = [];
-    let timer: NodeJS.Timeout | undefined;
-    await new Promise<void>((resolve) => {
-      timer = setTimeout(resolve, ANSWER_WAIT_MS);
+    const answered = new Promise<void>((resolve) => {
       this.#open.set(id, { text: '', take: (reports) => answers.push(reports) >= count && resolve() });
-      void this.#announce([`question:${id} ${JSON.stringify(question)}`]);
     });
-    clearTimeout(timer);
+    void announce(this.runtime, [`question:${id} ${JSON.stringify(question)}`]);
+    await pTimeout(answered, { milliseconds: ANSWER_WAIT_MS, message: false });
     this.#open.delete(id);
     return answers.flat();
   }
@@ -55,7 +54,7 @@ export class OtherNodes {
     const count = Math.ceil(text.length / PART_LENGTH);
     const part = (_: unknown, index: number): string =>
       `answer:${id} ${count - index - 1} ${text.slice(index * PART_LENGTH, (index + 1) * PART_LENGTH)}`;
-    return this.#announce(Array.from({ length: count }, part));
+    return announce(this.runtime, Array.from({ length: count }, part));
   }
 
   #hear(id: string, part: string): void {
@@ -65,11 +64,5 @@ export class OtherNodes {
     if (!part.startsWith('0 ')) return;
     open.take(JSON.parse(open.text));
     open.text = '';
-  }
-
-  async #announce(payloads: string[]): Promise<void> {
-    await sql`SELECT pg_notify('tenantry_changes', payload) FROM unnest(${payloads}::text[]) payload`
-      .execute(this.runtime.catalog)
-      .catch((err: unknown) => this.runtime.log.warn({ err }, 'cannot pass a question between nodes'));
   }
 }

@@ -1,5 +1,6 @@
 import { EventEmitter, once } from 'node:events';
 import type { Duplex } from 'node:stream';
+import pTimeout from 'p-timeout';
 import { roleCovers } from '../../shared/access.js';
 import type { Config } from '../../shared/config/config.js';
 import { Refusal } from '../../shared/errors.js';
@@ -112,9 +113,7 @@ export class Clients {
     this.#stopGuarding();
     for (const session of this.#sessions) session.endWhenIdle(SHUT_DOWN);
     if (this.#routes.size === 0) return;
-    const deadline = setTimeout(() => this.#events.emit('drained'), timeoutMs);
-    await once(this.#events, 'drained');
-    clearTimeout(deadline);
+    await pTimeout(once(this.#events, 'drained'), { milliseconds: Math.max(timeoutMs, 1), message: false });
     for (const session of this.#sessions) session.end(SHUT_DOWN);
   }
 

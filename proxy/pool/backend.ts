@@ -27,7 +27,7 @@ export interface PooledBackend {
 
 export interface BackendUser {
   /** It keeps the backend between transactions. */
-  readonly pinned: boolean;
+  readonly pinned?: boolean;
   /** It counts towards the share that pins have. By default, whatever is pinned does. */
   readonly holdsPin?: boolean;
   /** When it got the backend, if it can be made to give it up by `evict`. */

@@ -1,7 +1,6 @@
 import { type Capacity, reserveOf, type ServerPermits } from '../capacity/permits.js';
 import type { RouteServer } from '../routing/route.js';
 import type { PooledBackend } from './backend.js';
-import { chooseVictim } from './preemption.js';
 
 /** A login costs the server as much as a hundred queries, so backends change hands no faster than these allow. */
 const TURN_MS = 100;
@@ -11,6 +10,8 @@ const PATIENCE_MS = 20;
 const STUCK_MS = 250;
 /** When no backend has come free for this long, one is taken from its client. */
 const STALL_MS = 750;
+/** A tenant's only backend is left to a running statement for this long. */
+const SOLE_STATEMENT_MS = 5_000;
 const REVISIT_MS = 10;
 const HEALTH_CHECK_EVERY_MS = 2_000;
 const RETIRE_AFTER_MS = 60_000;
@@ -26,7 +27,7 @@ export interface PoolSlot<Kind extends PooledBackend = PooledBackend> {
   idleSince: number | undefined;
   lastClient: object | undefined;
   /** Who gets the permit when the backend has closed. */
-  heir?: () => void;
+  onVacated?: () => void;
 }
 
 export function countPinned(slots: Iterable<PoolSlot>): number {
@@ -144,7 +145,7 @@ export class ServerBudget {
     this.#count(slot.tenant, -1);
     void slot.backend.closed.then(() => {
       this.slots.delete(slot);
-      if (slot.heir) slot.heir();
+      if (slot.onVacated) slot.onVacated();
       else this.#returnPermit();
     });
   }
@@ -226,8 +227,18 @@ export class ServerBudget {
     // Another process that holds the rest of the budget gets time to lend some.
     const patience = this.#free > 0 ? 2 * STALL_MS : STALL_MS;
     if (this.#standing(claimant) > 0 || stalledFor < patience || this.#reserve === 0) return;
-    const heldBy = (tenant: string): number => this.#heldBy.get(tenant) ?? 0;
-    const victim = chooseVictim(this.slots, heldBy, { fewest: heldBy(claimant.tenant), stallMs: STALL_MS, now });
+    const candidates = [...this.slots].flatMap((slot) => {
+      const { user, activity, busySince } = slot.backend;
+      const held = this.#heldBy.get(slot.tenant) ?? 0;
+      if (user?.since === undefined || now - user.since < STALL_MS) return [];
+      if (held <= (this.#heldBy.get(claimant.tenant) ?? 0)) return [];
+      if (activity === 'running' && held === 1 && now - busySince < SOLE_STATEMENT_MS) return [];
+      // First the tenants that keep others, then the client that loses least, then the newest.
+      const loss = activity === 'idle' ? (user.holdsPin ? 2 : 0) : activity === 'running' ? 3 : 1;
+      return { slot, rank: [held > 1 ? 0 : 1, loss, -held, -user.since] };
+    });
+    const order = (a: number[], b: number[]): number => a.reduce((found, x, at) => found || x - (b[at] as number), 0);
+    const victim = candidates.sort((a, b) => order(a.rank, b.rank))[0]?.slot;
     if (!victim) return;
     const movedAt = this.#movedAt;
     this.#evict(victim, claimant);
@@ -265,7 +276,7 @@ export class ServerBudget {
 
   #evict(slot: PoolSlot, claimant: Claimant): void {
     const vacated = new Promise<void>((resolve) => {
-      slot.heir = resolve;
+      slot.onVacated = resolve;
     });
     this.withdraw(claimant);
     slot.backend.user?.evict?.();
@@ -286,7 +297,7 @@ export class ServerBudget {
   }
 
   #closing(): number {
-    return [...this.slots].filter(({ backend, heir }) => backend.ending && !heir).length;
+    return [...this.slots].filter(({ backend, onVacated }) => backend.ending && !onVacated).length;
   }
 
   /** The longest unused first. */

@@ -1,19 +1,22 @@
-import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
+import { Counter, Gauge, type Histogram, type Registry } from 'prom-client';
 import type { Pool } from './pool.js';
 
 const BUCKETS_MS = [0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 30_000];
 
-/** A histogram that is cheap enough for every statement: `observe` validates and hashes labels each time. */
-class Durations extends Histogram {
+/**
+ * A histogram that is cheap enough for every statement: `observe` validates and hashes labels each time. The registry
+ * asks no more of a metric than this has; test/pool/internals.test.ts fails if that changes.
+ */
+export class Durations {
   readonly #counts = new Float64Array(BUCKETS_MS.length + 1);
   #totalMs = 0;
 
   constructor(
-    private readonly title: string,
-    help: string,
+    readonly name: string,
+    readonly help: string,
     registry: Registry,
   ) {
-    super({ name: title, help, registers: [registry] });
+    registry.registerMetric(this as unknown as Histogram);
   }
 
   record(ms: number): void {
@@ -23,22 +26,16 @@ class Durations extends Histogram {
     this.#totalMs += ms;
   }
 
-  override async get(): ReturnType<Histogram['get']> {
+  get(): object {
     let count = 0;
     const buckets = Array.from(this.#counts, (inBucket, index) => {
       count += inBucket;
       const bound = BUCKETS_MS[index];
-      return { metricName: `${this.title}_bucket`, labels: { le: bound ? bound / 1_000 : '+Inf' }, value: count };
+      return { metricName: `${this.name}_bucket`, labels: { le: bound ? bound / 1_000 : '+Inf' }, value: count };
     });
-    const sum = { metricName: `${this.title}_sum`, labels: {}, value: this.#totalMs / 1_000 };
-    const values = [...buckets, sum, { metricName: `${this.title}_count`, labels: {}, value: count }];
-    const { name, help, type, aggregator } = this as unknown as Awaited<ReturnType<Histogram['get']>>;
-    return { name, help, type, aggregator, values } as Awaited<ReturnType<Histogram['get']>>;
-  }
-
-  /** The registry prefers this to `get` when it writes text. */
-  getForPromString(): ReturnType<Histogram['get']> {
-    return this.get();
+    const sum = { metricName: `${this.name}_sum`, labels: {}, value: this.#totalMs / 1_000 };
+    const values = [...buckets, sum, { metricName: `${this.name}_count`, labels: {}, value: count }];
+    return { name: this.name, help: this.help, type: 'histogram', aggregator: 'sum', values };
   }
 }
 

@@ -17,9 +17,9 @@ const fromClients = Buffer.from(memory, SERVER_READ_BYTES);
 
 type Borrower = (chunk: Buffer) => void;
 
-/** The parts of a socket that Node does not document. Where one is missing, the ordinary stream methods serve. */
+/** The parts of a socket that Node does not document. test/pool/internals.test.ts fails if they change. */
 interface Internals {
-  _handle?: { fd?: number; useUserBuffer?(buffer: Buffer): void } | null;
+  _handle?: { fd: number; useUserBuffer(buffer: Buffer): void } | null;
   [key: symbol]: unknown;
 }
 
@@ -35,9 +35,10 @@ export function lendServerReads(borrower: Borrower): OnReadOpts {
 /** Does what `onread` does, an option that Node ignores on the server's side of TLS. */
 export function lendClientReads(stream: Duplex, borrower: Borrower): void {
   const internals = stream as unknown as Internals;
+  if (!(stream instanceof TLSSocket) || !internals._handle || stream.readableLength > 0) return;
   const keys = Object.getOwnPropertySymbols(stream);
   const [buffer, callback] = ['kBuffer', 'kBufferCb'].map((name) => keys.find((key) => key.description === name));
-  if (!buffer || !callback || !internals._handle?.useUserBuffer || stream.readableLength > 0) return;
+  if (!buffer || !callback) throw new Error(`The sockets of Node ${process.version} are not supported.`);
   internals[buffer] = fromClients;
   internals[callback] = (size: number) => borrower(fromClients.subarray(0, size));
   internals._handle.useUserBuffer(fromClients);

@@ -8,8 +8,7 @@ import type { Runtime } from '../../shared/runtime.js';
 import type { Coordinator } from '../coordinator.js';
 import type { ServerCertificate } from '../login/tls.js';
 import type { WirePorts } from '../ports.js';
-import type { MainCalls, WorkerCalls } from './calls.js';
-import { openChannel } from './channel.js';
+import { type MainCalls, openChannel, type WorkerCalls } from './channel.js';
 
 const RESTART_AFTER_MS = 200;
 const RETRY_START_AFTER_MS = 1_000;

@@ -7,8 +7,7 @@ import { closeRuntime, openRuntime } from '../../shared/runtime.js';
 import type { NodeLink } from '../clients/node-link.js';
 import { openWirePorts } from '../ports.js';
 import { ProxyProcess } from '../process.js';
-import type { MainCalls, WorkerCalls } from './calls.js';
-import { openChannel } from './channel.js';
+import { type MainCalls, openChannel, type WorkerCalls } from './channel.js';
 
 if (!cluster.worker) throw new Error('Only `startProxy` runs this program.');
 

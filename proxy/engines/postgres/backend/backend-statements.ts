@@ -11,7 +11,7 @@ export interface Channel {
 }
 
 /** A statement that the proxy runs for itself. */
-export class Routine {
+export class OwnStatement {
   readonly parse: Buffer;
   readonly bind: Buffer;
 
@@ -84,16 +84,16 @@ export class BackendStatements {
   }
 
   /** Sends no Sync. `onEnd` hears of the last message, which is skipped if an earlier one fails. */
-  run(routine: Routine, audience: Audience, parameters?: Buffer[]): Reply {
-    const { name } = routine;
-    if (this.held.get(name) !== routine || this.held.inDoubt(name, this.channel.replies.batch)) {
+  run(statement: OwnStatement, audience: Audience, parameters?: Buffer[]): Reply {
+    const { name } = statement;
+    if (this.held.get(name) !== statement || this.held.inDoubt(name, this.channel.replies.batch)) {
       this.vacate(name);
-      this.channel.send(this.expect(name, routine, new Reply('parse', audience)), routine.parse);
+      this.channel.send(this.expect(name, statement, new Reply('parse', audience)), statement.parse);
     }
     const reply = new Reply('execute', audience);
     // Amid a client's messages, the unnamed portal is the client's.
     const portal = audience === 'proxy' ? '' : name;
-    const bind = portal || parameters ? frontend.bind(portal, name, parameters) : routine.bind;
+    const bind = portal || parameters ? frontend.bind(portal, name, parameters) : statement.bind;
     this.channel.send(new Reply('bind', audience), bind);
     this.channel.send(reply, portal ? frontend.execute(portal) : EXECUTE);
     if (portal) this.channel.send(new Reply('close', audience), frontend.close(frontend.TARGET.portal, portal));

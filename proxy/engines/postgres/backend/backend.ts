@@ -1,4 +1,6 @@
 import { CONTINUED, HEADER_BYTES, MessageReader } from '../../../../shared/engines/postgres/message-reader.js';
+import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
+import type { Refusal } from '../../../../shared/errors.js';
 import type { BackendUser, PooledBackend } from '../../../pool/backend.js';
 import { Outbox } from '../../../sockets/outbox.js';
 import { writeToServer } from '../../../sockets/shared-buffers.js';
@@ -6,7 +8,7 @@ import { BACKEND, readDataRow, readError, readParameterStatus, type ServerError 
 import * as frontend from '../wire/frontend-messages.js';
 import { BackendStatements } from './backend-statements.js';
 import type { ServerSocket } from './dial.js';
-import { Residue } from './leftovers.js';
+import { BackendHistory } from './history.js';
 import { Reply, ReplyQueue } from './replies.js';
 import { ReportedParameters } from './reported-parameters.js';
 import { type LoggedIn, type ServerLogin, sendCancel, serverAnswers, terminateBackend } from './server-login.js';
@@ -27,22 +29,23 @@ export interface Loss {
   fault?: unknown;
 }
 
-/** The session that a backend works for. */
+/** The session that a backend works for, or the part of the proxy. */
 export interface PostgresUser extends BackendUser {
-  readonly output: Outbox;
+  /** Takes the replies that are for a client. */
+  readonly output?: Outbox;
   /** May give an ErrorResponse to send in place of the server's. */
-  reword(error: ServerError, reply: Reply): Buffer | undefined;
+  reword?(error: ServerError, reply: Reply): Buffer | undefined;
   /** A ReadyForQuery is about to go to the client. */
-  beforeReady(): void;
+  beforeReady?(): void;
   /** The backend has finished with a message that carried the client's SQL. */
-  onFinished(reply: Reply): void;
+  onFinished?(reply: Reply): void;
   /** Sees the body of a NotificationResponse, may change it, and returns whether to pass it on. */
-  hear(notification: Buffer): boolean;
+  hear?(notification: Buffer): boolean;
   /** A chunk of replies was read, or there is room to write again. */
-  onProgress(): void;
-  onLost(loss: Loss): void;
+  onProgress?(): void;
+  onLost?(loss: Loss): void;
   /** Gives the backend up if it is kept only in case `currval` follows. */
-  yieldIfPossible(): boolean;
+  yieldIfPossible?(): boolean;
 }
 
 export type Row = (string | null)[];
@@ -58,7 +61,7 @@ export class Backend implements PooledBackend {
   settingsKey: string | undefined = '';
   /** The client whose `currval` values, and perhaps other traces, are still here. */
   tracesOf: { readonly gone: boolean } | undefined = undefined;
-  readonly residue = new Residue();
+  readonly history = new BackendHistory();
   /** What a `ServerCheck` found when it was new. */
   defaults: string | undefined = undefined;
   spoiled = false;
@@ -73,7 +76,7 @@ export class Backend implements PooledBackend {
   heardAt = performance.now();
   busySince = 0;
   readonly closed: Promise<void>;
-  readonly #line: ServerSocket;
+  readonly #connection: ServerSocket;
   readonly #key: Buffer;
   readonly #reader = new MessageReader();
   readonly #outbox = new Outbox();
@@ -81,17 +84,17 @@ export class Backend implements PooledBackend {
 
   constructor(
     readonly login: ServerLogin,
-    { line, key, parameters }: LoggedIn,
+    { connection, key, parameters }: LoggedIn,
     private readonly onEnding: () => void,
   ) {
-    this.#line = line;
+    this.#connection = connection;
     this.#key = key;
     this.pid = key.readInt32BE();
     this.parameters = new ReportedParameters(parameters);
-    line.onData = (chunk) => this.#read(chunk);
-    line.socket.on('drain', () => this.user?.onProgress());
-    line.socket.on('end', () => this.abort({}));
-    this.closed = new Promise((resolve) => line.socket.once('close', () => resolve(this.abort({}))));
+    connection.onData = (chunk) => this.#read(chunk);
+    connection.socket.on('drain', () => this.user?.onProgress?.());
+    connection.socket.on('end', () => this.abort({}));
+    this.closed = new Promise((resolve) => connection.socket.once('close', () => resolve(this.abort({}))));
   }
 
   get activity(): PooledBackend['activity'] {
@@ -104,7 +107,7 @@ export class Backend implements PooledBackend {
   }
 
   get congested(): boolean {
-    return this.#line.socket.writableNeedDrain;
+    return this.#connection.socket.writableNeedDrain;
   }
 
   /** Whether the client has been given only a part of a message. */
@@ -129,16 +132,16 @@ export class Backend implements PooledBackend {
 
   flush(): void {
     const bytes = this.#outbox.take();
-    if (bytes && !this.ending) writeToServer(this.#line.socket, bytes);
+    if (bytes && !this.ending) writeToServer(this.#connection.socket, bytes);
   }
 
   pause(): void {
     this.paused = true;
-    this.#line.socket.pause();
+    this.#connection.socket.pause();
   }
 
   resume(): void {
-    if (this.paused) this.#line.socket.resume();
+    if (this.paused) this.#connection.socket.resume();
     this.paused = false;
   }
 
@@ -150,6 +153,16 @@ export class Backend implements PooledBackend {
       reply.watch = (type, body) => type === BACKEND.dataRow && rows.push(readDataRow(body)) < 0;
       reply.onEnd = (outcome) => resolve(outcome === 'done' ? rows : undefined);
       this.send(this.statements.expect('', undefined, reply), frontend.query(sql));
+      this.flush();
+    });
+  }
+
+  /** Ends a batch of the proxy's own. Resolves to whether the backend got to its end. */
+  sync(): Promise<boolean> {
+    return new Promise((resolve) => {
+      const reply = new Reply('sync', 'proxy');
+      reply.onEnd = (outcome) => resolve(outcome === 'done');
+      this.send(reply, frontend.sync);
       this.flush();
     });
   }
@@ -167,7 +180,7 @@ export class Backend implements PooledBackend {
   close(): void {
     if (this.ending) return;
     const running = this.replies.head !== undefined;
-    const { socket } = this.#line;
+    const { socket } = this.#connection;
     this.#leave();
     if (running) void this.cancel();
     // A busy backend may be in the middle of a message, where only the end of input is understood.
@@ -181,10 +194,10 @@ export class Backend implements PooledBackend {
   /** For a backend that is dead or of no more use. Its user is told. */
   abort(loss: Loss): void {
     const { user } = this;
-    this.#line.socket.destroy();
+    this.#connection.socket.destroy();
     if (this.ending) return;
     this.#leave();
-    user?.onLost(loss);
+    user?.onLost?.(loss);
   }
 
   #leave(): void {
@@ -206,7 +219,7 @@ export class Backend implements PooledBackend {
       return;
     }
     reader.giveBack(chunk);
-    this.user?.onProgress();
+    this.user?.onProgress?.();
   }
 
   /** Returns false while too little of the message is there. */
@@ -221,14 +234,14 @@ export class Backend implements PooledBackend {
     }
     if (!reader.gather(reply?.audience === 'proxy' ? reader.length : INSPECTED_BYTES)) return false;
     if (type === BACKEND.errorResponse) this.#takeError(reply);
-    else if (type === BACKEND.notificationResponse) this.#passOn(this.user?.hear(this.#body()) ?? false);
+    else if (type === BACKEND.notificationResponse) this.#passOn(this.user?.hear?.(this.#body()) ?? false);
     else if (type === BACKEND.parameterStatus) {
       this.parameters = this.parameters.with(...readParameterStatus(this.#body()));
       this.#passOn(false);
     } else {
       if (type === BACKEND.readyForQuery) this.replies.status = reader.bytes[reader.start + HEADER_BYTES] as number;
       const shown = (reply?.watch?.(type, this.#body()) ?? true) && forClient;
-      if (shown && type === BACKEND.readyForQuery) this.user?.beforeReady();
+      if (shown && type === BACKEND.readyForQuery) this.user?.beforeReady?.();
       this.#passOn(shown);
       if (this.replies.receive(type)) this.#finished(reply as Reply);
     }
@@ -247,23 +260,28 @@ export class Backend implements PooledBackend {
       return;
     }
     const shown = (reply.watch?.(BACKEND.errorResponse, this.#body()) ?? true) && reply.audience !== 'proxy';
-    const reworded = shown ? this.user?.reword(error, reply) : undefined;
-    if (reworded) this.user?.output.add(reworded);
+    const reworded = shown ? this.user?.reword?.(error, reply) : undefined;
+    if (reworded) this.user?.output?.add(reworded);
     this.#passOn(shown && !reworded);
     if (this.replies.fail(reworded ? readError(reworded.subarray(HEADER_BYTES)) : error)) this.#finished(reply);
   }
 
   #finished(reply: Reply): void {
-    if (reply.sql) this.user?.onFinished(reply);
+    if (reply.sql) this.user?.onFinished?.(reply);
     if (!reply.isPrelude) this.busySince = this.heardAt;
   }
 
   #passOn(shown: boolean): void {
     this.#passing = shown;
-    if (shown) this.user?.output.add(this.#reader.bytes, this.#reader.start, this.#reader.end);
+    if (shown) this.user?.output?.add(this.#reader.bytes, this.#reader.start, this.#reader.end);
   }
 
   #body(): Buffer {
     return this.#reader.bytes.subarray(this.#reader.start + HEADER_BYTES, this.#reader.end);
   }
+}
+
+export function lostBackend({ error }: Loss): Refusal {
+  if (error) return new WireError(error.sqlstate, error.message);
+  return new WireError(SQLSTATE.connectionFailure, 'the connection to the database server was lost');
 }

@@ -20,12 +20,12 @@ export async function dial(address: ServerAddress, signal: AbortSignal): Promise
   const local = host.startsWith('/');
   const target = local ? { path: `${host}/.s.PGSQL.${port}` } : { host, port, noDelay: true, keepAlive: true };
   const security = !local && tlsOptions(address);
-  const onread = lendServerReads((chunk) => line.onData(chunk));
+  const onread = lendServerReads((chunk) => connection.onData(chunk));
   const socket = net.connect(security ? target : { ...target, onread });
-  const line: ServerSocket = { socket: socket.on('error', () => {}), onData: () => {} };
-  signal.addEventListener('abort', () => line.socket.destroy());
+  const connection: ServerSocket = { socket: socket.on('error', () => {}), onData: () => {} };
+  signal.addEventListener('abort', () => connection.socket.destroy());
   await once(socket, 'connect', { signal });
-  if (!security) return line;
+  if (!security) return connection;
 
   socket.write(SSL_REQUEST);
   const [answer] = (await once(socket, 'data', { signal })) as [Buffer];
@@ -33,8 +33,8 @@ export async function dial(address: ServerAddress, signal: AbortSignal): Promise
     socket.destroy();
     throw new Error(`the server at ${host}:${port} does not offer TLS`);
   }
-  line.socket = tls.connect({ ...security, socket, host, servername: net.isIP(host) ? undefined : host });
-  line.socket.on('error', () => {}).on('data', (chunk: Buffer) => line.onData(chunk));
-  await once(line.socket, 'secureConnect', { signal });
-  return line;
+  connection.socket = tls.connect({ ...security, socket, host, servername: net.isIP(host) ? undefined : host });
+  connection.socket.on('error', () => {}).on('data', (chunk: Buffer) => connection.onData(chunk));
+  await once(connection.socket, 'secureConnect', { signal });
+  return connection;
 }

@@ -1,3 +1,4 @@
+import type { StatementFacts } from '../../../../shared/engines/postgres/sql/facts.js';
 import type { Sql } from '../sql/sql.js';
 import { BACKEND, type ServerError, TRANSACTION } from '../wire/backend-messages.js';
 
@@ -8,13 +9,13 @@ type Request = 'parse' | 'bind' | 'describe' | 'close' | 'execute' | 'sync' | 'q
 export type Audience = 'client' | 'errors' | 'proxy';
 
 /** After an error, PostgreSQL skips every message up to the next Sync. */
-export type Outcome = 'done' | 'failed' | 'skipped';
+export type ReplyOutcome = 'done' | 'failed' | 'skipped';
 
 /** The answer that a backend owes for one message. */
 export class Reply {
   /** Sees the body of each message of the answer first, and returns false to keep it from the client. */
   watch: ((type: number, body: Buffer) => boolean) | undefined = undefined;
-  onEnd: ((outcome: Outcome) => void) | undefined = undefined;
+  onEnd: ((outcome: ReplyOutcome) => void) | undefined = undefined;
   error: ServerError | undefined = undefined;
   next: Reply | undefined = undefined;
 
@@ -24,6 +25,24 @@ export class Reply {
     /** The client's SQL that the message is about. */
     readonly sql: Sql | undefined = undefined,
   ) {}
+
+  /** Calls `shows` as each statement of `sql` completes, with its tag. False keeps that tag from the client. */
+  onEachStatement({ facts }: Sql, shows: (statement: StatementFacts, tag: Buffer) => boolean): void {
+    const { watch } = this;
+    let done = 0;
+    this.watch = (type, body) => {
+      const shown = watch?.(type, body) ?? true;
+      const statement = type === BACKEND.commandComplete ? facts.statements[done++] : undefined;
+      return (!statement || shows(statement, body)) && shown;
+    };
+  }
+
+  /** Keeps the tags of statements that the proxy has put in from the client, and from all that watches so far. */
+  hideTags(isOwn: (index: number) => boolean): void {
+    const { watch } = this;
+    let done = 0;
+    this.watch = (type, body) => !(type === BACKEND.commandComplete && isOwn(done++)) && (watch?.(type, body) ?? true);
+  }
 
   /** It only paves the way for a statement. PostgreSQL holds such answers back, so their time is that statement's. */
   get isPrelude(): boolean {
@@ -70,6 +89,13 @@ export class ReplyQueue {
     return this.quiet && this.status === TRANSACTION.idle;
   }
 
+  /** The client's statement that the backend is working on. */
+  get running(): Reply | undefined {
+    let reply = this.head;
+    while (reply && (reply.isPrelude || !reply.sql)) reply = reply.next;
+    return reply;
+  }
+
   expect(reply: Reply): void {
     if (reply.request === 'sync') this.skipping = false;
     if (this.skipping) {
@@ -109,7 +135,7 @@ export class ReplyQueue {
     while (this.head) this.#end('skipped');
   }
 
-  #end(outcome: Outcome): void {
+  #end(outcome: ReplyOutcome): void {
     const reply = this.head as Reply;
     this.head = reply.next;
     if (!this.head) this.#tail = undefined;

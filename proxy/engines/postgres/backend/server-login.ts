@@ -27,7 +27,7 @@ export interface ServerLogin {
 }
 
 export interface LoggedIn {
-  line: ServerSocket;
+  connection: ServerSocket;
   /** The body of BackendKeyData. */
   key: Buffer;
   parameters: Map<string, string>;
@@ -41,10 +41,10 @@ export function serverLogin({ name, server, secret }: PhysicalDatabase, role: Ba
 
 /** Rejects with a `Refusal`, not meant for clients, when the server answers with a refusal. */
 export function logIn(login: ServerLogin): Promise<LoggedIn> {
-  return converse(login.address, async (line) => {
-    const receive = receiver(line);
-    const result: LoggedIn = { line, key: Buffer.alloc(0), parameters: new Map() };
-    line.socket.write(startupPacket(login));
+  return converse(login.address, async (connection) => {
+    const receive = receiver(connection);
+    const result: LoggedIn = { connection, key: Buffer.alloc(0), parameters: new Map() };
+    connection.socket.write(startupPacket(login));
     for (;;) {
       const [type, body] = await receive();
       if (type === BACKEND.readyForQuery) return result;
@@ -52,7 +52,7 @@ export function logIn(login: ServerLogin): Promise<LoggedIn> {
       else if (type === BACKEND.parameterStatus) result.parameters.set(...readParameterStatus(body));
       else if (type === BACKEND.authentication && body.readInt32BE() !== AUTHENTICATION.ok) {
         if (body.readInt32BE() !== AUTHENTICATION.sasl) throw new Error('the server must use scram-sha-256 logins');
-        await proveByScram(line, receive, login.password);
+        await proveByScram(connection, receive, login.password);
       }
     }
   });
@@ -71,18 +71,18 @@ export function sendCancel(address: ServerAddress, key: Buffer): Promise<boolean
 /** Ends a backend that ignores cancel requests. A role may always do that to its own. */
 export function terminateBackend(login: ServerLogin, pid: number): Promise<boolean> {
   const sql = `SET ROLE NONE; SELECT pg_catalog.pg_terminate_backend(${pid})`;
-  return succeeds(logIn(login).then(({ line }) => line.socket.end(Buffer.concat([query(sql), terminate]))));
+  return succeeds(logIn(login).then(({ connection }) => connection.socket.end(Buffer.concat([query(sql), terminate]))));
 }
 
 /** Whether the server reacts to a start-up packet at all. It hangs up before the login. */
 export function serverAnswers(login: ServerLogin): Promise<boolean> {
   return succeeds(
-    converse(login.address, async (line) => {
-      line.socket.write(startupPacket(login));
+    converse(login.address, async (connection) => {
+      connection.socket.write(startupPacket(login));
       await new Promise((resolve) => {
-        line.onData = resolve;
+        connection.onData = resolve;
       });
-      line.socket.destroy();
+      connection.socket.destroy();
     }),
   );
 }
@@ -96,7 +96,7 @@ function succeeds(work: Promise<unknown>): Promise<boolean> {
 
 async function converse<Result>(
   address: ServerAddress,
-  talk: (line: ServerSocket) => Promise<Result>,
+  talk: (connection: ServerSocket) => Promise<Result>,
 ): Promise<Result> {
   const abort = new AbortController();
   try {
@@ -115,17 +115,17 @@ function startupPacket({ parameters }: ServerLogin): Buffer {
 
 type Receive = () => Promise<[type: number, body: Buffer]>;
 
-function receiver(line: ServerSocket): Receive {
+function receiver(connection: ServerSocket): Receive {
   const reader = new MessageReader();
   let wake = (): void => {};
-  line.onData = (chunk) => {
+  connection.onData = (chunk) => {
     reader.push(Buffer.from(chunk));
     wake();
   };
-  line.socket.once('close', () => wake());
+  connection.socket.once('close', () => wake());
   return async () => {
     while (!reader.next() || !reader.gather()) {
-      if (line.socket.destroyed) throw new Error('the server closed the connection');
+      if (connection.socket.destroyed) throw new Error('the server closed the connection');
       await new Promise<void>((resolve) => {
         wake = resolve;
       });

@@ -4,7 +4,7 @@ import type { ClientReport } from '../../../clients/questions.js';
 import { SENDER_CHANNEL } from '../listen/senders.js';
 
 /** What is true for one client as its statement is sent. */
-export interface Outlook {
+export interface ClientContext {
   pid: number;
   role: Role;
   clients: readonly ClientReport[];
@@ -42,22 +42,22 @@ function translate(pid: string, pairs: [from: number, to: number][]): string {
   return `coalesce((${table} ->> ${pid}::pg_catalog.text)::pg_catalog.int4, ${pid})`;
 }
 
-function pairs({ clients }: Outlook): [backend: number, client: number][] {
+function pairs({ clients }: ClientContext): [backend: number, client: number][] {
   return clients.flatMap(({ pid, backendPid }) => (backendPid ? [[backendPid, pid] as [number, number]] : []));
 }
 
 /** A view that has a `pid` column, without the rows of other databases. */
-export function viewByClient(view: string, outlook: Outlook): string {
-  const backends = `pid = ANY ('{${pairs(outlook).map(([backend]) => backend)}}'::pg_catalog.int4[])`;
+export function viewByClient(view: string, context: ClientContext): string {
+  const backends = `pid = ANY ('{${pairs(context).map(([backend]) => backend)}}'::pg_catalog.int4[])`;
   const here =
     view === 'pg_locks' ? `database = ${DATABASE_ID}` : view.includes('progress') && `datid = ${DATABASE_ID}`;
   const rows = asLogin(`ARRAY(SELECT one FROM pg_catalog.${view} AS one WHERE ${backends} OR ${here})`);
   return `SELECT shown.* FROM pg_catalog.unnest(${rows}) AS found, pg_catalog.jsonb_populate_record(found,
-    pg_catalog.jsonb_build_object('pid', ${translate('found.pid', pairs(outlook))})) AS shown`;
+    pg_catalog.jsonb_build_object('pid', ${translate('found.pid', pairs(context))})) AS shown`;
 }
 
 /** `pg_stat_activity`: a row for each client of the database, which its backend fills in if it has one. */
-export function activity({ role, clients }: Outlook): string {
+export function activity({ role, clients }: ClientContext): string {
   const rows = clients.map((client) => {
     const changed = new Date(client.changedAt).toISOString();
     const visible = roleCovers(role, client.role);
@@ -93,9 +93,9 @@ function utf8(text: string): string {
 }
 
 /** `pg_blocking_pids(target)`. */
-export function blockers(outlook: Outlook): string {
-  const reversed = pairs(outlook).map(([backend, client]): [number, number] => [client, backend]);
-  return `ARRAY(SELECT ${translate('blocker', pairs(outlook))}
+export function blockers(context: ClientContext): string {
+  const reversed = pairs(context).map(([backend, client]): [number, number] => [client, backend]);
+  return `ARRAY(SELECT ${translate('blocker', pairs(context))}
     FROM pg_catalog.unnest(pg_catalog.pg_blocking_pids(${translate('target', reversed)})) AS blocker)`;
 }
 
@@ -104,7 +104,7 @@ export function blockers(outlook: Outlook): string {
  * that moment, if any. So the statement signals a process that cannot exist, and the server's warning about that,
  * which it sends at once, tells the proxy what to do: see `readSignal`.
  */
-export function signal(name: string, hasTimeout: boolean, { pid, role, clients }: Outlook): string {
+export function signal(name: string, hasTimeout: boolean, { pid, role, clients }: ClientContext): string {
   const others = clients.filter((client) => client.pid !== pid);
   const allowed = others.filter((client) => roleCovers(role, client.role));
   const code = `-2 * target - ${Number(name === 'pg_terminate_backend')}`;
@@ -124,7 +124,7 @@ export function readSignal(notice: Buffer): Signal | undefined {
 }
 
 /** `pg_listening_channels()`, with any that a routine has the client's own backend listen on. */
-export function listeningChannels({ channels, encoding }: Outlook): string {
+export function listeningChannels({ channels, encoding }: ClientContext): string {
   const names = channels.map((name) => `pg_catalog.convert_from(${bytes(name)}, '${encoding}')`);
   return `pg_catalog.unnest(ARRAY[${names}]::pg_catalog.text[] || ARRAY(
     SELECT own FROM pg_catalog.pg_listening_channels() AS own WHERE own <> '${SENDER_CHANNEL}'))`;

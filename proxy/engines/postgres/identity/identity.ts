@@ -1,11 +1,12 @@
-import type { Grant } from '../../../../shared/access.js';
+import { HEADER_BYTES, lengthAt } from '../../../../shared/engines/postgres/message-reader.js';
 import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
 import type { Refusal } from '../../../../shared/errors.js';
 import { type ClientReport, type RouteQuestion, shortened } from '../../../clients/questions.js';
-import type { LiveRoute } from '../../../routing/route.js';
+import type { Login } from '../../../clients/session.js';
 import type { Backend } from '../backend/backend.js';
-import { Routine } from '../backend/backend-statements.js';
+import { OwnStatement } from '../backend/backend-statements.js';
 import type { Reply } from '../backend/replies.js';
+import type { Incoming } from '../client/incoming.js';
 import { Listener, type ListeningClient } from '../listen/listener.js';
 import { announcement, LISTEN_FOR_SENDERS, Senders, WITHDRAWAL } from '../listen/senders.js';
 import type { SharedListeners } from '../listen/shared-listener.js';
@@ -13,8 +14,8 @@ import { needsClients, SIGNALS } from '../sql/process-id-names.js';
 import type { Sql } from '../sql/sql.js';
 import type { ClientStatements } from '../state/client-statements.js';
 import { BACKEND, type ServerError, TRANSACTION } from '../wire/backend-messages.js';
+import { bindParameters, FRONTEND } from '../wire/frontend-messages.js';
 import { FORBIDDEN_SETTING, readSignal, type Signal } from './expressions.js';
-import { loneSignal } from './lone-signal.js';
 import { rewrite } from './rewrite.js';
 
 const MAY_NOTIFY = new Set(['SELECT', 'INSERT', 'UPDATE', 'DELETE', 'MERGE']);
@@ -24,9 +25,9 @@ const NO_CLIENTS: readonly ClientReport[] = [];
 
 /** A session, as its identity sees it. */
 export interface IdentifiedClient extends ListeningClient {
-  readonly login: { readonly route: LiveRoute; readonly grant: Grant; readonly mode: 'pooled' | 'direct' };
+  readonly login: Login;
   readonly services: { listeners: SharedListeners; ask(question: RouteQuestion): Promise<ClientReport[]> };
-  readonly announcer: { readonly encoding: string };
+  readonly reporter: { readonly encoding: string };
   report(): ClientReport;
   pauseInputUntil(work: Promise<void>): Promise<void>;
 }
@@ -69,8 +70,8 @@ export class Identity {
     const { grant, mode } = this.session.login;
     const channels = [...(listener?.channels ?? [])];
     const clients = this.#clients ?? NO_CLIENTS;
-    const outlook = { pid, role: grant.role, clients, channels, encoding: listener?.encoding ?? 'UTF8' };
-    return rewrite(sql, outlook, mode === 'pooled');
+    const context = { pid, role: grant.role, clients, channels, encoding: listener?.encoding ?? 'UTF8' };
+    return rewrite(sql, context, mode === 'pooled');
   }
 
   /** The backend that the client has to wait for may be the very one that its statement would free. */
@@ -108,20 +109,14 @@ export class Identity {
   withLeadIn(backend: Backend, reply: Reply, sql: Sql, text: string): string | undefined {
     const leadIn = this.#leadIn(backend, sql);
     if (!leadIn) return undefined;
-    const { watch } = reply;
-    let hidden = false;
-    reply.watch = (type, body) => {
-      if (hidden || type !== BACKEND.commandComplete) return watch?.(type, body) ?? true;
-      hidden = true;
-      return false;
-    };
+    reply.hideTags((index) => index === 0);
     return `${leadIn}; ${text}`;
   }
 
   beforeExecute(backend: Backend, sql: Sql): 'ready' | 'wait' | Refusal {
     const readiness = this.subscribe(sql);
     const leadIn = readiness === 'ready' && this.#leadIn(backend, sql);
-    if (leadIn) backend.statements.run(new Routine('tenantry:lead-in', leadIn), 'errors');
+    if (leadIn) backend.statements.run(new OwnStatement('tenantry:lead-in', leadIn), 'errors');
     return readiness;
   }
 
@@ -130,7 +125,7 @@ export class Identity {
     const { session } = this;
     if (this.#refusal) return this.#refusal;
     if (session.login.mode === 'direct' || !listens(sql)) return 'ready';
-    const encoding = session.announcer.encoding;
+    const encoding = session.reporter.encoding;
     this.listener ??= new Listener(session, session.services.listeners, session.login.route, encoding);
     const subscribing = this.listener.subscribe(sql);
     if (!subscribing) return 'ready';
@@ -256,4 +251,24 @@ function listens({ facts }: Sql): boolean {
 /** Whether its stand-in holds for one run only. */
 function isPassing({ personal, facts }: Sql): boolean {
   return personal && (needsClients(facts) || facts.catalogs.includes('pg_listening_channels'));
+}
+
+const LONE_SIGNAL = /^\s*select\s+(?:pg_catalog\.)?pg_(cancel|terminate)_backend\(\s*(\d{1,10}|\$1)\s*\)\s*;?\s*$/i;
+
+/** What the current message asks for, if it is such a call and nothing else, and is sure to be run. */
+function loneSignal({ type, definition, bytes, end }: Incoming): Signal | undefined {
+  const [, kind, argument] = LONE_SIGNAL.exec(definition?.sql.text ?? '') ?? [];
+  if (!kind) return undefined;
+  const values = type === FRONTEND.query ? [] : boundAndRun(bytes, end);
+  const pid = Number(argument === '$1' ? values?.[0]?.toString('latin1') : argument);
+  return values && pid ? { type: kind.toLowerCase() as Signal['type'], pid } : undefined;
+}
+
+/** The parameters, if a Bind of the unnamed statement is at `from` and its Execute has arrived too. */
+function boundAndRun(bytes: Buffer, from: number): (Buffer | null)[] | undefined {
+  const names = from + HEADER_BYTES;
+  if (bytes[from] !== FRONTEND.bind || bytes[names] !== 0 || bytes[names + 1] !== 0) return undefined;
+  const end = from + lengthAt(bytes, from);
+  const next = bytes[end] === FRONTEND.describe ? end + lengthAt(bytes, end) : end;
+  return bytes[next] === FRONTEND.execute ? bindParameters(bytes.subarray(names + 2, end)) : undefined;
 }

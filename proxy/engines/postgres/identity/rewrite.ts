@@ -1,10 +1,7 @@
 /** Finds where a client's SQL speaks of its own session or of other clients, and gives the text to run in its place. */
-import type { StatementFacts } from '../../../../shared/engines/postgres/sql/facts.js';
-import { Lexer } from '../../../../shared/engines/postgres/sql/lexer.js';
-import { nameAt } from '../../../../shared/engines/postgres/sql/names.js';
 import { BY_BACKEND, FUNCTIONS, VIEWS } from '../sql/process-id-names.js';
-import type { Sql } from '../sql/sql.js';
-import { activity, blockers, listeningChannels, type Outlook, signal, viewByClient } from './expressions.js';
+import { type Sql, type Word, wordsOf } from '../sql/sql.js';
+import { activity, blockers, type ClientContext, listeningChannels, signal, viewByClient } from './expressions.js';
 
 /** Longer than the server allows, so it fails as a PREPARE TRANSACTION does where there are none: all is rolled back. */
 export const UNPREPARABLE = 'Tenantry prepares no transactions. '.repeat(6);
@@ -19,17 +16,10 @@ const NO_ALIAS = new Set([
   ...wordSet(' ) , from into join cross inner left right full natural on using'),
 ]);
 
-/** `name` is folded for a word or a quoted name; for any other token it is the first character. */
-interface Word {
-  name: string;
-  start: number;
-  end: number;
-}
-
 type Edit = [start: number, end: number, text: string];
 
 /** With `sharesListener`, LISTEN becomes UNLISTEN, which fails in the same cases and otherwise does nothing. */
-export function rewrite({ text, facts }: Sql, outlook: Outlook, sharesListener: boolean): string | undefined {
+export function rewrite({ text, facts }: Sql, context: ClientContext, sharesListener: boolean): string | undefined {
   const bytes = Buffer.from(text, 'latin1');
   const asksForBackends = facts.catalogs.some((name) => BY_BACKEND.test(name));
   const edits = facts.statements.flatMap((statement): Edit[] => {
@@ -38,7 +28,7 @@ export function rewrite({ text, facts }: Sql, outlook: Outlook, sharesListener: 
     if (kind === 'PREPARE TRANSACTION') return [[start, end, `PREPARE TRANSACTION '${UNPREPARABLE}'`]];
     if (asksForBackends || !QUERIES.has(kind) || (need !== 'read' && need !== 'write')) return [];
     const words = wordsOf(bytes, statement);
-    return [...shadowViews(words, outlook), ...replaceCalls(words, outlook)];
+    return [...shadowViews(words, context), ...replaceCalls(words, context)];
   });
   if (edits.length === 0) return undefined;
   let result = '';
@@ -50,25 +40,6 @@ export function rewrite({ text, facts }: Sql, outlook: Outlook, sharesListener: 
   return result + text.slice(copied);
 }
 
-export function wordsOf(bytes: Buffer, statement: Pick<StatementFacts, 'start' | 'end'>): Word[] {
-  const lexer = new Lexer(bytes, statement.start, statement.end);
-  const words: Word[] = [];
-  while (lexer.next() !== 'end') {
-    const { token, start, end } = lexer;
-    const isName = token === 'word' || token === 'quoted';
-    words.push({
-      name: isName ? nameAt(bytes, start, end) : token === 'string' ? "'" : text(bytes, start),
-      start,
-      end,
-    });
-  }
-  return words;
-}
-
-function text(bytes: Buffer, at: number): string {
-  return bytes.toString('latin1', at, at + 1);
-}
-
 /** The index at which the built-in's name at `index` begins, or -1 if it is qualified by something else. */
 function startOfName(words: Word[], index: number): number {
   if (words[index - 1]?.name !== '.') return index;
@@ -76,7 +47,7 @@ function startOfName(words: Word[], index: number): number {
 }
 
 /** A WITH query of the view's own name takes its place wherever it is used. */
-function shadowViews(words: Word[], outlook: Outlook): Edit[] {
+function shadowViews(words: Word[], context: ClientContext): Edit[] {
   const edits: Edit[] = [];
   const views = new Set<string>();
   for (const [index, { name, start }] of words.entries()) {
@@ -91,7 +62,7 @@ function shadowViews(words: Word[], outlook: Outlook): Edit[] {
   const hasWith = words[at]?.name === 'with';
   if (hasWith) at += words[at + 1]?.name === 'recursive' ? 2 : 1;
   const definitions = [...views].map(
-    (view) => `${view} AS (${view === 'pg_stat_activity' ? activity(outlook) : viewByClient(view, outlook)})`,
+    (view) => `${view} AS (${view === 'pg_stat_activity' ? activity(context) : viewByClient(view, context)})`,
   );
   const place = words[at]?.start;
   return place === undefined ? [] : [[place, place, hasWith ? `${definitions}, ` : `WITH ${definitions} `], ...edits];
@@ -104,7 +75,7 @@ interface Level {
   call?: { index: number; commas: Word[] };
 }
 
-function replaceCalls(words: Word[], outlook: Outlook): Edit[] {
+function replaceCalls(words: Word[], context: ClientContext): Edit[] {
   const edits: Edit[] = [];
   const levels: Level[] = [{ inFrom: false }];
   for (const [index, word] of words.entries()) {
@@ -116,7 +87,7 @@ function replaceCalls(words: Word[], outlook: Outlook): Edit[] {
       levels.push({ inFrom: false, call: replaced ? { index: index - 1, commas: [] } : undefined });
     } else if ((name === ')' || name === ']') && levels.length > 1) {
       levels.pop();
-      if (level.call) edits.push(...replaceCall(words, level.call, index, levels.at(-1) as Level, outlook));
+      if (level.call) edits.push(...replaceCall(words, level.call, index, levels.at(-1) as Level, context));
     } else if (name === ',') level.call?.commas.push(word);
     else if (name === 'from') level.inFrom ||= previous !== 'distinct';
     else if (AFTER_FROM.has(name)) level.inFrom = false;
@@ -130,7 +101,7 @@ function replaceCall(
   { index, commas }: NonNullable<Level['call']>,
   closeIndex: number,
   { inFrom }: Level,
-  outlook: Outlook,
+  context: ClientContext,
 ): Edit[] {
   const firstIndex = startOfName(words, index);
   const [first, { name }, open, close] = [firstIndex, index, index + 1, closeIndex].map((at) => words[at]) as [
@@ -149,12 +120,12 @@ function replaceCall(
   const whole = (replacement: string): Edit[] => [[first.start, close.end, replacement]];
 
   const count = closeIndex === index + 2 ? 0 : commas.length + 1;
-  if (name === 'pg_listening_channels') return count > 0 ? [] : whole(listeningChannels(outlook) + alias);
-  if (name === 'pg_backend_pid') return count > 0 ? [] : whole(`${into}(SELECT ${outlook.pid} AS ${name})${outOf}`);
+  if (name === 'pg_listening_channels') return count > 0 ? [] : whole(listeningChannels(context) + alias);
+  if (name === 'pg_backend_pid') return count > 0 ? [] : whole(`${into}(SELECT ${context.pid} AS ${name})${outOf}`);
   const named = words[index + 3]?.name === '=' && words[index + 4]?.name === '>';
   if (count === 0 || named || count > (name === 'pg_terminate_backend' ? 2 : 1)) return [];
   if (name === 'pg_blocking_pids' && isTable) return [];
-  const result = name === 'pg_blocking_pids' ? blockers(outlook) : signal(name, count === 2, outlook);
+  const result = name === 'pg_blocking_pids' ? blockers(context) : signal(name, count === 2, context);
   const [type, columns] = count === 2 ? ['int8', 'target, timeout'] : ['int4', 'target'];
   return [
     [first.start, open.end, `${into}(SELECT ${result} AS ${name} FROM (SELECT (`],

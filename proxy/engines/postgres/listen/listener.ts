@@ -1,4 +1,3 @@
-import type { StatementFacts } from '../../../../shared/engines/postgres/sql/facts.js';
 import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
 import { Refusal } from '../../../../shared/errors.js';
 import type { LiveRoute } from '../../../routing/route.js';
@@ -6,9 +5,7 @@ import type { ClientSocket } from '../../../sockets/client-socket.js';
 import type { Backend } from '../backend/backend.js';
 import type { Reply } from '../backend/replies.js';
 import type { Incoming } from '../client/incoming.js';
-import { wordsOf } from '../identity/rewrite.js';
-import type { Sql } from '../sql/sql.js';
-import { BACKEND } from '../wire/backend-messages.js';
+import { type Sql, wordsOf } from '../sql/sql.js';
 import { cstring, message } from '../wire/encode.js';
 import { ChannelChanges } from './channel-changes.js';
 import { channelOf } from './senders.js';
@@ -60,22 +57,20 @@ export class Listener implements Subscriber {
   }
 
   /** Watches the answer to a Query or an Execute that is about to be sent. */
-  follow(reply: Reply, { text, facts }: Sql): void {
+  follow(reply: Reply, sql: Sql): void {
     // The transaction has yet to commit, so what has come so far on its new channels is not for it.
     if (!this.session.lease?.backend.replies.head && this.#catchingUp === 0) this.#keepOnly(this.channels);
-    if (!facts.statements.some(({ kind }) => FOLLOWED.has(kind))) return;
-    const bytes = Buffer.from(text, 'latin1');
-    const { watch } = reply;
-    let done = 0;
-    reply.watch = (type, body) => {
-      const shown = watch?.(type, body) ?? true;
-      const statement = type === BACKEND.commandComplete ? facts.statements[done++] : undefined;
-      if (!statement || !FOLLOWED.has(statement.kind)) return shown;
-      this.#completed(bytes, statement, body.toString('latin1', 0, body.length - 1));
-      if (statement.kind !== 'LISTEN') return shown;
-      this.session.client.output.add(LISTENED);
-      return false;
-    };
+    if (!sql.facts.statements.some(({ kind }) => FOLLOWED.has(kind))) return;
+    const bytes = Buffer.from(sql.text, 'latin1');
+    reply.onEachStatement(sql, (statement, tag) => {
+      if (!FOLLOWED.has(statement.kind)) return true;
+      const words = wordsOf(bytes, statement);
+      const names = words.map(({ name }) => name);
+      const hasStar = bytes[words.at(-1)?.start ?? 0] === 0x2a;
+      this.changes.completed(names, tag.toString('latin1', 0, tag.length - 1), hasStar);
+      if (statement.kind === 'LISTEN') this.session.client.output.add(LISTENED);
+      return statement.kind !== 'LISTEN';
+    });
   }
 
   /** PostgreSQL gives a client all that was committed before it says that a transaction is over. */
@@ -153,16 +148,6 @@ export class Listener implements Subscriber {
       this.#shared?.leave(this, channels);
       this.#shared = undefined;
     } else this.#shared?.unlisten(this, channels);
-  }
-
-  #completed(bytes: Buffer, statement: StatementFacts, tag: string): void {
-    const words = wordsOf(bytes, statement);
-    const hasStar = bytes[words.at(-1)?.start ?? 0] === 0x2a;
-    this.changes.completed(
-      words.map(({ name }) => name),
-      tag,
-      hasStar,
-    );
   }
 
   #take(channels: ReadonlySet<string>): Buffer | undefined {

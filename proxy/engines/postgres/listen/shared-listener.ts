@@ -5,12 +5,10 @@ import { loginRole } from '../../../../shared/engines/postgres/roles.js';
 import { WireError } from '../../../../shared/engines/postgres/sqlstate.js';
 import type { Refusal } from '../../../../shared/errors.js';
 import type { LiveRoute, Route } from '../../../routing/route.js';
-import type { Loss } from '../backend/backend.js';
-import { Errand } from '../backend/internal-user.js';
+import { type Loss, lostBackend, type PostgresUser } from '../backend/backend.js';
 import { Reply } from '../backend/replies.js';
 import type { PostgresClient, Slot } from '../pool/client.js';
 import type { PostgresPool } from '../pool/pool.js';
-import { lostBackend } from '../session/interruptions.js';
 import { message } from '../wire/encode.js';
 import { query } from '../wire/frontend-messages.js';
 import { channelOf, LISTEN_FOR_SENDERS, Senders } from './senders.js';
@@ -67,9 +65,9 @@ export class SharedListeners {
 }
 
 /** The one backend that listens for all pooled clients of a database. It always reads, and follows a move. */
-export class SharedListener extends Errand implements PostgresClient {
+export class SharedListener implements PostgresClient, PostgresUser {
   readonly subscribers = new Set<Subscriber>();
-  override readonly pinned = true;
+  readonly pinned = true;
   readonly isProxy = true;
   readonly settingsKey = '';
   lastSlot: Slot | undefined = undefined;
@@ -88,7 +86,6 @@ export class SharedListener extends Errand implements PostgresClient {
     private readonly encoding: string,
     private readonly onClosed: () => void,
   ) {
-    super();
     pool.join(this, route);
     queueMicrotask(() => this.#open());
   }
@@ -162,7 +159,7 @@ export class SharedListener extends Errand implements PostgresClient {
     if (this.#slot && !this.#draining && !this.pool.serves(this.#slot)) void this.#drain(this.#slot);
   }
 
-  override hear(notification: Buffer): false {
+  hear(notification: Buffer): false {
     if (!this.#senders.attribute(notification)) return false;
     const channel = channelOf(notification);
     const bytes = message('A', notification);
@@ -173,14 +170,12 @@ export class SharedListener extends Errand implements PostgresClient {
     return false;
   }
 
-  override onProgress(): void {
+  onProgress(): void {
     for (const subscriber of this.#hearing) if (this.subscribers.has(subscriber)) subscriber.deliver();
     this.#hearing.clear();
-    // A notice that came between replies is for nobody.
-    this.output.take();
   }
 
-  override onLost(loss: Loss): void {
+  onLost(loss: Loss): void {
     this.onProgress();
     // The control plane ends what remains on a database that it has fenced, where nothing more can be sent.
     if (this.pool.route.held || this.#draining) this.#reopen();

@@ -5,22 +5,28 @@ import { Backend } from '../backend/backend.js';
 import { logIn, serverLogin } from '../backend/server-login.js';
 import type { Schema, Schemas } from '../state/schemas.js';
 import type { PostgresClient, Slot } from './client.js';
-import { Convoys, rideOf } from './convoys.js';
-import { Greetings } from './greetings.js';
+import { LoginParameters } from './login-parameters.js';
+import { ReadBatch } from './read-batch.js';
 import { ServerCheck } from './server-check.js';
 
 /** After this wait, backends that are kept only in case `currval` follows are asked back. */
 const YIELD_AFTER_MS = 700;
 /** After this long with every backend waiting for its client, one more is opened for a Parse. */
 const DEADLOCK_AFTER_MS = 100;
-/** How many backends may be replaced for their marks: at once, and then each second. */
+/** How many backends may be replaced for others' custom settings: at once, and then each second. */
 const REPLACEMENTS = { burst: 30, perSecond: 5 };
+const MAX_BATCH = 16;
+/** Reads that take longer than this may be waiting for a disk, and are better spread over the backends. */
+const SLOW_READ_MS = 1;
+const NO_BATCHES_MS = 5_000;
 
 /** Backends change hands after each transaction, so this pool gives no client one whose past it could notice. */
 export class PostgresPool extends Pool<Backend, PostgresClient> {
-  greetings = new Greetings();
+  loginParameters = new LoginParameters();
   schema: Schema;
-  readonly #convoys = new Convoys(this.waiting);
+  /** A batch was too slow or too large. */
+  #noBatchesUntil = 0;
+  #readsAreSlow = false;
   /** When the last complete `ServerCheck` began, and the defaults that the last of any kind found. */
   #checkedAt = Number.NEGATIVE_INFINITY;
   #defaults = '';
@@ -44,23 +50,23 @@ export class PostgresPool extends Pool<Backend, PostgresClient> {
   /** Whether a read is likely to find others to share a backend with. */
   gathers(now: number): boolean {
     const busy = this.waiters > 0 || this.slots.size > this.idle.count;
-    return busy && !this.direct && now > this.#convoys.barredUntil;
+    return busy && !this.direct && now > this.#noBatchesUntil;
   }
 
-  /** Checks the server for a client that is logging in, if a backend is free, so that its greeting is up to date too. */
+  /** Checks the server for a client that is logging in, if a backend is free, so that it is told the present parameters too. */
   checkFor(client: PostgresClient): Promise<void> | undefined {
     const slot = this.idle.newest;
     return slot && this.#isNew(client) ? this.#check(slot, 'arrival') : undefined;
   }
 
   override acquire(client: PostgresClient): Slot | undefined {
-    return client.ride || this.#isNew(client) ? this.enqueue(client) : super.acquire(client);
+    return client.read || this.#isNew(client) ? this.enqueue(client) : super.acquire(client);
   }
 
   override tick(now: number): boolean {
     if (now - this.waitingSince > Math.min(YIELD_AFTER_MS, this.setup.runtime.config.waitLimitMs / 3)) {
       for (const { backend } of [...(this.claimingFrom ?? this).slots] as Slot[]) {
-        if (this.waiters > 0 && backend.user?.yieldIfPossible() && this.claimingFrom) break;
+        if (this.waiters > 0 && backend.user?.yieldIfPossible?.() && this.claimingFrom) break;
       }
     }
     if (this.waiters > 0 || this.#lending) this.#lend(this.#isDeadlocked(now));
@@ -87,13 +93,13 @@ export class PostgresPool extends Pool<Backend, PostgresClient> {
       idle.find(({ backend }) => !backend.claimed && backend.settingsKey === client.settingsKey) ??
       super.pick(client, wanted - this.#checks);
     if (!slot) return undefined;
-    if (!this.#isStale(slot, client)) return client.minds?.(slot.backend) ? this.#insteadOf(slot, client) : slot;
+    if (!this.#isStale(slot, client)) return client.wouldNotice?.(slot.backend) ? this.#insteadOf(slot, client) : slot;
     slot.backend.close();
     return this.pick(client, wanted);
   }
 
   protected override grant(slot: Slot, index: number): void {
-    if (rideOf((this.waiting[index] as Waiter<PostgresClient>).client, this.schema)) this.#sendConvoy(slot, index);
+    if (this.#hasRead((this.waiting[index] as Waiter<PostgresClient>).client)) this.#sendBatch(slot, index);
     else {
       super.grant(slot, index);
       this.#lend(false);
@@ -112,7 +118,7 @@ export class PostgresPool extends Pool<Backend, PostgresClient> {
 
   protected override onRouteChange(previous: Route): void {
     this.schema = this.schemas.of(this.route);
-    if (this.route.database.id !== previous.database.id) this.greetings = new Greetings();
+    if (this.route.database.id !== previous.database.id) this.loginParameters = new LoginParameters();
   }
 
   #isNew({ arrivedAt }: PostgresClient): boolean {
@@ -123,18 +129,18 @@ export class PostgresPool extends Pool<Backend, PostgresClient> {
   #isStale({ backend, lastClient }: Slot, client: PostgresClient): boolean {
     if (lastClient === client || this.direct) return false;
     const { generation } = this.schema;
-    return backend.defaults !== this.#defaults || (backend.residue.compiledUnder ?? generation) !== generation;
+    return backend.defaults !== this.#defaults || (backend.history.compiledUnder ?? generation) !== generation;
   }
 
-  /** Another idle slot, or none while a new backend is on its way. Past the allowance for those, `marked` must do. */
-  #insteadOf(marked: Slot, client: PostgresClient): Slot | undefined {
-    const other = this.idle.find((slot) => !this.#isStale(slot, client) && !client.minds?.(slot.backend));
+  /** Another idle slot, or none while a new backend is on its way. Past the allowance for those, `used` must do. */
+  #insteadOf(used: Slot, client: PostgresClient): Slot | undefined {
+    const other = this.idle.find((slot) => !this.#isStale(slot, client) && !client.wouldNotice?.(slot.backend));
     if (other || this.opening + this.#checks > 0) return other;
     const now = performance.now();
     const stepMs = 1_000 / REPLACEMENTS.perSecond;
-    if (this.#replacedUntil > now) return marked;
+    if (this.#replacedUntil > now) return used;
     this.#replacedUntil = Math.max(this.#replacedUntil, now - REPLACEMENTS.burst * stepMs) + stepMs;
-    if (!this.openSpare()) marked.backend.close();
+    if (!this.openSpare()) used.backend.close();
     return undefined;
   }
 
@@ -154,7 +160,7 @@ export class PostgresPool extends Pool<Backend, PostgresClient> {
     if (defaults === undefined && occasion !== 'opened') backend.close();
     if (!backend.ending) {
       if (backend.parameters !== parameters || (defaults ?? this.#defaults) !== this.#defaults)
-        this.greetings = new Greetings();
+        this.loginParameters = new LoginParameters();
       this.#defaults = defaults ?? this.#defaults;
       backend.defaults ??= this.#defaults;
       if (complete) this.#checkedAt = Math.max(this.#checkedAt, check.startedAt);
@@ -163,17 +169,42 @@ export class PostgresPool extends Pool<Backend, PostgresClient> {
     this.offer(slot);
   }
 
-  #sendConvoy(slot: Slot, first: number): void {
+  /** A read leaves its batch when the schema changes while its client waits. */
+  #hasRead(client: PostgresClient): boolean {
+    const candidate = client.read?.candidate;
+    if (candidate && this.schema.autoPrepared.known(candidate.definition) !== candidate) client.read = undefined;
+    return client.read !== undefined;
+  }
+
+  /** Sends the read of the waiter at `first` with the later ones that can go with it. If that fails, each runs alone. */
+  #sendBatch(slot: Slot, first: number): void {
+    const { waiting } = this;
     const { backend } = slot;
-    const suits = (client: PostgresClient): boolean =>
-      !this.#isNew(client) && !this.#isStale(slot, client) && !client.minds?.(backend);
-    const riders = this.#convoys.board(first, this.schema, this.idle.count, suits);
+    const batch = [waiting[first] as Waiter<PostgresClient>];
+    const room = this.#readsAreSlow ? Math.min(MAX_BATCH, waiting.length / (this.idle.count + 1)) : MAX_BATCH;
+    let kept = first;
+    for (const waiter of waiting.slice(first + 1)) {
+      const { client } = waiter;
+      const fits = batch.length < room && this.#hasRead(client) && client.settingsKey === batch[0]?.client.settingsKey;
+      if (fits && !this.#isNew(client) && !this.#isStale(slot, client) && !client.wouldNotice?.(backend))
+        batch.push(waiter);
+      else waiting[kept++] = waiter;
+    }
+    waiting.length = kept;
     const now = performance.now();
-    for (const { since } of riders) this.setup.onWaitOver(now - since);
-    this.#convoys.send(riders, backend, this.schema, () => {
+    for (const { since } of batch) this.setup.onWaitOver(now - since);
+    const clients = batch.map(({ client }) => client);
+    const reads = clients.map(({ read }) => read);
+    new ReadBatch(backend, clients, (ending, msEach) => {
+      if (ending === 'done') this.#readsAreSlow = msEach > SLOW_READ_MS;
+      else {
+        if (ending === 'unsuited') this.#noBatchesUntil = performance.now() + NO_BATCHES_MS;
+        waiting.unshift(...batch.filter(({ client }, index) => client.read === reads[index]));
+        for (const { client } of waiting) client.read = undefined;
+      }
       if (backend.ending) this.serve();
       else this.release(slot, backend.heardAt);
-    });
+    }).start(this.schema);
   }
 
   /**

@@ -1,16 +1,15 @@
 import { lengthAt } from '../../../../shared/engines/postgres/message-reader.js';
-import type { Backend } from '../backend/backend.js';
-import { Errand } from '../backend/internal-user.js';
+import { Outbox } from '../../../sockets/outbox.js';
+import type { Backend, PostgresUser } from '../backend/backend.js';
 import { Reply } from '../backend/replies.js';
-import type { Candidate } from '../state/auto-prepare.js';
 import type { Schema } from '../state/schemas.js';
-import type { Settings } from '../state/settings.js';
 import { handOver } from '../state/state-transfer.js';
 import { BACKEND } from '../wire/backend-messages.js';
 import * as frontend from '../wire/frontend-messages.js';
+import type { KeyedRead, PostgresClient } from './client.js';
 
 const MAX_RESULT_BYTES = 1 << 20;
-/** Well under `deadlock_timeout`, since a convoy holds the locks of all its reads until the last has run. */
+/** Well under `deadlock_timeout`, since a batch holds the locks of all its reads until the last has run. */
 const GIVE_UP_AFTER_MS = 250;
 const EXPECTED = new Set<number>([
   BACKEND.bindComplete,
@@ -19,16 +18,6 @@ const EXPECTED = new Set<number>([
   BACKEND.readyForQuery,
 ]);
 
-/** A waiting client's read by key, which is a transaction by itself and can run any number of times unnoticed. */
-export interface Ride {
-  readonly candidate: Candidate;
-  readonly settings: Settings;
-  /** Its Bind, Describe and Execute. */
-  readonly messages: Buffer;
-  /** Gives the client its replies, from BindComplete to CommandComplete. `bytes` is only lent. */
-  arrive(backend: Backend, bytes: Buffer, start: number, end: number, ms: number): void;
-}
-
 /** `failed`: an error, a notice or a lost backend. `unsuited`: it was too slow or too large. */
 type Ending = 'done' | 'failed' | 'unsuited';
 
@@ -36,7 +25,9 @@ type Ending = 'done' | 'failed' | 'unsuited';
  * Runs the reads of several clients on one backend, in one write and one transaction. It hands out either all the
  * results or none: whatever else happens is left for each client to meet alone.
  */
-export class Convoy extends Errand {
+export class ReadBatch implements PostgresUser {
+  readonly output = new Outbox();
+  readonly #reads: KeyedRead[];
   readonly #startedAt = performance.now();
   #received: Buffer[] = [];
   #size = 0;
@@ -44,29 +35,31 @@ export class Convoy extends Errand {
 
   constructor(
     private readonly backend: Backend,
-    private readonly rides: Ride[],
+    private readonly clients: PostgresClient[],
     private readonly onEnd: (ending: Ending, msEach: number) => void,
   ) {
-    super();
+    this.#reads = clients.map(({ read }) => read as KeyedRead);
   }
 
   start(schema: Schema): void {
-    const { backend, rides } = this;
-    const { settings } = rides[0] as Ride;
+    const { backend } = this;
+    const reads = this.#reads;
+    const { settings } = reads[0] as KeyedRead;
     backend.user = this;
     handOver(backend, this, settings, schema);
-    if (schema.current?.compiles) backend.residue.compiledUnder ??= schema.generation;
-    for (const { candidate } of rides) {
+    if (schema.current?.compiles) backend.history.compiledUnder ??= schema.generation;
+    for (const { candidate } of reads) {
       if (candidate.reuse(backend.statements, settings.meaningKey, this.#startedAt)) continue;
       candidate.prepare(backend, settings.meaningKey, new Reply('parse', 'errors'));
     }
-    for (const { messages } of rides) backend.pass(messages);
+    for (const { messages } of reads) backend.pass(messages);
     backend.send(new Reply('sync', 'client'), frontend.sync);
     backend.flush();
   }
 
-  override onProgress(): void {
-    const { backend, rides } = this;
+  onProgress(): void {
+    const { backend } = this;
+    const reads = this.#reads;
     const chunk = this.output.take();
     if (!chunk) return;
     if (backend.replies.head) {
@@ -77,26 +70,22 @@ export class Convoy extends Errand {
     }
     const bytes = this.#size > 0 ? Buffer.concat([...this.#received, chunk]) : chunk;
     const ends = resultEnds(bytes);
-    if (ends.length !== rides.length) {
+    if (ends.length !== reads.length) {
       // One of the statements may have gone stale.
-      for (const { candidate } of rides) candidate.discard(backend.statements);
+      for (const { candidate } of reads) candidate.discard(backend.statements);
       this.#end('failed', 0);
       return;
     }
-    const msEach = (backend.heardAt - this.#startedAt) / rides.length;
+    const msEach = (backend.heardAt - this.#startedAt) / reads.length;
     this.#end('done', msEach);
-    for (let index = 0; index < rides.length; index++) {
-      rides[index]?.arrive(
-        backend,
-        bytes,
-        index === 0 ? 0 : (ends[index - 1] as number),
-        ends[index] as number,
-        msEach,
-      );
+    for (const [index, client] of this.clients.entries()) {
+      // It may have been cancelled meanwhile.
+      if (client.read !== reads[index]) continue;
+      client.onBatchResult?.(backend, bytes.subarray(ends[index - 1] ?? 0, ends[index]), msEach);
     }
   }
 
-  override onLost(): void {
+  onLost(): void {
     this.#end('failed', 0);
   }
 

@@ -1,31 +1,27 @@
-import type { Row } from '../backend/backend.js';
-import { Routine } from '../backend/backend-statements.js';
-import { Errand } from '../backend/internal-user.js';
-import { Reply } from '../backend/replies.js';
+import type { PostgresUser, Row } from '../backend/backend.js';
+import { OwnStatement } from '../backend/backend-statements.js';
 import type { Schema } from '../state/schemas.js';
 import { FINGERPRINT_SQL } from '../state/survey.js';
 import { BACKEND, readDataRow } from '../wire/backend-messages.js';
-import { sync } from '../wire/frontend-messages.js';
 import type { Slot } from './client.js';
 
 const SUSPECT_SILENCE_MS = 3_000;
 
 /** While the snapshot stays the same, nothing on the server has committed. */
-const DEFAULTS = new Routine(
+const DEFAULTS = new OwnStatement(
   'tenantry:defaults',
   `SELECT pg_catalog.pg_current_snapshot(), pg_catalog.sum(pg_catalog.hash_array(setconfig))
    FROM pg_catalog.pg_db_role_setting
    WHERE setdatabase = ANY (ARRAY[0, (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())])
      AND setrole = ANY (ARRAY[0, pg_catalog.to_regrole(pg_catalog.quote_ident(session_user))::pg_catalog.oid])`,
 );
-const FINGERPRINT = new Routine('tenantry:fingerprint', FINGERPRINT_SQL);
+const FINGERPRINT = new OwnStatement('tenantry:fingerprint', FINGERPRINT_SQL);
 
 /** Asks a backend between two clients what has been changed on the server itself, where no proxy saw it. */
-export class ServerCheck extends Errand {
+export class ServerCheck implements PostgresUser {
   readonly startedAt = performance.now();
 
   constructor(private readonly slot: Slot) {
-    super();
     slot.backend.user = this;
   }
 
@@ -49,18 +45,13 @@ export class ServerCheck extends Errand {
     if (now - this.startedAt > SUSPECT_SILENCE_MS) void budget.checkHealth(backend, now);
   }
 
-  #ask(routine: Routine): Promise<Row | undefined> {
+  async #ask(routine: OwnStatement): Promise<Row | undefined> {
     const { backend } = this.slot;
-    return new Promise((resolve) => {
-      let row: Row | undefined;
-      backend.statements.run(routine, 'proxy').watch = (type, body) => {
-        if (type === BACKEND.dataRow) row = readDataRow(body);
-        return false;
-      };
-      const end = new Reply('sync', 'proxy');
-      end.onEnd = (outcome) => resolve(outcome === 'done' ? row : undefined);
-      backend.send(end, sync);
-      backend.flush();
-    });
+    let row: Row | undefined;
+    backend.statements.run(routine, 'proxy').watch = (type, body) => {
+      if (type === BACKEND.dataRow) row = readDataRow(body);
+      return false;
+    };
+    return (await backend.sync()) ? row : undefined;
   }
 }

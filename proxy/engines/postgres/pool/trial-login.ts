@@ -1,12 +1,11 @@
 import { WireError } from '../../../../shared/engines/postgres/sqlstate.js';
 import type { Refusal } from '../../../../shared/errors.js';
 import { Backend } from '../backend/backend.js';
-import { Reply } from '../backend/replies.js';
+import type { Reply } from '../backend/replies.js';
 import type { ReportedParameters } from '../backend/reported-parameters.js';
 import { logIn, serverLogin } from '../backend/server-login.js';
 import type { Settings } from '../state/settings.js';
 import { handOver } from '../state/state-transfer.js';
-import { sync } from '../wire/frontend-messages.js';
 import type { PostgresPool } from './pool.js';
 
 const ANSWER_WITHIN_MS = 5_000;
@@ -26,7 +25,7 @@ export function tryStartup(
 ): Promise<Verdict> {
   const { id } = pool.route.database.server;
   const verdict = (turns.get(id) ?? Promise.resolve())
-    .then(() => pool.greetings.exact(startup) ?? (client.gone ? undefined : trial(pool, client, startup)))
+    .then(() => pool.loginParameters.exact(startup) ?? (client.gone ? undefined : trial(pool, client, startup)))
     .catch(() => undefined);
   turns.set(id, verdict);
   void verdict.then(() => turns.get(id) === verdict && turns.delete(id));
@@ -43,16 +42,13 @@ async function trial(pool: PostgresPool, client: object, startup: Settings): Pro
   backend.settingUp = false;
   const replies: Reply[] = [];
   for (let reply = backend.replies.head; reply; reply = reply.next) replies.push(reply);
-  const outcome = await new Promise((resolve) => {
-    backend.send(Object.assign(new Reply('sync', 'proxy'), { onEnd: resolve }), sync);
-    backend.flush();
-  });
+  const done = await backend.sync();
   clearTimeout(timer);
   backend.close();
   await backend.closed;
   const error = replies.find((reply) => reply.error)?.error;
   if (error) return new WireError(error.sqlstate, error.message);
-  if (outcome !== 'done') return undefined;
-  pool.greetings.remember(startup, backend.parameters);
+  if (!done) return undefined;
+  pool.loginParameters.remember(startup, backend.parameters);
   return backend.parameters;
 }

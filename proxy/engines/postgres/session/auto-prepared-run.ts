@@ -3,7 +3,7 @@ import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
 import type { Backend } from '../backend/backend.js';
 import { Reply } from '../backend/replies.js';
 import type { Sql } from '../sql/sql.js';
-import type { Candidate } from '../state/auto-prepare.js';
+import type { RepeatedStatement } from '../state/auto-prepare.js';
 import type { ClientStatements } from '../state/client-statements.js';
 import { BACKEND, parseComplete, readError } from '../wire/backend-messages.js';
 import { message } from '../wire/encode.js';
@@ -17,12 +17,12 @@ const DESCRIBE = frontend.describe(frontend.TARGET.portal, '');
 const EXECUTE = frontend.execute('');
 
 /** Runs what a client sent through a statement that the proxy has prepared for all clients. */
-export class Shortcut {
+export class AutoPreparedRun {
   /** The statement failed to parse or bind. The client has been told nothing, so its messages can run as they came. */
   failed = false;
 
   constructor(
-    readonly candidate: Candidate,
+    readonly candidate: RepeatedStatement,
     private readonly backend: Backend,
     private readonly settingsKey: string,
     /** The client has been told something, so there is no way back. */
@@ -66,7 +66,7 @@ export class Shortcut {
     let acknowledged = false;
     reply.watch = (type, body) => {
       if (this.#takesBack(type, body)) return false;
-      if (!acknowledged) backend.user?.output.add(parseComplete);
+      if (!acknowledged) backend.user?.output?.add(parseComplete);
       acknowledged = true;
       return true;
     };
@@ -97,7 +97,7 @@ export class Shortcut {
     };
     sync.watch = (type) => {
       if (type === BACKEND.errorResponse) complete = undefined;
-      else if (type === BACKEND.readyForQuery && complete) this.backend.user?.output.add(complete);
+      else if (type === BACKEND.readyForQuery && complete) this.backend.user?.output?.add(complete);
       return true;
     };
   }

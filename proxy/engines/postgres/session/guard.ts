@@ -8,7 +8,7 @@ import { type ReportedParameters, SAFE_ENCODING } from '../backend/reported-para
 import type { Sql } from '../sql/sql.js';
 import { type SessionState, settingName } from '../state/session-state.js';
 import { tooManySettings } from '../state/settings.js';
-import { UNRUNNABLE } from './refusal.js';
+import { UNRUNNABLE } from './errors.js';
 
 const TRUE = /^(on|t|true|y|yes|1)$/i;
 /**

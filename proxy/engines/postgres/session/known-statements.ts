@@ -10,7 +10,7 @@ import type { Statement } from '../state/client-statements.js';
 import { BACKEND } from '../wire/backend-messages.js';
 import { FRONTEND, nameAt, nameEnd } from '../wire/frontend-messages.js';
 import { UNBOUND } from './guard.js';
-import type { Screening } from './statement-policy.js';
+import type { StatementPolicy } from './statement-policy.js';
 
 const accepted = new LRUCache<string, Statement>({
   max: 5_000,
@@ -19,17 +19,17 @@ const accepted = new LRUCache<string, Statement>({
   sizeCalculation: (_, key) => key.length,
 });
 
-function keyOf({ pool, state }: Screening, body: string): string {
+function keyOf({ pool, state }: StatementPolicy, body: string): string {
   return [pool.route.database.id, pool.role, pool.schema.generation, state.settings.meaningKey, body].join('\0');
 }
 
 /** Notes `statement` once `reply` accepts it, unless it may rest on something that only this client has. */
-export function rememberIfAccepted(screening: Screening, statement: Statement, reply: Reply): void {
-  const { state } = screening;
+export function rememberIfAccepted(policy: StatementPolicy, statement: Statement, reply: Reply): void {
+  const { state } = policy;
   const { sql, definition, context } = statement;
   if (definition === undefined || context === undefined || sql.usesPrepared) return;
   if (state.pins.size > 0 || state.ranDdl || state.madeTempObjects) return;
-  const key = keyOf(screening, definition);
+  const key = keyOf(policy, definition);
   reply.watch = (type) => {
     if (type === BACKEND.parseComplete) accepted.set(key, statement);
     return true;
@@ -44,12 +44,12 @@ export function parsesAlone({ type, bytes, end }: Incoming): boolean {
 }
 
 /** Gives the client the known statement that its current message prepares, if only a Sync follows. */
-export function adoptKnown(screening: Screening, { type, bytes, start, end, definition }: Incoming): boolean {
+export function adoptKnown(policy: StatementPolicy, { type, bytes, start, end, definition }: Incoming): boolean {
   if (type !== FRONTEND.parse || !definition || bytes[end] !== FRONTEND.sync) return false;
-  const { pool, guard, statements } = screening;
+  const { pool, guard, statements } = policy;
   if (pool.direct || pool.idle.count > 0) return false;
   const name = nameAt(bytes, start + HEADER_BYTES, nameEnd(bytes, start + HEADER_BYTES, end));
-  const known = accepted.get(keyOf(screening, definition.body));
+  const known = accepted.get(keyOf(policy, definition.body));
   if (!known || !name || statements.get(name)) return false;
   if (guard.refuse(pool.route, known.sql, UNBOUND) ?? statements.refuseAnother(definition.body.length)) return false;
   statements.adopt(name, known);

@@ -6,7 +6,6 @@ import { Lexer } from '../../../../shared/engines/postgres/sql/lexer.js';
 import type { Backend } from '../backend/backend.js';
 import type { Reply } from '../backend/replies.js';
 import type { Sql } from '../sql/sql.js';
-import { BACKEND } from '../wire/backend-messages.js';
 import { cstring, message } from '../wire/encode.js';
 
 const ENDING = /(?:^| )restart identity( cascade| restrict)?$/i;
@@ -27,15 +26,11 @@ export function withOwnersTruncate({ text, facts }: Sql): string | undefined {
 }
 
 /** Gives the client the command tag of what it sent. */
-export function tagAsTruncate(backend: Backend, reply: Reply, { facts }: Sql): void {
-  const { watch } = reply;
-  let done = 0;
-  reply.watch = (type, body) => {
-    const shown = watch?.(type, body) ?? true;
-    if (!shown || type !== BACKEND.commandComplete || facts.statements[done++]?.kind !== 'TRUNCATE') return shown;
-    backend.user?.output.add(TRUNCATED);
-    return false;
-  };
+export function tagAsTruncate(backend: Backend, reply: Reply, sql: Sql): void {
+  reply.onEachStatement(sql, ({ kind }) => {
+    if (kind === 'TRUNCATE') backend.user?.output?.add(TRUNCATED);
+    return kind !== 'TRUNCATE';
+  });
 }
 
 /** Undefined for any form but a list of plain names, so for ONLY too. */

@@ -4,7 +4,7 @@ import type { Reply } from '../backend/replies.js';
 import type { Sql } from '../sql/sql.js';
 import { BACKEND } from '../wire/backend-messages.js';
 import * as frontend from '../wire/frontend-messages.js';
-import { RefusedMessage } from './refusal.js';
+import { RefusedMessage } from './errors.js';
 
 const KINDS_WITH_ROWS = new Set(['SELECT', 'FETCH', 'EXECUTE', 'EXPLAIN', 'SHOW']);
 

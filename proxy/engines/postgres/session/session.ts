@@ -1,60 +1,88 @@
-import { backendRole } from '../../../../shared/access.js';
+import { type BackendRole, backendRole } from '../../../../shared/access.js';
+import { HEADER_BYTES } from '../../../../shared/engines/postgres/message-reader.js';
+import { loginRole } from '../../../../shared/engines/postgres/roles.js';
 import { SQLSTATE, sqlstateOf, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
 import { Refusal } from '../../../../shared/errors.js';
-import type { ClientReport, Eviction } from '../../../clients/questions.js';
+import { type ClientReport, type Eviction, shortened } from '../../../clients/questions.js';
 import type { ClientSession, Login } from '../../../clients/session.js';
-import type { Route } from '../../../routing/route.js';
+import type { Core } from '../../../engine.js';
+import type { Port } from '../../../routing/projects.js';
+import type { LiveRoute, Route } from '../../../routing/route.js';
 import { type ClientEvents, ClientSocket } from '../../../sockets/client-socket.js';
+import type { Outbox } from '../../../sockets/outbox.js';
 import { SessionMetrics } from '../../../statistics/session-metrics.js';
-import type { Backend } from '../backend/backend.js';
+import { type Backend, type Loss, lostBackend, type PostgresUser } from '../backend/backend.js';
+import { Reply } from '../backend/replies.js';
 import { Incoming } from '../client/incoming.js';
 import { Identity } from '../identity/identity.js';
-import type { PostgresClient, Slot } from '../pool/client.js';
+import type { SharedListeners } from '../listen/shared-listener.js';
+import type { KeyedRead, PostgresClient, Slot } from '../pool/client.js';
 import type { PostgresPool } from '../pool/pool.js';
-import type { Ride } from '../pool/read-batch.js';
 import { tryStartup } from '../pool/trial-login.js';
+import type { Schemas } from '../state/schemas.js';
 import { SessionState } from '../state/session-state.js';
 import type { Settings } from '../state/settings.js';
+import { handOver } from '../state/state-transfer.js';
+import { syncSessionState } from '../state/sync-state.js';
 import { CAUSES, type Cause } from '../watch/overuse.js';
-import { errorResponse, parseComplete } from '../wire/backend-messages.js';
-import { FRONTEND } from '../wire/frontend-messages.js';
-import { Guard } from './guard.js';
-import { cancelled, moved } from './interruptions.js';
-import type { KeyedRead } from './keyed-read.js';
-import { parsesAlone } from './known-statements.js';
-import { Lease, type Lessee } from './lease.js';
-import { Detached, READY } from './local-replies.js';
-import { wouldNotice } from './marks.js';
-import { Announcer } from './parameter-reporter.js';
-import { reportOf } from './report.js';
+import { errorResponse, parseComplete, type ServerError, TRANSACTION } from '../wire/backend-messages.js';
+import { FRONTEND, flush, sync } from '../wire/frontend-messages.js';
+import { cancelled, evicted, mayReplay, moved, RefusedMessage } from './errors.js';
+import { Guard, mustStayReadOnly } from './guard.js';
+import { keyedRead } from './keyed-read.js';
+import { adoptKnown, parsesAlone } from './known-statements.js';
+import { LocalReplies, ParameterReporter, READY } from './local-replies.js';
 import { Requests } from './requests.js';
-import type { Services } from './services.js';
+import { StatementPolicy } from './statement-policy.js';
+import { overTime, Watchdog } from './watchdog.js';
 
 /** What a client sent just before it vanished may finish within this time, as it would on PostgreSQL. */
 const ORPHAN_GRACE_MS = 250;
 /** Requests over HTTP come too often for a check of the server each. */
 const API_CHECK_AGE_MS = 1_000;
+/** Input is kept up to this size until the first reply, to be sent again if the backend turns out to be dead. */
+const MAX_REPLAY_BYTES = 1 << 20;
+/** A client that never stops pipelining must let others have a turn after this long. */
+const TURN_MS = 100;
+/** How long a backend waits for its client's `currval`: while others wait for it, at most then, and while none do. */
+const CURRVAL_MS = { wanted: 250, longest: 2_000, unwanted: 2_000 };
+
+const STATES: Record<number, string> = {
+  [TRANSACTION.idle]: 'idle',
+  [TRANSACTION.open]: 'idle in transaction',
+  [TRANSACTION.failed]: 'idle in transaction (aborted)',
+};
+
+/** What all sessions of a process share. */
+export interface Services extends Core {
+  schemas: Schemas;
+  listeners: SharedListeners;
+  poolFor(route: LiveRoute, role: BackendRole, mode: Port): PostgresPool;
+}
 
 /** One client after login. It reads the client's messages, and takes a `Lease` of a backend when they need one. */
-export class Session implements ClientSession, PostgresClient, ClientEvents, Lessee {
+export class Session implements ClientSession, PostgresClient, ClientEvents {
   readonly pool: PostgresPool;
   readonly client: ClientSocket<Incoming>;
   readonly state: SessionState;
   readonly guard: Guard;
   readonly identity: Identity;
+  readonly policy: StatementPolicy;
   readonly requests: Requests;
-  readonly announcer: Announcer;
+  readonly reporter: ParameterReporter;
   readonly metrics: SessionMetrics;
   readonly arrivedAt: number;
-  ride: Ride | undefined = undefined;
+  read: KeyedRead | undefined = undefined;
   lease: Lease | undefined = undefined;
   lastSlot: Slot | undefined = undefined;
-  dismissal: Refusal | undefined = undefined;
+  /** Why it is to end as soon as no transaction is open. */
+  endReason: Refusal | undefined = undefined;
+  /** Backends lost since the client last got a reply. */
   losses = 0;
   gone = false;
-  readonly #detached: Detached;
+  readonly #localReplies: LocalReplies;
   #waiting = false;
-  /** Reviews, cancel requests and scans under way. */
+  /** Questions to the backend, cancel requests and scans under way. */
   #pauses = 0;
   #terminated = false;
   #advancing = false;
@@ -71,10 +99,11 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
     this.state = new SessionState(startup);
     this.guard = new Guard(login.grant, wire ? 'wire' : 'http', this.state);
     this.identity = new Identity(this, login.cancelKey.readInt32BE());
-    this.requests = new Requests(this.pool, this.state, this.guard, this.identity, wire);
-    this.announcer = new Announcer(this.client.output, login.cancelKey);
+    this.policy = new StatementPolicy(this.pool, this.state, this.guard, this.identity, wire);
+    this.requests = new Requests(this.policy);
+    this.reporter = new ParameterReporter(this.client.output, login.cancelKey);
     this.metrics = new SessionMetrics(services, login.source);
-    this.#detached = new Detached(this.client.output);
+    this.#localReplies = new LocalReplies(this.client.output);
   }
 
   get settingsKey(): string {
@@ -92,25 +121,34 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
       !this.#waiting &&
       !this.identity.listener &&
       !this.state.leftTraces &&
-      !this.requests.hasReadWorkspace
+      !this.policy.capture?.hasRead
     );
   }
 
   get heldBytes(): number {
     const unread = this.identity.listener?.unreadBytes ?? 0;
-    return this.gone
-      ? 0
-      : unread + this.client.input.buffered + this.requests.statements.bytes + this.settingsKey.length;
+    return this.gone ? 0 : unread + this.client.input.buffered + this.policy.statements.bytes + this.settingsKey.length;
   }
 
   get onlyPrepares(): boolean {
-    return this.announcer.greeted && parsesAlone(this.client.input);
+    return this.reporter.loggedIn && parsesAlone(this.client.input);
   }
 
-  minds({ residue }: Backend): boolean {
-    if (residue.marks.size === 0 || !this.announcer.greeted) return false;
+  get autoPrepares(): boolean {
+    return this.services.runtime.config.autoPrepare;
+  }
+
+  /** Another's custom setting reads as '' and not NULL. That shows if it is older than this client, or named next. */
+  wouldNotice({ history }: Backend): boolean {
+    if (history.customSettings.size === 0 || !this.reporter.loggedIn) return false;
     const since = this.login.source === 'proxy' ? this.arrivedAt : 0;
-    return wouldNotice(residue.marks, this.state, since, this.client.input.definition?.sql);
+    const next = this.client.input.definition?.sql;
+    for (const [name, madeAt] of history.customSettings) {
+      if (this.state.customSettings?.has(name) || this.state.settings.values.has(name)) continue;
+      if (madeAt >= since && !(name.includes('.') && next?.text.includes(name))) continue;
+      if (!next?.facts.statements.some(({ settings }) => settings?.some((set) => set.name === name))) return true;
+    }
+    return false;
   }
 
   start(unread: Buffer): this {
@@ -124,15 +162,31 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
       return this;
     }
     const checking = pool.checkFor(this);
-    if (checking) void this.pauseInputUntil(checking.then(() => this.#greetIfPossible()));
-    else this.#greetIfPossible();
+    if (checking) void this.pauseInputUntil(checking.then(() => this.#finishLoginIfPossible()));
+    else this.#finishLoginIfPossible();
     this.#awaitListeners();
     this.advance();
     return this;
   }
 
+  /** A client that waits for a backend counts as running what it has sent. */
   report(): ClientReport {
-    return reportOf(this, this.#waiting);
+    const { pool, metrics } = this;
+    const backend = this.lease?.backend;
+    const running = backend?.replies.running;
+    const sent = running?.sql ?? (this.#waiting ? this.client.input.definition?.sql : undefined);
+    return {
+      pid: this.pid,
+      backendPid: backend?.pid,
+      database: pool.route.name,
+      role: this.login.grant.role,
+      user: loginRole(pool.route.database.name, pool.role),
+      application: (backend?.parameters ?? this.state.settings).values.get('application_name') ?? '',
+      state: running || this.#waiting ? 'active' : (STATES[backend?.replies.status ?? TRANSACTION.idle] as string),
+      query: sent ? shortened(sent.text) : metrics.lastText,
+      connectedAt: performance.timeOrigin + metrics.connectedAt,
+      changedAt: performance.timeOrigin + (running && backend ? backend.busySince : metrics.lastAt),
+    };
   }
 
   evictedBy({ serverId, backendPids, cause }: Eviction): Refusal | undefined {
@@ -151,7 +205,7 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
   }
 
   async cancel(): Promise<void> {
-    if (this.#waiting && this.announcer.greeted) {
+    if (this.#waiting && this.reporter.loggedIn) {
       this.pool.stopWaiting(this);
       this.onRefused(cancelled());
     } else await this.lease?.cancel();
@@ -165,7 +219,7 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
   }
 
   endWhenIdle(error: Refusal): void {
-    this.dismissal ??= error;
+    this.endReason ??= error;
     this.advance();
   }
 
@@ -179,7 +233,7 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
   }
 
   onGone(): void {
-    if (this.login.source === 'api' || !this.announcer.greeted) {
+    if (this.login.source === 'api' || !this.reporter.loggedIn) {
       this.finish();
       return;
     }
@@ -188,21 +242,40 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
   }
 
   onGranted(slot: Slot): void {
-    this.#sit(slot);
+    this.#takeLease(slot);
+    this.advance();
+  }
+
+  onBatchResult(backend: Backend, result: Buffer, ms: number): void {
+    const { sql, candidate, isQuery } = this.read as KeyedRead;
+    const { output, input } = this.client;
+    this.read = undefined;
+    this.#waiting = false;
+    this.policy.statements.setUnnamed(isQuery ? undefined : candidate.definition);
+    do input.consume();
+    while (!isQuery && input.type !== FRONTEND.sync && input.next());
+    if (!isQuery) output.add(parseComplete);
+    // The answer to a Query has no BindComplete.
+    output.add(result, isQuery ? HEADER_BYTES : 0);
+    this.guard.trust(backend.parameters);
+    this.reporter.update(backend.parameters);
+    output.add(READY);
+    this.metrics.lastAt = backend.heardAt;
+    this.metrics.statement(this.pool.route, sql.text, ms);
     this.advance();
   }
 
   onRefused(error: Refusal): void {
     this.#waiting = false;
-    this.ride = undefined;
-    if (!this.announcer.greeted) {
+    this.read = undefined;
+    if (!this.reporter.loggedIn) {
       this.end(error);
       return;
     }
     this.metrics.refusal(sqlstateOf(error));
     this.metrics.statement(this.pool.route, this.client.input.definition?.sql.text ?? '', 0, sqlstateOf(error));
     this.identity.reset();
-    this.#detached.refusal = error;
+    this.#localReplies.refusal = error;
     this.advance();
   }
 
@@ -210,8 +283,8 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
     // A driver that has learnt the ids of custom types would misread the same types under their new ids.
     if (previous.database.id !== this.pool.route.database.id) {
       const hadTypes = this.services.schemas.of(previous).lastSurvey?.hasCustomTypes ?? true;
-      const knowsTypes = (hadTypes && this.state.readTypeCatalog) || this.requests.statements.usesCustomTypes;
-      if (knowsTypes) this.dismissal ??= moved();
+      const knowsTypes = (hadTypes && this.state.readTypeCatalog) || this.policy.statements.usesCustomTypes;
+      if (knowsTypes) this.endReason ??= moved();
     }
     this.#awaitListeners();
     this.advance();
@@ -225,7 +298,7 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
       if (this.#pauses === 0) this.lease?.settle();
       const stalled = !this.gone && !this.#relayInput();
       this.lease?.backend.flush();
-      if (this.dismissal && !this.lease && !this.#waiting) this.end(this.dismissal);
+      if (this.endReason && !this.lease && !this.#waiting) this.end(this.endReason);
       this.client.flush();
       if (this.identity.listener) this.identity.deliver();
       this.client.throttle(stalled);
@@ -236,6 +309,7 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
     this.#advancing = false;
   }
 
+  /** The backend stays meanwhile. */
   async pauseInputUntil(work: Promise<void>): Promise<void> {
     this.#pauses++;
     await work.catch((error: unknown) => this.fail(error));
@@ -243,11 +317,12 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
     this.advance();
   }
 
+  /** Goes back to the first message of the lease. With `refusal`, that is the answer to what the client has sent. */
   startOver(refusal: Refusal | undefined): void {
     this.client.input.rewind();
     this.requests.reset();
     this.guard.unreported = this.#terminated = false;
-    this.#detached.refusal = refusal;
+    this.#localReplies.refusal = refusal;
   }
 
   fail(error: unknown): void {
@@ -263,9 +338,9 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
   finish(): void {
     if (this.gone) return;
     this.gone = true;
-    this.ride = undefined;
+    this.read = undefined;
     this.metrics.pins(new Set(), this.pool);
-    this.lease?.tallyUnfinished();
+    this.lease?.countUnfinished();
     if (this.state.ranDdl) this.services.schemas.changed(this.pool.route);
     this.pool.leave(this);
     this.identity.listener?.close();
@@ -276,21 +351,21 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
     this.client.close();
   }
 
-  #greetIfPossible(): void {
+  #finishLoginIfPossible(): void {
     const { pool, state } = this;
     if (pool.direct || this.gone) return;
-    const known = pool.greetings.exact(state.startup);
-    if (known) this.announcer.greet(known);
-    else if (pool.exhausted && pool.greetings.approximate(state.startup))
-      void this.pauseInputUntil(this.#greetWhileBusy());
+    const known = pool.loginParameters.exact(state.startup);
+    if (known) this.reporter.finishLogin(known);
+    else if (pool.exhausted && pool.loginParameters.approximate(state.startup))
+      void this.pauseInputUntil(this.#finishLoginWhileBusy());
   }
 
   /** A login does not wait for a backend: it may be this client's own thread that keeps them all. */
-  async #greetWhileBusy(): Promise<void> {
+  async #finishLoginWhileBusy(): Promise<void> {
     const { startup } = this.state;
-    const verdict = (await tryStartup(this.pool, this, startup)) ?? this.pool.greetings.approximate(startup);
+    const verdict = (await tryStartup(this.pool, this, startup)) ?? this.pool.loginParameters.approximate(startup);
     if (verdict instanceof Refusal) this.end(verdict);
-    else if (verdict) this.announcer.greet(verdict);
+    else if (verdict) this.reporter.finishLogin(verdict);
   }
 
   #awaitListeners(): void {
@@ -306,7 +381,7 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
 
   /** Returns true when it stopped for lack of input. */
   #relayInput(): boolean {
-    if (!this.announcer.greeted) {
+    if (!this.reporter.loggedIn) {
       if (!this.lease && !this.#waiting && this.#pauses === 0) this.#acquire();
       return false;
     }
@@ -314,7 +389,7 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
       const input = this.requests.flow.expansion ?? this.client.input;
       const ready = input.next() && input.ready();
       if (ready === false) {
-        this.#detached.refusal = undefined;
+        this.#localReplies.refusal = undefined;
         return true;
       }
       if (ready !== true) void this.pauseInputUntil(ready);
@@ -322,9 +397,9 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
         this.#terminated = true;
         if (this.lease) this.requests.flow.holdUntilAnswered(this.lease.backend);
       } else if (this.lease) this.lease.send(input);
-      else if (this.#detached.answer(input.type)) input.consume();
-      else if (this.dismissal) break;
-      else if (this.requests.adopt(input)) {
+      else if (this.#localReplies.answer(input.type)) input.consume();
+      else if (this.endReason) break;
+      else if (adoptKnown(this.policy, input)) {
         this.client.output.add(parseComplete);
         input.consume();
       } else if (!input.definition?.sql.personal || this.identity.subscribe(input.definition.sql) !== 'wait')
@@ -341,39 +416,298 @@ export class Session implements ClientSession, PostgresClient, ClientEvents, Les
   #acquire(): void {
     this.#waiting = true;
     // On its own backend, a client may yet want `currval`.
-    const mayRide =
-      this.services.runtime.config.autoPrepare && this.announcer.greeted && this.lastSlot?.backend.tracesOf !== this;
-    const read = mayRide && !this.identity.listener ? this.requests.readOf(this.client.input) : undefined;
-    this.ride = read && this.#rideFor(read);
+    const mayBatch = this.autoPrepares && this.reporter.loggedIn && this.lastSlot?.backend.tracesOf !== this;
+    this.read = mayBatch && !this.identity.listener ? keyedRead(this.policy, this.client.input) : undefined;
     const slot = this.pool.acquire(this);
-    if (slot) this.#sit(slot);
+    if (slot) this.#takeLease(slot);
     else if (this.client.input.definition?.sql.personal) this.identity.whileWaiting();
   }
 
-  #rideFor(read: KeyedRead): Ride {
-    const ride: Ride = {
-      candidate: read.candidate,
-      settings: this.state.settings,
-      messages: read.messages,
-      arrive: (backend, bytes, start, end, ms) => {
-        if (this.ride !== ride) return;
-        const { output, input } = this.client;
-        this.ride = undefined;
-        this.#waiting = false;
-        read.complete(input, this.requests.statements, output, bytes, start, end);
-        this.guard.trust(backend.parameters);
-        this.announcer.update(backend.parameters);
-        output.add(READY);
-        this.metrics.lastAt = backend.heardAt;
-        this.metrics.statement(this.pool.route, read.sql.text, ms);
-        this.advance();
-      },
-    };
-    return ride;
-  }
-
-  #sit(slot: Slot): void {
+  #takeLease(slot: Slot): void {
     this.#waiting = false;
     this.lease = new Lease(slot, this);
+  }
+}
+
+/** One client's use of one backend: for a transaction, or for as long as something pins it. */
+class Lease implements PostgresUser {
+  readonly backend: Backend;
+  readonly output: Outbox;
+  readonly since = performance.now();
+  #watchdog: Watchdog | undefined;
+  /** The backend has run something since the session's state was last read from it. */
+  #stateInDoubt = false;
+  /** The backend is here for a message that is yet to be sent. */
+  #unused = false;
+  #cancelled = false;
+  /** It has its place in the share that pins have. */
+  #admitted = false;
+  /** It waits for no `currval` after the transaction that is open. */
+  #yields = false;
+
+  constructor(
+    private readonly slot: Slot,
+    private readonly session: Session,
+  ) {
+    const { backend } = slot;
+    this.backend = backend;
+    this.output = session.client.output;
+    backend.user = this;
+    const { pool, state } = session;
+    handOver(backend, session, state.settings, pool.schema);
+    if (!session.reporter.loggedIn) {
+      this.#askForParameters();
+      return;
+    }
+    backend.statements.makeRoom();
+    session.client.input.mark();
+    if (session.autoPrepares) session.requests.mayAutoPrepare = 'first';
+    this.#unused = true;
+  }
+
+  get pinned(): boolean {
+    return this.session.state.pins.size > 0 || this.session.pool.direct;
+  }
+
+  get holdsPin(): boolean {
+    return this.#admitted || this.session.state.expectsPin;
+  }
+
+  /** Whether the client's next message may follow those that are on their way. */
+  get takesInput(): boolean {
+    const { backend, session, slot } = this;
+    const { head, unsynced, status, copyingIn } = backend.replies;
+    if (session.requests.flow.holding || backend.congested) return false;
+    if (!head || unsynced || copyingIn || session.client.input.midMessage) return true;
+    if (backend.provisional > 0 || session.requests.preparedRun?.failed) return false;
+    if (status !== TRANSACTION.idle) return true;
+    const { pool } = session;
+    const wanted = pool.waiters > 0 || slot.budget.contested;
+    const turnOver = wanted && !pool.direct && backend.heardAt - this.since > TURN_MS;
+    return !turnOver && !session.endReason && pool.serves(slot);
+  }
+
+  send(input: Incoming): void {
+    const { backend, session } = this;
+    const { requests } = session;
+    this.#unused = false;
+    this.#stateInDoubt = true;
+    const { quiet, status } = backend.replies;
+    if (quiet && status === TRANSACTION.open && session.autoPrepares) requests.mayAutoPrepare = 'inside';
+    if (input.marked > MAX_REPLAY_BYTES && !requests.preparedRun) input.unmark();
+    if (requests.send(this.backend, input)) input.consume();
+    else this.#unused = this.session.identity.waiting;
+  }
+
+  async cancel(): Promise<void> {
+    if (!this.backend.replies.head || !this.#stateInDoubt) return;
+    this.#cancelled = true;
+    await this.session.pauseInputUntil(this.backend.cancel());
+  }
+
+  /** Between transactions: brings the session's state up to date, and returns the backend unless something pins it. */
+  settle(): void {
+    const { backend, session, slot } = this;
+    const { state, pool, requests } = session;
+    if (!backend.replies.idle || this.#unused || requests.flow.expansion || session.client.input.midMessage) return;
+    if (this.#stateInDoubt) {
+      this.#stateInDoubt = false;
+      const used = requests.repeated;
+      requests.reset();
+      if (pool.direct) state.forgetActivity();
+      const asking = pool.direct ? undefined : syncSessionState(session, backend, pool.schema, used);
+      if (asking) return void session.pauseInputUntil(asking);
+    }
+    const serves = pool.serves(slot);
+    if (!serves || this.#yields) state.stopAwaitingCurrval();
+    if (!this.#admitPins()) return;
+    session.metrics.pins(state.pins, pool);
+    if (!this.pinned) {
+      if (session.identity.announced) return void session.pauseInputUntil(session.identity.withdraw(backend));
+      backend.resume();
+      session.lease = undefined;
+      pool.release(slot, backend.heardAt);
+    } else if (session.endReason || !serves) session.end(session.endReason ?? moved());
+  }
+
+  onProgress(): void {
+    const { backend, session } = this;
+    const { client, requests } = session;
+    if (!this.output.empty) {
+      client.input.unmark();
+      session.losses = 0;
+      // After a last reply, the backend first gets the next client's request to work on.
+      if (!backend.replies.idle || this.pinned) client.flush();
+      if (client.congested) backend.pause();
+    }
+    requests.flow.onProgress(backend);
+    if (requests.preparedRun?.failed && backend.replies.quiet) this.#startOver();
+    session.advance();
+  }
+
+  beforeReady(): void {
+    const { parameters, replies } = this.backend;
+    const { state, guard, reporter, login, pool, services } = this.session;
+    const last = replies.head?.next === undefined;
+    if (state.ranDdl && replies.status === TRANSACTION.idle) {
+      // Further DDL may be on its way in the same pipeline.
+      state.ranDdl = !last;
+      services.schemas.changed(pool.route);
+    }
+    if (replies.status === TRANSACTION.idle) this.session.identity.listener?.beforeIdle();
+    if (this.#watchdog) this.#watchdog.struck = false;
+    if (last) guard.trust(parameters);
+    const changed = reporter.update(parameters);
+    if (changed && login.grant.role === 'read' && parameters.values.get('default_transaction_read_only') === 'off') {
+      this.session.end(mustStayReadOnly());
+    }
+  }
+
+  hear(notification: Buffer): boolean {
+    return this.session.identity.hear(notification);
+  }
+
+  reword(error: ServerError, reply: Reply): Buffer | undefined {
+    const { sqlstate, message } = error;
+    const { pool, guard, identity, metrics } = this.session;
+    const { route } = pool;
+    const timedOut = sqlstate === SQLSTATE.queryCanceled && this.#watchdog?.struck;
+    const refusal = reply instanceof RefusedMessage ? reply : undefined;
+    const reason =
+      identity.explain(error, reply.sql) ??
+      refusal?.reason ??
+      (timedOut ? overTime(route.settings.query_timeout_ms) : guard.explain(route, sqlstate, message, reply.sql));
+    if (!reason) return undefined;
+    metrics.refusal(sqlstateOf(reason));
+    return errorResponse(reason, 'ERROR', refusal?.routine);
+  }
+
+  onFinished({ request, sql, error, audience, isPrelude }: Reply): void {
+    if (audience === 'proxy' || (!error && request !== 'query' && request !== 'execute')) return;
+    const ms = isPrelude && !error ? 0 : Math.max(this.backend.heardAt - this.backend.busySince, 0);
+    this.session.metrics.lastAt = this.backend.heardAt;
+    this.session.metrics.statement(this.session.pool.route, sql?.text ?? '', ms, error?.sqlstate);
+  }
+
+  /** The session ends. A statement that still runs is about to be cancelled, and no reply will say so. */
+  countUnfinished(): void {
+    const { backend, session } = this;
+    const reply = backend.replies.running;
+    if (!reply?.sql) return;
+    const ms = Math.max(performance.now() - backend.busySince, 0);
+    session.metrics.statement(session.pool.route, reply.sql.text, ms, reply.error?.sqlstate ?? SQLSTATE.queryCanceled);
+  }
+
+  onLost(loss: Loss): void {
+    const { session } = this;
+    if (loss.fault) session.fail(loss.fault);
+    else if (this.#survives(loss)) {
+      session.lease = undefined;
+      this.#startOver();
+      session.advance();
+    } else if (this.backend.midMessage) session.finish();
+    else if (loss.farewell) {
+      this.output.add(loss.farewell);
+      session.finish();
+    } else session.end(lostBackend(loss));
+  }
+
+  onTick(now: number): void {
+    const { backend, session } = this;
+    const { login, pool, client } = session;
+    const exempt = pool.direct && login.grant.role === 'admin';
+    if (
+      session.state.pins.has('currval') &&
+      this.#yieldAfter(pool.waiters > 0 ? CURRVAL_MS.wanted : CURRVAL_MS.unwanted, now)
+    )
+      return;
+    this.#watchdog ??= new Watchdog(now);
+    const verdict = this.#watchdog.judge(backend, client, now, {
+      queryMs: exempt || login.streaming ? 0 : pool.route.settings.query_timeout_ms,
+      idleMs: exempt ? 0 : session.services.runtime.config.idleInTransactionMs,
+    });
+    if (verdict instanceof Refusal) session.end(verdict);
+    else if (verdict === 'cancel') void session.pauseInputUntil(backend.cancel());
+    else if (verdict === 'check') void this.slot.budget.checkHealth(backend, now);
+    else if (backend.replies.head && backend.replies.unsynced && !client.input.midMessage) {
+      // A client may leave a batch open without asking for its replies, which must not look like a slow statement.
+      if (backend.replies.copyingIn || backend.congested) return;
+      backend.pass(flush);
+      backend.flush();
+    }
+  }
+
+  yieldIfPossible(): boolean {
+    const now = performance.now();
+    return this.#yieldAfter(now - this.since > CURRVAL_MS.longest ? -1 : CURRVAL_MS.wanted, now);
+  }
+
+  evict(): void {
+    const { session } = this;
+    if (this.#yieldAfter(0, performance.now()) && session.lease !== this) return;
+    session.services.runtime.log.warn(
+      { route: session.pool.route.name },
+      'ended a client whose backend another tenant needed',
+    );
+    session.end(evicted());
+  }
+
+  /** Stops waiting for a `currval` once the client has been silent for `ms`; at once if that is negative. */
+  #yieldAfter(ms: number, now: number): boolean {
+    const { backend, session } = this;
+    const { state } = session;
+    if (state.holdsPin || !(state.pins.has('nextval') || state.pins.has('currval'))) return false;
+    if (ms >= 0 && (!backend.replies.idle || now - backend.heardAt < ms)) return false;
+    if (backend.replies.idle) state.stopAwaitingCurrval();
+    else this.#yields = true;
+    session.advance();
+    return true;
+  }
+
+  /** A pin that no text gave away has not been counted. If there is no room for it, its client is ended. */
+  #admitPins(): boolean {
+    const { state, pool } = this.session;
+    const counted = this.holdsPin;
+    state.expectsPin = false;
+    const [pin] = state.holdsPin && !counted ? state.pins : [];
+    const refusal = pin && pool.pinShare.refuse(pool.route, pin);
+    if (refusal) this.session.end(refusal);
+    this.#admitted = state.holdsPin;
+    return !refusal;
+  }
+
+  #askForParameters(): void {
+    const { backend } = this;
+    const { pool, state, guard, reporter, identity, login } = this.session;
+    const reply = new Reply('sync', 'proxy');
+    reply.onEnd = (outcome) => {
+      if (outcome !== 'done') return;
+      pool.loginParameters.remember(state.startup, backend.parameters);
+      guard.trust(backend.parameters);
+      if (login.rekey) {
+        identity.pid = backend.pid;
+        reporter.cancelKey = login.rekey(backend.pid);
+      }
+      reporter.finishLogin(backend.parameters);
+    };
+    backend.send(reply, sync);
+  }
+
+  #startOver(): void {
+    const refusal = this.#cancelled && this.#stateInDoubt ? cancelled() : undefined;
+    // The backend stays for the second try, or a new lease would run the same prepared statement again.
+    this.#unused = !refusal;
+    this.session.startOver(refusal);
+  }
+
+  /** Whether the client can go on elsewhere: it had nothing on the backend, or what it sent can be sent again. */
+  #survives(loss: Loss): boolean {
+    const { session } = this;
+    const { state } = session;
+    const isLogin = !session.reporter.loggedIn;
+    if (!isLogin && !this.#stateInDoubt && !state.active && state.pins.size === 0 && !session.pool.direct) return true;
+    if (!this.output.empty || (session.client.input.marked === 0 && !isLogin)) return false;
+    const answered = this.backend.heardAt > this.since;
+    return mayReplay(loss, { number: ++session.losses, startedAt: this.since, answered, isLogin }, state);
   }
 }

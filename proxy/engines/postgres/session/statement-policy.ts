@@ -6,14 +6,12 @@ import type { PostgresPool } from '../pool/pool.js';
 import { type Sql, sqlOf } from '../sql/sql.js';
 import { ClientStatements } from '../state/client-statements.js';
 import { pinOf, type SessionState } from '../state/session-state.js';
-import { BACKEND } from '../wire/backend-messages.js';
-import { withAnchors } from './capture-anchors.js';
-import { CaptureNotes, callsThatMayWrite } from './capture-notes.js';
+import { CaptureNotes, callsThatMayWrite, withAnchors } from './capture.js';
 import type { Guard } from './guard.js';
 import { withOwnersTruncate } from './restart-identity.js';
 
 /** What is done about each SQL text that is to run, by either protocol, and about those that it runs by EXECUTE. */
-export class Screening {
+export class StatementPolicy {
   readonly statements = new ClientStatements();
   capture: CaptureNotes | undefined = undefined;
 
@@ -70,13 +68,11 @@ export class Screening {
 
   /** Each CommandComplete tells that one more statement of `sql` has taken effect. */
   followStatements(backend: Backend, reply: Reply, sql: Sql): void {
-    let done = 0;
-    reply.watch = (type) => {
-      const statement = type === BACKEND.commandComplete ? sql.facts.statements[done++] : undefined;
-      if (statement) this.statements.completed(backend, sql, statement);
-      if (statement?.action?.type === 'discard-all') this.state.discardedAll();
+    reply.onEachStatement(sql, (statement) => {
+      this.statements.completed(backend, sql, statement);
+      if (statement.action?.type === 'discard-all') this.state.discardedAll();
       return true;
-    };
+    });
   }
 
   /** Unless it is refused, a statement that will pin has its place in the share from now on. */

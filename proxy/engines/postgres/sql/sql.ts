@@ -1,5 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { SqlFacts } from '../../../../shared/engines/postgres/sql/facts.js';
+import { Lexer } from '../../../../shared/engines/postgres/sql/lexer.js';
+import { nameAt } from '../../../../shared/engines/postgres/sql/names.js';
 import { scanSql } from '../../../../shared/engines/postgres/sql/scan.js';
 import { malformed } from '../wire/frontend-messages.js';
 import { isPersonal } from './process-id-names.js';
@@ -97,4 +99,22 @@ export function definitionOf(body: string): Definition {
   const definition = { body, sql: sqlOf(body.slice(0, textLength)) };
   definitions.set(body, definition);
   return definition;
+}
+
+/** `name` is folded for a word or a quoted name; for any other token it is the first character. */
+export interface Word {
+  name: string;
+  start: number;
+  end: number;
+}
+
+export function wordsOf(bytes: Buffer, statement: { start: number; end: number }): Word[] {
+  const lexer = new Lexer(bytes, statement.start, statement.end);
+  const words: Word[] = [];
+  while (lexer.next() !== 'end') {
+    const { token, start, end } = lexer;
+    const first = token === 'string' ? "'" : bytes.toString('latin1', start, start + 1);
+    words.push({ name: token === 'word' || token === 'quoted' ? nameAt(bytes, start, end) : first, start, end });
+  }
+  return words;
 }

@@ -1,5 +1,5 @@
 import type { Backend } from '../backend/backend.js';
-import { type BackendStatements, Routine } from '../backend/backend-statements.js';
+import { type BackendStatements, OwnStatement } from '../backend/backend-statements.js';
 import { Reply } from '../backend/replies.js';
 import { type Definition, definitionOf, type Sql } from '../sql/sql.js';
 import { BACKEND, readParameterDescription } from '../wire/backend-messages.js';
@@ -20,12 +20,12 @@ const WRITES = new Set(['INSERT', 'UPDATE', 'DELETE']);
 /** Harmless, but as slow or as large as their arguments say. */
 const UNBOUNDED_CALLS = new Set(['pg_sleep', 'repeat', 'generate_series']);
 const INTEGER_TYPES = new Set([20, 21, 23]);
-const IMPATIENT = new Routine('tenantry:impatient', "SELECT pg_catalog.set_config('lock_timeout', '50', true)");
+const IMPATIENT = new OwnStatement('tenantry:impatient', "SELECT pg_catalog.set_config('lock_timeout', '50', true)");
 
 let lastId = 0;
 
 /** A repeated unnamed statement, and the name that it goes by on backends. */
-export class Candidate {
+export class RepeatedStatement {
   readonly name = `tenantry:${++lastId}`;
   /** Its work is bounded by its plan. */
   readonly brief: boolean;
@@ -62,7 +62,7 @@ export class Candidate {
   /** Counts a run of the backend's copy, unless it has none that may run again. */
   reuse(statements: BackendStatements, settingsKey: string, now: number): boolean {
     const copy = statements.held.get(this.name);
-    if (!(copy instanceof Copy) || copy.settingsKey !== settingsKey || now > copy.expiresAt) return false;
+    if (!(copy instanceof PreparedOnBackend) || copy.settingsKey !== settingsKey || now > copy.expiresAt) return false;
     return ++copy.runs <= CUSTOM_PLAN_RUNS || this.genericUnder === settingsKey;
   }
 
@@ -72,7 +72,7 @@ export class Candidate {
     statements.vacate(this.name);
     statements.makeRoom();
     backend.send(
-      statements.expect(this.name, new Copy(settingsKey), reply),
+      statements.expect(this.name, new PreparedOnBackend(settingsKey), reply),
       frontend.parse(this.name, this.definition.body),
     );
   }
@@ -83,14 +83,10 @@ export class Candidate {
   }
 
   /** Prepares it afresh, and resolves to the types of its parameters. */
-  #describe(backend: Backend, settingsKey: string): Promise<number[] | undefined> {
+  async #describe(backend: Backend, settingsKey: string): Promise<number[] | undefined> {
     const { body, sql } = this.definition;
     let types: number[] | undefined;
-    const [parse, describe, end] = [
-      new Reply('parse', 'proxy'),
-      new Reply('describe', 'proxy'),
-      new Reply('sync', 'proxy'),
-    ];
+    const [parse, describe] = [new Reply('parse', 'proxy'), new Reply('describe', 'proxy')];
     parse.watch = (type) => {
       this.barred ||= type === BACKEND.noticeResponse;
       return false;
@@ -102,19 +98,16 @@ export class Candidate {
       else this.types = types.every((id) => INTEGER_TYPES.has(id)) ? 'integers' : 'other';
       return false;
     };
-    return new Promise((resolve) => {
-      end.onEnd = () => resolve(types);
-      backend.statements.run(IMPATIENT, 'proxy');
-      this.prepare(backend, settingsKey, parse);
-      backend.send(describe, frontend.describe(frontend.TARGET.statement, this.name));
-      backend.send(end, frontend.sync);
-      backend.flush();
-    });
+    backend.statements.run(IMPATIENT, 'proxy');
+    this.prepare(backend, settingsKey, parse);
+    backend.send(describe, frontend.describe(frontend.TARGET.statement, this.name));
+    await backend.sync();
+    return types;
   }
 }
 
 /** A candidate as one backend has prepared it. */
-class Copy {
+class PreparedOnBackend {
   runs = 1;
   readonly expiresAt = performance.now() + STATEMENT_LIFE_MS;
 
@@ -126,18 +119,18 @@ class Copy {
  * stale can be run again; and plain writes that return no rows, which have no result to go stale.
  */
 export class AutoPrepared {
-  readonly #candidates = new WeakMap<Definition, Candidate>();
+  readonly #candidates = new WeakMap<Definition, RepeatedStatement>();
 
-  known(definition: Definition): Candidate | undefined {
+  known(definition: Definition): RepeatedStatement | undefined {
     const candidate = this.#candidates.get(definition);
     return candidate?.barred ? undefined : candidate;
   }
 
-  consider(definition: Definition): Candidate | undefined {
+  consider(definition: Definition): RepeatedStatement | undefined {
     let candidate = this.#candidates.get(definition);
     if (!candidate) {
       if (!qualifies(definition.sql)) return undefined;
-      candidate = new Candidate(definition);
+      candidate = new RepeatedStatement(definition);
       this.#candidates.set(definition, candidate);
     }
     return ++candidate.uses > PREPARE_AFTER_USES && !candidate.barred ? candidate : undefined;

@@ -1,12 +1,12 @@
 import { withoutStrings } from '../../../../shared/engines/postgres/sql/bodies.js';
-import { UNKNOWN_NAME } from '../backend/leftovers.js';
+import { UNKNOWN_NAME } from '../backend/history.js';
 import { foldName } from './settings.js';
 
 /** What some code may leave behind in a session. It errs on the side of too much. */
 export class Effects {
   readonly settings = new Set<string>();
   /** The custom settings that it may set, if only for its transaction. Their names stay behind. */
-  readonly marks = new Set<string>();
+  readonly customSettings = new Set<string>();
   /** It may set a setting whose name is computed, or reset them all. */
   unknownSetting = false;
   resetsAll = false;
@@ -32,10 +32,10 @@ export class Effects {
       grew ||= other[flag] && !this[flag];
       this[flag] ||= other[flag];
     }
-    const before = this.settings.size + this.marks.size;
-    for (const name of other.marks) this.marks.add(name);
+    const before = this.settings.size + this.customSettings.size;
+    for (const name of other.customSettings) this.customSettings.add(name);
     for (const name of other.settings) this.settings.add(name);
-    return grew || this.settings.size + this.marks.size > before;
+    return grew || this.settings.size + this.customSettings.size > before;
   }
 }
 
@@ -83,7 +83,8 @@ export function effectsOfCode(code: string, stringsRun = false): Effects {
       else if (name === '' || name.endsWith('.') || next === '%' || name.endsWith('_')) effects.unknownSetting = true;
       else for (const each of SPECIAL_FORMS.get(name) ?? [name]) effects.settings.add(each);
     }
-    for (const [, word = ''] of text.matchAll(SET_CUSTOM)) effects.marks.add(foldName(word.replaceAll('"', '')));
+    for (const [, word = ''] of text.matchAll(SET_CUSTOM))
+      effects.customSettings.add(foldName(word.replaceAll('"', '')));
     effects.unknownSetting ||= /\bupdate\s+(?:pg_catalog\.)?pg_settings\b/i.test(text);
     effects.opaque ||= OPAQUE.test(text);
   }
@@ -91,7 +92,7 @@ export function effectsOfCode(code: string, stringsRun = false): Effects {
     for (const { index, 0: call } of text.matchAll(SET_CONFIG)) {
       const rest = text.slice(index + call.length, index + MAX_ARGUMENT_BYTES);
       const name = LITERAL_NAME.exec(rest)?.[1];
-      if (!name || name.includes('.')) effects.marks.add(foldName(name ?? UNKNOWN_NAME));
+      if (!name || name.includes('.')) effects.customSettings.add(foldName(name ?? UNKNOWN_NAME));
       if (/,\s*true\s*$/i.test(argumentsOf(rest))) continue;
       if (name) effects.settings.add(foldName(name));
       else effects.unknownSetting = true;

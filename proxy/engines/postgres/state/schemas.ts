@@ -1,8 +1,8 @@
 import { hash, randomUUID } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
-import { sql } from 'kysely';
 import { LRUCache } from 'lru-cache';
 import type { Runtime } from '../../../../shared/runtime.js';
+import { announce } from '../../../routing/announce.js';
 import type { Route } from '../../../routing/route.js';
 import type { Backend, Row } from '../backend/backend.js';
 import { AutoPrepared } from './auto-prepare.js';
@@ -133,7 +133,7 @@ export class Schemas {
   readonly #speaker = randomUUID();
   #announcing = false;
 
-  constructor(private readonly runtime: Pick<Runtime, 'catalog' | 'changes' | 'log'>) {
+  constructor(private readonly runtime: Runtime) {
     runtime.changes.on('change', (topic, news) => {
       if (topic !== TOPIC) return;
       const [id = '', speaker] = news.split(' ');
@@ -163,9 +163,7 @@ export class Schemas {
     while (this.#unannounced.size > 0) {
       const payloads = [...this.#unannounced].map((id) => `${TOPIC}:${id} ${this.#speaker}`);
       this.#unannounced.clear();
-      await sql`SELECT pg_notify('tenantry_changes', payload) FROM unnest(${payloads}::text[]) payload`
-        .execute(this.runtime.catalog)
-        .catch((err: unknown) => this.runtime.log.debug({ err }, 'could not announce a change of schema'));
+      await announce(this.runtime, payloads);
       await delay(ANNOUNCE_EVERY_MS, undefined, { ref: false });
     }
     this.#announcing = false;

@@ -1,6 +1,6 @@
 import { codeIn } from '../../../../shared/engines/postgres/sql/bodies.js';
 import type { SettingChange, StatementFacts } from '../../../../shared/engines/postgres/sql/facts.js';
-import { type Residue, TEMP_SCHEMA, UNKNOWN_NAME } from '../backend/leftovers.js';
+import { type BackendHistory, TEMP_SCHEMA, UNKNOWN_NAME } from '../backend/history.js';
 import { isHarmlessCall, type Sql } from '../sql/sql.js';
 import { callsOfCode, Effects, effectsOfCode } from './effects.js';
 import { foldName, MAX_SETTING_BYTES, MAX_SETTINGS, Settings } from './settings.js';
@@ -68,8 +68,8 @@ export class SessionState {
   traces: Traces | undefined = undefined;
   /** A statement on its way is counted as a pin already. */
   expectsPin = false;
-  /** The custom settings that it has set, as `Residue` names them. */
-  marks: Set<string> | undefined = undefined;
+  /** The custom settings that it has set, as `BackendHistory` names them. */
+  customSettings: Set<string> | undefined = undefined;
   #activity: Activity | undefined;
   #usesCurrval = false;
   /** What its temporary routines may do, which no survey knows. */
@@ -163,13 +163,13 @@ export class SessionState {
   }
 
   /** Works out what the activity may have changed. Ends it, unless there is something to ask the backend. */
-  conclude(survey: Survey, residue: Residue): Probe | undefined {
+  conclude(survey: Survey, history: BackendHistory): Probe | undefined {
     const { traces } = this;
     if (this.#usesCurrval || this.pins.size > 0) this.#awaitCurrval();
     if (
       !this.#activity &&
       survey.readsAreInert &&
-      survey.onAnything.marks.size === 0 &&
+      survey.onAnything.customSettings.size === 0 &&
       (!traces || survey.onWrite.none)
     ) {
       this.traces = undefined;
@@ -185,10 +185,10 @@ export class SessionState {
     if (effects.dynamic) for (const text of callers) addCode(effects, text, true);
     if (calls.size > 0 && this.#ofTempRoutines) effects.add(this.#ofTempRoutines);
     if (madeTempRoutine) this.#ofTempRoutines = effects;
-    for (const name of effects.marks) {
-      this.marks ??= new Set();
-      if (this.marks.size < MAX_SETTINGS) this.marks.add(name);
-      residue.mark(name);
+    for (const name of effects.customSettings) {
+      this.customSettings ??= new Set();
+      if (this.customSettings.size < MAX_SETTINGS) this.customSettings.add(name);
+      history.noteCustomSetting(name);
     }
     if (effects.opaque || effects.settings.has('seed')) this.pins.add('opaque');
     if (effects.unknownSetting || effects.settings.size > MAX_SETTINGS) this.pins.add('setting');
@@ -258,13 +258,13 @@ export class SessionState {
     const { need, action, settings } = statement;
     if (need !== 'read' && need !== 'write') {
       effects.movableState = true;
-      if (need === 'temp') effects.marks.add(TEMP_SCHEMA);
+      if (need === 'temp') effects.customSettings.add(TEMP_SCHEMA);
       this.madeTempObjects ||= need === 'temp';
       this.ranDdl ||= need !== 'temp';
     }
     for (const change of settings ?? []) {
       const name = settingName(change, parameters);
-      if (name === null || name.includes('.')) effects.marks.add(name ?? UNKNOWN_NAME);
+      if (name === null || name.includes('.')) effects.customSettings.add(name ?? UNKNOWN_NAME);
       if (change.local && name !== 'seed') continue;
       if (name === null) effects.unknownSetting = true;
       else effects.settings.add(name === 'session_authorization' ? 'role' : name);

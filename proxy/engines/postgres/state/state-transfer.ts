@@ -1,7 +1,6 @@
 import type { Backend } from '../backend/backend.js';
-import { Routine } from '../backend/backend-statements.js';
+import { OwnStatement } from '../backend/backend-statements.js';
 import type { Audience } from '../backend/replies.js';
-import { TRANSACTION } from '../wire/backend-messages.js';
 import type { Schema } from './schemas.js';
 import { type Findings, type Pin, PROBED_PINS, type Probe } from './session-state.js';
 import type { Settings } from './settings.js';
@@ -10,14 +9,12 @@ import { fromHex } from './survey.js';
 /** Text crosses as bytes in both directions, so that neither quoting nor the client's encoding can alter it. */
 const decode = (bytes: string): string => `pg_catalog.convert_from(${bytes}, 'UTF8')`;
 
-const BEGIN = new Routine('tenantry:begin', 'BEGIN ISOLATION LEVEL READ COMMITTED');
-const CLIENTS_BEGIN = new Routine('tenantry:open', 'BEGIN');
-const ROLLBACK = new Routine('tenantry:rollback', 'ROLLBACK');
-const RESET_ALL = new Routine('tenantry:reset', 'RESET ALL');
-const RESET_ROLE = new Routine('tenantry:role', 'RESET ROLE');
-const DISCARD_SEQUENCES = new Routine('tenantry:sequences', 'DISCARD SEQUENCES');
-const COMMIT = new Routine('tenantry:commit', 'COMMIT');
-const SET = new Routine('tenantry:set', `SELECT pg_catalog.set_config(${decode('$1')}, ${decode('$2')}, false)`);
+const BEGIN = new OwnStatement('tenantry:begin', 'BEGIN ISOLATION LEVEL READ COMMITTED');
+const RESET_ALL = new OwnStatement('tenantry:reset', 'RESET ALL');
+const RESET_ROLE = new OwnStatement('tenantry:role', 'RESET ROLE');
+const DISCARD_SEQUENCES = new OwnStatement('tenantry:sequences', 'DISCARD SEQUENCES');
+const COMMIT = new OwnStatement('tenantry:commit', 'COMMIT');
+const SET = new OwnStatement('tenantry:set', `SELECT pg_catalog.set_config(${decode('$1')}, ${decode('$2')}, false)`);
 
 const PIN_CONDITIONS: Record<(typeof PROBED_PINS)[number], string> = {
   listen: 'pg_catalog.pg_listening_channels()',
@@ -32,15 +29,15 @@ const PIN_CONDITIONS: Record<(typeof PROBED_PINS)[number], string> = {
  * fails.
  */
 export function handOver(backend: Backend, client: object, settings: Settings, schema?: Schema): void {
-  const { statements, residue, tracesOf } = backend;
-  const { writer } = residue;
-  residue.generation = schema?.generation ?? -1;
+  const { statements, history, tracesOf } = backend;
+  const { writer } = history;
+  history.generation = schema?.generation ?? -1;
   const foreignTraces = tracesOf !== undefined && tracesOf !== client;
   // Writes leave nothing only if the survey that says so still holds.
   const inDoubt =
     writer !== undefined &&
-    (residue.writtenUnder !== residue.generation || (writer !== client && !schema?.vouches(performance.now())));
-  const unclean = inDoubt || (foreignTraces && residue.ranCode);
+    (history.writtenUnder !== history.generation || (writer !== client && !schema?.vouches(performance.now())));
+  const unclean = inDoubt || (foreignTraces && history.ranCode);
   const resets = unclean || backend.settingsKey !== settings.key;
   if (!resets && !foreignTraces) return;
   backend.settingUp = true;
@@ -49,34 +46,22 @@ export function handOver(backend: Backend, client: object, settings: Settings, s
   if (resets && (unclean || backend.settingsKey !== '')) {
     statements.run(RESET_ALL, 'proxy');
     statements.run(RESET_ROLE, 'proxy');
-    residue.ranCode = false;
+    history.ranCode = false;
   }
   if (foreignTraces || (inDoubt && tracesOf !== client)) {
     statements.run(DISCARD_SEQUENCES, 'proxy');
     backend.tracesOf = undefined;
   }
-  if (unclean) residue.writer = undefined;
+  if (unclean) history.writer = undefined;
   if (resets) {
     applySettings(backend, settings.values, 'proxy');
-    for (const name of settings.values.keys()) if (name.includes('.')) residue.mark(name);
+    for (const name of settings.values.keys()) if (name.includes('.')) history.noteCustomSetting(name);
   }
   statements.run(COMMIT, 'proxy').onEnd = () => {
     backend.settingUp = false;
     backend.provisional--;
   };
   backend.settingsKey = settings.key;
-}
-
-/** Opens the transaction that a client has been told is open. If that fails, nothing behind it runs. */
-export function beginLate(backend: Backend): void {
-  backend.settingUp = true;
-  backend.provisional++;
-  // A first try has failed, of which the client knows nothing.
-  if (backend.replies.status === TRANSACTION.failed) backend.statements.run(ROLLBACK, 'proxy');
-  backend.statements.run(CLIENTS_BEGIN, 'proxy').onEnd = () => {
-    backend.settingUp = false;
-    backend.provisional--;
-  };
 }
 
 /** Puts start-up values back, behind a statement that resets them. */

@@ -129,7 +129,7 @@ export class Survey {
       grew = false;
       for (const { name, effects, calls } of routines) {
         if (this.routines.size > 0) this.addCalls(effects, calls);
-        if (name === '' || (effects.none && effects.marks.size === 0)) continue;
+        if (name === '' || (effects.none && effects.customSettings.size === 0)) continue;
         if (!this.routines.has(name)) this.routines.set(name, new Effects());
         if (this.routines.get(name)?.add(effects)) grew = true;
       }
@@ -144,7 +144,7 @@ export class Survey {
 
     const callsNothing = (name: string): boolean => HARMLESS_IN_CODE.has(name) || this.#callsNothing(name);
     const suspects = routines.filter(
-      ({ effects, calls }) => !effects.none || effects.marks.size > 0 || ![...calls].every(callsNothing),
+      ({ effects, calls }) => !effects.none || effects.customSettings.size > 0 || ![...calls].every(callsNothing),
     );
     const names = suspects.map(({ name }) => name.replace(/\W/g, '[^]')).filter(Boolean);
     this.#suspects = names.length > 0 ? new RegExp(`(?<!\\w)(${names.join('|')})(?!\\w)`, 'i') : undefined;

@@ -1,14 +1,14 @@
 import { randomUUID } from 'node:crypto';
-import { MARK_STATEMENT, markText } from '../../../../shared/engines/postgres/sql/client-mark.js';
+import { ANCHOR, MARK_STATEMENT, markText } from '../../../../shared/engines/postgres/sql/client-mark.js';
 import { sourcesReturned } from '../../../../shared/engines/postgres/sql/reads.js';
 import type { Backend } from '../backend/backend.js';
-import { Routine } from '../backend/backend-statements.js';
+import { OwnStatement } from '../backend/backend-statements.js';
 import { Reply } from '../backend/replies.js';
-import { isHarmlessCall, type Sql } from '../sql/sql.js';
+import { isHarmlessCall, type Sql, sqlOf } from '../sql/sql.js';
 import * as frontend from '../wire/frontend-messages.js';
 
 const SOURCES_KEPT = 100;
-const CONFIRM = new Routine('tenantry:confirm', 'SELECT _tenantry.confirm_message($1, $2, $3)');
+const CONFIRM = new OwnStatement('tenantry:confirm', 'SELECT _tenantry.confirm_message($1, $2, $3)');
 
 /**
  * Tells a workspace's capture what its triggers cannot see: which client is running, what that has read, and of blocks
@@ -75,4 +75,29 @@ function textParameters(bound: Buffer): (string | null | false)[] {
     const isText = formats === 0 || bound[3 + 2 * (formats === 1 ? 0 : index)] === 0;
     return value && isText && value.toString('latin1');
   });
+}
+
+/**
+ * Capture hears of a block or call that wrote no row only after its message. If that goes on to open a savepoint or
+ * another transaction, a later rollback would take the news back but not the call. So an anchor is put in between.
+ */
+export function withAnchors({ text, facts: { statements } }: Sql): Sql | undefined {
+  const lastBegin = statements.findLastIndex(({ kind }) => kind === 'BEGIN' || kind === 'START');
+  let anchored = '';
+  let copied = 0;
+  let called = false;
+  for (const [index, { kind, start }] of statements.entries()) {
+    if (called && (kind === 'SAVEPOINT' || (index < lastBegin && (kind === 'COMMIT' || kind === 'END')))) {
+      anchored += `${text.slice(copied, start)}${ANCHOR};`;
+      copied = start;
+      called = false;
+    } else called ||= kind === 'DO' || kind === 'CALL' || kind === 'SELECT';
+  }
+  return anchored ? sqlOf(anchored + text.slice(copied)) : undefined;
+}
+
+/** What already watches `reply` counts the client's own statements, so it must not see an anchor either. */
+export function hideAnchors(reply: Reply, { text, facts }: Sql): void {
+  const anchors = facts.statements.map(({ start, end }) => text.slice(start, end) === ANCHOR);
+  reply.hideTags((index) => anchors[index] === true);
 }

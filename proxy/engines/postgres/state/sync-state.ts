@@ -1,11 +1,11 @@
 import type { Backend } from '../backend/backend.js';
-import type { Candidate } from '../state/auto-prepare.js';
-import type { Schema } from '../state/schemas.js';
-import type { Probe, SessionState } from '../state/session-state.js';
-import { runProbe } from '../state/state-transfer.js';
-import type { Survey } from '../state/survey.js';
+import type { RepeatedStatement } from './auto-prepare.js';
+import type { Schema } from './schemas.js';
+import type { Probe, SessionState } from './session-state.js';
+import { runProbe } from './state-transfer.js';
+import type { Survey } from './survey.js';
 
-export interface Reviewed {
+interface Client {
   readonly state: SessionState;
   readonly gone: boolean;
 }
@@ -14,11 +14,11 @@ export interface Reviewed {
  * Finds out what a finished transaction left on its backend, and brings the client's state up to date. Most need no
  * question to the backend; the others give a promise.
  */
-export function review(
-  client: Reviewed,
+export function syncSessionState(
+  client: Client,
   backend: Backend,
   schema: Schema,
-  used?: Candidate,
+  used?: RepeatedStatement,
 ): Promise<void> | undefined {
   const survey = schema.survey(backend.heardAt);
   const probe = survey && conclude(client, backend, survey);
@@ -26,20 +26,20 @@ export function review(
   return survey && !probe && !candidate ? undefined : ask(client, backend, schema, { survey, probe, candidate });
 }
 
-function conclude(client: Reviewed, backend: Backend, survey: Survey): Probe | undefined {
+function conclude(client: Client, backend: Backend, survey: Survey): Probe | undefined {
   const { state } = client;
-  const { residue } = backend;
+  const { history } = backend;
   const traces = survey.readsAreInert ? state.traces : 'anything';
-  if (survey.compiles) residue.compiledUnder ??= residue.generation;
+  if (survey.compiles) history.compiledUnder ??= history.generation;
   if (traces) state.leftTraces = true;
   if (traces && traces !== 'nothing') backend.tracesOf = client;
   // Even where the survey finds nothing in some code, the next client starts with a reset.
-  if (traces === 'anything') residue.ranCode = true;
+  if (traces === 'anything') history.ranCode = true;
   else if (traces) {
-    if (!residue.writer) residue.writtenUnder = residue.generation;
-    residue.writer = client;
+    if (!history.writer) history.writtenUnder = history.generation;
+    history.writer = client;
   }
-  const probe = state.conclude(survey, residue);
+  const probe = state.conclude(survey, history);
   if (state.pins.size === 0) return probe;
   state.pins.delete('unchecked');
   backend.spoiled ||= state.pins.has('opaque');
@@ -47,10 +47,10 @@ function conclude(client: Reviewed, backend: Backend, survey: Survey): Probe | u
 }
 
 async function ask(
-  client: Reviewed,
+  client: Client,
   backend: Backend,
   schema: Schema,
-  known: { survey?: Survey; probe?: Probe; candidate?: Candidate },
+  known: { survey?: Survey; probe?: Probe; candidate?: RepeatedStatement },
 ): Promise<void> {
   const { state } = client;
   await known.candidate?.examine(backend, state.settings.meaningKey);

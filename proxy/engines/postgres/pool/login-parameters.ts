@@ -1,16 +1,16 @@
 import type { ReportedParameters } from '../backend/reported-parameters.js';
 import type { Settings } from '../state/settings.js';
 
-const MAX_GREETINGS = 32;
+const MAX_KNOWN = 32;
 /** PostgreSQL reports such a name back as it was given. */
 const PLAIN_APPLICATION_NAME = /^[\x20-\x7e]{0,63}$/;
 
 /** What backends have reported under each set of start-up settings, so that most logins need no backend. */
-export class Greetings {
+export class LoginParameters {
   readonly #known = new Map<string, ReportedParameters>();
 
   remember(startup: Settings, parameters: ReportedParameters): void {
-    if (this.#known.size >= MAX_GREETINGS) this.#known.clear();
+    if (this.#known.size >= MAX_KNOWN) this.#known.clear();
     this.#known.set(startup.meaningKey, parameters);
   }
 
