@@ -1,7 +1,7 @@
 import { Counter, Gauge, type Histogram, type Registry } from 'prom-client';
 import type { Pool } from './pool.js';
 
-const BUCKETS_MS = [0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 30_000];
+export const BUCKETS_MS = [0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 30_000];
 
 /**
  * A histogram that is cheap enough for every statement: `observe` validates and hashes labels each time. The registry

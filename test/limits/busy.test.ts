@@ -1,4 +1,4 @@
-/** The short cuts that only a busy pool takes: skipped resets, convoys, prepared writes and early answers to BEGIN. */
+/** The short cuts that only a busy pool takes: skipped resets, batched reads and prepared writes. */
 import t from 'tap';
 import { clients, install } from '../pool/installation.js';
 import { batch, Q, type WireClient } from '../pool/wire-client.js';
@@ -125,12 +125,47 @@ t.test('resets are back after a deployment, and after DDL that no proxy saw', as
   t.same(await together(next, 60, step), ['ok', '0']);
 });
 
+t.test('what a deployment adds leaves nothing for another client, even before the proxy hears of it', async (t) => {
+  const effects = `${SET} || pg_try_advisory_lock_shared(5)`;
+  const look = `SELECT current_setting('lock_timeout'), pg_advisory_unlock_shared(5)`;
+  for (const [change, use] of [
+    [
+      `CREATE FUNCTION leak() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM ${effects}; RETURN NEW; END $$;
+       CREATE TRIGGER leak BEFORE UPDATE ON child FOR EACH ROW EXECUTE FUNCTION leak()`,
+      'UPDATE child SET item = 1',
+    ],
+    [`CREATE OR REPLACE VIEW shown AS SELECT ${effects} AS word`, 'SELECT word FROM shown'],
+  ]) {
+    const busy = await tenant({ pool_size: 1 }, `${SCHEMA}; CREATE VIEW shown AS SELECT text 'plain' AS word`);
+    await query(busy.url, FILL);
+    await account.post(`/workspaces/${busy.blueprint}/queries`, { query: change });
+    // The catalog never tells of the new schema, which is the longest that a proxy can take to hear of it.
+    await node.catalog(`CREATE FUNCTION mute() RETURNS trigger LANGUAGE plpgsql AS
+      $$ BEGIN NEW.schema_epoch = OLD.schema_epoch; RETURN NEW; END $$;
+      CREATE TRIGGER mute BEFORE UPDATE ON routes FOR EACH ROW EXECUTE FUNCTION mute()`);
+    const all = await clients(t, busy.url, 3);
+    await untilResetsAreSkipped(all);
+    let deployed = false;
+    const seen = new Set<string>();
+    const load = all.map(async (client, n) => {
+      for (let after = 0; after < 20; after += Number(deployed)) {
+        if (n === 0) await client.sql(use);
+        else seen.add(await client.sql(n === 1 ? "SELECT current_setting('lock_timeout'), false" : look));
+      }
+    });
+    await account.deploy(busy.blueprint).finally(() => (deployed = true));
+    await Promise.all(load);
+    await node.catalog('DROP FUNCTION mute CASCADE');
+    t.same([...seen], ['0|f'], use);
+  }
+});
+
 const LOOKUP = 'SELECT id, now() FROM item WHERE id = $1';
 const lookUp = (client: WireClient, n: number, sql = LOOKUP) =>
   n % 2 ? client.send(batch(sql, [`${n + 1}`])) : client.send(Q(sql.replace('$1', `${n + 1}`)));
 
 /** Goes on until the reads of several clients have shared a transaction. */
-function untilConvoys(all: WireClient[], check = (_lines: string[], _n: number) => {}) {
+function untilBatched(all: WireClient[], check = (_lines: string[], _n: number) => {}) {
   return until('reads go together', async () => {
     const times: string[] = [];
     await together(all, 20, async (client, n) => {
@@ -145,7 +180,7 @@ function untilConvoys(all: WireClient[], check = (_lines: string[], _n: number) 
 t.test('reads that go together are each answered as if alone, errors included', async (t) => {
   const all = await clients(t, acme.url, 8);
   const answers = all.map(() => new Set<string>());
-  await untilConvoys(all, (lines, n) => answers[n].add(lines.join().replace(/\|[^,]+/, '')));
+  await untilBatched(all, (lines, n) => answers[n].add(lines.join().replace(/\|[^,]+/, '')));
   const wanted = all.map((_, n) => [`${n % 2 ? '1,2,' : ''}T id:23,now:1184,D ${n + 1},C SELECT 1,Z I`]);
   t.same(
     answers.map((set) => [...set]),
@@ -166,7 +201,7 @@ t.test('behind a lock, one of them can be cancelled, and the others get the new 
   const admin = await connect(await node.physicalUrl(acme.url));
   t.teardown(() => admin.end());
   await together(all, 10, (client) => client.result(batch(everything, ['1'])));
-  await untilConvoys(all);
+  await untilBatched(all);
   await admin.query('BEGIN; ALTER TABLE child ADD more int DEFAULT 5');
   const answers = all.map((client) => client.result(batch(everything, ['1'])));
   await until('they wait', () => countBackends(node.serverUrl, "wait_event_type = 'Lock'"));
@@ -240,7 +275,7 @@ t.test('a prepared write loses nothing when its column changes type unseen', asy
   }
 });
 
-t.test('a BEGIN that is answered early opens a real transaction, whatever follows it', async (t) => {
+t.test('on a busy pool, a BEGIN opens a real transaction, whatever follows it', async (t) => {
   const all = await clients(t, acme.url, 6);
   await all[0].sql('UPDATE item SET n = 0');
   const firsts = [
@@ -272,4 +307,17 @@ t.test('a BEGIN that is answered early opens a real transaction, whatever follow
     return client.send(Q('COMMIT'));
   });
   t.same(await Promise.all(open), Array(3).fill(['C COMMIT', 'Z I']), 'also when nothing follows');
+});
+
+t.test('on a busy pool, now() is the time of the BEGIN', async (t) => {
+  const all = await clients(t, acme.url, 6);
+  const results = await together(all, 5, async (client) => {
+    await client.sql('BEGIN');
+    const answeredAt = Date.now() + 1;
+    await until('the clock has moved on', async () => Date.now() > answeredAt);
+    const began = Number(await client.sql('SELECT extract(epoch FROM now()) * 1000'));
+    await client.sql('COMMIT');
+    return String(began <= answeredAt);
+  });
+  t.same(new Set(results), new Set(['true']));
 });

@@ -2,6 +2,7 @@
 
 import type { PlacedDatabase, Workspace } from '../../../../shared/catalog/tables/core.js';
 import { familyRole } from '../../../../shared/engines/postgres/roles.js';
+import { SCHEMA_LOCK } from '../../../../shared/engines/postgres/schema-lock.js';
 import { ApiError } from '../../../../shared/errors.js';
 import { excerpt } from '../../../blueprints/phrases.js';
 import { versionName } from '../../../blueprints/version-name.js';
@@ -12,7 +13,7 @@ import { withDatabase } from '../servers/connections.js';
 import { applyVersions } from './apply/apply.js';
 import { BOUND_STATEMENTS, stepOf, withoutConcurrently } from './apply/steps.js';
 import { forNewDatabase } from './apply/stored-rows.js';
-import { readProgress, recordTableSql, SCHEMA_LOCK } from './apply/version-record.js';
+import { readProgress, recordTableSql } from './apply/version-record.js';
 import { stepsOf } from './apply/version-steps.js';
 import { WITHOUT_EVENT_TRIGGERS } from './capture/install.js';
 import { inspect } from './inspect.js';

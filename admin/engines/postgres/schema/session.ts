@@ -8,7 +8,7 @@ import { throwAsEngineError, withEngineErrors } from '../errors.js';
 import { queryServer, withDatabase } from '../servers/connections.js';
 import { applyVersions, rehearseVersions } from './apply/apply.js';
 import { isBusy } from './apply/step-failure.js';
-import { readProgress, recordSql, tryLockSchema } from './apply/version-record.js';
+import { outwaitProxies, readProgress, recordSql, tryLockSchema } from './apply/version-record.js';
 import { readShape, stored } from './shape/shape.js';
 import { goBack, WOULD_LOSE_DATA } from './undo/go-back.js';
 
@@ -34,16 +34,21 @@ function sessionOf(services: Services, { server }: PlacedDatabase, client: pg.Cl
         await client.query('COMMIT').catch(() => {});
       }
     },
-    apply: (progress, versions, options) =>
-      (options?.dryRun ? rehearseVersions : applyVersions)(client, progress, versions, options?.lockTimeoutMs ?? 0),
+    async apply(progress, versions, options) {
+      if (!options?.dryRun) await outwaitProxies(client);
+      const run = options?.dryRun ? rehearseVersions : applyVersions;
+      return run(client, progress, versions, options?.lockTimeoutMs ?? 0);
+    },
     async record(version) {
       await client.query(recordSql({ version, stepsDone: 0 }));
     },
-    goBack: (steps, earlier, lockTimeoutMs) =>
-      goBack(client, steps, earlier, lockTimeoutMs).catch((error: unknown) => {
+    async goBack(steps, earlier, lockTimeoutMs) {
+      await outwaitProxies(client);
+      return goBack(client, steps, earlier, lockTimeoutMs).catch((error: unknown) => {
         if (codeOf(error) !== WOULD_LOSE_DATA) throw error;
         throw new Error(`data would be lost, since ${messageOf(error)}`, { cause: error });
-      }),
+      });
+    },
     async interrupt() {
       const { processID } = client as pg.Client & { processID: number };
       await queryServer(services, server, 'SELECT pg_cancel_backend($1)', [processID]);

@@ -11,9 +11,10 @@ export class BackendHistory {
   generation = 0;
   /** Something has run that may have changed any setting. */
   ranCode = false;
-  /** The last client whose writes were taken, on the survey's word, to leave nothing; and the generation then. */
-  writer: object | undefined = undefined;
-  writtenUnder = 0;
+  lastClient: object | undefined = undefined;
+  /** The first client since its last full reset, and the generation then. */
+  firstClient: object | undefined = undefined;
+  firstGeneration = 0;
   /** The generation under which it may first have compiled a statement. No reset makes it read one afresh. */
   compiledUnder: number | undefined = undefined;
   /** The names of custom settings, which no reset removes, each with the time when it was first set. */

@@ -145,15 +145,13 @@ export class PostgresPool extends Pool<Backend, PostgresClient> {
   }
 
   async #check(slot: Slot, occasion: 'opened' | 'arrival' | 'load'): Promise<void> {
-    const { schema } = this;
-    const { generation } = schema;
     const { backend } = slot;
     const { parameters } = backend;
     const complete = occasion !== 'opened' || this.waiting.some(({ client }) => this.#isNew(client));
     this.idle.remove(slot);
     this.#checks++;
     const check = new ServerCheck(slot);
-    const defaults = await check.run(complete ? schema : undefined);
+    const defaults = await check.run(complete ? this.schema : undefined, occasion === 'load');
     this.#checks--;
     backend.user = undefined;
     // What its last client set may be in the way. If even a new backend cannot say, clients must not wait for ever.
@@ -164,7 +162,6 @@ export class PostgresPool extends Pool<Backend, PostgresClient> {
       this.#defaults = defaults ?? this.#defaults;
       backend.defaults ??= this.#defaults;
       if (complete) this.#checkedAt = Math.max(this.#checkedAt, check.startedAt);
-      if (occasion === 'load' && generation === schema.generation) schema.vouch(check.startedAt);
     }
     this.offer(slot);
   }

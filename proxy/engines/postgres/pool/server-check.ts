@@ -1,3 +1,4 @@
+import { SCHEMA_LOCK } from '../../../../shared/engines/postgres/schema-lock.js';
 import type { PostgresUser, Row } from '../backend/backend.js';
 import { OwnStatement } from '../backend/backend-statements.js';
 import type { Schema } from '../state/schemas.js';
@@ -15,6 +16,12 @@ const DEFAULTS = new OwnStatement(
    WHERE setdatabase = ANY (ARRAY[0, (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())])
      AND setrole = ANY (ARRAY[0, pg_catalog.to_regrole(pg_catalog.quote_ident(session_user))::pg_catalog.oid])`,
 );
+const DEPLOYING = new OwnStatement(
+  'tenantry:deploying',
+  `SELECT EXISTS (SELECT FROM pg_catalog.pg_lock_status()
+     WHERE locktype = 'advisory' AND (classid::int8 << 32 | objid::int8) = ${SCHEMA_LOCK}
+       AND database = (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database()))`,
+);
 const FINGERPRINT = new OwnStatement('tenantry:fingerprint', FINGERPRINT_SQL);
 
 /** Asks a backend between two clients what has been changed on the server itself, where no proxy saw it. */
@@ -26,10 +33,12 @@ export class ServerCheck implements PostgresUser {
   }
 
   /**
-   * Tells `schema`, if given, how the catalog stands. Resolves to a digest of what ALTER DATABASE and ALTER ROLE have
+   * Tells `schema`, if given, how the catalog stands, and with `vouch` that it stays so for a while.
+   * Resolves to a digest of what ALTER DATABASE and ALTER ROLE have
    * set for a new backend, or to undefined if the backend fails to say.
    */
-  async run(schema: Schema | undefined): Promise<string | undefined> {
+  async run(schema: Schema | undefined, vouch: boolean): Promise<string | undefined> {
+    const steady = vouch && (await this.#ask(DEPLOYING))?.[0] === 'f';
     const [snapshot, defaults] = (await this.#ask(DEFAULTS)) ?? [];
     if (!snapshot) return undefined;
     if (schema?.mayHaveChanged(snapshot, this.startedAt)) {
@@ -37,6 +46,7 @@ export class ServerCheck implements PostgresUser {
       if (!fingerprint) return undefined;
       schema.compare(fingerprint, snapshot, this.startedAt);
     }
+    if (steady) schema?.vouch(this.slot.backend, snapshot, this.startedAt);
     return defaults ?? '';
   }
 

@@ -1,6 +1,7 @@
 import { hash, randomUUID } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
+import { SCHEMA_TRUSTED_MS } from '../../../../shared/engines/postgres/schema-lock.js';
 import type { Runtime } from '../../../../shared/runtime.js';
 import { announce } from '../../../routing/announce.js';
 import type { Route } from '../../../routing/route.js';
@@ -13,8 +14,7 @@ import { fromHex, SURVEY_SQL, Survey } from './survey.js';
 const SURVEY_LIFE_MS = { tenant: 300_000, workspace: 2_000, branch: 2_000 };
 const ANNOUNCE_EVERY_MS = 20;
 const TOPIC = 'schema';
-/** A check of the server vouches for the survey this long, and is made once it would have paid so often in half that. */
-const VOUCH_MS = 250;
+/** A check that lets resets be skipped is made once it would have paid so often in half the time that it holds. */
 const WORTH_A_CHECK = 16;
 /** A larger catalog takes so long to read that it is read less often. */
 const SMALL_CATALOG_ROWS = 5_000;
@@ -38,6 +38,7 @@ export class Schema {
   #comparedAt = Number.NEGATIVE_INFINITY;
   #pauseMs = 0;
   #vouchedUntil = 0;
+  #vouchedBy: Backend | undefined;
   #asked = 0;
   #askedSince = 0;
 
@@ -48,6 +49,7 @@ export class Schema {
 
   forget(): void {
     this.generation++;
+    this.#vouchedUntil = 0;
     this.autoPrepared = new AutoPrepared();
   }
 
@@ -62,24 +64,26 @@ export class Schema {
 
   /** Whether the survey has only just been held against the server. Only a busy database's is. */
   vouches(now: number): boolean {
-    if (now - this.#askedSince > VOUCH_MS / 2) {
+    if (now - this.#askedSince > SCHEMA_TRUSTED_MS / 2) {
       this.#askedSince = now;
       this.#asked = 0;
     }
     this.#asked++;
-    return now < this.#vouchedUntil && this.survey(now) !== undefined;
+    return now < this.#vouchedUntil && !this.#vouchedBy?.ending && this.survey(now) !== undefined;
   }
 
   /** True once, when a check should be made so that `vouches` holds. */
   takeCheck(now: number): boolean {
-    if (this.#asked < WORTH_A_CHECK || now < this.#vouchedUntil - VOUCH_MS / 2) return false;
+    if (this.#asked < WORTH_A_CHECK || now < this.#vouchedUntil - SCHEMA_TRUSTED_MS / 2) return false;
     this.#asked = 0;
     return this.survey(now) !== undefined;
   }
 
-  /** For a check that began at `at` and left the generation as it was. */
-  vouch(at: number): void {
-    this.#vouchedUntil = at + VOUCH_MS + this.#pauseMs;
+  /** For a check that began at `at`, found no deployment under way, and then saw `snapshot`. */
+  vouch(backend: Backend, snapshot: string, at: number): void {
+    if (snapshot !== this.#snapshot || !this.current) return;
+    this.#vouchedUntil = at + SCHEMA_TRUSTED_MS;
+    this.#vouchedBy = backend;
   }
 
   mayHaveChanged(snapshot: string, now: number): boolean {

@@ -13,6 +13,10 @@ const BEGIN = new OwnStatement('tenantry:begin', 'BEGIN ISOLATION LEVEL READ COM
 const RESET_ALL = new OwnStatement('tenantry:reset', 'RESET ALL');
 const RESET_ROLE = new OwnStatement('tenantry:role', 'RESET ROLE');
 const DISCARD_SEQUENCES = new OwnStatement('tenantry:sequences', 'DISCARD SEQUENCES');
+/** What else a trigger, view or policy can leave, of which the survey does not know yet. */
+const DROP_UNKNOWN = ['CLOSE ALL', 'UNLISTEN *', 'DISCARD TEMP', 'SELECT pg_catalog.pg_advisory_unlock_all()'].map(
+  (sql, index) => new OwnStatement(`tenantry:drop-${index}`, sql),
+);
 const COMMIT = new OwnStatement('tenantry:commit', 'COMMIT');
 const SET = new OwnStatement('tenantry:set', `SELECT pg_catalog.set_config(${decode('$1')}, ${decode('$2')}, false)`);
 
@@ -30,13 +34,19 @@ const PIN_CONDITIONS: Record<(typeof PROBED_PINS)[number], string> = {
  */
 export function handOver(backend: Backend, client: object, settings: Settings, schema?: Schema): void {
   const { statements, history, tracesOf } = backend;
-  const { writer } = history;
-  history.generation = schema?.generation ?? -1;
   const foreignTraces = tracesOf !== undefined && tracesOf !== client;
-  // Writes leave nothing only if the survey that says so still holds.
+  const changesHands = (history.lastClient ?? client) !== client;
+  history.generation = schema?.generation ?? -1;
+  // Earlier clients have left nothing only if the survey that said so still holds.
+  const outdated = history.firstGeneration !== history.generation && (history.firstClient ?? client) !== client;
   const inDoubt =
-    writer !== undefined &&
-    (history.writtenUnder !== history.generation || (writer !== client && !schema?.vouches(performance.now())));
+    outdated ||
+    (changesHands && (history.firstGeneration !== history.generation || !schema?.vouches(performance.now())));
+  history.lastClient = client;
+  if (inDoubt || !history.firstClient) {
+    history.firstClient = client;
+    history.firstGeneration = history.generation;
+  }
   const unclean = inDoubt || (foreignTraces && history.ranCode);
   const resets = unclean || backend.settingsKey !== settings.key;
   if (!resets && !foreignTraces) return;
@@ -52,7 +62,7 @@ export function handOver(backend: Backend, client: object, settings: Settings, s
     statements.run(DISCARD_SEQUENCES, 'proxy');
     backend.tracesOf = undefined;
   }
-  if (unclean) history.writer = undefined;
+  if (inDoubt) for (const statement of DROP_UNKNOWN) statements.run(statement, 'proxy');
   if (resets) {
     applySettings(backend, settings.values, 'proxy');
     for (const name of settings.values.keys()) if (name.includes('.')) history.noteCustomSetting(name);

@@ -35,10 +35,6 @@ function conclude(client: Client, backend: Backend, survey: Survey): Probe | und
   if (traces && traces !== 'nothing') backend.tracesOf = client;
   // Even where the survey finds nothing in some code, the next client starts with a reset.
   if (traces === 'anything') history.ranCode = true;
-  else if (traces) {
-    if (!history.writer) history.writtenUnder = history.generation;
-    history.writer = client;
-  }
   const probe = state.conclude(survey, history);
   if (state.pins.size === 0) return probe;
   state.pins.delete('unchecked');

@@ -2,11 +2,10 @@
 
 import type pg from 'pg';
 import { familyRole } from '../../../../../shared/engines/postgres/roles.js';
+import { SCHEMA_LOCK, SCHEMA_TRUSTED_MS } from '../../../../../shared/engines/postgres/schema-lock.js';
 import type { Progress } from '../../../../engine/schema.js';
 
 const FORMAT = 1;
-/** Held by the one session that may change this database's schema. It spells "tenantry". */
-export const SCHEMA_LOCK = '8387231245791425145';
 
 /** Clients read it, or their pg_dump would fail. */
 export function createRecordSql(family: string): string {
@@ -41,6 +40,13 @@ export async function tryLockSchema(client: pg.Client): Promise<Progress | undef
   const results = await client.query(`SELECT pg_try_advisory_lock(${SCHEMA_LOCK}) AS locked; ${READ_RECORD}`);
   const [lock, record] = results as unknown as [pg.QueryResult, pg.QueryResult];
   return lock.rows[0].locked ? progressOf(record) : undefined;
+}
+
+/** For the lock's holder. Only a backend that has just been at work can have told a proxy that the lock was free. */
+export async function outwaitProxies(client: pg.Client): Promise<void> {
+  await client.query(`SELECT pg_catalog.pg_sleep(${SCHEMA_TRUSTED_MS / 1000}) FROM pg_catalog.pg_stat_activity
+    WHERE datname = pg_catalog.current_database() AND pid <> pg_catalog.pg_backend_pid() AND usesysid IS NOT NULL
+      AND coalesce(state_change > pg_catalog.now() - interval '${SCHEMA_TRUSTED_MS} ms', true) LIMIT 1`);
 }
 
 function progressOf({ rows: [record] }: pg.QueryResult): Progress {
