@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Runtime } from '../shared/runtime.js';
 import { Arbiter } from './capacity/arbiter.js';
+import { sum } from './capacity/divide.js';
 import type { Allotment } from './capacity/division.js';
 import type { EndBackends } from './capacity/ledger.js';
 import type { NodeLink } from './clients/node-link.js';
@@ -48,7 +49,7 @@ export class Coordinator {
     return {
       claim: account.claim,
       admit: async (routeId, limit) => {
-        if (this.#clientsOf(routeId) >= limit) return false;
+        if (sum(this.#members.values(), (counts) => counts.get(routeId) ?? 0) >= limit) return false;
         clients.set(routeId, (clients.get(routeId) ?? 0) + 1);
         return true;
       },
@@ -79,12 +80,6 @@ export class Coordinator {
 
   close(): Promise<void> {
     return this.#arbiter.close();
-  }
-
-  #clientsOf(routeId: string): number {
-    let count = 0;
-    for (const clients of this.#members.values()) count += clients.get(routeId) ?? 0;
-    return count;
   }
 
   /** A frozen worker delays only those requests that no other process can serve. */

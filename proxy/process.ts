@@ -1,10 +1,8 @@
 import type { Runtime } from '../shared/runtime.js';
-import type { Allotment } from './capacity/division.js';
 import { Shares } from './capacity/shares.js';
 import { CancelKeys } from './clients/cancel-keys.js';
 import { Clients } from './clients/clients.js';
 import type { NodeLink } from './clients/node-link.js';
-import type { ClientReport, Question } from './clients/questions.js';
 import type { Member } from './coordinator.js';
 import type { Core, Protocol, WireEngine } from './engine.js';
 import { ENGINES, engineOf } from './engines/index.js';
@@ -14,7 +12,7 @@ import { Directory } from './routing/directory.js';
 import { Statistics } from './statistics/statistics.js';
 
 /** What every process of the proxy has, be it the main one or a worker: its view of the catalog, clients and pools. */
-export class ProxyProcess implements Member {
+export class ProxyProcess {
   readonly directory: Directory;
   readonly clients: Clients;
   readonly #shares: Shares;
@@ -25,7 +23,11 @@ export class ProxyProcess implements Member {
     private readonly runtime: Runtime,
     { alone, join }: { alone: boolean; join(member: Member): NodeLink },
   ) {
-    const node = join(this);
+    const node = join({
+      allot: (allotment) => this.#shares.allot(allotment),
+      cancel: (key) => this.clients.cancel(key),
+      answer: (question) => this.clients.answer(question),
+    });
     const cancelKeys = new CancelKeys(runtime.vault);
     this.directory = new Directory(runtime);
     this.clients = new Clients(this.directory, node, cancelKeys, runtime.config);
@@ -43,18 +45,6 @@ export class ProxyProcess implements Member {
 
   protocolOf(server: { engine: string }): Protocol {
     return this.#protocols.get(engineOf(server)) as Protocol;
-  }
-
-  allot(allotment: Allotment): void {
-    this.#shares.allot(allotment);
-  }
-
-  cancel(key: string): Promise<boolean> {
-    return this.clients.cancel(key);
-  }
-
-  answer(question: Question): Promise<ClientReport[]> {
-    return this.clients.answer(question);
   }
 
   /** Lets open transactions end, for a bounded time, then closes everything. */

@@ -1,22 +1,37 @@
 import type { RouteServer } from '../routing/route.js';
 import type { Allotment, Claim } from './division.js';
-import {
-  type Capacity,
-  type PermitHolder,
-  type Permits,
-  reserveOf,
-  type ServerPermitHolder,
-  type ServerPermits,
-} from './permits.js';
 
 const REPORT_EVERY_MS = 250;
 /** Demand is the highest of this many samples, so that a share does not chase every lull. */
 const DEMAND_SAMPLES = 3;
 
+/** The part of a server's budget, or of a share in it, that is kept for tenants with no backend. */
+export function reserveOf(share: number, limit: number): number {
+  return limit < 4 ? 0 : Math.ceil(share / 10);
+}
+
+export interface PermitHolder {
+  /** The backends that are at work or opening, plus those that waiting clients would open. Idle ones do not count. */
+  demand(): number;
+  /** Those of them that clients keep, and that a lower share would not free. */
+  pinned(): number;
+  /** The share grew or shrank: serve waiting clients, or close `excess` idle backends. Never called from within `Permits`. */
+  onShareChange(): void;
+}
+
+export interface ServerPermitHolder extends PermitHolder {
+  /** The open backends that no client has. */
+  idle(): number;
+  /** Whether a tenant that has no backend here has waited long for one. */
+  starving(): boolean;
+  /** The server's process ids of the open backends, so that another node can end them if this one freezes. */
+  backendPids(): number[];
+}
+
 /** The permits of one process. Taking one is local; what is held and wanted is reported to the node's `Arbiter`. */
-export class Shares implements Capacity {
-  readonly #permits = new Map<number, SharedPermits>();
-  readonly #changed = new Set<SharedPermits>();
+export class Shares {
+  readonly #permits = new Map<number, Permits>();
+  readonly #changed = new Set<Permits>();
   readonly #timer = setInterval(() => this.#sample(), REPORT_EVERY_MS).unref();
   #nextId = 0;
 
@@ -26,12 +41,15 @@ export class Shares implements Capacity {
     private readonly alone: boolean,
   ) {}
 
-  forServer(server: RouteServer, holder: ServerPermitHolder): ServerPermits {
+  /** The server's budget, which all workers and nodes share. Ask once, and keep the answer. */
+  forServer(server: RouteServer, holder: ServerPermitHolder): Permits {
     return this.#open('server', server.id, server.maxBackends, holder);
   }
 
+  /** One pool's `pool_size`, which the workers of this node share. `key` names the pool alike in each of them. */
   forPool(key: string, size: number, holder: PermitHolder): Permits {
-    return this.alone ? new OwnPermits(size) : this.#open('pool', key, size, holder);
+    if (!this.alone) return this.#open('pool', key, size, holder);
+    return new Permits({ id: 0, kind: 'pool', key }, size, holder, undefined);
   }
 
   allot(allotment: Allotment): void {
@@ -43,9 +61,9 @@ export class Shares implements Capacity {
     clearInterval(this.#timer);
   }
 
-  #open(kind: Claim['kind'], key: string, limit: number, holder: PermitHolder): SharedPermits {
+  #open(kind: Claim['kind'], key: string, limit: number, holder: PermitHolder): Permits {
     const id = ++this.#nextId;
-    const permits = new SharedPermits({ id, kind, key }, limit, holder, () => this.#reportSoon(permits));
+    const permits = new Permits({ id, kind, key }, limit, holder, () => this.#reportSoon(permits));
     this.#permits.set(id, permits);
     this.#reportSoon(permits);
     return permits;
@@ -56,7 +74,7 @@ export class Shares implements Capacity {
     this.#reportNews(this.#permits.values());
   }
 
-  #reportSoon(permits: SharedPermits): void {
+  #reportSoon(permits: Permits): void {
     if (this.#changed.size === 0) {
       setImmediate(() => {
         const changed = [...this.#changed];
@@ -67,36 +85,15 @@ export class Shares implements Capacity {
     this.#changed.add(permits);
   }
 
-  #reportNews(all: Iterable<SharedPermits>): void {
+  #reportNews(all: Iterable<Permits>): void {
     const claims = [...all].flatMap((permits) => permits.news() ?? []);
     for (const claim of claims) if (claim.closed) this.#permits.delete(claim.id);
     if (claims.length > 0) this.report(claims);
   }
 }
 
-class OwnPermits implements Permits {
-  #used = 0;
-
-  constructor(public limit: number) {}
-
-  get excess(): number {
-    return Math.max(0, this.#used - this.limit);
-  }
-
-  take(): boolean {
-    if (this.#used >= this.limit) return false;
-    this.#used++;
-    return true;
-  }
-
-  give(): void {
-    this.#used--;
-  }
-
-  close(): void {}
-}
-
-class SharedPermits implements ServerPermits {
+/** This process's share of a number of backends that other processes may draw on too. */
+export class Permits {
   #used = 0;
   #share = 0;
   /** Part of a new share that must fall free before it can serve as the reserve. */
@@ -110,35 +107,40 @@ class SharedPermits implements ServerPermits {
 
   constructor(
     private readonly name: Pick<Claim, 'id' | 'kind' | 'key'>,
+    /** For all processes together. Set it when the catalog changes it. */
     public limit: number,
     private readonly holder: PermitHolder & Partial<ServerPermitHolder>,
-    private readonly reportSoon: () => void,
+    /** Undefined if this process has the whole limit to itself. */
+    private readonly reportSoon: (() => void) | undefined,
   ) {}
 
+  /** So many backends must close as they fall idle, even while clients wait. */
   get excess(): number {
-    return Math.max(0, this.#used + this.#owedReserve - this.#share);
+    return Math.max(0, this.#used + this.#owedReserve - (this.reportSoon ? this.#share : this.limit));
   }
 
   get share(): number {
-    return Math.min(this.#share, this.limit);
+    return this.reportSoon ? Math.min(this.#share, this.limit) : this.limit;
   }
 
+  /** Before a backend opens. After a refusal more are sought, and `onShareChange` follows. */
   take(): boolean {
     return this.#takeLeaving(0);
   }
 
+  /** As `take`, but leaves the share's reserve. */
   takeBeyondFirst(): boolean {
     return this.#takeLeaving(this.#reserveOf(this.share));
   }
 
   give(): void {
-    if (this.#used-- > this.#share) this.reportSoon();
+    if (this.#used-- > this.#share) this.reportSoon?.();
     if (this.excess === 0) this.#owedReserve = 0;
   }
 
   close(): void {
     this.#closed = true;
-    this.reportSoon();
+    this.reportSoon?.();
   }
 
   obey({ share, version }: Allotment): void {
@@ -147,7 +149,7 @@ class SharedPermits implements ServerPermits {
     this.#owedReserve = this.#used + this.#reserveOf(share) > share ? this.#reserveOf(share) : 0;
     this.#version = version;
     this.#refused = false;
-    this.reportSoon();
+    this.reportSoon?.();
     this.holder.onShareChange();
   }
 
@@ -182,7 +184,7 @@ class SharedPermits implements ServerPermits {
       this.#used++;
       return true;
     }
-    if (!this.#refused) this.reportSoon();
+    if (!this.#refused) this.reportSoon?.();
     this.#refused = true;
     return false;
   }

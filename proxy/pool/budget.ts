@@ -1,4 +1,5 @@
-import { type Capacity, reserveOf, type ServerPermits } from '../capacity/permits.js';
+import { sum } from '../capacity/divide.js';
+import { type Permits, reserveOf, type Shares } from '../capacity/shares.js';
 import type { RouteServer } from '../routing/route.js';
 import type { PooledBackend } from './backend.js';
 
@@ -14,6 +15,8 @@ const STALL_MS = 750;
 const SOLE_STATEMENT_MS = 5_000;
 const REVISIT_MS = 10;
 const HEALTH_CHECK_EVERY_MS = 2_000;
+/** A backend that owes an answer and has been silent for this long is a reason for `checkHealth`. */
+export const SUSPECT_SILENCE_MS = 3_000;
 const RETIRE_AFTER_MS = 60_000;
 
 /** One backend's place in its pool, and in its server's budget. */
@@ -31,9 +34,7 @@ export interface PoolSlot<Kind extends PooledBackend = PooledBackend> {
 }
 
 export function countPinned(slots: Iterable<PoolSlot>): number {
-  let count = 0;
-  for (const { backend } of slots) if (backend.user?.pinned) count++;
-  return count;
+  return sum(slots, ({ backend }) => (backend.user?.pinned ? 1 : 0));
 }
 
 /** Those that count towards the share that pins have. */
@@ -63,7 +64,7 @@ export interface Claimant {
  */
 export class ServerBudget {
   readonly slots = new Set<PoolSlot>();
-  readonly #permits: ServerPermits;
+  readonly #permits: Permits;
   readonly #heldBy = new Map<string, number>();
   readonly #claimants = new Set<Claimant>();
   #neediest: Claimant | undefined;
@@ -77,11 +78,11 @@ export class ServerBudget {
 
   constructor(
     server: RouteServer,
-    capacity: Capacity,
+    shares: Shares,
     demand: () => number,
     private readonly workers: number,
   ) {
-    this.#permits = capacity.forServer(server, {
+    this.#permits = shares.forServer(server, {
       demand,
       pinned: () => countPinned(this.slots),
       idle: () => this.#idleSlots().length,

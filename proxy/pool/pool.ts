@@ -3,7 +3,7 @@ import pTimeout from 'p-timeout';
 import type { BackendRole } from '../../shared/access.js';
 import { Refusal } from '../../shared/errors.js';
 import type { Runtime } from '../../shared/runtime.js';
-import type { Capacity, Permits } from '../capacity/permits.js';
+import type { Permits, Shares } from '../capacity/shares.js';
 import type { LiveRoute, PhysicalDatabase, Route, RouteServer } from '../routing/route.js';
 import type { PooledBackend } from './backend.js';
 import { type Claimant, countPinned, type PoolSlot, type ServerBudget } from './budget.js';
@@ -23,7 +23,7 @@ export interface PoolSetup {
   role: BackendRole;
   direct: boolean;
   runtime: Runtime;
-  capacity: Capacity;
+  shares: Shares;
   budgetOf(server: RouteServer): ServerBudget;
   onWaitOver(ms: number): void;
 }
@@ -67,7 +67,7 @@ export abstract class Pool<
     this.role = setup.role;
     this.direct = setup.direct;
     this.pinShare = new PinShare(this.slots, setup.runtime, setup.budgetOf, pinAdvice);
-    this.#permits = setup.capacity.forPool(setup.key, this.limit, {
+    this.#permits = setup.shares.forPool(setup.key, this.limit, {
       demand: () => this.demand,
       pinned: () => countPinned(this.slots),
       onShareChange: () => this.#rebalance(),

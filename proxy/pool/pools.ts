@@ -1,6 +1,6 @@
 import type { BackendRole } from '../../shared/access.js';
 import type { Runtime } from '../../shared/runtime.js';
-import type { Capacity } from '../capacity/permits.js';
+import type { Shares } from '../capacity/shares.js';
 import type { Port } from '../routing/projects.js';
 import type { LiveRoute, RouteServer } from '../routing/route.js';
 import { ServerBudget } from './budget.js';
@@ -18,7 +18,7 @@ export class Pools {
 
   constructor(
     private readonly runtime: Runtime,
-    private readonly capacity: Capacity,
+    private readonly shares: Shares,
   ) {
     this.metrics = new PoolMetrics(runtime.metrics, () => this.#pools.values());
     // A pool without clients does not follow its route, so any change may be a hold that waits for its backends.
@@ -44,7 +44,7 @@ export class Pools {
       role,
       direct: mode === 'direct',
       runtime: this.runtime,
-      capacity: this.capacity,
+      shares: this.shares,
       budgetOf: (server) => this.#budgetOf(server),
       onWaitOver: (ms) => this.metrics.waits.record(ms),
     });
@@ -63,7 +63,7 @@ export class Pools {
   #budgetOf(server: RouteServer): ServerBudget {
     let budget = this.#budgets.get(server.id);
     if (!budget) {
-      budget = new ServerBudget(server, this.capacity, () => this.#demandOn(server.id), this.runtime.config.workers);
+      budget = new ServerBudget(server, this.shares, () => this.#demandOn(server.id), this.runtime.config.workers);
       this.#budgets.set(server.id, budget);
     }
     budget.limit = server.maxBackends;

@@ -47,11 +47,8 @@ export class IdleSlots<Kind extends PooledBackend> {
   remove(slot: PoolSlot<Kind>): void {
     if (slot.idleSince === undefined) return;
     slot.idleSince = undefined;
-    const slots = this.#slots;
-    for (let index = slots.lastIndexOf(slot) + 1; index < slots.length; index++) {
-      slots[index - 1] = slots[index] as PoolSlot<Kind>;
-    }
-    slots.pop();
+    if (this.#slots.at(-1) === slot) this.#slots.pop();
+    else this.#slots.splice(this.#slots.indexOf(slot), 1);
   }
 
   /** The longest unused first. */

@@ -5,6 +5,7 @@ import { messageOf } from '../../shared/errors.js';
 import { createLog } from '../../shared/log.js';
 import { closeRuntime, openRuntime } from '../../shared/runtime.js';
 import type { NodeLink } from '../clients/node-link.js';
+import type { Member } from '../coordinator.js';
 import { openWirePorts } from '../ports.js';
 import { ProxyProcess } from '../process.js';
 import { type MainCalls, openChannel, type WorkerCalls } from './channel.js';
@@ -34,10 +35,11 @@ const node: NodeLink = {
 async function start(): Promise<void> {
   const { seed, certificate } = await main.orders();
   const runtime = await openRuntime(seed, await createLog(seed.config));
-  const proxy = new ProxyProcess(runtime, { alone: false, join: () => node });
-  calls.allot = (allotment) => proxy.allot(allotment);
-  calls.cancel = (key) => proxy.cancel(key);
-  calls.answer = (question) => proxy.answer(question);
+  const join = (member: Member): NodeLink => {
+    Object.assign(calls, member);
+    return node;
+  };
+  const proxy = new ProxyProcess(runtime, { alone: false, join });
   calls.metrics = () => runtime.metrics.getMetricsAsJSON();
   const ports = await openWirePorts(runtime, proxy, certificate);
   calls.useCertificate = ports.useCertificate;

@@ -125,39 +125,47 @@ t.test('resets are back after a deployment, and after DDL that no proxy saw', as
   t.same(await together(next, 60, step), ['ok', '0']);
 });
 
-t.test('what a deployment adds leaves nothing for another client, even before the proxy hears of it', async (t) => {
-  const effects = `${SET} || pg_try_advisory_lock_shared(5)`;
-  const look = `SELECT current_setting('lock_timeout'), pg_advisory_unlock_shared(5)`;
-  for (const [change, use] of [
-    [
-      `CREATE FUNCTION leak() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM ${effects}; RETURN NEW; END $$;
-       CREATE TRIGGER leak BEFORE UPDATE ON child FOR EACH ROW EXECUTE FUNCTION leak()`,
-      'UPDATE child SET item = 1',
-    ],
-    [`CREATE OR REPLACE VIEW shown AS SELECT ${effects} AS word`, 'SELECT word FROM shown'],
-  ]) {
-    const busy = await tenant({ pool_size: 1 }, `${SCHEMA}; CREATE VIEW shown AS SELECT text 'plain' AS word`);
-    await query(busy.url, FILL);
-    await account.post(`/workspaces/${busy.blueprint}/queries`, { query: change });
-    // The catalog never tells of the new schema, which is the longest that a proxy can take to hear of it.
-    await node.catalog(`CREATE FUNCTION mute() RETURNS trigger LANGUAGE plpgsql AS
-      $$ BEGIN NEW.schema_epoch = OLD.schema_epoch; RETURN NEW; END $$;
-      CREATE TRIGGER mute BEFORE UPDATE ON routes FOR EACH ROW EXECUTE FUNCTION mute()`);
-    const all = await clients(t, busy.url, 3);
-    await untilResetsAreSkipped(all);
-    let deployed = false;
-    const seen = new Set<string>();
-    const load = all.map(async (client, n) => {
-      for (let after = 0; after < 20; after += Number(deployed)) {
-        if (n === 0) await client.sql(use);
-        else seen.add(await client.sql(n === 1 ? "SELECT current_setting('lock_timeout'), false" : look));
-      }
-    });
-    await account.deploy(busy.blueprint).finally(() => (deployed = true));
-    await Promise.all(load);
-    await node.catalog('DROP FUNCTION mute CASCADE');
-    t.same([...seen], ['0|f'], use);
-  }
+/** The catalog never tells of the new schema, which is the longest that a proxy can take to hear of it. */
+async function deployUnheard(blueprint: string) {
+  await node.catalog(`CREATE FUNCTION mute() RETURNS trigger LANGUAGE plpgsql AS
+    $$ BEGIN NEW.schema_epoch = OLD.schema_epoch; RETURN NEW; END $$;
+    CREATE TRIGGER mute BEFORE UPDATE ON routes FOR EACH ROW EXECUTE FUNCTION mute()`);
+  await account.deploy(blueprint).finally(() => node.catalog('DROP FUNCTION mute CASCADE'));
+}
+
+async function aboutToChange(change: string) {
+  const made = await tenant({ pool_size: 1 }, `${SCHEMA}; CREATE VIEW shown AS SELECT text 'plain' AS word`);
+  await query(made.url, FILL);
+  await account.post(`/workspaces/${made.blueprint}/queries`, { query: change });
+  return made;
+}
+
+t.test('what a deployment adds to a busy tenant sets nothing for others, even before the proxy hears', async (t) => {
+  const busy = await aboutToChange(`
+    CREATE FUNCTION leak() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM ${SET}; RETURN NEW; END $$;
+    CREATE TRIGGER leak BEFORE UPDATE ON child FOR EACH ROW EXECUTE FUNCTION leak()`);
+  const all = await clients(t, busy.url, 3);
+  await untilResetsAreSkipped(all);
+  let deployed = false;
+  const seen = all.map(() => new Set<string>());
+  const load = all.map(async (client, n) => {
+    const sql = n === 0 ? "UPDATE child SET item = 1 RETURNING current_setting('lock_timeout')" : WRITE_AND_LOOK;
+    for (let after = 0; after < 20; after += Number(deployed)) seen[n].add(await client.sql(sql));
+  });
+  await deployUnheard(busy.blueprint).finally(() => (deployed = true));
+  await Promise.all(load);
+  t.same(seen, [new Set(['0', '7s']), new Set(['0']), new Set(['0'])]);
+});
+
+t.test('nor does a mere read of a quiet one leave a setting or a lock', async (t) => {
+  const quiet = await aboutToChange(
+    `CREATE OR REPLACE VIEW shown AS SELECT ${SET} || pg_try_advisory_lock_shared(5) AS word`,
+  );
+  const [reader, other] = await clients(t, quiet.url, 2);
+  for (const client of [other, reader]) t.equal(await client.sql('SELECT word FROM shown'), 'plain');
+  await deployUnheard(quiet.blueprint);
+  t.equal(await reader.sql('SELECT word FROM shown'), '7strue');
+  t.equal(await other.sql("SELECT current_setting('lock_timeout'), pg_advisory_unlock_shared(5)"), '0|f');
 });
 
 const LOOKUP = 'SELECT id, now() FROM item WHERE id = $1';

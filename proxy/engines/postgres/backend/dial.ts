@@ -4,8 +4,8 @@ import tls from 'node:tls';
 import { type ServerAddress, tlsOptions } from '../../../../shared/catalog/server-address.js';
 import { lendServerReads } from '../../../sockets/shared-buffers.js';
 import { int32 } from '../wire/encode.js';
+import { SSL_REQUEST } from '../wire/startup.js';
 
-const SSL_REQUEST = Buffer.concat([int32(8), int32(80_877_103)]);
 const SSL_ACCEPTED = 0x53;
 
 /** A socket to a PostgreSQL server. Whoever reads it at the moment sets `onData`, whose chunks are only lent. */
@@ -27,7 +27,7 @@ export async function dial(address: ServerAddress, signal: AbortSignal): Promise
   await once(socket, 'connect', { signal });
   if (!security) return connection;
 
-  socket.write(SSL_REQUEST);
+  socket.write(Buffer.concat([int32(8), int32(SSL_REQUEST)]));
   const [answer] = (await once(socket, 'data', { signal })) as [Buffer];
   if (answer.length !== 1 || answer[0] !== SSL_ACCEPTED) {
     socket.destroy();

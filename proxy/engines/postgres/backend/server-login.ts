@@ -12,11 +12,10 @@ import type { PhysicalDatabase } from '../../../routing/route.js';
 import { BACKEND, readError, readParameterStatus } from '../wire/backend-messages.js';
 import { cstring, int32, message } from '../wire/encode.js';
 import { query, terminate } from '../wire/frontend-messages.js';
+import { CANCEL_REQUEST, PROTOCOL_3_0 } from '../wire/startup.js';
 import { dial, type ServerSocket } from './dial.js';
 
 const ANSWER_WITHIN_MS = 5_000;
-const PROTOCOL_3_0 = 196_608;
-const CANCEL_REQUEST = 80_877_102;
 const AUTHENTICATION = { ok: 0, sasl: 10, saslContinue: 11, saslFinal: 12 };
 
 export interface ServerLogin {

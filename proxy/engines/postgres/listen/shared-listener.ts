@@ -4,6 +4,7 @@ import type { BackendRole } from '../../../../shared/access.js';
 import { loginRole } from '../../../../shared/engines/postgres/roles.js';
 import { WireError } from '../../../../shared/engines/postgres/sqlstate.js';
 import type { Refusal } from '../../../../shared/errors.js';
+import { SUSPECT_SILENCE_MS } from '../../../pool/budget.js';
 import type { LiveRoute, Route } from '../../../routing/route.js';
 import { type Loss, lostBackend, type PostgresUser } from '../backend/backend.js';
 import { Reply } from '../backend/replies.js';
@@ -19,7 +20,6 @@ const DRAIN_POLL_MS = 3;
 const REOPEN_WITHIN_MS = 1_000;
 /** A server that is cut off says nothing, so a backend that only listens has to ask. */
 const PING_EVERY_MS = 5_000;
-const SUSPECT_SILENCE_MS = 3_000;
 
 export interface Subscriber {
   /** `bytes` is a whole NotificationResponse, which others get too. */

@@ -1,12 +1,11 @@
 import { SCHEMA_LOCK } from '../../../../shared/engines/postgres/schema-lock.js';
+import { SUSPECT_SILENCE_MS } from '../../../pool/budget.js';
 import type { PostgresUser, Row } from '../backend/backend.js';
 import { OwnStatement } from '../backend/backend-statements.js';
 import type { Schema } from '../state/schemas.js';
 import { FINGERPRINT_SQL } from '../state/survey.js';
 import { BACKEND, readDataRow } from '../wire/backend-messages.js';
 import type { Slot } from './client.js';
-
-const SUSPECT_SILENCE_MS = 3_000;
 
 /** While the snapshot stays the same, nothing on the server has committed. */
 const DEFAULTS = new OwnStatement(

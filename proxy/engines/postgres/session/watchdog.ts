@@ -1,10 +1,10 @@
 import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
 import type { Refusal } from '../../../../shared/errors.js';
+import { SUSPECT_SILENCE_MS } from '../../../pool/budget.js';
 import type { Backend } from '../backend/backend.js';
 
 /** A statement can catch a cancel request and go on, so it has this long to stop before its session is ended. */
 const OBEY_CANCEL_WITHIN_MS = 2_000;
-const SUSPECT_SILENCE_MS = 3_000;
 /** A COPY in the same Query as one of these is timed with it, since the server does not say when each begins. */
 const NEVER_EXEMPT = new Set('SELECT INSERT UPDATE DELETE MERGE CALL DO EXECUTE EXPLAIN FETCH MOVE DECLARE'.split(' '));
 

@@ -4,9 +4,9 @@ import { cstring, int32, message } from './encode.js';
 
 /** PostgreSQL's own limit. */
 const MAX_STARTUP_BYTES = 10_000;
-const PROTOCOL_3_0 = 3 << 16;
-const CANCEL_REQUEST = 80877102;
-const SSL_REQUEST = 80877103;
+export const PROTOCOL_3_0 = 3 << 16;
+export const CANCEL_REQUEST = 80877102;
+export const SSL_REQUEST = 80877103;
 const GSSENC_REQUEST = 80877104;
 
 export interface StartupMessage {
