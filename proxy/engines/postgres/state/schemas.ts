@@ -14,8 +14,8 @@ import { fromHex, SURVEY_SQL, Survey } from './survey.js';
 const SURVEY_LIFE_MS = { tenant: 300_000, workspace: 2_000, branch: 2_000 };
 const ANNOUNCE_EVERY_MS = 20;
 const TOPIC = 'schema';
-/** A check that lets resets be skipped is made once it would have paid so often in half the time that it holds. */
-const WORTH_A_CHECK = 16;
+/** A check that lets resets be skipped is made once it would have paid so often in the time that it holds. */
+const WORTH_A_CHECK = 8;
 /** A larger catalog takes so long to read that it is read less often. */
 const SMALL_CATALOG_ROWS = 5_000;
 const ROWS_PER_PAUSE_MS = 100;
@@ -64,7 +64,7 @@ export class Schema {
 
   /** Whether the survey has only just been held against the server. Only a busy database's is. */
   vouches(now: number): boolean {
-    if (now - this.#askedSince > SCHEMA_TRUSTED_MS / 2) {
+    if (now - this.#askedSince > SCHEMA_TRUSTED_MS) {
       this.#askedSince = now;
       this.#asked = 0;
     }
