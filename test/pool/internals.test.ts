@@ -58,7 +58,8 @@ t.test("the quick histogram reads as prom-client's own does", async (t) => {
     quick.record(ms);
     usual.observe(ms / 1000);
   }
-  const asSent = async (registry: Registry) => JSON.parse(JSON.stringify(await registry.getMetricsAsJSON()));
+  const asSent = async (registry: Registry) =>
+    JSON.parse(JSON.stringify(await registry.getMetricsAsJSON(), (_key, value) => value ?? undefined));
   t.equal(await ours.metrics(), await theirs.metrics());
   t.same(await asSent(ours), await asSent(theirs));
 });
