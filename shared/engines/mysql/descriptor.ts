@@ -11,7 +11,14 @@ export const MYSQL: EngineDescriptor = {
   },
   publicNames: { maxLength: 64 },
   capabilities: ['live_moves', 'recovery', 'imports'],
-  settings: ['query_timeout_ms', 'max_rows_per_query', 'max_connections', 'pool_size', 'allow_temp_objects'],
+  settings: [
+    'query_timeout_ms',
+    'max_rows_per_query',
+    'max_connections',
+    'pool_size',
+    'limit_wire_rows',
+    'allow_temp_objects',
+  ],
   // A client keeps its backend.
   initialSettings: { pool_size: 100 },
 };

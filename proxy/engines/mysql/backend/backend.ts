@@ -97,7 +97,7 @@ export class Backend implements PooledBackend {
   /** Throws the resident's session away, and with it its transaction and locks. */
   abandon(): void {
     this.#forgetResident();
-    if (!this.ending) this.#chore(() => this.#reset()).catch(() => this.connection.destroy());
+    if (!this.ending) this.#chore(async () => (this.resident ? undefined : this.#reset())).catch(() => this.abort());
   }
 
   close(): void {
@@ -120,8 +120,13 @@ export class Backend implements PooledBackend {
     return !signal.aborted;
   }
 
+  /** Its user's own session is in it, and not still another's. */
+  get #inUse(): boolean {
+    return this.user !== undefined && this.user === (this.resident as unknown);
+  }
+
   async #shutDown(): Promise<void> {
-    if (this.user && this.connection.busy) {
+    if (this.#inUse && this.connection.busy) {
       const { connection } = this;
       connection.destroy();
       // A server notices a closed socket only when it next writes to it.
@@ -185,8 +190,8 @@ export class Backend implements PooledBackend {
 
   /** A client that had nothing to lose goes on elsewhere. */
   #onLost(): void {
+    const wasInUse = this.#inUse;
     const resident = this.#forgetResident();
-    const wasInUse = resident && this.user === (resident as unknown);
     this.close();
     if (resident && (wasInUse || resident.state.unsaved === 'yes')) resident.end(new ConnectionLost());
   }

@@ -43,7 +43,7 @@ export class SessionState {
 
   /** Without `collation` it is as after COM_RESET_CONNECTION, with the server's own. */
   constructor(client?: { collation: number; capabilities: number }) {
-    for (const name of CHARACTER_SETS) this.#settings.set(name, String(client?.collation ?? 'DEFAULT'));
+    for (const name of CHARACTER_SETS) this.#settings.set(name, String(client?.collation || 'DEFAULT'));
     if ((client?.capabilities ?? 0) & CAPABILITY.ignoreSpace) {
       this.#settings.set('sql_mode', "CONCAT_WS(',', NULLIF(@@sql_mode, ''), 'IGNORE_SPACE')");
     }

@@ -1,9 +1,10 @@
+import { setImmediate } from 'node:timers/promises';
 import { withParameters } from '../../../../shared/engines/mysql/capture/parameters.js';
 import { ER, errorOf, MysqlError } from '../../../../shared/engines/mysql/errors.js';
 import { PROGRESS_TABLE } from '../../../../shared/engines/mysql/own-table.js';
 import { DEFAULT_DIALECT } from '../../../../shared/engines/mysql/sql/dialect.js';
 import { Lexer } from '../../../../shared/engines/mysql/sql/lexer.js';
-import { dependsOnDialect, endOfStatement, scanStatement } from '../../../../shared/engines/mysql/sql/scan.js';
+import { dependsOnDialect, StatementEnd, scanStatement } from '../../../../shared/engines/mysql/sql/scan.js';
 import { CAPABILITY, COMMAND, HEADER, STATUS } from '../../../../shared/engines/mysql/wire/constants.js';
 import { boundValues, typesIn, withTypes } from '../../../../shared/engines/mysql/wire/execute.js';
 import { command, eofMessage, errorMessage, okMessage } from '../../../../shared/engines/mysql/wire/messages.js';
@@ -142,7 +143,9 @@ export class Commands {
     for (let start = 0, moreFollow = true; moreFollow; ) {
       this.#session.serving = whole;
       const dialect = isPlain ? DEFAULT_DIALECT : await this.#statements.dialect();
-      const end = maySplit ? endOfStatement(bytes, start, dialect) : bytes.length;
+      const seeker = maySplit ? new StatementEnd(bytes, start, dialect) : undefined;
+      let end = seeker ? seeker.seek() : bytes.length;
+      while (end === undefined) end = await setImmediate().then(() => seeker?.seek());
       const isWhole = end - start === bytes.length;
       const [part, text] = isWhole ? [bytes, whole] : [bytes.subarray(start, end), whole.slice(start, end)];
       const statement = { text, facts: scanStatement(part, text, dialect) };

@@ -1,7 +1,7 @@
 import { denyAccess, type Grant } from '../../../../shared/access.js';
 import { ER, MysqlError } from '../../../../shared/engines/mysql/errors.js';
 import { PROGRESS_TABLE } from '../../../../shared/engines/mysql/own-table.js';
-import type { Facts, Setting } from '../../../../shared/engines/mysql/sql/scan.js';
+import { type Facts, MAX_TOKENS, type Setting } from '../../../../shared/engines/mysql/sql/scan.js';
 import type { Route } from '../../../routing/route.js';
 
 const MAX_BUFFER_BYTES = 256 << 20;
@@ -24,6 +24,10 @@ export function refuseStatement(asker: Asker, facts: Facts, text: string): Mysql
   const { grant, channel, route } = asker;
   const { kind } = facts;
   if (kind === 'UNKNOWN') return syntaxError(text);
+  if (facts.tooLong) {
+    const message = `a statement that sets variables or uses named locks may have ${MAX_TOKENS} tokens`;
+    return new MysqlError(ER.outOfResources, message, 'Send it in parts.');
+  }
   if (facts.unclear) {
     const hint = 'Put names that are not ASCII in backticks, or use utf8mb4.';
     return new MysqlError(ER.syntax, `this ${kind} cannot be checked in the connection's character set`, hint);

@@ -114,6 +114,7 @@ export class Session implements ClientSession, PoolClient<Backend>, BackendUser,
 
   /** The backend that holds its session, at once if that is still there. It is this client's until `settle`. */
   attach(): Backend | Promise<Backend> {
+    if (this.gone) throw new ClientGone();
     const slot = this.#slot ?? this.pool.acquire(this);
     if (slot && !this.#slot) this.#take(slot);
     return slot && slot.backend.resident === this ? slot.backend : this.#moveIn();

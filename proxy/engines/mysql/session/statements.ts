@@ -106,8 +106,13 @@ export class Statements {
 
     let relay = this.#relay(backend, backend.connection, statement, moreFollow);
     relay.holdsEnd = recorder !== undefined;
-    await session.exchange(frame(request), shape, relay, !kind.startsWith('LOAD'));
-    if (relay.error) relay = await this.#afterError(backend, statement, relay);
+    try {
+      await session.exchange(frame(request), shape, relay, !kind.startsWith('LOAD'));
+      if (relay.error) relay = await this.#afterError(backend, statement, relay);
+    } catch (error) {
+      if (!(error instanceof Refusal) || error instanceof ConnectionLost) throw error;
+      relay.error = errorMessage(errorOf(error));
+    }
     this.#note(statement, relay, backend);
     if (recorder) await this.#record(recorder, relay);
     relay.finish();
@@ -184,10 +189,7 @@ export class Statements {
     await session.inspect();
     if (session.pins.has('table lock')) {
       const hint = 'Unlock the tables first, or use DELETE.';
-      failed.error = errorMessage(
-        errorOf(new MysqlError(ER.lockOrTransaction, 'TRUNCATE cannot run under LOCK TABLES', hint)),
-      );
-      return failed;
+      throw new MysqlError(ER.lockOrTransaction, 'TRUNCATE cannot run under LOCK TABLES', hint);
     }
     const names = [
       'foreign_key_checks',

@@ -1,7 +1,7 @@
 import { StatementBoundary } from './boundary.js';
 import type { Dialect } from './dialect.js';
 import { readKind, type StatementKind } from './kinds.js';
-import { Lexer } from './lexer.js';
+import { Lexer, type TokenType } from './lexer.js';
 
 /** What the proxy must know of one statement. Texts are latin1. */
 export interface Facts extends StatementKind {
@@ -13,6 +13,8 @@ export interface Facts extends StatementKind {
   readWrite?: boolean;
   /** It has a byte outside quotes which its character set may read as a space, so these facts may be wrong. */
   unclear?: boolean;
+  /** It had to be read to its end, and has more than `MAX_TOKENS`. */
+  tooLong?: boolean;
 }
 
 export interface Setting {
@@ -23,9 +25,13 @@ export interface Setting {
   forStatement?: boolean;
 }
 
-export const WATCHED_CALL =
+const WATCHED_CALL =
   /^(get_lock|release_lock|release_all_locks|is_free_lock|is_used_lock|connection_id|row_count|found_rows)$/;
-const MAY_BE_NOTABLE = /_lock|connection_id|row_count|found_rows|set_var/i;
+export const MAX_TOKENS = 500_000;
+const TOKENS_AT_ONCE = 50_000;
+/** Between a function's name and its parenthesis there may be a closing quote, spaces and comments. */
+const MAY_BE_NOTABLE =
+  /((get|release|free|used)_lock|all_locks|connection_id|row_count|found_rows)[`"]?[\s(/*#-]|set_var/i;
 const READ_TO_THE_END = new Set(['SET', 'SET TRANSACTION', 'START TRANSACTION', 'ALTER DATABASE']);
 const SCOPE = /^(session|local|global|persist|persist_only)$/;
 export const CHARACTER_SETS = ['character_set_client', 'character_set_results', 'collation_connection'];
@@ -35,27 +41,54 @@ export function dependsOnDialect(text: string): boolean {
   return /[\\\x80-\xff]|\/\*!|\$/.test(text);
 }
 
-/** Just past the semicolon that ends the statement at `from`, or else the end of the bytes. */
-export function endOfStatement(bytes: Buffer, from: number, dialect: Dialect): number {
-  const lexer = new Lexer(bytes, dialect, from);
-  const boundary = new StatementBoundary();
-  do lexer.next();
-  while (!boundary.isAt(lexer));
-  return lexer.end;
+/** Finds where the statement at `from` ends, a stretch at a time, so that a long one does not hold up other clients. */
+export class StatementEnd {
+  readonly #lexer: Lexer;
+  readonly #boundary = new StatementBoundary();
+
+  constructor(bytes: Buffer, from: number, dialect: Dialect) {
+    this.#lexer = new Lexer(bytes, dialect, from);
+  }
+
+  /** Just past its semicolon, or else the end of the bytes. Undefined if it is further on. */
+  seek(): number | undefined {
+    for (let tokens = 0; tokens < TOKENS_AT_ONCE; tokens++) {
+      this.#lexer.next();
+      if (this.#boundary.isAt(this.#lexer)) return this.#lexer.end;
+    }
+    return undefined;
+  }
+}
+
+/** It gives up after `MAX_TOKENS`. */
+class BoundedLexer extends Lexer {
+  tokens = 0;
+
+  override next(): TokenType {
+    if (++this.tokens <= MAX_TOKENS) return super.next();
+    this.type = 'end';
+    return this.type;
+  }
 }
 
 /** `text` is `bytes` as latin1. Most statements are read no further than their first word. */
 export function scanStatement(bytes: Buffer, text: string, dialect: Dialect): Facts {
-  const kind = readKind(new Lexer(bytes, dialect));
+  const first = new BoundedLexer(bytes, dialect);
+  const kind = readKind(first);
+  if (first.tokens > MAX_TOKENS) return { ...kind, tooLong: true };
   if (!READ_TO_THE_END.has(kind.kind) && !MAY_BE_NOTABLE.test(text)) return kind;
-  const facts: Facts = { ...kind, settings: kind.kind === 'SET' ? readAssignments(new Lexer(bytes, dialect)) : [] };
-  const lexer = new Lexer(bytes, dialect);
+  const facts: Facts = {
+    ...kind,
+    settings: kind.kind === 'SET' ? readAssignments(new BoundedLexer(bytes, dialect)) : [],
+  };
+  const lexer = new BoundedLexer(bytes, dialect);
   for (let previous = ''; lexer.next() !== 'end'; previous = nameAt(lexer)) {
     if (lexer.type === 'hint') for (const setting of readHint(lexer.value('latin1'))) facts.settings?.push(setting);
     else if (lexer.type === '(' && WATCHED_CALL.test(previous)) facts.calls = (facts.calls ?? new Set()).add(previous);
     else if (previous === 'read' && lexer.word === 'write') facts.readWrite = true;
   }
   facts.unclear = lexer.bareHighByte && READ_TO_THE_END.has(kind.kind) && !dialect.charset.startsWith('utf8');
+  facts.tooLong = lexer.tokens > MAX_TOKENS;
   return facts;
 }
 
