@@ -31,6 +31,7 @@ const PROGRAMS = {
   curl: { file: 'curl', apt: 'curl' },
   django: python('django'),
   git: { file: 'git', apt: 'git' },
+  haproxy: { file: 'haproxy', folders: ['/usr/sbin'], apt: 'haproxy' },
   jdbc: { file: 'postgresql.jar', folders: ['/usr/share/java'], apt: 'libpostgresql-jdbc-java' },
   jdk: { file: 'javac', apt: 'default-jdk-headless' },
   // This package has no service to start.
@@ -46,6 +47,7 @@ const PROGRAMS = {
   psycopg: python('psycopg'),
   psycopg2: python('psycopg2'),
   seaweedfs: { file: 'weed', conda: { spec: 'seaweedfs', prefix: join(ROOT, '.tools/seaweedfs') } },
+  sysbench: { file: 'sysbench', apt: 'sysbench' },
 };
 
 const folderOf = (name) => foldersWith(PROGRAMS[name]).find(PROGRAMS[name].fits ?? Boolean);

@@ -1,14 +1,19 @@
 /** Runs a benchmark or fault run, written in TypeScript, against a fresh build. */
 import { spawn } from 'node:child_process';
+import { dirname } from 'node:path';
 import { ensureApiDocument } from './api-types.js';
 import { ensureDependencies } from './dependencies.js';
 import { ROOT } from './root.js';
 
 ensureDependencies({ dev: true });
 await ensureApiDocument();
-const { ensurePostgres, ensurePrograms } = await import('./programs.js');
+const { ensurePostgres, ensurePrograms, programPath } = await import('./programs.js');
 ensurePostgres();
 ensurePrograms(process.argv[2].startsWith('bench/') ? ['pgbouncer', 'ps'] : ['ps']);
+if (process.argv[2].startsWith('bench/') && process.argv[3] === 'mysql') {
+  ensurePrograms(['haproxy', 'mysql', 'openssl', 'sysbench']);
+  process.env.TENANTRY_MYSQL_BIN ||= dirname(programPath('mysql'));
+}
 const child = spawn(process.execPath, ['--import=tsx', ...process.argv.slice(2)], { cwd: ROOT, stdio: 'inherit' });
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => child.kill(signal));
 child.on('exit', (code) => process.exit(code ?? 1));

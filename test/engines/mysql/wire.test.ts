@@ -123,7 +123,7 @@ t.test('revocation, suspension and network rules end clients and keep them out',
 
   const project = `/projects/${account.projectId}`;
   const { network_mode, allowed_cidrs } = await account.get(project);
-  await account.patch(project, { network_mode: 'private', allowed_cidrs: ['10.0.0.0/8'] });
+  await account.patch(project, { network_mode: 'restricted', allowed_cidrs: ['10.0.0.0/8'] });
   await t.rejects(connect(bolt), { errno: 1130 });
   await account.patch(project, { network_mode, allowed_cidrs });
 });
