@@ -179,12 +179,12 @@ function openClients(urls: string[], count: number) {
 
 async function memory() {
   await account.post('/workspaces/app/settings', { max_connections: options.clients + 300 });
+  await account.deploy('app');
   const first = await openClients([proxied], 200);
   const before = residentKilobytes(pid);
   const clients = await openClients([proxied], options.clients);
   report('kB for an idle client', (residentKilobytes(pid) - before) / options.clients, { atMost: 60 });
   await Promise.all([...first, ...clients].map((client) => client.end()));
-  await account.post('/workspaces/app/settings', { max_connections: 100 });
 }
 
 async function crowd() {

@@ -133,7 +133,7 @@ t.test('clients that share one backend get the replies of a server of their own'
   const show = (reply: Reply) =>
     reply.map(({ kind, bytes }) => `${kind} ${JSON.stringify(bytes.toString('latin1').replaceAll('two_', 'one_'))}`);
   const differences: string[] = [];
-  for (let step = 0; step < STEPS && differences.length < 20; step++) {
+  for (let step = 0; step < STEPS && differences.length < 5; step++) {
     const [client, which, n] = [random(pairs.length), random(ALL_STEPS.length), random(10)];
     const [got, wanted] = await Promise.all(pairs[client].map(async (side) => show(await ALL_STEPS[which](side, n))));
     const at = wanted.findIndex((line, index) => line !== got[index]);

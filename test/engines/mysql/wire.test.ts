@@ -47,8 +47,9 @@ const ended = (client: any) => new Promise<any>((resolve) => client.connection.o
 async function withSettings(t: any, settings: object) {
   const path = '/workspaces/app/settings';
   const { settings: before } = await account.get(path);
-  await account.post(path, settings);
-  t.teardown(() => account.post(path, Object.fromEntries(Object.keys(settings).map((name) => [name, before[name]]))));
+  const deploy = (changes: object) => account.post(path, changes).then(() => account.deploy('app'));
+  await deploy(settings);
+  t.teardown(() => deploy(Object.fromEntries(Object.keys(settings).map((name) => [name, before[name]]))));
 }
 const reader = withKey(acme, await newKey('read', 'tenant', ['acme']));
 
@@ -247,7 +248,7 @@ t.test('no setting or hint lifts query_timeout_ms', async (t) => {
   const client = await open(t, acme);
   await client.query('SET max_execution_time = 0');
   for (const sql of ['SELECT /*+ MAX_EXECUTION_TIME(0) */ SLEEP(60)', 'UPDATE items SET name = 1 WHERE SLEEP(60)']) {
-    await t.rejects(client.query(sql), { errno: 3024, message: /query_timeout_ms is 300/ }, sql);
+    await t.rejects(client.query(sql), { errno: 3024, message: /query_timeout_ms is 300 / }, sql);
   }
   t.equal(await one(client, 'SELECT 1'), 1);
   await t.rejects(client.query('CALL stubborn()'), { errno: 3024 });

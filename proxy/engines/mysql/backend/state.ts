@@ -87,6 +87,7 @@ export class SessionState {
   async restore(connection: ServerConnection, own: string[]): Promise<void> {
     const settings = Array.from(this.#settings, ([name, value]) => `@@SESSION.${name} = ${value}`);
     await connection.query(`SET ${[...this.#variables, ...settings, ...own]}`);
+    if (connection.reply.warnings > 0) await connection.query('DO 0');
     for (const statement of this.nextTransaction) await connection.query(Buffer.from(statement, 'latin1'));
     this.status = connection.reply.status;
     this.dialect = undefined;
@@ -127,7 +128,12 @@ async function readLiterals(connection: ServerConnection, expressions: string[])
   );
   const { columns, rows } = await connection.query(`SELECT ${parts} LIMIT 1`);
   const [row = []] = rows;
-  return expressions.map((_, at) => literalOf(columns[3 * at] as Column, row[3 * at + 1], String(row[3 * at + 2])));
+  return expressions.map((expression, at) => {
+    const [column, value] = [columns[3 * at] as Column, row[3 * at + 1]];
+    // That variable keeps a collation too, which only the definitions of columns show.
+    const isResults = expression === '@@SESSION.character_set_results' && value && String(value) !== 'binary';
+    return isResults ? String(column.collation) : literalOf(column, value, String(row[3 * at + 2]));
+  });
 }
 
 function literalOf({ type, flags }: Column, value: Buffer | null | undefined, collation: string): string {
