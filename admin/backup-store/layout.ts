@@ -30,3 +30,7 @@ export function isManifestKey(key: string): boolean {
 export function archiveFolder({ id, tenant_id }: Pick<WalArchive, 'id' | 'tenant_id'>): string {
   return `${ownerFolder('tenant', tenant_id)}/archive-${id}`;
 }
+
+export function archiveKey(archive: Pick<WalArchive, 'id' | 'tenant_id'>, file: string): string {
+  return `${archiveFolder(archive)}/${file}`;
+}

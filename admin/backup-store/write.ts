@@ -30,9 +30,9 @@ export async function writeBackup(services: Services, backup: Backup, listParts:
   if (backup.location) await store.removeFolder(backupFolder(backup));
   try {
     const parts = await listParts();
-    const files = await mapLimited(parts, DUMPS_AT_ONCE, async ({ name, facts, dump }) => {
+    const files = await mapLimited(parts, DUMPS_AT_ONCE, async ({ name, engine, facts, dump }) => {
       const key = dumpKey(backup, name);
-      return { key, ...facts, ...(await store.write(key, dump())) };
+      return { key, engine, ...facts, ...(await store.write(key, dump())) };
     });
     await requireUnchanged(catalog, parts);
     const { id, kind, owner_id, type, created_at } = backup;

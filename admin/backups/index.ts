@@ -1,5 +1,7 @@
 import { SetupError } from '../../shared/errors.js';
+import { archiveJob, scheduleArchiving } from '../backup-store/archive.js';
 import { reportPresence } from '../backup-store/nodes.js';
+import { destroyStrayReplays } from '../backup-store/replay.js';
 import { placeOf } from '../backup-store/store.js';
 import type { Services } from '../services.js';
 import type { Subject } from '../subject.js';
@@ -32,7 +34,7 @@ export const backups: Subject = {
     backUpInstallation,
     listInstallationBackups,
   ],
-  jobs: [backupJob, verifyJob, restoreJob, abandonJob, evacuationJob],
+  jobs: [backupJob, verifyJob, restoreJob, abandonJob, evacuationJob, archiveJob],
   sweeps: [
     reportPresence,
     scheduleBackups,
@@ -41,6 +43,8 @@ export const backups: Subject = {
     pruneBackups,
     emptyGarbage,
     findStranded,
+    scheduleArchiving,
+    destroyStrayReplays,
   ],
   async start(services: Services): Promise<void> {
     if (await services.catalog.selectFrom('unfinished_restore').selectAll().executeTakeFirst()) {

@@ -1,14 +1,16 @@
 import { sql } from 'kysely';
+import { routeName } from '../../shared/catalog/names.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { explained } from '../backup-store/failure.js';
 import { requireHome } from '../backup-store/nodes.js';
 import { failedAs } from '../engine/errors.js';
 import { engineOf } from '../engine.js';
 import { enqueue, type Job, PermanentFailure } from '../jobs/job.js';
-import { createDatabase, discardDatabase } from '../servers/databases.js';
+import { createDatabase, discardDatabase, type NewDatabase } from '../servers/databases.js';
 import { chooseSharedServer } from '../servers/placement.js';
-import { databaseOfRoute } from '../servers/store.js';
+import { databaseOfRoute, findDatabase } from '../servers/store.js';
 import { nodeState, type Services } from '../services.js';
+import { releaseRoutes } from '../tenants/switch.js';
 import { putToUse } from './lifecycle.js';
 import { findPast, type Past } from './past.js';
 import { findBranchById, type RoutedBranch } from './store.js';
@@ -23,6 +25,7 @@ const fromPast = nodeState(() => new Set<string>());
 export const copyBranch: Job<{ branchId: string }> = {
   name: 'branches.copy',
   async run(services, { branchId }): Promise<void> {
+    await releaseRoutes(services, branchId);
     const branch = await findBranchById(services.catalog, branchId);
     if (branch?.status !== 'creating' && branch?.status !== 'resetting') return;
     if (!branch.source_route_id) throw new PermanentFailure('Its source was deleted.');
@@ -35,6 +38,7 @@ export const copyBranch: Job<{ branchId: string }> = {
     await putToUse(services, branch, copy);
   },
   async giveUp(services, { branchId }, reason): Promise<void> {
+    await releaseRoutes(services, branchId);
     await discardUnfinished(services, branchId);
     await services.catalog
       .updateTable('branches')
@@ -108,12 +112,29 @@ async function copyFromPast(services: Services, branch: RoutedBranch, live: Plac
 }
 
 async function createNear(services: Services, branch: RoutedBranch, source: PlacedDatabase): Promise<PlacedDatabase> {
-  const { engine, region } = source.server;
-  const server = await chooseSharedServer(services, { engine, region }).catch(() =>
-    chooseSharedServer(services, { engine }),
-  );
-  const wanted = { server, family: source.family, ownerId: branch.id, keepFor: '1 day' };
+  const wanted = {
+    ...(await choosePlace(services, branch, source)),
+    family: source.family,
+    ownerId: branch.id,
+    keepFor: '1 day',
+  };
   return createDatabase(services, { ...wanted, kind: 'branch', content: 'for-restore' });
+}
+
+async function choosePlace(
+  services: Services,
+  branch: RoutedBranch,
+  source: PlacedDatabase,
+): Promise<Pick<NewDatabase, 'server' | 'name'>> {
+  const present = branch.database_id ? await findDatabase(services.catalog, branch.database_id) : undefined;
+  // Its server has the name already, so a reset takes that database's place there.
+  if (present?.server.reachable && engineOf(present.server).exchange) return { server: present.server };
+  const { engine, region } = source.server;
+  const name = routeName.branch(branch.name);
+  const server = await chooseSharedServer(services, { engine, region, name }).catch(() =>
+    chooseSharedServer(services, { engine, name }),
+  );
+  return { server, name };
 }
 
 function logWarnings({ log }: Services, copy: PlacedDatabase, warnings: string[]): void {

@@ -1,7 +1,6 @@
 import { z } from 'zod';
 import { routeName } from '../../shared/catalog/names.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
-import { DEFAULT_ENGINE } from '../../shared/engines/index.js';
 import { readConnection } from '../credentials/route-passwords.js';
 import { timestamp } from '../http/fields.js';
 import type { Caller } from '../http/route.js';
@@ -28,7 +27,7 @@ type BranchReply = z.infer<typeof branchReply>;
 
 export async function describeBranch(services: Services, branch: RoutedBranch, caller: Caller): Promise<BranchReply> {
   const route = { id: branch.route_id, name: routeName.branch(branch.name), project_id: branch.project_id };
-  const connection = await readConnection(services, { ...route, engine: DEFAULT_ENGINE.name }, caller);
+  const connection = await readConnection(services, { ...route, engine: branch.engine }, caller);
   const { name, status, schema_only, lifespan, expires_at, storage_bytes, over_quota, created_at } = branch;
   return {
     ...{ name, status, schema_only, lifespan, expires_at, storage_bytes, over_quota, created_at },

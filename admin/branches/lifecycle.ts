@@ -1,4 +1,5 @@
 import { sql } from 'kysely';
+import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { DEFAULT_ENGINE } from '../../shared/engines/index.js';
@@ -14,8 +15,9 @@ import {
   sizeOf,
 } from '../servers/databases.js';
 import { chooseSharedServer } from '../servers/placement.js';
-import { findDatabases } from '../servers/store.js';
+import { findDatabase, findDatabases } from '../servers/store.js';
 import type { Services } from '../services.js';
+import { isInPlace, switchDatabases } from '../tenants/switch.js';
 import { findBranch, insertBranch, MAIN, type RoutedBranch, selectBranches } from './store.js';
 
 /** Gives a project its empty `main`. Safe to repeat. */
@@ -37,15 +39,26 @@ export async function ensureMainBranch(
 /** Points the branch at `database` in place of the one it had, unless it was deleted or changed meanwhile. */
 export async function putToUse(services: Services, branch: RoutedBranch, database: PlacedDatabase): Promise<void> {
   const bytes = await sizeOf(services, database);
-  await services.catalog.transaction().execute(async (transaction) => {
-    const unchanged = await transaction
+  const activate = (transaction: Catalog): Promise<unknown> =>
+    transaction
       .updateTable('branches')
       .set({ status: 'active', last_error: null, storage_bytes: bytes ?? undefined, measured_commits: null })
       .where('id', '=', branch.id)
       .where('status', '=', branch.status)
       .returning('id')
       .executeTakeFirst();
-    if (!unchanged) return discardDatabase(transaction, database.id);
+  const from = branch.database_id ? await findDatabase(services.catalog, branch.database_id) : undefined;
+  if (from && isInPlace({ from, to: database })) {
+    return switchDatabases(services, [{ routeId: branch.route_id, from, to: database }], {
+      evict: true,
+      async commit(transaction): Promise<void> {
+        if (!(await activate(transaction))) throw new Error('The branch was changed by another operation.');
+        await discardDatabase(transaction, from.id);
+      },
+    });
+  }
+  await services.catalog.transaction().execute(async (transaction) => {
+    if (!(await activate(transaction))) return discardDatabase(transaction, database.id);
     const route = transaction.selectFrom('routes').select('database_id').where('id', '=', branch.route_id);
     const { database_id: replaced } = await route.forUpdate().executeTakeFirstOrThrow();
     await keepDatabase(transaction, database.id);

@@ -4,6 +4,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Branch } from '../../shared/catalog/tables/branches.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { findDump } from '../backup-store/find-dump.js';
+import { openAt } from '../backup-store/replay.js';
 import { openStore } from '../backup-store/store.js';
 import { periodsAt, readCoverage } from '../backup-store/window.js';
 import type { Bytes } from '../engine/dumps.js';
@@ -36,6 +37,8 @@ export async function findPast(catalog: Catalog, branch: Branch, live: PlacedDat
   return {
     home_id: period.home_id,
     withDump: (services, work) =>
-      recovery.openAt(services, { workId: id, archiveId: period.archive_id, target }, (dump) => work(dump(period))),
+      openAt(services, recovery, { workId: id, archiveId: period.archive_id, target }, (past) =>
+        work(past.dump(period)),
+      ),
   };
 }

@@ -8,6 +8,7 @@ import { makePasswords, rotatePasswords, rotationBody } from '../credentials/rou
 import { pageQuery, pageReply, paginate } from '../http/pagination.js';
 import { type ApiRoute, type ProjectRequest, route } from '../http/route.js';
 import { enqueue } from '../jobs/job.js';
+import { databaseOfRoute } from '../servers/store.js';
 import { copyBranch } from './copy.js';
 import { branchReply, describeBranch } from './describe.js';
 import { deleteBranch } from './lifecycle.js';
@@ -42,6 +43,7 @@ const create = route({
   async handle(request) {
     const { services, project, body } = request;
     const source = await resolveSource(request, body.from);
+    const { engine } = (await databaseOfRoute(services.catalog, source.source_route_id)).server;
     const passwords = await makePasswords(services, project);
     const span = body.lifespan ?? project.default_lifespan;
     const fields = { name: body.name, schema_only: body.schema_only, lifespan: span, source: source.source };
@@ -49,7 +51,7 @@ const create = route({
       const project_id = project.id;
       const branchId = await insertBranch(
         transaction,
-        { ...fields, ...source, project_id, expires_at: expiryAfter(span) },
+        { ...fields, ...source, engine, project_id, expires_at: expiryAfter(span) },
         passwords,
       );
       if (!branchId) throw new ApiError('conflict', `A branch named "${body.name}" exists; choose another name.`);

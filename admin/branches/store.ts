@@ -3,6 +3,7 @@ import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
 import { routeName } from '../../shared/catalog/names.js';
 import type { Branch } from '../../shared/catalog/tables/branches.js';
 import { type NewPassword, storePasswords } from '../credentials/route-passwords.js';
+import { engineOf } from '../engine.js';
 import { requireReach } from '../http/reach.js';
 import type { ProjectRequest } from '../http/route.js';
 
@@ -45,12 +46,19 @@ export async function insertBranch(
     .insertInto('branches')
     .values({ ...fields, status: 'creating' })
     .onConflict((conflict) => conflict.doNothing())
-    .returning('id')
+    .returning(['id', 'engine'])
     .executeTakeFirst();
   if (!branch) return undefined;
+  const settings = engineOf(branch).descriptor.initialSettings;
   const route = await transaction
     .insertInto('routes')
-    .values({ project_id: fields.project_id, name: routeName.branch(fields.name), kind: 'branch', owner_id: branch.id })
+    .values({
+      project_id: fields.project_id,
+      name: routeName.branch(fields.name),
+      kind: 'branch',
+      owner_id: branch.id,
+      settings,
+    })
     .returning('id')
     .executeTakeFirstOrThrow();
   await storePasswords(transaction, route.id, passwords);

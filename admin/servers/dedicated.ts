@@ -4,7 +4,7 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
-import { engineOf } from '../engine.js';
+import { beginArchiving, stopArchiving } from '../backup-store/archive.js';
 import { enqueue, type Job } from '../jobs/job.js';
 import type { Services } from '../services.js';
 import { dropDatabase } from './databases.js';
@@ -51,7 +51,7 @@ export async function claimServer(services: Services, transaction: Catalog, clai
 /** Makes a claimed server ready for databases. */
 export async function openServer(services: Services, server: Server): Promise<Server> {
   const open = server.status === 'starting' ? await startLocalServer(services, server) : server;
-  await engineOf(open).recovery?.beginArchiving(services, open);
+  await beginArchiving(services, open);
   return open;
 }
 
@@ -110,7 +110,7 @@ export async function finishRetiring(services: Services, serverId: string): Prom
     await catalog.deleteFrom('servers').where('id', '=', serverId).execute();
     return;
   }
-  await engineOf(server).recovery?.stopArchiving(services, server);
+  await stopArchiving(services, server);
   for (const database of databases) await dropDatabase(services, database);
   await catalog
     .updateTable('servers')

@@ -34,7 +34,7 @@ export class ClientsBusy extends Error {}
 /** Call `releaseRoutes` after a crash. Any other failure has released them already, if it could. */
 export async function switchDatabases(services: Services, swaps: Swap[], steps: SwitchSteps): Promise<void> {
   for (const swap of swaps) await admitClients(services, swap);
-  const inPlace = swaps.filter(({ from, to }) => from.server_id === to.server_id && engineOf(to.server).exchange);
+  const inPlace = swaps.filter(isInPlace);
   const start = performance.now();
   try {
     for (const { routeId } of swaps) await setHeld(services.catalog, routeId, true);
@@ -53,6 +53,11 @@ export async function switchDatabases(services: Services, swaps: Swap[], steps: 
   for (const { routeId } of inPlace) await releaseRoute(services, routeId);
   const heldMs = Math.round(performance.now() - start);
   services.log.info({ routes: swaps.map(({ routeId }) => routeId), heldMs }, 'databases were switched');
+}
+
+/** Whether the two would exchange their contents, since only one of them can have the route's name. */
+export function isInPlace({ from, to }: Pick<Swap, 'from' | 'to'>): boolean {
+  return from.server_id === to.server_id && engineOf(to.server).exchange !== undefined;
 }
 
 /** Ends any hold on the routes of a tenant, workspace or branch, whether or not its switch happened. */

@@ -20,6 +20,7 @@ import { newServers } from './migrations/017-new-servers.js';
 import { engines } from './migrations/018-engines.js';
 import { removals } from './migrations/019-removals.js';
 import { capturedStatements } from './migrations/020-captured-statements.js';
+import { branchEngines } from './migrations/021-branch-engines.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -42,6 +43,7 @@ const MIGRATIONS: Record<string, string> = {
   '018-engines': engines,
   '019-removals': removals,
   '020-captured-statements': capturedStatements,
+  '021-branch-engines': branchEngines,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */

@@ -34,11 +34,11 @@ export async function rebuild(services: Services, evacuee: Evacuee, building: st
     await catalog.deleteFrom('evacuations').where(isRow(evacuee)).execute();
     return;
   }
-  const server = await chooseServer(services, lost, building);
+  await discardHalfMade(catalog, lost);
+  const server = await chooseServer(services, lost, route.name, building);
   building.push(server.id);
   try {
-    await discardHalfMade(catalog, lost);
-    const destination = { server, kind, owner_id, family: lost.family };
+    const destination = { server, kind, owner_id, family: lost.family, routeName: route.name };
     const warnings: string[] = [];
     const sources = await findSources(catalog, route);
     const rebuilt = await rebuildFromBackups({
@@ -88,11 +88,12 @@ export async function discardHalfMade(catalog: Catalog, lost: Pick<Evacuee, 'own
 async function chooseServer(
   services: Services,
   { server, owner_id }: PlacedDatabase,
+  name: string,
   building: string[],
 ): Promise<Server> {
   const { catalog } = services;
   const region = server.drain_region ?? server.region;
-  if (server.kind === 'shared') return chooseSharedServer(services, { engine: server.engine, region, building });
+  if (server.kind === 'shared') return chooseSharedServer(services, { engine: server.engine, region, name, building });
   const claim = { engine: server.engine, tenantId: owner_id, region };
   return openServer(
     services,

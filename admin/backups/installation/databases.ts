@@ -4,7 +4,6 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { PlacedDatabase, RouteRow, Server } from '../../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../../shared/concurrency.js';
-import { DEFAULT_ENGINE } from '../../../shared/engines/index.js';
 import { messageOf } from '../../../shared/errors.js';
 import { DamagedBackup } from '../../backup-store/object-store.js';
 import { isSamePlace, type Store } from '../../backup-store/store.js';
@@ -43,7 +42,7 @@ export async function restoreDatabases(services: Services, store: Store, report:
   const { rows } = await sql<{ routes: LostRoute[] }>`
     SELECT json_agg(lost) AS routes FROM (
       SELECT routes.id, routes.project_id, routes.name, kind, owner_id, workspaces.id AS workspace_id, family,
-        coalesce(engine, ${DEFAULT_ENGINE.name}) AS engine,
+        coalesce(workspaces.engine, (SELECT engine FROM branches WHERE id = owner_id)) AS engine,
         mode IS NOT DISTINCT FROM 'tenant' AS has_blueprint, version, isolation_level, region
       FROM routes LEFT JOIN tenant_databases used ON route_id = routes.id
       LEFT JOIN workspaces ON workspaces.id = coalesce(used.workspace_id, owner_id)
@@ -73,7 +72,13 @@ async function restoreRoute(
   label: string,
 ): Promise<string> {
   const { id: routeId, kind, owner_id, workspace_id, version } = route;
-  const destination = { server: await serverFor(services, route), kind, owner_id, family: route.family ?? newFamily() };
+  const destination = {
+    server: await serverFor(services, route),
+    kind,
+    owner_id,
+    family: route.family ?? newFamily(),
+    routeName: route.name,
+  };
   const rebuilt = await rebuildFromBackups({
     services,
     destination,
@@ -105,12 +110,14 @@ async function restoreRoute(
 /** In its own region if that still has a server, else in the first server's. */
 async function serverFor(
   services: Services,
-  { engine, owner_id: tenantId, isolation_level, region }: LostRoute,
+  { engine, name, owner_id: tenantId, isolation_level, region }: LostRoute,
 ): Promise<Server> {
   const { catalog } = services;
-  if (!region) return chooseSharedServer(services, { engine });
+  if (!region) return chooseSharedServer(services, { engine, name });
   if (isolation_level === 1)
-    return chooseSharedServer(services, { engine, region }).catch(() => chooseSharedServer(services, { engine }));
+    return chooseSharedServer(services, { engine, region, name }).catch(() =>
+      chooseSharedServer(services, { engine, name }),
+    );
   const claim = { engine, tenantId, region, anyRegion: true };
   const server = await catalog.transaction().execute((transaction) => claimServer(services, transaction, claim));
   return server.status === 'starting' ? startLocalServer(services, server) : server;

@@ -44,7 +44,7 @@ export async function keepSurvivors(services: Services, report: Report): Promise
 /** Resolves to the names that the catalog does not know. */
 async function keepListed(services: Services, server: Server, names: Set<string>): Promise<string[]> {
   const { catalog } = services;
-  const { databases, replication } = engineOf(server);
+  const { databases, replication, exchange } = engineOf(server);
   const missing: string[] = [];
   for (const database of await findDatabases(catalog, (eb) => eb('server_id', '=', server.id))) {
     if (!names.delete(database.name)) missing.push(database.id);
@@ -55,6 +55,7 @@ async function keepListed(services: Services, server: Server, names: Set<string>
         .where('source_id', '=', database.id)
         .executeTakeFirst();
       if (move) await replication.releaseSource(services, move, database);
+      await exchange?.settle(services, database);
       await databases.setFenced(services, database, false);
     }
   }

@@ -6,6 +6,7 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Restore } from '../../../shared/catalog/tables/backups.js';
+import { openAt } from '../../backup-store/replay.js';
 import { UNDO_HOURS } from '../../backup-store/undo.js';
 import { periodsAt, readCoverage } from '../../backup-store/window.js';
 import { engineOf } from '../../engine.js';
@@ -27,10 +28,10 @@ export async function planRecovery(
   for (const [archiveId, { route_id }] of new Map(periods.map((period) => [period.archive_id, period]))) {
     const { recovery } = engineOf((await databaseOfRoute(catalog, route_id)).server);
     if (!recovery) throw new PermanentFailure('Its engine has no point-in-time recovery.');
-    await recovery.openAt(services, { workId: id, archiveId, target }, async (dump) => {
+    await openAt(services, recovery, { workId: id, archiveId, target }, async (past) => {
       for (const period of periods.filter(({ archive_id }) => archive_id === archiveId)) {
         const from = await databaseOfRoute(catalog, period.route_id);
-        const restored = await restoreBeside(services, from, () => dump(period));
+        const restored = await restoreBeside(services, from, () => past.dump(period));
         swaps.push({ routeId: period.route_id, from, to: restored.database });
         warnings.push(...restored.warnings);
       }

@@ -17,7 +17,10 @@ export interface RestorePlan {
   commit?(transaction: Catalog): Promise<void>;
 }
 
-export type Destination = Pick<PlacedDatabase, 'server' | 'kind' | 'family' | 'owner_id'>;
+export interface Destination extends Pick<PlacedDatabase, 'server' | 'kind' | 'family' | 'owner_id'> {
+  /** Absent while another database on that server stands behind the route. */
+  routeName?: string;
+}
 
 export interface Restored {
   database: PlacedDatabase;
@@ -28,10 +31,10 @@ export interface Restored {
 /** A new database with a dump's content, on the server of the one that it is to replace. */
 export async function restoreBeside(
   services: Services,
-  { server, kind, family, owner_id }: Destination,
+  { server, kind, family, owner_id, routeName }: Destination,
   dump: () => Bytes,
 ): Promise<Restored> {
-  const wanted = { server, kind, family, ownerId: owner_id, keepFor: KEEP_FOR };
+  const wanted = { server, kind, family, ownerId: owner_id, name: routeName, keepFor: KEEP_FOR };
   const database = await createDatabase(services, { ...wanted, content: 'for-restore' });
   try {
     return { database, warnings: await engineOf(server).dumps.restore(services, database, dump()) };

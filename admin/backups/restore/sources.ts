@@ -1,4 +1,4 @@
-/** Fills a lost database from the newest thing that holds it: its WAL archive, or else a dump. */
+/** Fills a lost database from the newest thing that holds it: its archive, or else a dump. */
 
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
@@ -6,6 +6,7 @@ import type { BackupFile, Place } from '../../../shared/catalog/tables/backups.j
 import type { PlacedDatabase, RouteRow } from '../../../shared/catalog/tables/core.js';
 import { explain } from '../../backup-store/failure.js';
 import { DamagedBackup, StoreFailure } from '../../backup-store/object-store.js';
+import { openLatest } from '../../backup-store/replay.js';
 import type { Store } from '../../backup-store/store.js';
 import { createAtVersion } from '../../blueprints/templates.js';
 import { UnusableDump } from '../../engine/dumps.js';
@@ -106,13 +107,13 @@ export async function rebuildFromBackups(rebuild: Rebuild): Promise<Rebuilt | un
 /** A tenant's has the schema of its version. */
 export function createEmpty(
   services: Services,
-  { server, kind, family, owner_id: ownerId }: Destination,
+  { server, kind, family, owner_id: ownerId, routeName: name }: Destination,
   used?: { workspace_id: string | null; version: number | null },
 ): Promise<PlacedDatabase> {
   if (!used?.workspace_id || used.version === null)
-    return createDatabase(services, { server, kind, family, ownerId, content: 'empty' });
+    return createDatabase(services, { server, kind, family, ownerId, name, content: 'empty' });
   const place = { workspace: { id: used.workspace_id, family }, version: used.version, server };
-  return createAtVersion(services, place, { kind, ownerId });
+  return createAtVersion(services, place, { kind, ownerId, name });
 }
 
 /** Undefined unless the archive reaches past the newest dump. */
@@ -122,7 +123,7 @@ async function fromArchive({ services, sources, destination, openStore }: Rebuil
   if (!archive || !recovery || destination.server.kind !== 'dedicated') return undefined;
   await openStore(archive);
   let rebuilt: Rebuilt | undefined;
-  await recovery.openLatest(services, archive, async (dump, time) => {
+  await openLatest(services, recovery, archive, async (dump, time) => {
     if (dumps[0] && dumps[0].time >= time) return;
     rebuilt = { ...(await restoreBeside(services, destination, dump)), time };
   });

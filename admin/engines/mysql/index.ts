@@ -5,6 +5,7 @@ import { exchange } from './dumps/exchange.js';
 import { dumps } from './dumps/index.js';
 import { withEngineErrors } from './errors.js';
 import { queries } from './queries/index.js';
+import { recovery } from './recovery/index.js';
 import { replication } from './replication/index.js';
 import { schema } from './schema/index.js';
 import { servers } from './servers/index.js';
@@ -18,6 +19,7 @@ export const mysql: Engine = {
   replication,
   dumps,
   exchange,
+  recovery,
   queries,
 
   subjects: [],

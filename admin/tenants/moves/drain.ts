@@ -9,7 +9,7 @@ import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { lockTenant, transition } from '../transitions.js';
 import { beginMove } from './job.js';
-import { noteFailure } from './store.js';
+import { nameOfRoute, noteFailure } from './store.js';
 
 const MOVES_A_SERVER = 2;
 const RETRY_AFTER = '5 minutes';
@@ -73,7 +73,11 @@ async function moveOut(
   const place = { engine: server.engine, region: server.drain_region ?? server.region };
   const target =
     server.kind === 'shared'
-      ? await chooseSharedServer(services, place, transaction)
+      ? await chooseSharedServer(
+          services,
+          { ...place, name: await nameOfRoute(transaction, routed.route_id) },
+          transaction,
+        )
       : await claimServer(services, transaction, { ...place, tenantId: ownerId });
   await beginMove(transaction, routed.route_id, source, target);
 }

@@ -18,7 +18,7 @@ import { nodeState, type Services } from '../../services.js';
 import { releaseRoutes } from '../switch.js';
 import { concludeMove, undoAttempt } from './conclude.js';
 import { type CutoverSteps, cutOver } from './cutover.js';
-import { findMove, showStep } from './store.js';
+import { findMove, nameOfRoute, showStep } from './store.js';
 
 /** Leaves job slots for other work, and fits PostgreSQL's default of four replication workers. */
 const MOVES_AT_ONCE = 3;
@@ -97,7 +97,15 @@ async function copyAndSwitch(services: Services, move: Move, from: PlacedDatabas
   const server = await requireServer(catalog, move.target_server_id);
   if (server.status !== 'active') throw new PermanentFailure(`The target server is ${server.status}.`);
   const { kind, family, owner_id: ownerId } = from;
-  const to = await createDatabase(services, { server, kind, family, ownerId, keepFor, content: 'for-restore' });
+  const to = await createDatabase(services, {
+    server,
+    kind,
+    family,
+    ownerId,
+    name: await nameOfRoute(catalog, move.route_id),
+    keepFor,
+    content: 'for-restore',
+  });
   await catalog.updateTable('moves').set({ target_id: to.id }).where('id', '=', move.id).execute();
   const steps: CutoverSteps = {
     swap: { routeId: move.route_id, from, to },

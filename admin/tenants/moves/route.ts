@@ -17,6 +17,7 @@ import { checkServerLimit } from '../plan-limits.js';
 import { type RoutedTenantDatabase, requireDatabase, requireTenant } from '../store.js';
 import { requireAllowed, transition } from '../transitions.js';
 import { beginMove } from './job.js';
+import { nameOfRoute } from './store.js';
 
 const body = z.object({
   blueprint: blueprintName,
@@ -103,7 +104,12 @@ async function chooseTarget(
   present: RoutedTenantDatabase,
 ): Promise<Server> {
   const place = { engine: present.engine, region: body.region ?? present.region };
-  if (body.isolation_level === 1) return chooseSharedServer(services, place, transaction);
+  if (body.isolation_level === 1)
+    return chooseSharedServer(
+      services,
+      { ...place, name: await nameOfRoute(transaction, present.route_id) },
+      transaction,
+    );
   const server = await claimServer(services, transaction, {
     ...place,
     tenantId: present.tenant_id,

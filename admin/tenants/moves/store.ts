@@ -29,3 +29,7 @@ export async function noteFailure(catalog: Catalog, databaseId: string, reason: 
     )
     .execute();
 }
+
+export async function nameOfRoute(catalog: Catalog, routeId: string): Promise<string> {
+  return (await catalog.selectFrom('routes').select('name').where('id', '=', routeId).executeTakeFirstOrThrow()).name;
+}

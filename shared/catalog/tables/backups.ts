@@ -15,6 +15,8 @@ export interface BackupFile {
   key: string;
   size_bytes: number;
   sha256: string;
+  /** A tenant may mix engines. Absent where the file is older than a second engine. */
+  engine?: string;
   /** These two are absent for the catalog. The dump's grants name the family's roles. */
   route_id?: string;
   family?: string;
@@ -103,26 +105,24 @@ interface RecoveryUndosTable {
   expires_at: Date;
 }
 
-/** What must stay the same for WAL to continue what came before. */
-export interface WalStream {
+/** What must stay the same for a server's log to continue what came before. An engine may add to it. */
+export interface LogStream {
   system_id: string;
   major: number;
-  timeline: number;
-  segment_bytes: number;
 }
 
-/** An unbroken run of a dedicated server's WAL. After a gap or a change of store, another begins. */
+/** An unbroken run of a dedicated server's WAL or binary log. After a gap or a change of store, another begins. */
 interface WalArchivesTable extends Identified, Place {
   tenant_id: string;
   /** No foreign key: an archive outlives its server. */
   server_id: string;
   /** Null until the server has been reached. */
-  stream: WalStream | null;
+  stream: LogStream | null;
   /** The number of the first segment that is not in the store. */
   next_segment: Generated<number>;
   /** The server's transaction snapshot at the last copy. While it stays the same, nothing has been committed. */
   snapshot: string | null;
-  /** The store holds every commit up to this time, and one after it. */
+  /** The store holds every commit up to this time. */
   complete_until: Date | null;
   error: string | null;
   checked_at: Generated<Date>;

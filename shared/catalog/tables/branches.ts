@@ -9,6 +9,7 @@ export type BranchSource =
   | { backup: string };
 
 interface BranchesTable extends Identified {
+  engine: Generated<string>;
   project_id: string;
   name: string;
   status: 'creating' | 'active' | 'resetting' | 'failed';

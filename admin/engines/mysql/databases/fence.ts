@@ -28,7 +28,7 @@ function clientLogins({ kind }: PlacedDatabase): readonly Login[] {
   return kind === 'tenant' ? ['read', 'write'] : LOGINS;
 }
 
-function clientNames(database: PlacedDatabase): string[] {
+export function clientNames(database: PlacedDatabase): string[] {
   return clientLogins(database).map((login) => loginName(database.name, login));
 }
 
@@ -42,7 +42,11 @@ export async function setFenced(services: Services, database: PlacedDatabase, fe
 }
 
 /** Resolves to whether all clients' backends had gone within `patienceMs`. */
-async function waitForClients(services: Services, database: PlacedDatabase, patienceMs: number): Promise<boolean> {
+export async function waitForClients(
+  services: Services,
+  database: PlacedDatabase,
+  patienceMs: number,
+): Promise<boolean> {
   const deadline = performance.now() + patienceMs;
   while ((await queryServer(services, database.server, CLIENTS_PRESENT, [clientNames(database)])).length > 0) {
     if (performance.now() > deadline) return false;

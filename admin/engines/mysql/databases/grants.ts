@@ -15,7 +15,7 @@ const TEMPORARY = 'CREATE TEMPORARY TABLES';
 const READ = 'SELECT, SHOW VIEW, EXECUTE';
 /** Without DROP, which TRUNCATE needs too: the proxy has the owner run that. */
 const WRITE = `${READ}, INSERT, UPDATE, DELETE, LOCK TABLES`;
-const OWNER = `${WRITE}, ${TEMPORARY}, CREATE, ALTER, DROP, INDEX, REFERENCES, CREATE VIEW, TRIGGER, CREATE ROUTINE, ALTER ROUTINE`;
+export const OWNER = `${WRITE}, ${TEMPORARY}, CREATE, ALTER, DROP, INDEX, REFERENCES, CREATE VIEW, TRIGGER, CREATE ROUTINE, ALTER ROUTINE`;
 
 export function rightsOf({ kind }: PlacedDatabase): Record<Login, string> {
   return {

@@ -1,5 +1,4 @@
 import type { Databases, Size } from '../../../engine/databases.js';
-import { quoteName } from '../quote.js';
 import { queryServer } from '../servers/connections.js';
 import { drainClients, evictClients, fenceForGood, setFenced } from './fence.js';
 import { allowTempObjects } from './grants.js';
@@ -8,7 +7,6 @@ import { create, drop, list } from './lifecycle.js';
 const SIZES = `SCHEMA_NAME AS name, (SELECT CAST(COALESCE(SUM(DATA_LENGTH + INDEX_LENGTH), 0) AS UNSIGNED)
     FROM information_schema.TABLES WHERE TABLE_SCHEMA = SCHEMA_NAME) AS bytes
   FROM information_schema.SCHEMATA WHERE SCHEMA_NAME IN (?)`;
-const COLLATION = 'SELECT DEFAULT_COLLATION_NAME AS collation FROM information_schema.SCHEMATA WHERE SCHEMA_NAME = ?';
 
 export const databases: Databases = {
   create,
@@ -24,15 +22,8 @@ export const databases: Databases = {
   },
 
   allowTempObjects,
-  async copySettings(services, from, to): Promise<void> {
-    const [source] = await queryServer<{ collation: string }>(services, from.server, COLLATION, [from.name]);
-    if (source)
-      await queryServer(
-        services,
-        to.server,
-        `ALTER DATABASE ${quoteName(to.name)} COLLATE ${quoteName(source.collation)}`,
-      );
-  },
+  // A dump has the database's collation, and users set nothing else.
+  copySettings: async () => {},
 
   setFenced,
   drainClients,

@@ -33,7 +33,7 @@ const ADVISED: [name: string, value: string, otherwise: string][] = [
 
 /** Rights that only a whole `GRANT ALL ON *.* … WITH GRANT OPTION` is likely to give together. */
 const SUPERUSER = `SELECT COUNT(DISTINCT PRIVILEGE_TYPE) = 6 AS granted FROM information_schema.USER_PRIVILEGES
-  WHERE GRANTEE = CONCAT(''', SUBSTRING_INDEX(CURRENT_USER(), '@', 1), ''@'', SUBSTRING_INDEX(CURRENT_USER(), '@', -1), ''')
+  WHERE REPLACE(GRANTEE, '''', '') = CURRENT_USER()
   AND IS_GRANTABLE = 'YES' AND PRIVILEGE_TYPE IN ('SUPER', 'CREATE USER', 'SELECT', 'PROCESS', 'RELOAD', 'REPLICATION SLAVE')`;
 
 export async function readVariables(connection: Connection): Promise<Variables> {

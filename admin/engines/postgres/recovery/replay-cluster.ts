@@ -5,10 +5,10 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connectClient } from '../../../../shared/catalog/catalog.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
-import type { WalStream } from '../../../../shared/catalog/tables/backups.js';
 import type { Database } from '../../../../shared/catalog/tables/core.js';
 import { findPrograms } from '../../../../shared/engines/postgres/programs.js';
 import type { Bytes } from '../../../engine/dumps.js';
+import type { Replay, Segment } from '../../../engine/recovery.js';
 import {
   CLUSTER_ADDRESS,
   giveToClusterUser,
@@ -17,11 +17,13 @@ import {
 } from '../../../servers/cluster-host.js';
 import { nodeState, type Services } from '../../../services.js';
 import { dumpLogin } from '../dumps/dump.js';
+import { throwAsEngineError } from '../errors.js';
 import { runProgram } from '../servers/client-program.js';
 import { Cluster } from '../servers/cluster.js';
 import { loginOf } from '../servers/connections.js';
 import { clientConfig } from '../servers/server-url.js';
-import { segmentName } from './wal-source.js';
+import { unpackSegment } from './wal-files.js';
+import { segmentName, type WalStream } from './wal-source.js';
 
 const PREFIX = 'replay-';
 const POLL_MS = 50;
@@ -53,7 +55,7 @@ const hosts = nodeState(({ config, homeId }) => openClusterHost(config, homeId))
 
 type PastDatabase = Pick<Database, 'name' | 'sealed_secret'>;
 
-export class ReplayCluster {
+export class ReplayCluster implements Replay {
   #port = 0;
 
   private constructor(
@@ -62,14 +64,12 @@ export class ReplayCluster {
     private readonly stream: WalStream,
   ) {}
 
-  /** Replaces any that an earlier run has left under that name. */
   static async open(services: Services, name: string, stream: WalStream): Promise<ReplayCluster> {
     const cluster = new Cluster(await hosts(services), PREFIX + name);
     await cluster.destroy();
     return new ReplayCluster(services, cluster, stream);
   }
 
-  /** Those on this node, by name. */
   static async list(services: Services): Promise<Map<string, Cluster>> {
     const host = await hosts(services);
     const folders = (await readdir(host.folder)).filter((folder) => folder.startsWith(PREFIX));
@@ -87,10 +87,10 @@ export class ReplayCluster {
     for (const [name, text] of Object.entries(OWN_FILES)) await this.#write(name, text);
   }
 
-  /** `content` may lack the zeros at its end, which then take no room on the disk either. */
-  async addSegment(segment: number, content: Buffer): Promise<void> {
+  /** The zeros that were left off its end take no room on the disk either. */
+  async addSegment({ segment, content }: Segment): Promise<void> {
     this.services.checkpoint();
-    const path = await this.#write(join('pg_wal', segmentName(this.stream, segment)), content);
+    const path = await this.#write(join('pg_wal', segmentName(this.stream, segment)), await unpackSegment(content));
     await truncate(path, this.stream.segment_bytes);
   }
 
@@ -118,9 +118,8 @@ export class ReplayCluster {
     );
   }
 
-  /** The time of the last commit that was replayed. Throws if the database is not there. */
   async lastCommit(database: PastDatabase): Promise<Date> {
-    const client = await connectClient(clientConfig(this.#login(database)));
+    const client = await connectClient(clientConfig(this.#login(database))).catch(throwAsEngineError);
     const reached = client.query('SELECT pg_last_xact_replay_timestamp() AS time');
     return (await reached.finally(() => client.end())).rows[0].time;
   }

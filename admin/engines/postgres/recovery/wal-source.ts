@@ -6,45 +6,25 @@
 import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type pg from 'pg';
-import type { WalStream } from '../../../../shared/catalog/tables/backups.js';
+import type { LogStream } from '../../../../shared/catalog/tables/backups.js';
 import type { Server } from '../../../../shared/catalog/tables/core.js';
 import type { Config } from '../../../../shared/config/config.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
 import type { Bytes } from '../../../engine/dumps.js';
+import type { LogSource, Mark, Segment } from '../../../engine/recovery.js';
 import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
 import { programsFrom, runProgram, streamProgram } from '../servers/client-program.js';
 import { connect } from '../servers/connections.js';
 import { ARCHIVE_SLOT } from '../servers/try-programs.js';
+import { packSegment } from './wal-files.js';
 
 const SPOOL_BYTES = 128 << 20;
 const QUERY_PATIENCE_MS = 60_000;
 
-/** A point in the WAL just after a commit of our own, which gives a replay to any earlier time a place to stop. */
-export interface Mark {
-  /** Just before that commit. */
-  time: Date;
-  /** The segments before this one are finished, and hold the commit. */
-  endSegment: number;
-  snapshot: string;
-}
-
-/** Lets a server's WAL go, when its tenant has left. */
-export function stopArchiving(services: Services, server: Server): Promise<void> {
-  return withWalSource(services, server, async (source) => {
-    const { catalog } = services;
-    const current = await catalog
-      .selectFrom('servers')
-      .select('tenant_id')
-      .where('id', '=', server.id)
-      .executeTakeFirst();
-    // Another run has freed the server, and the slot may be the next tenant's.
-    if (current?.tenant_id !== server.tenant_id) return;
-    const open = catalog.updateTable('wal_archives').where('ended_at', 'is', null);
-    await open.set({ ended_at: new Date() }).where('server_id', '=', server.id).execute();
-    await source.evictOthers();
-    await source.dropSlot();
-  });
+export interface WalStream extends LogStream {
+  timeline: number;
+  segment_bytes: number;
 }
 
 export async function withWalSource<Result>(
@@ -76,7 +56,7 @@ export function spoolFolder(config: Config): string {
   return join(config.dataDir, 'wal-spool');
 }
 
-export class WalSource {
+export class WalSource implements LogSource {
   constructor(
     private readonly services: Services,
     private readonly server: Server,
@@ -84,30 +64,28 @@ export class WalSource {
     readonly stream: WalStream,
   ) {}
 
-  /** Makes this the server's only archiver until it ends, unless there is one. */
   tryLock(): Promise<boolean> {
     return this.#value(`SELECT pg_try_advisory_lock(hashtext('${ARCHIVE_SLOT}'))`);
   }
 
-  async evictOthers(): Promise<void> {
+  async end(): Promise<void> {
     await this.#value(`SELECT pg_terminate_backend(pid, 5000) FROM pg_locks
       WHERE locktype = 'advisory' AND objid = hashtext('${ARCHIVE_SLOT}')::oid AND pid <> pg_backend_pid()`);
+    await this.#dropSlot();
   }
 
-  /** Whether the slot still holds back the WAL from that segment on. */
   async holds(segment: number): Promise<boolean> {
     const held = `SELECT restart_lsn <= $1 AND wal_status <> 'lost' FROM pg_replication_slots WHERE slot_name = '${ARCHIVE_SLOT}'`;
     return (await this.#value(held, [this.#position(segment + 1, -1)])) === true;
   }
 
-  /** Holds back the WAL from now on, and says from which segment. */
-  async resetSlot(): Promise<number> {
-    await this.dropSlot();
+  async begin(): Promise<number> {
+    await this.#dropSlot();
     await this.#value(`SELECT pg_create_physical_replication_slot('${ARCHIVE_SLOT}', true)`);
     return this.currentSegment();
   }
 
-  async dropSlot(): Promise<void> {
+  async #dropSlot(): Promise<void> {
     await this.#value(
       `SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = '${ARCHIVE_SLOT}'`,
     );
@@ -127,7 +105,7 @@ export class WalSource {
     return this.#value('SELECT pg_current_snapshot()::text');
   }
 
-  /** `after` allows for a server whose clock is behind. */
+  /** PostgreSQL knows that a replay has reached a time only by meeting a later commit, so this makes one. */
   async mark(after = '-infinity'): Promise<Mark> {
     // A Date has only milliseconds, so the time is rounded up and then waited for.
     const time = await this.#value<Date>(
@@ -148,8 +126,7 @@ export class WalSource {
     return streamProgram(this.services, this.#call('pg_basebackup', [...args, '--no-manifest']));
   }
 
-  /** The finished segments from `first` up to, but not with, `end`. */
-  async *segments(first: number, end: number): AsyncGenerator<{ segment: number; content: Buffer }> {
+  async *segments(first: number, end: number): AsyncGenerator<Segment> {
     const folder = join(spoolFolder(this.services.config), randomHex(8));
     const pathOf = (segment: number): string => join(folder, segmentName(this.stream, segment));
     const batch = Math.ceil(SPOOL_BYTES / this.stream.segment_bytes);
@@ -161,7 +138,8 @@ export class WalSource {
         await writeFile(`${pathOf(from)}.partial`, '');
         const args = [`--directory=${folder}`, `--endpos=${this.#position(to, -1)}`, '--no-loop', '--no-sync'];
         await runProgram(this.services, this.#call('pg_receivewal', args));
-        for (let segment = from; segment < to; segment++) yield { segment, content: await readFile(pathOf(segment)) };
+        for (let segment = from; segment < to; segment++)
+          yield { segment, content: packSegment(await readFile(pathOf(segment))) };
       } finally {
         await rm(folder, { recursive: true, force: true });
       }

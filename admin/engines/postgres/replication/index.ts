@@ -1,17 +1,18 @@
 import { collectChanges } from '../../../blueprints/queue.js';
 import type { Replica, Replication } from '../../../engine/replication.js';
+import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
+import { whileTargetAnswers } from '../../../tenants/moves/watch-target.js';
 import { endBackends, fenceAgent } from '../databases/fence.js';
 import { loginRoles } from '../databases/privileges.js';
 import { installCapture } from '../schema/capture/install.js';
-import { withDatabase } from '../servers/connections.js';
+import { connect, withDatabase } from '../servers/connections.js';
 import { carryOver } from './carry-over.js';
 import { fingerprintSchema, pauseWarnings } from './inventory.js';
 import { unpublish } from './publisher.js';
 import { flushLog, withSide } from './sides.js';
 import { catchUp, unsubscribe } from './subscriber.js';
 import { compareSmallTables, type Subscription, schemaChanged, startSubscription } from './subscription.js';
-import { whileTargetAnswers } from './watch-target.js';
 
 const ROUND_PATIENCE_MS = 6 * 3600_000;
 const HELD_PATIENCE_MS = 5_000;
@@ -20,15 +21,20 @@ const LONG_TRANSACTIONS =
 
 export const replication: Replication = {
   pauseWarnings: (services, source) => withDatabase(services, source, 'superuser', pauseWarnings),
-  withReplica: (services, move, { from, to }, work) =>
-    whileTargetAnswers(services, to.server, (watched) =>
-      withSide(watched, from, 'source', (source) =>
-        withSide(watched, to, 'target', async (target) => {
-          const subscription = await startSubscription(watched, move, source, target);
-          await work(watched, await asReplica(watched, subscription));
-        }),
-      ),
-    ),
+  async withReplica(services, move, { from, to }, work): Promise<void> {
+    const watcher = await connect(services, superuserLogin(services, to.server), {});
+    await whileTargetAnswers(
+      services,
+      () => watcher.query('SELECT'),
+      (watched) =>
+        withSide(watched, from, 'source', (source) =>
+          withSide(watched, to, 'target', async (target) => {
+            const subscription = await startSubscription(watched, move, source, target);
+            await work(watched, await asReplica(watched, subscription));
+          }),
+        ),
+    ).finally(() => watcher.end());
+  },
   releaseSource: unpublish,
   releaseTarget: unsubscribe,
 };

@@ -1,9 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Server } from '../../../../shared/catalog/tables/core.js';
-import { superuserLogin } from '../../../servers/store.js';
-import type { Services } from '../../../services.js';
-import { connect } from '../servers/connections.js';
+import type { Services } from '../../services.js';
 
 const ASK_EVERY_MS = 500;
 const SILENCE_MS = 4_000;
@@ -14,21 +11,22 @@ const SILENCE_MS = 4_000;
  */
 export async function whileTargetAnswers<Result>(
   services: Services,
-  target: Server,
+  ask: () => Promise<unknown>,
   work: (services: Services) => Promise<Result>,
 ): Promise<Result> {
-  const client = await connect(services, superuserLogin(services, target), { query_timeout: SILENCE_MS });
   const watch = new AbortController();
   setMaxListeners(0, watch.signal);
   const stop = (): void => watch.abort(services.signal.reason);
+  const lose = (cause?: unknown): void => watch.abort(new Error('The target server stopped answering.', { cause }));
   const keepAsking = async (): Promise<void> => {
     for (;;) {
       await sleep(ASK_EVERY_MS, undefined, { signal: watch.signal });
-      await client.query('SELECT');
+      const silence = setTimeout(lose, SILENCE_MS);
+      await ask().finally(() => clearTimeout(silence));
     }
   };
   services.signal.addEventListener('abort', stop);
-  keepAsking().catch((cause: unknown) => watch.abort(new Error('The target server stopped answering.', { cause })));
+  keepAsking().catch(lose);
   try {
     services.signal.throwIfAborted();
     return await work({ ...services, signal: watch.signal });
@@ -37,6 +35,5 @@ export async function whileTargetAnswers<Result>(
   } finally {
     services.signal.removeEventListener('abort', stop);
     watch.abort();
-    await client.end();
   }
 }

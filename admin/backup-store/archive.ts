@@ -1,20 +1,19 @@
-/** Keeps a dedicated server's base backups and WAL in the backup store, one short round at a time. */
+/** Keeps a dedicated server's base backups and log in the backup store, one short round at a time. */
 
 import { isDeepStrictEqual } from 'node:util';
 import { sql, type Updateable } from 'kysely';
-import type { Catalog, Tables } from '../../../../shared/catalog/catalog.js';
-import type { BaseBackup, WalArchive } from '../../../../shared/catalog/tables/backups.js';
-import type { Server } from '../../../../shared/catalog/tables/core.js';
-import { POSTGRES } from '../../../../shared/engines/postgres/descriptor.js';
-import { explain } from '../../../backup-store/failure.js';
-import { archiveFolder } from '../../../backup-store/layout.js';
-import { isAway } from '../../../backup-store/nodes.js';
-import { discardArchiveFiles } from '../../../backup-store/purge.js';
-import { isSamePlace, openStore, placeOf, type Store } from '../../../backup-store/store.js';
-import { enqueue, type Job, type Sweep } from '../../../jobs/job.js';
-import type { Services } from '../../../services.js';
-import { baseKey, walKey, writeSegment } from './wal-files.js';
-import { type Mark, segmentName, type WalSource, withWalSource } from './wal-source.js';
+import type { Catalog, Tables } from '../../shared/catalog/catalog.js';
+import type { BaseBackup, WalArchive } from '../../shared/catalog/tables/backups.js';
+import type { Server } from '../../shared/catalog/tables/core.js';
+import type { LogSource, Mark, Recovery } from '../engine/recovery.js';
+import { allEngines, engineOf } from '../engine.js';
+import { enqueue, type Job, type Sweep } from '../jobs/job.js';
+import type { Services } from '../services.js';
+import { explain } from './failure.js';
+import { archiveFolder, archiveKey } from './layout.js';
+import { isAway } from './nodes.js';
+import { discardArchiveFiles } from './purge.js';
+import { isSamePlace, openStore, placeOf, type Store } from './store.js';
 
 const DAY_MS = 86_400_000;
 const FAILING_ARCHIVE_SECONDS = 5;
@@ -27,6 +26,23 @@ export async function beginArchiving(services: Services, server: Server): Promis
   await runRound(services, server.id);
 }
 
+/** Lets a registered server's log go, when its tenant has left. */
+export async function stopArchiving(services: Services, server: Server): Promise<void> {
+  const { catalog } = services;
+  await engineOf(server).recovery?.withLogSource(services, server, async (source) => {
+    const current = await catalog
+      .selectFrom('servers')
+      .select('tenant_id')
+      .where('id', '=', server.id)
+      .executeTakeFirst();
+    // Another run has freed the server, and the log may be the next tenant's.
+    if (current?.tenant_id !== server.tenant_id) return;
+    const open = catalog.updateTable('wal_archives').where('ended_at', 'is', null);
+    await open.set({ ended_at: new Date() }).where('server_id', '=', server.id).execute();
+    await source.end();
+  });
+}
+
 export const archiveJob: Job<{ serverId: string }> = {
   name: 'backups.archive',
   tries: 1,
@@ -37,11 +53,12 @@ export const scheduleArchiving: Sweep = {
   name: 'backups.schedule-archiving',
   everyMs: 1_000,
   async run({ catalog, config }): Promise<void> {
+    const engines = allEngines().flatMap(({ descriptor, recovery }) => (recovery ? descriptor.name : []));
     const { rows } = await sql<{ id: string; home_id: string | null }>`
       SELECT servers.id,
         coalesce(servers.home_id, CASE WHEN NOT ${isAway('archive.home_id', ARCHIVE_HOME_PATIENCE)} THEN archive.home_id END) AS home_id
       FROM servers LEFT JOIN wal_archives archive ON server_id = servers.id AND ended_at IS NULL
-      WHERE servers.engine = ${POSTGRES.name} AND servers.tenant_id IS NOT NULL AND servers.status IN ('active', 'draining')
+      WHERE servers.engine = ANY(${engines}) AND servers.tenant_id IS NOT NULL AND servers.status IN ('active', 'draining')
         AND (archive.id IS NOT NULL OR EXISTS (SELECT FROM route_history WHERE server_id = servers.id AND until IS NULL))
         AND (archive.id IS NULL OR checked_at < now() - make_interval(secs =>
           least(${config.walArchiveSeconds}::int, CASE WHEN error IS NOT NULL THEN ${FAILING_ARCHIVE_SECONDS}::int END)))`.execute(
@@ -67,13 +84,14 @@ export function basesOf(catalog: Catalog, archiveId: string): Promise<BaseBackup
 async function runRound(services: Services, serverId: string): Promise<void> {
   const { catalog } = services;
   const server = await findArchivedServer(catalog, serverId);
-  if (!server) return;
+  const recovery = server && engineOf(server).recovery;
+  if (!recovery) return;
   let archive = await openArchive(services, server);
   try {
-    await withWalSource(services, server, async (source) => {
+    await recovery.withLogSource(services, server, async (source) => {
       if (!(await source.tryLock()) || !(await findArchivedServer(catalog, serverId))) return;
       archive = await continueOrRestart(services, server, source);
-      await new ArchiveRound(services, archive, source, await openStore(services, archive)).run();
+      await new ArchiveRound(services, recovery, archive, source, await openStore(services, archive)).run();
     });
   } catch (error) {
     services.checkpoint();
@@ -118,7 +136,7 @@ function openArchive(services: Services, server: ArchivedServer): Promise<WalArc
 }
 
 /** An archive that cannot be continued without a gap ends there, and still serves for the time that it covers. */
-async function continueOrRestart(services: Services, server: ArchivedServer, source: WalSource): Promise<WalArchive> {
+async function continueOrRestart(services: Services, server: ArchivedServer, source: LogSource): Promise<WalArchive> {
   let archive = await openArchive(services, server);
   const ours = archive.tenant_id === server.tenant_id && isSamePlace(placeOf(services), archive);
   if (ours && archive.complete_until && isDeepStrictEqual(archive.stream, source.stream)) {
@@ -129,7 +147,7 @@ async function continueOrRestart(services: Services, server: ArchivedServer, sou
     await update(services.catalog, archive, { ended_at: new Date() });
     archive = await openArchive(services, server);
   }
-  return update(services.catalog, archive, { stream: source.stream, next_segment: await source.resetSlot() });
+  return update(services.catalog, archive, { stream: source.stream, next_segment: await source.begin() });
 }
 
 function update(catalog: Catalog, { id }: WalArchive, change: Updateable<Tables['wal_archives']>): Promise<WalArchive> {
@@ -140,8 +158,9 @@ function update(catalog: Catalog, { id }: WalArchive, change: Updateable<Tables[
 class ArchiveRound {
   constructor(
     private readonly services: Services,
+    private readonly recovery: Recovery,
     private archive: WalArchive,
-    private readonly source: WalSource,
+    private readonly source: LogSource,
     private readonly store: Store,
   ) {}
 
@@ -149,7 +168,7 @@ class ArchiveRound {
     const { catalog } = this.services;
     const newest = (await basesOf(catalog, this.archive.id)).at(-1);
     if (newest && (await this.source.snapshot()) !== this.archive.snapshot) {
-      await this.#complete(catalog, await this.#copyWal());
+      await this.#complete(catalog, await this.#copyLog());
     }
     if (!newest || Date.now() - newest.usable_from.getTime() > DAY_MS) {
       await this.#takeBase();
@@ -158,11 +177,11 @@ class ArchiveRound {
     if (this.archive.error) await update(catalog, this.archive, { error: null });
   }
 
-  async #copyWal(): Promise<Mark> {
+  async #copyLog(): Promise<Mark> {
     const { source, store } = this;
     const mark = await source.mark();
     for await (const { segment, content } of source.segments(this.archive.next_segment, mark.endSegment)) {
-      await writeSegment(store, walKey(this.archive, segmentName(source.stream, segment)), content);
+      await store.write(this.#segmentKey(segment), content);
       this.archive = await update(this.services.catalog, this.archive, { next_segment: segment + 1 });
       await source.releaseBefore(segment + 1);
     }
@@ -175,8 +194,8 @@ class ArchiveRound {
 
   async #takeBase(): Promise<void> {
     const first_segment = await this.source.currentSegment();
-    const { sha256 } = await this.store.write(baseKey(this.archive, first_segment), this.source.baseBackup());
-    const mark = await this.#copyWal();
+    const { sha256 } = await this.store.write(this.#baseKey(first_segment), this.source.baseBackup());
+    const mark = await this.#copyLog();
     await this.services.catalog.transaction().execute(async (transaction) => {
       const base = { first_segment, end_segment: mark.endSegment, usable_from: mark.time, sha256 };
       await this.#complete(transaction, mark);
@@ -185,6 +204,14 @@ class ArchiveRound {
         .values({ archive_id: this.archive.id, ...base })
         .execute();
     });
+  }
+
+  #baseKey(firstSegment: number): string {
+    return archiveKey(this.archive, this.recovery.baseFile(firstSegment));
+  }
+
+  #segmentKey(segment: number): string {
+    return archiveKey(this.archive, this.recovery.segmentFile(this.source.stream, segment));
   }
 
   /** Keeps the last base backup from before the window, and all that follows it. */
@@ -207,11 +234,10 @@ class ArchiveRound {
       .where('archive_id', '=', archive.id)
       .where('first_segment', '<', firstKept)
       .execute();
-    const baseKeys = kept.map((base) => baseKey(archive, base.first_segment));
-    const firstWalKey = walKey(archive, segmentName(this.source.stream, firstKept));
+    const baseKeys = kept.map((base) => this.#baseKey(base.first_segment));
+    const firstSegmentKey = this.#segmentKey(firstKept);
     for (const key of await store.list(archiveFolder(archive))) {
-      // Keys of WAL sort by segment, after those of base backups.
-      const needed = baseKeys.includes(key) || (key >= firstWalKey && key.endsWith('.gz'));
+      const needed = baseKeys.includes(key) || (key >= firstSegmentKey && key.endsWith('.gz'));
       if (!needed) await store.remove(key);
     }
   }

@@ -1,0 +1,3 @@
+export const branchEngines = `
+ALTER TABLE branches ADD engine text NOT NULL DEFAULT 'postgres';
+`;
