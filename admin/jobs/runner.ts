@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Logger, runMigrations, runTaskList, type TaskList } from 'graphile-worker';
 import { sql } from 'kysely';
 import pTimeout from 'p-timeout';
-import { type CatalogPool, createPool } from '../../shared/catalog/catalog.js';
+import { type CatalogPool, catalogOn, createPool } from '../../shared/catalog/catalog.js';
 import { messageOf } from '../../shared/errors.js';
 import type { Services } from '../services.js';
 import { catalogGauge } from './catalog-gauge.js';
@@ -36,7 +36,10 @@ export async function startJobs(services: Services, jobs: Job<never>[], sweeps: 
   const logger = new Logger(() => (level, message) => services.log.debug({ queue: level }, message));
   const { jobLeaseSeconds, sweepEveryMs } = services.config;
   const paced = sweeps.map((sweep) => ({ ...sweep, everyMs: Math.min(sweep.everyMs, sweepEveryMs) }));
-  const work: Work = { jobs, sweeps: [takeOverJobs, dropEmptyQueues, ...paced], pgPool, logger };
+  // All of the node's own connections may be waiting for a lock that the frozen node holds.
+  const catalog = catalogOn(pgPool);
+  const takeOver: Sweep = { ...takeOverJobs, run: (guarded) => takeOverJobs.run({ ...guarded, catalog }) };
+  const work: Work = { jobs, sweeps: [takeOver, dropEmptyQueues, ...paced], pgPool, logger };
   await migrateQueue(work);
   registerJobGauge(services, jobs);
   let lease = new Lease(jobLeaseSeconds);

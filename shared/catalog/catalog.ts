@@ -82,7 +82,11 @@ export function createPool(config: pg.PoolConfig): pg.Pool {
 }
 
 export function openCatalog(connection: CatalogConnection): Catalog {
-  return new Kysely<Tables>({ dialect: new PostgresDialect({ pool: createPool({ max: 8, ...connection }) }) });
+  return catalogOn(createPool({ max: 8, ...connection }));
+}
+
+export function catalogOn(pool: CatalogPool): Catalog {
+  return new Kysely<Tables>({ dialect: new PostgresDialect({ pool }) });
 }
 
 /** For the few users of the catalog that need a session of their own, as for a lock. */
