@@ -1,6 +1,7 @@
 import { type SelectQueryBuilder, sql } from 'kysely';
 import { z } from 'zod';
-import { ApiError, codeOf } from '../../shared/errors.js';
+import { isBadValue } from '../../shared/catalog/errors.js';
+import { ApiError } from '../../shared/errors.js';
 
 const MAX_PAGE = 1000;
 
@@ -39,7 +40,7 @@ export async function paginate<DB, Table extends keyof DB, Row>(
     .limit(limit + 1)
     .execute()
     .catch((error: unknown) => {
-      throw cursor && codeOf(error)?.startsWith('22') ? badCursor() : error;
+      throw cursor && isBadValue(error) ? badCursor() : error;
     })) as (Row & { page_key?: string[] })[];
   const has_more = found.length > limit;
   const next = has_more ? Buffer.from(JSON.stringify(found[limit - 1]?.page_key)).toString('base64url') : null;

@@ -2,6 +2,7 @@ import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
+import { DEFAULT_ENGINE, DESCRIPTORS } from '../../shared/engines/index.js';
 import { memberReply } from '../accounts/fields.js';
 import { organizationName } from '../accounts/organization.js';
 import { timestamp } from '../http/fields.js';
@@ -42,9 +43,13 @@ export const projectReply = z.object({
 type ProjectReply = z.infer<typeof projectReply>;
 
 export async function describeProjects(catalog: Catalog, projects: Project[]): Promise<ProjectReply[]> {
-  const { rows: figures } = await sql<Partial<ProjectReply>>`
+  const { rows: figures } = await sql<Partial<ProjectReply> & { engines: string[] }>`
     SELECT p.id AS project_id, b.*, k.api_key_count, ${organizationName('p.organization_id')} AS organization_name,
       (SELECT count(*) FROM workspaces WHERE project_id = p.id) AS workspaces,
+      ARRAY(SELECT engine FROM workspaces WHERE project_id = p.id
+        UNION SELECT coalesce(engine, ${DEFAULT_ENGINE.name}) FROM branches LEFT JOIN routes ON routes.owner_id = branches.id
+          LEFT JOIN databases ON databases.id = database_id LEFT JOIN servers ON servers.id = server_id
+        WHERE branches.project_id = p.id) AS engines,
       (SELECT count(*) FROM tenants WHERE project_id = p.id AND status <> 'deleted') AS tenants,
       (SELECT coalesce(json_agg(json_build_object('user_id', user_id, 'email', email, 'role', role) ORDER BY email), '[]')
         FROM team_roles JOIN users ON users.id = user_id WHERE project_id = p.id) AS team,
@@ -60,7 +65,9 @@ export async function describeProjects(catalog: Catalog, projects: Project[]): P
     ORDER BY place`.execute(catalog);
   return projects.map((project, index) => {
     const own = figures[index];
-    const database_types = own?.workspaces || own?.branch_count ? ['PostgreSQL'] : [];
+    const database_types = DESCRIPTORS.filter(({ name }) => own?.engines.includes(name)).map(
+      ({ database }) => database,
+    );
     return projectReply.parse({ ...project, ...own, database_types, last_error: project.last_error ?? undefined });
   });
 }

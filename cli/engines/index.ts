@@ -4,6 +4,7 @@ import { CommandError } from '../exit.js';
 import { mysql } from './mysql/tools.js';
 import { postgres } from './postgres/tools.js';
 
+export { SAMPLE_ROWS, SAMPLE_SCHEMA } from './postgres/sample.js';
 export { splitScript } from './postgres/tools.js';
 
 export const ENGINES: EngineTools[] = [postgres, mysql];

@@ -1,4 +1,5 @@
 /** `--demo`: a sample blueprint with two tenants, made through the API as a user would make them. */
+
 import { join } from 'node:path';
 import type { Admin } from '../../admin/index.js';
 import { type Client, createClient } from '../../shared/client/admin.js';
@@ -7,29 +8,11 @@ import { waitForTenant } from '../../shared/client/wait.js';
 import { SetupError } from '../../shared/errors.js';
 import { readIfPresent, replaceFile } from '../../shared/files.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
+import { SAMPLE_ROWS, SAMPLE_SCHEMA } from '../engines/index.js';
 import { shellQuote } from './banner.js';
 
 const BLUEPRINT = 'shop';
-const SCHEMA = `
-CREATE TABLE products (
-  id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
-  name text NOT NULL,
-  price numeric(10, 2) NOT NULL CHECK (price >= 0)
-);
-CREATE TABLE orders (
-  id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
-  product_id bigint NOT NULL REFERENCES products,
-  quantity integer NOT NULL CHECK (quantity > 0),
-  created_at timestamptz NOT NULL DEFAULT now()
-);`;
 const PRODUCTS: Record<string, string[]> = { acme: ['Anvil', 'Rope', 'Magnet'], globex: ['Telescope', 'Compass'] };
-const SAMPLE_ROWS = `
-WITH added AS (
-  INSERT INTO products (name, price)
-  SELECT name, length(name) * 4 + 0.5 FROM unnest($1::text[]) AS name
-  RETURNING id
-)
-INSERT INTO orders (product_id, quantity) SELECT id, id + 1 FROM added`;
 
 interface DemoAccount {
   email: string;
@@ -89,7 +72,7 @@ async function createBlueprint(client: Client): Promise<void> {
     client.post('/workspaces', { body: { name: BLUEPRINT, database: 'PostgreSQL', mode: 'tenant' } }),
   );
   const { schema } = await client.get('/workspaces/{id}', { path });
-  if (schema.length === 0) await client.post('/workspaces/{id}/queries', { path, body: { query: SCHEMA } });
+  if (schema.length === 0) await client.post('/workspaces/{id}/queries', { path, body: { query: SAMPLE_SCHEMA } });
 }
 
 async function createTenant(client: Client, id: string): Promise<string> {

@@ -15,6 +15,11 @@ export function isUnstorable(error: unknown): boolean {
   return ['22021', '22P05'].includes(codeOf(error) ?? '');
 }
 
+/** Whether a parameter could not be read as its type. */
+export function isBadValue(error: unknown): boolean {
+  return codeOf(error)?.startsWith('22') ?? false;
+}
+
 export function isLockTableFull(error: unknown): boolean {
   return codeOf(error) === '53200';
 }
