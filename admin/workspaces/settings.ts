@@ -8,7 +8,6 @@ import { sameSettings, settingsFields } from '../blueprints/settings.js';
 import { readVersion } from '../blueprints/versions.js';
 import { requireWorkspace, workspaceSettings } from '../blueprints/workspace-store.js';
 import { engineOf } from '../engine.js';
-import { invalidInput } from '../http/input.js';
 import { route } from '../http/route.js';
 
 const FIELDS = Object.keys(settingsFields.shape);
@@ -44,10 +43,6 @@ export const changeSettings = route({
   reply: settingsReply,
   async handle(request) {
     const workspace = await requireWorkspace(request, request.params.id);
-    const { settings, database } = engineOf(workspace).descriptor;
-    const foreign = Object.keys(request.body).find((name) => !settings.some((own) => own === name));
-    if (foreign)
-      throw invalidInput({ path: [foreign], message: `has no meaning for ${database}; use ${settings.join(', ')}` });
     return request.services.catalog.transaction().execute(async (transaction) => {
       const before = withDefaults(await workspaceSettings(transaction, workspace.id));
       await transaction

@@ -4,6 +4,7 @@ import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import type { Command } from 'commander';
 import { createDataClient, type DataClient } from '../../shared/client/data.js';
+import { TenantryError } from '../../shared/client/error.js';
 import type { Statement } from '../../shared/client/sql.js';
 import { codeOf } from '../../shared/errors.js';
 import { parseExactly, stringify } from '../../shared/raw-json.js';
@@ -150,7 +151,7 @@ export function addQueryCommands(program: Command): void {
         '--all-tenants': allTenants,
       });
       const statement = await statementOf(given, flags);
-      if (branch) return queryBranch(session, statement, branch);
+      if (branch && (await queryDataApi(session, statement, branch))) return;
       const body = { ...statement, row_mode: session.options.json ? 'object' : 'array' } as const;
       if (allTenants) return queryAllTenants(session, body, flags.blueprint);
       const api = session.apiWith(EXACT);
@@ -159,7 +160,12 @@ export function addQueryCommands(program: Command): void {
             path: { id: tenant },
             body: { ...body, blueprint: await blueprintOf(session, tenant, flags.blueprint) },
           })
-        : await api.post('/workspaces/{id}/queries', { path: { id: workspace ?? '' }, body });
+        : branch
+          ? await api.post('/projects/{id}/branches/{name}/query', {
+              path: { ...(await session.project()), name: branch },
+              body,
+            })
+          : await api.post('/workspaces/{id}/queries', { path: { id: workspace ?? '' }, body });
       showExactly(session, reply, resultText(reply.result));
       if (reply.truncated)
         session.remark('The result is cut off at its limit; `tenantry export` and `tenantry connect` have none.');
@@ -188,6 +194,17 @@ export function addQueryCommands(program: Command): void {
       );
     },
   });
+}
+
+/** Resolves to false, with nothing run, for a branch of an engine that the Data API does not serve. */
+async function queryDataApi(session: Session, statement: Statement, branch: string): Promise<boolean> {
+  try {
+    await queryBranch(session, statement, branch);
+    return true;
+  } catch (error) {
+    if (error instanceof TenantryError && error.reason === 'other_engine') return false;
+    throw error;
+  }
 }
 
 /** The Data API takes a script only as a list of statements. The result is the last one's, as elsewhere. */

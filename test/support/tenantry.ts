@@ -162,7 +162,7 @@ export class TenantryNode {
     const vault = new Vault(this.env.TENANTRY_MASTER_KEY!);
     const credentials =
       login === 'superuser'
-        ? `${found.superuser}:${vault.decrypt(found.sealed_password)}`
+        ? `${found.superuser}:${encodeURIComponent(vault.decrypt(found.sealed_password))}`
         : `${loginRole(found.name, login)}:${loginPassword(vault.decrypt(found.sealed_secret), login)}`;
     return `postgresql://${credentials}@${found.address.host}:${found.address.port}/${found.name}`;
   }

@@ -16,8 +16,9 @@ export function account(databaseName: string, login: Login): string {
   return `'${loginName(databaseName, login)}'@'%'`;
 }
 
+/** It has every class of character, as a server's password policy may ask. */
 export function loginPassword(databaseSecret: string, login: Login): string {
-  return hmac(databaseSecret, login).toString('hex');
+  return `Td_1${hmac(databaseSecret, login).toString('hex')}`;
 }
 
 /** Whom the proxy logs in as on a client's behalf. */

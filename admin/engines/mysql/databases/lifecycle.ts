@@ -8,6 +8,7 @@ import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/c
 import { account, LOGINS, loginName, loginPassword } from '../../../../shared/engines/mysql/roles.js';
 import { hmac } from '../../../../shared/secrets/tokens.js';
 import type { Content } from '../../../engine/databases.js';
+import { EngineError } from '../../../engine/errors.js';
 import { nameTaken } from '../../../servers/databases.js';
 import type { Services } from '../../../services.js';
 import { journalName } from '../dumps/journal.js';
@@ -19,7 +20,7 @@ import { grantTarget, rightsOf } from './grants.js';
 
 const DATABASE_EXISTS = 1007;
 const ACCOUNT_EXISTS = 1396;
-const DROP_PATIENCE_SECONDS = 10;
+const PATIENCE_SECONDS = 10;
 
 const accountsOf = (name: string): string => LOGINS.map((login) => account(name, login)).join(', ');
 
@@ -30,7 +31,7 @@ export async function create(services: Services, database: PlacedDatabase, conte
   const logins = LOGINS.map(
     (login) => `${account(name, login)} IDENTIFIED WITH caching_sha2_password BY '${loginPassword(secret, login)}'`,
   );
-  await withServer(services, server, async (connection) => {
+  await holdingName(services, database, async (connection) => {
     const target = await grantTarget(connection, name);
     if ((await presentAmong(connection, [name])).length > 0) throw nameTaken(name);
     try {
@@ -55,20 +56,35 @@ export async function create(services: Services, database: PlacedDatabase, conte
 }
 
 export function drop(services: Services, database: PlacedDatabase): Promise<void> {
-  const { name, server } = database;
-  return withServer(services, server, async (connection) => {
+  const { name } = database;
+  return holdingName(services, database, async (connection) => {
     if ((await markOn(connection, name)) !== markFor(services, database)) return;
     await closeToAll(connection, name);
     await endSessions(connection, "DB = ? AND USER <> 'system user'", [name]);
     if ((await presentAmong(connection, [name])).length > 0) {
       // Someone else's session may hold one of its tables, and must not hold one of our few connections for long.
-      await connection.query(`SET lock_wait_timeout = ${DROP_PATIENCE_SECONDS}`);
+      await connection.query(`SET lock_wait_timeout = ${PATIENCE_SECONDS}`);
       await connection.query(`ALTER DATABASE ${quoteName(name)} READ ONLY = 0`);
       await connection.query(`DROP DATABASE ${quoteName(name)}`);
       await connection.query('SET lock_wait_timeout = DEFAULT');
     }
     await connection.query(`DROP DATABASE IF EXISTS ${journalName(name)}`);
     await connection.query(`DROP USER IF EXISTS ${accountsOf(name)}`);
+  });
+}
+
+/** Two nodes may drop one database at once, and the slower must not find its successor under that name. */
+function holdingName(
+  services: Services,
+  { name, server }: PlacedDatabase,
+  work: (connection: Connection) => Promise<void>,
+): Promise<void> {
+  const lock = `tenantry name ${loginName(name, 'owner')}`;
+  return withServer(services, server, async (connection) => {
+    const [taken] = await rows<{ held: number }>(connection, 'SELECT GET_LOCK(?, ?) AS held', [lock, PATIENCE_SECONDS]);
+    if (!taken?.held) throw new EngineError('busy', `Database ${name} is being made or dropped.`);
+    await work(connection);
+    await connection.query('DO RELEASE_LOCK(?)', [lock]);
   });
 }
 

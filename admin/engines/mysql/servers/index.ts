@@ -6,12 +6,14 @@ import { errnoOf } from '../errors.js';
 import { closeServerPools, endSessions, markOf, withServer } from './connections.js';
 import { local } from './local.js';
 import { identify, probe, withQuickConnection } from './probe.js';
-import { backendBudget, checkRequirements, readVariables, tryPrograms } from './requirements.js';
+import { backendBudget, checkRequirements, readVariables } from './requirements.js';
 import { parseServerUrl } from './server-url.js';
 
 const INSPECTION_PATIENCE_MS = 60_000;
 /** `require_secure_transport`, and the refusal of an account that requires TLS. */
 const MAY_WANT_TLS = [3159, 1045];
+
+const NO_RECOVERY = 'Recovery needs mysqld on the admin node; run `tenantry engines install mysql` there.';
 
 export const servers: Servers = {
   isInstalled: ({ mysqlBin }) => findProgram(mysqlBin, 'mysqld') !== undefined,
@@ -28,7 +30,11 @@ export const servers: Servers = {
           backendBudget: () => backendBudget(Number(variables.max_connections)),
           identify: (databases) => identify(connection, databases),
           checkRequirements: () => checkRequirements(connection, login, variables),
-          tryPrograms: (kind) => tryPrograms(services, login, kind),
+          // Backups and moves go over a connection.
+          async tryPrograms(kind) {
+            const lacksServer = kind === 'dedicated' && !servers.isInstalled(services.config);
+            return { missing: [], warnings: lacksServer ? [NO_RECOVERY] : [] };
+          },
           lock: async () => void (await connection.query("DO GET_LOCK('tenantry registration', -1)")),
         });
       },

@@ -1,11 +1,13 @@
-import { execFile } from 'node:child_process';
+import { type ChildProcess, spawn } from 'node:child_process';
 import { randomInt } from 'node:crypto';
-import { existsSync } from 'node:fs';
+import { once } from 'node:events';
+import { existsSync, writeFileSync } from 'node:fs';
 import { rename, rm } from 'node:fs/promises';
+import { connect } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { promisify } from 'node:util';
-import { codeOf, SetupError } from '../../../../shared/errors.js';
+import { findProgram } from '../../../../shared/engines/mysql/programs.js';
+import { codeOf, messageOf, SetupError } from '../../../../shared/errors.js';
 import { readIfPresent, readOrCreate } from '../../../../shared/files.js';
 import {
   CLUSTER_ADDRESS,
@@ -17,11 +19,13 @@ import {
   writeClusterFile,
 } from '../../../servers/cluster-host.js';
 import { quoteText } from '../quote.js';
-import { folderOf } from './client-program.js';
 
 export const MAX_CONNECTIONS = 200;
 
-const START_TRIES = 3;
+const START_TRIES = 2;
+/** Recovery after a crash may take this long. */
+const START_PATIENCE_MS = 600_000;
+const GREETING_PATIENCE_MS = 1_000;
 const POLL_MS = 20;
 
 export type MysqldSettings = Record<string, string | number>;
@@ -67,6 +71,8 @@ export class Mysqld {
   readonly dataFolder: string;
   readonly logFile: string;
   readonly #settingsFile: string;
+  /** Written at its launch. The server's own appears only after recovery, too late to keep a second one away. */
+  readonly #pidFile: string;
   /** Makes the superuser at the first start, before any client is let in. */
   readonly #firstStartFile: string;
 
@@ -78,6 +84,7 @@ export class Mysqld {
     this.dataFolder = join(this.folder, 'data');
     this.logFile = join(this.folder, 'mysqld.log');
     this.#settingsFile = join(this.folder, 'my.cnf');
+    this.#pidFile = join(this.folder, 'mysqld.pid');
     this.#firstStartFile = join(this.folder, 'first-start.sql');
   }
 
@@ -99,31 +106,35 @@ export class Mysqld {
     ];
     await writeClusterFile(this.host, this.#firstStartFile, `${statements.join(';\n')};\n`);
     const draft = join(this.folder, `draft-${process.pid}`);
-    await this.#run(['--no-defaults', '--initialize-insecure', `--datadir=${draft}`, `--log-error=${this.logFile}`]);
+    const initialising = await this.#spawn([
+      '--no-defaults',
+      '--initialize-insecure',
+      `--datadir=${draft}`,
+      `--log-error=${this.logFile}`,
+    ]);
+    if ((await once(initialising, 'exit'))[0] !== 0) throw this.#didNotStart();
     await rename(draft, this.dataFolder);
   }
 
   /** Starts it unless it runs, and resolves to its port: the preferred one, or if that is taken, another. */
   async start(preferredPort?: number, settings: MysqldSettings = {}): Promise<number> {
-    for (let tries = 1; ; tries++) {
+    for (let tries = 0; tries < START_TRIES; tries++) {
       const running = await this.runningPort();
-      if (running) return running;
-      const port = await freePort(preferredPort);
-      await this.#writeSettings({ ...settings, port });
-      try {
-        await this.#run([`--defaults-file=${this.#settingsFile}`, '--daemonize']);
+      const port = running ?? (await freePort(preferredPort));
+      const child = running ? undefined : await this.#launch(port, settings);
+      const lives = async (): Promise<unknown> => (child ? child.exitCode === null && !child.signalCode : this.#pid());
+      for (const deadline = performance.now() + START_PATIENCE_MS; await lives(); await sleep(POLL_MS)) {
+        if (performance.now() > deadline) throw this.#didNotStart();
+        if (!(await greets(port))) continue;
         await rm(this.#firstStartFile, { force: true });
         return port;
-      } catch (error) {
-        // One that a killed node had begun to start may be on its way up.
-        if (tries === START_TRIES) throw error;
-        await sleep(500 * tries);
       }
     }
+    throw this.#didNotStart();
   }
 
   async stop(mode: 'fast' | 'immediate' = 'fast'): Promise<void> {
-    const pid = await this.pid();
+    const pid = await this.#pid();
     if (!pid) return;
     try {
       process.kill(pid, mode === 'fast' ? 'SIGTERM' : 'SIGKILL');
@@ -138,13 +149,13 @@ export class Mysqld {
     await rm(this.folder, { recursive: true, force: true, maxRetries: 5 });
   }
 
-  async pid(): Promise<number | undefined> {
-    const pid = Number(await readIfPresent(join(this.folder, 'mysqld.pid')));
+  async #pid(): Promise<number | undefined> {
+    const pid = Number(await readIfPresent(this.#pidFile));
     return pid && (await this.#runsAs(pid)) ? pid : undefined;
   }
 
   async runningPort(): Promise<number | undefined> {
-    if (!(await this.pid())) return undefined;
+    if (!(await this.#pid())) return undefined;
     return Number(/^port="(\d+)"$/m.exec((await readIfPresent(this.#settingsFile)) ?? '')?.[1]);
   }
 
@@ -160,7 +171,7 @@ export class Mysqld {
       server_id: serverId,
       datadir: this.dataFolder,
       log_error: this.logFile,
-      pid_file: join(this.folder, 'mysqld.pid'),
+      pid_file: 'ready.pid',
       ...(existsSync(this.#firstStartFile) && { init_file: this.#firstStartFile }),
       ...given,
     };
@@ -171,14 +182,47 @@ export class Mysqld {
     await writeClusterFile(this.host, this.#settingsFile, heading + lines.join(''));
   }
 
-  async #run(args: string[]): Promise<void> {
-    const program = join(folderOf(this.host.config, 'mysqld'), 'mysqld');
+  async #launch(port: number, settings: MysqldSettings): Promise<ChildProcess> {
+    await this.#writeSettings({ ...settings, port });
+    const server = await this.#spawn([`--defaults-file=${this.#settingsFile}`]);
+    writeFileSync(this.#pidFile, `${server.pid}\n`);
+    server.unref();
+    return server;
+  }
+
+  async #spawn(args: string[]): Promise<ChildProcess> {
+    const folder = findProgram(this.host.config.mysqlBin, 'mysqld');
+    if (!folder)
+      throw new SetupError('mysqld was not found; run `tenantry engines install mysql`, or check TENANTRY_MYSQL_BIN.');
     // Only what it needs: the server's environment is no place for Tenantry's secrets.
-    const options = { ...this.host.user, cwd: '/', env: { PATH: process.env.PATH, LC_ALL: 'C' } };
-    await promisify(execFile)(program, args, options).catch((cause: unknown) => {
-      const why =
-        codeOf(cause) === 'EACCES' ? `user ${this.host.user?.uid} may not run ${program}` : `${this.logFile} says why`;
-      throw new SetupError(`MySQL did not start; ${why}.`, { cause });
+    const env = { PATH: process.env.PATH, LC_ALL: 'C' };
+    const child = spawn(join(folder, 'mysqld'), args, {
+      ...this.host.user,
+      cwd: '/',
+      env,
+      stdio: 'ignore',
+      detached: true,
     });
+    await once(child, 'spawn').catch((error: unknown) => {
+      throw new SetupError(`The user who runs the database servers cannot run mysqld: ${messageOf(error)}.`);
+    });
+    return child;
+  }
+
+  #didNotStart(): SetupError {
+    return new SetupError(`MySQL did not start; ${this.logFile} says why.`);
+  }
+}
+
+/** It listens early, but greets only once it serves. */
+async function greets(port: number): Promise<boolean> {
+  const socket = connect(port, CLUSTER_ADDRESS).on('error', () => {});
+  try {
+    await once(socket, 'data', { signal: AbortSignal.timeout(GREETING_PATIENCE_MS) });
+    return true;
+  } catch {
+    return false;
+  } finally {
+    socket.destroy();
   }
 }

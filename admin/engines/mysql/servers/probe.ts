@@ -12,7 +12,8 @@ import { cut, dial, loginOf, rows } from './connections.js';
 
 const PATIENCE_MS = 4_000;
 const TOO_MANY_CONNECTIONS = 1040;
-const ACCESS_DENIED = 1045;
+/** For an unknown user a server pretends some plugin, and may then say that this is not loaded. */
+const ACCESS_DENIED: unknown[] = [1045, 1524];
 
 /** A locked account that keeps a server's first id. It reaches replicas, so one that is promoted is known by it. */
 export const ID_KEEPER = 'td_server';
@@ -65,7 +66,7 @@ async function outageOf(services: Services, error: unknown, sample: PlacedDataba
   const errno = errnoOf(error);
   if (error instanceof TimeoutError || codeOf(error) === 'ETIMEDOUT') return 'hung';
   if (errno === TOO_MANY_CONNECTIONS) return null;
-  if (errno === ACCESS_DENIED && (await knowsNoneOf(services, sample))) return 'replaced';
+  if (ACCESS_DENIED.includes(errno) && (await knowsNoneOf(services, sample))) return 'replaced';
   if (errno && !isUnreachable(error)) return 'login_refused';
   return /^HANDSHAKE_(NO_)?SSL/.test(codeOf(error) ?? '') ? 'certificate' : 'down';
 }
@@ -73,8 +74,8 @@ async function outageOf(services: Services, error: unknown, sample: PlacedDataba
 /** A server whose superuser has a new password still knows its databases' own logins. */
 async function knowsNoneOf(services: Services, sample: PlacedDatabase[]): Promise<boolean> {
   const isDenied = (database: PlacedDatabase): Promise<boolean> =>
-    withQuickConnection(loginOf(services, database, 'owner'), async () => false).catch(
-      (error: unknown) => errnoOf(error) === ACCESS_DENIED,
+    withQuickConnection(loginOf(services, database, 'owner'), async () => false).catch((error: unknown) =>
+      ACCESS_DENIED.includes(errnoOf(error)),
     );
   const denials = await Promise.all(sample.slice(0, 3).map(isDenied));
   return denials.length > 0 && denials.every(Boolean);

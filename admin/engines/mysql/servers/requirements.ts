@@ -1,12 +1,10 @@
 /** What a server must offer before it is given tenants. */
 import type { Connection } from 'mysql2/promise';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
-import type { Server } from '../../../../shared/catalog/tables/core.js';
+import { loginPassword } from '../../../../shared/engines/mysql/roles.js';
 import { messageOf } from '../../../../shared/errors.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
 import type { Shortfalls } from '../../../engine/servers.js';
-import type { ProgramContext } from '../../../servers/program.js';
-import { runProgram } from './client-program.js';
 import { rows } from './connections.js';
 import { withQuickConnection } from './probe.js';
 
@@ -28,6 +26,7 @@ const REQUIRED: [name: string, value: string, purpose: string][] = [
 
 const ADVISED: [name: string, value: string, otherwise: string][] = [
   ['innodb_flush_log_at_trx_commit', '1', 'a crash can lose acknowledged writes'],
+  ['lower_case_table_names', '0', "tables' names may change case when a database comes or goes"],
   ['sync_binlog', '1', 'a crash can leave acknowledged writes out of the binary log'],
 ];
 
@@ -35,6 +34,10 @@ const ADVISED: [name: string, value: string, otherwise: string][] = [
 const SUPERUSER = `SELECT COUNT(DISTINCT PRIVILEGE_TYPE) = 6 AS granted FROM information_schema.USER_PRIVILEGES
   WHERE REPLACE(GRANTEE, '''', '') = CURRENT_USER()
   AND IS_GRANTABLE = 'YES' AND PRIVILEGE_TYPE IN ('SUPER', 'CREATE USER', 'SELECT', 'PROCESS', 'RELOAD', 'REPLICATION SLAVE')`;
+
+/** Grants that were written for the other meaning of `_`. They then match too many databases, or none. */
+const MISREAD_GRANTS = `SELECT 1 FROM mysql.db
+  WHERE User REGEXP '^td_[0-9a-f]+_owner$' AND (INSTR(Db, CHAR(92)) > 0) = @@partial_revokes LIMIT 1`;
 
 export async function readVariables(connection: Connection): Promise<Variables> {
   const listed = await rows<{ Variable_name: string; Value: string }>(connection, 'SHOW GLOBAL VARIABLES');
@@ -73,13 +76,16 @@ export async function checkRequirements(
   if (variables.read_only !== 'OFF') missing.push('it must be a primary, not a read-only replica');
   const [superuser] = await rows<{ granted: number }>(connection, SUPERUSER);
   if (!superuser?.granted) missing.push(`${login.user} must have ALL PRIVILEGES ON *.* WITH GRANT OPTION`);
+  else if ((await rows(connection, MISREAD_GRANTS)).length > 0) {
+    missing.push("partial_revokes must be as it was when tenants' grants were made");
+  }
   if (missing.length === 0) missing.push(...(await tryNewLogin(connection, login)));
   return { missing, warnings };
 }
 
 /** Logs in as a new account, as every tenant will. An anonymous account or a password policy can stand in the way. */
 async function tryNewLogin(connection: Connection, { address }: ServerLogin): Promise<string[]> {
-  const [user, password] = [`td_probe_${randomHex(6)}`, randomHex(32)];
+  const [user, password] = [`td_probe_${randomHex(6)}`, loginPassword(randomHex(32), 'read')];
   try {
     await connection.query(`CREATE USER '${user}'@'%' IDENTIFIED WITH caching_sha2_password BY '${password}'`);
     await withQuickConnection({ address, user, password, database: '' }, async () => {});
@@ -89,22 +95,4 @@ async function tryNewLogin(connection: Connection, { address }: ServerLogin): Pr
   } finally {
     await connection.query(`DROP USER IF EXISTS '${user}'@'%'`);
   }
-}
-
-/** Tries the programs that backups, and a dedicated server's recovery, will run. */
-export async function tryPrograms(
-  context: ProgramContext,
-  login: ServerLogin,
-  kind: Server['kind'],
-): Promise<Shortfalls> {
-  const failureOf = (name: string, ...args: string[]): Promise<string | undefined> =>
-    runProgram(context, { name, args, login }).then(() => undefined, messageOf);
-  const lacking = async (purpose: string, names: string[]): Promise<string[]> => {
-    const [failure] = (await Promise.all(names.map((name) => failureOf(name, '--version')))).filter(Boolean);
-    return failure ? [`${purpose} cannot work on this node: ${failure}`] : [];
-  };
-  const warnings = await lacking('Backups and moves', ['mysql', 'mysqldump']);
-  const failure = warnings.length === 0 && (await failureOf('mysql', '--execute=DO 1'));
-  if (kind === 'dedicated') warnings.push(...(await lacking('Recovery', ['mysqlbinlog'])));
-  return { missing: failure ? [`the mysql program must be able to log in, for backups (${failure})`] : [], warnings };
 }

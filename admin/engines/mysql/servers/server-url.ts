@@ -3,7 +3,7 @@ import type { ConnectionOptions } from 'mysql2/promise';
 import { isLoopback } from '../../../../shared/addresses.js';
 import type { ServerAddress, ServerLogin } from '../../../../shared/catalog/server-address.js';
 
-export const SSL_MODES: Record<ServerAddress['sslmode'], string> = {
+const SSL_MODES: Record<ServerAddress['sslmode'], string> = {
   disable: 'DISABLED',
   require: 'REQUIRED',
   'verify-ca': 'VERIFY_CA',
