@@ -9,7 +9,7 @@ type Load = (url: string, seconds: number) => Promise<{ count: number; rate: num
 const READERS = ['-c', '64', '-j', '2'];
 const WRITERS = ['-c', '32', '-j', '2'];
 const WARM_UP_RUNS = 50_000;
-const LONGEST_WARM_UP_SECONDS = 4;
+const LONGEST_WARM_UP_SECONDS = 10;
 const BIG_BUFFERS = { pkt_buf: 65536 };
 
 const PICK = '\\set aid random(1, 1000000)\n\\set delta random(-5000, 5000)\n';

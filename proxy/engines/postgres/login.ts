@@ -47,7 +47,7 @@ export async function logIn(client: PendingConnection, services: Services): Prom
   await gate.enter(admitted, client.socket, (login) => {
     if (client.gone) throw new ClientGone();
     const { stream } = login;
-    // The session's greeting goes out in the same packet.
+    // The session's first messages go out in the same packet.
     stream.cork();
     process.nextTick(() => stream.uncork());
     stream.write(Buffer.concat([scram.saslFinal(proof, admitted.credential.verifier), authenticationOk]));
