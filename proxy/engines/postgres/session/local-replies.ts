@@ -53,6 +53,11 @@ export class ParameterReporter {
     return this.#told !== NOTHING_REPORTED;
   }
 
+  /** A backend reports the last client's until it has answered this one. */
+  get application(): string {
+    return this.#told.values.get('application_name') ?? '';
+  }
+
   get encoding(): string {
     // It goes into SQL, and a login during a hold may echo whatever the client sent.
     return /^\w+$/.exec(this.#told.values.get('client_encoding') ?? '')?.[0] ?? 'UTF8';

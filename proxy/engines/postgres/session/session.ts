@@ -181,7 +181,7 @@ export class Session implements ClientSession, PostgresClient, ClientEvents {
       database: pool.route.name,
       role: this.login.grant.role,
       user: loginRole(pool.route.database.name, pool.role),
-      application: (backend?.parameters ?? this.state.settings).values.get('application_name') ?? '',
+      application: this.reporter.application,
       state: running || this.#waiting ? 'active' : (STATES[backend?.replies.status ?? TRANSACTION.idle] as string),
       query: sent ? shortened(sent.text) : metrics.lastText,
       connectedAt: performance.timeOrigin + metrics.connectedAt,
