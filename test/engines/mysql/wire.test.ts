@@ -172,6 +172,8 @@ t.test('DDL is refused on a tenant, however it is put', async (t) => {
   await raw.query('SET NAMES gbk');
   const reply = await raw.query(Buffer.from("SELECT '\xbf\\'; DROP TABLE items; -- '", 'latin1'));
   t.match(parseError(reply.at(-1)!.bytes), banned);
+  const named = Buffer.from("PREPARE `\xbf` FROM 'XA RECOVER' #` FROM 'DO 1'", 'latin1');
+  await t.rejects(raw.connection.query(named), { codes: [1064], message: /ASCII/ });
   raw.connection.quit();
 });
 
@@ -336,6 +338,37 @@ t.test("bad packets get MySQL's error, or a close", async (t) => {
   await t.rejects(raw.connection.ask(command(COMMAND.ping), 'results', 5), { codes: [1156] });
   const { connection } = await connectRaw(acme);
   await t.rejects(connection.ask(Buffer.alloc(65 << 20, COMMAND.query)), { codes: [1153] });
+});
+
+t.test('a client whose backend is lost goes on only if it had nothing there', async (t) => {
+  const [plain, stateful, busy] = [await open(t, bolt), await open(t, bolt), await open(t, bolt)];
+  await plain.query('SELECT 1');
+  await stateful.query('SET @a = 1');
+  await busy.query('BEGIN');
+  const losses = Promise.all([ended(stateful), ended(busy)]);
+  const backends = await query(root, "SELECT id FROM performance_schema.processlist WHERE db = 'app__bolt'");
+  await query(root, backends.map(({ id }) => `KILL ${id}`).join(';'));
+  t.match(await losses, [{ message: /was lost/ }, { message: /was lost/ }]);
+  await until('the backends are gone', async () => (await backendsWith('db', 'app__bolt')) === 0, 15_000);
+  t.equal(await one(plain, 'SELECT 1'), 1);
+});
+
+t.test('a client that leaves takes its statement with it, and a slow reader gets all its rows', async (t) => {
+  const sql = 'SELECT 2 FROM items WHERE SLEEP(600)';
+  const { connection } = await connectRaw(acme);
+  connection.query(sql).catch(() => {});
+  await until('the statement runs', () => backendsWith('info', sql), 20_000);
+  connection.destroy();
+  await until('the statement has stopped', async () => (await backendsWith('info', sql)) === 0, 20_000);
+
+  const slow = await connectRaw(acme);
+  const large = "SELECT REPEAT('x', 100000) FROM items LIMIT 300";
+  const reply = slow.query(large);
+  slow.connection.pause();
+  await until('the server waits', () => backendsWith('info', large), 20_000);
+  slow.connection.resume();
+  t.equal((await reply).filter(({ kind, bytes }) => kind === 'row' && bytes.length === 100_004).length, 300);
+  slow.connection.quit();
 });
 
 t.test("a tenant's log has its statements and errors, without secrets", async (t) => {

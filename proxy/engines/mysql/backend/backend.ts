@@ -45,7 +45,7 @@ export class Backend implements PooledBackend {
   constructor(
     public connection: ServerConnection,
     private readonly assignments: string[],
-    readonly inspector: () => Inspector,
+    readonly inspector: Inspector,
     private readonly onEnding: () => void,
   ) {
     this.database = connection.login.database;
@@ -130,7 +130,7 @@ export class Backend implements PooledBackend {
       const { connection } = this;
       connection.destroy();
       // A server notices a closed socket only when it next writes to it.
-      await this.inspector().kill('CONNECTION', connection.id);
+      await this.inspector.kill('CONNECTION', connection.id);
     }
     await this.#chore(() => this.#moveOut());
     this.connection.quit();
@@ -150,7 +150,7 @@ export class Backend implements PooledBackend {
     const { resident, connection } = this;
     try {
       if (resident && resident.state.unsaved !== 'no') {
-        await resident.state.save(connection, await this.inspector().inspect(connection.id, false));
+        await resident.state.save(connection, await this.inspector.inspect(connection.id, false));
       }
     } catch (error) {
       if (this.resident === resident)

@@ -25,12 +25,12 @@ export interface Findings {
 export class Inspector {
   readonly #queue = new PQueue({ concurrency: 1 });
   #connection: ServerConnection | undefined;
+  #login: ServerLogin | undefined;
   #idle: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly runtime: Runtime,
     private readonly server: RouteServer,
-    private readonly onUnused: () => void,
   ) {}
 
   /** `thorough` also finds temporary tables of engines other than InnoDB, and takes longer. */
@@ -64,26 +64,22 @@ export class Inspector {
     return this.#queue.add(async () => {
       clearTimeout(this.#idle);
       try {
-        if (!this.#connection || this.#connection.lost) this.#connection = await this.#open();
+        if (!this.#connection || this.#connection.lost) this.#connection = (await this.#open()).unref();
         return await rowsOf(this.#connection, sql);
       } finally {
-        this.#idle = setTimeout(() => this.#close(), CLOSE_IDLE_AFTER_MS).unref();
+        this.#idle = setTimeout(() => this.#connection?.quit(), CLOSE_IDLE_AFTER_MS).unref();
       }
     });
   }
 
+  /** The login is remembered, so that statements can be stopped while the catalog is away. */
   async #open(): Promise<ServerConnection> {
+    const known = this.#login && (await ServerConnection.open(this.#login).catch(() => undefined));
+    if (known) return known;
     const servers = this.runtime.catalog.selectFrom('servers').selectAll();
     const server = await servers.where('id', '=', this.server.id).executeTakeFirstOrThrow();
-    const connection = await ServerConnection.open(
-      superuserLogin(this.runtime, { ...server, address: this.server.address }),
-    );
-    return connection.unref();
-  }
-
-  #close(): void {
-    this.#connection?.quit();
-    this.onUnused();
+    this.#login = superuserLogin(this.runtime, { ...server, address: this.server.address });
+    return ServerConnection.open(this.#login);
   }
 }
 

@@ -41,13 +41,13 @@ export class MysqlPool extends Pool<Backend, PoolClient<Backend> & { readonly op
     const assignments = [`${LOCK_SCOPE} = x'${hmac(database.secret, 'locks').toString('hex')}'`];
     // Grants do not stop a routine that writes with its definer's rights.
     if (this.role === 'read') assignments.push('@@SESSION.transaction_read_only = ON');
-    return new Backend(connection, assignments, () => this.#inspectorOf(database.server), onEnding);
+    return new Backend(connection, assignments, this.#inspectorOf(database.server), onEnding);
   }
 
   #inspectorOf(server: RouteServer): Inspector {
     const { inspectors } = this.servers;
     const key = `${server.id}@${server.address.host}:${server.address.port}`;
-    const inspector = inspectors.get(key) ?? new Inspector(this.setup.runtime, server, () => inspectors.delete(key));
+    const inspector = inspectors.get(key) ?? new Inspector(this.setup.runtime, server);
     inspectors.set(key, inspector);
     return inspector;
   }

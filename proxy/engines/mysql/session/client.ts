@@ -92,7 +92,7 @@ export class Client {
   async read(): Promise<Buffer> {
     this.messageBytes = 0;
     let packet = this.#takePacket();
-    while (!packet) packet = await this.#sleep().then(this.#takePacket);
+    for (; !packet; packet = this.#takePacket()) await this.#sleep();
     if (packet.length < MAX_PAYLOAD) return packet;
     const packets = [packet];
     while (packets.at(-1)?.length === MAX_PAYLOAD) packets.push(await this.readPacket(this.messageBytes));
@@ -103,7 +103,7 @@ export class Client {
   async readPacket(after = 0): Promise<Buffer> {
     this.messageBytes = after;
     let packet = this.#takePacket();
-    while (!packet) packet = await this.#sleep().then(this.#takePacket);
+    for (; !packet; packet = this.#takePacket()) await this.#sleep();
     return packet;
   }
 
@@ -121,7 +121,7 @@ export class Client {
     this.#awake();
   }
 
-  readonly #takePacket = (): Buffer | undefined => {
+  #takePacket(): Buffer | undefined {
     const { input, congested } = this.socket;
     if (this.closed) throw new ClientGone();
     if (input.buffered < HEADER_BYTES || congested) return undefined;
@@ -135,7 +135,7 @@ export class Client {
     if (!fits) throw new MysqlError(ER.packetTooLarge, "Got a packet bigger than 'max_allowed_packet' bytes");
     this.messageBytes += length;
     return input.take(HEADER_BYTES + length).subarray(HEADER_BYTES);
-  };
+  }
 
   #sleep(): Promise<void> {
     this.socket.throttle(this.socket.congested);

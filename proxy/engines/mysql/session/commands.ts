@@ -1,33 +1,28 @@
 import { setImmediate } from 'node:timers/promises';
-import { withParameters } from '../../../../shared/engines/mysql/capture/parameters.js';
 import { ER, errorOf, MysqlError } from '../../../../shared/engines/mysql/errors.js';
 import { PROGRESS_TABLE } from '../../../../shared/engines/mysql/own-table.js';
 import { DEFAULT_DIALECT } from '../../../../shared/engines/mysql/sql/dialect.js';
 import { Lexer } from '../../../../shared/engines/mysql/sql/lexer.js';
 import { dependsOnDialect, StatementEnd, scanStatement } from '../../../../shared/engines/mysql/sql/scan.js';
-import { CAPABILITY, COMMAND, HEADER, STATUS } from '../../../../shared/engines/mysql/wire/constants.js';
-import { boundValues, typesIn, withTypes } from '../../../../shared/engines/mysql/wire/execute.js';
+import { CAPABILITY, COMMAND, HEADER } from '../../../../shared/engines/mysql/wire/constants.js';
 import { command, eofMessage, errorMessage, okMessage } from '../../../../shared/engines/mysql/wire/messages.js';
-import { Fields, frame, MalformedPacket } from '../../../../shared/engines/mysql/wire/packets.js';
-import type { ReplyShape } from '../../../../shared/engines/mysql/wire/reply.js';
+import { Fields, MalformedPacket } from '../../../../shared/engines/mysql/wire/packets.js';
 import { Refusal } from '../../../../shared/errors.js';
 import { ClientGone } from '../../../login/pending-connection.js';
-import type { Backend } from '../backend/backend.js';
 import { ConnectionLost } from '../backend/connection.js';
 import { SessionState } from '../backend/state.js';
 import type { Client } from './client.js';
-import type { Prepared, Statement } from './prepared.js';
-import { Relay } from './relay.js';
+import { syntaxError } from './guard.js';
+import type { Statement } from './prepared.js';
+import { PreparedCommands } from './prepared-commands.js';
+import type { Relay } from './relay.js';
 import type { Session } from './session.js';
 import { Statements } from './statements.js';
 
 /** The ids in greetings start here, above those that a server gives. */
 export const FIRST_CLIENT_ID = 2 ** 30;
-/** The flags that describe a session, and not one reply. */
-const LASTING_STATUS =
-  STATUS.inTransaction | STATUS.autocommit | STATUS.noBackslashEscapes | STATUS.inReadOnlyTransaction;
+const IS_TRIMMED = Array.from({ length: 256 }, (_, byte) => ' \t\r\n\f\v;'.includes(String.fromCharCode(byte)));
 const SYSTEM_DATABASE = /^(information|performance)_schema$/i;
-const TEXT_VARIABLE = '@tenantry_text';
 const INTERNAL = new Refusal('internal', 'terminating connection because of a fault in Tenantry');
 
 /** What a client that came by the wire can do with its password. */
@@ -42,14 +37,15 @@ export interface Credentials {
 
 /** Serves one client's commands, one after another. */
 export class Commands {
-  #statements: Statements;
+  #statements!: Statements;
+  #prepared!: PreparedCommands;
 
   constructor(
     private readonly client: Client,
     session: Session,
     private readonly credentials?: Credentials,
   ) {
-    this.#statements = new Statements(session);
+    this.#adopt(session);
     client.onDrain = () => this.#session.onDrain();
     client.onGone = () => void this.#session.leave();
   }
@@ -85,37 +81,44 @@ export class Commands {
     client.close();
   }
 
+  #adopt(session: Session): void {
+    this.#statements = new Statements(session);
+    this.#prepared = new PreparedCommands(this.#statements, (statement, moreFollow) =>
+      this.#run(statement, moreFollow),
+    );
+  }
+
   #dispatch(request: Buffer): unknown {
     switch (request[0]) {
       case COMMAND.query:
         return this.#query(request);
       case COMMAND.execute:
-        return this.#execute(request);
+        return this.#prepared.execute(request);
       case COMMAND.prepare:
-        return this.#prepare(request.toString('latin1', 1));
+        return this.#prepared.prepare(request.toString('latin1', 1));
       case COMMAND.closeStatement:
-        return this.#close(request);
+        return this.#prepared.close(request);
       case COMMAND.longData:
-        return this.#sendLongData(request);
+        return this.#prepared.sendLongData(request);
       case COMMAND.fetch:
       case COMMAND.resetStatement:
-        return this.#fetchOrReset(request);
+        return this.#prepared.fetchOrReset(request);
       case COMMAND.ping:
-        return this.#sendOk();
+        return this.#statements.sendOk();
       case COMMAND.initDb:
         return this.#use(request.toString('utf8', 1), false);
       case COMMAND.kill:
         return this.#kill('terminate', new Fields(request, 1).integer(4), false);
       case COMMAND.fieldList:
         if (request.includes(PROGRESS_TABLE)) throw new MysqlError(ER.noSuchTable, "Table doesn't exist");
-        return this.#pass(request, 'rows');
+        return this.#statements.pass(request, 'rows');
       case COMMAND.statistics:
-        return this.#pass(request, 'text');
+        return this.#statements.pass(request, 'text');
       case COMMAND.setOption:
         return this.#setOption(new Fields(request, 1).integer(2));
       case COMMAND.resetConnection:
         this.#statements.endCapture();
-        return this.#session.startAfresh(new SessionState()).then(() => this.#sendOk());
+        return this.#session.startAfresh(new SessionState()).then(() => this.#statements.sendOk());
       case COMMAND.changeUser:
         if (this.credentials) return this.#changeUser(request, this.credentials);
     }
@@ -189,30 +192,19 @@ export class Commands {
       const { type, word, start, end } = lexer;
       tokens.push({ type, word, value: lexer.value('latin1'), text: text.slice(start, end) });
     }
-    const [, second, third, fourth] = tokens;
-    const nameOf = (token = second): string => `\`${token?.value.toLowerCase().replaceAll('`', '``')}\``;
+    const [, second, third, fourth, fifth] = tokens;
     if (facts.kind === 'USE' && second && !third) return this.#use(second.value, moreFollow);
     if (facts.kind === 'KILL' && second) {
       const target = tokens.slice(/^(query|connection)$/.test(second.word) ? 2 : 1);
       const id = await this.#connectionId(target.map((token) => token.text).join(''));
       return this.#kill(second.word === 'query' ? 'cancel' : 'terminate', id, moreFollow);
     }
-    if (
-      facts.kind === 'PREPARE' &&
-      third?.word === 'from' &&
-      /^(string|variable)$/.test(fourth?.type ?? '') &&
-      !tokens[4]
-    ) {
-      return this.#prepareNamed(nameOf(), fourth?.text ?? '', statement, moreFollow);
-    }
-    if (facts.kind === 'EXECUTE' && second) return this.#executeNamed(nameOf(), statement, moreFollow);
-    if (facts.kind === 'DEALLOCATE' && third && !fourth) {
-      const key = nameOf(third);
-      await this.#ensureNamed(key, this.#named(key, 'DEALLOCATE PREPARE'));
-      this.#session.prepared.delete(key);
-      return this.#statements.run(statement, { moreFollow });
-    }
-    this.#statements.check({ text, facts: { kind: 'UNKNOWN', need: 'server' } });
+    const prepared = this.#prepared;
+    if (facts.kind === 'EXECUTE' && second) return prepared.executeNamed(second.value, statement, moreFollow);
+    if (facts.kind === 'DEALLOCATE' && third && !fourth) return prepared.deallocate(third.value, statement, moreFollow);
+    const hasSource = third?.word === 'from' && (fourth?.type === 'string' || fourth?.type === 'variable') && !fifth;
+    if (facts.kind !== 'PREPARE' || !second || !hasSource) throw syntaxError(text);
+    return prepared.prepareNamed(second.value, fourth.text, statement, moreFollow);
   }
 
   /** Another database that the password opens is another login, to which the session's settings and variables go along. */
@@ -223,7 +215,7 @@ export class Commands {
       const isOwn = database === pool.route.name;
       const backend = await old.attach();
       const physical = isOwn ? backend.connection.login.database : database;
-      const relay = await this.#pass(command(COMMAND.initDb, physical), 'results', moreFollow);
+      const relay = await this.#statements.pass(command(COMMAND.initDb, physical), 'results', moreFollow);
       if (!relay.error)
         [backend.database, state.database, old.pristine] = [physical, isOwn ? undefined : database, false];
       return relay;
@@ -250,8 +242,8 @@ export class Commands {
     state.database = undefined;
     next.prepared.lastId = old.prepared.lastId;
     next.serving = '';
-    this.#statements = new Statements(next);
-    this.#sendOk(moreFollow);
+    this.#adopt(next);
+    this.#statements.sendOk(moreFollow);
   }
 
   async #changeUser(request: Buffer, credentials: Credentials): Promise<void> {
@@ -261,8 +253,8 @@ export class Commands {
         old.services.gate.leave(old.login);
         await old.leave();
       });
-      this.#statements = new Statements(next);
-      this.#sendOk();
+      this.#adopt(next);
+      this.#statements.sendOk();
     } catch (error) {
       // As on a server, a login that fails ends the connection.
       this.client.close(error instanceof Refusal ? error : new MysqlError(ER.badHandshake, 'Bad handshake'));
@@ -289,235 +281,25 @@ export class Commands {
       const pid = id >= FIRST_CLIENT_ID ? id : await listed();
       if (pid === undefined) continue;
       if ((await services.ask({ type, routeId, pid, role: login.grant.role })).length > 0)
-        return this.#sendOk(moreFollow);
+        return this.#statements.sendOk(moreFollow);
       if (await listed()) throw new MysqlError(ER.notOwnerOfThread, `You are not owner of thread ${id}`);
     }
     throw new MysqlError(ER.unknownThread, `Unknown thread id: ${id}`);
   }
 
-  /** The server gets the very bytes that were checked. */
-  async #prepareNamed(key: string, source: string, original: Statement, moreFollow: boolean): Promise<Relay> {
-    const { prepared, state } = this.#session;
-    const { connection } = await this.#session.attach();
-    const { charset } = await this.#statements.dialect();
-    const [text = 'NULL'] = await connection.values(`CONVERT(${source} USING ${charset})`);
-    // A PREPARE that fails has still dropped its namesake.
-    if (prepared.get(key)?.generation === state.generation)
-      await connection.query(Buffer.from(`DROP PREPARE ${key}`, 'latin1'));
-    prepared.delete(key);
-    const statement = await this.#statements.read(text);
-    prepared.checkRoom(text);
-    const payload = await this.#prepareByVariable(key, statement);
-    const relay = await this.#statements.run(original, { moreFollow, payload });
-    if (!relay.error) prepared.noteOnServer(key, prepared.add(key, statement));
-    return relay;
-  }
-
-  async #prepareByVariable(key: string, statement: Statement): Promise<Buffer> {
-    const { connection } = await this.#session.attach();
-    await this.#session.prepared.makeRoom(connection, this.#session.state.generation);
-    await connection.query(
-      `SET ${TEXT_VARIABLE} = x'${(await this.#textToPrepare(statement, false)).toString('hex')}'`,
-    );
-    return command(COMMAND.query, Buffer.from(`PREPARE ${key} FROM ${TEXT_VARIABLE}`, 'latin1'));
-  }
-
-  #named(key: string, asker: string): Prepared {
-    const prepared = this.#session.prepared.get(key);
-    if (prepared) return prepared;
-    throw new MysqlError(
-      ER.unknownStatement,
-      `Unknown prepared statement handler (${key.slice(1, -1)}) given to ${asker}`,
-    );
-  }
-
-  async #ensureNamed(key: string, prepared: Prepared): Promise<void> {
-    const { connection } = await this.#session.attach();
-    if (prepared.generation === this.#session.state.generation) return;
-    // The session may read it otherwise than when it was prepared.
-    prepared.facts = (await this.#statements.read(prepared.text)).facts;
-    await connection.ask(await this.#prepareByVariable(key, prepared));
-    this.#session.prepared.noteOnServer(key, prepared);
-  }
-
-  async #executeNamed(key: string, { text }: Statement, moreFollow: boolean): Promise<Relay | undefined> {
-    const prepared = this.#named(key, 'EXECUTE');
-    this.#statements.check(prepared);
-    if (runsAsText(prepared)) return this.#run(prepared, moreFollow);
-    await this.#ensureNamed(key, prepared);
-    const bytes = Buffer.from(text, 'latin1');
-    return this.#statements.run(prepared, {
-      moreFollow,
-      payload: command(COMMAND.query, bytes),
-      recorded: () => bytes,
-    });
-  }
-
-  /** What the proxy must run as text is prepared as a stand-in with as many parameters. */
-  async #textToPrepare(statement: Statement, runsNow: boolean): Promise<Buffer> {
-    if (!runsAsText(statement)) return this.#statements.rewrite(statement, runsNow);
-    return Buffer.from(statement.facts.kind === 'KILL' && statement.text.includes('?') ? 'DO ?' : 'DO 0');
-  }
-
-  async #prepare(text: string): Promise<void> {
-    const session = this.#session;
-    const { prepared, state } = session;
-    session.serving = text;
-    session.pristine = false;
-    const statement = await this.#statements.read(text);
-    prepared.checkRoom(text);
-    const { connection } = await session.attach();
-    await prepared.makeRoom(connection, state.generation);
-    const relay = new Relay(this.client, connection);
-    relay.statementId = ++prepared.lastId;
-    await session.exchange(
-      frame(command(COMMAND.prepare, await this.#textToPrepare(statement, false))),
-      'prepared',
-      relay,
-    );
-    relay.finish();
-    if (!relay.prepared) return session.metrics.statement(session.pool.route, text, 0, String(relay.errno));
-    const { id, parameters } = relay.prepared;
-    prepared.noteOnServer(relay.statementId, prepared.add(relay.statementId, statement, parameters), id);
-  }
-
-  #prepared(request: Buffer, asker: string): Prepared {
-    const id = new Fields(request, 1).integer(4);
-    const prepared = this.#session.prepared.get(id);
-    if (prepared) return prepared;
-    throw new MysqlError(ER.unknownStatement, `Unknown prepared statement handler (${id}) given to ${asker}`);
-  }
-
-  async #prepareAgain({ connection }: Backend, id: number, prepared: Prepared, runsNow = false): Promise<void> {
-    const { prepared: all, state } = this.#session;
-    if (prepared.generation === state.generation) all.closeOnServer(connection, prepared);
-    // The session may read it otherwise than when it was prepared.
-    prepared.facts = (await this.#statements.read(prepared.text)).facts;
-    await all.makeRoom(connection, state.generation);
-    const { messages } = await connection.ask(
-      command(COMMAND.prepare, await this.#textToPrepare(prepared, runsNow)),
-      'prepared',
-    );
-    all.noteOnServer(id, prepared, (messages[0] as Buffer).readUInt32LE(1));
-  }
-
-  async #execute(request: Buffer): Promise<void> {
-    const session = this.#session;
-    const prepared = this.#prepared(request, 'mysqld_stmt_execute');
-    const sentTypes = typesIn(request, prepared.parameters);
-    if (sentTypes) prepared.types = sentTypes;
-    const { text, facts, types, longData } = prepared;
-    const asText = (): string =>
-      withParameters(Buffer.from(text, 'latin1').toString(), boundValues(request, types, longData));
-    session.serving = text;
-    try {
-      this.#statements.check(prepared);
-      if (runsAsText(prepared)) {
-        return void (await this.#run(await this.#statements.read(Buffer.from(asText()).toString('latin1')), false));
-      }
-      const attached = session.attach();
-      const backend = attached instanceof Promise ? await attached : attached;
-      const { generation, carried } = session.state;
-      const looksBack =
-        carried && !prepared.unfinished && (facts.calls?.has('row_count') || facts.calls?.has('found_rows'));
-      if (prepared.generation !== generation || looksBack) {
-        await this.#prepareAgain(backend, request.readUInt32LE(1), prepared, looksBack);
-      }
-      const payload = sentTypes || prepared.typesSent || !types ? request : withTypes(request, types);
-      payload.writeUInt32LE(prepared.serverId, 1);
-      prepared.typesSent = false;
-      const relay = await this.#statements.run(prepared, { payload, recorded: asText });
-      prepared.typesSent = !relay.error;
-      const hasCursor = !relay.error && (session.state.status & STATUS.cursorExists) !== 0;
-      session.prepared.setUnfinished(prepared, false);
-      if (hasCursor) session.prepared.setUnfinished(prepared, true);
-      else if (looksBack) session.prepared.closeOnServer(backend.connection, prepared);
-    } catch (error) {
-      this.#dropOnServer(prepared);
-      throw error;
-    }
-  }
-
-  /** Nothing answers it, so a failure must wait for the execution, or end the client. */
-  async #sendLongData(request: Buffer): Promise<void> {
-    const session = this.#session;
-    const prepared = request.length < 7 ? undefined : session.prepared.get(request.readUInt32LE(1));
-    if (!prepared) return;
-    try {
-      const backend = await session.attach();
-      if (prepared.generation !== session.state.generation)
-        await this.#prepareAgain(backend, request.readUInt32LE(1), prepared);
-      session.prepared.setUnfinished(prepared, true);
-      if (session.pool.route.captured)
-        session.prepared.keepLongData(prepared, request.readUInt16LE(5), request.subarray(7));
-      request.writeUInt32LE(prepared.serverId, 1);
-      backend.connection.write(frame(request));
-      await backend.connection.drained();
-    } catch (error) {
-      if (!(error instanceof Refusal)) throw error;
-      session.end(error);
-    }
-  }
-
-  async #fetchOrReset(request: Buffer): Promise<void> {
-    const session = this.#session;
-    const isFetch = request[0] === COMMAND.fetch;
-    const prepared = this.#prepared(request, isFetch ? 'mysqld_stmt_fetch' : 'mysqld_stmt_reset');
-    if (!prepared.unfinished) {
-      if (isFetch) throw new MysqlError(ER.noCursor, `The statement (${request.readUInt32LE(1)}) has no open cursor.`);
-      return this.#sendOk();
-    }
-    request.writeUInt32LE(prepared.serverId, 1);
-    const relay = await this.#pass(request, isFetch ? 'rows' : 'results');
-    if (!isFetch || (!relay.error && session.state.status & STATUS.lastRowSent))
-      session.prepared.setUnfinished(prepared, false);
-  }
-
-  #close(request: Buffer): void {
-    const id = request.length < 5 ? 0 : request.readUInt32LE(1);
-    const prepared = this.#session.prepared.get(id);
-    if (prepared) this.#dropOnServer(prepared);
-    this.#session.prepared.delete(id);
-  }
-
-  /** A backend that is being emptied loses it anyway. */
-  #dropOnServer(prepared: Prepared): void {
-    const { home, state, prepared: all } = this.#session;
-    all.setUnfinished(prepared, false);
-    if (home && prepared.generation === state.generation) all.closeOnServer(home.connection, prepared);
-  }
-
   #setOption(option: number): void {
     if (option > 1) throw new MysqlError(ER.unknownCommand, 'Unknown command');
-    const status = this.#session.state.status & LASTING_STATUS;
+    const { status } = this.#statements;
     this.client.multiStatements = option === 0;
     this.client.send(
       this.client.capabilities & CAPABILITY.deprecateEof ? okMessage(status, HEADER.eof) : eofMessage(status),
     );
   }
-
-  /** For a command that holds no SQL. */
-  async #pass(request: Buffer, shape: ReplyShape, moreFollow = false): Promise<Relay> {
-    const session = this.#session;
-    const relay = new Relay(this.client, (await session.attach()).connection);
-    relay.moreFollow = moreFollow;
-    await session.exchange(frame(request), shape, relay);
-    relay.finish();
-    return relay;
-  }
-
-  #sendOk(moreFollow = false): undefined {
-    this.client.send(okMessage((this.#session.state.status & LASTING_STATUS) | (moreFollow ? STATUS.moreResults : 0)));
-  }
-}
-
-function runsAsText({ facts }: Statement): boolean {
-  return facts.kind === 'KILL' || facts.kind === 'TRUNCATE';
 }
 
 /** A server drops the spaces and semicolons that end a query. */
 function trimmedLength(bytes: Buffer): number {
   let length = bytes.length;
-  while (length > 0 && ' \t\r\n\f\v;'.includes(String.fromCharCode(bytes[length - 1] as number))) length--;
+  while (length > 0 && IS_TRIMMED[bytes[length - 1] as number]) length--;
   return length;
 }

@@ -76,7 +76,7 @@ function takesTooMuch({ name, value = '' }: Setting): boolean {
   return !(Number(digits) * 1024 ** (unit ? 'kmg'.indexOf(unit) + 1 : 0) <= MAX_BUFFER_BYTES);
 }
 
-function syntaxError(text: string): MysqlError {
+export function syntaxError(text: string): MysqlError {
   const near = Buffer.from(text.trimStart().slice(0, 80), 'latin1');
   return new MysqlError(
     ER.syntax,

@@ -65,6 +65,10 @@ export class Relay implements Listener {
     if (socket.congested && !this.connection.reply.done) this.connection.pause();
   }
 
+  get wantsWhole(): boolean {
+    return this.hidesOwnTable;
+  }
+
   /** That of its error, or 0. */
   get errno(): number {
     return this.error?.readUInt16LE(1) ?? 0;

@@ -210,7 +210,7 @@ export class Session implements ClientSession, PoolClient<Backend>, BackendUser,
     this.pool.leave(this);
     this.#waiting?.reject(new ClientGone());
     const side = this.#relay?.connection;
-    if (side && backend && side !== backend.connection) void backend.inspector().kill('CONNECTION', side.id);
+    if (side && backend && side !== backend.connection) void backend.inspector.kill('CONNECTION', side.id);
     backend?.close();
     this.home?.abandon();
     this.onEnd?.();
@@ -239,12 +239,9 @@ export class Session implements ClientSession, PoolClient<Backend>, BackendUser,
     if (this.serving === undefined) return;
     const [relay, backend] = [this.#relay, this.#slot?.backend];
     if (relay && backend) {
-      this.#cancelling ??= backend
-        .inspector()
-        .kill('QUERY', relay.connection.id)
-        .then(() => {
-          this.#cancelling = undefined;
-        });
+      this.#cancelling ??= backend.inspector.kill('QUERY', relay.connection.id).then(() => {
+        this.#cancelling = undefined;
+      });
       await this.#cancelling;
     } else if (this.#waiting) {
       this.onRefused(INTERRUPTED);
@@ -379,10 +376,7 @@ export class Session implements ClientSession, PoolClient<Backend>, BackendUser,
   /** A pin that no text gave away has not been counted. If there is no room for it, its client is ended. */
   async #inspect(backend: Backend): Promise<void> {
     const [doubts, { busySince }] = [this.#doubts, backend];
-    const found = await backend
-      .inspector()
-      .inspect(backend.pid, true)
-      .catch(() => undefined);
+    const found = await backend.inspector.inspect(backend.pid, true).catch(() => undefined);
     this.#inspecting = undefined;
     if (!found) return this.end(new ConnectionLost());
     // The locks of a statement or transaction that has begun since are no pins.

@@ -5,7 +5,7 @@ import { DEFAULT_DIALECT, type Dialect, dialectOf } from '../../../../shared/eng
 import { type KnownResults, rewriteCalls } from '../../../../shared/engines/mysql/sql/rewrite.js';
 import { dependsOnDialect, type Facts, scanStatement } from '../../../../shared/engines/mysql/sql/scan.js';
 import { COMMAND, STATUS } from '../../../../shared/engines/mysql/wire/constants.js';
-import { command, errorMessage } from '../../../../shared/engines/mysql/wire/messages.js';
+import { command, errorMessage, okMessage } from '../../../../shared/engines/mysql/wire/messages.js';
 import { frame, MAX_PAYLOAD } from '../../../../shared/engines/mysql/wire/packets.js';
 import type { ReplyShape } from '../../../../shared/engines/mysql/wire/reply.js';
 import { Refusal } from '../../../../shared/errors.js';
@@ -18,6 +18,9 @@ import type { Statement } from './prepared.js';
 import { Relay } from './relay.js';
 import type { Session } from './session.js';
 
+/** The flags that describe a session, and not one reply. */
+const LASTING_STATUS =
+  STATUS.inTransaction | STATUS.autocommit | STATUS.noBackslashEscapes | STATUS.inReadOnlyTransaction;
 const STORES_CODE = /^(CREATE|ALTER) (PROCEDURE|FUNCTION|TRIGGER|EVENT)$/;
 const STORES_EXPRESSIONS = /^(CREATE|ALTER) (VIEW|TABLE)$/;
 const MAY_UNPIN = /^(DROP (TEMPORARY )?TABLE|UNLOCK TABLES|BEGIN|START TRANSACTION)$/;
@@ -120,6 +123,25 @@ export class Statements {
     session.metrics.lastAt = relay.connection.heardAt;
     session.metrics.statement(route, text, ms, relay.error && String(relay.errno));
     return relay;
+  }
+
+  /** For a command that holds no SQL. */
+  async pass(request: Buffer, shape: ReplyShape, moreFollow = false): Promise<Relay> {
+    const { session } = this;
+    const relay = new Relay(session.client, (await session.attach()).connection);
+    relay.moreFollow = moreFollow;
+    await session.exchange(frame(request), shape, relay);
+    relay.finish();
+    return relay;
+  }
+
+  /** For the replies that the proxy gives itself. */
+  get status(): number {
+    return this.session.state.status & LASTING_STATUS;
+  }
+
+  sendOk(moreFollow = false): undefined {
+    this.session.client.send(okMessage(this.status | (moreFollow ? STATUS.moreResults : 0)));
   }
 
   endCapture(): void {

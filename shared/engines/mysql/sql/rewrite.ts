@@ -65,7 +65,8 @@ function rewriteCall(
 ): Open {
   const { bytes, end } = lexer;
   const result = Object.hasOwn(known, name) ? known[name as keyof KnownResults] : undefined;
-  if (result !== undefined) {
+  // A key or a table may have such a name too, but not empty parentheses.
+  if (result !== undefined && /^\s*\)/.test(bytes.toString('latin1', end, end + 64))) {
     edits.push({ from: start, to: end, text: `CAST(${result} AS ${name === 'connection_id' ? 'UNSIGNED' : 'SIGNED'}` });
     return {};
   }

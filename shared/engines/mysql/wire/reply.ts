@@ -108,10 +108,11 @@ export class ReplyReader {
   }
 }
 
-/** A packet up to this size is whole when a sink hears of it. */
+/** Up to this size, an error is whole when a sink hears of it, and so is any packet if the sink asks for that. */
 export const SEEN_WHOLE_BYTES = 4_096;
 
 export interface ReplySink {
+  readonly wantsWhole?: boolean;
   /** A packet's header starts at `at`. `more` continues the packet before it, and `unasked` is part of no reply. */
   onPacket(kind: PacketKind | 'more' | 'unasked', bytes: Buffer, at: number, length: number): void;
   /** The next bytes of that packet, its header included. */
@@ -132,7 +133,7 @@ export class ReplyStream extends ReplyReader {
   push(chunk: Buffer, sink: ReplySink): void {
     let at = 0;
     while (this.#partial && at < chunk.length) {
-      const end = Math.min(chunk.length, at + bytesToSee(this.#partial, 0) - this.#partial.length);
+      const end = Math.min(chunk.length, at + bytesToSee(this.#partial, 0, sink) - this.#partial.length);
       const joined = Buffer.concat([this.#partial, chunk.subarray(at, end)]);
       this.#partial = undefined;
       this.#walk(joined, 0, sink);
@@ -144,7 +145,7 @@ export class ReplyStream extends ReplyReader {
   #walk(bytes: Buffer, from: number, sink: ReplySink): void {
     for (let at = from; at < bytes.length; ) {
       if (this.#left === 0) {
-        if (bytes.length - at < bytesToSee(bytes, at)) {
+        if (bytes.length - at < bytesToSee(bytes, at, sink)) {
           this.#partial = Buffer.from(bytes.subarray(at));
           return;
         }
@@ -162,8 +163,9 @@ export class ReplyStream extends ReplyReader {
   }
 }
 
-function bytesToSee(bytes: Buffer, at: number): number {
+function bytesToSee(bytes: Buffer, at: number, { wantsWhole }: ReplySink): number {
   if (bytes.length - at < HEADER_BYTES) return HEADER_BYTES;
   const length = lengthAt(bytes, at);
-  return HEADER_BYTES + (length <= SEEN_WHOLE_BYTES ? length : TELLING_BYTES);
+  const whole = length <= SEEN_WHOLE_BYTES && (wantsWhole || bytes[at + HEADER_BYTES] === HEADER.error);
+  return HEADER_BYTES + (whole ? length : Math.min(length, TELLING_BYTES));
 }
