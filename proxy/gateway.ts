@@ -1,7 +1,7 @@
 import type { Grant } from '../shared/access.js';
 import type { ChangeFeed } from '../shared/catalog/changes.js';
 import { Refusal } from '../shared/errors.js';
-import type { Gateway } from '../shared/gateway.js';
+import type { Gateway, GatewayRequest } from '../shared/gateway.js';
 import type { Admissible } from './clients/clients.js';
 import type { ProxyProcess } from './process.js';
 import { type AuthenticatedClient, refusal } from './routing/admission.js';
@@ -11,11 +11,19 @@ import { PipeEnd } from './sockets/pipe.js';
 export function createGateway(proxy: ProxyProcess, changes: ChangeFeed): Gateway {
   const { directory, clients } = proxy;
   const caughtUp = shareCalls(() => changes.caughtUp());
+  async function admit({ projectId, database, grant }: GatewayRequest): Promise<Admissible | Refusal> {
+    if (!mayLag(grant)) await caughtUp();
+    const verdict = judge({ grant }, directory.peek(projectId, database));
+    return verdict instanceof Refusal ? judge({ grant }, await directory.read(projectId, database)) : verdict;
+  }
   return {
-    async connect({ projectId, database, grant, streaming }) {
-      if (!mayLag(grant)) await caughtUp();
-      let verdict = judge({ grant }, directory.peek(projectId, database));
-      if (verdict instanceof Refusal) verdict = judge({ grant }, await directory.read(projectId, database));
+    async engineOf(request) {
+      const verdict = await admit(request);
+      return verdict instanceof Refusal ? undefined : verdict.destination.route?.database.server.engine;
+    },
+    async connect(request) {
+      const { projectId, database, grant, streaming } = request;
+      const verdict = await admit(request);
       if (verdict instanceof Refusal) throw verdict;
       const [near, far] = PipeEnd.pair();
       const { session, route } = await clients.enter(verdict, far, (login) =>

@@ -36,6 +36,10 @@ const PROGRAMS = {
   jdk: { file: 'javac', apt: 'default-jdk-headless' },
   // This package has no service to start.
   mariadbd: { file: 'mariadbd', folders: ['/usr/sbin'], apt: 'mariadb-server-core' },
+  mariadb: { file: 'mariadb', apt: 'mariadb-client' },
+  mariadbJdbc: { file: 'mariadb-java-client.jar', folders: ['/usr/share/java'], apt: 'libmariadb-java' },
+  mysqlclient: { ...python('MySQLdb'), apt: 'python3-mysqldb' },
+  pymysql: python('pymysql'),
   mysql: {
     file: 'mysqld',
     conda: { ...fromConda('mysql', '8.4'), spec: MYSQL_PACKAGES.spec },

@@ -16,7 +16,10 @@ export const TIERS = {
     paths: ['test/drivers'],
     programs: ['asyncpg', 'django', 'jdbc', 'jdk', 'openssl', 'psycopg', 'psycopg2', 'seaweedfs'],
   },
-  mysql: { paths: ['test/engines/mysql'], programs: ['chromium', 'mariadbd', 'mysql'] },
+  mysql: {
+    paths: ['test/engines/mysql'],
+    programs: 'chromium django jdk mariadb mariadbd mariadbJdbc mysql mysqlclient pymysql'.split(' '),
+  },
   chaos: { paths: ['test/chaos'], programs: ['chromium', 'ps'] },
   majors: { paths: ['test/majors'], programs: ['postgresql15', 'postgresql18'] },
   package: { paths: ['test/package'], programs: ['curl', 'git'] },

@@ -9,6 +9,8 @@ import type { RouteSettings } from './catalog/route-settings.js';
 export interface Gateway {
   /** Rejects with the `Refusal` that a wire client would get after a right password. */
   connect(request: GatewayRequest): Promise<GatewaySession>;
+  /** The engine that `connect` would speak. Undefined if it would refuse. */
+  engineOf(request: GatewayRequest): Promise<string | undefined>;
 }
 
 export interface GatewayRequest {

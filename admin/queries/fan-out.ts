@@ -69,6 +69,8 @@ async function queryMember(
       error: message.slice(0, MAX_ERROR_LENGTH),
       code,
       sqlstate: fields.sqlstate,
+      errno: fields.errno,
+      error_name: fields.error_name,
       position: fields.position,
       hint: typeof fields.hint === 'string' ? fields.hint.slice(0, MAX_ERROR_LENGTH) : undefined,
     };

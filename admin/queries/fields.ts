@@ -19,7 +19,11 @@ export const resultSchema = z.object({
   rows: z.array(z.union([z.record(z.string(), z.unknown()), z.array(z.unknown())])),
   columns: z.array(z.object({ name: z.string(), type: z.string() })),
   row_count: z.number(),
-  rows_affected: z.number().optional().describe('Where the result of RETURNING was cut: the rows changed'),
+  rows_affected: z
+    .number()
+    .optional()
+    .describe('The rows changed: on MySQL, and where the result of RETURNING was cut'),
+  insert_id: z.string().optional().describe('On MySQL, the first value that the statement took from AUTO_INCREMENT'),
 });
 
 /** Each parameter as the JSON text that the caller sent. `json` is the source text of `fields`. */

@@ -33,7 +33,7 @@ const readLogs = route({
         source: z.enum(['proxy', 'api']),
         success: z.boolean(),
         sqlstate: z.string().nullable(),
-        error_name: z.string().optional().describe("PostgreSQL's name for the SQLSTATE, such as undefined_table"),
+        error_name: z.string().optional().describe("The engine's name for the code, such as undefined_table"),
         slow: z.boolean(),
         duration_ms: z.number(),
         created_at: timestamp,

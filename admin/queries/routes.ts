@@ -32,6 +32,8 @@ const tenantFailure = z.object({
   error: z.string(),
   code: z.string(),
   sqlstate: z.string().optional(),
+  errno: z.number().optional(),
+  error_name: z.string().optional(),
 });
 
 const queryWorkspace = route({

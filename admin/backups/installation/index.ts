@@ -49,7 +49,10 @@ function offlineServices(runtime: Runtime, context: RestoreContext): Services {
     ...runtime,
     ...context,
     checkpoint: () => context.signal.throwIfAborted(),
-    gateway: { connect: () => Promise.reject(new Error('There is no proxy during a restore.')) },
+    gateway: {
+      connect: () => Promise.reject(new Error('There is no proxy during a restore.')),
+      engineOf: async () => undefined,
+    },
     operatorToken: '',
     caPem: () => '',
   };

@@ -4,6 +4,7 @@ import { databases } from './databases/index.js';
 import { exchange } from './dumps/exchange.js';
 import { dumps } from './dumps/index.js';
 import { withEngineErrors } from './errors.js';
+import { imports } from './imports/index.js';
 import { queries } from './queries/index.js';
 import { recovery } from './recovery/index.js';
 import { replication } from './replication/index.js';
@@ -21,6 +22,7 @@ export const mysql: Engine = {
   exchange,
   recovery,
   queries,
+  imports,
 
   subjects: [],
 };

@@ -16,7 +16,8 @@ export interface TableDialect {
   /** Undefined if the text is anything more or less than a type. */
   typeSql(given: string): Promise<string | undefined>;
   isOneExpression(text: string): Promise<boolean>;
-  isIndexOn(table: TableFields, definition: string): Promise<boolean>;
+  /** Undefined if the definition is anything but one index on that table. */
+  indexStatement(table: TableFields, definition: string): Promise<string | undefined>;
   /** The clause for a column's default or counter. */
   valueSource(column: ColumnFields, type: string): Promise<string | undefined>;
   /** An engine has them as a clause of the definition, or as statements after it. */
@@ -102,14 +103,15 @@ function indexesOf(table: TableFields): IndexFields[] {
 }
 
 async function createIndex(
-  { quote, qualified, isIndexOn }: TableDialect,
+  { quote, qualified, indexStatement }: TableDialect,
   table: TableFields,
   index: IndexFields,
   nameFor: Namer,
 ): Promise<string> {
   const { definition, columns, unique } = index;
   if (definition) {
-    if (await isIndexOn(table, definition)) return definition;
+    const statement = await indexStatement(table, definition);
+    if (statement) return statement;
     throw invalid(`An index definition of table "${table.name}" is not one CREATE INDEX statement on that table`);
   }
   if (!columns?.length) throw invalid(`An index of table "${table.name}" has no columns; list them`);

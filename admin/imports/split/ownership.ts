@@ -1,5 +1,6 @@
 /** The SQL by which the source itself works out whose each row is. It only reads: no temporary table is needed. */
 import type { RoutedTable } from './routing.js';
+import { columnType } from './tables.js';
 
 /** The least and the greatest routing value that a row leads to. It is a tenant's only if the two are equal. */
 export const LOW = 'tenantry__low';
@@ -9,7 +10,7 @@ export const HIGH = 'tenantry__high';
 export interface SplitDialect {
   quote(name: string): string;
   /** A value as text that is compared byte by byte. */
-  exactText(value: string): string;
+  exactText(value: string, type: string): string;
   /** Of those values that are not null. */
   extreme(which: 'least' | 'greatest', values: string[]): string;
   /** Two expressions. Rows that agree in both, in whichever tables, have the same owners. */
@@ -22,7 +23,16 @@ type Path = RoutedTable['paths'][number];
 
 /** A query for those columns of a direct or related table, and for `LOW` and `HIGH`. */
 export function ownedRows(dialect: SplitDialect, table: RoutedTable, columns: string[]): string {
-  return new Ownership(dialect, table).query(columns);
+  return ownedValues(dialect, table, columnsOf(dialect, columns));
+}
+
+/** The same for any values, in which the table is `t`. */
+export function ownedValues(dialect: SplitDialect, table: RoutedTable, values: string[]): string {
+  return new Ownership(dialect, table).query(values);
+}
+
+function columnsOf({ quote }: SplitDialect, names: string[]): string[] {
+  return names.map((name) => `t.${quote(name)}`);
 }
 
 class Ownership {
@@ -37,19 +47,19 @@ class Ownership {
     this.#paths = [table, ...ancestors(table)].flatMap(({ paths }) => paths);
   }
 
-  query(columns: string[]): string {
-    const select = this.#select(this.table, columns);
+  query(values: string[]): string {
+    const select = this.#select(this.table, values);
     return this.#definitions.length > 0 ? `WITH RECURSIVE ${this.#definitions.join(',\n')}\n${select}` : select;
   }
 
-  #select(table: RoutedTable, columns: string[]): string {
+  #select(table: RoutedTable, values: string[]): string {
     const { quote, exactText, extreme, rowId } = this.dialect;
     const select = (low: string, high: string, joins = ''): string => {
-      const list = [...columns.map((name) => `t.${quote(name)}`), `${low} AS ${LOW}`, `${high} AS ${HIGH}`];
+      const list = [...values, `${low} AS ${LOW}`, `${high} AS ${HIGH}`];
       return `SELECT ${list.join(', ')} FROM ${table.scan} t ${joins}`;
     };
     if (table.routingColumn) {
-      const value = exactText(`t.${quote(table.routingColumn)}`);
+      const value = exactText(`t.${quote(table.routingColumn)}`, columnType(table, table.routingColumn));
       return select(value, value);
     }
     const cycle = [...ancestors(table)].filter((other) => ancestors(other).has(table));
@@ -71,7 +81,7 @@ class Ownership {
     const name = `tenantry__parent${this.#names.size}`;
     this.#names.set(table, name);
     const keys = this.#paths.flatMap((path) => (path.table === table ? path.parentColumns : []));
-    const select = this.#select(table, [...new Set(keys)]);
+    const select = this.#select(table, columnsOf(this.dialect, [...new Set(keys)]));
     this.#definitions.push(`${name} AS (${select})`);
     return name;
   }

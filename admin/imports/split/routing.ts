@@ -1,6 +1,6 @@
 /** Decides for each table of the source how its rows find their tenant. No I/O. */
 import { ApiError } from '../../../shared/errors.js';
-import type { ForeignKey, Table } from './tables.js';
+import { columnType, type ForeignKey, type Table } from './tables.js';
 
 export interface RoutedTable extends Table {
   /** `direct` has a column with the routing value, `related` leads to such a table, `reference` is copied to all. */
@@ -56,9 +56,10 @@ function keyOfTenantList(table: Table, holders: RoutedTable[], field: string): s
   return holders.some((holder) => typeKind(holder, holder.routingColumn) === kind) ? key : undefined;
 }
 
-function typeKind({ columns }: Table, column: string | undefined): string | undefined {
-  const type = columns.find(({ name }) => name === column)?.type;
-  return type?.replace(/^(tiny|small|medium|big)?int$/, 'integer').replace(/^(var)?char.*/, 'text');
+function typeKind(table: Table, column: string | undefined): string {
+  return columnType(table, column)
+    .replace(/^(tiny|small|medium|big)?int$/, 'integer')
+    .replace(/^(var)?char.*/, 'text');
 }
 
 function noSuchField(tables: Table[], field: string): ApiError {

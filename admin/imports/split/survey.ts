@@ -4,6 +4,7 @@ import { ApiError } from '../../../shared/errors.js';
 import type { FillTenant, Findings, Survey } from '../../engine/imports.js';
 import { HIGH, LOW, ownedRows, type SplitDialect } from './ownership.js';
 import type { Plan, PlannedTable } from './plan.js';
+import { columnType } from './tables.js';
 
 const MAX_TENANTS = 10_000;
 const MAX_VALUE_CHARACTERS = 500;
@@ -89,7 +90,9 @@ async function countByTenant(source: Source, table: PlannedTable, { tenants, fin
 async function sampleKeys(source: Source, table: PlannedTable, where: string): Promise<Record<string, string>[]> {
   if (table.primaryKey.length === 0) return [];
   const { quote, exactText } = source.dialect;
-  const columns = table.primaryKey.map((name) => `left(${exactText(quote(name))}, 200) AS ${quote(name)}`);
+  const columns = table.primaryKey.map(
+    (name) => `left(${exactText(quote(name), columnType(table, name))}, 200) AS ${quote(name)}`,
+  );
   const owned = ownedRows(source.dialect, table, table.primaryKey);
   return source.query(`SELECT ${columns.join(', ')} FROM (${owned}) owned WHERE ${where} LIMIT ${SAMPLE_ROWS}`);
 }

@@ -17,3 +17,8 @@ export interface ForeignKey {
   columns: string[];
   parentColumns: string[];
 }
+
+/** Empty if it has no such column. */
+export function columnType({ columns }: Table, column: string | undefined): string {
+  return columns.find(({ name }) => name === column)?.type ?? '';
+}

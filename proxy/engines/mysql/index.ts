@@ -41,7 +41,9 @@ export const mysql: WireEngine = {
           FIRST_CLIENT_ID + randomInt(FIRST_CLIENT_ID),
           GATEWAY_CLIENT.capabilities,
         );
-        const session = new Session(login, client, new SessionState(GATEWAY_CLIENT), services);
+        // HTTP results are cut. One row more tells that they were, and the server stops there by itself.
+        const selectLimit = login.route.current.settings.max_rows_per_query + 1;
+        const session = new Session(login, client, new SessionState({ ...GATEWAY_CLIENT, selectLimit }), services);
         void new Commands(client, session).serve();
         return session;
       },

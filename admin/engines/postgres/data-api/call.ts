@@ -1,5 +1,6 @@
 import type { z } from 'zod';
 import { type Need, type Role, roleCovers } from '../../../../shared/access.js';
+import { POSTGRES } from '../../../../shared/engines/postgres/descriptor.js';
 import { needOf } from '../../../../shared/engines/postgres/sql/scan.js';
 import { Refusal } from '../../../../shared/errors.js';
 import { countRequest } from '../../../auth/plans.js';
@@ -14,6 +15,7 @@ import {
 import { admitOrigin, preflight, showRefusalToOrigin } from '../../../data-api/cors.js';
 import { DataApiError, failureReply } from '../../../data-api/failures.js';
 import type { QueryCaller } from '../../../engine/queries.js';
+import { engineOf } from '../../../engine.js';
 import { unavailable } from '../../../http/envelope.js';
 import { MAX_BODY_BYTES, parseBody, readBodyText } from '../../../http/input.js';
 import { type ApiRoute, type Http, openRoute } from '../../../http/route.js';
@@ -79,6 +81,7 @@ async function serve<Body>(services: Services, http: Http, spec: CallSpec<Body>)
     await countCall(services, http, bearer);
     await countRequest(services, bearer.project);
     const destination = destinationOf(http, bearer, spec.roleOf(bearer));
+    await requirePostgres(services, http, destination);
     const bodyText = await readBodyText(http, MAX_BODY_BYTES);
     // A body that is held back must not carry a token past its revocation.
     await requireStillActive(services, bearer);
@@ -104,6 +107,19 @@ async function serve<Body>(services: Services, http: Http, spec: CallSpec<Body>)
     if (failure.code === 'forbidden') failure.fields.allowed_branches = bearer.token.branch_names;
     return failureReply(failure, http);
   }
+}
+
+async function requirePostgres({ gateway }: Services, http: Http, destination: Destination): Promise<void> {
+  const engine = await gateway.engineOf(destination);
+  if (engine === undefined || engine === POSTGRES.name) return;
+  const { 'x-tenant': tenant, 'x-branch': branch = 'main' } = http.env.incoming.headers;
+  const route = tenant ? `/tenants/${tenant}/query` : `/projects/${destination.projectId}/branches/${branch}/query`;
+  const { database } = engineOf({ engine }).descriptor;
+  throw new DataApiError(
+    'bad_request',
+    `The Data API serves PostgreSQL only, and this is ${database}; use POST ${route} with an API key.`,
+    { reason: 'other_engine' },
+  );
 }
 
 async function recorded(call: Call, running: Promise<Response>): Promise<Response> {

@@ -1,5 +1,5 @@
-import { ApiError } from '../../../../shared/errors.js';
 import type { RowMode } from '../../../engine/queries.js';
+import { refuseDuplicates } from '../../../queries/result-limits.js';
 import type { ByteSink } from './byte-sink.js';
 import type { Column, ValueKind } from './types.js';
 
@@ -41,17 +41,6 @@ export function jsonRowWriter(columns: Column[], mode: RowMode): RowWriter {
     out.append(tail);
     return at;
   };
-}
-
-function refuseDuplicates(columns: Column[]): void {
-  const seen = new Set<string>();
-  for (const { name } of columns) {
-    if (seen.has(name)) {
-      const message = `Two columns are named "${name}"; rename one with AS, or send "row_mode": "array".`;
-      throw new ApiError('bad_request', message, { reason: 'duplicate_column', column: name });
-    }
-    seen.add(name);
-  }
 }
 
 function writeString(out: ByteSink, bytes: Buffer, start: number, end: number): void {

@@ -1,13 +1,11 @@
 import { LRUCache } from 'lru-cache';
 import { RawJson } from '../../../../shared/raw-json.js';
-import type { ByteBudget, RowMode } from '../../../engine/queries.js';
+import type { RowMode } from '../../../engine/queries.js';
+import { COLUMN_BYTES, ResultLimits } from '../../../queries/result-limits.js';
 import { ByteSink } from './byte-sink.js';
 import { jsonRowWriter, type RowWriter } from './json-rows.js';
 import type { Field, Receiver, Session } from './session.js';
 import { type Column, describeColumns } from './types.js';
-
-/** What a column costs in a reply, beside its name. */
-const COLUMN_BYTES = 48;
 
 export interface Result {
   rows: RawJson;
@@ -41,30 +39,21 @@ function layoutOf(columns: Column[], mode: RowMode): Layout {
 }
 
 /** Holds one statement's rows, as far as the limits go, until their types are known. */
-export class Collector implements Receiver {
-  /** Which limit rows were lost to. */
-  cutBy: 'rows' | 'bytes' | undefined;
-  rowsRead = 0;
+export class Collector extends ResultLimits implements Receiver {
   tag = '';
   #fields: Field[] | undefined;
   #rowsKept = 0;
   #namesBytes = 0;
-  #charged = 0;
   readonly #rows = new ByteSink();
-
-  constructor(
-    private readonly maxRows: number,
-    private readonly budget: ByteBudget,
-  ) {}
 
   onFields(fields: Field[]): void {
     this.#namesBytes = fields.reduce((sum, { name }) => sum + name.length, 0);
-    this.#fields = this.#charge(this.#namesBytes + fields.length * COLUMN_BYTES) ? fields : [];
+    this.#fields = this.charge(this.#namesBytes + fields.length * COLUMN_BYTES) ? fields : [];
   }
 
   wantsRow(bytes: number): boolean {
-    if (++this.rowsRead > this.maxRows) this.cutBy ??= 'rows';
-    return !this.cutBy && this.#charge(bytes + this.#namesBytes);
+    this.countRow();
+    return this.charge(bytes + this.#namesBytes);
   }
 
   onRow(bytes: Buffer, start: number, end: number): void {
@@ -74,12 +63,6 @@ export class Collector implements Receiver {
 
   onComplete(tag: string): void {
     this.tag = tag;
-  }
-
-  /** Gives back the room that it took. */
-  discard(): void {
-    this.budget.left += this.#charged;
-    this.#charged = 0;
   }
 
   async result(session: Session, mode: RowMode): Promise<Result> {
@@ -97,14 +80,5 @@ export class Collector implements Receiver {
       row_count: this.#fields ? this.#rowsKept : Number(/\d+$/.exec(this.tag)?.[0] ?? 0),
       ...(changed && { rows_affected: Number(changed) }),
     };
-  }
-
-  #charge(bytes: number): boolean {
-    if (bytes > this.budget.left) this.cutBy = 'bytes';
-    else {
-      this.budget.left -= bytes;
-      this.#charged += bytes;
-    }
-    return !this.cutBy;
   }
 }

@@ -42,8 +42,9 @@ export class SessionState {
   #variables: string[] = [];
 
   /** Without `collation` it is as after COM_RESET_CONNECTION, with the server's own. */
-  constructor(client?: { collation: number; capabilities: number }) {
+  constructor(client?: { collation: number; capabilities: number; selectLimit?: number }) {
     for (const name of CHARACTER_SETS) this.#settings.set(name, String(client?.collation || 'DEFAULT'));
+    if (client?.selectLimit) this.#settings.set('sql_select_limit', String(client.selectLimit));
     if ((client?.capabilities ?? 0) & CAPABILITY.ignoreSpace) {
       this.#settings.set('sql_mode', "CONCAT_WS(',', NULLIF(@@sql_mode, ''), 'IGNORE_SPACE')");
     }

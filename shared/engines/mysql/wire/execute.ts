@@ -47,7 +47,7 @@ export function boundValues(execute: Buffer, types: string, longData?: ReadonlyM
   });
 }
 
-function readValue(fields: Fields, type: number, unsigned: boolean): BoundValue {
+export function readValue(fields: Fields, type: number, unsigned: boolean): BoundValue {
   const size = INTEGER_BYTES[type];
   if (size) {
     const value = Buffer.concat([fields.bytes(size)], 8).readBigUInt64LE();

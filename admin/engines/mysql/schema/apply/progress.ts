@@ -20,6 +20,8 @@ export interface ProgressRecord extends Progress {
   /** How far it has come on a way back, which is known by a hash of its steps. */
   back?: { id: string; stepsDone: number };
   doubt?: Doubt;
+  /** Commits with the rows that an import loads, and so tells a later run that they are its own. */
+  loadId?: string;
 }
 
 export async function createRecord(connection: Connection, version: number): Promise<void> {

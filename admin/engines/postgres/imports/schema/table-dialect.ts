@@ -14,9 +14,10 @@ export const tableDialect: TableDialect = {
   isOneExpression,
   valueSource,
   comments: { statements: comments },
-  async isIndexOn(table, definition): Promise<boolean> {
+  async indexStatement(table, definition): Promise<string | undefined> {
     const statement = await parseOne(definition);
-    return statement !== undefined && 'IndexStmt' in statement && statement.IndexStmt.relation?.relname === table.name;
+    const isIndex = statement && 'IndexStmt' in statement && statement.IndexStmt.relation?.relname === table.name;
+    return isIndex ? definition : undefined;
   },
 };
 

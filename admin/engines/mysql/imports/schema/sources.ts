@@ -1,0 +1,40 @@
+import { readFile } from 'node:fs/promises';
+import { Splitter } from '../../../../../shared/engines/mysql/sql/split.js';
+import type { SchemaSource } from '../../../../engine/imports.js';
+import { type Step, stepsOfScript } from '../../../../imports/schema/steps.js';
+import { tableStatements } from '../../../../imports/schema/table-statements.js';
+import type { SourceLogin } from '../../../../imports/source-login.js';
+import type { TableFields } from '../../../../imports/table-fields.js';
+import type { Services } from '../../../../services.js';
+import { withSourceDatabase } from '../source/source.js';
+import { readLiveSchema } from './live.js';
+import { tableDialect } from './table-dialect.js';
+import { type ImportStep, triage } from './triage.js';
+
+const LINE_FEED = 0x0a;
+const DUMP_HEADING = /^-- Host: .* Database: (\S+)\r?$/m;
+
+export async function stepsOf(services: Services, source: SchemaSource<SourceLogin>): Promise<ImportStep[]> {
+  if ('tables' in source) return triage(await tableStatements(tableDialect, source.tables as TableFields[]));
+  if ('login' in source) {
+    const steps = await withSourceDatabase(services, source.login, (database) => readLiveSchema(services, database));
+    return triage(steps, source.login.database);
+  }
+  const script =
+    'script' in source
+      ? source.script
+      : await readFile(new URL(`./templates/${source.template}.sql`, import.meta.url), 'utf8');
+  return triage(await stepsOfScript(script, cut), DUMP_HEADING.exec(script.slice(0, 1000))?.[1]);
+}
+
+/** Cuts a script into steps, as the mysql program would. */
+function* cut(script: string): Generator<Step> {
+  // A trigger that was sent among other statements keeps its semicolon, and is dumped with it.
+  const bytes = Buffer.from(script.replace(/;(\s?\s?\*\/;;)$/gm, '$1'));
+  const splitter = new Splitter({ delimiters: true });
+  let [line, counted] = [1, 0];
+  for (let span = splitter.next(bytes, 0); span; span = splitter.next(bytes, span.next)) {
+    for (; counted < span.start; counted++) if (bytes[counted] === LINE_FEED) line++;
+    yield { text: bytes.toString('utf8', span.start, span.end), line };
+  }
+}
