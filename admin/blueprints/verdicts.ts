@@ -3,7 +3,7 @@
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Change } from '../../shared/catalog/tables/blueprints.js';
 import { ApiError } from '../../shared/errors.js';
-import type { DraftVersion, StepFailure, VersionPlace } from '../engine/schema.js';
+import { type DraftVersion, StepFailure, type VersionPlace } from '../engine/schema.js';
 import { type Difference, describeDifferences } from './differences.js';
 import { excerpt, listDifferences } from './phrases.js';
 import { changesIn } from './queue.js';
@@ -80,5 +80,52 @@ export function cannotRun({ server: { id, region }, version }: VersionPlace, fai
       servers: [{ id, region }],
       sqlstate: failure.sqlstate,
     },
+  );
+}
+
+/** `undo` runs a user's statements on an empty copy of `version`, and resolves to how that then differs from `previous`. */
+export async function requireWorkingUndo(version: number, previous: number, undo: Promise<string[]>): Promise<void> {
+  const refusal = (what: string, fields: Record<string, unknown>): ApiError =>
+    new ApiError(
+      'conflict',
+      `On an empty copy of ${versionName(version)}, ${what}. Nothing was changed; mend the undo.`,
+      fields,
+    );
+  const differences = await undo.catch((error: unknown) => {
+    if (!(error instanceof StepFailure)) throw error;
+    throw refusal(error.describe(), { reason: 'undo_failed', sqlstate: error.sqlstate });
+  });
+  if (differences.length === 0) return;
+  const what = `the undo does not leave the schema of ${versionName(previous)}: ${listDifferences(differences)}`;
+  throw refusal(what, { reason: 'schema_mismatch', differences });
+}
+
+export function anotherLoad(): ApiError {
+  const message = 'Another bundle is being loaded into this workspace; try again when that has ended.';
+  return new ApiError('conflict', message, { reason: 'workspace_busy' });
+}
+
+export function blameBundle(version: number): (error: unknown) => never {
+  return (error) => {
+    if (!(error instanceof StepFailure)) throw error;
+    throw new ApiError(
+      'conflict',
+      `The bundle's version ${versionName(version)} cannot run here: ${excerpt(error.step.sql)} fails: ` +
+        `${error.message}. Nothing was changed; check that the bundle is as it was exported.`,
+      { reason: 'bundle_failed', version: versionName(version), sqlstate: error.sqlstate },
+    );
+  };
+}
+
+export function loadFailed(workspace: string, failure: StepFailure, unchanged: boolean): ApiError {
+  const state = unchanged ? 'Nothing was changed' : 'The steps ahead of it needed a commit, and stay';
+  const [reason, wayOut] =
+    failure.kind === 'busy'
+      ? ['workspace_busy', 'end the transaction that holds the lock']
+      : ['bundle_failed', "mend the workspace's own rows or objects"];
+  return new ApiError(
+    'conflict',
+    `${excerpt(failure.step.sql)} fails in workspace "${workspace}": ${failure.message}. ${state}; ${wayOut}, and load the bundle again.`,
+    { reason, sqlstate: failure.sqlstate },
   );
 }

@@ -34,7 +34,7 @@ export const copyBranch: Job<{ branchId: string }> = {
     const past = await findPast(services.catalog, branch, source);
     if (past) return copyFromPast(services, branch, source, past);
     const copy = (await cloneIfIdle(services, branch, source)) ?? (await dumpAndRestore(services, branch, source));
-    if (source.kind === 'workspace') await engineOf(copy.server).schema.workspaces.stopCapture(services, copy);
+    if (source.kind === 'workspace') await engineOf(copy.server).schema.workspaces.stopCapture?.(services, copy);
     await putToUse(services, branch, copy);
   },
   async giveUp(services, { branchId }, reason): Promise<void> {

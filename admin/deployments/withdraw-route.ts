@@ -3,14 +3,16 @@ import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
-import type { Withdrawal, WithdrawalResults } from '../../shared/catalog/tables/rollouts.js';
+import type { WayBack, Withdrawal, WithdrawalResults } from '../../shared/catalog/tables/rollouts.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
-import { requeueVersion } from '../blueprints/queue.js';
+import { excerpt } from '../blueprints/phrases.js';
+import { changesIn, requeueVersion } from '../blueprints/queue.js';
 import { retireTemplates } from '../blueprints/templates.js';
 import { versionName } from '../blueprints/version-name.js';
 import { readVersion, releasedVersion, releaseVersion } from '../blueprints/versions.js';
-import { workspaceGone } from '../blueprints/workspace-store.js';
+import { workspaceDatabase, workspaceGone } from '../blueprints/workspace-store.js';
+import type { PreviousVersion } from '../engine/schema.js';
 import { engineOf } from '../engine.js';
 import { route } from '../http/route.js';
 import { enqueue } from '../jobs/job.js';
@@ -52,14 +54,7 @@ export const withdrawVersion = route({
     const undo = [body.undo ?? []].flat();
     const hasUndo = undo.length > 0;
     const previous = await requireWithdrawable(catalog, workspace, number, hasUndo);
-    const version = await catalog
-      .selectFrom('blueprint_versions')
-      .selectAll()
-      .where('workspace_id', '=', workspace.id)
-      .where('number', '=', number)
-      .executeTakeFirstOrThrow();
-    const { versions } = engineOf(workspace).schema;
-    const way_back = await versions.planWayBack(services, workspace, version, previous, hasUndo ? undo : undefined);
+    const way_back = await planWayBack(services, workspace, number, previous, undo);
 
     const names = { blueprint: workspace.name, version: versionName(number) };
     await catalog.transaction().execute(async (transaction) => {
@@ -80,6 +75,37 @@ export const withdrawVersion = route({
     };
   },
 });
+
+async function planWayBack(
+  services: Services,
+  workspace: Workspace,
+  number: number,
+  previous: number,
+  undo: string[],
+): Promise<WayBack> {
+  const { catalog } = services;
+  const version = await catalog
+    .selectFrom('blueprint_versions')
+    .selectAll()
+    .where('workspace_id', '=', workspace.id)
+    .where('number', '=', number)
+    .executeTakeFirstOrThrow();
+  const { server } = await workspaceDatabase(catalog, workspace.id);
+  const { versions } = engineOf(workspace).schema;
+  const compare = versions.comparer(services, workspace);
+  const place: PreviousVersion = {
+    workspace,
+    server,
+    version: previous,
+    compare: (shape) => compare(previous, server, shape),
+  };
+  if (undo.length > 0) return versions.planWayBack(services, place, version, { undo });
+  if (version.run) return { steps: [], obstacle: 'the version was run by a command' };
+  const changes = (await changesIn(catalog, workspace.id, 'sealed')).filter((change) => change.version === number);
+  const data = changes.find(({ kind }) => kind === 'data');
+  if (data) return { steps: [], obstacle: `the version wrote rows, by ${excerpt(data.statement)}` };
+  return versions.planWayBack(services, place, version, { changes });
+}
 
 /** Resolves to the version before. One that left tenants ahead may be withdrawn again, with an undo for them. */
 async function requireWithdrawable(

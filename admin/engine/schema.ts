@@ -1,3 +1,4 @@
+import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import type { Change, SchemaObject, Step, StoredShape, Transactions } from '../../shared/catalog/tables/blueprints.js';
 import type { Database, PlacedDatabase, Server, Workspace } from '../../shared/catalog/tables/core.js';
@@ -36,12 +37,12 @@ interface Statements {
 interface Workspaces {
   /** Goes on from what was collected before. It first repeats `missed`, unseen, and resolves to those that failed. */
   startCapture(services: Services, database: PlacedDatabase, missed?: Change[]): Promise<Change[]>;
-  /** For a copy of a workspace. Any other database is left as it is. */
-  stopCapture(services: Services, database: PlacedDatabase): Promise<void>;
+  /** For a copy of a workspace. Any other database is left as it is. Absent if capture keeps nothing in a database. */
+  stopCapture?(services: Services, database: PlacedDatabase): Promise<void>;
   /** Moves what was committed there to the queue. Safe to repeat, and to run twice at once. */
   collect(services: Services, database: PlacedDatabase): Promise<void>;
-  /** All that the diff warns of, for each of `queue`. `undecided` are the steps that may yet be kept. */
-  warnings(services: Services, workspace: Workspace, queue: Change[], undecided: Change[]): Promise<string[][]>;
+  /** In place of `warningsOf`, where the diff knows more. `undecided` are the steps that may yet be kept. */
+  warnings?(services: Services, workspace: Workspace, queue: Change[], undecided: Change[]): Promise<string[][]>;
   /** Runs and captures it as it will run on tenants. Resolves to its place in the queue. */
   runDataStep(services: Services, workspace: Workspace, statement: string): Promise<number>;
   /** Undoes a pending change exactly, or throws. That lasts only if `conclude` calls `commit`. */
@@ -75,13 +76,12 @@ interface Versions {
   inspect(services: Services, database: PlacedDatabase, maxRowBytes?: number): Promise<Contents>;
   /** Replays a draft onto `database`, which is at the previous version. Throws unless that gives the workspace's schema. */
   prove(services: Services, draft: DraftVersion, database: PlacedDatabase, options: ProofOptions): Promise<Proof>;
-  /** Works out how tenants return from a version, by `undo` or else by its inverse, and proves it. */
+  /** Works out how tenants return from a version, by a user's statements or by the inverse of its changes, and proves it. */
   planWayBack(
     services: Services,
-    workspace: Workspace,
+    previous: PreviousVersion,
     version: VersionSteps,
-    previous: number,
-    undo: string[] | undefined,
+    by: { undo: string[] } | { changes: Change[] },
   ): Promise<WayBack>;
   /** One phrase for each difference in meaning. Times after `since` that a statement took from the clock are equal. */
   compareShapes(expected: StoredShape, actual: StoredShape, since?: Date): string[];
@@ -96,8 +96,8 @@ interface Tenants {
     database: PlacedDatabase,
     work: (session: SchemaSession) => Promise<Result>,
   ): Promise<Result>;
-  /** Lets a user's migration command act as the owner. */
-  createCommandLogin(services: Services, database: PlacedDatabase): Promise<void>;
+  /** Lets a user's migration command act as the owner. Absent if it uses the owner's own login. */
+  createCommandLogin?(services: Services, database: PlacedDatabase): Promise<void>;
   /** Once it resolves, nothing that the command began is running any more. Safe to repeat. */
   dropCommandLogin(services: Services, database: PlacedDatabase): Promise<void>;
 }
@@ -123,7 +123,7 @@ export interface SchemaSession {
   interrupt(): Promise<void>;
 }
 
-/** The server rejected a step, or could not run it just now. Nothing of its transaction remains. */
+/** The server rejected a step, or could not run it just now. Nothing of it remains, nor of its transaction. */
 export abstract class StepFailure extends EngineError {
   abstract readonly step: Step;
   abstract readonly sqlstate: string | undefined;
@@ -173,6 +173,8 @@ export interface EarlierVersion {
   version: number;
   compare(shape: StoredShape): Promise<string[]>;
 }
+
+export type PreviousVersion = VersionPlace & EarlierVersion;
 
 /** The rows of migration tools' own tables. They ship, so that those tools find tenants up to date. */
 export interface ToolHistory {
@@ -245,7 +247,7 @@ export interface BundleReplay {
   /** In the workspace, unseen by capture. A load that was cut off goes on when it is repeated. */
   run(previous: number, versions: ProvenVersion[]): Promise<void>;
   /** Places in the queue's order, ahead of whatever is captured later. */
-  takePositions(count: number): Promise<number[]>;
+  takePositions(count: number, transaction: Catalog): Promise<number[]>;
   /** The catalog has the versions up to `newest`. */
   finish(newest: number): Promise<unknown>;
 }

@@ -61,7 +61,9 @@ export const readDiff = route({
     const review = await readReview(services.catalog, workspace);
     const queue = review.changes;
     const undecided = review.steps.filter(({ needed }) => needed);
-    const warnings = await engineOf(workspace).schema.workspaces.warnings(services, workspace, queue, undecided);
+    const { statements, workspaces } = engineOf(workspace).schema;
+    const warnings =
+      (await workspaces.warnings?.(services, workspace, queue, undecided)) ?? statements.warningsOf(queue);
     const kept = queue.filter(({ facts }) => facts.automatic).map((step): UndecidedStep => ({ ...step, needed: true }));
     return {
       ...state,

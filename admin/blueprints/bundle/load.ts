@@ -117,7 +117,7 @@ async function storeVersions(
       .execute();
   }
   const changes = versions.flatMap(({ number, changes }) => changes.map((change) => ({ ...change, version: number })));
-  const positions = await replay.takePositions(changes.length);
+  const positions = await replay.takePositions(changes.length, transaction);
   const rows = changes.map((change, index) => ({
     ...change,
     workspace_id: workspace.id,

@@ -31,7 +31,7 @@ export async function openRun(
 ): Promise<CommandRun> {
   const { catalog, vault } = services;
   await catalog.deleteFrom('command_runs').where('route_id', '=', route_id).execute();
-  await engineOf(database.server).schema.tenants.createCommandLogin(services, database);
+  await engineOf(database.server).schema.tenants.createCommandLogin?.(services, database);
   const { scram_salt } = await catalog
     .selectFrom('routes')
     .innerJoin('projects', 'projects.id', 'routes.project_id')

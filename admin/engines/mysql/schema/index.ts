@@ -5,8 +5,8 @@ import type { Schema } from '../../../engine/schema.js';
 import type { Services } from '../../../services.js';
 import { withEngineErrors } from '../errors.js';
 import { withDatabase } from '../servers/connections.js';
-import { unbuilt } from '../unbuilt.js';
 import { replayEach } from './apply/scratch.js';
+import { withBundleReplay } from './bundle-replay.js';
 import { collect } from './capture/collect.js';
 import { runDataStep } from './data-step.js';
 import { inspect, readStatements, readTables } from './inspect.js';
@@ -16,9 +16,9 @@ import { backfills, sourcesOf } from './statements/backfills.js';
 import { checkDataStep, standsAlone, whyNotStep } from './statements/checks.js';
 import { namesOf, tokensOf } from './statements/text.js';
 import { warningsOf } from './statements/warnings.js';
+import { revert } from './undo/revert.js';
+import { planWayBack } from './undo/way-back.js';
 import { build, comparer, prove } from './versions.js';
-
-const later = unbuilt<Schema['workspaces'] & Schema['versions']>('this part of blueprints');
 
 export const schema: Schema = {
   keepsTemplates: false,
@@ -33,12 +33,10 @@ export const schema: Schema = {
   },
   workspaces: withEngineErrors<Schema['workspaces']>({
     startCapture,
-    stopCapture: async () => {},
     collect,
-    warnings: async (_services, _workspace, queue) => warningsOf(queue),
     runDataStep,
-    revert: later.revert,
-    withBundleReplay: later.withBundleReplay,
+    revert,
+    withBundleReplay,
     readTables,
     readStatements,
   }),
@@ -46,11 +44,11 @@ export const schema: Schema = {
     build,
     inspect,
     prove,
-    planWayBack: later.planWayBack,
+    planWayBack,
     compareShapes: (expected, actual) => describeDifferences(compareShapes(expected, actual)),
     comparer,
   }),
-  tenants: withEngineErrors({ withSession, createCommandLogin: async () => {}, dropCommandLogin }),
+  tenants: withEngineErrors({ withSession, dropCommandLogin }),
 };
 
 /** Capture keeps nothing in the database. */

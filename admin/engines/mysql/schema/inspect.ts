@@ -6,12 +6,11 @@ import type { Contents } from '../../../engine/schema.js';
 import type { Table } from '../../../engine/tables.js';
 import type { Services } from '../../../services.js';
 import { rows, withDatabase } from '../servers/connections.js';
-import { boundLockWaits } from './apply/apply.js';
+import { boundLockWaits, WORKSPACE_LOCK_WAIT_MS } from './apply/apply.js';
 import { partsOf, readStoredRows, readToolHistory } from './apply/rows.js';
 import { type Part, readShape, type Shape, stored } from './shape/shape.js';
+import { defaultOf } from './statements/outline.js';
 import { textOf, tokensOf } from './statements/text.js';
-
-const LOCK_WAIT_MS = 5_000;
 
 function withShape<Result>(
   services: Services,
@@ -19,7 +18,7 @@ function withShape<Result>(
   work: (shape: Shape, connection: Connection) => Result | Promise<Result>,
 ): Promise<Result> {
   return withDatabase(services, database, 'owner', async (connection) => {
-    await boundLockWaits(connection, LOCK_WAIT_MS);
+    await boundLockWaits(connection, WORKSPACE_LOCK_WAIT_MS);
     return work(await readShape(connection), connection);
   });
 }
@@ -109,16 +108,6 @@ function listAfter(tokens: Token[], keyword: string): Token[][] {
   const from = tokens.findIndex(({ word }) => word === keyword);
   const open = tokens.findIndex(({ type }, at) => at > from && type === '(');
   return from < 0 ? [] : splitAtCommas(tokens.slice(open + 1, closing(tokens, open)));
-}
-
-/** As SQL. Null where the column has none but NULL. */
-export function defaultOf(column: Token[]): string | null {
-  const from = column.findIndex(({ word }) => word === 'default') + 1;
-  if (from === 0 || column[from]?.word === 'null') return null;
-  let end = from;
-  do end = column[end]?.type === '(' ? closing(column, end) + 1 : end + 1;
-  while (column[end] && column[end]?.start === column[end - 1]?.end);
-  return textOf(column.slice(from, end));
 }
 
 function referenceOf(key: Token[], schema: string): Table['columns'][number]['references'] {

@@ -2,6 +2,7 @@ import type { StoredShape } from '../../../../shared/catalog/tables/blueprints.j
 import type { PlacedDatabase, Workspace } from '../../../../shared/catalog/tables/core.js';
 import { once } from '../../../../shared/concurrency.js';
 import { type Difference, describeDifferences } from '../../../blueprints/differences.js';
+import { type NewVersions, tryOnEachSort } from '../../../blueprints/other-servers.js';
 import { cannotRun, judgeDifferences, notReplayable } from '../../../blueprints/verdicts.js';
 import { readSteps, readVersionShape } from '../../../blueprints/versions.js';
 import {
@@ -12,10 +13,11 @@ import {
   StepFailure,
   type VersionComparer,
   type VersionPlace,
+  type VersionSteps,
 } from '../../../engine/schema.js';
 import { createDatabase, discardDatabase } from '../../../servers/databases.js';
 import type { Services } from '../../../services.js';
-import { withDatabase } from '../servers/connections.js';
+import { queryServer, withDatabase } from '../servers/connections.js';
 import { runSteps } from './apply/apply.js';
 import { createRecord } from './apply/progress.js';
 import { applyToNewDatabase, emptyTables } from './apply/rows.js';
@@ -65,7 +67,26 @@ export async function prove(
       remaining: compareShapes(await readShape(connection), draft.shape),
     })),
   );
+  const given = { workspace: draft.workspace, server: draft.server, previous: draft.previous.number };
+  warnings.push(...(await tryOnOtherServers(services, given, [{ number: 0, steps, run: byCommand }])));
   return { steps, shape: stored(shape), warnings, transactions };
+}
+
+export function tryOnOtherServers(
+  services: Services,
+  given: Omit<NewVersions, 'sortOf' | 'apply'>,
+  versions: VersionSteps[],
+): Promise<string[]> {
+  return tryOnEachSort(services, {
+    ...given,
+    async sortOf(server) {
+      const [row] = await queryServer<{ version: string }>(services, server, 'SELECT @@version AS version');
+      const release = row?.version.split('.', 2).join('.') ?? '';
+      return { key: release, major: Number(release), name: `MySQL ${release}` };
+    },
+    apply: (database) =>
+      withDatabase(services, database, 'owner', (connection) => applyToNewDatabase(connection, versions)),
+  });
 }
 
 export function comparer(services: Services, workspace: Workspace): VersionComparer {

@@ -3,9 +3,7 @@
 import type { PlacedDatabase, Workspace } from '../../../../shared/catalog/tables/core.js';
 import { familyRole } from '../../../../shared/engines/postgres/roles.js';
 import { SCHEMA_LOCK } from '../../../../shared/engines/postgres/schema-lock.js';
-import { ApiError } from '../../../../shared/errors.js';
-import { excerpt } from '../../../blueprints/phrases.js';
-import { versionName } from '../../../blueprints/version-name.js';
+import { anotherLoad, blameBundle, loadFailed } from '../../../blueprints/verdicts.js';
 import type { BundleReplay, IncomingVersion, ProvenVersion, Template, VersionSteps } from '../../../engine/schema.js';
 import { StepFailure } from '../../../engine/schema.js';
 import type { Services } from '../../../services.js';
@@ -19,7 +17,6 @@ import { WITHOUT_EVENT_TRIGGERS } from './capture/install.js';
 import { inspect } from './inspect.js';
 import { tryOnOtherServers } from './other-servers.js';
 
-const LOCK_NOT_AVAILABLE = '55P03';
 const LOCK_WAIT_MS = 5_000;
 
 export function withBundleReplay<Result>(
@@ -30,8 +27,7 @@ export function withBundleReplay<Result>(
 ): Promise<Result> {
   return withDatabase(services, database, 'superuser', async (client) => {
     if (!(await client.query(`SELECT pg_try_advisory_lock(${SCHEMA_LOCK}) AS locked`)).rows[0].locked) {
-      const message = 'Another bundle is being loaded into this workspace; try again when that has ended.';
-      throw new ApiError('conflict', message, { reason: 'workspace_busy' });
+      throw anotherLoad();
     }
     return work({
       prove: (template, incoming) => prove(services, workspace, template, incoming),
@@ -58,15 +54,7 @@ async function prove(
     for (const { history, rows, ...given } of incoming) {
       const version = { ...given, steps: [...stepsOf(given.changes), ...history], run_rows: rows?.map(stepOf) ?? null };
       const progress = { version: versions.at(-1)?.number ?? previous, stepsDone: 0 };
-      await applyVersions(client, progress, [forNewDatabase(version)]).catch((error: unknown) => {
-        if (!(error instanceof StepFailure)) throw error;
-        throw new ApiError(
-          'conflict',
-          `The bundle's version ${versionName(version.number)} cannot run here: ${excerpt(error.step.sql)} fails: ` +
-            `${error.message}. Nothing was changed; check that the bundle is as it was exported.`,
-          { reason: 'bundle_failed', version: versionName(version.number), sqlstate: error.code },
-        );
-      });
+      await applyVersions(client, progress, [forNewDatabase(version)]).catch(blameBundle(version.number));
       const contents = await inspect(services, template);
       versions.push({ ...version, shape: contents.shape, history_digest: contents.history.digest });
     }
@@ -91,18 +79,7 @@ async function runInWorkspace(
     if (newest) newest.history_digest = (await inspect(services, database)).history.digest;
   } catch (error) {
     if (!(error instanceof StepFailure)) throw error;
-    const state = (await forgetReplay(services, database, previous))
-      ? 'Nothing was changed'
-      : 'The steps ahead of it needed a commit, and stay';
-    const [reason, wayOut] =
-      error.code === LOCK_NOT_AVAILABLE
-        ? ['workspace_busy', 'end the transaction that holds the lock']
-        : ['bundle_failed', "mend the workspace's own rows or objects"];
-    throw new ApiError(
-      'conflict',
-      `${excerpt(error.step.sql)} fails in workspace "${workspace.name}": ${error.message}. ${state}; ${wayOut}, and load the bundle again.`,
-      { reason, sqlstate: error.code },
-    );
+    throw loadFailed(workspace.name, error, await forgetReplay(services, database, previous));
   }
 }
 

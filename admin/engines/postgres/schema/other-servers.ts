@@ -1,114 +1,36 @@
-/** A workspace accepts what its own server can run. Tenants may be on another major, or where an extension is missing. */
-
-import { sql } from 'kysely';
-import type { Server, Workspace } from '../../../../shared/catalog/tables/core.js';
-import { mapLimited } from '../../../../shared/concurrency.js';
-import { ApiError } from '../../../../shared/errors.js';
-import { excerpt } from '../../../blueprints/phrases.js';
+import { type NewVersions, tryOnEachSort } from '../../../blueprints/other-servers.js';
 import type { VersionSteps } from '../../../engine/schema.js';
-import { StepFailure } from '../../../engine/schema.js';
 import type { Services } from '../../../services.js';
-import { withServer } from '../servers/connections.js';
+import { withDatabase, withServer } from '../servers/connections.js';
 import { inspectServer } from '../servers/inspect.js';
 import { applyVersions } from './apply/apply.js';
-import { withScratch } from './apply/scratch.js';
 import { BOUND_STATEMENTS } from './apply/steps.js';
 
-const SERVERS_AT_ONCE = 8;
-const SERVERS_NAMED = 5;
 /** What is installed on a server, and not part of PostgreSQL itself. */
 const NEEDS_INSTALLED = /\b(extension|collat(e|ion)|text\s+search|language)\b(?!\s+'?(sql|plpgsql)\b)/i;
 
-type Candidate = Server & { has_tenants: boolean; major?: number };
-
-interface NewVersions {
-  workspace: Workspace;
-  /** Where they are proven already. */
-  server: Server;
-  previous: number;
-  versions: VersionSteps[];
-}
-
-/**
- * Tries new versions on one server of each other sort. Throws if they fail where the blueprint has tenants,
- * and resolves to warnings about the servers where it may get some.
- */
-export async function tryOnOtherServers(services: Services, given: NewVersions): Promise<string[]> {
-  const candidates = await findCandidates(services, given);
-  if (candidates.length < 2) return [];
-  const usesInstalled = given.versions.some(({ steps }) =>
+export function tryOnOtherServers(
+  services: Services,
+  { versions, ...given }: Omit<NewVersions, 'sortOf' | 'apply'> & { versions: VersionSteps[] },
+): Promise<string[]> {
+  const usesInstalled = versions.some(({ steps }) =>
     steps.some(({ kind, sql }) => kind === 'schema' && NEEDS_INSTALLED.test(sql)),
   );
-  const sorts = new Map<string, Candidate[]>();
-  await mapLimited(candidates, SERVERS_AT_ONCE, async (server) => {
-    server.major = (await withServer(services, server, inspectServer).catch(() => undefined))?.major;
+  return tryOnEachSort(services, {
+    ...given,
+    async sortOf(server) {
+      const { major } = await withServer(services, server, inspectServer);
+      // The clusters that one node runs share their programs.
+      return {
+        key: `${major} ${usesInstalled ? (server.home_id ?? server.id) : ''}`,
+        major,
+        name: `PostgreSQL ${major}`,
+      };
+    },
+    apply: (database) =>
+      withDatabase(services, database, 'owner', async (client) => {
+        await client.query(BOUND_STATEMENTS);
+        await applyVersions(client, { version: given.previous, stepsDone: 0 }, versions);
+      }),
   });
-  for (const server of candidates.filter(({ major }) => major)) {
-    // The clusters that one node runs share their programs.
-    const sort = `${server.major} ${usesInstalled ? (server.home_id ?? server.id) : ''}`;
-    sorts.set(sort, [...(sorts.get(sort) ?? []), server]);
-  }
-  const warnings: string[] = [];
-  for (const servers of sorts.values()) {
-    if (!servers[0] || servers.some(({ id }) => id === given.server.id)) continue;
-    const problem = await problemOn(services, given, servers[0]);
-    if (!problem) continue;
-    const used = servers.filter(({ has_tenants }) => has_tenants);
-    if (used.length > 0 && problem.isNew) throw refusal(used, problem.text);
-    warnings.push(`${describe(servers)} cannot run this version, so no tenant can have it there: ${problem.text}.`);
-  }
-  return warnings;
-}
-
-/** The workspace's server, those that take new tenants, and those that have some of this blueprint. Shared ones first. */
-async function findCandidates({ catalog }: Services, { workspace, server }: NewVersions): Promise<Candidate[]> {
-  const hasTenants = sql<boolean>`servers.id IN (SELECT server_id FROM tenant_databases
-    JOIN routes ON routes.id = route_id JOIN databases ON databases.id = database_id WHERE workspace_id = ${workspace.id})`;
-  return catalog
-    .selectFrom('servers')
-    .selectAll()
-    .select(hasTenants.as('has_tenants'))
-    .where('engine', '=', workspace.engine)
-    .where(sql<boolean>`(id = ${server.id} OR reachable AND (kind = 'shared' AND status = 'active' OR ${hasTenants}))`)
-    .orderBy('kind', 'desc')
-    .orderBy('created_at')
-    .execute();
-}
-
-async function problemOn(
-  services: Services,
-  { workspace, previous, versions }: NewVersions,
-  server: Server,
-): Promise<{ text: string; isNew: boolean } | undefined> {
-  try {
-    await withScratch(services, { workspace, version: previous, server }, async (client) => {
-      await client.query(BOUND_STATEMENTS);
-      await applyVersions(client, { version: previous, stepsDone: 0 }, versions);
-    });
-    return undefined;
-  } catch (error) {
-    if (error instanceof StepFailure)
-      return { text: `${excerpt(error.step.sql)} fails: ${error.message}`, isNew: true };
-    if (error instanceof ApiError && error.fields.reason === 'unsupported_on_server') {
-      return { text: `it cannot run version ${error.fields.version} either`, isNew: false };
-    }
-    // Trouble on one server must not stop every blueprint from sealing.
-    services.log.warn({ err: error, server: server.id }, 'a version could not be tried on a server');
-    return undefined;
-  }
-}
-
-function describe(servers: Candidate[]): string {
-  const named = servers.slice(0, SERVERS_NAMED).map(({ id, region }) => `${id} in ${region}`);
-  const more = servers.length > SERVERS_NAMED ? ` and ${servers.length - SERVERS_NAMED} more` : '';
-  return `${servers.length > 1 ? 'Servers' : 'Server'} ${named.join(', ')}${more} (PostgreSQL ${servers[0]?.major})`;
-}
-
-function refusal(servers: Candidate[], problem: string): ApiError {
-  return new ApiError(
-    'conflict',
-    `${describe(servers)}, where this blueprint has tenants, cannot run the new version: ${problem}. ` +
-      'Write that change another way, or move those tenants first.',
-    { reason: 'unsupported_on_server', servers: servers.map(({ id, region, major }) => ({ id, region, major })) },
-  );
 }

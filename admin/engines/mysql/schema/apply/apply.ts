@@ -8,6 +8,8 @@ import { type Doubt, writeRecord } from './progress.js';
 import { FailedStep } from './step-failure.js';
 import { commitsItself, runStep, stepsToRepeat, temporaryTableMadeBy } from './steps.js';
 
+export const WORKSPACE_LOCK_WAIT_MS = 5_000;
+
 export interface Run {
   steps: Step[];
   /** How many are committed already. */

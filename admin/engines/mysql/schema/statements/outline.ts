@@ -10,7 +10,7 @@ import {
 } from '../../../../../shared/engines/mysql/capture/mentions.js';
 import { statementKind } from '../../../../../shared/engines/mysql/sql/kinds.js';
 import type { Token } from '../../../../../shared/engines/mysql/sql/tokens.js';
-import { dialectFor, tokensOf } from './text.js';
+import { dialectFor, textOf, tokensOf } from './text.js';
 
 export interface Column {
   name: string;
@@ -110,6 +110,16 @@ export function columnOf(tokens: Token[]): Column {
   const size = base.endsWith('int') ? [] : tokens.slice(2, end).map(({ text }) => text);
   const sign = tokens[end]?.word === 'unsigned' ? ' unsigned' : '';
   return { name: tokens[0]?.value ?? '', type: base + size.join('') + sign };
+}
+
+/** As SQL. Null where the column has none but NULL. */
+export function defaultOf(column: Token[]): string | null {
+  const from = column.findIndex(({ word }) => word === 'default') + 1;
+  if (from === 0 || column[from]?.word === 'null') return null;
+  let end = from;
+  do end = column[end]?.type === '(' ? closing(column, end) + 1 : end + 1;
+  while (column[end] && column[end]?.start === column[end - 1]?.end);
+  return textOf(column.slice(from, end));
 }
 
 const LADDERS = [/^(tiny|small|medium|)int|^(big)int/, /^(tiny|medium|long|)text$/, /^(tiny|medium|long|)blob$/];

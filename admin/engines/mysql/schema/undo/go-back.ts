@@ -19,7 +19,7 @@ import { useSettings } from '../shape/settings.js';
 import { readShape } from '../shape/shape.js';
 import { outlineOf } from '../statements/outline.js';
 
-type BackStep = WayBack['steps'][number];
+export type BackStep = WayBack['steps'][number];
 
 export async function goBack(
   services: Services,

@@ -2,16 +2,12 @@
 
 import type pg from 'pg';
 import type { Change, Step } from '../../../../../shared/catalog/tables/blueprints.js';
-import type { Workspace } from '../../../../../shared/catalog/tables/core.js';
 import type { WayBack } from '../../../../../shared/catalog/tables/rollouts.js';
 import { scanSql } from '../../../../../shared/engines/postgres/sql/scan.js';
 import { splitStatements } from '../../../../../shared/engines/postgres/sql/split.js';
-import { ApiError } from '../../../../../shared/errors.js';
 import { excerpt, listDifferences } from '../../../../blueprints/phrases.js';
-import { versionName } from '../../../../blueprints/version-name.js';
-import { workspaceDatabase } from '../../../../blueprints/workspace-store.js';
-import type { EarlierVersion, VersionSteps } from '../../../../engine/schema.js';
-import { StepFailure } from '../../../../engine/schema.js';
+import { requireWorkingUndo } from '../../../../blueprints/verdicts.js';
+import type { EarlierVersion, PreviousVersion, VersionSteps } from '../../../../engine/schema.js';
 import { invalidInput } from '../../../../http/input.js';
 import type { Services } from '../../../../services.js';
 import { applyVersions } from '../apply/apply.js';
@@ -19,7 +15,6 @@ import { withScratch } from '../apply/scratch.js';
 import { BOUND_STATEMENTS } from '../apply/steps.js';
 import { forNewDatabase } from '../apply/stored-rows.js';
 import { readToolHistory } from '../apply/tool-history.js';
-import { versionComparer } from '../shape/comparer.js';
 import { compareShapes, readShape, type Shape } from '../shape/shape.js';
 import { goBack, requireConvertible, requireEmptyTable, requireUnusedColumn } from './go-back.js';
 import { inverseOf, isRenaming, runInAnyOrder, whyIrreversible } from './inverse.js';
@@ -28,34 +23,25 @@ const NEUTRAL = { search_path: 'pg_catalog' };
 /** They would end the one transaction in which a tenant goes back, or wait for input. */
 const NOT_IN_UNDO = /^(BEGIN|START|COMMIT|END|ROLLBACK|ABORT|SAVEPOINT|RELEASE|PREPARE|COPY)\b/;
 
-export async function planWayBack(
+export function planWayBack(
   services: Services,
-  workspace: Workspace,
+  place: PreviousVersion,
   version: VersionSteps,
-  previous: number,
-  undo: string[] | undefined,
+  by: { undo: string[] } | { changes: Change[] },
 ): Promise<WayBack> {
-  const { catalog } = services;
-  const undoSteps = undo && stepsOfUndo(undo, version);
-  const { server } = await workspaceDatabase(catalog, workspace.id);
-  const sealed = catalog.selectFrom('workspace_changes').selectAll().where('workspace_id', '=', workspace.id);
-  const changes = await sealed
-    .where('version', '=', version.number)
-    .where('state', '=', 'sealed')
-    .orderBy('position')
-    .execute();
-  return withScratch(services, { workspace, version: previous, server }, async (client) => {
-    const compare = versionComparer(services, workspace);
-    const earlier: EarlierVersion = { version: previous, compare: (shape) => compare(previous, server, shape) };
+  const undo = 'undo' in by ? stepsOfUndo(by.undo, version) : [];
+  return withScratch(services, place, async (client) => {
     await readShape(client);
     const history = [...(await readToolHistory(services, client)).steps.values()];
     await client.query(BOUND_STATEMENTS);
-    if (undoSteps) return proveUndo(client, version, [...undoSteps, ...history], earlier);
-    if (version.run) return { steps: [], obstacle: 'the version was run by a command' };
-    const data = changes.find(({ kind }) => kind === 'data');
-    if (data) return { steps: [], obstacle: `the version wrote rows, by ${excerpt(data.statement)}` };
-    const inverse = await invert(services, client, version, changes, earlier);
-    return inverse.obstacle ? inverse : { steps: [...inverse.steps, ...history] };
+    if ('changes' in by) {
+      const inverse = await invert(services, client, version, by.changes, place);
+      return inverse.obstacle ? inverse : { steps: [...inverse.steps, ...history] };
+    }
+    const steps = [...undo, ...history];
+    await applyVersions(client, { version: place.version, stepsDone: 0 }, [forNewDatabase(version)]);
+    await requireWorkingUndo(version.number, place.version, goBack(client, steps, place));
+    return { steps };
   });
 }
 
@@ -77,30 +63,6 @@ function stepsOfUndo(undo: string[], { steps }: VersionSteps): Step[] {
       settings: index === 0 ? { search_path } : {},
     };
   });
-}
-
-async function proveUndo(
-  client: pg.Client,
-  version: VersionSteps,
-  steps: Step[],
-  earlier: EarlierVersion,
-): Promise<WayBack> {
-  const refusal = (what: string, reason: string, fields: object): ApiError =>
-    new ApiError(
-      'conflict',
-      `On an empty copy of ${versionName(version.number)}, ${what}. Nothing was changed; mend the undo.`,
-      {
-        reason,
-        ...fields,
-      },
-    );
-  await applyVersions(client, { version: earlier.version, stepsDone: 0 }, [forNewDatabase(version)]);
-  const differences = await goBack(client, steps, earlier).catch((error: unknown) => {
-    throw error instanceof StepFailure ? refusal(error.describe(), 'undo_failed', { sqlstate: error.code }) : error;
-  });
-  if (differences.length === 0) return { steps };
-  const what = `the undo does not leave the schema of ${versionName(earlier.version)}: ${listDifferences(differences)}`;
-  throw refusal(what, 'schema_mismatch', { differences });
 }
 
 /** Runs the version step by step to see what each does, then undoes them, last first. */
