@@ -2,6 +2,7 @@ import { recorderFor } from '../../../admin/engines/mysql/schema/recording.js';
 import { splitStatements } from '../../../shared/engines/mysql/sql/split.js';
 import { randomHex } from '../../../shared/secrets/tokens.js';
 import type { Account } from '../../support/api.js';
+import { withParts } from '../../support/postgres.js';
 import type { TenantryNode } from '../../support/tenantry.js';
 import { connect, physicalUrl, query } from './support.js';
 
@@ -55,4 +56,27 @@ const statements = (changes: { statement: string }[]) => changes.map(({ statemen
 /** The first column of a query's rows. */
 export async function values(url: string, text: string) {
   return (await query(url, text)).map((row) => Object.values(row)[0]);
+}
+
+/** Each table's definition and rows, but for Tenantry's own. A history table's times are left out. */
+export async function contentsOf(url: string) {
+  const connection = await connect(url, { dateStrings: true });
+  const all = async (text: string) => (await connection.query(text))[0] as any[];
+  const contents: Record<string, unknown> = {};
+  for (const table of (await all('SHOW TABLES')).map((row) => String(Object.values(row)[0]))) {
+    if (table === '_tenantry_progress') continue;
+    const [shown] = await all(`SHOW CREATE TABLE \`${table}\``);
+    const rows = (await all(`SELECT * FROM \`${table}\``)).map(({ migration_time, ...row }) => JSON.stringify(row));
+    const definition: string = shown['Create Table'] ?? shown['Create View'];
+    contents[table] = { definition: definition.replace(/ AUTO_INCREMENT=\d+| DEFINER=\S+/g, ''), rows: rows.sort() };
+  }
+  await connection.end();
+  return contents;
+}
+
+/** A database that Tenantry does not know, on the server of a superuser's URL. */
+export async function plainDatabase(direct: string, script: string) {
+  const name = `plain${randomHex(3)}`;
+  await query(direct, `CREATE DATABASE ${name}; USE ${name}; ${script}`);
+  return withParts(direct, { pathname: name });
 }

@@ -63,7 +63,10 @@ function runDiscardingRows(connection: Connection, sql: string): Promise<unknown
     core
       .query(sql)
       .on('error', reject)
-      .on('end', () => resolve(core.off('error', reject)));
+      .on('end', () => {
+        core.off('error', reject);
+        resolve(undefined);
+      });
   });
 }
 

@@ -4,9 +4,11 @@ import type { Connection } from 'mysql2/promise';
 import type { Change, SessionSettings } from '../../../../../shared/catalog/tables/blueprints.js';
 import type { Guard } from '../../../../../shared/catalog/tables/rollouts.js';
 import { droppedData } from '../../../../blueprints/queue.js';
+import { StepFailure } from '../../../../engine/schema.js';
 import { quoteName } from '../../quote.js';
 import { runSteps } from '../apply/apply.js';
 import { partsOf } from '../apply/rows.js';
+import { runStep } from '../apply/steps.js';
 import { COLUMN_ORDER, compareShapes, labelOf, type Part, readShape, type Shape } from '../shape/shape.js';
 import { columnOf, defaultOf, outlineOf } from '../statements/outline.js';
 import { tokensOf } from '../statements/text.js';
@@ -49,9 +51,17 @@ export async function undoChange(
       : []),
   ];
   await runSteps(connection, { steps: renames, from: 0 });
-  const others = stepsBetween(await readShape(connection), before, toolTables);
-  await runSteps(connection, { steps: others, from: 0 });
-  return [...renames, ...others];
+  const done = [...renames];
+  for (const next of stepsBetween(await readShape(connection), before, toolTables)) {
+    try {
+      await runStep(connection, next);
+      done.push(next);
+    } catch (error) {
+      // A view whose table was renamed or dropped comes back when that change is undone.
+      if (!(error instanceof StepFailure && next.sql.startsWith('CREATE OR REPLACE'))) throw error;
+    }
+  }
+  return done;
 }
 
 function step(sql: string, settings: SessionSettings = {}, guards: Guard[] = []): BackStep {
@@ -70,7 +80,7 @@ function stepsBetween(now: Shape, goal: Shape, toolTables: string[]): BackStep[]
   });
   return [
     ...programs(now).flatMap((part) =>
-      isReplaced(part) ? [] : step(`DROP ${part.sort.toUpperCase()} ${quoteName(part.name)}`),
+      isReplaced(part) ? [] : step(`DROP ${part.sort.toUpperCase()} IF EXISTS ${quoteName(part.name)}`),
     ),
     ...partsOf(goal, 'database').flatMap((part) => (differs(part) ? step(part.sql) : [])),
     ...tables,

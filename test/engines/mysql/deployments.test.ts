@@ -1,0 +1,158 @@
+import t from 'tap';
+import { ended } from '../../blueprints/fixtures.js';
+import { until } from '../../support/wait.js';
+import { contentsOf, newBlueprint, values } from './blueprints.js';
+import { connect, query, startNode } from './support.js';
+
+const node = await startNode(t, { env: { TENANTRY_DEPLOY_PATIENCE_MS: '0' } });
+const account = await node.signUp();
+const LEDGER = 'CREATE TABLE t (id int PRIMARY KEY, amount int, note varchar(20))';
+const ROWS = "INSERT INTO t VALUES (1, 5, 'secret'), (2, 6, 'other')";
+const columnsOf = (url: string) => values(url, 'SHOW COLUMNS FROM t');
+
+/** A blueprint at 1.1 with tenants a and b. */
+async function newFleet(ddl = LEDGER) {
+  const app = await newBlueprint(node, account, ddl);
+  const step = (statement: string) => account.post(`${app.path}/diff`, { statement });
+  return { ...app, step, a: await app.tenant('a', ROWS), b: await app.tenant('b', ROWS) };
+}
+
+/** An open transaction that has run `statement`. */
+async function holding(url: string, statement: string) {
+  const connection = await connect(url);
+  await connection.query('BEGIN');
+  await connection.query(statement);
+  return connection;
+}
+
+const running = (url: string, start: string) =>
+  until(`${start} is waiting`, async () => {
+    const text = 'SELECT ID FROM information_schema.PROCESSLIST WHERE DB = DATABASE() AND INFO LIKE ?';
+    return (await query(url, text, [`${start}%`]))[0]?.ID;
+  });
+
+t.test('a tenant that fails stays at its last step, is named, and a retry goes on from there', async (t) => {
+  const { a, b, ...app } = await newFleet();
+  await query(b.direct, "UPDATE t SET note = 'secret'");
+  await app.step('UPDATE t SET amount = amount * 10');
+  await app.run(`SET @more = 1; ALTER TABLE t ADD first int; ALTER TABLE t ADD UNIQUE (note); ALTER TABLE t ADD last int;
+    UPDATE t SET last = amount + @more`);
+  const before = await contentsOf(b.direct);
+  const failure = { status: 'failed', completed_tenants: 1, errors: [/-b".*rows are duplicated in \(note\)/] };
+  t.match(await app.deploy({ dry_run: true, data_steps: 'keep' }), failure);
+  t.strictSame([await contentsOf(b.direct), await columnsOf(a.direct)], [before, ['id', 'amount', 'note']]);
+
+  const job = await app.deploy({ data_steps: 'keep' });
+  t.match(job, failure);
+  t.notMatch(JSON.stringify(job) + node.output, 'secret');
+  t.same(await columnsOf(b.direct), ['id', 'amount', 'note', 'first']);
+  t.match((await app.drift())[1], { version: '1.1', differences: [/1.2 is partly applied/, /t.first is extra/] });
+  await query(b.direct, "UPDATE t SET note = 'other' WHERE id = 2");
+  await account.post(`/deployments/${job.job_id}/retry`);
+  t.match(await ended(account, job.job_id), { status: 'completed' });
+  t.same(await values(b.direct, 'SELECT last FROM t ORDER BY id'), [51, 61]);
+  t.strictSame(await contentsOf(b.direct), await contentsOf(a.direct));
+});
+
+t.test('a deployment gives up a lock that it cannot get, and clients go on', async (t) => {
+  const { a, b, ...app } = await newFleet();
+  await app.run('ALTER TABLE t ADD x int');
+  const reader = await holding(a.direct, 'SELECT * FROM t');
+  const job = await app.deploy();
+  t.match(job, { status: 'failed', completed_tenants: 1, errors: [/-a".*Lock wait timeout/] });
+  t.same(await values(a.direct, 'SELECT count(*) FROM t'), [2]);
+  await reader.end();
+  await account.post(`/deployments/${job.job_id}/retry`);
+  t.match(await ended(account, job.job_id), { status: 'completed' });
+});
+
+t.test('a withdrawn version is undone by its inverse, except where that would lose data', async (t) => {
+  const { a, b, ...app } = await newFleet(`${LEDGER}; CREATE VIEW v AS SELECT id FROM t;
+    CREATE TRIGGER g BEFORE INSERT ON t FOR EACH ROW SET NEW.amount = abs(NEW.amount)`);
+  const c = await app.tenant('c', `${ROWS}; UPDATE t SET amount = 5`);
+  const before = [await contentsOf(a.direct), await contentsOf(c.direct)];
+  await app.run(`CREATE TABLE kinds (id int PRIMARY KEY); DROP TRIGGER g;
+    ALTER TABLE t ADD kind int, ADD flag bool NOT NULL DEFAULT 1, ADD FOREIGN KEY (kind) REFERENCES kinds (id), MODIFY note text;
+    ALTER TABLE t ADD UNIQUE (amount), ADD CHECK (amount > 0); RENAME TABLE t TO ledger; ALTER VIEW v AS SELECT id, flag FROM ledger`);
+  t.match(await app.deploy(), { status: 'failed', completed_tenants: 2 });
+  await query(b.direct, 'UPDATE ledger SET flag = 0 WHERE id = 1');
+  const written = await contentsOf(b.direct);
+  t.match((await app.withdraw('1.2')).body, {
+    reverted: [a.tenant_id, c.tenant_id],
+    ahead: [b.tenant_id],
+    warnings: [/data would be lost, since column t.flag has values/],
+  });
+  t.strictSame(
+    [await contentsOf(a.direct), await contentsOf(c.direct), await contentsOf(b.direct)],
+    [...before, written],
+  );
+  t.match(await app.drift(), [
+    { version: '1.1', drifted: false },
+    { version: '1.2' },
+    { version: '1.1', drifted: false },
+  ]);
+});
+
+t.test('an undo that fails, by its text, by rows or by a lock, changes nothing', async (t) => {
+  const { a, b, ...app } = await newFleet(`${LEDGER}; CREATE TABLE log (a int); CREATE UNIQUE INDEX once ON t (note)`);
+  const c = await app.tenant('c', ROWS);
+  const before = await contentsOf(a.direct);
+  await app.run('DROP INDEX once ON t; ALTER TABLE log ADD b int');
+  await app.step('UPDATE t SET amount = amount * 100');
+  await app.deploy();
+  const undo = ['ALTER TABLE log DROP b; UPDATE t SET amount = amount / 100', 'CREATE UNIQUE INDEX once ON t (note)'];
+  t.has(await app.withdraw('1.2', { undo: undo[0] }), { status: 409, body: { reason: 'schema_mismatch' } });
+  t.has(await app.withdraw('1.2', { undo: 'DROP TABLE nowhere' }), { status: 409, body: { reason: 'undo_failed' } });
+  t.has(await app.withdraw('1.2', { undo: 'USE mysql' }), { status: 400 });
+  await query(b.direct, "UPDATE t SET note = 'same'");
+  const reader = await holding(c.direct, 'SELECT * FROM t');
+  const ahead = [await contentsOf(b.direct), await contentsOf(c.direct)];
+  t.match((await app.withdraw('1.2', { undo })).body, {
+    reverted: [a.tenant_id],
+    warnings: [/duplicated/, /Lock wait/],
+  });
+  t.strictSame(
+    [await contentsOf(a.direct), await contentsOf(b.direct), await contentsOf(c.direct)],
+    [before, ...ahead],
+  );
+  await reader.end();
+  t.match((await app.withdraw('1.2', { undo })).body, { reverted: [c.tenant_id], ahead: [b.tenant_id] });
+  t.strictSame(await contentsOf(c.direct), before);
+});
+
+t.test('after kill -9, each step has run exactly once', async (t) => {
+  const { a, b, ...app } = await newFleet(`${LEDGER}; CREATE TABLE log (a int)`);
+  const c = await app.tenant('c', ROWS);
+  await app.run('ALTER TABLE t ADD x int');
+  await app.step('INSERT INTO log VALUES (1); UPDATE t SET amount = amount + 1');
+  await app.run('ALTER TABLE t ADD y int');
+  await node.stop();
+  await node.start({ TENANTRY_DEPLOY_LOCK_TIMEOUT_MS: '300000' });
+
+  // a is cut off between its DDL and the record of it, b before its DDL, and c inside its data step.
+  const [readerA, readerB] = [await holding(a.direct, 'SELECT * FROM t'), await holding(b.direct, 'SELECT * FROM t')];
+  const readerC = await holding(c.direct, 'SELECT * FROM log FOR UPDATE');
+  const { deployment } = await account.post('/deployments', { blueprint_id: app.name });
+  await running(a.direct, 'ALTER');
+  const recordA = await holding(a.direct, 'SELECT * FROM _tenantry_progress FOR UPDATE');
+  await readerA.end();
+  await running(c.direct, 'INSERT');
+  const recordC = await holding(c.direct, 'SELECT * FROM _tenantry_progress FOR UPDATE');
+  await readerC.end();
+  const waiting = [
+    await running(a.direct, 'UPDATE _t'),
+    await running(b.direct, 'ALTER'),
+    await running(c.direct, 'UPDATE _t'),
+  ];
+  await node.kill();
+  for (const id of waiting) await query(a.direct, `KILL ${id}`).catch(() => {});
+  for (const connection of [recordA, readerB, recordC]) connection.destroy();
+
+  await node.start();
+  t.match(await ended(account, deployment.job_id), { status: 'completed', completed_tenants: 3 });
+  for (const { direct } of [a, b, c]) {
+    t.same(await query(direct, 'SELECT amount, x, y, a FROM t, log WHERE id = 1'), [
+      { amount: 6, x: null, y: null, a: 1 },
+    ]);
+  }
+});
