@@ -195,6 +195,8 @@ export interface StatementContext {
   incomplete?: boolean;
   /** A rollback does not undo it. */
   lasting?: boolean;
+  /** It, or the statement behind it, may commit what is open. */
+  mayCommit?: boolean;
   /** Its session was lost, so it may not have committed. */
   unconfirmed?: boolean;
 }

@@ -1,5 +1,3 @@
-import { recorderFor } from '../../../admin/engines/mysql/schema/recording.js';
-import { splitStatements } from '../../../shared/engines/mysql/sql/split.js';
 import { randomHex } from '../../../shared/secrets/tokens.js';
 import type { Account } from '../../support/api.js';
 import { withParts } from '../../support/postgres.js';
@@ -14,18 +12,7 @@ export async function newBlueprint(node: TenantryNode, account: Account, ddl = '
   const path = `/workspaces/${name}`;
   const diff = () => account.get(`${path}/diff`);
   /** Runs a script as one client. */
-  const run = async (script: string) => {
-    const connection = await connect(await physicalUrl(node, url, 'owner'));
-    const [{ id }] = await node.catalog('SELECT id FROM workspaces WHERE name = $1', [name]);
-    const catalog = { executeQuery: ({ sql, parameters }: any) => node.catalog(sql, parameters) };
-    const recorder = recorderFor({ catalog } as any, { owner_id: id, name: `${name}_workspace` } as any, connection);
-    try {
-      for (const { text } of splitStatements(script)) await recorder.run(text, () => connection.query(text));
-    } finally {
-      await recorder.close();
-      await connection.end();
-    }
-  };
+  const run = (script: string) => query(url, script);
   if (ddl) await run(ddl);
   return {
     name,
@@ -77,6 +64,6 @@ export async function contentsOf(url: string) {
 /** A database that Tenantry does not know, on the server of a superuser's URL. */
 export async function plainDatabase(direct: string, script: string) {
   const name = `plain${randomHex(3)}`;
-  await query(direct, `CREATE DATABASE ${name}; USE ${name}; ${script}`);
+  await query(direct, `CREATE DATABASE ${name} COLLATE utf8mb4_0900_ai_ci; USE ${name}; ${script}`);
   return withParts(direct, { pathname: name });
 }

@@ -1,8 +1,12 @@
+import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import t from 'tap';
 import { ended } from '../../blueprints/fixtures.js';
+import { cliUser } from '../../cli/user.js';
+import { ROOT, run } from '../../support/programs.js';
 import { until } from '../../support/wait.js';
-import { contentsOf, newBlueprint, values } from './blueprints.js';
-import { connect, query, startNode } from './support.js';
+import { contentsOf, newBlueprint, plainDatabase, values } from './blueprints.js';
+import { connect, physicalUrl, query, startNode } from './support.js';
 
 const node = await startNode(t, { env: { TENANTRY_DEPLOY_PATIENCE_MS: '0' } });
 const account = await node.signUp();
@@ -118,6 +122,95 @@ t.test('an undo that fails, by its text, by rows or by a lock, changes nothing',
   await reader.end();
   t.match((await app.withdraw('1.2', { undo })).body, { reverted: [c.tenant_id], ahead: [b.tenant_id] });
   t.strictSame(await contentsOf(c.direct), before);
+});
+
+t.test('Knex: migrations ship as on a plain database, and one that loops over rows ships with --run', async (t) => {
+  const env = { TENANTRY_URL: node.url, TENANTRY_API_KEY: account.apiKey };
+  const { attempt, home } = cliUser(env);
+  symlinkSync(join(ROOT, 'node_modules'), join(home, 'node_modules'));
+  mkdirSync(join(home, 'migrations'));
+  const connection = '{ uri: process.env.DATABASE_URL, ssl: { rejectUnauthorized: false } }';
+  writeFileSync(join(home, 'knexfile.js'), `module.exports = { client: 'mysql2', connection: ${connection} };`);
+  const migration = (name: string, body: string) =>
+    writeFileSync(
+      join(home, `migrations/${name}.js`),
+      `exports.down = () => {}; exports.up = async (knex) => { ${body} };`,
+    );
+  const command = 'node node_modules/.bin/knex migrate:latest';
+  const migrate = async (url: string) =>
+    t.has(await run('sh', ['-c', command], { cwd: home, env: { DATABASE_URL: url } }), { code: 0 });
+
+  const { a, b, ...app } = await newFleet(
+    `${LEDGER}; CREATE TABLE log (a int); CREATE TRIGGER g AFTER INSERT ON t FOR EACH ROW INSERT INTO log VALUES (NEW.id)`,
+  );
+  const plain = await plainDatabase(
+    a.direct,
+    `${LEDGER}; CREATE TABLE log (a int); INSERT INTO log VALUES (1), (2); ${ROWS}`,
+  );
+  migration(
+    '1-kinds',
+    `await knex.schema.createTable('kinds', (table) => { table.increments(); table.string('name').unique(); });
+     await knex('kinds').insert([{ name: 'small' }, { name: 'large' }]);
+     await knex.schema.alterTable('t', (table) => table.integer('kind').unsigned().references('kinds.id'));
+     await knex('t').update({ kind: knex.raw('IF(amount > 5, 2, 1)') });`,
+  );
+  migration('2-rename', "await knex.schema.alterTable('t', (table) => table.renameColumn('note', 'memo'));");
+  migration(
+    '3-tidy',
+    "await knex.schema.alterTable('t', (table) => table.index(['kind', 'amount'])); await knex('log').where({ a: 1 }).del();",
+  );
+  for (const url of [app.url, plain]) await migrate(url);
+  t.match(await app.deploy(), { status: 'completed', completed_tenants: 2 });
+  t.strictSame(await contentsOf(a.direct), await contentsOf(plain));
+
+  migration(
+    '4-loop',
+    `await knex.schema.alterTable('t', (table) => table.string('code'));
+     await knex.raw('CREATE VIEW codes AS SELECT code FROM t');
+     await knex('t').insert({ id: 9, amount: 0, memo: "it's" });
+     for (const { id, memo } of await knex('t')) await knex('t').where({ id }).update({ code: [...memo].reverse().join('') });`,
+  );
+  await migrate(app.url);
+  t.has(await app.tryDeploy(), { status: 409, body: { reason: 'undecided_data_steps' } });
+  t.has(await attempt(['deploy', app.name, '--run', command]), { code: 0 });
+  t.same(await values(b.url, 'SELECT * FROM codes'), ['terces', 'rehto', "s'ti"]);
+  const fresh = await app.tenant('c');
+  t.strictSame(await contentsOf(fresh.direct), await contentsOf(await physicalUrl(node, app.url)));
+  t.match(await app.drift(), Array(3).fill({ version: '1.3', drifted: false }));
+  await t.rejects(query(a.url, 'ALTER TABLE t ADD x int'), { errno: 1142 });
+});
+
+t.test('what the workspace was doing at a kill -9 is settled by its schema, or shown as in doubt', async (t) => {
+  const app = await newBlueprint(node, account, `${LEDGER}; CREATE TABLE log (a int); CREATE TABLE other (a int)`);
+  const a = await app.tenant();
+  const direct = await physicalUrl(node, app.url);
+  const reader = await holding(direct, 'SELECT * FROM t, log');
+  const open = await holding(app.url, 'UPDATE other SET a = 1');
+  const sent = ['ALTER TABLE t ADD ran int', 'ALTER TABLE log ADD lost int'].map((text) =>
+    app.run(text).catch(() => {}),
+  );
+  await running(direct, 'ALTER TABLE t');
+  const lost = await running(direct, 'ALTER TABLE log');
+  sent.push(app.run('UPDATE t SET amount = 0').catch(() => {}));
+  const write = await running(direct, 'UPDATE t');
+  node.process.kill('SIGSTOP');
+  for (const id of [lost, write]) await query(direct, `KILL ${id}`);
+  await reader.end();
+  await until('the column is there', () => query(direct, 'SELECT ran FROM t'));
+  await node.kill();
+  open.destroy();
+  await Promise.all(sent);
+
+  await node.start();
+  t.match(await app.diff(), {
+    changes: { length: 1, 0: { statement: 'ALTER TABLE t ADD ran int' } },
+    data_steps: {
+      length: 1,
+      0: { statement: 'UPDATE t SET amount = 0', blocks_sealing: true, note: /connection was lost/ },
+    },
+  });
+  t.match(await app.deploy({ data_steps: 'dismiss' }), { status: 'completed' });
+  t.same(await columnsOf(a.direct), ['id', 'amount', 'note', 'ran']);
 });
 
 t.test('after kill -9, each step has run exactly once', async (t) => {

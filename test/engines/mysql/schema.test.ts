@@ -1,6 +1,6 @@
 import t from 'tap';
 import { contentsOf, newBlueprint, plainDatabase, values } from './blueprints.js';
-import { physicalUrl, query, startNode } from './support.js';
+import { connect, physicalUrl, query, startNode } from './support.js';
 
 const node = await startNode(t);
 const account = await node.signUp();
@@ -145,6 +145,7 @@ t.test("values from the workspace's own rows reach no tenant unasked", async (t)
   t.match(await app.diff(), {
     warnings: [/read u and wrote nothing/],
     data_steps: [
+      { statement: /'guest'/, left_out_of: '1.1' },
       { statement: /^UPDATE/, blocks_sealing: true, note: /read u first/ },
       { statement: /'bot'/, kept: true },
       { statement: /seats/, kept: false, note: /read u first/ },
@@ -227,4 +228,32 @@ t.test('a pending change is reverted or left out, and one that was not captured 
     status: 409,
     body: { reason: 'schema_mismatch', differences: ['column u.unseen is extra'] },
   });
+});
+
+t.test('parameters, bytes and other character sets arrive as they were sent', async (t) => {
+  const app = await newBlueprint(
+    node,
+    account,
+    `CREATE TABLE v (a text, b blob, c json, d double, e datetime(3)); ${HISTORY}`,
+  );
+  const a = await app.tenant();
+  const bytes = Buffer.from([0, 39, 92, 255]);
+  const client = await connect(app.url);
+  await client.execute('INSERT INTO v VALUES (?, ?, ?, ?, ?)', [
+    "it's \\ 😀?",
+    bytes,
+    '{"k": "\\""}',
+    0.1,
+    new Date(1234),
+  ]);
+  await client.query("INSERT INTO schema_migrations VALUES ('1')");
+  await client.end();
+  const latin = await connect(app.url, { charset: 'latin1' });
+  await latin.query("INSERT INTO v (a, b) VALUES ('café', _binary '\0\xfe\\'')");
+  await latin.query("ALTER TABLE v COMMENT 'déjà'");
+  await latin.query("INSERT INTO schema_migrations VALUES ('2')");
+  await latin.end();
+  t.match(await app.deploy(), { status: 'completed' });
+  t.strictSame(await contentsOf(a.direct), await contentsOf(await physicalUrl(node, app.url)));
+  t.same(await values(a.direct, 'SELECT a FROM v'), ["it's \\ 😀?", 'café']);
 });

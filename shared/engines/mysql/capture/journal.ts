@@ -38,6 +38,16 @@ export class Journal {
     this.#open.push(number);
   }
 
+  /** Without this mark, what a lost session leaves open is known to be rolled back. */
+  async expectCommit(): Promise<void> {
+    if (!this.hasOpen) return;
+    await this.catalog.query(
+      `UPDATE captured_statements SET context = context || '{"mayCommit": true}'
+       WHERE ${OPEN} AND number = (SELECT max(number) FROM captured_statements WHERE ${OPEN})`,
+      [this.client],
+    );
+  }
+
   async commit(): Promise<void> {
     if (!this.hasOpen) return;
     await this.catalog.query(

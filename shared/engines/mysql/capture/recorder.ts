@@ -37,7 +37,8 @@ const WRITES = /^(INSERT|REPLACE|UPDATE|DELETE|LOAD (DATA|XML))$/;
 const EVALUATES = /^(SELECT|DO|SET)$/;
 const BEGINS = /^(BEGIN|START TRANSACTION)$/;
 const COMMITS_FIRST = /^(LOCK TABLES|TRUNCATE|ANALYZE|OPTIMIZE|REPAIR|CHECK)$/;
-const SESSION = `SELECT CONNECTION_ID(), @@version, @@character_set_client, ${STEP_SETTINGS.map((name) => `@@${name}`)} LIMIT 1`;
+const KEEPS_OPEN = /^(SELECT|DO|SHOW|SAVEPOINT|RELEASE|ROLLBACK|PREPARE|DEALLOCATE|(CREATE|DROP) TEMPORARY TABLE)$/;
+const SESSION = `SELECT CONNECTION_ID(), @@autocommit, @@version, @@character_set_client, ${STEP_SETTINGS.map((name) => `@@${name}`)} LIMIT 1`;
 
 export interface RecorderOptions {
   catalog: CatalogQueries;
@@ -98,6 +99,7 @@ export class Recorder {
     }
     if (sent.kind === 'PREPARE') sent.prepares = await this.#textToPrepare(sent.tokens);
     if (sent.recorded) await this.#record(statement, sent);
+    else if (this.#mayCommit(sent)) await this.#journal.expectCommit();
     this.#sent = sent;
   }
 
@@ -112,9 +114,12 @@ export class Recorder {
 
   /** The session is gone, and its transaction with it. What may have committed just then stays in doubt. */
   async close(): Promise<void> {
-    const sent = this.#sent;
-    if (sent && !(this.#inTransaction && (WRITES.test(sent.kind) || sent.kind === 'SELECT'))) return;
+    if (this.#sent && this.#mayCommit(this.#sent)) return;
     await this.#rollBack().catch(() => {});
+  }
+
+  #mayCommit({ kind }: Sent): boolean {
+    return !(this.#inTransaction && (WRITES.test(kind) || KEEPS_OPEN.test(kind)));
   }
 
   #read(text: string): Sent {
@@ -153,6 +158,7 @@ export class Recorder {
         transaction: this.#transaction,
         reads: Object.fromEntries(this.#reads),
         temporaryTables: [...this.#temporaryTables],
+        mayCommit: this.#mayCommit(sent) || undefined,
         incomplete: isLong || lacksValue || kind.startsWith('LOAD') || undefined,
         lasting: kind.includes('TEMPORARY') || (EVALUATES.test(kind) && assigned.length > 0) || undefined,
       },
@@ -160,7 +166,9 @@ export class Recorder {
   }
 
   async #readSession(): Promise<{ connectionId: string; settings: SessionSettings }> {
-    const [connectionId = '', version, charset, ...values] = (await this.options.ask(SESSION)).row.map(String);
+    const { row, inTransaction } = await this.options.ask(SESSION);
+    const [connectionId = '', autocommit, version, charset, ...values] = row.map(String);
+    this.#inTransaction = inTransaction || autocommit === '0';
     const settings = Object.fromEntries(STEP_SETTINGS.map((name, index) => [name, values[index] ?? '']));
     this.#dialect = dialectOf(settings.sql_mode ?? '', version, charset);
     this.#session = { connectionId, settings };
@@ -222,7 +230,9 @@ export class Recorder {
     for (const table of tables) this.#temporaryTables[kind.startsWith('DROP') ? 'delete' : 'add'](table);
     if (EVALUATES.test(kind) || kind === 'CALL' || kind === 'HANDLER') {
       const sources = this.#sourcesOf(tokens);
-      if (returnedRows) for (const source of sources) this.#noteRead(source, this.#number);
+      // An empty result counts: it may be a loop that met no row.
+      const reads = returnedRows || (kind === 'SELECT' && !tokens.some(({ word }) => word === 'into'));
+      if (reads) for (const source of sources) this.#noteRead(source, this.#number);
       const assigned = kind === 'CALL' ? variablesIn(tokens) : variablesAssigned(tokens);
       for (const name of assigned) this.#variables.set(name, recorded ? sources : null);
     }

@@ -36,9 +36,10 @@ export async function settleAbandoned(services: Services, database: PlacedDataba
       .where(left)
       .where('number', '=', last)
       .executeTakeFirst();
-    if (statement && isDdl(statement) && !(await hasRun(services, database, statement))) {
-      await catalog.deleteFrom('captured_statements').where(left).where('number', '=', last).execute();
-    }
+    const remove = catalog.deleteFrom('captured_statements').where(left);
+    if (!statement?.context.mayCommit) await remove.execute();
+    else if (isDdl(statement) && !(await hasRun(services, database, statement)))
+      await remove.where('number', '=', last).execute();
     await catalog
       .updateTable('captured_statements')
       .set({ committed: true, context: sql`context || '{"unconfirmed": true}'` })
