@@ -230,6 +230,22 @@ t.test('a pending change is reverted or left out, and one that was not captured 
   });
 });
 
+t.test("a tool's own tables ship under the tenant's name, and asking for them again queues nothing", async (t) => {
+  const create = 'CREATE TABLE IF NOT EXISTS typeorm_metadata (`schema` varchar(99), value float)';
+  const app = await newBlueprint(
+    node,
+    account,
+    `${create}; INSERT INTO typeorm_metadata VALUES (DATABASE(), 16777215)`,
+  );
+  const a = await app.tenant();
+  t.same(await query(a.url, 'SELECT `schema` = DATABASE() AS own, value + 0 AS n FROM typeorm_metadata'), [
+    { own: 1, n: 16777215 },
+  ]);
+  t.same(await values(a.url, 'SHOW TABLES'), ['typeorm_metadata']);
+  await app.run(create);
+  t.same(await app.queued(), []);
+});
+
 t.test('parameters, bytes and other character sets arrive as they were sent', async (t) => {
   const app = await newBlueprint(
     node,

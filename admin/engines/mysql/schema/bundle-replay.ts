@@ -16,7 +16,7 @@ import { withDatabase } from '../servers/connections.js';
 import { applyVersions, boundLockWaits, WORKSPACE_LOCK_WAIT_MS } from './apply/apply.js';
 import { createRecord, readRecord, settleRecord, tryLock, writeRecord } from './apply/progress.js';
 import { applyToNewDatabase, emptyTables, stepsForNewDatabase } from './apply/rows.js';
-import { withCopy } from './apply/scratch.js';
+import { REPLAY_LIMIT_MS, withCopy, withTimeLimit } from './apply/scratch.js';
 import { stepOf, stepsOf } from './apply/steps.js';
 import { takePositions } from './capture/collect.js';
 import { inspect } from './inspect.js';
@@ -65,7 +65,7 @@ function prove(
   template: Template,
   incoming: IncomingVersion[],
 ): ReturnType<BundleReplay['prove']> {
-  return withDatabase(services, template, 'owner', async (connection) => {
+  return withTimeLimit(services, template, REPLAY_LIMIT_MS, async (connection) => {
     const versions: ProvenVersion[] = [];
     for (const { history, rows, ...given } of incoming) {
       const version = { ...given, steps: [...stepsOf(given.changes), ...history], run_rows: rows?.map(stepOf) ?? null };

@@ -5,7 +5,8 @@ import { lockQueue } from '../../../blueprints/queue.js';
 import { workspaceDatabase, workspaceSettings } from '../../../blueprints/workspace-store.js';
 import { StepFailure } from '../../../engine/schema.js';
 import type { Services } from '../../../services.js';
-import { queryServer, rows, withDatabase } from '../servers/connections.js';
+import { rows } from '../servers/connections.js';
+import { withTimeLimit } from './apply/scratch.js';
 import { runStep } from './apply/steps.js';
 import { collect, takePositions } from './capture/collect.js';
 import { portable } from './statements/text.js';
@@ -18,11 +19,8 @@ export async function runDataStep(services: Services, workspace: Workspace, give
   const database = await workspaceDatabase(catalog, workspace.id);
   const { query_timeout_ms } = withDefaults(await workspaceSettings(catalog, workspace.id));
   const statement = portable(given, database.name);
-  return withDatabase(services, database, 'owner', async (connection) => {
+  return withTimeLimit(services, database, query_timeout_ms, async (connection) => {
     const [settings = {}] = await rows<Record<string, string>>(connection, 'SELECT @@time_zone AS time_zone');
-    const cancel = (): void =>
-      void queryServer(services, database.server, `KILL QUERY ${connection.threadId}`).catch(() => {});
-    const timer = query_timeout_ms > 0 ? setTimeout(cancel, query_timeout_ms) : undefined;
     await connection.query('START TRANSACTION');
     try {
       await runStep(connection, { sql: statement, kind: 'data', settings });
@@ -32,8 +30,6 @@ export async function runDataStep(services: Services, workspace: Workspace, give
       throw new ApiError(code, `The data step failed and was not queued: ${error.message}.`, {
         sqlstate: error.sqlstate,
       });
-    } finally {
-      clearTimeout(timer);
     }
     await collect(services, database);
     return catalog.transaction().execute(async (transaction) => {

@@ -21,7 +21,7 @@ import { queryServer, withDatabase } from '../servers/connections.js';
 import { runSteps } from './apply/apply.js';
 import { createRecord } from './apply/progress.js';
 import { applyToNewDatabase, emptyTables } from './apply/rows.js';
-import { replayEach, withCopy, withScratch } from './apply/scratch.js';
+import { REPLAY_LIMIT_MS, replayEach, withCopy, withScratch, withTimeLimit } from './apply/scratch.js';
 import { stepsOf } from './apply/steps.js';
 import { compareShapes, readShape, stored } from './shape/shape.js';
 
@@ -49,7 +49,7 @@ export async function prove(
 ): Promise<Proof> {
   const changes = draft.changes.filter(({ kind }) => !byCommand || kind === 'schema');
   const steps = stepsOf(changes);
-  const shape = await withDatabase(services, database, 'owner', async (connection) => {
+  const shape = await withTimeLimit(services, database, REPLAY_LIMIT_MS, async (connection) => {
     if (byCommand) await emptyTables(connection);
     await runSteps(connection, { steps, from: 0 });
     const shape = await readShape(connection);

@@ -100,8 +100,11 @@ async function replaceRowsSql(connection: Connection, shape: Shape, table: strin
     form === 'bytes' ? `CAST(${name} AS BINARY)` : `CAST(${name}${form === 'number' ? ' + 0' : ''} AS CHAR)`,
   );
   const [found] = await connection.query({ sql: `SELECT ${list} FROM ${quoteName(table)}`, rowsAsArray: true });
+  const [{ database = '' } = {}] = await rows<{ database?: string }>(connection, 'SELECT DATABASE() AS `database`');
+  // TypeORM, for one, notes the database's name in its own tables.
+  const textOf = (value: string | Buffer | null): string => (value === database ? 'DATABASE()' : literalOf(value));
   const lines = (found as (string | Buffer | null)[][]).map((row) => {
-    const values = row.map((value, at) => (columns[at]?.form === 'number' ? (value ?? 'NULL') : literalOf(value)));
+    const values = row.map((value, at) => (columns[at]?.form === 'number' ? (value ?? 'NULL') : textOf(value)));
     return `(${values.join(', ')})`;
   });
   const insert = `INSERT INTO ${quoteName(table)} (${columns.map(({ name }) => name).join(', ')}) VALUES\n`;

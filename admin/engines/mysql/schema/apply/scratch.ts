@@ -7,15 +7,33 @@ import { StepFailure, type VersionPlace } from '../../../../engine/schema.js';
 import { engineOf } from '../../../../engine.js';
 import { createDatabase, discardDatabase } from '../../../../servers/databases.js';
 import type { Services } from '../../../../services.js';
-import { withDatabase } from '../../servers/connections.js';
+import { queryServer, withDatabase } from '../../servers/connections.js';
 import { runStep, stepOf } from './steps.js';
 
+/** A replay meets hardly any rows, so one that takes this long would never end. */
+export const REPLAY_LIMIT_MS = 600_000;
+
 type Work<Result> = (connection: Connection, scratch: PlacedDatabase) => Promise<Result>;
+
+/** Lends the owner's connection, and cancels what that is running after `limitMs`. MySQL itself can only bound a SELECT. */
+export function withTimeLimit<Result>(
+  services: Services,
+  database: PlacedDatabase,
+  limitMs: number,
+  work: (connection: Connection) => Promise<Result>,
+): Promise<Result> {
+  return withDatabase(services, database, 'owner', (connection) => {
+    const cancel = (): void =>
+      void queryServer(services, database.server, `KILL QUERY ${connection.threadId}`).catch(() => {});
+    const timer = limitMs > 0 ? setInterval(cancel, limitMs) : undefined;
+    return work(connection).finally(() => clearInterval(timer));
+  });
+}
 
 /** Lends the owner's connection to a database at a version, which is dropped afterwards. */
 export function withScratch<Result>(services: Services, place: VersionPlace, work: Work<Result>): Promise<Result> {
   return withScratchDatabase(services, place, (scratch) =>
-    withDatabase(services, scratch, 'owner', (connection) => work(connection, scratch)),
+    withTimeLimit(services, scratch, REPLAY_LIMIT_MS, (connection) => work(connection, scratch)),
   );
 }
 

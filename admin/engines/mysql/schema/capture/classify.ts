@@ -66,6 +66,8 @@ export class Classifier {
     if (kind.includes('TEMPORARY') || (onTables && tables.every((name) => context.temporaryTables.includes(name)))) {
       dataStep({ temporary: tables.map((name) => name.toLowerCase()) });
     } else if (objects.length > 0) {
+      // Migration tools ask for their history table at each start.
+      if (kind === 'CREATE TABLE' && tokens[2]?.word === 'if' && this.known.tables.has(table)) return;
       schemaChange(this.#effectsOf(outline));
       this.known.learn(outline);
     } else if (!this.#isToolTable(table)) {

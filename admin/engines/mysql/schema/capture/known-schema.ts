@@ -45,7 +45,6 @@ export class KnownSchema {
   }: Outline): void {
     if (/^CREATE (FUNCTION|PROCEDURE)$/.test(kind)) this.#routines.set(name.toLowerCase(), () => tokens);
     if (kind === 'DROP TABLE') for (const { identity } of objects) this.tables.delete(identity);
-    if (kind === 'CREATE TABLE' && this.tables.has(name)) return;
     if (kind === 'CREATE TABLE') this.tables.set(name, new Map());
     const columns = this.tables.get(name) ?? new Map<string, string>();
     for (const column of droppedColumns) columns.delete(column.toLowerCase());

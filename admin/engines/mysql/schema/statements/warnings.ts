@@ -23,7 +23,7 @@ export function warningsOf(queue: Change[]): string[][] {
       return deletes || /^(DELETE|TRUNCATE)$/.test(kind) ? ['Loses data: deletes rows on every tenant.'] : [];
     }
     if (kind === 'CALL') return ['May lose data: it calls a procedure that changes the schema.'];
-    if (kind === 'CREATE TABLE' && !outline.tokens.some(({ word }) => word === 'exists')) newTables.add(name);
+    if (kind === 'CREATE TABLE') newTables.add(name);
     const losses = dropped
       .filter(({ type }) => type.startsWith('table'))
       .map(({ type, identity }) => `Loses data: drops ${type.split(' ').at(-1)} ${identity} with all that it holds.`);
