@@ -9,11 +9,10 @@ ensureDependencies({ dev: true });
 await ensureApiDocument();
 const { ensurePostgres, ensurePrograms, programPath } = await import('./programs.js');
 ensurePostgres();
-ensurePrograms(process.argv[2].startsWith('bench/') ? ['pgbouncer', 'ps'] : ['ps']);
-if (process.argv[2].startsWith('bench/') && process.argv[3] === 'mysql') {
-  ensurePrograms(['haproxy', 'mysql', 'openssl', 'sysbench']);
-  process.env.TENANTRY_MYSQL_BIN ||= dirname(programPath('mysql'));
-}
+ensurePrograms(process.argv[2].startsWith('bench/') ? ['mysql', 'pgbouncer', 'ps'] : ['mysql', 'ps']);
+if (process.argv[2].startsWith('bench/') && process.argv[3] === 'mysql')
+  ensurePrograms(['haproxy', 'openssl', 'sysbench']);
+process.env.TENANTRY_MYSQL_BIN ||= dirname(programPath('mysql'));
 const child = spawn(process.execPath, ['--import=tsx', ...process.argv.slice(2)], { cwd: ROOT, stdio: 'inherit' });
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => child.kill(signal));
 child.on('exit', (code) => process.exit(code ?? 1));

@@ -1,8 +1,10 @@
 /** Each function resolves to what is wrong, as sentences. */
+
 import { readdirSync } from 'node:fs';
 import { Vault } from '../../shared/secrets/vault.js';
+import { leftovers as mysqlLeftovers } from '../engines/mysql/copies/rig.js';
 import { query } from '../support/postgres.js';
-import { postmastersIn } from '../support/scratch.js';
+import { mysqldsIn, postmastersIn } from '../support/scratch.js';
 import type { Installation } from './installation.js';
 import type { Ledger } from './ledger.js';
 import { stillRunning } from './processes.js';
@@ -41,17 +43,19 @@ export async function leftovers({ admins, store }: Installation) {
   const things = databases
     .filter(({ wanted }) => !wanted)
     .map(({ kind, name }) => `the record of ${kind} database ${name}`);
-  for (const { id, provider, address, superuser, sealed_password } of servers) {
+  for (const { id, engine, provider, address, superuser, sealed_password } of servers) {
     const here = databases.filter(({ server_id, wanted }) => wanted && server_id === id);
     if (provider === 'local' && !here.some(({ kind }) => kind === 'tenant')) {
       things.push(`cluster ${id}`);
       continue;
     }
+    if (engine !== 'postgres') continue;
     const url = `postgresql://${superuser}:${vault.decrypt(sealed_password)}@${address.host}:${address.port}/postgres`;
     const known = [here.map(({ name }) => name), here.map(({ family }) => family), provider === 'local'];
     things.push(...(await query(url, ON_SERVER, known)).map(({ thing }) => thing));
   }
-  const clusters = admins.flatMap(({ dataDir }) => postmastersIn(dataDir));
+  things.push(...(await mysqlLeftovers(admin)));
+  const clusters = admins.flatMap(({ dataDir }) => [...postmastersIn(dataDir), ...mysqldsIn(dataDir)]);
   if (clusters.length > servers.filter(({ provider }) => provider === 'local').length) things.push('a running cluster');
   const files = readdirSync(store.folder, { recursive: true, encoding: 'utf8' });
   things.push(...files.filter((name) => name.endsWith('.partial')).map((name) => `file ${name}`));
@@ -60,7 +64,7 @@ export async function leftovers({ admins, store }: Installation) {
 
 /** Once the nodes have stopped. */
 export function survivors({ admins, children }: Installation) {
-  const clusters = admins.flatMap(({ dataDir }) => postmastersIn(dataDir));
+  const clusters = admins.flatMap(({ dataDir }) => [...postmastersIn(dataDir), ...mysqldsIn(dataDir)]);
   return [...stillRunning(children).map(({ identity }) => identity), ...clusters].map(
     (name) => `process ${name} is left over`,
   );

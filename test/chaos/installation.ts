@@ -1,5 +1,6 @@
 import { statfsSync } from 'node:fs';
 import { randomHex } from '../../shared/secrets/tokens.js';
+import { startMysql } from '../engines/mysql/support.js';
 import { startPostgres, withParts } from '../support/postgres.js';
 import { scratchFolder } from '../support/scratch.js';
 import { prepareTenantry, type TenantryNode } from '../support/tenantry.js';
@@ -21,9 +22,14 @@ async function startServer(region: string) {
   return { ...postgres, region, cable, cabledUrl: withParts(postgres.url, { port: String(cable.port) }) };
 }
 
-/** Two proxy nodes and two admin nodes, each with its own data directory, on three servers. The first has the catalog. */
-export async function startInstallation(settings: NodeJS.ProcessEnv = {}) {
+/**
+ * Two proxy nodes and two admin nodes, each with its own data directory, on three servers. The first has the catalog.
+ * `withMysql` adds two MySQL servers.
+ */
+export async function startInstallation(settings: NodeJS.ProcessEnv = {}, { withMysql = false } = {}) {
   const servers = await Promise.all(['local', 'east', 'west'].map(startServer));
+  const mysqlRegions = withMysql ? ['east', 'west'] : [];
+  const mysqlServers = await Promise.all(mysqlRegions.map(async (region) => ({ ...(await startMysql()), region })));
   const folder = scratchFolder({ onDisk: true });
   const store = { folder, keepFreeMb: Math.max(freeMegabytes(folder) - STORE_MB, 0) };
   const env = {
@@ -41,10 +47,13 @@ export async function startInstallation(settings: NodeJS.ProcessEnv = {}) {
   await Promise.all(nodes.map((node) => node.start()));
   for (const { cabledUrl, region } of servers.slice(1))
     await admins[0].operator.post('/servers', { url: cabledUrl, region, kind: 'shared' });
+  for (const { url, region } of mysqlServers)
+    await admins[0].operator.post('/servers', { url, region, kind: 'shared' });
   const account = await admins[0].signUp();
   const children = new Set<string>();
   return {
     servers,
+    mysqlServers,
     proxies,
     admins,
     store,
@@ -58,7 +67,8 @@ export async function startInstallation(settings: NodeJS.ProcessEnv = {}) {
     /** The account's API at one admin node. */
     at: (admin: TenantryNode) => admin.api.as(account.apiKey),
     /** A connection string that goes through one proxy node. */
-    through: (proxy: TenantryNode, url: string) => withParts(url, { port: String(proxy.proxyPort) }),
+    through: (proxy: TenantryNode, url: string) =>
+      withParts(url, { port: String(url.startsWith('mysql:') ? proxy.mysqlPort : proxy.proxyPort) }),
     stop: () => Promise.all(nodes.map((node) => node.stop())),
   };
 }

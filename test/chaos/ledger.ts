@@ -1,11 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { connect, query } from '../support/postgres.js';
+import { POSTGRES, type Writer } from './engines.js';
 
-/** No constraint stops a row from being there twice: that is for the checker to find. */
-export const LEDGER = 'CREATE TABLE ledger (id bigserial, tenant text NOT NULL, n int NOT NULL)';
-
-const INSERT = 'INSERT INTO ledger (tenant, n) VALUES ($1, $2)';
-const PATIENCE = { connectionTimeoutMillis: 20_000, query_timeout: 40_000 };
 const PAUSE_MS = 40;
 const AFTER_ERROR_MS = 200;
 
@@ -23,6 +18,7 @@ export class Ledger {
   constructor(
     readonly tenant: string,
     readonly urls: string[],
+    readonly engine = POSTGRES,
   ) {}
 
   start() {
@@ -37,7 +33,7 @@ export class Ledger {
 
   /** What is wrong with the rows that the tenant holds now. */
   async audit() {
-    const rows = await query(this.urls[0], 'SELECT id, tenant, n FROM ledger');
+    const rows = await this.engine.query(this.urls[0], 'SELECT id, tenant, n FROM ledger');
     const own: number[] = rows.filter(({ tenant }) => tenant === this.tenant).map(({ n }) => n);
     const present = new Set(own);
     const counts = {
@@ -52,9 +48,9 @@ export class Ledger {
 
   async #keepWriting(url: string) {
     while (!this.#stopped) {
-      let client: Awaited<ReturnType<typeof connect>> | undefined;
+      let client: Writer | undefined;
       try {
-        client = await connect(url, PATIENCE);
+        client = await this.engine.connect(url);
         while (!this.#stopped) {
           await this.#write(client, this.#next++);
           await sleep(PAUSE_MS);
@@ -63,24 +59,22 @@ export class Ledger {
         this.errors.push(error.code ?? error.message);
         await sleep(AFTER_ERROR_MS);
       } finally {
-        client?.connection.stream.destroy();
+        client?.destroy();
       }
     }
   }
 
   /** In turn: an unnamed statement, a named one, and a transaction. */
-  async #write(client: Awaited<ReturnType<typeof connect>>, n: number) {
+  async #write(client: Writer, n: number) {
     const values = [this.tenant, n];
     const inTransaction = n % 3 === 2;
     if (inTransaction) {
-      await client.query('BEGIN');
-      await client.query(INSERT, values);
+      await client.begin();
+      await client.insert(values, false);
     }
     this.inDoubt.add(n);
-    const { command } = await client.query(
-      inTransaction ? { text: 'COMMIT' } : { text: INSERT, values, name: n % 3 ? 'add' : undefined },
-    );
+    const committed = await (inTransaction ? client.commit() : client.insert(values, n % 3 === 1).then(() => true));
     this.inDoubt.delete(n);
-    if (command !== 'ROLLBACK') this.acknowledged.add(n);
+    if (committed) this.acknowledged.add(n);
   }
 }

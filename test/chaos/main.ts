@@ -1,4 +1,4 @@
-/** `npm run chaos -- [--seed S] [--faults N] [--tenants N] [--plant] [--logs FOLDER]`; see docs/contributing.md. */
+/** `npm run chaos -- [--seed S] [--faults N] [--tenants N] [--mysql N] [--plant] [--logs FOLDER]`; see docs/contributing.md. */
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
@@ -11,19 +11,26 @@ const { values } = parseArgs({
     seed: { type: 'string', default: randomHex(4) },
     faults: { type: 'string', default: '200' },
     tenants: { type: 'string', default: '12' },
+    mysql: { type: 'string', default: '4' },
     plant: { type: 'boolean', default: false },
     logs: { type: 'string' },
   },
 });
-const [faults, tenants] = [Number(values.faults), Number(values.tenants)];
-if (!(faults >= 0 && faults <= 10_000 && tenants >= 2 && tenants <= 200)) {
-  console.error('--faults takes 0 to 10000, and --tenants 2 to 200.');
+const [faults, tenants, mysqlTenants] = [values.faults, values.tenants, values.mysql].map(Number);
+if (!(faults >= 0 && faults <= 10_000 && tenants >= 2 && tenants <= 200 && mysqlTenants >= 0 && mysqlTenants <= 200)) {
+  console.error('--faults takes 0 to 10000, --tenants 2 to 200, and --mysql 0 to 200.');
   process.exit(2);
 }
 const say = (line: string) => console.log(`${new Date().toISOString().slice(11, 23)} ${line}`);
 say(`seed ${values.seed}`);
 
-const { installation, ledgers, tally, greedy, findings } = await runChaos({ seed: values.seed, faults, tenants, say });
+const { installation, ledgers, tally, greedy, findings } = await runChaos({
+  seed: values.seed,
+  faults,
+  tenants,
+  mysqlTenants,
+  say,
+});
 if (values.plant) await plantFaults(installation, ledgers);
 findings.push(
   ...(await inspect(installation, ledgers, 20_000).catch((error) => [`The check itself failed: ${error}`])),

@@ -2,15 +2,16 @@ import t from 'tap';
 import { connect, query } from '../support/postgres.js';
 import { until } from '../support/wait.js';
 import { wrongRows } from './checker.js';
+import { POSTGRES } from './engines.js';
 import { startInstallation } from './installation.js';
-import { LEDGER, Ledger } from './ledger.js';
+import { Ledger } from './ledger.js';
 
 const installation = await startInstallation();
 t.teardown(installation.stop);
 const { account, admins, proxies, servers, through } = installation;
 const other = installation.at(admins[1]);
 await account.workspace('books');
-await account.post('/workspaces/books/queries', { query: LEDGER });
+await account.post('/workspaces/books/queries', { query: POSTGRES.ledger });
 const onBoth = (url: string) => proxies.map((proxy) => through(proxy, url));
 const ant = new Ledger('ant', onBoth((await account.tenant('ant', 'books', { region: 'east' })).url));
 const bee = new Ledger('bee', onBoth((await account.tenant('bee', 'books', { region: 'east' })).url));

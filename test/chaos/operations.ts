@@ -1,21 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { ChaosEngine } from './engines.js';
 import type { Installation } from './installation.js';
 import type { Random } from './random.js';
 
-export const BLUEPRINT = 'books';
 /** Tenants that come and go. No client writes to them, so they may be rolled back. */
-export const VISITORS = ['visitor-a', 'visitor-b'];
-export const BRANCH = 'copy';
-
-const PLACES = [
-  { isolation_level: 1, region: 'local' },
-  { isolation_level: 1, region: 'east' },
-  { isolation_level: 1, region: 'west' },
-  { isolation_level: 2, region: 'local' },
-];
+export const visitorsOf = ({ prefix }: ChaosEngine) => [`${prefix}visitor-a`, `${prefix}visitor-b`];
+export const branchOf = ({ prefix }: ChaosEngine) => `${prefix}copy`;
 
 /** Keeps asking either admin node for deployments, moves, backups and the like, whatever it answers, until `stop`. */
-export function startOperations(installation: Installation, tenants: string[], random: Random) {
+export function startOperations(installation: Installation, engine: ChaosEngine, tenants: string[], random: Random) {
+  const { blueprint, places } = engine;
   const branches = `/projects/${installation.account.projectId}/branches`;
   /** Replies that blame Tenantry itself: a fault must show as a 503 or a refusal. */
   const internalErrors: string[] = [];
@@ -33,16 +27,16 @@ export function startOperations(installation: Installation, tenants: string[], r
 
   async function deploy() {
     const column = `c${++columns}`;
-    const index = columns % 3 === 0 && `CREATE INDEX CONCURRENTLY ON ledger (${column})`;
+    const index = columns % 3 === 0 && engine.index(column);
     for (const query of [`ALTER TABLE ledger ADD ${column} int`, index]) {
-      if (query) await call('POST', `/workspaces/${BLUEPRINT}/queries`, { query });
+      if (query) await call('POST', `/workspaces/${blueprint}/queries`, { query });
     }
-    await call('POST', '/deployments', { blueprint_id: BLUEPRINT });
+    await call('POST', '/deployments', { blueprint_id: blueprint });
   }
 
   async function visit() {
-    const id = random.pick(VISITORS);
-    const databases = [{ blueprint: BLUEPRINT, ...random.pick(PLACES) }];
+    const id = random.pick(visitorsOf(engine));
+    const databases = [{ blueprint, ...random.pick(places) }];
     if (await call('POST', '/tenants', { tenant_id: id, databases })) return;
     const backup = random.between(0, 1) && (await call('POST', `/tenants/${id}/backup`));
     if (backup) await call('POST', `/tenants/${id}/rollback`, { storage_path: backup.paths[0] });
@@ -50,12 +44,12 @@ export function startOperations(installation: Installation, tenants: string[], r
   }
 
   async function branch() {
-    const from = { tenant: random.pick(tenants), blueprint: BLUEPRINT };
-    if (!(await call('POST', branches, { name: BRANCH, from }))) await call('DELETE', `${branches}/${BRANCH}`);
+    const from = { tenant: random.pick(tenants), blueprint };
+    if (!(await call('POST', branches, { name: branchOf(engine), from })))
+      await call('DELETE', `${branches}/${branchOf(engine)}`);
   }
 
-  const move = () =>
-    call('PATCH', `/tenants/${random.pick(tenants)}/isolation`, { blueprint: BLUEPRINT, ...random.pick(PLACES) });
+  const move = () => call('PATCH', `/tenants/${random.pick(tenants)}/isolation`, { blueprint, ...random.pick(places) });
   const backUp = () => call('POST', `/tenants/${random.pick(tenants)}/backup`);
   const running = [[move], [move, backUp], [deploy, backUp, visit, branch]].map(async (choices) => {
     while (!stopped) {

@@ -1,11 +1,12 @@
 import { messageOf } from '../../shared/errors.js';
 import { until } from '../support/wait.js';
 import { leftovers, survivors, unfinishedWork, wrongRows } from './checker.js';
+import { type ChaosEngine, MYSQL, POSTGRES } from './engines.js';
 import { inflict } from './faults.js';
 import { startGreedyClients } from './greedy-clients.js';
 import { type Installation, startInstallation } from './installation.js';
-import { LEDGER, Ledger } from './ledger.js';
-import { BLUEPRINT, BRANCH, startOperations, VISITORS } from './operations.js';
+import { Ledger } from './ledger.js';
+import { branchOf, startOperations, visitorsOf } from './operations.js';
 import { seeded } from './random.js';
 
 const SETTLE_MS = 180_000;
@@ -14,22 +15,27 @@ export interface ChaosOptions {
   seed: string;
   faults: number;
   tenants: number;
+  mysqlTenants: number;
   say?(line: string): void;
 }
 
 /** Resolves once the faults are over and the installation has had its time to settle. The nodes still run. */
-export async function runChaos({ seed, faults, tenants, say = () => {} }: ChaosOptions) {
-  const installation = await startInstallation({ TENANTRY_WAL_ARCHIVE_SECONDS: '10', TENANTRY_TEMP_LIMIT_MB: '16' });
-  const ledgers = await createTenants(installation, tenants);
-  for (const ledger of ledgers) ledger.start();
-  const operations = startOperations(
-    installation,
-    ledgers.map(({ tenant }) => tenant),
-    seeded(`${seed} operations`),
+export async function runChaos({ seed, faults, tenants, mysqlTenants, say = () => {} }: ChaosOptions) {
+  const installation = await startInstallation(
+    { TENANTRY_WAL_ARCHIVE_SECONDS: '10', TENANTRY_TEMP_LIMIT_MB: '16' },
+    { withMysql: mysqlTenants > 0 },
   );
-  const greedy = startGreedyClients(ledgers, seeded(`${seed} greedy clients`));
+  const onPostgres = await createTenants(installation, POSTGRES, tenants);
+  const onMysql = mysqlTenants > 0 ? await createTenants(installation, MYSQL, mysqlTenants) : [];
+  const ledgers = [...onPostgres, ...onMysql];
+  for (const ledger of ledgers) ledger.start();
+  const operations = enginesOf(ledgers).map((engine) => {
+    const ids = ledgers.filter((ledger) => ledger.engine === engine).map(({ tenant }) => tenant);
+    return startOperations(installation, engine, ids, seeded(`${seed} ${engine.prefix}operations`));
+  });
+  const greedy = startGreedyClients(onPostgres, seeded(`${seed} greedy clients`));
   const tally = await inflict(installation, faults, seeded(`${seed} faults`), say);
-  await Promise.all([operations.stop(), greedy.stop()]);
+  await Promise.all([...operations, greedy].map((running) => running.stop()));
   say('the faults are over');
   const unrecovered = await recover(installation, ledgers).then(
     () => [],
@@ -42,23 +48,23 @@ export async function runChaos({ seed, faults, tenants, say = () => {} }: ChaosO
     ledgers,
     tally,
     greedy: greedy.tally,
-    findings: [...operations.internalErrors, ...unrecovered],
+    findings: [...operations.flatMap(({ internalErrors }) => internalErrors), ...unrecovered],
   };
 }
 
-async function createTenants({ account, servers, proxies, through }: Installation, count: number) {
-  await account.workspace(BLUEPRINT, { mode: 'tenant' });
-  await account.post(`/workspaces/${BLUEPRINT}/queries`, { query: LEDGER });
+const enginesOf = (ledgers: Ledger[]) => [...new Set(ledgers.map(({ engine }) => engine))];
+
+async function createTenants({ account, proxies, through }: Installation, engine: ChaosEngine, count: number) {
+  const { database, blueprint, prefix, places } = engine;
+  const workspace = await account.post('/workspaces', { name: blueprint, database, mode: 'tenant' });
+  await engine.query(through(proxies[0], workspace.connection_string), engine.ledger);
+  const shared = places.filter(({ isolation_level }) => isolation_level === 1);
   const ledgers: Ledger[] = [];
   for (let index = 0; index < count; index++) {
-    const place = index === 0 ? { isolation_level: 2 } : { region: servers[index % servers.length].region };
-    const { tenant_id, url } = await account.tenant(`tenant-${index}`, BLUEPRINT, place);
-    ledgers.push(
-      new Ledger(
-        tenant_id,
-        proxies.map((proxy) => through(proxy, url)),
-      ),
-    );
+    const place = index === 0 ? { isolation_level: 2 } : shared[index % shared.length];
+    const { tenant_id, url } = await account.tenant(`${prefix}tenant-${index}`, blueprint, place);
+    const urls = proxies.map((proxy) => through(proxy, url));
+    ledgers.push(new Ledger(tenant_id, urls, engine));
   }
   return ledgers;
 }
@@ -67,25 +73,29 @@ async function createTenants({ account, servers, proxies, through }: Installatio
 async function recover(installation: Installation, ledgers: Ledger[]) {
   const { account } = installation;
   await nothingIn(() => unfinishedWork(installation), 'all jobs have ended');
-  const transient = [
-    ...VISITORS.map((id) => `/tenants/${id}?hard=true`),
-    `/projects/${account.projectId}/branches/${BRANCH}`,
-  ];
-  for (const path of transient)
-    await until(`${path} is deleted`, async () => (await account.call('DELETE', path)).status === 404);
-
-  const deployment = await account.deploy(BLUEPRINT);
-  if (deployment.status !== 'completed') throw new Error(`The last deployment failed: ${deployment.errors}`);
-  const drifted = (await account.get(`/blueprints/${BLUEPRINT}/drift`)).tenants.filter(
-    ({ drifted }) => drifted !== false,
-  );
-  if (drifted.length > 0) throw new Error(`Schemas differ from their version: ${JSON.stringify(drifted)}`);
+  for (const engine of enginesOf(ledgers)) await deployOnceMore(installation, engine);
   for (const { tenant, acknowledged } of ledgers) {
     const before = acknowledged.size;
     await until(`${tenant} is backed up`, () => account.post(`/tenants/${tenant}/backup`));
     await until(`${tenant} takes writes`, () => acknowledged.size > before);
   }
   await nothingIn(() => leftovers(installation), 'all is cleaned up');
+}
+
+async function deployOnceMore({ account }: Installation, engine: ChaosEngine) {
+  const transient = [
+    ...visitorsOf(engine).map((id) => `/tenants/${id}?hard=true`),
+    `/projects/${account.projectId}/branches/${branchOf(engine)}`,
+  ];
+  for (const path of transient)
+    await until(`${path} is deleted`, async () => (await account.call('DELETE', path)).status === 404);
+
+  const deployment = await account.deploy(engine.blueprint);
+  if (deployment.status !== 'completed') throw new Error(`The last deployment failed: ${deployment.errors}`);
+  const drifted = (await account.get(`/blueprints/${engine.blueprint}/drift`)).tenants.filter(
+    ({ drifted }) => drifted !== false,
+  );
+  if (drifted.length > 0) throw new Error(`Schemas differ from their version: ${JSON.stringify(drifted)}`);
 }
 
 function nothingIn(find: () => Promise<string[]>, what: string, patienceMs = SETTLE_MS) {
