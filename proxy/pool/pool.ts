@@ -355,6 +355,6 @@ export abstract class Pool<
   get #whyNoBackend(): string {
     if (this.route.held) return 'The database is being moved, restored or copied. Try again shortly.';
     if (this.claimingFrom) return "The server's backends are all in use. End transactions sooner, or move tenants.";
-    return 'Every backend is in a transaction or pinned. End transactions sooner, or raise pool_size.';
+    return 'Every backend is in a transaction or pinned. End transactions sooner, or raise pool_size. A connection to the direct port can see who holds them.';
   }
 }

@@ -77,6 +77,21 @@ t.test('callers of lastval keep no backend, and get their own values on a busy p
   await until('those that never ask let go', async () => (await metric('pinned_clients')) === 0);
 });
 
+t.test('so do those that ask twice', async (t) => {
+  const INSERT = 'INSERT INTO item DEFAULT VALUES RETURNING id';
+  const work = (await clients(t, first.url, 10)).map(async (client) => {
+    const wrong = [];
+    for (let round = 0; round < 5; round++) {
+      const id = await client.sql(INSERT);
+      const answers = [await client.sql("SELECT currval('item_id_seq')"), await client.sql('SELECT lastval()')];
+      // The first round teaches the proxy.
+      if (round > 0) wrong.push(...answers.filter((answer) => answer !== id));
+    }
+    return wrong;
+  });
+  t.same((await Promise.all(work)).flat(), []);
+});
+
 t.test('a Parse gets its true answer while every backend waits for its client', async (t) => {
   const [parser, ...holders] = await clients(t, first.url, 5);
   for (const holder of holders) await holder.sql('BEGIN');

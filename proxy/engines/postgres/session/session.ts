@@ -626,8 +626,10 @@ class Lease implements PostgresUser {
       queryMs: exempt || login.streaming ? 0 : pool.route.settings.query_timeout_ms,
       idleMs: exempt ? 0 : session.services.runtime.config.idleInTransactionMs,
     });
-    if (verdict instanceof Refusal) session.end(verdict);
-    else if (verdict === 'cancel') void session.pauseInputUntil(backend.cancel());
+    if (verdict instanceof Refusal) {
+      session.services.runtime.log.warn({ route: pool.route.name, reason: verdict.message }, 'ended a client');
+      session.end(verdict);
+    } else if (verdict === 'cancel') void session.pauseInputUntil(backend.cancel());
     else if (verdict === 'check') void this.slot.budget.checkHealth(backend, now);
     else if (backend.replies.head && backend.replies.unsynced && !client.input.midMessage) {
       // A client may leave a batch open without asking for its replies, which must not look like a slow statement.

@@ -75,6 +75,9 @@ export class SessionState {
   /** What its temporary routines may do, which no survey knows. */
   #ofTempRoutines: Effects | undefined;
   #nextvalPins = true;
+  /** How often it has asked for `currval` since it last wrote, and how often it is expected to. */
+  #asks = 0;
+  #expectedAsks = 0;
 
   constructor(readonly startup: Settings) {
     this.settings = startup;
@@ -154,6 +157,7 @@ export class SessionState {
   stopAwaitingCurrval(): void {
     if (this.pins.delete('nextval')) this.#nextvalPins = this.#usesCurrval;
     this.pins.delete('currval');
+    this.#expectedAsks = this.#asks;
   }
 
   /** For a client that has its backend to itself anyway. */
@@ -248,8 +252,12 @@ export class SessionState {
     const { askedCurrval = false, wrote = false } = this.#activity ?? {};
     const mayHaveDrawn = wrote || this.traces === 'sequences';
     // A write that asks, such as that of a child row, may be one of several.
-    if (askedCurrval && !wrote) this.stopAwaitingCurrval();
-    else if (!mayHaveDrawn) this.pins.delete('currval');
+    if (askedCurrval && !wrote) {
+      if (++this.#asks >= this.#expectedAsks) this.stopAwaitingCurrval();
+      return;
+    }
+    this.#asks = 0;
+    if (!mayHaveDrawn) this.pins.delete('currval');
     else if (this.#usesCurrval && !askedCurrval) this.pins.add('currval');
   }
 
