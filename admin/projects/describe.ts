@@ -2,7 +2,7 @@ import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
-import { DEFAULT_ENGINE, DESCRIPTORS } from '../../shared/engines/index.js';
+import { DESCRIPTORS } from '../../shared/engines/index.js';
 import { memberReply } from '../accounts/fields.js';
 import { organizationName } from '../accounts/organization.js';
 import { timestamp } from '../http/fields.js';
@@ -47,9 +47,7 @@ export async function describeProjects(catalog: Catalog, projects: Project[]): P
     SELECT p.id AS project_id, b.*, k.api_key_count, ${organizationName('p.organization_id')} AS organization_name,
       (SELECT count(*) FROM workspaces WHERE project_id = p.id) AS workspaces,
       ARRAY(SELECT engine FROM workspaces WHERE project_id = p.id
-        UNION SELECT coalesce(engine, ${DEFAULT_ENGINE.name}) FROM branches LEFT JOIN routes ON routes.owner_id = branches.id
-          LEFT JOIN databases ON databases.id = database_id LEFT JOIN servers ON servers.id = server_id
-        WHERE branches.project_id = p.id) AS engines,
+        UNION SELECT engine FROM branches WHERE project_id = p.id) AS engines,
       (SELECT count(*) FROM tenants WHERE project_id = p.id AND status <> 'deleted') AS tenants,
       (SELECT coalesce(json_agg(json_build_object('user_id', user_id, 'email', email, 'role', role) ORDER BY email), '[]')
         FROM team_roles JOIN users ON users.id = user_id WHERE project_id = p.id) AS team,
