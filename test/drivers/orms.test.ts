@@ -1,39 +1,20 @@
 import t from 'tap';
-import { startRig } from './rig.js';
-import { checkMigrations, checkSynchronizing, ddlRefusal } from './scenarios.js';
+import { ddlRefusal, startRig } from './rig.js';
+import { checkMigrations, checkSynchronizing } from './scenarios.js';
+import * as tools from './tools.js';
 
 const rig = await startRig(t);
 const { account } = rig;
 
 await t.test('Drizzle', async (t) => {
   const sample = rig.sample('drizzle');
-  const { app } = await checkMigrations(t, rig, {
-    sample,
-    async migrateFirst(url) {
-      await sample.run(url, 'drizzle-kit generate');
-      await sample.run(url, 'drizzle-kit migrate');
-    },
-    async migrateSecond(url) {
-      await sample.run(url, 'drizzle-kit generate --custom --name byline');
-      sample.add('add-byline.sql', 'drizzle/0001_byline.sql');
-      await sample.run(url, 'drizzle-kit migrate');
-    },
-    isUpToDate: async (url) => (await sample.start(t, url)('pending')) === '0',
-  });
+  const { app } = await checkMigrations(t, rig, tools.drizzle(t, sample));
   await t.rejects(app('migrate'), ddlRefusal('drizzle'), 'migrate() always sends DDL');
 });
 
 await t.test('Knex', async (t) => {
   const sample = rig.sample('knex');
-  const { app, workspace, tenant } = await checkMigrations(t, rig, {
-    sample,
-    migrateFirst: (url) => sample.run(url, 'knex migrate:latest'),
-    migrateSecond(url) {
-      sample.add('migrations/2-byline.js');
-      return sample.run(url, 'knex migrate:latest');
-    },
-    isUpToDate: async (url) => (await sample.run(url, 'knex migrate:list')).includes('No Pending Migration'),
-  });
+  const { app, workspace, tenant } = await checkMigrations(t, rig, tools.knex(sample));
   t.equal(await app('migrate'), '', 'migrate.latest() at start-up finds its lock table, and nothing to do');
 
   await sample.run(workspace.url, 'knex migrate:rollback');
@@ -47,18 +28,7 @@ await t.test('Knex', async (t) => {
 
 await t.test('TypeORM', async (t) => {
   const sample = rig.sample('typeorm');
-  const { app } = await checkMigrations(t, rig, {
-    sample,
-    migrateFirst: (url) => sample.run(url, 'typeorm migration:run -d data-source.js'),
-    migrateSecond(url) {
-      sample.add('migrations/2-byline.js');
-      return sample.run(url, 'typeorm migration:run -d data-source.js');
-    },
-    async isUpToDate(url) {
-      const output = await sample.run(url, 'typeorm migration:show -d data-source.js');
-      return output.includes('[X]') && !output.includes('[ ]');
-    },
-  });
+  const { app } = await checkMigrations(t, rig, tools.typeorm(sample));
   t.match(await app('label'), /^[0-9a-f-]{36}$/, 'the extension that it installed in the workspace is on the tenant');
   t.match(await app('startWith', '{}'), /uuid-ossp/, 'it only warns when CREATE EXTENSION is refused');
   t.equal(await app('startWith', '{"installExtensions": false, "migrationsRun": true}'), '', 'a quiet start');
@@ -67,18 +37,7 @@ await t.test('TypeORM', async (t) => {
 
 await t.test('Sequelize', async (t) => {
   const sample = rig.sample('sequelize');
-  const { app, workspace } = await checkMigrations(t, rig, {
-    sample,
-    migrateFirst: (url) => sample.run(url, 'sequelize-cli db:migrate'),
-    migrateSecond(url) {
-      sample.add('migrations/2-byline.cjs');
-      return sample.run(url, 'sequelize-cli db:migrate');
-    },
-    async isUpToDate(url) {
-      const output = await sample.run(url, 'sequelize-cli db:migrate:status');
-      return /^up /m.test(output) && !/^down /m.test(output);
-    },
-  });
+  const { app, workspace } = await checkMigrations(t, rig, tools.sequelize(sample));
   await checkSynchronizing(t, rig, sample, 'sync');
   await t.rejects(app('sync', '{"alter": true}'), ddlRefusal('sequelize'), 'with alter it always sends DDL');
 

@@ -1,9 +1,10 @@
 import { spawn } from 'node:child_process';
-import { cpSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, symlinkSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import type { Test } from 'tap';
 import { countBackends } from '../support/backends.js';
+import { query } from '../support/postgres.js';
 import { cleanEnv, ROOT, run } from '../support/programs.js';
 import { atExit, scratchFolder } from '../support/scratch.js';
 import { startTenantry } from '../support/tenantry.js';
@@ -18,6 +19,8 @@ export async function startRig(t: Test) {
   return {
     node,
     account,
+    query,
+    ddlRefusal,
     async workspace(name: string, ddl = '') {
       const workspace = await account.workspace(name, { ddl });
       await account.post(`/workspaces/${name}/settings`, { pool_size: POOL_SIZE });
@@ -31,34 +34,46 @@ export async function startRig(t: Test) {
   };
 }
 
-/** A copy of one of the projects in `apps`, as its developer would have it. */
+/** The refusal of DDL, with the hint that names the blueprint's workspace. */
+export const ddlRefusal = (blueprint: string) =>
+  new RegExp(
+    `42501 DDL not allowed on tenant databases.*${blueprint}_workspace.*POST /deployments.*no migrate or sync step`,
+  );
+
+/** A copy of one of the projects in `apps`, as its developer would have it. Files in `overlay` replace or add to its own. */
 export class Sample {
   readonly folder: string;
+  readonly #sources: string[];
 
   constructor(
     readonly name: string,
     readonly env: NodeJS.ProcessEnv,
+    overlay?: string,
   ) {
+    const roots = [join(import.meta.dirname, 'apps'), ...(overlay ? [overlay] : [])];
+    this.#sources = roots.map((root) => join(root, name)).filter(existsSync);
     const parent = scratchFolder();
     this.folder = join(parent, name);
     cpSync(join(import.meta.dirname, 'apps/serve.js'), join(parent, 'serve.js'));
-    cpSync(join(import.meta.dirname, 'apps', name), this.folder, {
-      recursive: true,
-      filter: (path) => !basename(path).includes('-byline.'),
-    });
+    for (const source of this.#sources) {
+      cpSync(source, this.folder, { recursive: true, filter: (path) => !/[-_]byline\./.test(basename(path)) });
+    }
     symlinkSync(join(ROOT, 'node_modules'), join(parent, 'node_modules'));
     for (const folder of [parent, this.folder]) writeFileSync(join(folder, 'package.json'), '{"type": "module"}');
   }
 
   /** Adds a file of the second migration, which a new copy lacks. */
   add(path: string, as = path) {
-    cpSync(join(import.meta.dirname, 'apps', this.name, path), join(this.folder, as));
+    cpSync(this.#sources.map((source) => join(source, path)).findLast(existsSync)!, join(this.folder, as));
   }
 
-  /** As `npx` would run it. */
+  /** As `npx` would run it, or Python. */
   async try(url: string, command: string) {
     const [tool, ...args] = command.split(' ');
-    const { code, stdout, stderr } = await run(process.execPath, [join(ROOT, 'node_modules/.bin', tool), ...args], {
+    const [program, script] = tool.endsWith('.py')
+      ? ['/usr/bin/python3', tool]
+      : [process.execPath, join(ROOT, 'node_modules/.bin', tool)];
+    const { code, stdout, stderr } = await run(program, [script, ...args], {
       cwd: this.folder,
       env: { ...this.env, DATABASE_URL: url },
     });

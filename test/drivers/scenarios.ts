@@ -1,12 +1,22 @@
 /** What every client has to get right, whatever its language. */
 import type { Test } from 'tap';
-import { query } from '../support/postgres.js';
-import { type App, POOL_SIZE, type Rig, type Sample } from './rig.js';
+import type { Account } from '../support/api.js';
+import { type App, POOL_SIZE, type Sample } from './rig.js';
 
 const AWKWARD = `Zoë's "café"; DROP TABLE notes -- \\ 🐘`;
 
+/** What the scenarios need of an engine. */
+interface Rig {
+  account: Account;
+  workspace(name: string): Promise<{ url: string }>;
+  query(url: string, sql: string): Promise<any[]>;
+  backendsOf(url: string): Promise<number>;
+  /** The refusal of DDL, with the hint that names the blueprint's workspace. */
+  ddlRefusal(blueprint: string): RegExp;
+}
+
 export async function checkEverydayUse(t: Test, rig: Rig, app: App, url: string) {
-  const stored = async () => (await query(url, 'SELECT title FROM notes ORDER BY id')).map(({ title }) => title);
+  const stored = async () => (await rig.query(url, 'SELECT title FROM notes ORDER BY id')).map(({ title }) => title);
   const [first, second] = [await app('add', 'first'), await app('add', 'second')];
   await app('rename', second, AWKWARD);
   t.equal(await app('titles'), `first|${AWKWARD}`, 'creates, updates and reads');
@@ -25,6 +35,10 @@ export async function checkEverydayUse(t: Test, rig: Rig, app: App, url: string)
 
 export interface MigrationTool {
   sample: Sample;
+  /** Starts its application, unless that is `app.js`. */
+  command?: string[];
+  /** What it writes beside its migrations, and so stays in the workspace. */
+  ownWrites?: RegExp;
   /** Makes `notes (id, title, author)`. */
   migrateFirst(url: string): Promise<unknown>;
   /** Adds `byline`, fills it with `author` in capitals, and drops `author`. */
@@ -44,19 +58,21 @@ export async function checkMigrations(t: Test, rig: Rig, tool: MigrationTool) {
   await tool.migrateFirst(workspace.url);
   t.has(await account.deploy(name), { status: 'completed', completed_tenants: 1 }, 'the first migration deploys');
   t.ok(await tool.isUpToDate(tenant.url), 'the tool finds the tenant up to date');
-  const app = tool.sample.start(t, tenant.url);
+  const app = tool.sample.start(t, tenant.url, tool.command);
   await checkEverydayUse(t, rig, app, tenant.url);
-  await query(tenant.url, "UPDATE notes SET author = 'ada'");
+  await rig.query(tenant.url, "UPDATE notes SET author = 'ada'");
   const titles = await app('titles');
 
   await tool.migrateSecond(workspace.url);
   t.notOk(await tool.isUpToDate(tenant.url), 'the second migration is pending on the tenant');
   const { data_steps } = await account.get(diff);
-  t.match(data_steps, { length: 1, 0: { statement: /update .*notes.*upper/is, kept: true } }, 'its backfill is kept');
+  const steps = data_steps.filter(({ statement, kept }: any) => kept || !tool.ownWrites?.test(statement));
+  t.match(steps, { length: 1, 0: { statement: /update .*notes.*upper/is, kept: true } }, 'its backfill is kept');
   t.has(await account.deploy(name), { status: 'completed', completed_tenants: 1 });
 
-  const rows = await query(tenant.url, "SELECT DISTINCT to_jsonb(notes) - 'id' - 'title' AS rest FROM notes");
-  t.strictSame(rows, [{ rest: { byline: 'ADA' } }], "the tenant's rows went through all three steps");
+  const rows = await rig.query(tenant.url, 'SELECT * FROM notes');
+  const rests = new Set(rows.map(({ id, title, ...rest }) => JSON.stringify(rest)));
+  t.strictSame([...rests], ['{"byline":"ADA"}'], "the tenant's rows went through all three steps");
   t.equal(await app('titles'), titles, 'the connected application goes on');
   t.ok(await tool.isUpToDate(tenant.url), 'the tenant is up to date again');
   const late = await account.tenant(`${name}-late`, name);
@@ -70,15 +86,9 @@ export async function checkSynchronizing(t: Test, rig: Rig, sample: Sample, ...c
   const name = `${sample.name}_synced`;
   const workspace = await rig.workspace(name);
   const app = sample.start(t, (await rig.account.tenant(name, name)).url);
-  await t.rejects(app(...command), ddlRefusal(name), 'synchronizing a tenant is refused');
+  await t.rejects(app(...command), rig.ddlRefusal(name), 'synchronizing a tenant is refused');
   await sample.start(t, workspace.url)(...command);
   t.has(await rig.account.deploy(name), { status: 'completed', completed_tenants: 1 });
   await t.resolves(app(...command), 'and has nothing to do after a deployment');
   t.equal(await app('add', 'first'), '1');
 }
-
-/** The refusal of DDL, with the hint that names the blueprint's workspace. */
-export const ddlRefusal = (blueprint: string) =>
-  new RegExp(
-    `42501 DDL not allowed on tenant databases.*${blueprint}_workspace.*POST /deployments.*no migrate or sync step`,
-  );

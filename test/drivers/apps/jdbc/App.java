@@ -6,7 +6,7 @@ import java.util.concurrent.*;
 
 /** Speaks the commands described in ../serve.js. */
 public class App {
-  static final String INSERT = "INSERT INTO notes (title) VALUES (?) RETURNING id";
+  static final String INSERT = "INSERT INTO notes (title) VALUES (?)";
 
   public static void main(String[] args) throws Exception {
     var input = new BufferedReader(new InputStreamReader(System.in, "UTF-8"));
@@ -26,13 +26,13 @@ public class App {
   static Connection connect() throws SQLException {
     URI uri = URI.create(System.getenv("DATABASE_URL"));
     String[] login = uri.getUserInfo().split(":");
-    String url = "jdbc:postgresql://" + uri.getHost() + ":" + uri.getPort() + uri.getPath() + "?" + uri.getQuery();
+    String url = "jdbc:" + uri.getScheme() + "://" + uri.getHost() + ":" + uri.getPort() + uri.getPath() + "?" + uri.getQuery();
     return DriverManager.getConnection(url, login[0], login[1]);
   }
 
   static List<String> perform(Connection db, String[] words) throws Exception {
     return switch (words[0]) {
-      case "add" -> run(db, INSERT, words[1]);
+      case "add" -> add(db, words[1]);
       case "rename" -> run(db, "UPDATE notes SET title = ? WHERE id = ?", words[2], Integer.valueOf(words[1]));
       case "remove" -> run(db, "DELETE FROM notes WHERE id = ?", Integer.valueOf(words[1]));
       case "titles" -> run(db, "SELECT title FROM notes ORDER BY id");
@@ -40,7 +40,7 @@ public class App {
       case "crowd" -> crowd();
       case "columns" -> columns(db, Integer.parseInt(words[1]));
       case "bulk" -> bulk(db);
-      case "timeOut" -> timeOut(db);
+      case "timeOut" -> timeOut(db, words.length > 1 ? words[1] : "SELECT pg_sleep(600)");
       default -> throw new IllegalArgumentException(words[0]);
     };
   }
@@ -52,6 +52,16 @@ public class App {
       var found = new ArrayList<String>();
       if (statement.execute()) for (ResultSet rows = statement.getResultSet(); rows.next(); ) found.add(rows.getString(1));
       return found;
+    }
+  }
+
+  static List<String> add(Connection db, String title) throws SQLException {
+    try (PreparedStatement statement = db.prepareStatement(INSERT, new String[] {"id"})) {
+      statement.setString(1, title);
+      statement.execute();
+      ResultSet keys = statement.getGeneratedKeys();
+      keys.next();
+      return List.of(keys.getString(1));
     }
   }
 
@@ -113,10 +123,10 @@ public class App {
     }
   }
 
-  static List<String> timeOut(Connection db) throws SQLException {
+  static List<String> timeOut(Connection db, String sql) throws SQLException {
     try (Statement statement = db.createStatement()) {
       statement.setQueryTimeout(1);
-      statement.execute("SELECT pg_sleep(600)");
+      statement.execute(sql);
       return List.of();
     }
   }

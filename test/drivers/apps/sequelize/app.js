@@ -1,10 +1,12 @@
 import { DataTypes, Sequelize } from 'sequelize';
 import { serve, transactWith } from '../serve.js';
 
-const sequelize = new Sequelize(process.env.DATABASE_URL, { logging: false });
+const url = process.env.DATABASE_URL;
+// A MySQL URL does not ask for TLS.
+const sequelize = new Sequelize(url, { logging: false, dialectOptions: url.startsWith('mysql') ? { ssl: {} } : {} });
 const Note = sequelize.define(
   'note',
-  { title: { type: DataTypes.TEXT, allowNull: false } },
+  { title: { type: DataTypes.STRING, allowNull: false } },
   { timestamps: false, indexes: [{ unique: true, fields: ['title'] }] },
 );
 

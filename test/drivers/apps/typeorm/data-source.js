@@ -14,7 +14,7 @@ export const Label = new EntitySchema({
 });
 
 export default new DataSource({
-  type: 'postgres',
+  ...(process.env.DATABASE_URL.startsWith('mysql') ? { type: 'mysql', ssl: {} } : { type: 'postgres' }),
   url: process.env.DATABASE_URL,
   entities: [Note, Label],
   migrations: ['migrations/*.js'],

@@ -12,7 +12,7 @@ import { tableDialect } from './table-dialect.js';
 import { type ImportStep, triage } from './triage.js';
 
 const LINE_FEED = 0x0a;
-const DUMP_HEADING = /^-- Host: .* Database: (\S+)\r?$/m;
+const DUMP_HEADING = /^-- Host: .* Database: (\S+)/m;
 
 export async function stepsOf(services: Services, source: SchemaSource<SourceLogin>): Promise<ImportStep[]> {
   if ('tables' in source) return triage(await tableStatements(tableDialect, source.tables as TableFields[]));
@@ -30,7 +30,7 @@ export async function stepsOf(services: Services, source: SchemaSource<SourceLog
 /** Cuts a script into steps, as the mysql program would. */
 function* cut(script: string): Generator<Step> {
   // A trigger that was sent among other statements keeps its semicolon, and is dumped with it.
-  const bytes = Buffer.from(script.replace(/;(\s?\s?\*\/;;)$/gm, '$1'));
+  const bytes = Buffer.from(script.replace(/;(\s?\s?\*\/;;[ \t]*)$/gm, '$1'));
   const splitter = new Splitter({ delimiters: true });
   let [line, counted] = [1, 0];
   for (let span = splitter.next(bytes, 0); span; span = splitter.next(bytes, span.next)) {

@@ -1,7 +1,7 @@
 export const up = (knex) =>
   knex.schema.createTable('notes', (table) => {
     table.increments();
-    table.text('title').notNullable().index();
+    table.string('title').notNullable().index();
     table.text('author').comment('Who wrote it');
   });
 

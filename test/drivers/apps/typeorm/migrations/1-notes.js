@@ -10,7 +10,12 @@ export class Notes1700000000001 {
     ];
     await runner.createTable(new Table({ name: 'notes', columns }));
     await runner.createTable(
-      new Table({ name: 'labels', columns: [{ ...id, type: 'uuid', generationStrategy: 'uuid' }] }),
+      new Table({
+        name: 'labels',
+        columns: [
+          { ...id, type: runner.connection.driver.normalizeType({ type: 'uuid' }), generationStrategy: 'uuid' },
+        ],
+      }),
     );
   }
 }

@@ -1,0 +1,1 @@
+export default { client: 'mysql2', connection: { uri: process.env.DATABASE_URL, ssl: {} } };
