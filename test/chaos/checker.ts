@@ -43,9 +43,9 @@ export async function leftovers({ admins, store }: Installation) {
   const things = databases
     .filter(({ wanted }) => !wanted)
     .map(({ kind, name }) => `the record of ${kind} database ${name}`);
-  for (const { id, engine, provider, address, superuser, sealed_password } of servers) {
+  for (const { id, engine, kind, provider, address, superuser, sealed_password } of servers) {
     const here = databases.filter(({ server_id, wanted }) => wanted && server_id === id);
-    if (provider === 'local' && !here.some(({ kind }) => kind === 'tenant')) {
+    if (provider === 'local' && kind === 'dedicated' && !here.some((database) => database.kind === 'tenant')) {
       things.push(`cluster ${id}`);
       continue;
     }
