@@ -40,6 +40,8 @@ const BASE_SETTINGS: MysqldSettings = {
   max_prepared_stmt_count: 1_048_576,
   local_infile: 'ON',
   default_time_zone: '+00:00',
+  // Some builds default to utf8mb3, and some drivers follow the server.
+  character_set_server: 'utf8mb4',
   secure_file_priv: 'NULL',
   event_scheduler: 'OFF',
   // `_` in a grant is then no wildcard.
