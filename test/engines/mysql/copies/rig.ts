@@ -44,6 +44,11 @@ export async function leftovers(node: TenantryNode) {
     FROM servers WHERE engine = 'mysql' AND evacuated_at IS NULL`);
   const things: string[] = [];
   for (const { address, superuser, sealed_password, names } of servers) {
+    // The driver would take port 0 for its default, where some other server may listen.
+    if (!address.port) {
+      things.push('a server that is not running');
+      continue;
+    }
     const found = await query(
       `mysql://${superuser}:${vault.decrypt(sealed_password)}@${address.host}:${address.port}`,
       `WITH wanted AS (SELECT SCHEMA_NAME AS name FROM information_schema.SCHEMATA WHERE SCHEMA_NAME IN (?))
