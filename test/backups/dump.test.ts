@@ -15,7 +15,7 @@ import { closeServerPools, loginOf, withDatabase } from '../../admin/engines/pos
 import { parseServerUrl } from '../../admin/engines/postgres/servers/server-url.js';
 import '../../admin/engines/index.js';
 import { createDatabase, newFamily } from '../../admin/servers/databases.js';
-import { chooseSharedServer } from '../../admin/servers/store.js';
+import { chooseSharedServer } from '../../admin/servers/placement.js';
 import type { Services } from '../../admin/services.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { readConfig } from '../../shared/config/config.js';

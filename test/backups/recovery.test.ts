@@ -150,7 +150,8 @@ t.test('a registered server: two databases, a failing archive, a lost slot, and 
   await postgres.stop();
   // A round that the stop cuts off fails in its own words first.
   await archiveUntil(node, 'it says why', async () => /cannot be reached/.test((await archiveOf('far')).error));
-  t.equal((await archiveOf('far')).status, 'failing');
+  const failing = await archiveOf('far');
+  t.equal(failing.status, 'failing');
   await postgres.start();
   await query(postgres.url, "SELECT pg_drop_replication_slot('tenantry_archive')");
   await archiveUntil(node, 'a new archive has begun', async () => (await archiveOf('far')).status === 'ok');

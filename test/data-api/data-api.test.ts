@@ -177,7 +177,9 @@ t.test('a reply has the envelope, and every refusal names the branches in reach'
 
 t.test('requests share backends and sessions, but never state', async (t) => {
   const pids = new Set();
-  for (let n = 0; n < 20; n++) pids.add((await reader.query(REAL_PID)).body.rows[0].pid);
+  // The DDL of earlier tests has backends of `main` replaced.
+  const { query } = await mintToken(account, ['query:read'], { tenants: ['globex'] });
+  for (let n = 0; n < 20; n++) pids.add((await query(REAL_PID, [], inTenant('globex'))).body.rows[0].pid);
   t.ok(pids.size <= 2, 'no request logs in anew');
 
   const setting = async () =>

@@ -1,5 +1,6 @@
 /** The truth about a database's version lies inside it, and changes in the transaction that changes its schema. */
 
+import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
 import { familyRole } from '../../../../../shared/engines/postgres/roles.js';
 import { SCHEMA_LOCK, SCHEMA_TRUSTED_MS } from '../../../../../shared/engines/postgres/schema-lock.js';
@@ -44,9 +45,10 @@ export async function tryLockSchema(client: pg.Client): Promise<Progress | undef
 
 /** For the lock's holder. Only a backend that has just been at work can have told a proxy that the lock was free. */
 export async function outwaitProxies(client: pg.Client): Promise<void> {
-  await client.query(`SELECT pg_catalog.pg_sleep(${SCHEMA_TRUSTED_MS / 1000}) FROM pg_catalog.pg_stat_activity
+  const { rowCount } = await client.query(`SELECT FROM pg_catalog.pg_stat_activity
     WHERE datname = pg_catalog.current_database() AND pid <> pg_catalog.pg_backend_pid() AND usesysid IS NOT NULL
       AND coalesce(state_change > pg_catalog.now() - interval '${SCHEMA_TRUSTED_MS} ms', true) LIMIT 1`);
+  if (rowCount) await sleep(SCHEMA_TRUSTED_MS);
 }
 
 function progressOf({ rows: [record] }: pg.QueryResult): Progress {
