@@ -16,6 +16,8 @@ import { type Goal, planUpgrade, type Stop } from './goal.js';
 import { withSession } from './session.js';
 
 const INTERRUPT_CHECK_MS = 250;
+/** A cancel that falls between two statements does nothing. The pause lets one that worked clean up. */
+const INTERRUPT_AGAIN_MS = 5_000;
 const UNREACHABLE_TRIES = 3;
 const FIRST_PAUSE_MS = 100;
 const LONGEST_PAUSE_MS = 2_000;
@@ -179,16 +181,17 @@ async function advance(services: Services, locked: LockedSchema, goal: Goal, hoo
   return runCommand ? advance(services, { ...locked, progress: await runCommand(locked) }, goal, {}) : stop;
 }
 
-/** Cancels the session's statement, once, as soon as `isDue` says so. The result ends the watch. */
+/** Cancels the session's statement as soon as `isDue` says so. The result ends the watch. */
 function interruptWhen(session: SchemaSession, isDue: () => Promise<boolean>): () => Promise<void> {
-  let checks = Promise.resolve(false);
-  const check = async (cancelled: boolean): Promise<boolean> => {
-    if (cancelled || !(await isDue())) return cancelled;
+  let checks = Promise.resolve();
+  let interruptedAt = -Infinity;
+  const check = async (): Promise<void> => {
+    if (performance.now() - interruptedAt < INTERRUPT_AGAIN_MS || !(await isDue())) return;
+    interruptedAt = performance.now();
     await session.interrupt();
-    return true;
   };
   const timer = setInterval(() => {
-    checks = checks.then(check).catch(() => false);
+    checks = checks.then(check).catch(() => {});
   }, INTERRUPT_CHECK_MS);
   return async () => {
     clearInterval(timer);
