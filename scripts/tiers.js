@@ -3,14 +3,15 @@ import { existsSync, readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { ROOT } from './root.js';
 
-const CORE = `accounts backups blueprints branches data-api deployments engines/postgres http imports manual node
-  permissions pool proxy queries shared sql suite tenants`;
+const CORE = `accounts blueprints data-api deployments engines/postgres http manual node permissions pool proxy
+  queries shared sql suite tenants`;
 
 export const TIERS = {
   core: { paths: CORE.split(/\s+/).map((folder) => `test/${folder}`), programs: [] },
   clients: { paths: ['test/cli', 'test/client'], programs: [] },
   limits: { paths: ['test/limits', 'test/fuzz'], programs: [] },
-  installation: { paths: ['test/installation', 'test/compatibility', 'test/copies'], programs: [] },
+  copies: { paths: ['test/backups', 'test/branches', 'test/copies', 'test/imports'], programs: [] },
+  installation: { paths: ['test/installation', 'test/compatibility'], programs: [] },
   browser: { paths: ['test/browser'], programs: ['chromium'] },
   drivers: {
     paths: ['test/drivers'],
@@ -47,6 +48,9 @@ export const ON_NEWEST = [
 /** These start first, so that none of them runs alone at the end. The rest go by their size. */
 export const LONGEST = [
   'test/permissions/route-table.test.ts',
+  'test/blueprints/deployments.test.ts',
+  'test/blueprints/transactions.test.ts',
+  'test/deployments/withdrawal.test.ts',
   'test/tenants/servers.test.ts',
   'test/tenants/moves.test.ts',
   'test/tenants/lifecycle.test.ts',
