@@ -22,7 +22,7 @@ export function addDeploymentCommands(program: Command): void {
         'job_id',
         'blueprint_id',
         'version',
-        'status',
+        ['status', ({ status, dry_run }) => (dry_run ? `${status} (dry run)` : status)],
         'progress_display',
         'created_at',
       ]),

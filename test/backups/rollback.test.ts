@@ -174,7 +174,7 @@ t.test('a rollback brings an older schema up, or fails whole if the old rows rej
   await query(shop.url, "ALTER TABLE notes ADD tag text DEFAULT 'new', ADD CHECK (body <> 'forbidden')");
   t.equal((await account.deploy('shop')).status, 'completed');
   await write(url, 'later');
-  t.match((await rollBack('older', unfitting)).last_error, /check constraint/);
+  t.match((await rollBack('older', unfitting)).last_error, /reject a later version.*check constraint.*keep_version/);
   t.same(await read(url), ['kept', 'later']);
   t.match(await rollBack('older', fitting), { databases: [{ version: '1.2' }] });
   t.same(await query(url, 'SELECT body, tag FROM notes'), [{ body: 'kept', tag: 'new' }]);

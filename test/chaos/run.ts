@@ -113,7 +113,14 @@ export async function inspect(installation: Installation, ledgers: Ledger[], pat
     () => [],
     (error) => [messageOf(error)],
   );
-  return [...(await wrongRows(ledgers)), ...(await leftovers(installation)), ...lasting];
+  // A backup may be verified at any moment, in a scratch database that goes with its job.
+  const seen = await leftovers(installation);
+  await nothingIn(
+    async () => (await unfinishedWork(installation)).filter((job) => job.includes('backups.verify')),
+    'no backup is being verified',
+  );
+  const left = (await leftovers(installation)).filter((thing) => seen.includes(thing));
+  return [...(await wrongRows(ledgers)), ...left, ...lasting];
 }
 
 export async function shutDown(installation: Installation) {

@@ -153,5 +153,7 @@ await t.test('pgbench', async (t) => {
      FROM pgbench_history`,
   );
   t.same(books, { count: 600, balanced: true });
-  t.equal(await rig.backendsOf(url), POOL_SIZE);
+  // A backend that is stale for a new client is closed, so there may be fewer.
+  const backends = await rig.backendsOf(url);
+  t.ok(backends > 0 && backends <= POOL_SIZE, `eight clients left ${backends} backends`);
 });

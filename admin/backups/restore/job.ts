@@ -11,7 +11,8 @@ import { explained } from '../../backup-store/failure.js';
 import { isAway } from '../../backup-store/nodes.js';
 import { failBackup } from '../../backup-store/write.js';
 import { catchUpDatabase, catchUpTenant } from '../../blueprints/catch-up.js';
-import { enqueue, type Job, type Sweep } from '../../jobs/job.js';
+import { StepFailure } from '../../engine/schema.js';
+import { enqueue, type Job, PermanentFailure, type Sweep } from '../../jobs/job.js';
 import type { Services } from '../../services.js';
 import { databasesOfTenant } from '../../tenants/store.js';
 import { releaseRoutes, switchDatabases } from '../../tenants/switch.js';
@@ -82,7 +83,9 @@ async function swap(services: Services, restore: Restore, plan: RestorePlan): Pr
   for (const { route_id, workspace_id, version } of await databasesOfTenant(services.catalog, restore.tenant_id)) {
     const replacement = swaps.find(({ routeId }) => routeId === route_id)?.to;
     if (!replacement) continue;
-    const stop = await catchUpDatabase(services, replacement, workspace_id, keep_version ? 0 : version);
+    const stop = await catchUpDatabase(services, replacement, workspace_id, keep_version ? 0 : version).catch(
+      blameLaterVersion,
+    );
     // One that stopped short is still due its version: `catchUpTenant` finds out why it cannot have it.
     versions.set(route_id, keep_version ? stop.version : Math.max(stop.version, version));
   }
@@ -113,6 +116,13 @@ async function undoEarlierRun(services: Services, { tenant_id }: Restore): Promi
       await failBackup(transaction, backup, 'Its rollback did not get to the end.');
     }
   });
+}
+
+function blameLaterVersion(error: unknown): never {
+  if (!(error instanceof StepFailure && error.kind === 'rejected')) throw error;
+  throw new PermanentFailure(
+    `The restored rows reject a later version: ${error.describe()}. Restore them at their own version (keep_version), mend them, and deploy.`,
+  );
 }
 
 /** Drops what is neither behind a route nor kept for an undo: replaced databases, and half-made ones. */

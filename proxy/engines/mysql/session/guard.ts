@@ -87,7 +87,7 @@ export function syntaxError(text: string): MysqlError {
 function deployHint(route: Route, { kind, need }: Facts): string {
   if (need === 'server') return serverHint(kind);
   const [blueprint] = route.name.split('__');
-  const deploy = `Change the schema in the workspace ${blueprint}_workspace, then deploy it with POST /deployments.`;
+  const deploy = `Change the schema in the workspace's database, ${blueprint}_workspace, then run: tenantry deploy ${blueprint}.`;
   return need === 'temp' ? `For temporary tables, turn on the workspace setting allow_temp_objects. ${deploy}` : deploy;
 }
 
