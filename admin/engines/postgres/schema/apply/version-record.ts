@@ -45,6 +45,10 @@ export async function tryLockSchema(client: pg.Client): Promise<Progress | undef
 
 /** For the lock's holder. Only a backend that has just been at work can have told a proxy that the lock was free. */
 export async function outwaitProxies(client: pg.Client): Promise<void> {
+  // The view below is costly for a new backend, and most tenants are idle.
+  const { rows } = await client.query(`SELECT pg_catalog.pg_stat_get_db_numbackends(oid) AS backends
+    FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database()`);
+  if (rows[0].backends <= 1) return;
   const { rowCount } = await client.query(`SELECT FROM pg_catalog.pg_stat_activity
     WHERE datname = pg_catalog.current_database() AND pid <> pg_catalog.pg_backend_pid() AND usesysid IS NOT NULL
       AND coalesce(state_change > pg_catalog.now() - interval '${SCHEMA_TRUSTED_MS} ms', true) LIMIT 1`);
