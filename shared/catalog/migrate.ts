@@ -21,6 +21,7 @@ import { engines } from './migrations/018-engines.js';
 import { removals } from './migrations/019-removals.js';
 import { capturedStatements } from './migrations/020-captured-statements.js';
 import { branchEngines } from './migrations/021-branch-engines.js';
+import { operating } from './migrations/022-operating.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -44,6 +45,7 @@ const MIGRATIONS: Record<string, string> = {
   '019-removals': removals,
   '020-captured-statements': capturedStatements,
   '021-branch-engines': branchEngines,
+  '022-operating': operating,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */
