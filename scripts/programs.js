@@ -3,6 +3,7 @@ import { spawnSync } from 'node:child_process';
 import { join } from 'node:path';
 import { findProgram, MYSQL_PACKAGES } from '../dist/shared/engines/mysql/programs.js';
 import { listPrograms, postgresProgram } from '../dist/shared/engines/postgres/programs.js';
+import { REDIS_PACKAGES } from '../dist/shared/engines/redis/programs.js';
 import { foldersWith, installCommands } from '../dist/shared/programs.js';
 import { fail, ROOT, succeeds } from './root.js';
 
@@ -51,6 +52,7 @@ const PROGRAMS = {
   psycopg: python('psycopg'),
   psycopg2: python('psycopg2'),
   seaweedfs: { file: 'weed', conda: { spec: 'seaweedfs', prefix: join(ROOT, '.tools/seaweedfs') } },
+  valkey: { file: 'valkey-server', conda: { ...fromConda('valkey', 9), spec: REDIS_PACKAGES.spec } },
   sysbench: { file: 'sysbench', apt: 'sysbench' },
 };
 

@@ -3,10 +3,14 @@ import { z } from 'zod';
 import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import { withDefaults } from '../../shared/catalog/route-settings.js';
 import { DESCRIPTORS } from '../../shared/engines/index.js';
+import { engineOf } from '../engine.js';
 
 export const databaseName = z.literal(DESCRIPTORS.map(({ database }) => database));
 
-export const settingsFields = z.object({
+const MAX_PATTERNS = 100;
+const ttl = z.int().min(0).max(315_360_000);
+
+const commonFields = z.object({
   query_timeout_ms: z.int().min(0).max(86_400_000),
   max_rows_per_query: z.int().min(1).max(10_000_000),
   max_connections: z.int().min(1).max(100_000),
@@ -14,6 +18,24 @@ export const settingsFields = z.object({
   limit_wire_rows: z.boolean(),
   allow_temp_objects: z.boolean(),
 });
+
+export const settingsFields = commonFields.extend({
+  default_ttl: ttl,
+  patterns: z
+    .record(z.string().min(1).max(200), z.strictObject({ ttl }))
+    .refine((patterns) => Object.keys(patterns).length <= MAX_PATTERNS, `must have at most ${MAX_PATTERNS} entries`),
+  max_keys: z.int().min(0).max(1_000_000_000),
+  max_memory_mb: z.int().min(4).max(1_000_000),
+});
+
+/** Every reply has the common settings. It has another only if that has a meaning for the engine. */
+export const shownSettings = settingsFields.partial().extend(commonFields.shape);
+
+export function showSettings(place: { engine: string }, stored: Partial<RouteSettings>): z.infer<typeof shownSettings> {
+  const shown: string[] = [...Object.keys(commonFields.shape), ...engineOf(place).descriptor.settings];
+  const settings = Object.entries(withDefaults(stored)).filter(([name]) => shown.includes(name));
+  return Object.fromEntries(settings) as z.infer<typeof shownSettings>;
+}
 
 export function sameSettings(a: Partial<RouteSettings>, b: Partial<RouteSettings>): boolean {
   return isDeepStrictEqual(withDefaults(a), withDefaults(b));

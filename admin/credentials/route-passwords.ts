@@ -4,8 +4,8 @@ import { ROLES, type Role } from '../../shared/access.js';
 import { urlHost } from '../../shared/addresses.js';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
-import type { RouteRow } from '../../shared/catalog/tables/core.js';
 import type { Config } from '../../shared/config/config.js';
+import type { NamedRoute } from '../../shared/engines/descriptor.js';
 import { ApiError } from '../../shared/errors.js';
 import { makeVerifier } from '../../shared/secrets/scram.js';
 import { newProxyPassword } from '../../shared/secrets/tokens.js';
@@ -40,7 +40,7 @@ export interface Connection {
   tls?: string;
 }
 
-type NamedRoute = Pick<RouteRow, 'name' | 'project_id'> & { engine: string };
+type EngineRoute = NamedRoute & { engine: string };
 
 /** One password for each role. It takes a few milliseconds, so call it before the transaction. */
 export async function makePasswords(
@@ -104,7 +104,7 @@ export async function requireRoomInGrace(transaction: Catalog, routeIds: string[
 /** The route's own connection for the caller's role. Who is shown a password is recorded, so nothing else opens one. */
 export async function readConnection(
   { catalog, vault, config }: Services,
-  route: NamedRoute & { id: string },
+  route: EngineRoute & { id: string },
   caller: Caller,
 ): Promise<Connection> {
   const password = await catalog
@@ -119,15 +119,16 @@ export async function readConnection(
   return describeConnection(config, route, vault.decrypt(password.sealed_password));
 }
 
-export function describeConnection(config: Config, route: NamedRoute, password: string): Connection {
-  const { schemes, port, directPort = port, tls } = engineOf(route).descriptor;
+export function describeConnection(config: Config, route: EngineRoute, password: string): Connection {
+  const { schemes, port, directPort = port, tls, login } = engineOf(route).descriptor;
+  const { user, database } = login?.(route) ?? { user: route.project_id, database: route.name };
   const url = (at: number): string =>
-    `${schemes[0]}://${route.project_id}:${password}@${urlHost(config.publicHost)}:${at}/${route.name}${tls.query ?? ''}`;
+    `${schemes[0]}://${user}:${password}@${urlHost(config.publicHost)}:${at}/${database}${tls.query ?? ''}`;
   return {
     host: config.publicHost,
     port: port(config),
-    database: route.name,
-    user: route.project_id,
+    database,
+    user,
     password,
     connection_string: url(port(config)),
     direct_connection_string: url(directPort(config)),

@@ -70,8 +70,11 @@ export async function describeTenant(
   caller: Caller | undefined,
 ): Promise<z.infer<typeof tenantDetail>> {
   const rows = await databasesOfTenant(services.catalog, tenant.id);
+  const byAge = rows.toSorted((a, b) => +a.created_at - +b.created_at);
   const databases = rows.map(async (row) => {
-    const route = { id: row.route_id, name: row.route_name, project_id: row.project_id, engine: row.engine };
+    const { route_id: id, route_name: name, project_id, engine } = row;
+    const alias = byAge.find((other) => other.engine === engine) === row ? tenant.name : name;
+    const route = { id, name, alias, project_id, engine };
     return { ...summarizeDatabase(row), connection: caller && (await readConnection(services, route, caller)) };
   });
   const [connected, recovery] = await Promise.all([Promise.all(databases), backupStatusOf(services, tenant.id)]);

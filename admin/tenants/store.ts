@@ -14,7 +14,7 @@ export async function requireTenant(request: ProjectRequest, name: string): Prom
 
 export interface RoutedTenantDatabase
   extends TenantDatabase,
-    Pick<RouteRow, 'project_id' | 'database_id' | 'settings'> {
+    Pick<RouteRow, 'project_id' | 'database_id' | 'settings' | 'created_at'> {
   route_name: string;
   blueprint: string;
   engine: string;
@@ -35,7 +35,13 @@ export function databasesOfTenant(catalog: Catalog, tenantId: string | string[])
     .leftJoin('servers', 'servers.id', 'databases.server_id')
     .selectAll('tenant_databases')
     .select(REACHABLE.as('reachable'))
-    .select(['routes.name as route_name', 'routes.project_id', 'routes.database_id', 'routes.settings'])
+    .select([
+      'routes.name as route_name',
+      'routes.project_id',
+      'routes.database_id',
+      'routes.settings',
+      'routes.created_at',
+    ])
     .select(['workspaces.name as blueprint', 'workspaces.engine', 'databases.size_bytes'])
     .where(sql<boolean>`tenant_databases.tenant_id = ANY(${[tenantId].flat()})`)
     .orderBy('workspaces.name')

@@ -1,11 +1,10 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
-import { withDefaults } from '../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { mapLimited } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
 import { collectChanges, schemaStatements } from '../blueprints/queue.js';
-import { databaseName, sameSettings, settingsFields } from '../blueprints/settings.js';
+import { databaseName, sameSettings, shownSettings, showSettings } from '../blueprints/settings.js';
 import { versionName, versionNumber } from '../blueprints/version-name.js';
 import { readVersion } from '../blueprints/versions.js';
 import { requireWorkspace, workspaceSettings } from '../blueprints/workspace-store.js';
@@ -78,7 +77,7 @@ export const readBlueprint = route({
   reach: 'workspace',
   reply: blueprintReply.extend({
     schema: z.array(z.string()),
-    settings: settingsFields,
+    settings: shownSettings,
     routing_field: z.string().nullable(),
     deployment_status: z.object({
       deployed: z.boolean(),
@@ -97,7 +96,7 @@ export const readBlueprint = route({
     return {
       ...blueprint,
       schema: await schemaStatements(services.catalog, workspace.id),
-      settings: withDefaults(settings),
+      settings: showSettings(workspace, settings),
       routing_field: workspace.routing_field,
       deployment_status: {
         deployed: blueprint.status === 'deployed',
@@ -151,9 +150,10 @@ export const readVersionRoute = route({
   path: '/blueprints/{name}/versions/{version}',
   summary: "Read a version's statements and settings",
   reach: 'workspace',
-  reply: versionReply.extend({ blueprint: z.string(), statements: z.array(z.string()), settings: settingsFields }),
+  reply: versionReply.extend({ blueprint: z.string(), statements: z.array(z.string()), settings: shownSettings }),
   async handle(request) {
-    const { id, name: blueprint } = await requireBlueprint(request);
+    const workspace = await requireBlueprint(request);
+    const { id, name: blueprint } = workspace;
     const asked = request.params.version;
     const found = await request.services.catalog
       .selectFrom('blueprint_versions')
@@ -167,7 +167,13 @@ export const readVersionRoute = route({
     }
     const { number, steps, settings, ...rest } = found;
     const statements = steps.map((step) => step.sql);
-    return { blueprint, version: versionName(number), ...rest, statements, settings: withDefaults(settings) };
+    return {
+      blueprint,
+      version: versionName(number),
+      ...rest,
+      statements,
+      settings: showSettings(workspace, settings),
+    };
   },
 });
 

@@ -45,7 +45,7 @@ export async function workspaceConnection(
   { route_id, name, project_id, engine }: RoutedWorkspace,
   caller: Caller,
 ): Promise<z.infer<typeof connectionReply>> {
-  const route = { id: route_id, name: routeName.workspace(name), project_id, engine };
+  const route = { id: route_id, name: routeName.workspace(name), alias: name, project_id, engine };
   const { connection_string, direct_connection_string, tls, ...connection } = await readConnection(
     services,
     route,

@@ -1,9 +1,8 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
-import { withDefaults } from '../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { schemaStatements } from '../blueprints/queue.js';
-import { settingsFields } from '../blueprints/settings.js';
+import { shownSettings, showSettings } from '../blueprints/settings.js';
 import { blueprintState } from '../blueprints/state.js';
 import { requireWorkspace, workspaceDatabase, workspaceSettings } from '../blueprints/workspace-store.js';
 import { tableFields } from '../engine/tables.js';
@@ -46,7 +45,7 @@ export const readWorkspace = route({
   reply: workspaceReply.extend({
     ...connectionReply.shape,
     schema: z.array(z.string()),
-    settings: settingsFields,
+    settings: shownSettings,
     version: z.string().optional(),
     undeployed_changes: z.number().optional(),
   }),
@@ -65,7 +64,7 @@ export const readWorkspace = route({
             services,
             await workspaceDatabase(services.catalog, workspace.id),
           )),
-      settings: withDefaults(await workspaceSettings(services.catalog, workspace.id)),
+      settings: showSettings(workspace, await workspaceSettings(services.catalog, workspace.id)),
     };
   },
 });

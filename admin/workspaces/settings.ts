@@ -4,16 +4,15 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import { withDefaults } from '../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { audit, withPrevious } from '../audit/record.js';
-import { sameSettings, settingsFields } from '../blueprints/settings.js';
+import { sameSettings, settingsFields, shownSettings, showSettings } from '../blueprints/settings.js';
 import { readVersion } from '../blueprints/versions.js';
 import { requireWorkspace, workspaceSettings } from '../blueprints/workspace-store.js';
 import { engineOf } from '../engine.js';
+import { invalidInput } from '../http/input.js';
 import { route } from '../http/route.js';
 
-const FIELDS = Object.keys(settingsFields.shape);
-
 const settingsReply = z.object({
-  settings: settingsFields,
+  settings: shownSettings,
   available_fields: z.array(z.string()),
   pending_deploy: z.boolean(),
 });
@@ -37,12 +36,16 @@ export const changeSettings = route({
   body: z.strictObject(settingsFields.partial().shape, {
     error: (issue) =>
       issue.code === 'unrecognized_keys'
-        ? `there is no setting ${issue.keys.join(', ')}; use ${FIELDS.join(', ')}`
+        ? `there is no setting ${issue.keys.join(', ')}; use ${Object.keys(settingsFields.shape).join(', ')}`
         : undefined,
   }),
   reply: settingsReply,
   async handle(request) {
     const workspace = await requireWorkspace(request, request.params.id);
+    const { database, settings } = engineOf(workspace).descriptor;
+    const foreign = Object.keys(request.body).find((name) => !(settings as string[]).includes(name));
+    if (foreign)
+      throw invalidInput({ path: [foreign], message: `means nothing to ${database}; use ${settings.join(', ')}` });
     return request.services.catalog.transaction().execute(async (transaction) => {
       const before = withDefaults(await workspaceSettings(transaction, workspace.id));
       await transaction
@@ -66,7 +69,7 @@ async function describeSettings(
   const settings = await workspaceSettings(catalog, id);
   const pending_deploy = mode === 'tenant' && !sameSettings(settings, (await readVersion(catalog, id)).settings);
   return {
-    settings: withDefaults(settings),
+    settings: showSettings({ engine }, settings),
     available_fields: engineOf({ engine }).descriptor.settings,
     pending_deploy,
   };

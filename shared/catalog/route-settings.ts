@@ -9,6 +9,13 @@ export interface RouteSettings {
   pool_size: number;
   limit_wire_rows: boolean;
   allow_temp_objects: boolean;
+  /** Seconds, for a key that is written without an expiry and matches none of `patterns`. 0 is none. */
+  default_ttl: number;
+  /** By glob. Of those that match a key, the longest counts. */
+  patterns: Record<string, { ttl: number }>;
+  /** 0 is no limit. */
+  max_keys: number;
+  max_memory_mb: number;
 }
 
 const DEFAULT_ROUTE_SETTINGS: RouteSettings = {
@@ -18,6 +25,10 @@ const DEFAULT_ROUTE_SETTINGS: RouteSettings = {
   pool_size: 10,
   limit_wire_rows: false,
   allow_temp_objects: false,
+  default_ttl: 0,
+  patterns: {},
+  max_keys: 0,
+  max_memory_mb: 256,
 };
 
 export function withDefaults(stored: Partial<RouteSettings>): RouteSettings {

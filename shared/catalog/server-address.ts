@@ -7,6 +7,8 @@ export interface ServerAddress {
   sslmode: 'disable' | 'require' | 'verify-ca' | 'verify-full';
   /** PEM text of the authority to trust instead of the system's. */
   ca?: string;
+  /** What listens there is no database server, but a keeper of a process for each database. */
+  keeper?: true;
 }
 
 /** A server, and a role and database to log in to. */

@@ -36,7 +36,7 @@ export function readConfig(env: NodeJS.ProcessEnv, flags: Record<string, unknown
 }
 
 function requireDistinctPorts(config: Config): void {
-  const ports = (['proxyPort', 'directPort', 'mysqlPort', 'adminPort', 'statusPort'] as const).filter(
+  const ports = (['proxyPort', 'directPort', 'mysqlPort', 'redisPort', 'adminPort', 'statusPort'] as const).filter(
     (key) => config[key],
   );
   for (const key of ports) {

@@ -66,6 +66,7 @@ export const SETTING_GROUPS = {
     proxyPort: integer(6432, PORTS, 'Pooled wire port'),
     directPort: integer(6433, PORTS, 'Wire port with one backend per client'),
     mysqlPort: integer(6306, PORTS, 'Wire port for MySQL, which opens with the first MySQL workspace'),
+    redisPort: integer(6380, PORTS, 'Wire port for Redis, which opens with the first Redis workspace'),
     adminPort: integer(4060, PORTS, 'Admin API, Data API and dashboard'),
     adminTls: choice(
       ['auto', 'on', 'off'],
@@ -101,6 +102,16 @@ export const SETTING_GROUPS = {
       "Folders of PostgreSQL's programs, parted by commas, when they are not on PATH or in a usual place",
     ),
     mysqlBin: text(undefined, "Folder of MySQL's programs, when they are not on PATH or in a usual place"),
+    redisBin: text(undefined, "Folder of Valkey's or Redis's programs, when they are not on PATH"),
+    redisKeeperHost: text(
+      '127.0.0.1',
+      "This host's address at which nodes on other hosts reach and wake its Redis databases",
+    ),
+    redisIdleSeconds: integer(
+      60,
+      [1, 86_400],
+      'How long a level 1 Redis database keeps its process after its last client',
+    ),
     maxLocalServers: integer(
       8,
       [0, 64],

@@ -1,6 +1,13 @@
 import type { RouteSettings } from '../catalog/route-settings.js';
 import type { Config } from '../config/config.js';
 
+export interface NamedRoute {
+  project_id: string;
+  name: string;
+  /** What people call it: a workspace's name, or the tenant's id for its first database of an engine. */
+  alias?: string;
+}
+
 /** What both planes, and through the API every client, know of an engine. */
 export interface EngineDescriptor {
   /** As the catalog records it. */
@@ -15,6 +22,8 @@ export interface EngineDescriptor {
   directPort?(config: Config): number;
   /** How a client comes to use TLS: by this end of its connection string, or where drivers differ, by this advice. */
   tls: { query?: string; advice?: string };
+  /** The user and database of a connection string, if not the project's id and the route's name. */
+  login?(route: NamedRoute): { user: string; database: string };
   /** Present if clients name their database in traffic. A server then knows it by that name, and holds a name once. */
   publicNames?: { maxLength: number };
   /** What it offers beyond what every engine does. */

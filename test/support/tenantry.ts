@@ -46,6 +46,7 @@ export async function prepareTenantry(options: NodeOptions = {}) {
     TENANTRY_PROXY_PORT: String(await reservePort()),
     TENANTRY_DIRECT_PORT: String(await reservePort()),
     TENANTRY_MYSQL_PORT: String(await reservePort()),
+    TENANTRY_REDIS_PORT: String(await reservePort()),
     TENANTRY_ADMIN_PORT: String(await reservePort()),
     TENANTRY_MASTER_KEY: randomHex(32),
     TENANTRY_OPERATOR_TOKEN: randomHex(16),
