@@ -74,7 +74,8 @@ export function readLine(socket: Socket, signal?: AbortSignal, maxBytes = Infini
     const read = (): void => {
       held = Buffer.concat([held, socket.read() ?? Buffer.alloc(0)]);
       const end = held.indexOf(NEWLINE);
-      if (end < 0) return held.length > maxBytes ? fail() : undefined;
+      if (end < 0 && held.length > maxBytes) fail();
+      if (end < 0) return;
       finish(() => resolve(held.toString('utf8', 0, end)));
       if (end + 1 < held.length) socket.unshift(held.subarray(end + 1));
     };
