@@ -22,6 +22,7 @@ import { removals } from './migrations/019-removals.js';
 import { capturedStatements } from './migrations/020-captured-statements.js';
 import { branchEngines } from './migrations/021-branch-engines.js';
 import { operating } from './migrations/022-operating.js';
+import { capabilities } from './migrations/023-capabilities.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -46,6 +47,7 @@ const MIGRATIONS: Record<string, string> = {
   '020-captured-statements': capturedStatements,
   '021-branch-engines': branchEngines,
   '022-operating': operating,
+  '023-capabilities': capabilities,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */

@@ -23,6 +23,10 @@ interface JobRunnersTable {
 export const OUTAGES = ['down', 'hung', 'login_refused', 'certificate', 'replaced', 'standby'] as const;
 export type Outage = (typeof OUTAGES)[number];
 
+/** `workspaces` are those with a blueprint, whose changes must be captured. `tenants` stands for all other databases. */
+export const SERVER_CAPABILITIES = ['tenants', 'workspaces', 'live_moves', 'recovery', 'superuser'] as const;
+export type ServerCapability = (typeof SERVER_CAPABILITIES)[number];
+
 interface ServersTable extends Identified {
   engine: Generated<string>;
   kind: 'shared' | 'dedicated';
@@ -48,7 +52,10 @@ interface ServersTable extends Identified {
   /** PostgreSQL's system identifier, by which a server is known under another address. */
   system_id: string | null;
   address: ServerAddress;
+  /** Tenantry's own login there. It is a superuser unless `lacks` says otherwise. */
   superuser: string;
+  /** Settled when it is registered, since its databases are made to suit. */
+  lacks: Generated<ServerCapability[]>;
   sealed_password: string;
   maintenance_database: string;
   /** Backends that all proxies together may hold here. */
@@ -75,6 +82,8 @@ interface DatabasesTable extends Identified {
   /** From a periodic measurement; null before the first. */
   size_bytes: number | null;
   measured_at: Date | null;
+  /** The untrusted extensions that its owner has been enabled to create. */
+  extensions: Generated<string[]>;
 }
 
 export type TenantStatus =
