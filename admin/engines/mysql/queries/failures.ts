@@ -3,6 +3,7 @@ import { dirname, join } from 'node:path';
 import { ER, errorOf } from '../../../../shared/engines/mysql/errors.js';
 import type { ErrorMessage } from '../../../../shared/engines/mysql/wire/messages.js';
 import { ApiError, Refusal } from '../../../../shared/errors.js';
+import { CONNECTION_LOST } from '../../../queries/conversation.js';
 
 const DDL_ON_TENANT = 'DDL not allowed on tenant databases';
 const numbers = (...codes: (readonly [number, string])[]): number[] => codes.map(([errno]) => errno);
@@ -65,6 +66,5 @@ export function ddlOnTenant(): StatementError {
 
 export function connectionLost(): StatementError {
   const [errno, sqlstate] = ER.unreachable;
-  const message = 'The connection to the database was lost; check whether a write arrived before repeating it.';
-  return new StatementError({ errno, sqlstate, message });
+  return new StatementError({ errno, sqlstate, message: CONNECTION_LOST });
 }

@@ -1,4 +1,3 @@
-import { ApiError } from '../../../../shared/errors.js';
 import type { GatewayRequest } from '../../../../shared/gateway.js';
 import type { Queries, Query, QueryCaller } from '../../../engine/queries.js';
 import { runAndCut, statementsOf } from './execute.js';
@@ -23,18 +22,10 @@ export const queries: Queries = {
 
 /** Each request has a session of its own, so nothing that it sets or begins reaches the next. */
 async function withSession<Value>(
-  { services, response }: QueryCaller,
+  caller: QueryCaller,
   destination: GatewayRequest,
   work: (session: Session) => Promise<Value>,
 ): Promise<Value> {
-  const session = await Session.open(services.gateway, destination);
-  const hangUp = (): void => session.abort(new ApiError('bad_request', 'The caller hung up.'));
-  response.on('close', hangUp);
-  if (response.destroyed) hangUp();
-  try {
-    return await work(session);
-  } finally {
-    await session.close();
-    response.off('close', hangUp);
-  }
+  const session = await Session.open(caller.services.gateway, destination);
+  return session.whileCallerWaits(caller, () => work(session).finally(() => session.close()));
 }

@@ -18,21 +18,19 @@ const CHANGES_NOTHING = /^(BEGIN|START|SET|RESET|SHOW|SAVEPOINT)$/;
  * If the caller hangs up, what runs is cancelled.
  */
 export async function withSession<Value>(
-  { services, response }: QueryCaller,
+  caller: QueryCaller,
   destination: GatewayRequest,
   work: (session: Session) => Promise<Value>,
 ): Promise<Value> {
-  const spares = spareSessions(services);
-  const session = spares.take(destination) ?? (await Session.open(services.gateway, destination));
-  const hangUp = (): void => session.abort(new ApiError('bad_request', 'The caller hung up.'));
-  response.on('close', hangUp);
-  if (response.destroyed) hangUp();
-  try {
-    return await work(session);
-  } finally {
-    if (!spares.keep(destination, session)) await session.close();
-    response.off('close', hangUp);
-  }
+  const spares = spareSessions(caller.services);
+  const session = spares.take(destination) ?? (await Session.open(caller.services.gateway, destination));
+  return session.whileCallerWaits(caller, async () => {
+    try {
+      return await work(session);
+    } finally {
+      if (!spares.keep(destination, session)) await session.close();
+    }
+  });
 }
 
 /** Runs one statement until it has given one row too many. With `until` at `execution`, it is not yet committed. */

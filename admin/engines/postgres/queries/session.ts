@@ -1,10 +1,9 @@
-import { once } from 'node:events';
 import { serialize } from 'pg-protocol';
-import type { RouteSettings } from '../../../../shared/catalog/route-settings.js';
 import { OWN_STATEMENTS } from '../../../../shared/engines/postgres/sql/own-statements.js';
 import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
 import { ApiError } from '../../../../shared/errors.js';
-import type { Gateway, GatewayRequest, GatewaySession } from '../../../../shared/gateway.js';
+import type { Gateway, GatewayRequest } from '../../../../shared/gateway.js';
+import { CONNECTION_LOST, Conversation } from '../../../queries/conversation.js';
 import { StatementError } from './failures.js';
 import { type MessageHandler, MessageStream } from './message-stream.js';
 
@@ -42,43 +41,21 @@ export function prepareMessages(text: string, values: (string | null)[] = [], po
 }
 
 /** A connection to one database, through the proxy. It runs one exchange at a time. */
-export class Session implements MessageHandler {
-  #exchange: { receiver: Receiver; ending: string; resolve(): void; reject(error: unknown): void } | undefined;
+export class Session extends Conversation<{ receiver: Receiver; ending: string }> implements MessageHandler {
+  readonly #messages = new MessageStream(this);
   /** The greeting ends with one too. */
   #readyOwed = 1;
   #unsynced = false;
   #failed = false;
   #inTransaction = false;
-  #aborted: { reason: unknown } | undefined;
 
   static async open(gateway: Gateway, request: GatewayRequest): Promise<Session> {
     return new Session(await gateway.connect(request));
   }
 
-  private constructor(private readonly link: GatewaySession) {
-    const messages = new MessageStream(this);
-    const lost = (): void => {
-      if (this.#aborted) return;
-      const message = 'The connection to the database was lost; check whether a write arrived before repeating it.';
-      this.abort(new StatementError(SQLSTATE.connectionFailure, message));
-    };
-    link.stream.on('error', lost).on('end', lost).on('close', lost);
-    link.stream.on('data', (chunk: Buffer) => {
-      try {
-        messages.push(chunk);
-      } catch (error) {
-        this.abort(error);
-      }
-    });
-  }
-
-  get settings(): RouteSettings {
-    return this.link.settings();
-  }
-
   /** Whether nothing could tell it from a session that was opened for `request` just now. */
   isAsNewFor(request: GatewayRequest): boolean {
-    return !this.#aborted && !this.#unsynced && this.#readyOwed === 0 && this.link.isAsNewFor(request.grant);
+    return !this.hasEnded && !this.#unsynced && this.#readyOwed === 0 && this.link.isAsNewFor(request.grant);
   }
 
   /** Whether the caller's SQL has left a transaction open. */
@@ -104,15 +81,6 @@ export class Session implements MessageHandler {
     this.link.stream.resume();
   }
 
-  /** Cancels what runs and rolls back. The present exchange, and every later one, fails with `reason`. */
-  abort(reason: unknown): void {
-    if (this.#aborted) return;
-    this.#aborted = { reason };
-    if (this.#exchange) this.link.cancel();
-    this.link.stream.destroy();
-    this.#settle()?.reject(reason);
-  }
-
   /** Rolls back what is not committed, in a way that leaves the backend fit for the pool. Never rejects. */
   async close(): Promise<void> {
     try {
@@ -122,11 +90,7 @@ export class Session implements MessageHandler {
         await this.exchange(messages, 'ready');
       }
       if (this.#inTransaction) await this.script(OWN_STATEMENTS.rollback, {});
-      if (this.#aborted) return;
-      this.#aborted = { reason: undefined };
-      // The proxy may still be checking the backend, and would discard it if the stream were dropped now.
-      this.link.stream.write(serialize.end());
-      await once(this.link.stream, 'close');
+      await this.quit(serialize.end());
     } catch {
       // Dropping the stream rolls back too.
       this.abort(undefined);
@@ -135,11 +99,11 @@ export class Session implements MessageHandler {
 
   bytesToKeep(type: number, length: number): number {
     if (type !== DATA_ROW) return Math.min(length, MAX_OTHER_MESSAGE);
-    return this.#exchange?.receiver.wantsRow?.(length) ? length : 0;
+    return this.request?.receiver.wantsRow?.(length) ? length : 0;
   }
 
   onMessage(type: number, bytes: Buffer, start: number, end: number): void {
-    const receiver = this.#exchange?.receiver;
+    const receiver = this.request?.receiver;
     if (type === DATA_ROW) {
       if (end > start) receiver?.onRow?.(bytes, start, end);
       return;
@@ -149,7 +113,7 @@ export class Session implements MessageHandler {
       this.#inTransaction = bytes[start] !== code('I');
       this.#failed = false;
       if (--this.#readyOwed > 0) return;
-    } else if (letter === 'E') this.#fail(StatementError.parse(bytes.subarray(start, end)));
+    } else if (letter === 'E') this.fail(StatementError.parse(bytes.subarray(start, end)));
     else if (letter === 'T') receiver?.onFields?.(readFields(bytes, start));
     else if (letter === 't') receiver?.onParameters?.(readTypeIds(bytes, start));
     else if (letter === 'C') receiver?.onComplete?.(bytes.toString('latin1', start, end - 1));
@@ -158,30 +122,26 @@ export class Session implements MessageHandler {
         reason: 'copy_over_http',
       });
     }
-    if (this.#exchange?.ending.includes(letter)) this.#settle()?.resolve();
+    if (this.request?.ending.includes(letter)) this.succeed();
   }
 
-  #fail(error: StatementError): void {
+  protected override fail(error: unknown): void {
     this.#failed = true;
-    // With no exchange to fail, it is the proxy saying why it ends the session.
-    if (this.#exchange) this.#settle()?.reject(error);
-    else this.abort(error);
+    super.fail(error);
+  }
+
+  protected receive(chunk: Buffer): void {
+    this.#messages.push(chunk);
+  }
+
+  protected connectionLost(): Error {
+    return new StatementError(SQLSTATE.connectionFailure, CONNECTION_LOST);
   }
 
   #send(messages: Buffer[], until: keyof typeof ENDINGS, receiver: Receiver): Promise<void> {
-    if (this.#aborted) return Promise.reject(this.#aborted.reason);
     this.#unsynced = until !== 'ready';
     if (until === 'ready') this.#readyOwed++;
-    return new Promise((resolve, reject) => {
-      this.#exchange = { receiver, ending: ENDINGS[until], resolve, reject };
-      this.link.stream.write(Buffer.concat(messages));
-    });
-  }
-
-  #settle(): { resolve(): void; reject(error: unknown): void } | undefined {
-    const exchange = this.#exchange;
-    this.#exchange = undefined;
-    return exchange;
+    return this.send(Buffer.concat(messages), { receiver, ending: ENDINGS[until] });
   }
 }
 
