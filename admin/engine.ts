@@ -8,6 +8,7 @@ import type { Recovery } from './engine/recovery.js';
 import type { Replication } from './engine/replication.js';
 import type { Schema } from './engine/schema.js';
 import type { Servers } from './engine/servers.js';
+import type { Transfer } from './engine/transfer.js';
 import type { Subject } from './subject.js';
 
 /** What the subjects ask of an engine. No driver's type crosses it, and a driver's errors cross as `EngineError`. */
@@ -23,6 +24,7 @@ export interface Engine {
   recovery?: Recovery;
   queries: Queries;
   imports?: Imports;
+  transfer?: Transfer;
 
   /** Routes, jobs and sweeps that are this engine's alone. */
   subjects: Subject[];

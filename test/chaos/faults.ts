@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { mysqldsIn, postmastersIn, signal } from '../support/scratch.js';
+import { postmastersIn, signal } from '../support/scratch.js';
 import type { TenantryNode } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { freeMegabytes, type Installation } from './installation.js';
@@ -47,14 +47,18 @@ const between = (harm: () => unknown, mend: () => unknown) => async (ms: number)
   await mend();
 };
 
-function mysqlFaults(server: Installation['mysqlServers'][number]): Fault[] {
-  const send = (name: 'SIGSTOP' | 'SIGCONT') => () => mysqldsIn(server.mysqld.folder).map((pid) => signal(pid, name));
+function otherServerFaults(server: Installation['otherServers'][number]): Fault[] {
+  const send = (name: 'SIGSTOP' | 'SIGCONT') => () => server.processes().map((pid) => signal(pid, name));
   const ways = {
     kill: between(() => server.stop('immediate'), server.start),
     restart: between(server.stop, server.start),
     freeze: between(send('SIGSTOP'), send('SIGCONT')),
   };
-  return Object.entries(ways).map(([way, strike]) => ({ name: `${way} MySQL server`, victim: server, strike }));
+  return Object.entries(ways).map(([way, strike]) => ({
+    name: `${way} ${server.database} server`,
+    victim: server,
+    strike,
+  }));
 }
 
 function serverFaults(server: Installation['servers'][number], kind: string): Fault[] {
@@ -75,9 +79,9 @@ function serverFaults(server: Installation['servers'][number], kind: string): Fa
 }
 
 /** The node that runs a level 2 tenant's cluster must bring it back by itself. */
-function clusterFault({ admins }: Installation): Fault {
+function clusterFault({ localServers }: Installation): Fault {
   const strike = async (ms: number) => {
-    const clusters = admins.flatMap(({ dataDir }) => [...postmastersIn(dataDir), ...mysqldsIn(dataDir)]);
+    const clusters = localServers();
     if (clusters.length > 0) signalFamily(clusters[ms % clusters.length], 'SIGKILL');
     await sleep(ms);
     return clusters.length > 0;
@@ -103,7 +107,7 @@ export async function inflict(installation: Installation, count: number, random:
     ...[...installation.proxies, ...installation.admins].flatMap((node) => nodeFaults(installation, node)),
     ...serverFaults(catalog, 'catalog server'),
     ...tenantServers.flatMap((server) => serverFaults(server, 'tenant server')),
-    ...installation.mysqlServers.flatMap(mysqlFaults),
+    ...installation.otherServers.flatMap(otherServerFaults),
     ...[1, 2].flatMap(() => [clusterFault(installation), storeFault(installation)]),
   ];
   const tally = new Map<string, number>();

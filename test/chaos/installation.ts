@@ -1,10 +1,10 @@
 import { statfsSync } from 'node:fs';
 import { randomHex } from '../../shared/secrets/tokens.js';
-import { startMysql } from '../engines/mysql/support.js';
 import { startPostgres, withParts } from '../support/postgres.js';
 import { scratchFolder } from '../support/scratch.js';
 import { prepareTenantry, type TenantryNode } from '../support/tenantry.js';
 import { layCable } from './cable.js';
+import { POSTGRES } from './engines/postgres.js';
 import { family } from './processes.js';
 
 export type Installation = Awaited<ReturnType<typeof startInstallation>>;
@@ -24,12 +24,13 @@ async function startServer(region: string) {
 
 /**
  * Two proxy nodes and two admin nodes, each with its own data directory, on three servers. The first has the catalog.
- * `withMysql` adds two MySQL servers.
+ * Other engines add their own.
  */
-export async function startInstallation(settings: NodeJS.ProcessEnv = {}, { withMysql = false } = {}) {
+export async function startInstallation(settings: NodeJS.ProcessEnv = {}, engines = [POSTGRES]) {
   const servers = await Promise.all(['local', 'east', 'west'].map(startServer));
-  const mysqlRegions = withMysql ? ['east', 'west'] : [];
-  const mysqlServers = await Promise.all(mysqlRegions.map(async (region) => ({ ...(await startMysql()), region })));
+  const otherServers = [];
+  for (const { database, startServers } of engines)
+    for (const server of (await startServers?.()) ?? []) otherServers.push({ ...server, database });
   const folder = scratchFolder({ onDisk: true });
   const store = { folder, keepFreeMb: Math.max(freeMegabytes(folder) - STORE_MB, 0) };
   const env = {
@@ -47,19 +48,22 @@ export async function startInstallation(settings: NodeJS.ProcessEnv = {}, { with
   await Promise.all(nodes.map((node) => node.start()));
   for (const { cabledUrl, region } of servers.slice(1))
     await admins[0].operator.post('/servers', { url: cabledUrl, region, kind: 'shared' });
-  for (const { url, region } of mysqlServers)
+  for (const { url, region } of otherServers)
     await admins[0].operator.post('/servers', { url, region, kind: 'shared' });
   const account = await admins[0].signUp();
   const children = new Set<string>();
   return {
+    engines,
     servers,
-    mysqlServers,
+    otherServers,
     proxies,
     admins,
     store,
     account,
     /** Every process that a node was seen to have, so that none can be left over unnoticed. */
     children,
+    /** The ids of the servers' processes that the nodes run themselves. */
+    localServers: () => admins.flatMap(({ dataDir }) => engines.flatMap((engine) => engine.processesIn(dataDir))),
     async end(node: TenantryNode, signal: 'SIGTERM' | 'SIGKILL') {
       for (const { identity } of family(node.process.pid!)) children.add(identity);
       await node.stop(signal);
@@ -68,7 +72,7 @@ export async function startInstallation(settings: NodeJS.ProcessEnv = {}, { with
     at: (admin: TenantryNode) => admin.api.as(account.apiKey),
     /** A connection string that goes through one proxy node. */
     through: (proxy: TenantryNode, url: string) =>
-      withParts(url, { port: String(url.startsWith('mysql:') ? proxy.mysqlPort : proxy.proxyPort) }),
+      withParts(url, { port: String(engines.find(({ scheme }) => url.startsWith(`${scheme}:`))!.portOf(proxy)) }),
     stop: () => Promise.all(nodes.map((node) => node.stop())),
   };
 }

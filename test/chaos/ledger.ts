@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { POSTGRES, type Writer } from './engines.js';
+import type { Writer } from './engine.js';
+import { POSTGRES } from './engines/postgres.js';
 
 const PAUSE_MS = 40;
 const AFTER_ERROR_MS = 200;
@@ -33,7 +34,7 @@ export class Ledger {
 
   /** What is wrong with the rows that the tenant holds now. */
   async audit() {
-    const rows = await this.engine.query(this.urls[0], 'SELECT id, tenant, n FROM ledger');
+    const rows = await this.engine.readRows(this.urls[0]);
     const own: number[] = rows.filter(({ tenant }) => tenant === this.tenant).map(({ n }) => n);
     const present = new Set(own);
     const counts = {
@@ -66,7 +67,7 @@ export class Ledger {
 
   /** In turn: an unnamed statement, a named one, and a transaction. */
   async #write(client: Writer, n: number) {
-    const values = [this.tenant, n];
+    const values: [string, number] = [this.tenant, n];
     const inTransaction = n % 3 === 2;
     if (inTransaction) {
       await client.begin();

@@ -1,24 +1,29 @@
-/** `npm run chaos -- [--seed S] [--faults N] [--tenants N] [--mysql N] [--plant] [--logs FOLDER]`; see docs/contributing.md. */
+/** `npm run chaos -- [--seed S] [--faults N] [--tenants N] [--<other engine> N] [--plant] [--logs FOLDER]`; see docs/contributing.md. */
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { randomHex } from '../../shared/secrets/tokens.js';
+import type { ChaosEngine } from './engine.js';
+import { ENGINES } from './engines/index.js';
+import { POSTGRES } from './engines/postgres.js';
 import { plantFaults } from './plant.js';
 import { inspect, runChaos, shutDown } from './run.js';
 
+const optionOf = (engine: ChaosEngine) => (engine === POSTGRES ? 'tenants' : engine.database.toLowerCase());
 const { values } = parseArgs({
   options: {
     seed: { type: 'string', default: randomHex(4) },
     faults: { type: 'string', default: '200' },
-    tenants: { type: 'string', default: '12' },
-    mysql: { type: 'string', default: '4' },
+    ...Object.fromEntries(ENGINES.map((engine) => [optionOf(engine), { type: 'string' as const }])),
     plant: { type: 'boolean', default: false },
     logs: { type: 'string' },
   },
 });
-const [faults, tenants, mysqlTenants] = [values.faults, values.tenants, values.mysql].map(Number);
-if (!(faults >= 0 && faults <= 10_000 && tenants >= 2 && tenants <= 200 && mysqlTenants >= 0 && mysqlTenants <= 200)) {
-  console.error('--faults takes 0 to 10000, --tenants 2 to 200, and --mysql 0 to 200.');
+const faults = Number(values.faults);
+const countOf = (engine: ChaosEngine) => Number((values as any)[optionOf(engine)] ?? (engine === POSTGRES ? 12 : 4));
+const inRange = (engine: ChaosEngine) => countOf(engine) >= (engine === POSTGRES ? 2 : 0) && countOf(engine) <= 200;
+if (!(faults >= 0 && faults <= 10_000 && ENGINES.every(inRange))) {
+  console.error("--faults takes 0 to 10000, --tenants 2 to 200, and another engine's option 0 to 200.");
   process.exit(2);
 }
 const say = (line: string) => console.log(`${new Date().toISOString().slice(11, 23)} ${line}`);
@@ -27,8 +32,7 @@ say(`seed ${values.seed}`);
 const { installation, ledgers, tally, greedy, findings } = await runChaos({
   seed: values.seed,
   faults,
-  tenants,
-  mysqlTenants,
+  tenants: new Map(ENGINES.filter(countOf).map((engine) => [engine, countOf(engine)])),
   say,
 });
 if (values.plant) await plantFaults(installation, ledgers);

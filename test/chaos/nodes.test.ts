@@ -2,7 +2,7 @@ import t from 'tap';
 import { connect, query } from '../support/postgres.js';
 import { until } from '../support/wait.js';
 import { wrongRows } from './checker.js';
-import { POSTGRES } from './engines.js';
+import { POSTGRES } from './engines/postgres.js';
 import { startInstallation } from './installation.js';
 import { Ledger } from './ledger.js';
 
@@ -11,7 +11,7 @@ t.teardown(installation.stop);
 const { account, admins, proxies, servers, through } = installation;
 const other = installation.at(admins[1]);
 await account.workspace('books');
-await account.post('/workspaces/books/queries', { query: POSTGRES.ledger });
+await account.post('/workspaces/books/queries', { query: POSTGRES.ledger[0] });
 const onBoth = (url: string) => proxies.map((proxy) => through(proxy, url));
 const ant = new Ledger('ant', onBoth((await account.tenant('ant', 'books', { region: 'east' })).url));
 const bee = new Ledger('bee', onBoth((await account.tenant('bee', 'books', { region: 'east' })).url));

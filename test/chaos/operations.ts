@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { ChaosEngine } from './engines.js';
+import type { ChaosEngine } from './engine.js';
 import type { Installation } from './installation.js';
 import type { Random } from './random.js';
 
@@ -13,7 +13,7 @@ export function startOperations(installation: Installation, engine: ChaosEngine,
   const branches = `/projects/${installation.account.projectId}/branches`;
   /** Replies that blame Tenantry itself: a fault must show as a 503 or a refusal. */
   const internalErrors: string[] = [];
-  let [columns, stopped] = [0, false];
+  let [changes, stopped] = [0, false];
 
   async function call(method: string, path: string, body?: object) {
     const api = installation.at(random.pick(installation.admins));
@@ -26,11 +26,7 @@ export function startOperations(installation: Installation, engine: ChaosEngine,
   }
 
   async function deploy() {
-    const column = `c${++columns}`;
-    const index = columns % 3 === 0 && engine.index(column);
-    for (const query of [`ALTER TABLE ledger ADD ${column} int`, index]) {
-      if (query) await call('POST', `/workspaces/${blueprint}/queries`, { query });
-    }
+    for (const query of engine.change(++changes)) await call('POST', `/workspaces/${blueprint}/queries`, { query });
     await call('POST', '/deployments', { blueprint_id: blueprint });
   }
 

@@ -1,7 +1,8 @@
 import { messageOf } from '../../shared/errors.js';
 import { until } from '../support/wait.js';
 import { leftovers, survivors, unfinishedWork, wrongRows } from './checker.js';
-import { type ChaosEngine, MYSQL, POSTGRES } from './engines.js';
+import type { ChaosEngine } from './engine.js';
+import { POSTGRES } from './engines/postgres.js';
 import { inflict } from './faults.js';
 import { startGreedyClients } from './greedy-clients.js';
 import { type Installation, startInstallation } from './installation.js';
@@ -14,25 +15,24 @@ const SETTLE_MS = 180_000;
 export interface ChaosOptions {
   seed: string;
   faults: number;
-  tenants: number;
-  mysqlTenants: number;
+  /** How many each engine has. PostgreSQL must be among them. */
+  tenants: Map<ChaosEngine, number>;
   say?(line: string): void;
 }
 
 /** Resolves once the faults are over and the installation has had its time to settle. The nodes still run. */
-export async function runChaos({ seed, faults, tenants, mysqlTenants, say = () => {} }: ChaosOptions) {
-  const installation = await startInstallation(
-    { TENANTRY_WAL_ARCHIVE_SECONDS: '10', TENANTRY_TEMP_LIMIT_MB: '16' },
-    { withMysql: mysqlTenants > 0 },
-  );
-  const onPostgres = await createTenants(installation, POSTGRES, tenants);
-  const onMysql = mysqlTenants > 0 ? await createTenants(installation, MYSQL, mysqlTenants) : [];
-  const ledgers = [...onPostgres, ...onMysql];
+export async function runChaos({ seed, faults, tenants, say = () => {} }: ChaosOptions) {
+  const installation = await startInstallation({ TENANTRY_WAL_ARCHIVE_SECONDS: '10', TENANTRY_TEMP_LIMIT_MB: '16' }, [
+    ...tenants.keys(),
+  ]);
+  const ledgers: Ledger[] = [];
+  for (const [engine, count] of tenants) ledgers.push(...(await createTenants(installation, engine, count)));
   for (const ledger of ledgers) ledger.start();
-  const operations = enginesOf(ledgers).map((engine) => {
+  const operations = installation.engines.map((engine) => {
     const ids = ledgers.filter((ledger) => ledger.engine === engine).map(({ tenant }) => tenant);
     return startOperations(installation, engine, ids, seeded(`${seed} ${engine.prefix}operations`));
   });
+  const onPostgres = ledgers.filter(({ engine }) => engine === POSTGRES);
   const greedy = startGreedyClients(onPostgres, seeded(`${seed} greedy clients`));
   const tally = await inflict(installation, faults, seeded(`${seed} faults`), say);
   await Promise.all([...operations, greedy].map((running) => running.stop()));
@@ -52,12 +52,10 @@ export async function runChaos({ seed, faults, tenants, mysqlTenants, say = () =
   };
 }
 
-const enginesOf = (ledgers: Ledger[]) => [...new Set(ledgers.map(({ engine }) => engine))];
-
 async function createTenants({ account, proxies, through }: Installation, engine: ChaosEngine, count: number) {
   const { database, blueprint, prefix, places } = engine;
-  const workspace = await account.post('/workspaces', { name: blueprint, database, mode: 'tenant' });
-  await engine.query(through(proxies[0], workspace.connection_string), engine.ledger);
+  await account.post('/workspaces', { name: blueprint, database, mode: 'tenant' });
+  for (const query of engine.ledger) await account.post(`/workspaces/${blueprint}/queries`, { query });
   const shared = places.filter(({ isolation_level }) => isolation_level === 1);
   const ledgers: Ledger[] = [];
   for (let index = 0; index < count; index++) {
@@ -73,7 +71,7 @@ async function createTenants({ account, proxies, through }: Installation, engine
 async function recover(installation: Installation, ledgers: Ledger[]) {
   const { account } = installation;
   await nothingIn(() => unfinishedWork(installation), 'all jobs have ended');
-  for (const engine of enginesOf(ledgers)) await deployOnceMore(installation, engine);
+  for (const engine of installation.engines) await deployOnceMore(installation, engine);
   for (const { tenant, acknowledged } of ledgers) {
     const before = acknowledged.size;
     await until(`${tenant} is backed up`, () => account.post(`/tenants/${tenant}/backup`));

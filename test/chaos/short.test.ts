@@ -1,8 +1,13 @@
 import t from 'tap';
+import { POSTGRES } from './engines/postgres.js';
 import { plantFaults } from './plant.js';
 import { inspect, runChaos, shutDown } from './run.js';
 
-const { installation, ledgers, findings } = await runChaos({ seed: 'short', faults: 10, tenants: 4, mysqlTenants: 0 });
+const { installation, ledgers, findings } = await runChaos({
+  seed: 'short',
+  faults: 10,
+  tenants: new Map([[POSTGRES, 4]]),
+});
 t.teardown(() => installation.stop());
 
 t.test('after ten faults every write is in its place, every job has ended and nothing is left over', async (t) => {

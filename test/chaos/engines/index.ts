@@ -1,0 +1,5 @@
+import type { ChaosEngine } from '../engine.js';
+import { MYSQL } from './mysql.js';
+import { POSTGRES } from './postgres.js';
+
+export const ENGINES: ChaosEngine[] = [POSTGRES, MYSQL];
