@@ -82,7 +82,16 @@ export async function findTargets(
     .innerJoin('tenants', 'tenants.id', 'used.tenant_id')
     .innerJoin('routes', 'routes.id', 'used.route_id')
     .innerJoin('workspaces', 'workspaces.id', 'used.workspace_id')
-    .select(['tenant_id', 'workspace_id', 'route_id', 'version', 'tenants.name', 'status', 'settings', 'database_id'])
+    .select([
+      'tenant_id',
+      'workspace_id',
+      'route_id',
+      'version',
+      'tenants.name',
+      'status',
+      'routes.settings',
+      'database_id',
+    ])
     .select(['version_held', 'workspaces.name as blueprint'])
     .where(by, '=', id)
     .execute();

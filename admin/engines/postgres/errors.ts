@@ -9,6 +9,8 @@ const BUSY: (string | undefined)[] = [
   PostgresError.T_R_DEADLOCK_DETECTED,
   PostgresError.T_R_SERIALIZATION_FAILURE,
   PostgresError.OBJECT_IN_USE,
+  // The lock table is full, until the proxy has ended the client that filled it.
+  PostgresError.OUT_OF_MEMORY,
 ];
 
 /** Throws the driver's error as an `EngineError`, and any other as it is. For a facet's `.catch`. */
