@@ -34,7 +34,7 @@ const AN_ENGINE = '^[^/]+/engines/([^/]+)/';
 const CLIENT = '^shared/(client/|raw-json\\.ts$)';
 const CATALOG_SERVER = '^admin/catalog-server/';
 const PG = npm('pg', '@types/pg');
-const DRIVERS = npm('pg-[^/]+', '@types/pg-[^/]+', 'libpg-query', 'mysql2', 'ioredis');
+const DRIVERS = npm('pg-[^/]+', '@types/pg-[^/]+', 'libpg-query', 'mysql2', 'mongodb', 'bson', 'ioredis');
 
 module.exports = {
   forbidden: [

@@ -20,6 +20,7 @@ const commonFields = z.object({
 });
 
 export const settingsFields = commonFields.extend({
+  allow_new_collections: z.boolean(),
   default_ttl: ttl,
   patterns: z
     .record(z.string().min(1).max(200), z.strictObject({ ttl }))

@@ -9,6 +9,8 @@ export interface RouteSettings {
   pool_size: number;
   limit_wire_rows: boolean;
   allow_temp_objects: boolean;
+  /** Whether a tenant's writers may make collections that its version lacks. */
+  allow_new_collections: boolean;
   /** Seconds, for a key that is written without an expiry and matches none of `patterns`. 0 is none. */
   default_ttl: number;
   /** By glob. Of those that match a key, the longest counts. */
@@ -25,6 +27,7 @@ const DEFAULT_ROUTE_SETTINGS: RouteSettings = {
   pool_size: 10,
   limit_wire_rows: false,
   allow_temp_objects: false,
+  allow_new_collections: false,
   default_ttl: 0,
   patterns: {},
   max_keys: 0,

@@ -4,6 +4,8 @@ import type { ConnectionOptions } from 'node:tls';
 export interface ServerAddress {
   host: string;
   port: number;
+  /** Of a replica set with several members, all that may become its primary, each as `host:port`. */
+  hosts?: string[];
   sslmode: 'disable' | 'require' | 'verify-ca' | 'verify-full';
   /** PEM text of the authority to trust instead of the system's. */
   ca?: string;

@@ -36,9 +36,9 @@ export function readConfig(env: NodeJS.ProcessEnv, flags: Record<string, unknown
 }
 
 function requireDistinctPorts(config: Config): void {
-  const ports = (['proxyPort', 'directPort', 'mysqlPort', 'redisPort', 'adminPort', 'statusPort'] as const).filter(
-    (key) => config[key],
-  );
+  const ports = (
+    ['proxyPort', 'directPort', 'mysqlPort', 'mongodbPort', 'redisPort', 'adminPort', 'statusPort'] as const
+  ).filter((key) => config[key]);
   for (const key of ports) {
     const other = ports.find((earlier) => config[earlier] === config[key]);
     if (!other || other === key) continue;

@@ -66,6 +66,7 @@ export const SETTING_GROUPS = {
     proxyPort: integer(6432, PORTS, 'Pooled wire port'),
     directPort: integer(6433, PORTS, 'Wire port with one backend per client'),
     mysqlPort: integer(6306, PORTS, 'Wire port for MySQL, which opens with the first MySQL workspace'),
+    mongodbPort: integer(6017, PORTS, 'Wire port for MongoDB, which opens with the first MongoDB workspace'),
     redisPort: integer(6380, PORTS, 'Wire port for Redis, which opens with the first Redis workspace'),
     adminPort: integer(4060, PORTS, 'Admin API, Data API and dashboard'),
     adminTls: choice(
@@ -102,6 +103,7 @@ export const SETTING_GROUPS = {
       "Folders of PostgreSQL's programs, parted by commas, when they are not on PATH or in a usual place",
     ),
     mysqlBin: text(undefined, "Folder of MySQL's programs, when they are not on PATH or in a usual place"),
+    mongodbBin: text(undefined, "Folder of MongoDB's programs, when they are not on PATH"),
     redisBin: text(undefined, "Folder of Valkey's or Redis's programs, when they are not on PATH"),
     redisKeeperHost: text(
       '127.0.0.1',
@@ -115,7 +117,7 @@ export const SETTING_GROUPS = {
     maxLocalServers: integer(
       8,
       [0, 64],
-      'Shared MySQL servers that this node may run. Each holds a database name once, and takes about 300 MB',
+      'Shared MySQL servers that this node may run, and as many of MongoDB. Each holds a database name once, and takes about 300 MB',
     ),
     region: matching(
       /^[a-z0-9][a-z0-9_-]{0,62}$/,

@@ -46,6 +46,7 @@ export async function prepareTenantry(options: NodeOptions = {}) {
     TENANTRY_PROXY_PORT: String(await reservePort()),
     TENANTRY_DIRECT_PORT: String(await reservePort()),
     TENANTRY_MYSQL_PORT: String(await reservePort()),
+    TENANTRY_MONGODB_PORT: String(await reservePort()),
     TENANTRY_REDIS_PORT: String(await reservePort()),
     TENANTRY_ADMIN_PORT: String(await reservePort()),
     TENANTRY_MASTER_KEY: randomHex(32),
@@ -73,6 +74,9 @@ export class TenantryNode {
   }
   get directPort() {
     return Number(this.env.TENANTRY_DIRECT_PORT);
+  }
+  get mongodbPort() {
+    return Number(this.env.TENANTRY_MONGODB_PORT);
   }
   get mysqlPort() {
     return Number(this.env.TENANTRY_MYSQL_PORT);

@@ -1,7 +1,7 @@
 /** A short-lived server that loads a base backup, and applies the binary log as its relay log. No client ever reaches it. */
 
 import { createReadStream } from 'node:fs';
-import { readdir, stat, writeFile } from 'node:fs/promises';
+import { stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Connection } from 'mysql2/promise';
@@ -17,6 +17,7 @@ import {
   giveToClusterUser,
   writeClusterFile,
 } from '../../../servers/cluster-host.js';
+import { listFolders } from '../../../servers/server-folder.js';
 import type { Services } from '../../../services.js';
 import { commitTimeOf, EVENT, endOf, HEADER_BYTES, lengthOf, readStatement, typeOf } from '../binlog/events.js';
 import { isBefore } from '../binlog/stream.js';
@@ -76,10 +77,8 @@ export class ReplayServer implements Replay {
     return new ReplayServer(services, mysqld);
   }
 
-  static async list(services: Services): Promise<Map<string, Mysqld>> {
-    const host = await clusterHost(services);
-    const folders = (await readdir(host.folder)).filter((folder) => folder.startsWith(PREFIX));
-    return new Map(folders.map((folder) => [folder.slice(PREFIX.length), new Mysqld(host, folder)]));
+  static list(services: Services): Promise<Map<string, Mysqld>> {
+    return listFolders(services, Mysqld, PREFIX);
   }
 
   async unpack(baseBackup: Bytes): Promise<void> {

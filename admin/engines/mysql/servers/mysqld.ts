@@ -1,32 +1,24 @@
-import { type ChildProcess, spawn } from 'node:child_process';
 import { randomInt } from 'node:crypto';
 import { once } from 'node:events';
-import { existsSync, writeFileSync } from 'node:fs';
-import { rename, rm } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { connect } from 'node:net';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { findProgram } from '../../../../shared/engines/mysql/programs.js';
-import { codeOf, messageOf, SetupError } from '../../../../shared/errors.js';
-import { readIfPresent, readOrCreate } from '../../../../shared/files.js';
+import { SetupError } from '../../../../shared/errors.js';
+import { readOrCreate } from '../../../../shared/files.js';
 import {
   CLUSTER_ADDRESS,
   CLUSTER_SUPERUSER,
   type ClusterHost,
-  freePort,
-  makeClusterFolder,
-  runsWith,
   writeClusterFile,
 } from '../../../servers/cluster-host.js';
+import { type Launch, ServerProcess } from '../../../servers/server-process.js';
 import { quoteText } from '../quote.js';
 
 export const MAX_CONNECTIONS = 200;
 
-const START_TRIES = 2;
-/** Recovery after a crash may take this long. */
-const START_PATIENCE_MS = 600_000;
 const GREETING_PATIENCE_MS = 1_000;
-const POLL_MS = 20;
 
 export type MysqldSettings = Record<string, string | number>;
 
@@ -67,38 +59,17 @@ const BASE_SETTINGS: MysqldSettings = {
   performance_schema_consumer_statements_digest: 'OFF',
 };
 
-/** A MySQL server on this host. It outlives a killed node, and the next one adopts it. */
-export class Mysqld {
-  readonly folder: string;
-  readonly dataFolder: string;
-  readonly logFile: string;
-  readonly #settingsFile: string;
-  /** Written at its launch. The server's own appears only after recovery, too late to keep a second one away. */
-  readonly #pidFile: string;
+export class Mysqld extends ServerProcess<MysqldSettings> {
+  readonly #settingsFile = join(this.folder, 'my.cnf');
   /** Makes the superuser at the first start, before any client is let in. */
-  readonly #firstStartFile: string;
+  readonly #firstStartFile = join(this.folder, 'first-start.sql');
+  protected readonly mark = `--defaults-file=${this.#settingsFile}`;
 
-  constructor(
-    readonly host: ClusterHost,
-    name: string,
-  ) {
-    this.folder = join(host.folder, name);
-    this.dataFolder = join(this.folder, 'data');
-    this.logFile = join(this.folder, 'mysqld.log');
-    this.#settingsFile = join(this.folder, 'my.cnf');
-    this.#pidFile = join(this.folder, 'mysqld.pid');
-    this.#firstStartFile = join(this.folder, 'first-start.sql');
+  constructor(host: ClusterHost, name: string) {
+    super(host, name, 'mysqld');
   }
 
-  get exists(): boolean {
-    return existsSync(this.dataFolder);
-  }
-
-  /** Does nothing if it exists. It appears whole or not at all. */
-  async create(password: string): Promise<void> {
-    if (this.exists) return;
-    await rm(this.folder, { recursive: true, force: true, maxRetries: 5 });
-    await makeClusterFolder(this.host, this.folder);
+  protected async initialise(draft: string, password: string): Promise<void> {
     const superuser = `'${CLUSTER_SUPERUSER}'@'%'`;
     const statements = [
       'SET sql_log_bin = 0',
@@ -107,65 +78,17 @@ export class Mysqld {
       "DROP USER IF EXISTS 'root'@'localhost'",
     ];
     await writeClusterFile(this.host, this.#firstStartFile, `${statements.join(';\n')};\n`);
-    const draft = join(this.folder, `draft-${process.pid}`);
-    const initialising = await this.#spawn([
-      '--no-defaults',
-      '--initialize-insecure',
-      `--datadir=${draft}`,
-      `--log-error=${this.logFile}`,
-    ]);
-    if ((await once(initialising, 'exit'))[0] !== 0) throw this.#didNotStart();
-    await rename(draft, this.dataFolder);
+    const args = ['--no-defaults', '--initialize-insecure', `--datadir=${draft}`, `--log-error=${this.logFile}`];
+    if ((await once(await this.spawn(this.#mysqld(args)), 'exit'))[0] !== 0) throw this.didNotStart();
   }
 
-  /** Starts it unless it runs, and resolves to its port: the preferred one, or if that is taken, another. */
-  async start(preferredPort?: number, settings: MysqldSettings = {}): Promise<number> {
-    for (let tries = 0; tries < START_TRIES; tries++) {
-      const running = await this.runningPort();
-      const port = running ?? (await freePort(preferredPort));
-      const child = running ? undefined : await this.#launch(port, settings);
-      const lives = async (): Promise<unknown> => (child ? child.exitCode === null && !child.signalCode : this.#pid());
-      for (const deadline = performance.now() + START_PATIENCE_MS; await lives(); await sleep(POLL_MS)) {
-        if (performance.now() > deadline) throw this.#didNotStart();
-        if (!(await greets(port))) continue;
-        await rm(this.#firstStartFile, { force: true });
-        return port;
-      }
-    }
-    throw this.#didNotStart();
+  protected async isReady(port: number): Promise<boolean> {
+    if (!(await greets(port))) return false;
+    await rm(this.#firstStartFile, { force: true });
+    return true;
   }
 
-  async stop(mode: 'fast' | 'immediate' = 'fast'): Promise<void> {
-    const pid = await this.#pid();
-    if (!pid) return;
-    try {
-      process.kill(pid, mode === 'fast' ? 'SIGTERM' : 'SIGKILL');
-    } catch (error) {
-      if (codeOf(error) !== 'ESRCH') throw error;
-    }
-    while (await this.#runsAs(pid)) await sleep(POLL_MS);
-  }
-
-  async destroy(): Promise<void> {
-    await this.stop('immediate');
-    await rm(this.folder, { recursive: true, force: true, maxRetries: 5 });
-  }
-
-  async #pid(): Promise<number | undefined> {
-    const pid = Number(await readIfPresent(this.#pidFile));
-    return pid && (await this.#runsAs(pid)) ? pid : undefined;
-  }
-
-  async runningPort(): Promise<number | undefined> {
-    if (!(await this.#pid())) return undefined;
-    return Number(/^port="(\d+)"$/m.exec((await readIfPresent(this.#settingsFile)) ?? '')?.[1]);
-  }
-
-  #runsAs(pid: number): Promise<boolean> {
-    return runsWith(pid, `--defaults-file=${this.#settingsFile}`);
-  }
-
-  async #writeSettings(given: MysqldSettings): Promise<void> {
+  protected async prepare(port: number, given?: MysqldSettings): Promise<Launch> {
     // Replication takes two servers with the same id for one.
     const serverId = await readOrCreate(join(this.folder, 'server-id'), () => String(randomInt(2, 2 ** 32)));
     const settings = {
@@ -176,43 +99,20 @@ export class Mysqld {
       pid_file: 'ready.pid',
       ...(existsSync(this.#firstStartFile) && { init_file: this.#firstStartFile }),
       ...given,
+      port,
     };
     const lines = Object.entries(settings).map(
       ([name, value]) => `${name}="${String(value).replace(/["\\]/g, '\\$&')}"\n`,
     );
     const heading = '# Written at every start. Use SET PERSIST for settings of your own.\n[mysqld]\n';
     await writeClusterFile(this.host, this.#settingsFile, heading + lines.join(''));
+    return this.#mysqld([this.mark]);
   }
 
-  async #launch(port: number, settings: MysqldSettings): Promise<ChildProcess> {
-    await this.#writeSettings({ ...settings, port });
-    const server = await this.#spawn([`--defaults-file=${this.#settingsFile}`]);
-    writeFileSync(this.#pidFile, `${server.pid}\n`);
-    server.unref();
-    return server;
-  }
-
-  async #spawn(args: string[]): Promise<ChildProcess> {
+  #mysqld(args: string[]): Launch {
     const folder = findProgram(this.host.config.mysqlBin, 'mysqld');
-    if (!folder)
-      throw new SetupError('mysqld was not found; run `tenantry engines install mysql`, or check TENANTRY_MYSQL_BIN.');
-    // Only what it needs: the server's environment is no place for Tenantry's secrets.
-    const env = { PATH: process.env.PATH, LC_ALL: 'C' };
-    const child = spawn(join(folder, 'mysqld'), args, {
-      ...this.host.user,
-      cwd: '/',
-      env,
-      stdio: 'ignore',
-      detached: true,
-    });
-    await once(child, 'spawn').catch((error: unknown) => {
-      throw new SetupError(`The user who runs the database servers cannot run mysqld: ${messageOf(error)}.`);
-    });
-    return child;
-  }
-
-  #didNotStart(): SetupError {
-    return new SetupError(`MySQL did not start; ${this.logFile} says why.`);
+    if (folder) return { path: join(folder, 'mysqld'), args };
+    throw new SetupError('mysqld was not found; run `tenantry engines install mysql`, or check TENANTRY_MYSQL_BIN.');
   }
 }
 

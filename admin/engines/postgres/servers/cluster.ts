@@ -1,6 +1,5 @@
 import { execFile } from 'node:child_process';
-import { existsSync } from 'node:fs';
-import { rename, rm, writeFile } from 'node:fs/promises';
+import { rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
@@ -12,10 +11,10 @@ import {
   CLUSTER_SUPERUSER,
   type ClusterHost,
   freePort,
-  makeClusterFolder,
   runsWith,
   writeClusterFile,
 } from '../../../servers/cluster-host.js';
+import { ServerFolder, type StopMode } from '../../../servers/server-folder.js';
 
 const START_TRIES = 10;
 
@@ -38,38 +37,19 @@ const BASE_SETTINGS: ClusterSettings = {
   log_checkpoints: 'off',
 };
 
-/** A PostgreSQL cluster on this host. It outlives a killed node, and the next one adopts it. */
-export class Cluster {
-  readonly folder: string;
-  readonly dataFolder: string;
-  readonly logFile: string;
-
-  constructor(
-    readonly host: ClusterHost,
-    name: string,
-  ) {
-    this.folder = join(host.folder, name);
-    this.dataFolder = join(this.folder, 'data');
-    this.logFile = join(this.folder, 'postgres.log');
+export class Cluster extends ServerFolder<ClusterSettings> {
+  constructor(host: ClusterHost, name: string) {
+    super(host, name, 'postgres');
   }
 
-  get exists(): boolean {
-    return existsSync(this.dataFolder);
-  }
-
-  /** Does nothing if it exists. It appears whole or not at all. */
-  async create(password: string): Promise<void> {
-    if (this.exists) return;
-    await rm(this.folder, { recursive: true, force: true, maxRetries: 5 });
-    await makeClusterFolder(this.host, this.folder);
-    const [draft, passwordFile] = [join(this.folder, `draft-${process.pid}`), join(this.folder, 'password')];
+  protected async initialise(draft: string, password: string): Promise<void> {
+    const passwordFile = join(this.folder, 'password');
     await writeClusterFile(this.host, passwordFile, password);
     const locale = process.platform === 'darwin' ? 'en_US.UTF-8' : 'C.UTF-8';
     const login = ['-U', CLUSTER_SUPERUSER, '--auth=scram-sha-256', `--pwfile=${passwordFile}`];
     await this.run('initdb', ['-D', draft, ...login, '--encoding=UTF8', `--locale=${locale}`, '--data-checksums']);
     await writeFile(join(draft, 'postgresql.conf'), "include_if_exists = 'tenantry.conf'\n", { flag: 'a' });
     await rm(passwordFile);
-    await rename(draft, this.dataFolder);
   }
 
   /** Starts it unless it runs, and resolves to its port: the preferred one, or if that is taken and it may, another. */
@@ -97,13 +77,8 @@ export class Cluster {
     }
   }
 
-  async stop(mode: 'fast' | 'immediate' = 'fast'): Promise<void> {
+  async stop(mode: StopMode = 'fast'): Promise<void> {
     if (await this.runningPort()) await this.run('pg_ctl', ['stop', '-D', this.dataFolder, '-m', mode, '--wait']);
-  }
-
-  async destroy(): Promise<void> {
-    await this.stop('immediate');
-    await rm(this.folder, { recursive: true, force: true, maxRetries: 5 });
   }
 
   async runningPort(): Promise<number | undefined> {
