@@ -1,5 +1,6 @@
 import type { Writable } from 'node:stream';
 import type { GatewayRequest } from '../../shared/gateway.js';
+import type { RawJson } from '../../shared/raw-json.js';
 import type { Services } from '../services.js';
 
 /** Users' queries over HTTP. They go through the proxy's gateway, and so obey all that a wire client does. */
@@ -33,6 +34,18 @@ export interface ByteBudget {
 export interface ResultShape {
   rowMode: RowMode;
   budget: ByteBudget;
+  /** If set, nothing is cut: every row goes to the sink that this opens. No one row may be over the budget. */
+  overflow?(maxRows: number): RowSink;
+}
+
+/** Holds a result while it is within the limits, and stores it once it is over them. */
+export interface RowSink {
+  /** Takes the next row, as JSON on one line. Throws if the result cannot be stored. */
+  add(json: string): void;
+  /** Set while the store is behind. Read no further until it resolves; it never rejects. */
+  readonly backlog: Promise<void> | undefined;
+  /** The rows as a JSON array, which is empty if they were stored. Call it before committing. */
+  finish(): Promise<RawJson>;
 }
 
 export interface QueryReply {

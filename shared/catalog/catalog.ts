@@ -2,6 +2,7 @@ import { Kysely, PostgresDialect } from 'kysely';
 import pg from 'pg';
 import { asOptions, lateSettingsSql, ownSettings } from './own-sessions.js';
 import type { AccountTables } from './tables/accounts.js';
+import type { AppTables } from './tables/apps.js';
 import type { BackupTables } from './tables/backups.js';
 import type { BlueprintTables } from './tables/blueprints.js';
 import type { BranchTables } from './tables/branches.js';
@@ -14,6 +15,7 @@ import type { TenantTables } from './tables/tenants.js';
 
 export interface Tables
   extends AccountTables,
+    AppTables,
     CoreTables,
     BranchTables,
     EvacuationTables,

@@ -23,6 +23,7 @@ import { capturedStatements } from './migrations/020-captured-statements.js';
 import { branchEngines } from './migrations/021-branch-engines.js';
 import { operating } from './migrations/022-operating.js';
 import { capabilities } from './migrations/023-capabilities.js';
+import { apps } from './migrations/024-apps.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -48,6 +49,7 @@ const MIGRATIONS: Record<string, string> = {
   '021-branch-engines': branchEngines,
   '022-operating': operating,
   '023-capabilities': capabilities,
+  '024-apps': apps,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */

@@ -1,5 +1,6 @@
 import type { Generated, Selectable } from 'kysely';
 import type { Role } from '../../access.js';
+import type { AppScope } from './apps.js';
 import type { Identified } from './core.js';
 
 export type MemberRole = 'owner' | 'admin' | 'member' | 'viewer';
@@ -131,6 +132,8 @@ interface ApiKeysTable extends Identified {
   minted_by_key: string | null;
   /** Spared when its creator was removed or lowered. It no longer follows their rights, and never counts as owner. */
   kept: Generated<boolean>;
+  /** Set if it stands for a connected app. Nobody has its secrets: the app's tokens point to it. */
+  oauth_scopes: AppScope[] | null;
   expires_at: Date | null;
   revoked_at: Date | null;
   last_used_at: Date | null;
