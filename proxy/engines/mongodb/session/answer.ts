@@ -1,0 +1,46 @@
+import type { Command } from '../../../../shared/engines/mongodb/messages.js';
+import { Refusal } from '../../../../shared/errors.js';
+import { hideInCommand, hideInExplanation, isExplained } from '../guard/hide.js';
+import { Reach } from '../guard/reach.js';
+import { checkQuota, refuseRole } from '../guard/rights.js';
+import type { Answer, Caller } from './caller.js';
+import { createIfHarmless, mayAddCollection, refuseNewCollections } from './collections.js';
+import { helloReply, isHello, succeeded } from './greeting.js';
+import type { Services } from './services.js';
+
+const LOGGED_IN = new Refusal('forbidden', 'this connection is logged in already', 'Open another.');
+
+/** Answers what is about the connection itself, of which a backend would give its own. */
+export function answerLocally({ login }: Caller, command: Command, connectionId: number): Buffer | undefined {
+  if (isHello(command)) return helloReply(command, connectionId);
+  if (command.name === 'saslStart') throw LOGGED_IN;
+  if (command.name === 'whatsmyuri') return succeeded({ you: `client:${connectionId}` });
+  if (command.name !== 'connectionStatus') return undefined;
+  const { projectId, name } = login.route.current;
+  const authenticatedUsers = [{ user: projectId, db: name }];
+  return succeeded({
+    authInfo: { authenticatedUsers, authenticatedUserRoles: [{ role: login.grant.role, db: name }] },
+  });
+}
+
+/** Decides what becomes of a command. An ordinary one is given back as it is, with no promise. */
+export function answer(caller: Caller, command: Command, services: Services): Answer | Promise<Answer> {
+  const { route } = caller.pool;
+  const reach = new Reach(command, route.name);
+  const refusal = refuseRole(caller.login, command, reach);
+  if (refusal && (command.name === 'create' || command.name === 'createIndexes')) {
+    return createIfHarmless(caller, command, refusal);
+  }
+  if (refusal) throw refusal;
+  if (reach.addsData) checkQuota(route, command);
+  if (!mayAddCollection(caller, reach)) return run(caller, command, reach, services);
+  return refuseNewCollections(caller, reach).then(() => run(caller, command, reach, services));
+}
+
+function run(caller: Caller, given: Command, reach: Reach, { cursors }: Services): Answer | Promise<Answer> {
+  const command = hideInCommand(given, reach);
+  if (isExplained(command)) return caller.ask(command).then(hideInExplanation);
+  if (command.name === 'getMore') return cursors.getMore(caller, command);
+  if (command.name === 'find') return cursors.open(caller, command, command.fields.get('awaitData')?.isSet === true);
+  return command.name === 'aggregate' ? cursors.open(caller, command, reach.source === '$changeStream') : command;
+}
