@@ -19,7 +19,9 @@ export function differingParts(expected: StoredShape, actual: StoredShape): Diff
 /** One phrase each, such as "index public.a is missing". What follows from a missing or extra table is left out. */
 export function describeDifferences(differences: Difference[]): string[] {
   const whole = differences
-    .filter(({ label, expected, actual }) => /^(table|view|sequence|column) /.test(label) && !(expected && actual))
+    .filter(
+      ({ label, expected, actual }) => /^(table|collection|view|sequence|column) /.test(label) && !(expected && actual),
+    )
     .map(({ label }) => ({ label, name: label.slice(label.indexOf(' ') + 1) }));
   const follows = (label: string): boolean =>
     whole.some(

@@ -1,6 +1,6 @@
 /** Migration tools note in tables of their own what they have run. A write to one ends a migration. */
 
-import { sql } from 'kysely';
+import { type RawBuilder, sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Change, ChangeFacts, SessionSettings } from '../../shared/catalog/tables/blueprints.js';
 import type { Services } from '../services.js';
@@ -36,6 +36,12 @@ export function isToolTable({ config }: Services, name: string, columns: string[
 /** Some tools also keep a lock or other notes, which they write to at any time. */
 export function listsMigrations(toolTable: string): boolean {
   return !/(locks?|metadata)$/i.test(toolTable);
+}
+
+/** The condition for these rows of `captured_statements`. */
+export function among(rows: { client: string; number: number }[]): RawBuilder<boolean> {
+  return sql`(client, number) IN (SELECT * FROM unnest(
+    ${rows.map(({ client }) => client)}::text[], ${rows.map(({ number }) => number)}::int[]))`;
 }
 
 /** Safe to repeat. The queue must be locked. */

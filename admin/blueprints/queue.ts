@@ -1,6 +1,6 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { Change, SchemaObject } from '../../shared/catalog/tables/blueprints.js';
+import type { Change, SchemaObject, SessionSettings } from '../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { engineOf } from '../engine.js';
 import type { Services } from '../services.js';
@@ -29,7 +29,7 @@ export function droppedData({ facts }: Change): SchemaObject[] {
 }
 
 export function holdsRows({ type }: SchemaObject): boolean {
-  return type === 'table' || type === 'table column';
+  return type === 'table' || type === 'table column' || type === 'collection';
 }
 
 /** By a change's warnings. */
@@ -80,4 +80,41 @@ export async function requeueVersion(transaction: Catalog, workspaceId: string, 
     .where('workspace_id', '=', workspaceId)
     .where('version', '=', version)
     .execute();
+}
+
+/** Places in the order of the queue, for an engine whose capture is kept in the catalog. */
+export async function takePositions(catalog: Catalog, count: number): Promise<number[]> {
+  const taken = sql<{
+    position: number;
+  }>`SELECT nextval('capture_order') AS position FROM generate_series(1, ${count}::int) ORDER BY 1`;
+  return (await taken.execute(catalog)).rows.map(({ position }) => position);
+}
+
+/** What the workspace has run beyond its newest version, in order. */
+export function pendingSchemaChanges(catalog: Catalog, workspaceId: string): Promise<Change[]> {
+  return catalog
+    .selectFrom('workspace_changes')
+    .selectAll()
+    .where('workspace_id', '=', workspaceId)
+    .where('kind', '=', 'schema')
+    .where('state', 'in', ['queued', 'omitted'])
+    .orderBy('position')
+    .execute();
+}
+
+/** Puts a step that has run in the workspace at the end of the queue, and resolves to its place there. */
+export async function queueDataStep(
+  transaction: Catalog,
+  workspace_id: string,
+  statement: string,
+  settings: SessionSettings = {},
+): Promise<number> {
+  await lockQueue(transaction, workspace_id);
+  const [position = 0] = await takePositions(transaction, 1);
+  const facts = { transaction: `step ${position}` };
+  await transaction
+    .insertInto('workspace_changes')
+    .values({ workspace_id, position, kind: 'data', state: 'queued', statement, settings, facts })
+    .execute();
+  return position;
 }

@@ -19,7 +19,8 @@ export async function temporaryStepsFor(catalog: Catalog, workspace: Workspace, 
   const { namesIn } = engineOf(workspace).schema.statements;
   const used = new Set<string>();
   const use = ({ statement, facts }: Change): void => {
-    for (const name of [...namesIn(statement), ...(facts.innerNames ?? [])]) used.add(`${facts.client} ${name}`);
+    for (const name of [...(namesIn?.(statement) ?? []), ...(facts.innerNames ?? [])])
+      used.add(`${facts.client} ${name}`);
   };
   steps.forEach(use);
   const found = new Set<Change>();

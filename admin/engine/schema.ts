@@ -21,7 +21,8 @@ export interface Schema {
 interface Statements {
   /** What each change would do to a tenant that has rows and traffic, in the same order. */
   warningsOf(changes: Change[]): string[][];
-  namesIn(statement: string): string[];
+  /** Absent if no step makes temporary objects. */
+  namesIn?(statement: string): string[];
   backfills(deployed: StoredShape | null, queue: Change[]): Backfills;
   /** `schema` is every schema change so far, in order. */
   sourcesOf(dropped: SchemaObject[], schema: string[]): Sources;

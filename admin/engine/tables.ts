@@ -4,6 +4,8 @@ export const tableFields = z.object({
   /** With its schema, unless that is `public`. */
   name: z.string(),
   schema: z.string(),
+  type: z.string().optional().describe('On MongoDB: collection, timeseries or view'),
+  definition: z.string().optional().describe('On MongoDB, the command that creates it, with its options and validator'),
   columns: z.array(
     z.object({
       name: z.string(),

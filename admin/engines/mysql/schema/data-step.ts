@@ -1,14 +1,14 @@
 import { withDefaults } from '../../../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../../../shared/catalog/tables/core.js';
 import { ApiError } from '../../../../shared/errors.js';
-import { lockQueue } from '../../../blueprints/queue.js';
+import { queueDataStep } from '../../../blueprints/queue.js';
+import { interruptAfter } from '../../../blueprints/stepwise/scratch.js';
 import { workspaceDatabase, workspaceSettings } from '../../../blueprints/workspace-store.js';
 import { StepFailure } from '../../../engine/schema.js';
 import type { Services } from '../../../services.js';
-import { rows } from '../servers/connections.js';
-import { withTimeLimit } from './apply/scratch.js';
-import { runStep } from './apply/steps.js';
-import { collect, takePositions } from './capture/collect.js';
+import { rows, withDatabase } from '../servers/connections.js';
+import { collect } from './capture/collect.js';
+import { runnerOf } from './runner.js';
 import { portable } from './statements/text.js';
 
 const DENIED = ['1044', '1142', '1143', '1227', '1370'];
@@ -19,11 +19,12 @@ export async function runDataStep(services: Services, workspace: Workspace, give
   const database = await workspaceDatabase(catalog, workspace.id);
   const { query_timeout_ms } = withDefaults(await workspaceSettings(catalog, workspace.id));
   const statement = portable(given, database.name);
-  return withTimeLimit(services, database, query_timeout_ms, async (connection) => {
+  return withDatabase(services, database, 'owner', async (connection) => {
+    const runner = runnerOf(services, database, connection);
     const [settings = {}] = await rows<Record<string, string>>(connection, 'SELECT @@time_zone AS time_zone');
     await connection.query('START TRANSACTION');
     try {
-      await runStep(connection, { sql: statement, kind: 'data', settings });
+      await interruptAfter(runner, query_timeout_ms, () => runner.runStep({ sql: statement, kind: 'data', settings }));
     } catch (error) {
       if (!(error instanceof StepFailure)) throw error;
       const code = DENIED.includes(error.code ?? '') ? 'permission_denied' : 'bad_request';
@@ -33,13 +34,7 @@ export async function runDataStep(services: Services, workspace: Workspace, give
     }
     await collect(services, database);
     return catalog.transaction().execute(async (transaction) => {
-      await lockQueue(transaction, workspace.id);
-      const [position = 0] = await takePositions(transaction, 1);
-      const facts = { transaction: `step ${position}` };
-      await transaction
-        .insertInto('workspace_changes')
-        .values({ workspace_id: workspace.id, position, kind: 'data', state: 'queued', statement, settings, facts })
-        .execute();
+      const position = await queueDataStep(transaction, workspace.id, statement, settings);
       await connection.query('COMMIT');
       return position;
     });

@@ -2,13 +2,13 @@ import type { Connection } from 'mysql2/promise';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
 import { closing, splitAtCommas } from '../../../../shared/engines/mysql/capture/mentions.js';
 import type { Token } from '../../../../shared/engines/mysql/sql/tokens.js';
-import type { Contents } from '../../../engine/schema.js';
+import { WORKSPACE_LOCK_WAIT_MS } from '../../../blueprints/stepwise/scratch.js';
 import type { Table } from '../../../engine/tables.js';
 import type { Services } from '../../../services.js';
 import { rows, withDatabase } from '../servers/connections.js';
-import { boundLockWaits, WORKSPACE_LOCK_WAIT_MS } from './apply/apply.js';
-import { partsOf, readStoredRows, readToolHistory } from './apply/rows.js';
-import { type Part, readShape, type Shape, stored } from './shape/shape.js';
+import { boundLockWaits } from './apply/apply.js';
+import { partsOf } from './apply/rows.js';
+import { type Part, readShape, type Shape } from './shape/shape.js';
 import { defaultOf } from './statements/outline.js';
 import { textOf, tokensOf } from './statements/text.js';
 
@@ -21,15 +21,6 @@ function withShape<Result>(
     await boundLockWaits(connection, WORKSPACE_LOCK_WAIT_MS);
     return work(await readShape(connection), connection);
   });
-}
-
-export function inspect(services: Services, database: PlacedDatabase, maxRowBytes?: number): Promise<Contents> {
-  return withShape(services, database, async (shape, connection) => ({
-    shape: stored(shape),
-    blank: [...shape.details.values()].every(({ sort }) => sort === 'database'),
-    history: await readToolHistory(services, connection, shape),
-    rows: maxRowBytes === undefined ? undefined : await readStoredRows(connection, shape, maxRowBytes),
-  }));
 }
 
 export function readStatements(services: Services, database: PlacedDatabase): Promise<string[]> {

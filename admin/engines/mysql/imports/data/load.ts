@@ -5,13 +5,14 @@ import type { SessionSettings } from '../../../../../shared/catalog/tables/bluep
 import type { PlacedDatabase } from '../../../../../shared/catalog/tables/core.js';
 import { PROGRESS_TABLE } from '../../../../../shared/engines/mysql/own-table.js';
 import { ApiError, messageOf } from '../../../../../shared/errors.js';
+import { settleRecord, writeRecord } from '../../../../blueprints/stepwise/progress.js';
 import { EngineError } from '../../../../engine/errors.js';
 import type { PlannedTable } from '../../../../imports/split/plan.js';
 import type { Services } from '../../../../services.js';
 import { errnoOf, isUnreachable, throwAsEngineError } from '../../errors.js';
 import { quoteName } from '../../quote.js';
-import { settleRecord, tryLock, writeRecord } from '../../schema/apply/progress.js';
 import { partsOf } from '../../schema/apply/rows.js';
+import { runnerOf } from '../../schema/runner.js';
 import { useSettings } from '../../schema/shape/settings.js';
 import { type Part, readShape } from '../../schema/shape/shape.js';
 import { rows, withDatabase } from '../../servers/connections.js';
@@ -51,8 +52,9 @@ export function fillTenant(
   marks: Marks,
 ): Promise<{ occupied?: string }> {
   return withDatabase(services, database, 'owner', async (connection) => {
-    if (!(await tryLock(connection, database.id))) throw new ApiError('unavailable', 'Its schema is being changed.');
-    const record = await settleRecord(connection, database.name);
+    const runner = runnerOf(services, database, connection);
+    if (!(await runner.tryLock())) throw new ApiError('unavailable', 'Its schema is being changed.');
+    const record = await settleRecord(runner);
     const earlier: Mark | undefined = JSON.parse(marks.earlier ?? 'null') ?? undefined;
     let triggers = partsOf(await readShape(connection), 'trigger');
     if (earlier?.databaseId === database.id) {
@@ -88,7 +90,7 @@ export function fillTenant(
       for (const table of tables) {
         if (wanted.some((load) => load.table.sql === table.sql)) await checkForeignKeys(connection, table, tables);
       }
-      await writeRecord(connection, { ...record, loadId: mark.loadId });
+      await writeRecord(runner, { ...record, loadId: mark.loadId });
       await connection.query('COMMIT');
     });
     return {};

@@ -5,14 +5,14 @@ import type { Connection } from 'mysql2/promise';
 import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
 import { literalOf } from '../../../../../shared/engines/mysql/capture/parameters.js';
 import { isToolTable } from '../../../../blueprints/migrations.js';
-import type { ToolHistory, VersionSteps } from '../../../../engine/schema.js';
+import type { ToolHistory } from '../../../../engine/schema.js';
 import type { Services } from '../../../../services.js';
 import { quoteName } from '../../quote.js';
 import { rows } from '../../servers/connections.js';
 import { type Part, readShape, type Shape } from '../shape/shape.js';
 import { columnOf } from '../statements/outline.js';
 import { tokensOf } from '../statements/text.js';
-import { runSteps } from './apply.js';
+import { runStep } from './steps.js';
 
 /** Rows go in as they are, in any order. */
 const LOADING = { foreign_key_checks: '0', sql_mode: 'NO_AUTO_VALUE_ON_ZERO' };
@@ -23,7 +23,7 @@ export function partsOf({ details }: Shape, sort: Part['sort'], table?: string):
   return [...details.values()].filter((part) => part.sort === sort && (table === undefined || part.table === table));
 }
 
-export function toolTablesOf(services: Services, shape: Shape): string[] {
+function toolTablesOf(services: Services, shape: Shape): string[] {
   const columnsOf = (table: string): string[] => partsOf(shape, 'column', table).map(({ name }) => name);
   return partsOf(shape, 'table').flatMap(({ name }) => (isToolTable(services, name, columnsOf(name)) ? name : []));
 }
@@ -67,22 +67,7 @@ export async function emptyTables(connection: Connection): Promise<void> {
   const steps = partsOf(await readShape(connection), 'table').map(
     ({ name }): Step => ({ sql: `TRUNCATE ${quoteName(name)}`, kind: 'data', settings: LOADING }),
   );
-  await runSteps(connection, { steps, from: 0 });
-}
-
-/**
- * A new database runs no command. It gets such a version's schema on emptied tables, whose rows that command would
- * have had to adapt, and then all the rows that the command left in an empty copy.
- */
-export async function applyToNewDatabase(connection: Connection, versions: VersionSteps[]): Promise<void> {
-  for (const version of versions) {
-    if (version.run) await emptyTables(connection);
-    await runSteps(connection, { steps: stepsForNewDatabase(version), from: 0 });
-  }
-}
-
-export function stepsForNewDatabase({ steps, run, run_rows }: VersionSteps): Step[] {
-  return run ? [...steps.filter(({ kind }) => kind === 'schema'), ...(run_rows ?? [])] : steps;
+  for (const step of steps) await runStep(connection, step);
 }
 
 function storedColumns(shape: Shape, table: string): { name: string; type: string }[] {

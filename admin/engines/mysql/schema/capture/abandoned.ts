@@ -3,15 +3,13 @@
 import { sql } from 'kysely';
 import type { CapturedStatement } from '../../../../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase } from '../../../../../shared/catalog/tables/core.js';
-import { readVersion } from '../../../../blueprints/versions.js';
+import { hasRun } from '../../../../blueprints/stepwise/doubt.js';
 import type { StepSource } from '../../../../engine/schema.js';
 import type { Services } from '../../../../services.js';
-import { queryServer, withDatabase } from '../../servers/connections.js';
-import { replayEach, withScratch } from '../apply/scratch.js';
-import { compareShapes, readShape } from '../shape/shape.js';
+import { queryServer } from '../../servers/connections.js';
+import { stepEngine } from '../runner.js';
 import { outlineOf } from '../statements/outline.js';
 import { portable } from '../statements/text.js';
-import { pendingSchemaChanges } from './pending.js';
 
 const SESSIONS = 'SELECT ID AS id FROM information_schema.PROCESSLIST WHERE DB = ?';
 
@@ -38,7 +36,7 @@ export async function settleAbandoned(services: Services, database: PlacedDataba
       .executeTakeFirst();
     const remove = catalog.deleteFrom('captured_statements').where(left);
     if (!statement?.context.mayCommit) await remove.execute();
-    else if (isDdl(statement) && !(await hasRun(services, database, statement)))
+    else if (isDdl(statement) && !(await tookEffect(services, database, statement)))
       await remove.where('number', '=', last).execute();
     await catalog
       .updateTable('captured_statements')
@@ -53,29 +51,20 @@ function isDdl({ statement, settings, context }: CapturedStatement): boolean {
   return objects.length > 0 && !kind.includes('TEMPORARY') && !context.temporaryTables.includes(name);
 }
 
-/** It has if the workspace is nearer to a replay with it than to one without. */
-async function hasRun(services: Services, database: PlacedDatabase, doubtful: CapturedStatement): Promise<boolean> {
-  const { catalog } = services;
-  const { owner_id: id, family, server } = database;
-  const { number: version } = await readVersion(catalog, id);
-  const pending = await pendingSchemaChanges(catalog, id);
-  const captured = await catalog
+async function tookEffect(services: Services, database: PlacedDatabase, doubtful: CapturedStatement): Promise<boolean> {
+  const captured = await services.catalog
     .selectFrom('captured_statements')
     .selectAll()
-    .where('workspace_id', '=', id)
+    .where('workspace_id', '=', database.owner_id)
     .where((eb) => eb.or([eb('committed', '=', true), eb('turn', '=', doubtful.turn)]))
     .where(sql<boolean>`statement ~* '\\m(create|alter|drop|rename)\\M'`)
     .orderBy('turn')
     .orderBy('number')
     .execute();
-  const actual = await withDatabase(services, database, 'superuser', readShape);
-  const distance = (statements: CapturedStatement[]): Promise<number> =>
-    withScratch(services, { workspace: { id, family }, version, server }, async (connection) => {
-      const later = statements.filter(isDdl).map(({ statement, settings }): StepSource => {
-        return { statement: portable(statement, database.name, settings), settings, kind: 'schema', facts: {} };
-      });
-      const failed = await replayEach(connection, [...pending, ...later]);
-      return failed.length + compareShapes(await readShape(connection), actual).length;
+  const changesOf = (statements: CapturedStatement[]): StepSource[] =>
+    statements.filter(isDdl).map(({ statement, settings }) => {
+      return { statement: portable(statement, database.name, settings), settings, kind: 'schema', facts: {} };
     });
-  return (await distance(captured)) < (await distance(captured.filter(({ committed }) => committed)));
+  const certain = captured.filter(({ committed }) => committed);
+  return hasRun(stepEngine, services, database, changesOf(captured), changesOf(certain));
 }

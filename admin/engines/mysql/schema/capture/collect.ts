@@ -4,15 +4,14 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../../../../shared/catalog/catalog.js';
 import type { SessionSettings } from '../../../../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase } from '../../../../../shared/catalog/tables/core.js';
-import { storeCaptured } from '../../../../blueprints/migrations.js';
-import { lockQueue } from '../../../../blueprints/queue.js';
+import { among, storeCaptured } from '../../../../blueprints/migrations.js';
+import { lockQueue, pendingSchemaChanges, takePositions } from '../../../../blueprints/queue.js';
 import { readVersion, readVersionShape } from '../../../../blueprints/versions.js';
 import type { Services } from '../../../../services.js';
 import { outlineOf } from '../statements/outline.js';
 import { settleAbandoned } from './abandoned.js';
 import { Classifier } from './classify.js';
 import { KnownSchema } from './known-schema.js';
-import { pendingSchemaChanges } from './pending.js';
 
 const STATEMENTS_AT_ONCE = 100;
 
@@ -38,20 +37,10 @@ export async function collect(services: Services, database: PlacedDatabase): Pro
       const classifier = new Classifier(services, database.name, known);
       for (const [index, statement] of captured.entries()) classifier.add(statement, positions[index] as number);
       await storeCaptured(transaction, workspaceId, classifier, fromDump);
-      await sql`DELETE FROM captured_statements WHERE (client, number) IN (SELECT * FROM unnest(
-        ${captured.map(({ client }) => client)}::text[], ${captured.map(({ number }) => number)}::int[]))`.execute(
-        transaction,
-      );
+      await sql`DELETE FROM captured_statements WHERE ${among(captured)}`.execute(transaction);
       more = captured.length === STATEMENTS_AT_ONCE;
     }
   });
-}
-
-export async function takePositions(catalog: Catalog, count: number): Promise<number[]> {
-  const taken = sql<{
-    position: number;
-  }>`SELECT nextval('capture_order') AS position FROM generate_series(1, ${count}::int) ORDER BY 1`;
-  return (await taken.execute(catalog)).rows.map(({ position }) => position);
 }
 
 async function readKnownSchema(catalog: Catalog, workspaceId: string): Promise<KnownSchema> {

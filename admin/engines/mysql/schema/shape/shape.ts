@@ -78,10 +78,6 @@ export async function readShape(connection: Connection): Promise<Shape> {
   return shape;
 }
 
-export function stored({ major, parts }: StoredShape): StoredShape {
-  return { major, parts };
-}
-
 export function labelOf({ sort, name, table }: Part): string {
   return table && sort !== 'trigger' ? `${sort} ${table}.${name}` : `${sort} ${name}`;
 }

@@ -3,22 +3,18 @@
 import type { Connection } from 'mysql2/promise';
 import type { Change, SessionSettings } from '../../../../../shared/catalog/tables/blueprints.js';
 import type { Guard } from '../../../../../shared/catalog/tables/rollouts.js';
-import { droppedData } from '../../../../blueprints/queue.js';
+import type { BackStep } from '../../../../blueprints/stepwise/engine.js';
 import { StepFailure } from '../../../../engine/schema.js';
 import { quoteName } from '../../quote.js';
-import { runSteps } from '../apply/apply.js';
 import { partsOf } from '../apply/rows.js';
 import { runStep } from '../apply/steps.js';
 import { COLUMN_ORDER, compareShapes, labelOf, type Part, readShape, type Shape } from '../shape/shape.js';
 import { columnOf, defaultOf, outlineOf } from '../statements/outline.js';
 import { tokensOf } from '../statements/text.js';
-import type { BackStep } from './go-back.js';
 
 const PROGRAM = /^(view|function|procedure|trigger)$/;
 
 export function whyIrreversible(change: Change, before: Shape): string | undefined {
-  const [lost] = droppedData(change);
-  if (lost) return `the data in ${lost.identity} cannot be restored`;
   if (change.facts.rewritten?.some(({ type }) => type === 'table column'))
     return 'the values that it converted cannot be restored';
   const { kind, name, clauses } = outlineOf(change.statement, change.settings);
@@ -50,7 +46,7 @@ export async function undoChange(
       ? [step(`ALTER TABLE ${quoteName(name)} ${back('RENAME COLUMN ', renamedColumns)}`)]
       : []),
   ];
-  await runSteps(connection, { steps: renames, from: 0 });
+  for (const rename of renames) await runStep(connection, rename);
   const done = [...renames];
   for (const next of stepsBetween(await readShape(connection), before, toolTables)) {
     try {

@@ -1,0 +1,54 @@
+/** DDL cannot share a transaction with its record. So the record says, before each statement, how to tell if that has run. */
+
+import type { Progress, VersionSteps } from '../../engine/schema.js';
+import type { ProgressRecord, Run, StepRunner } from './engine.js';
+
+const FORMAT = 1;
+
+export function createRecord({ record }: StepRunner, version: number): Promise<void> {
+  return record.create(encode({ version, stepsDone: 0 }));
+}
+
+export function writeRecord({ record }: StepRunner, progress: ProgressRecord): Promise<void> {
+  return record.write(encode(progress));
+}
+
+export async function readRecord(runner: StepRunner): Promise<ProgressRecord> {
+  const { format, ...record } = JSON.parse((await runner.record.read()) ?? '{}');
+  if (format > FORMAT) throw new Error("A newer Tenantry wrote this database's version record; upgrade.");
+  if (!format) throw new Error('The database has lost its version record; roll it back to a backup.');
+  return record;
+}
+
+/** Under the schema lock. */
+export async function settleRecord(runner: StepRunner): Promise<ProgressRecord> {
+  const { doubt, ...record } = await readRecord(runner);
+  if (!doubt) return record;
+  if ((await runner.fingerprint(doubt.objects)) !== doubt.fingerprint) (record.back ?? record).stepsDone++;
+  await writeRecord(runner, record);
+  return record;
+}
+
+/** A step that is committed in part counts, since a way back must undo it. */
+export function progressOf({ version, partOf, within, ...record }: ProgressRecord): Progress {
+  const stepsDone = record.stepsDone + (within === undefined ? 0 : 1);
+  return stepsDone > 0 ? { version, stepsDone, partOf } : { version, stepsDone };
+}
+
+/** Runs each of `versions` that the database lacks, and records each step. */
+export async function applyVersions(runner: StepRunner, versions: VersionSteps[]): Promise<void> {
+  let { version, stepsDone: from, within } = await readRecord(runner);
+  for (const { number, steps, transactions } of versions.filter(({ number }) => number > version)) {
+    const journal: Run['journal'] = (stepsDone, next) =>
+      writeRecord(
+        runner,
+        stepsDone < steps.length ? { version, stepsDone, partOf: number, ...next } : { version: number, stepsDone: 0 },
+      );
+    await runner.runSteps({ steps, from, within, asWritten: transactions === 'as_written', journal });
+    [version, from, within] = [number, 0, undefined];
+  }
+}
+
+function encode(record: ProgressRecord): string {
+  return JSON.stringify({ format: FORMAT, ...record });
+}

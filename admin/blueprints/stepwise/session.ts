@@ -1,0 +1,69 @@
+import { createHash } from 'node:crypto';
+import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
+import { failingThrough } from '../../engine/errors.js';
+import type { SchemaSession } from '../../engine/schema.js';
+import type { Services } from '../../services.js';
+import type { Run, StepEngine, StepRunner } from './engine.js';
+import { applyVersions, progressOf, readRecord, settleRecord, writeRecord } from './progress.js';
+import { withCopy } from './scratch.js';
+import { stored } from './versions.js';
+
+export function withSession<Result>(
+  engine: StepEngine,
+  services: Services,
+  database: PlacedDatabase,
+  work: (session: SchemaSession) => Promise<Result>,
+): Promise<Result> {
+  return engine.connect(services, database, (runner) =>
+    work(failingThrough(sessionOf(engine, services, database, runner), engine.throwAsEngineError)),
+  );
+}
+
+function sessionOf(
+  engine: StepEngine,
+  services: Services,
+  database: PlacedDatabase,
+  runner: StepRunner,
+): SchemaSession {
+  return {
+    tryLock: async () => ((await runner.tryLock()) ? progressOf(await settleRecord(runner)) : undefined),
+    readProgress: async () => progressOf(await readRecord(runner)),
+    async readShape() {
+      for (;;) {
+        const before = await readRecord(runner);
+        const shape = stored(await runner.readShape());
+        if (JSON.stringify(await readRecord(runner)) === JSON.stringify(before))
+          return { shape, ...progressOf(before) };
+      }
+    },
+    async apply(progress, versions, options) {
+      if (!versions.some(({ number }) => number > progress.version)) return;
+      if (options?.dryRun) return withCopy(engine, services, database, (copy) => applyVersions(copy, versions));
+      await runner.boundLockWaits(options?.lockTimeoutMs ?? 0);
+      await applyVersions(runner, versions);
+    },
+    record: (version) => writeRecord(runner, { version, stepsDone: 0 }),
+    // A way back is first tried on a copy with the tenant's rows, and then journalled.
+    async goBack(steps, earlier, lockTimeoutMs) {
+      const record = await readRecord(runner);
+      const id = createHash('sha256')
+        .update(JSON.stringify(steps.map(({ sql }) => sql)))
+        .digest('hex');
+      const begun = record.back?.id === id ? record.back : undefined;
+      const run = { steps, from: begun?.stepsDone ?? 0, within: begun?.within };
+      const differences = await withCopy(engine, services, database, async (copy) => {
+        await copy.runBack(run);
+        return earlier.compare(await copy.readShape());
+      });
+      if (differences.length > 0) return differences;
+
+      await runner.boundLockWaits(lockTimeoutMs);
+      const journal: Run['journal'] = (stepsDone, { doubt, within } = {}) =>
+        writeRecord(runner, { ...record, back: { id, stepsDone, within }, doubt });
+      await runner.runBack({ ...run, journal });
+      await writeRecord(runner, { version: earlier.version, stepsDone: 0 });
+      return [];
+    },
+    interrupt: () => runner.interrupt(),
+  };
+}
