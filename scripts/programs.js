@@ -1,6 +1,8 @@
 /** The programs that running, testing and measuring need. Load this after the build, whose search it uses. */
 import { spawnSync } from 'node:child_process';
+import { existsSync } from 'node:fs';
 import { join } from 'node:path';
+import { MONGODB_PACKAGES } from '../dist/shared/engines/mongodb/programs.js';
 import { findProgram, MYSQL_PACKAGES } from '../dist/shared/engines/mysql/programs.js';
 import { listPrograms, postgresProgram } from '../dist/shared/engines/postgres/programs.js';
 import { REDIS_PACKAGES } from '../dist/shared/engines/redis/programs.js';
@@ -39,6 +41,16 @@ const PROGRAMS = {
   mariadbd: { file: 'mariadbd', folders: ['/usr/sbin'], apt: 'mariadb-server-core' },
   mariadb: { file: 'mariadb', apt: 'mariadb-client' },
   mariadbJdbc: { file: 'mariadb-java-client.jar', folders: ['/usr/share/java'], apt: 'libmariadb-java' },
+  mongodb: {
+    file: 'mongod',
+    conda: { ...fromConda('mongodb', 8), spec: MONGODB_PACKAGES.spec },
+    fits: (folder) => existsSync(join(folder, 'mongodump')),
+  },
+  mongodb7: {
+    file: 'mongod',
+    conda: fromConda('mongodb', 7),
+    fits: (folder) => String(spawnSync(join(folder, 'mongod'), ['--version']).stdout).includes(' v7.'),
+  },
   mysqlclient: { ...python('MySQLdb'), apt: 'python3-mysqldb' },
   pymysql: python('pymysql'),
   mysql: {

@@ -112,6 +112,8 @@ if (waiting.some((file) => programsOf(file)?.includes('mysql'))) {
   const real = process.env.TENANTRY_MYSQL_BIN || dirname(programPath('mysql'));
   process.env.TENANTRY_MYSQL_BIN = withCachedInitdb(real, 'mysqld');
 }
+if (waiting.some((file) => programsOf(file)?.includes('mongodb')))
+  process.env.TENANTRY_MONGODB_BIN ||= dirname(programPath('mongodb'));
 if (waiting.some((file) => programsOf(file)?.includes('valkey')))
   process.env.TENANTRY_REDIS_BIN ||= dirname(programPath('valkey'));
 const bundles = await openBundles();

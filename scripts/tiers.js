@@ -21,6 +21,7 @@ export const TIERS = {
     paths: ['test/engines/mysql'],
     programs: 'chromium django jdk mariadb mariadbd mariadbJdbc mysql mysqlclient pymysql'.split(' '),
   },
+  mongodb: { paths: ['test/engines/mongodb'], programs: ['mongodb', 'mongodb7'] },
   chaos: { paths: ['test/chaos'], programs: ['chromium', 'ps'] },
   majors: { paths: ['test/majors'], programs: ['postgresql15', 'postgresql18'] },
   package: { paths: ['test/package'], programs: ['curl', 'git'] },

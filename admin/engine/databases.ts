@@ -37,7 +37,7 @@ export interface Databases {
   /** Whether a clone of it would be quick, and disturb no client. Absent if databases in use cannot be cloned. */
   canCloneNow?(services: Services, source: PlacedDatabase, closeIdleBackends: () => Promise<unknown>): Promise<boolean>;
 
-  /** While fenced, the server refuses every new login of a client. */
+  /** A fenced database serves no client that comes anew, at the latest once its clients have been drained or evicted. */
   setFenced(services: Services, database: PlacedDatabase, fenced: boolean): Promise<void>;
   /** Gives a fenced database's clients about a second to finish. Resolves to whether all have left. */
   drainClients(services: Services, database: PlacedDatabase): Promise<boolean>;

@@ -1,7 +1,9 @@
 /** Importing this file makes the engines known to `engineOf`. */
 import { registerEngine } from '../engine.js';
+import { mongodb } from './mongodb/index.js';
 import { mysql } from './mysql/index.js';
 import { postgres } from './postgres/index.js';
 
 registerEngine(postgres);
 registerEngine(mysql);
+registerEngine(mongodb);

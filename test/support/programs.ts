@@ -15,7 +15,7 @@ export const pgProgram = (name: string) => join(findPrograms(process.env.TENANTR
 
 /** The environment without the test runner's hooks and the developer's own settings. */
 export function cleanEnv(more: NodeJS.ProcessEnv = {}) {
-  const dropped = /^(NODE_OPTIONS|TAP|_TAP|TENANTRY_(?!(PG|MYSQL|REDIS)_BIN$)|MYSQL_|PG[A-Z]|npm_)/;
+  const dropped = /^(NODE_OPTIONS|TAP|_TAP|TENANTRY_(?!(PG|MYSQL|MONGODB|REDIS)_BIN$)|MYSQL_|PG[A-Z]|npm_)/;
   return { ...Object.fromEntries(Object.entries(process.env).filter(([name]) => !dropped.test(name))), ...more };
 }
 

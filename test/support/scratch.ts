@@ -31,7 +31,7 @@ export function scratchFolder({ onDisk = false } = {}) {
       signal(pid, 'SIGCONT');
       signal(pid, 'SIGQUIT');
     }
-    for (const pid of mysqldsIn(folder)) signal(pid, 'SIGKILL');
+    for (const pid of [...mysqldsIn(folder), ...mongodsIn(folder)]) signal(pid, 'SIGKILL');
     rmSync(folder, { recursive: true, force: true, maxRetries: 10 });
   });
   return folder;
@@ -39,6 +39,7 @@ export function scratchFolder({ onDisk = false } = {}) {
 
 /** The process ids of the servers that run from within a folder. */
 export const postmastersIn = (folder: string) => serversIn(folder, 'postmaster.pid');
+export const mongodsIn = (folder: string) => serversIn(folder, 'mongod.pid');
 export const mysqldsIn = (folder: string) => serversIn(folder, 'mysqld.pid');
 
 function serversIn(folder: string, pidFile: string): number[] {

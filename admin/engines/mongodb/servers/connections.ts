@@ -15,7 +15,7 @@ export type Identity = Login | 'superuser';
 
 const CONNECT_PATIENCE_MS = 10_000;
 /** A set of one has no other member to wait for. */
-const SELECTION_PATIENCE_MS = { alone: 3_000, amongMembers: 15_000 };
+const SELECTION_PATIENCE_MS = { alone: 8_000, amongMembers: 15_000 };
 const POOL = { maxPoolSize: 4, maxIdleTimeMS: 10_000 };
 /** An open client goes on polling its server. */
 const KEEP_UNUSED_MS = 30_000;
@@ -48,7 +48,11 @@ export async function dial(login: ServerLogin, options: MongoClientOptions = {})
   const serverSelectionTimeoutMS = SELECTION_PATIENCE_MS[login.address.hosts ? 'amongMembers' : 'alone'];
   const patience = { connectTimeoutMS: CONNECT_PATIENCE_MS, serverSelectionTimeoutMS };
   const client = new (driver().MongoClient)(url, { ...own, ...patience, ...options });
-  return client.connect().catch((error: unknown) => {
+  return new Promise<MongoClient>((resolve, reject) => {
+    // The driver would go on trying, and then blame the wait.
+    if (own.directConnection) client.once('serverHeartbeatFailed', ({ failure }) => reject(failure));
+    client.connect().then(resolve, reject);
+  }).catch((error: unknown) => {
     cut(client);
     throw error;
   });

@@ -71,7 +71,7 @@ export function driverArguments({ address, user, password, database }: ServerLog
     ...(user && { auth: { username: user, password }, authSource: database, authMechanism: 'SCRAM-SHA-256' }),
     ...(tls && { tls: true, ...(tls as MongoClientOptions) }),
     writeConcern: { w: 'majority' },
-    // Half the connections of streaming, and no part of a tenant's budget.
+    // Streaming takes a second connection to each member.
     serverMonitoringMode: 'poll',
   };
   return [`mongodb://${address.hosts?.join(',') ?? memberName(address)}`, options];

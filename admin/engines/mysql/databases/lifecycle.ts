@@ -1,17 +1,11 @@
-/**
- * A name tells nothing of who made a database. So its logins are made before it and dropped after it, and carry a mark
- * that comes of its secret: a database without them is someone else's.
- */
-
 import type { Connection } from 'mysql2/promise';
 import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
 import { account, LOGINS, loginName, loginPassword } from '../../../../shared/engines/mysql/roles.js';
-import { hmac } from '../../../../shared/secrets/tokens.js';
 import type { Content } from '../../../engine/databases.js';
 import { EngineError } from '../../../engine/errors.js';
 import { nameTaken } from '../../../servers/databases.js';
+import { journalName, markFor } from '../../../servers/public-names.js';
 import type { Services } from '../../../services.js';
-import { journalName } from '../dumps/journal.js';
 import { errnoOf } from '../errors.js';
 import { quoteName } from '../quote.js';
 import { endSessions, queryServer, rows, withServer } from '../servers/connections.js';
@@ -94,10 +88,6 @@ export async function list(services: Services, server: Server): Promise<string[]
   const logins = new Set(await read('SELECT User AS name FROM mysql.user'));
   const names = await read('SELECT SCHEMA_NAME AS name FROM information_schema.SCHEMATA');
   return names.filter((name) => logins.has(loginName(name, 'owner')));
-}
-
-function markFor({ vault }: Services, { sealed_secret }: PlacedDatabase): string {
-  return hmac(vault.decrypt(sealed_secret), 'mark').toString('hex');
 }
 
 /** Undefined unless some installation made a database of this name. */

@@ -6,13 +6,14 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
 import { account } from '../../../../shared/engines/mysql/roles.js';
 import type { Exchange } from '../../../engine/exchange.js';
+import { journalName } from '../../../servers/public-names.js';
 import { findDatabase } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
 import { withEngineErrors } from '../errors.js';
 import { quoteName } from '../quote.js';
 import { loginOf } from '../servers/connections.js';
 import { readDefinitions, readPrograms, type StoredProgram } from './definitions.js';
-import { hasJournal, journalName } from './journal.js';
+import { hasJournal } from './journal.js';
 import { dropPrograms, setPrograms } from './programs.js';
 import { type RawSession, toRaw, withRawSession } from './raw-session.js';
 

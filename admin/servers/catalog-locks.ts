@@ -1,0 +1,26 @@
+/** For work on a server that has no locks of its own to lend. */
+import { connectClient } from '../../shared/catalog/catalog.js';
+import type { Services } from '../services.js';
+
+export interface Locks {
+  take(name: string): Promise<unknown>;
+  tryTake(name: string): Promise<boolean>;
+}
+
+/** They last until `work` ends, or until another node takes over from this one. */
+export async function withCatalogLocks<Result>(
+  { catalogConnection, applicationName }: Services,
+  work: (locks: Locks) => Promise<Result>,
+): Promise<Result> {
+  // Not from the pool, which `work` may need.
+  const client = await connectClient({ ...catalogConnection, application_name: applicationName });
+  try {
+    return await work({
+      take: (name) => client.query('SELECT pg_advisory_lock(hashtextextended($1, 0))', [name]),
+      tryTake: async (name) =>
+        (await client.query('SELECT pg_try_advisory_lock(hashtextextended($1, 0)) AS held', [name])).rows[0].held,
+    });
+  } finally {
+    await client.end();
+  }
+}
