@@ -3,6 +3,8 @@ import { ApiError } from '../../../shared/errors.js';
 import type { Engine } from '../../engine.js';
 import { databases } from './databases/index.js';
 import { withEngineErrors } from './errors.js';
+import { queries } from './queries/index.js';
+import { schema } from './schema/index.js';
 import { servers } from './servers/index.js';
 
 function missing<Facet extends object>(what: string): Facet {
@@ -18,10 +20,10 @@ export const mongodb: Engine = {
 
   servers: withEngineErrors(servers),
   databases: withEngineErrors(databases),
-  schema: missing('blueprints'),
+  schema,
   replication: missing('moves'),
   dumps: missing('backups'),
-  queries: missing('queries over HTTP'),
+  queries,
 
   subjects: [],
 };
