@@ -1,9 +1,10 @@
 import { Refusal } from '../../shared/errors.js';
 import type { WireEngine } from '../engine.js';
+import { mongodb } from './mongodb/index.js';
 import { mysql } from './mysql/index.js';
 import { postgres } from './postgres/index.js';
 
-export const ENGINES: WireEngine[] = [postgres, mysql];
+export const ENGINES: WireEngine[] = [postgres, mysql, mongodb];
 
 export function engineOf(server: { engine: string }): WireEngine {
   const engine = ENGINES.find(({ name }) => name === server.engine);

@@ -21,6 +21,8 @@ function ignore(): void {}
 export class PendingConnection implements Origin {
   /** Whether a PROXY header comes before the client's first byte. Reading takes it off. */
   proxyHeader: 'required' | 'optional' | 'off' = 'off';
+  /** To be called when it asks only how the server is, as drivers do on connections that never log in. */
+  onHeartbeat: (() => void) | undefined;
   #buffered: Buffer = NOTHING;
   #wake: (() => void) | undefined;
   #gone = false;

@@ -10,6 +10,7 @@ import { ROOT, run } from '../support/programs.js';
 const TARGETS = {
   framing: { file: 'test/pool/framing.test.ts', runs: 20_000 },
   login: { file: 'test/proxy/login-parsers.test.ts', runs: 30_000 },
+  mongodb: { file: 'test/engines/mongodb/codec.test.ts', runs: 10_000 },
   mysql: { file: 'test/engines/mysql/parsers.test.ts', runs: 20_000 },
   sql: { file: 'test/sql/scan-against-parser.test.ts', runs: 30_000 },
 };

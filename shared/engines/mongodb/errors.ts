@@ -30,8 +30,10 @@ export const CODE = {
   NotPrimaryNoSecondaryOk: 13435,
   NotPrimaryOrSecondary: 13436,
   OutOfDiskSpace: 14031,
+  Location40323: 40323,
   Location40324: 40324,
   IDLDuplicateField: 40413,
+  IDLUnknownField: 40415,
 } as const;
 
 export type CodeName = keyof typeof CODE;

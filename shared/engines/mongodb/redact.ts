@@ -15,7 +15,7 @@ export function redactCommand(body: Buffer): string {
     for (let at = start + 4; body[at] !== 0; ) {
       const type = body[at];
       const valueAt = body.indexOf(0, at) + 1;
-      if (valueAt === 0 || depth > MAX_DEPTH) throw new RangeError();
+      if (valueAt === 0 || depth > MAX_DEPTH || text.length > MAX_STORED_SQL) throw new RangeError();
       const name = body.toString('utf8', at + 1, valueAt - 1);
       if (depth > 0 || !NOT_SHOWN.test(name)) {
         text += isArray ? separator : `${separator}${JSON.stringify(name)}: `;
