@@ -92,9 +92,9 @@ export async function replacePasswords(
   await requireRoomInGrace(transaction, routeIds);
   // Meanwhile a database may have been deleted, or have had its own rotation.
   await sql`
-    INSERT INTO route_passwords (route_id, role, sealed_password, verifier)
+    INSERT INTO route_passwords (route_id, role, sealed_password, verifier, fingerprint)
     SELECT successor.* FROM json_to_recordset(${JSON.stringify(successors)})
-      AS successor (route_id uuid, role text, sealed_password text, verifier text)
+      AS successor (route_id uuid, role text, sealed_password text, verifier text, fingerprint text)
     JOIN routes ON routes.id = route_id ON CONFLICT DO NOTHING`.execute(transaction);
   for (const one of reached) {
     const here = passwords.filter(({ project_id }) => project_id === one.id);

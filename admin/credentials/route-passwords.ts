@@ -8,7 +8,7 @@ import type { Config } from '../../shared/config/config.js';
 import type { NamedRoute } from '../../shared/engines/descriptor.js';
 import { ApiError } from '../../shared/errors.js';
 import { makeVerifier } from '../../shared/secrets/scram.js';
-import { newProxyPassword } from '../../shared/secrets/tokens.js';
+import { fingerprintOf, newProxyPassword } from '../../shared/secrets/tokens.js';
 import { engineOf } from '../engine.js';
 import type { Caller } from '../http/route.js';
 import type { Services } from '../services.js';
@@ -26,6 +26,7 @@ export interface NewPassword {
   role: Role;
   sealed_password: string;
   verifier: string;
+  fingerprint: string;
 }
 
 /** How a client reaches one route. */
@@ -58,7 +59,11 @@ export async function saltOf(catalog: Catalog, organizationId: string): Promise<
 
 export async function makeSecret(vault: Services['vault'], salt: Buffer): Promise<Omit<NewPassword, 'role'>> {
   const password = newProxyPassword();
-  return { sealed_password: vault.encrypt(password), verifier: await makeVerifier(password, salt) };
+  return {
+    sealed_password: vault.encrypt(password),
+    verifier: await makeVerifier(password, salt),
+    fingerprint: fingerprintOf(vault, password),
+  };
 }
 
 export async function storePasswords(transaction: Catalog, routeId: string, passwords: NewPassword[]): Promise<void> {

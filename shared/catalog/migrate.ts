@@ -24,6 +24,7 @@ import { branchEngines } from './migrations/021-branch-engines.js';
 import { operating } from './migrations/022-operating.js';
 import { capabilities } from './migrations/023-capabilities.js';
 import { apps } from './migrations/024-apps.js';
+import { fingerprints } from './migrations/025-fingerprints.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -50,6 +51,7 @@ const MIGRATIONS: Record<string, string> = {
   '022-operating': operating,
   '023-capabilities': capabilities,
   '024-apps': apps,
+  '025-fingerprints': fingerprints,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */

@@ -13,6 +13,11 @@ export function hashToken(token: string): string {
   return hash('sha256', token);
 }
 
+/** The same on every node, and whatever the organization's salt. */
+export function fingerprintOf(vault: { deriveKey(purpose: string): Buffer }, password: string): string {
+  return hmac(vault.deriveKey('password-fingerprints'), password).toString('base64');
+}
+
 export function sameSecret(a: string, b: string): boolean {
   return timingSafeEqual(Buffer.from(hashToken(a)), Buffer.from(hashToken(b)));
 }

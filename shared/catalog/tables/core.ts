@@ -157,6 +157,8 @@ interface RoutePasswordsTable extends Identified {
   role: Role;
   sealed_password: string;
   verifier: string;
+  /** Finds it for a login that names no project. Null for one made by an earlier release. */
+  fingerprint: string | null;
   expires_at: Date | null;
 }
 
