@@ -29,6 +29,7 @@ export async function beginArchiving(services: Services, server: Server): Promis
 /** Lets a registered server's log go, when its tenant has left. */
 export async function stopArchiving(services: Services, server: Server): Promise<void> {
   const { catalog } = services;
+  if (server.lacks.includes('recovery')) return;
   await engineOf(server).recovery?.withLogSource(services, server, async (source) => {
     const current = await catalog
       .selectFrom('servers')
@@ -59,6 +60,7 @@ export const scheduleArchiving: Sweep = {
         coalesce(servers.home_id, CASE WHEN NOT ${isAway('archive.home_id', ARCHIVE_HOME_PATIENCE)} THEN archive.home_id END) AS home_id
       FROM servers LEFT JOIN wal_archives archive ON server_id = servers.id AND ended_at IS NULL
       WHERE servers.engine = ANY(${engines}) AND servers.tenant_id IS NOT NULL AND servers.status IN ('active', 'draining')
+        AND 'recovery' <> ALL(lacks)
         AND (archive.id IS NOT NULL OR EXISTS (SELECT FROM route_history WHERE server_id = servers.id AND until IS NULL))
         AND (archive.id IS NULL OR checked_at < now() - make_interval(secs =>
           least(${config.walArchiveSeconds}::int, CASE WHEN error IS NOT NULL THEN ${FAILING_ARCHIVE_SECONDS}::int END)))`.execute(
@@ -85,7 +87,7 @@ async function runRound(services: Services, serverId: string): Promise<void> {
   const { catalog } = services;
   const server = await findArchivedServer(catalog, serverId);
   const recovery = server && engineOf(server).recovery;
-  if (!recovery) return;
+  if (!recovery || server.lacks.includes('recovery')) return;
   let archive = await openArchive(services, server);
   try {
     await recovery.withLogSource(services, server, async (source) => {

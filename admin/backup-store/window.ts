@@ -10,6 +10,9 @@ import { readTarget } from './target-time.js';
 
 export const windowReply = z.object({ earliest: timestamp, latest: timestamp }).nullable();
 
+export const NO_ARCHIVE =
+  'Its server gives no superuser, and so keeps no archive; it can be rolled back to a backup, but not recovered to a point in time.';
+
 /** A period of time for which one archive holds the database that stood behind a route. */
 export interface Period extends ArchivedDatabase {
   route_id: string;
@@ -65,6 +68,9 @@ export async function requireCovered(
   const periods = target && periodsAt(coverage, new Date(target));
   if (periods) return { target, periods };
   const window = describeWindow(coverage);
+  const servers = await catalog.selectFrom('servers').select('lacks').where('tenant_id', '=', tenantId).execute();
+  if (!window && servers.some(({ lacks }) => lacks.includes('recovery')))
+    throw new ApiError('bad_request', NO_ARCHIVE, { reason: 'no_archive' });
   const advice = window
     ? `choose a time in the recovery window, from ${window.earliest.toISOString()} to ${window.latest.toISOString()}`
     : 'the recovery window is empty until the first base backup has finished';

@@ -67,7 +67,9 @@ async function findCandidates({ catalog }: Services, { workspace, server }: NewV
     .selectAll()
     .select(hasTenants.as('has_tenants'))
     .where('engine', '=', workspace.engine)
-    .where(sql<boolean>`(id = ${server.id} OR reachable AND (kind = 'shared' AND status = 'active' OR ${hasTenants}))`)
+    .where(
+      sql<boolean>`(id = ${server.id} OR reachable AND (kind = 'shared' AND status = 'active' AND 'tenants' <> ALL(lacks) OR ${hasTenants}))`,
+    )
     .orderBy('kind', 'desc')
     .orderBy('created_at')
     .execute();

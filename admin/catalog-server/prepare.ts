@@ -15,7 +15,9 @@ import type { Runtime } from '../../shared/runtime.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
 import { Vault } from '../../shared/secrets/vault.js';
 import { backendBudget, inspectServer } from '../engines/postgres/servers/inspect.js';
+import { LACKED_WHEN_MANAGED, missingRights } from '../engines/postgres/servers/managed.js';
 import { clientConfig, parseServerUrl } from '../engines/postgres/servers/server-url.js';
+import { canTakeOver } from '../servers/admission.js';
 import { findEmbeddedCatalog } from './embedded.js';
 
 const KEY_CHECK = 'tenantry';
@@ -55,8 +57,12 @@ export async function prepareCatalog(
   const maintenance = await connectWhenUp(login);
   try {
     const facts = await inspectServer(maintenance);
-    if (!facts.superuser)
-      throw new SetupError(`TENANTRY_DATABASE_URL must name a superuser, and ${login.user} is none.`);
+    const rights = await missingRights(maintenance);
+    if (rights.length > 0) {
+      throw new SetupError(
+        `TENANTRY_DATABASE_URL must name a superuser, or ${login.user} be given ${rights.join(', ')}.`,
+      );
+    }
     if (!SUPPORTED_MAJORS.includes(facts.major)) {
       throw new SetupError(`TENANTRY_DATABASE_URL names PostgreSQL ${facts.major}, but Tenantry needs 15 to 18.`);
     }
@@ -156,7 +162,15 @@ async function recordFirstServer(
   const client = await connectWhenUp(login);
   const facts = await inspectServer(client).finally(() => client.end());
   const budget = backendBudget(facts, { isFirst: true });
+  const lacks = facts.superuser ? [] : LACKED_WHEN_MANAGED;
+  const known = await catalog.selectFrom('servers').selectAll().where('is_first', '=', true).executeTakeFirst();
+  // A catalog that was restored onto another server has none of its databases there.
+  const isSame = known?.system_id === facts.systemId;
+  if (known && isSame && !canTakeOver(known, { login, lacks })) {
+    throw new SetupError(`TENANTRY_DATABASE_URL must name a superuser, to manage what ${known.superuser} has made.`);
+  }
   const current = {
+    lacks: lacks.length > 0 || !known || !isSame ? lacks : known.lacks,
     holds_catalog,
     reachable: true,
     outage: null,

@@ -1,5 +1,5 @@
 import type { ServerLogin } from '../../shared/catalog/server-address.js';
-import type { Outage, PlacedDatabase, Server } from '../../shared/catalog/tables/core.js';
+import type { Outage, PlacedDatabase, Server, ServerCapability } from '../../shared/catalog/tables/core.js';
 import type { Config } from '../../shared/config/config.js';
 import type { Services } from '../services.js';
 
@@ -26,10 +26,12 @@ export interface Shortfalls {
   warnings: string[];
 }
 
-/** A superuser's session on a server that need not be in the catalog. */
+/** Tenantry's own session on a server that need not be in the catalog. */
 export interface Inspection {
   /** As it worked, which may be with TLS where none was asked for. */
   login: ServerLogin;
+  /** What this login cannot do there. */
+  lacks?: ServerCapability[];
   /** The backends that proxies may hold there. */
   backendBudget(role: { isFirst: boolean }): number;
   identify(databases: PlacedDatabase[]): Promise<ServerIdentity>;

@@ -8,7 +8,12 @@ import type { Engine } from '../engine.js';
 import { invalidInput } from '../http/input.js';
 
 export const serverFields = {
-  url: z.string().max(2_000).describe('A superuser URL. TLS is required off this host unless it says sslmode=disable'),
+  url: z
+    .string()
+    .max(2_000)
+    .describe(
+      'Of a superuser, or on PostgreSQL a role with enough rights; there it may list several hosts. TLS is required off this host unless it says sslmode=disable',
+    ),
   ca: z
     .string()
     .max(100_000)
@@ -38,6 +43,14 @@ export async function requireFit(inspection: Inspection, kind: Server['kind']): 
     reason: 'server_unfit',
     missing,
   });
+}
+
+/** Only a superuser can take over the databases and roles that another login has made. */
+export function canTakeOver(
+  server: Pick<Server, 'superuser' | 'lacks'>,
+  { login, lacks }: Pick<Inspection, 'login' | 'lacks'>,
+): boolean {
+  return !lacks?.includes('superuser') || (server.lacks.includes('superuser') && login.user === server.superuser);
 }
 
 /** What was asked for, as far as there is room. */

@@ -1,7 +1,8 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import { OUTAGES, type Server } from '../../shared/catalog/tables/core.js';
+import { OUTAGES, SERVER_CAPABILITIES, type Server, type ServerCapability } from '../../shared/catalog/tables/core.js';
+import { engineOf } from '../engine.js';
 import { timestamp } from '../http/fields.js';
 
 const contents = z.object({
@@ -25,6 +26,9 @@ export const serverReply = contents.extend({
   evacuated_at: timestamp.nullable(),
   fenced: z.boolean().describe('Whether it has come back since its evacuation, and takes no writes'),
   holds_catalog: z.boolean(),
+  capabilities: z
+    .array(z.enum(SERVER_CAPABILITIES))
+    .describe('What it can hold and do. `workspaces` are those with a blueprint'),
   host: z.string(),
   port: z.number(),
   sslmode: z.string(),
@@ -56,11 +60,18 @@ export async function describeServers(catalog: Catalog, servers: Server[]): Prom
     return {
       ...{ id, engine, kind, provider, region },
       status,
+      capabilities: capabilitiesOf(server),
       ...{ reachable, outage, evacuated_at, fenced, holds_catalog, host, port, sslmode, max_backends },
       ...(found.get(id) ?? EMPTY),
       created_at,
     };
   });
+}
+
+function capabilitiesOf(server: Server): ServerCapability[] {
+  const archives = server.kind === 'dedicated' && engineOf(server).recovery !== undefined;
+  const beyondItsKind = { recovery: !archives, workspaces: server.kind !== 'shared' } as Record<string, boolean>;
+  return SERVER_CAPABILITIES.filter((name) => !server.lacks.includes(name) && !beyondItsKind[name]);
 }
 
 export async function describeServer(catalog: Catalog, server: Server): Promise<ServerReply> {

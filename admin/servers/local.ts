@@ -30,7 +30,7 @@ export function requirePrograms({ config }: Services, engine: string): void {
 export function recordLocalServer(
   services: Services,
   transaction: Catalog,
-  { engine, tenantId }: { engine: string; tenantId?: string },
+  { engine, tenantId, lacks }: { engine: string; tenantId?: string; lacks?: Server['lacks'] },
 ): Promise<Server> {
   requirePrograms(services, engine);
   return transaction
@@ -45,6 +45,7 @@ export function recordLocalServer(
       status: 'starting',
       sealed_password: services.vault.encrypt(randomHex(24)),
       tenant_id: tenantId,
+      lacks,
     })
     .returningAll()
     .executeTakeFirstOrThrow();

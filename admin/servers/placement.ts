@@ -23,6 +23,8 @@ interface Placement {
   region?: string;
   /** The name of the database's route. */
   name?: string;
+  /** It is a workspace with a blueprint, which goes where its changes can be captured, if need be to another region. */
+  captured?: boolean;
   /** A server's id for each database that the caller is making there and has not recorded yet. */
   building?: readonly string[];
   lastResorts?: readonly string[];
@@ -56,6 +58,12 @@ export async function chooseSharedServer(
   const found = await find(region);
   if (found) return found;
   const home = services.config.region;
+  if (placement.captured && (await findServer(services, catalog, { engine, region, name }))) {
+    const anywhere = async (): Promise<Server> =>
+      (await findServer(services, catalog, { ...placement, name, anyRegion: true })) ??
+      startForWorkspaces(services, engine);
+    return turns(services).take(`server ${engine}`, 1, anywhere);
+  }
   if (engineOf(placement).descriptor.publicNames && (region ?? home) === home) {
     return turns(services).take(
       `server ${engine}`,
@@ -78,7 +86,7 @@ export async function chooseSharedServer(
 async function findServer(
   services: Services,
   catalog: Catalog,
-  { engine, region, name, building = [], lastResorts = [] }: Placement,
+  { engine, region, anyRegion, name, captured, building = [], lastResorts = [] }: Placement & { anyRegion?: boolean },
 ): Promise<Server | undefined> {
   const servers = await catalog
     .selectFrom('servers')
@@ -87,7 +95,8 @@ async function findServer(
     .where('engine', '=', engine)
     .where('kind', '=', 'shared')
     .where('status', '=', 'active')
-    .where('region', '=', region ?? defaultRegionSql(engine))
+    .where(sql<boolean>`${captured ? 'workspaces' : 'tenants'} <> ALL(lacks)`)
+    .$if(!anyRegion, (all) => all.where('region', '=', region ?? defaultRegionSql(engine)))
     .$if(name !== undefined, (all) =>
       all.where(sql<boolean>`NOT EXISTS (SELECT FROM databases WHERE server_id = servers.id AND name = ${name})`),
     )
@@ -106,26 +115,47 @@ async function findServer(
   return undefined;
 }
 
+/** Whether that is the id of a workspace with a blueprint. */
+export async function isCaptured(catalog: Catalog, ownerId: string): Promise<boolean> {
+  const workspace = catalog.selectFrom('workspaces').select('mode').where('id', '=', ownerId);
+  return (await workspace.executeTakeFirst())?.mode === 'tenant';
+}
+
+/** Tenants stay on the servers that the operator chose for them. */
+async function startForWorkspaces(services: Services, engine: string): Promise<Server> {
+  const started = await startShared(services, engine, ['tenants']);
+  if (started) return started;
+  throw new ApiError(
+    'conflict',
+    `No shared server gives a superuser, which capturing a workspace's changes takes; have the operator ${ADD_A_SERVER}. A server that a node runs needs the engine's programs there.`,
+    { reason: 'no_capture' },
+  );
+}
+
 async function startOneMore(services: Services, engine: string, name: string | undefined): Promise<Server> {
+  const started = await startShared(services, engine, []);
+  if (started) return started;
+  if (name && (await sharedServers(services, engine)).some(({ status }) => status === 'active'))
+    throw nameHeldEverywhere(name, 'that takes databases');
+  requirePrograms(services, engine);
+  throw new ApiError('conflict', `No shared server takes new databases; have the operator ${ADD_A_SERVER}.`, {
+    reason: 'no_server',
+  });
+}
+
+function sharedServers({ catalog }: Services, engine: string): Promise<Server[]> {
+  return catalog.selectFrom('servers').selectAll().where('engine', '=', engine).where('kind', '=', 'shared').execute();
+}
+
+/** Undefined if this node may not run another, or lacks the programs. */
+async function startShared(services: Services, engine: string, lacks: Server['lacks']): Promise<Server | undefined> {
   const { catalog, config, homeId } = services;
-  const shared = await catalog
-    .selectFrom('servers')
-    .selectAll()
-    .where('engine', '=', engine)
-    .where('kind', '=', 'shared')
-    .execute();
+  const shared = await sharedServers(services, engine);
   const own = shared.filter(({ home_id, evacuated_at }) => home_id === homeId && !evacuated_at);
   const begun = own.find(({ status }) => status === 'starting');
   const canStart = own.length < config.maxLocalServers && engineOf({ engine }).servers.isInstalled(config);
-  if (!begun && !canStart) {
-    if (name && shared.some(({ status }) => status === 'active'))
-      throw nameHeldEverywhere(name, 'that takes databases');
-    requirePrograms(services, engine);
-    throw new ApiError('conflict', `No shared server takes new databases; have the operator ${ADD_A_SERVER}.`, {
-      reason: 'no_server',
-    });
-  }
-  return startLocalServer(services, begun ?? (await recordLocalServer(services, catalog, { engine }))).catch(
+  if (!begun && !canStart) return undefined;
+  return startLocalServer(services, begun ?? (await recordLocalServer(services, catalog, { engine, lacks }))).catch(
     (error: unknown) => {
       if (!(error instanceof SetupError)) throw error;
       services.log.error({ err: error }, 'a local server did not start');

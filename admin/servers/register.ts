@@ -75,6 +75,7 @@ async function register(
       system_id: (await inspection.identify([])).systemId,
       address: login.address,
       superuser: login.user,
+      lacks: inspection.lacks,
       sealed_password: services.vault.encrypt(login.password),
       maintenance_database: login.database,
       max_backends,

@@ -128,6 +128,7 @@ export async function requireSuccessor({ catalog, config }: Services, server: Se
     .where((eb) => eb.and({ engine: server.engine, kind: server.kind, region, status: 'active', reachable: true }))
     .where('id', '!=', server.id)
     .where('tenant_id', 'is', null)
+    .where(sql<boolean>`${server.lacks.includes('tenants') ? 'workspaces' : 'tenants'} <> ALL(lacks)`)
     .executeTakeFirst();
   if (successor) return;
   throw new ApiError(

@@ -10,7 +10,7 @@ import type { Services } from '../services.js';
 /** The first server's, unless no shared server there takes databases any more and one elsewhere does. */
 export function defaultRegionSql(engine?: string): RawBuilder<string> {
   return sql`(
-    SELECT region FROM servers WHERE kind = 'shared' AND engine = coalesce(${engine ?? null}, engine)
+    SELECT region FROM servers WHERE kind = 'shared' AND 'tenants' <> ALL(lacks) AND engine = coalesce(${engine ?? null}, engine)
     ORDER BY status = 'active' DESC, region = (SELECT region FROM servers WHERE is_first) DESC, created_at LIMIT 1)`;
 }
 

@@ -7,7 +7,7 @@ import type { Inspection } from '../engine/servers.js';
 import { engineOf } from '../engine.js';
 import { openRoute } from '../http/route.js';
 import type { Services } from '../services.js';
-import { grantBackends, readLogin, requireFit, serverFields } from './admission.js';
+import { canTakeOver, grantBackends, readLogin, requireFit, serverFields } from './admission.js';
 import { describeServer, serverReply } from './describe.js';
 import { sampleOf } from './reachability.js';
 import { requireServer, superuserLogin } from './store.js';
@@ -60,6 +60,11 @@ async function planChange(services: Services, server: Server, { url, ca, max_bac
     const values = { max_backends: budget, wanted_backends: max_backends };
     if (!movesLogin) return { values, warnings };
     await requireSameCluster(services, server, inspection);
+    if (!canTakeOver(server, inspection)) {
+      const wanted = server.lacks.includes('superuser') ? `${server.superuser} or a superuser` : 'a superuser';
+      const message = `That role could not manage the databases that are there; give the URL of ${wanted}.`;
+      throw new ApiError('conflict', message, { reason: 'other_role' });
+    }
     warnings.push(...(await requireFit(inspection, server.kind)));
     const { address, user: superuser, password, database: maintenance_database } = inspection.login;
     const stored = { address, superuser, sealed_password: services.vault.encrypt(password), maintenance_database };

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { undoOf } from '../backup-store/undo.js';
 import { verifyErrorOf } from '../backup-store/verifications.js';
-import { describeWindow, readCoverage, windowReply } from '../backup-store/window.js';
+import { describeWindow, NO_ARCHIVE, readCoverage, windowReply } from '../backup-store/window.js';
 import { engineOf } from '../engine.js';
 import { timestamp } from '../http/fields.js';
 import { describeOutage } from '../servers/outages.js';
@@ -12,7 +12,11 @@ export const backupStatusReply = z.object({
   recovery_undo: z.object({ available: z.boolean(), expires_at: timestamp.nullable() }),
   /** Only for a tenant with a dedicated server. */
   archive: z
-    .object({ status: z.enum(['ok', 'starting', 'failing']), error: z.string().nullable(), window: windowReply })
+    .object({
+      status: z.enum(['ok', 'starting', 'failing', 'unavailable']),
+      error: z.string().nullable(),
+      window: windowReply,
+    })
     .optional(),
 });
 
@@ -25,11 +29,13 @@ export async function backupStatusOf(services: Services, tenantId: string): Prom
   const archives = await catalog
     .selectFrom('servers')
     .leftJoin('wal_archives', (join) => join.onRef('server_id', '=', 'servers.id').on('ended_at', 'is', null))
-    .select(['wal_archives.error', 'complete_until', 'stream', 'servers.id', 'engine', 'outage'])
+    .select(['wal_archives.error', 'complete_until', 'stream', 'servers.id', 'engine', 'outage', 'lacks'])
     .where('servers.tenant_id', '=', tenantId)
     .where('servers.status', '!=', 'removing')
     .execute();
   if (archives.length === 0) return { verify_error, recovery_undo };
+  if (archives.some(({ lacks }) => lacks.includes('recovery')))
+    return { verify_error, recovery_undo, archive: { status: 'unavailable', error: NO_ARCHIVE, window: null } };
   const problems = archives.map(({ id, engine, outage, error, stream }) =>
     outage
       ? `The database server ${describeOutage({ id }, outage)}.`

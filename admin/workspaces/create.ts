@@ -62,7 +62,11 @@ async function provision(
 
   const [id, family, project_id] = [randomUUID(), newFamily(), project.id];
   const settings = engineOf({ engine }).descriptor.initialSettings;
-  const server = await chooseSharedServer(services, { engine, name: routeName.workspace(name) });
+  const server = await chooseSharedServer(services, {
+    engine,
+    name: routeName.workspace(name),
+    captured: mode === 'tenant',
+  });
   const database = await createDatabase(services, {
     server,
     name: routeName.workspace(name),

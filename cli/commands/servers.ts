@@ -26,7 +26,7 @@ export function addServers(servers: Command): void {
       ]),
   });
   verb(servers, 'add', {
-    about: "Register a server; its superuser's URL is asked for, or read from standard input",
+    about: 'Register a server; its URL is asked for, or read from standard input',
     examples: ['servers add --region eu-west', 'servers add --region eu-west --kind dedicated < url.txt'],
     flags: {
       region: text('--region <region>', 'Where it stands'),
@@ -36,7 +36,7 @@ export function addServers(servers: Command): void {
     },
     async run(session, _, { region, kind, maxBackends, ca }) {
       const operator = await session.operator();
-      const url = await askSecret('Superuser URL');
+      const url = await askSecret('Server URL');
       session.show(
         await operator.post('/servers', {
           body: { url, region, kind, max_backends: maxBackends, ca: ca && (await readText(ca)) },
@@ -48,7 +48,7 @@ export function addServers(servers: Command): void {
     about: "Change a server's URL, authority or budget",
     examples: ['servers update 0b0e… --new-url < url.txt', 'servers update 0b0e… --ca ca.pem --max-backends 80'],
     flags: {
-      newUrl: toggle('--new-url', "Ask for its superuser's URL, or read that from standard input"),
+      newUrl: toggle('--new-url', 'Ask for its URL, or read that from standard input'),
       ca: text('--ca <file>', 'The authority that signed its certificate'),
       systemCa: toggle('--system-ca', "Trust the system's authorities instead"),
       maxBackends: number('--max-backends <count>', 'Connections that proxies may hold there'),
@@ -57,7 +57,7 @@ export function addServers(servers: Command): void {
       const operator = await session.operator();
       const asksUrl = newUrl || (!ca && !systemCa && maxBackends === undefined);
       const body = {
-        url: asksUrl ? await askSecret('Superuser URL') : undefined,
+        url: asksUrl ? await askSecret('Server URL') : undefined,
         ca: systemCa ? null : ca && (await readText(ca)),
         max_backends: maxBackends,
       };

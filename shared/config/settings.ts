@@ -79,7 +79,7 @@ export const SETTING_GROUPS = {
         /^postgres(ql)?:\/\/\S*$/i,
         'a URL such as postgresql://postgres:password@host:5432/postgres',
         undefined,
-        'Superuser URL of a PostgreSQL that holds the catalog and is the first shared server',
+        'URL of a PostgreSQL that holds the catalog and is the first shared server. It may list several hosts',
       ),
     ),
     masterKey: secret(

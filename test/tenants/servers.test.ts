@@ -71,8 +71,9 @@ t.test('registration says all that is missing', async (t) => {
   await query(secure.url, "CREATE ROLE weak LOGIN CREATEDB CREATEROLE PASSWORD 'hunter2'");
   t.match(
     await refusal({ url: withParts(secure.url, { username: 'weak', password: 'hunter2' }) }),
-    /^400 .*weak must be a superuser; wal_level must be logical.*max_replication_slots/,
+    /^400 .*weak must be a superuser, or be given BYPASSRLS, pg_monitor, pg_signal_backend/,
   );
+  t.match(await refusal({ url: secure.url }), /^400 .*wal_level must be logical.*max_replication_slots/);
   t.match(await refusal({ url: withParts(node.serverUrl, { hostname: 'localhost' }) }), /^409 .*registered already/);
   t.equal((await operator.get('/servers')).count, 1);
   t.notMatch(node.output, 'hunter2');

@@ -13,7 +13,7 @@ import { StepFailure } from '../../engine/schema.js';
 import { PermanentFailure } from '../../jobs/job.js';
 import { allowTempObjects, keepDatabase } from '../../servers/databases.js';
 import { claimServer, openServer } from '../../servers/dedicated.js';
-import { chooseSharedServer } from '../../servers/placement.js';
+import { chooseSharedServer, isCaptured } from '../../servers/placement.js';
 import { findDatabase } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { setLastError } from '../../tenants/store.js';
@@ -93,7 +93,14 @@ async function chooseServer(
 ): Promise<Server> {
   const { catalog } = services;
   const region = server.drain_region ?? server.region;
-  if (server.kind === 'shared') return chooseSharedServer(services, { engine: server.engine, region, name, building });
+  if (server.kind === 'shared')
+    return chooseSharedServer(services, {
+      engine: server.engine,
+      region,
+      name,
+      building,
+      captured: await isCaptured(catalog, owner_id),
+    });
   const claim = { engine: server.engine, tenantId: owner_id, region };
   return openServer(
     services,

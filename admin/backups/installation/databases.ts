@@ -110,10 +110,10 @@ async function restoreRoute(
 /** In its own region if that still has a server, else in the first server's. */
 async function serverFor(
   services: Services,
-  { engine, name, owner_id: tenantId, isolation_level, region }: LostRoute,
+  { engine, name, owner_id: tenantId, isolation_level, region, has_blueprint }: LostRoute,
 ): Promise<Server> {
   const { catalog } = services;
-  if (!region) return chooseSharedServer(services, { engine, name });
+  if (!region) return chooseSharedServer(services, { engine, name, captured: has_blueprint });
   if (isolation_level === 1)
     return chooseSharedServer(services, { engine, region, name }).catch(() =>
       chooseSharedServer(services, { engine, name }),

@@ -4,7 +4,7 @@ import type { Server } from '../../../shared/catalog/tables/core.js';
 import { ApiError } from '../../../shared/errors.js';
 import type { Sweep } from '../../jobs/job.js';
 import { claimServer } from '../../servers/dedicated.js';
-import { chooseSharedServer } from '../../servers/placement.js';
+import { chooseSharedServer, isCaptured } from '../../servers/placement.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { lockTenant, transition } from '../transitions.js';
@@ -75,7 +75,11 @@ async function moveOut(
     server.kind === 'shared'
       ? await chooseSharedServer(
           services,
-          { ...place, name: await nameOfRoute(transaction, routed.route_id) },
+          {
+            ...place,
+            name: await nameOfRoute(transaction, routed.route_id),
+            captured: await isCaptured(transaction, ownerId),
+          },
           transaction,
         )
       : await claimServer(services, transaction, { ...place, tenantId: ownerId });

@@ -5,6 +5,7 @@ import { ApiError } from '../../../shared/errors.js';
 import { audit } from '../../audit/record.js';
 import { planOf } from '../../auth/plans.js';
 import { lostUndoWarnings } from '../../backup-store/undo.js';
+import { NO_ARCHIVE } from '../../backup-store/window.js';
 import { engineOf } from '../../engine.js';
 import { type ProjectRequest, route } from '../../http/route.js';
 import { claimServer } from '../../servers/dedicated.js';
@@ -40,6 +41,11 @@ const reply = z.object({
 
 type Change = Omit<z.infer<typeof reply>, 'status' | 'warnings'>;
 
+interface Started {
+  change: Change;
+  target: Server;
+}
+
 export const changeIsolation = route({
   method: 'patch',
   path: '/tenants/{id}/isolation',
@@ -57,9 +63,16 @@ export const changeIsolation = route({
     const warnings = await engineOf(source.server).replication.pauseWarnings(services, source);
     warnings.push(...(await lostUndoWarnings(services.catalog, tenant.id, route_id)));
     const { dry_run, region } = request.body;
-    const change = dry_run
+    const { change, target } = dry_run
       ? await dryRun(request, tenant)
       : await services.catalog.transaction().execute((transaction) => start(request, transaction, tenant));
+    if ([source.server, target].some(({ lacks }) => lacks.includes('live_moves'))) {
+      const seconds = services.config.waitLimitMs / 1000;
+      warnings.unshift(
+        `One of the two servers gives no superuser, so queries wait for the whole copy; those that wait over ${seconds} s fail.`,
+      );
+    }
+    if (change.to === 2 && target.lacks.includes('recovery')) warnings.push(NO_ARCHIVE);
     if (change.to_region && !region) {
       warnings.push(
         `The database leaves region "${change.from_region}" for "${change.to_region}", since no dedicated server is free in its own.`,
@@ -71,7 +84,7 @@ export const changeIsolation = route({
   },
 });
 
-async function dryRun(request: MoveRequest, tenant: Tenant): Promise<Change> {
+async function dryRun(request: MoveRequest, tenant: Tenant): Promise<Started> {
   const transaction = await request.services.catalog.startTransaction().execute();
   try {
     return await start(request, transaction, tenant);
@@ -80,7 +93,7 @@ async function dryRun(request: MoveRequest, tenant: Tenant): Promise<Change> {
   }
 }
 
-async function start(request: MoveRequest, transaction: Catalog, tenant: Tenant): Promise<Change> {
+async function start(request: MoveRequest, transaction: Catalog, tenant: Tenant): Promise<Started> {
   const { blueprint, isolation_level: to, region } = request.body;
   await transition(transaction, tenant.id, 'move');
   const present = await requireDatabase(transaction, tenant, blueprint);
@@ -95,7 +108,7 @@ async function start(request: MoveRequest, transaction: Catalog, tenant: Tenant)
   const regions = target.region === present.region ? {} : { from_region: present.region, to_region: target.region };
   const change = { tenant_id: tenant.name, blueprint, from: present.isolation_level, to, ...regions };
   await audit(transaction, request, 'tenant.move_started', change);
-  return change;
+  return { change, target };
 }
 
 async function chooseTarget(

@@ -17,6 +17,7 @@ function nextSecond(time: string): string {
 function describeWindow({ archive }: Tenant): string {
   if (!archive) return 'Move this tenant to a dedicated server to recover it to any moment.';
   const { window, error } = archive;
+  if (archive.status === 'unavailable') return error ?? '';
   const span = window
     ? `Any moment from ${formatMoment(nextSecond(window.earliest))} to ${formatMoment(window.latest)}.`
     : 'The window opens once the first base backup has finished.';

@@ -18,6 +18,7 @@ import {
   familyRoles,
   hardenSql,
   loginRoles,
+  shareLargeObjectsSql,
 } from './privileges.js';
 import { copySettings } from './settings.js';
 
@@ -58,16 +59,23 @@ async function create(services: Services, database: PlacedDatabase, content: Con
     await client.query(`CREATE DATABASE ${name} TEMPLATE ${source} ALLOW_CONNECTIONS false`);
     await client.query(`${lockFamilySql(family)} ${roles} ${limits} ${admitLoginsSql(database)}`);
   });
-  const inside = insideSql(family, content);
-  if (inside) await withDatabase(services, database, 'superuser', (client) => client.query(inside));
+  const inside = insideSql(database, content).filter(Boolean);
+  if (inside.length === 0) return;
+  await withDatabase(services, database, 'superuser', async (client) => {
+    for (const text of inside) await client.query(text);
+  });
 }
 
-function insideSql(family: string, content: Content): string | undefined {
-  if (content === 'empty') return hardenSql(family) + defaultPrivilegesSql(family);
-  if (content === 'for-restore') return hardenSql(family);
-  if (content.kind === 'template') return undefined;
+function insideSql(database: PlacedDatabase, content: Content): string[] {
+  const { family } = database;
+  if (content === 'empty') return [hardenSql(database) + defaultPrivilegesSql(family)];
+  if (content === 'for-restore') return [hardenSql(database)];
+  if (content.kind === 'template') return [];
   // Large objects belong to the login that made them, which must remain free to be dropped.
-  return `REASSIGN OWNED BY ${loginRoles(content).join(', ')} TO ${familyRole(family, 'owner')}`;
+  return [
+    `REASSIGN OWNED BY ${loginRoles(content).join(', ')} TO ${familyRole(family, 'owner')}`,
+    shareLargeObjectsSql(database),
+  ];
 }
 
 async function drop(services: Services, database: PlacedDatabase): Promise<void> {
@@ -84,7 +92,8 @@ async function drop(services: Services, database: PlacedDatabase): Promise<void>
 
 /** Every database of a family has an agent login in its owner role, and that is made under the same lock. */
 async function dropFamilyIfUnused(client: pg.ClientBase, family: string): Promise<void> {
-  const members = 'SELECT FROM pg_auth_members WHERE roleid = to_regrole($1) LIMIT 1';
+  const members =
+    'SELECT FROM pg_auth_members WHERE roleid = to_regrole($1) AND pg_get_userbyid(member) <> current_user LIMIT 1';
   if ((await client.query(members, [familyRole(family, 'owner')])).rowCount) return;
   await client.query(`SAVEPOINT family; DROP ROLE IF EXISTS ${familyRoles(family).join(', ')}`).catch((error) => {
     if (codeOf(error) !== PostgresError.DEPENDENT_OBJECTS_STILL_EXIST) throw error;

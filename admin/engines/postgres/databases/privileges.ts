@@ -1,9 +1,10 @@
 /** The SQL by which PostgreSQL itself keeps databases apart. Every name in it is one that we generated. */
 import { randomBytes } from 'node:crypto';
 import type { Role } from '../../../../shared/access.js';
-import type { Database } from '../../../../shared/catalog/tables/core.js';
+import type { Database, PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
 import { familyRole, loginPassword, loginRole } from '../../../../shared/engines/postgres/roles.js';
 import { makeVerifier } from '../../../../shared/secrets/scram.js';
+import { isManaged, joinSql } from '../servers/managed.js';
 
 type Named = Pick<Database, 'name' | 'family' | 'kind'>;
 
@@ -39,20 +40,24 @@ function clientLogins({ kind }: Named): Role[] {
   return kind === 'template' || kind === 'scratch' ? [] : CLIENT_LOGINS;
 }
 
-export async function createRolesSql(database: Named, secret: string): Promise<string> {
-  const { name, family, kind } = database;
+export async function createRolesSql(database: PlacedDatabase, secret: string): Promise<string> {
+  const { name, family, kind, server } = database;
   const [owner, write, read] = familyRoles(family);
-  const membership = { read, write, admin: kind === 'tenant' ? write : owner, agent: `${owner} BYPASSRLS` };
+  const membership = { read, write, admin: kind === 'tenant' ? write : owner, agent: owner };
   const logins = [...clientLogins(database), 'agent' as const].map(async (login) => {
     // The password is 256 random bits, so one round is as safe as many, and backends log in faster.
     const verifier = await makeVerifier(loginPassword(secret, login), randomBytes(16), 1);
-    return `CREATE ROLE ${loginRole(name, login)} LOGIN PASSWORD '${verifier}' IN ROLE ${membership[login]};`;
+    return `CREATE ROLE ${loginRole(name, login)} LOGIN PASSWORD '${verifier}' IN ROLE ${membership[login]} ${joinSql(server)};`;
   });
+  const bypass = `ALTER ROLE ${loginRole(name, 'agent')} BYPASSRLS;`;
   const statements = [
     `DO $$ BEGIN IF to_regrole('${owner}') IS NULL THEN
-       CREATE ROLE ${read}; CREATE ROLE ${write} IN ROLE ${read}; CREATE ROLE ${owner} IN ROLE ${write};
+       CREATE ROLE ${read}; CREATE ROLE ${write} IN ROLE ${read}; CREATE ROLE ${owner} IN ROLE ${write} ${joinSql(server)};
      END IF; END $$;`,
     ...(await Promise.all(logins)),
+    isManaged(server)
+      ? `DO $$ BEGIN IF current_setting('server_version_num')::int >= 160000 THEN ${bypass} END IF; END $$;`
+      : bypass,
   ];
   if (clientLogins(database).length > 0) {
     // Grants cannot stop a reader from writing through a SECURITY DEFINER function; this does.
@@ -63,14 +68,14 @@ export async function createRolesSql(database: Named, secret: string): Promise<s
 }
 
 /** CONNECT goes to the database's own logins, never to the family, which spans many tenants. */
-export function admitLoginsSql(database: Named): string {
-  const { name, family, kind } = database;
+export function admitLoginsSql(database: PlacedDatabase): string {
+  const { name, family, kind, server } = database;
   return `
     REVOKE ALL ON DATABASE ${name} FROM PUBLIC;
     GRANT CONNECT ON DATABASE ${name} TO ${loginRoles(database).join(', ')};
     GRANT CREATE, TEMP ON DATABASE ${name} TO ${familyRole(family, 'owner')};
     ${kind === 'workspace' || kind === 'branch' ? allowTempSql(database, true) : ''}
-    ALTER DATABASE ${name} SET lo_compat_privileges = on;
+    ${isManaged(server) ? '' : `ALTER DATABASE ${name} SET lo_compat_privileges = on;`}
     ALTER DATABASE ${name} ALLOW_CONNECTIONS true;`;
 }
 
@@ -80,10 +85,13 @@ export function allowTempSql({ name }: Named, allowed: boolean): string {
 }
 
 /** Run inside a new database. Copies made from a template inherit it. */
-export function hardenSql(family: string): string {
+export function hardenSql({ family, server }: PlacedDatabase): string {
+  const givePublic = `ALTER SCHEMA public OWNER TO ${familyRole(family, 'owner')};`;
+  // Built-in functions are a superuser's.
+  if (isManaged(server)) return givePublic;
   const names = (functions: string[]): string => functions.map((name) => `'${name}'`).join(', ');
   return `
-    ALTER SCHEMA public OWNER TO ${familyRole(family, 'owner')};
+    ${givePublic}
     DO $$ DECLARE f record; BEGIN
       FOR f IN SELECT oid, proname FROM pg_proc WHERE pronamespace = 'pg_catalog'::regnamespace
         AND proname IN (${names([...LARGE_OBJECT_WRITERS, ...SERVER_WIDE_WRITERS])})
@@ -96,6 +104,18 @@ export function hardenSql(family: string): string {
         INSERT INTO pg_init_privs SELECT oid, tableoid, 0, 'i', proacl FROM pg_proc WHERE oid = f.oid;
       END LOOP;
     END $$;`;
+}
+
+/** For a copy on a managed server, where large objects cannot be opened to every role by a setting. */
+export function shareLargeObjectsSql({ family, server }: PlacedDatabase): string {
+  if (!isManaged(server)) return '';
+  const [, write, read] = familyRoles(family);
+  return `DO $$ DECLARE id oid; BEGIN
+      FOR id IN SELECT oid FROM pg_largeobject_metadata LOOP
+        EXECUTE format('ALTER LARGE OBJECT %s OWNER TO ${write}; GRANT SELECT ON LARGE OBJECT %1$s TO ${read}', id);
+        COMMIT;
+      END LOOP;
+    END $$`;
 }
 
 /** Whatever the owner makes from now on, in any schema, readers can read and writers can change. */

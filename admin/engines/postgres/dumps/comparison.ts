@@ -3,6 +3,7 @@
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
 import type { Bytes } from '../../../engine/dumps.js';
 import type { Services } from '../../../services.js';
+import { LIFT_FOR_AGENT } from '../databases/row-security.js';
 import { streamProgram } from '../servers/client-program.js';
 import { withDatabase } from '../servers/connections.js';
 import { type Entry, openArchive, stagesOf } from './archive.js';
@@ -59,7 +60,7 @@ async function compareCounts(
     widePath: await wideSearchPathSql(client),
   }));
   return withDatabase(services, database, 'agent', async (client) => {
-    await client.query(`${widePath}; SET max_parallel_workers_per_gather = 0`);
+    await client.query(`${widePath}; SET max_parallel_workers_per_gather = 0; BEGIN; ${LIFT_FOR_AGENT}`);
     for (const { name, rows, partitioned } of totals) {
       const { count } = (await client.query(`SELECT count(*) FROM ${partitioned ? '' : 'ONLY'} ${name}`)).rows[0];
       if (count !== rows) return `table ${name} has ${count} rows, not ${rows}`;

@@ -15,7 +15,11 @@ const ADDS_CONSTRAINT = /^ALTER (TABLE|DOMAIN) .*\sADD CONSTRAINT /s;
 const NOT_VALID = 'SELECT oid FROM pg_constraint WHERE NOT convalidated';
 
 /** Every function is left with a search path. Resolves to the SQL, for the superuser, that takes those away. */
-export async function runDefinitions(sessions: Sessions, statements: string[]): Promise<string> {
+export async function runDefinitions(
+  sessions: Sessions,
+  statements: string[],
+  { managed }: { managed: boolean },
+): Promise<string> {
   const { owner, superuser } = sessions;
   let unpin = '';
   let hasUsersCode = false;
@@ -27,7 +31,7 @@ export async function runDefinitions(sessions: Sessions, statements: string[]): 
       // An extension that the owner may not create was put there by the operator.
       const isOperators =
         !hasUsersCode && EXTENSION.test(statement) && codeOf(error) === SQLSTATE.insufficientPrivilege;
-      await (isOperators ? superuser.query(statement) : addUntried(sessions, statement, error));
+      await (isOperators ? superuser.query(statement) : addUntried(sessions, statement, error, managed));
     });
     if (statement.startsWith('CREATE EXTENSION ')) await owner.query(await definitionsPathSql(superuser));
     if (isFunction(statement) && !isFunction(statements[index + 1])) unpin += await pinSearchPaths(superuser);
@@ -42,13 +46,19 @@ function isFunction(statement = ''): boolean {
 
 /**
  * Rows may break a valid constraint: a check reads other rows, or a trigger has kept a delete from cascading. The copy
- * then gets the same rows under the same constraint.
+ * then gets the same rows under the same constraint, which on a managed server stays NOT VALID.
  */
-async function addUntried({ owner, superuser }: Sessions, statement: string, error: unknown): Promise<void> {
+async function addUntried(
+  { owner, superuser }: Sessions,
+  statement: string,
+  error: unknown,
+  managed: boolean,
+): Promise<void> {
   if (!isStatementFault(error) || !ADDS_CONSTRAINT.test(statement)) throw error;
   const before = (await superuser.query<{ oid: number }>(NOT_VALID)).rows.map(({ oid }) => oid);
   // A unique key refuses this, and so does a partitioned table's foreign key before PostgreSQL 18.
   await owner.query(`${statement} NOT VALID`).catch(() => Promise.reject(error));
+  if (managed) return;
   await superuser.query('UPDATE pg_constraint SET convalidated = true WHERE NOT convalidated AND oid <> ALL($1)', [
     before,
   ]);

@@ -1,4 +1,4 @@
-/** Copies of databases by pg_dump and pg_restore. Both log in as the database's agent, never as a superuser. */
+/** Copies of databases by pg_dump and pg_restore. Neither logs in as a superuser. */
 
 import { Readable } from 'node:stream';
 import type pg from 'pg';
@@ -10,7 +10,9 @@ import { familyRole } from '../../../../shared/engines/postgres/roles.js';
 import { codeOf } from '../../../../shared/errors.js';
 import type { Bytes, FillOptions } from '../../../engine/dumps.js';
 import { type ProgramContext, ProgramFailure } from '../../../servers/program.js';
+import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
+import { shareLargeObjectsSql } from '../databases/privileges.js';
 import { restoreSettings } from '../databases/settings.js';
 import {
   type ProgramCall,
@@ -21,8 +23,9 @@ import {
 } from '../servers/client-program.js';
 import { loginOf, withDatabase, withServer } from '../servers/connections.js';
 import { inspectServer } from '../servers/inspect.js';
+import { isManaged } from '../servers/managed.js';
 import { type Archive, isCopied, openArchive, stagesOf, viewOf } from './archive.js';
-import { suspendChecks } from './checks.js';
+import { dropChecks, suspendChecks } from './checks.js';
 import { runDefinitions } from './definitions.js';
 import { analyze, refreshViews, regenerateColumns, type Sessions } from './derived-data.js';
 
@@ -62,7 +65,10 @@ interface RestoreOptions extends FillOptions {
 export function dumpDatabase(services: Services, database: PlacedDatabase, options: DumpOptions = {}): Readable {
   const dump = async function* (): AsyncGenerator<Buffer> {
     const programs = programsFrom(services, await majorOf(services, database.server));
-    yield* dumpLogin(services, programs, loginOf(services, database), options);
+    const { server, name } = database;
+    // On a managed server the agent may not see all rows and large objects. pg_dump runs none of a user's code.
+    const login = isManaged(server) ? superuserLogin(services, server, name) : loginOf(services, database);
+    yield* dumpLogin(services, programs, login, options);
   };
   return Readable.from(dump(), { objectMode: false });
 }
@@ -97,8 +103,10 @@ async function restoreStages(
 ): Promise<string[]> {
   const { superuser } = sessions;
   const { beforeRows, rows, afterRows, views } = stagesOf(archive.entries);
-  let undo = await runDefinitions(sessions, await archive.statements(beforeRows));
-  const reinstateChecks = await suspendChecks(superuser);
+  const managed = isManaged(database.server);
+  let undo = await runDefinitions(sessions, await archive.statements(beforeRows), { managed });
+  const checksAgain = managed ? await dropChecks(sessions) : [];
+  const reinstateChecks = managed ? '' : await suspendChecks(superuser);
   if (!schemaOnly && rows.length > 0) {
     const { major } = await inspectServer(superuser);
     const call = archive.restoreCall(
@@ -115,7 +123,8 @@ async function restoreStages(
   await regenerateColumns(sessions);
   // A parent's check that is added later is compared with its children's.
   await superuser.query(reinstateChecks);
-  undo += await runDefinitions(sessions, await archive.statements(afterRows));
+  undo += await runDefinitions(sessions, [...checksAgain, ...(await archive.statements(afterRows))], { managed });
+  await superuser.query(shareLargeObjectsSql(database));
   if (!schemaOnly) await analyze(services, sessions, 'tables');
   const warnings = schemaOnly || withoutViews ? [] : await refreshViews(services, sessions, views.map(viewOf));
   await superuser.query(undo);

@@ -10,6 +10,7 @@ const UNPINNED_FUNCTIONS = `
   FROM pg_proc f JOIN pg_namespace n ON n.oid = pronamespace JOIN pg_language l ON l.oid = prolang
   JOIN pg_roles owner ON owner.oid = proowner
   WHERE f.oid >= 16384 AND prokind = 'f' AND lanname NOT IN ('c', 'internal') AND NOT (rolsuper AND prosecdef)
+    AND pg_has_role(proowner, 'USAGE')
     AND NOT EXISTS (SELECT FROM unnest(proconfig) setting WHERE starts_with(setting, 'search_path='))`;
 
 const SCHEMAS = `

@@ -3,14 +3,16 @@ import type { Replica, Replication } from '../../../engine/replication.js';
 import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
 import { whileTargetAnswers } from '../../../tenants/moves/watch-target.js';
-import { endBackends, fenceAgent } from '../databases/fence.js';
+import { endBackends } from '../databases/fence.js';
 import { loginRoles } from '../databases/privileges.js';
 import { installCapture } from '../schema/capture/install.js';
 import { connect, withDatabase } from '../servers/connections.js';
+import { isManaged } from '../servers/managed.js';
 import { carryOver } from './carry-over.js';
+import { heldCopy } from './held-copy.js';
 import { fingerprintSchema, pauseWarnings } from './inventory.js';
 import { unpublish } from './publisher.js';
-import { flushLog, withSide } from './sides.js';
+import { fenceOthers, flushLog, type Side, withSide } from './sides.js';
 import { catchUp, unsubscribe } from './subscriber.js';
 import { compareSmallTables, type Subscription, schemaChanged, startSubscription } from './subscription.js';
 
@@ -22,28 +24,32 @@ const LONG_TRANSACTIONS =
 export const replication: Replication = {
   pauseWarnings: (services, source) => withDatabase(services, source, 'superuser', pauseWarnings),
   async withReplica(services, move, { from, to }, work): Promise<void> {
+    const held = isManaged(from.server) || isManaged(to.server);
     const watcher = await connect(services, superuserLogin(services, to.server), {});
     await whileTargetAnswers(
       services,
       () => watcher.query('SELECT'),
       (watched) =>
-        withSide(watched, from, 'source', (source) =>
-          withSide(watched, to, 'target', async (target) => {
-            const subscription = await startSubscription(watched, move, source, target);
-            await work(watched, await asReplica(watched, subscription));
+        withSide(watched, from, held ? 'held' : 'source', (source) =>
+          withSide(watched, to, held ? 'held' : 'target', async (target) => {
+            const copy = held
+              ? heldCopy(watched, source, target)
+              : liveCopy(watched, await startSubscription(watched, move, source, target));
+            await work(watched, { ...copy, ...transactionsOn(watched, source) });
           }),
         ),
     ).finally(() => watcher.end());
   },
-  releaseSource: unpublish,
-  releaseTarget: unsubscribe,
+  async releaseSource(services, move, source): Promise<void> {
+    if (!isManaged(source.server)) await unpublish(services, move, source);
+  },
+  async releaseTarget(services, target): Promise<void> {
+    if (!isManaged(target.server)) await unsubscribe(services, target);
+  },
 };
 
-async function asReplica(services: Services, subscription: Subscription): Promise<Replica> {
-  const { source, target } = subscription;
-  const { rows } = await source.agent.query<{ pid: number }>('SELECT pg_backend_pid() AS pid');
+function transactionsOn(services: Services, source: Side): Omit<Replica, 'catchUp' | 'complete'> {
   return {
-    catchUp: () => catchUp(source, target, ROUND_PATIENCE_MS),
     async hasLongTransaction(): Promise<boolean> {
       return (await source.superuser.query(LONG_TRANSACTIONS, [loginRoles(source.database)])).rows.length > 0;
     },
@@ -51,8 +57,15 @@ async function asReplica(services: Services, subscription: Subscription): Promis
       const waiting = "xact_start IS NOT NULL AND wait_event = 'ClientRead' AND state <> 'active'";
       return endBackends(services, source.database, `${waiting} AND state_change < now() - interval '${silentMs} ms'`);
     },
+  };
+}
+
+function liveCopy(services: Services, subscription: Subscription): Pick<Replica, 'catchUp' | 'complete'> {
+  const { source, target } = subscription;
+  return {
+    catchUp: () => catchUp(source, target, ROUND_PATIENCE_MS),
     async complete(): Promise<boolean> {
-      if (!(await fenceAgent(services, source.database, rows[0]?.pid ?? 0))) return false;
+      if (!(await fenceOthers(services, source))) return false;
       await completeTarget(services, subscription);
       return true;
     },

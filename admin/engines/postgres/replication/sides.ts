@@ -3,6 +3,7 @@ import { ownSettings } from '../../../../shared/catalog/own-sessions.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
 import { loginRole } from '../../../../shared/engines/postgres/roles.js';
 import type { Services } from '../../../services.js';
+import { fenceAgent } from '../databases/fence.js';
 import { UNCAPTURED } from '../databases/move-objects.js';
 import { connectDatabase } from '../servers/connections.js';
 
@@ -11,6 +12,7 @@ export interface Side {
   database: PlacedDatabase;
   superuser: pg.Client;
   agent: pg.Client;
+  agentPid: number;
 }
 
 /** Both sides print values alike, and in full, whatever their servers' defaults. */
@@ -21,16 +23,17 @@ const SESSION = `
 /** A subscription's text holds a password. */
 const UNLOGGED = 'SET log_statement = none; SET log_min_error_statement = panic; SET log_min_duration_statement = -1;';
 
+/** Either end of a held copy is `held`, which takes no superuser. */
 export async function withSide<Result>(
   services: Services,
   database: PlacedDatabase,
-  end: 'source' | 'target',
+  end: 'source' | 'target' | 'held',
   work: (side: Side) => Promise<Result>,
 ): Promise<Result> {
   const superuser = await connectDatabase(services, database, 'superuser');
   let agent: pg.Client | undefined;
   try {
-    await superuser.query(`${SESSION} ${UNCAPTURED} ${UNLOGGED} SET synchronous_commit = on`);
+    if (end !== 'held') await superuser.query(`${SESSION} ${UNCAPTURED} ${UNLOGGED} SET synchronous_commit = on`);
     // Rows that are copied must fire no trigger. Only a superuser can say so, and a role's defaults count as one's word.
     const role = `ALTER ROLE ${loginRole(database.name, 'agent')}`;
     if (end === 'target') await superuser.query(`${role} SET session_replication_role = replica`);
@@ -38,10 +41,16 @@ export async function withSide<Result>(
     if (end === 'target') await superuser.query(`${role} RESET session_replication_role`);
     // `flushLog` makes the target's writes durable, all at once.
     await agent.query(`${SESSION} SET synchronous_commit = off`);
-    return await work({ database, superuser, agent });
+    const { pid } = (await agent.query('SELECT pg_backend_pid() AS pid')).rows[0];
+    return await work({ database, superuser, agent, agentPid: pid });
   } finally {
     await Promise.all([superuser.end(), agent?.end()]);
   }
+}
+
+/** Fences the control plane's other work off the source. Resolves to false if some is under way. */
+export function fenceOthers(services: Services, source: Side): Promise<boolean> {
+  return fenceAgent(services, source.database, source.agentPid);
 }
 
 /** For a role whose sessions the server opens by itself, as replication's are. */

@@ -87,7 +87,7 @@ async function verifyCopy(source: Side, target: Side, published: Relation[]): Pr
   return { relations, schema: await fingerprintSchema(source.superuser), fingerprints };
 }
 
-async function requireSameRows(source: Side, target: Side, relations: Relation[]): Promise<void> {
+export async function requireSameRows(source: Side, target: Side, relations: Relation[]): Promise<void> {
   const [expected, found] = await Promise.all([checksums(source, relations), checksums(target, relations)]);
   for (const [what, sum] of expected) {
     if (found.get(what) !== sum) throw new Error(`The copy differs from the source in ${what}.`);

@@ -5,6 +5,7 @@ import { familyRole, loginPassword, loginRole } from '../../../../shared/engines
 import { makeVerifier } from '../../../../shared/secrets/scram.js';
 import type { Services } from '../../../services.js';
 import { queryServer, withDatabase } from '../servers/connections.js';
+import { joinSql } from '../servers/managed.js';
 
 const END_PATIENCE_MS = 10_000;
 
@@ -15,7 +16,7 @@ export async function createCommandLogin(services: Services, database: PlacedDat
   await queryServer(
     services,
     database.server,
-    `CREATE ROLE ${login} LOGIN PASSWORD '${await makeVerifier(password, randomBytes(16), 1)}' IN ROLE ${owner};
+    `CREATE ROLE ${login} LOGIN PASSWORD '${await makeVerifier(password, randomBytes(16), 1)}' IN ROLE ${owner} ${joinSql(database.server)};
      ALTER ROLE ${login} SET role = '${owner}';
      GRANT CONNECT ON DATABASE ${database.name} TO ${login}`,
   );

@@ -12,7 +12,8 @@ import { clientConfig } from './server-url.js';
 
 /**
  * Who the control plane is inside a database. Users' SQL runs as `owner`, or as `agent` when it must see past
- * row-level security (objects made as `agent` would get the wrong owner). `superuser` is for our own SQL only.
+ * row-level security (objects made as `agent` would get the wrong owner). `superuser` is for our own SQL only,
+ * and on a managed server is the strongest role that there is.
  */
 export type Identity = 'owner' | 'agent' | 'superuser';
 

@@ -3,6 +3,7 @@ import type { Servers } from '../../../engine/servers.js';
 import { closeServerPools, queryServer } from './connections.js';
 import { backendBudget, inspectServer, logIn } from './inspect.js';
 import { local } from './local.js';
+import { LACKED_WHEN_MANAGED } from './managed.js';
 import { identify, probe } from './probe.js';
 import { checkRequirements } from './requirements.js';
 import { parseServerUrl } from './server-url.js';
@@ -18,10 +19,11 @@ export const servers: Servers = {
       const facts = await inspectServer(client);
       return await work({
         login,
+        lacks: facts.superuser ? [] : LACKED_WHEN_MANAGED,
         backendBudget: (role) => backendBudget(facts, role),
         identify: (databases) => identify(client, databases),
         checkRequirements: () => checkRequirements(client, login, facts),
-        tryPrograms: (kind) => tryPrograms(services, session, facts.major, kind),
+        tryPrograms: (kind) => tryPrograms(services, session, facts.major, kind === 'dedicated' && facts.superuser),
         lock: async () => void (await client.query("SELECT pg_advisory_lock(hashtext('tenantry registration'))")),
       });
     } finally {

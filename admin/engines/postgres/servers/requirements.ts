@@ -9,11 +9,12 @@ import { makeVerifier } from '../../../../shared/secrets/scram.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
 import type { Shortfalls } from '../../../engine/servers.js';
 import type { ServerFacts } from './inspect.js';
+import { MANAGED_WARNINGS, missingRights } from './managed.js';
 import { clientConfig } from './server-url.js';
 
 const PROBE_TIMEOUT_MS = 5_000;
-const LEAST_SETTINGS = {
-  max_connections: 10,
+const LEAST_SETTINGS = { max_connections: 10 };
+const LEAST_FOR_MOVES = {
   max_wal_senders: 1,
   max_replication_slots: 1,
   max_logical_replication_workers: 1,
@@ -35,11 +36,14 @@ export async function checkRequirements(
   const standby = settings.get('in_hot_standby') === 'on';
 
   if (!SUPPORTED_MAJORS.includes(facts.major)) missing.push(`its version must be 15 to 18, not ${facts.major}`);
-  if (!facts.superuser) missing.push(`${login.user} must be a superuser`);
+  const rights = await missingRights(client);
+  if (rights.length > 0) missing.push(`${login.user} must be a superuser, or be given ${rights.join(', ')}`);
+  if (!facts.superuser) warnings.push(...MANAGED_WARNINGS);
   if (facts.catalogOnly) missing.push("it must not be the catalog's own cluster");
   if (standby) missing.push('it must be a primary, not a standby');
-  if (settings.get('wal_level') !== 'logical') missing.push('wal_level must be logical, for live moves');
-  for (const [name, least] of Object.entries(LEAST_SETTINGS)) {
+  if (facts.superuser && settings.get('wal_level') !== 'logical')
+    missing.push('wal_level must be logical, for live moves');
+  for (const [name, least] of Object.entries({ ...LEAST_SETTINGS, ...(facts.superuser && LEAST_FOR_MOVES) })) {
     if (Number(settings.get(name)) < least) missing.push(`${name} must be at least ${least}`);
   }
   if (!(await client.query(TAKES_UTF8)).rowCount)
@@ -47,7 +51,7 @@ export async function checkRequirements(
   for (const name of ['fsync', 'synchronous_commit']) {
     if (settings.get(name) === 'off') warnings.push(`${name} is off, so a crash can lose acknowledged writes.`);
   }
-  if (facts.superuser && !standby) await probeLogin(client, login, findings);
+  if (rights.length === 0 && !standby) await probeLogin(client, login, findings);
   return findings;
 }
 

@@ -1,7 +1,6 @@
 /** Tries what backups, and a dedicated server's archive and recovery, will need, with the programs that will do it. */
 
 import type pg from 'pg';
-import type { Server } from '../../../../shared/catalog/tables/core.js';
 import { findPrograms, listPrograms, type Programs } from '../../../../shared/engines/postgres/programs.js';
 import { messageOf } from '../../../../shared/errors.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
@@ -24,7 +23,7 @@ export async function tryPrograms(
   context: ProgramContext,
   { client, login }: LoggedIn,
   major: number,
-  kind: Server['kind'],
+  archives: boolean,
 ): Promise<Shortfalls> {
   const found: Shortfalls = { missing: [], warnings: [] };
   const failureOf = (programs: Programs, name: string, ...args: string[]): Promise<string | undefined> =>
@@ -44,7 +43,7 @@ export async function tryPrograms(
     const failure = await failureOf(programs, 'pg_dump', ...LOG_IN_ONLY);
     if (failure) found.missing.push(`pg_dump must be able to log in, for backups (${failure})`);
   }
-  if (kind === 'shared') return found;
+  if (!archives) return found;
 
   if (await requireRunning(programs, ['pg_receivewal', 'pg_basebackup'], 'Archiving')) {
     // Being told that there is no such slot shows that it was let in, and changes nothing.

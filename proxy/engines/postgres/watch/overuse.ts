@@ -81,6 +81,8 @@ const TEMP_TABLES = `
   FROM (
     SELECT datid, array_agg(pid) AS pids FROM ${CLIENTS} client
     WHERE has_database_privilege(usesysid, datid, 'TEMP') GROUP BY datid) makers`;
+/** A managed server does not allow it. */
+const READS_FILES = "SELECT has_function_privilege('pg_ls_dir(text, bool, bool)', 'EXECUTE') AS allowed";
 
 /**
  * Locks that are held only to be given up, so that a full table has room for those of the search. A part goes at a
@@ -133,6 +135,7 @@ export class OveruseChecks {
   #blockers = new Map<string, number>();
   #tempBytes = new Map<string, number>();
   #tempMeasuredAt = 0;
+  #readsFiles: boolean | undefined;
 
   constructor(
     private readonly client: pg.Client,
@@ -193,7 +196,8 @@ export class OveruseChecks {
     this.#tempMeasuredAt = now;
     const sizes = new Map<string, number>();
     const backendPids: number[] = [];
-    for (const [kind, text] of Object.entries({ SPILLED, TEMP_TABLES })) {
+    this.#readsFiles ??= (await this.client.query(READS_FILES)).rows[0].allowed;
+    for (const [kind, text] of Object.entries(this.#readsFiles ? { SPILLED, TEMP_TABLES } : { SPILLED })) {
       for (const { datid, bytes, pids } of (await this.client.query(text)).rows) {
         const key = `${kind} ${datid}`;
         sizes.set(key, bytes);

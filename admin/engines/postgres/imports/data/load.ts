@@ -4,6 +4,7 @@ import pg from 'pg';
 import { from as copyFrom } from 'pg-copy-streams';
 import { messageOf } from '../../../../../shared/errors.js';
 import type { PlannedTable } from '../../../../imports/split/plan.js';
+import { LIFT_FOR_AGENT, RESTORE_FORCED_SECURITY } from '../../databases/row-security.js';
 import { advanceSequences, type SequenceValues } from './sequences.js';
 import { COPY_SETTINGS } from './snapshot.js';
 
@@ -36,7 +37,7 @@ const SUSPENSIONS = `
 
 /** Leaves the transaction open for the caller to commit. */
 export async function loadTenant(client: pg.Client, load: TenantLoad): Promise<Loaded> {
-  await client.query(`BEGIN; ${COPY_SETTINGS}`);
+  await client.query(`BEGIN; ${COPY_SETTINGS}; ${LIFT_FOR_AGENT}`);
   const references = [...load.counts.keys()].filter(({ routing }) => routing === 'reference');
   const all = [...references, ...load.split];
   // The first look takes no lock, so a tenant that is in use never waits for an import.
@@ -54,6 +55,7 @@ export async function loadTenant(client: pg.Client, load: TenantLoad): Promise<L
   for (const table of tables) await copyTable(client, table, load);
   await client.query(['SET CONSTRAINTS ALL IMMEDIATE', ...suspensions.map(({ restore }) => restore)].join(';'));
   await advanceSequences(client, load.sequences);
+  await client.query(RESTORE_FORCED_SECURITY);
   const kept = filled.map(({ name }) => `Reference table ${name} had rows already, and was left as it is.`);
   return { notes: [...kept, ...(await refreshViews(client))] };
 }

@@ -3,15 +3,9 @@ import { PostgresError } from 'pg-error-enum';
 import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
 import { codeOf } from '../../../../../shared/errors.js';
 import type { Progress, VersionSteps } from '../../../../engine/schema.js';
+import { LIFT_FOR_AGENT, LIFT_FORCED_SECURITY, RESTORE_FORCED_SECURITY } from '../../databases/row-security.js';
 import { blame, FailedStep } from './step-failure.js';
-import {
-  LIFT_FORCED_SECURITY,
-  RESTORE_FORCED_SECURITY,
-  replaceKeyword,
-  runDiscardingRows,
-  settingsSql,
-  withoutConcurrently,
-} from './steps.js';
+import { checksForeignKey, replaceKeyword, runDiscardingRows, settingsSql, withoutConcurrently } from './steps.js';
 import { recordSql } from './version-record.js';
 
 /** These wait for older transactions to end, but lock no table against others meanwhile. */
@@ -124,9 +118,12 @@ async function runSteps(client: pg.Client, steps: Step[], opening: string, lifts
     if (step.kind === 'data' && steps[index - 1]?.kind !== 'data') {
       unsent += `${liftsSecurity ? LIFT_FORCED_SECURITY : ''}; SET CONSTRAINTS ALL DEFERRED;`;
     }
+    const liftsForKey = liftsSecurity && checksForeignKey(step);
+    if (liftsForKey) unsent += `${LIFT_FOR_AGENT};`;
     // Some settings govern how a message is read, so they cannot share one with the step.
     if (unsent) await client.query(unsent).catch(blame(step));
     await runDiscardingRows(client, step.runAs ?? step.sql).catch(blame(step));
+    if (liftsForKey) await client.query(RESTORE_FORCED_SECURITY);
     // A table with checks still pending cannot be altered.
     if (step.kind === 'data' && steps[index + 1]?.kind !== 'data') {
       const restore = liftsSecurity ? RESTORE_FORCED_SECURITY : '';

@@ -1,6 +1,7 @@
 import pg from 'pg';
 import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
 import type { StepSource } from '../../../../engine/schema.js';
+import { AGENT_IS_BOUND, LIFT_FORCED_SECURITY, RESTORE_FORCED_SECURITY } from '../../databases/row-security.js';
 import { outline, replaceWords } from '../statements/words.js';
 
 /** A replay meets hardly any rows, so a statement that takes this long would never end. */
@@ -14,17 +15,7 @@ const CONCURRENT: [RegExp, Step['concurrent']][] = [
 
 /** Forced row security hides rows from the owner, so a table made from a query would lack them in silence. */
 const COPIES_ROWS = /^(create (unlogged )?table .*\bas\b|select |with )/;
-export const LIFT_FORCED_SECURITY = `SELECT pg_catalog.set_config('tenantry.forced',
-  ARRAY(SELECT oid FROM pg_catalog.pg_class WHERE relforcerowsecurity)::text, true); ${onForcedTables('NO FORCE')}`;
-export const RESTORE_FORCED_SECURITY = onForcedTables('FORCE');
-
-function onForcedTables(action: string): string {
-  return `DO $$ DECLARE forced regclass; BEGIN
-    FOREACH forced IN ARRAY pg_catalog.current_setting('tenantry.forced')::oid[] LOOP
-      EXECUTE pg_catalog.format('ALTER TABLE %s ${action} ROW LEVEL SECURITY', forced);
-    END LOOP;
-  END $$`;
-}
+const CHECKS_FOREIGN_KEY = /^alter table .*\b(references|validate constraint|attach partition)\b/;
 
 export function stepOf({ statement, kind, settings, facts }: StepSource): Step {
   if (kind === 'data') return { sql: statement, kind, settings };
@@ -70,14 +61,15 @@ export function replaceKeyword(sql: string, keyword: string, replacement: string
 }
 
 /**
- * Gives a session the settings under which a step first ran. For a data step, a policy that would hide rows even from
- * the agent raises an error.
+ * Gives a session the settings under which a step first ran. For a data step or a foreign key's check, a policy that
+ * would hide rows even from the agent raises an error.
  */
 export function settingsSql(step: Step): string {
   const settings = { ...step.settings, row_security: step.kind === 'data' ? 'off' : 'on' };
   const calls = Object.entries(settings).map(
     ([name, value]) => `pg_catalog.set_config(${pg.escapeLiteral(name)}, ${pg.escapeLiteral(value)}, false)`,
   );
+  if (checksForeignKey(step)) calls.push(`pg_catalog.set_config('row_security', (NOT ${AGENT_IS_BOUND})::text, false)`);
   return `${mustSeeAllRows(step) ? 'SET ROLE NONE' : 'RESET ROLE'}; SELECT ${calls.join(', ')};`;
 }
 
@@ -87,6 +79,10 @@ export function settingsSql(step: Step): string {
  */
 function mustSeeAllRows({ kind, sql }: Step): boolean {
   return kind === 'data' || /^alter table (?!.*\bowner to\b)/.test(outline(sql));
+}
+
+export function checksForeignKey({ kind, sql }: Step): boolean {
+  return kind === 'schema' && CHECKS_FOREIGN_KEY.test(outline(sql));
 }
 
 /** A step may return any number of rows, which `pg` would otherwise gather in memory. */
