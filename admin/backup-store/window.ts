@@ -69,7 +69,7 @@ export async function requireCovered(
   if (periods) return { target, periods };
   const window = describeWindow(coverage);
   const servers = await catalog.selectFrom('servers').select('lacks').where('tenant_id', '=', tenantId).execute();
-  if (!window && servers.some(({ lacks }) => lacks.includes('recovery')))
+  if (servers.some(({ lacks }) => lacks.includes('recovery')))
     throw new ApiError('bad_request', NO_ARCHIVE, { reason: 'no_archive' });
   const advice = window
     ? `choose a time in the recovery window, from ${window.earliest.toISOString()} to ${window.latest.toISOString()}`
