@@ -16,6 +16,7 @@ const ADMIN_LAYERS = [
   'deployments',
   'branches',
   'imports',
+  'webhooks',
   'queries',
   'data-api',
   'projects',

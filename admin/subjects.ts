@@ -7,6 +7,7 @@ import { dashboard } from './dashboard/index.js';
 import { dataApi } from './data-api/index.js';
 import { deployments } from './deployments/index.js';
 import { allEngines } from './engine.js';
+import { webhooks } from './webhooks/index.js';
 import './engines/index.js';
 import { imports } from './imports/index.js';
 import { members } from './members/index.js';
@@ -36,6 +37,7 @@ export const SUBJECTS: Subject[] = [
   branches,
   queries,
   dataApi,
+  webhooks,
   ...allEngines().flatMap((engine) => engine.subjects),
   dashboard,
 ];

@@ -15,13 +15,22 @@ import { addProjectCommands } from './commands/projects.js';
 import { addPromoteCommand } from './commands/promote.js';
 import { addQueryCommands } from './commands/query.js';
 import { addTenantCommands } from './commands/tenants.js';
+import { addUsageCommand } from './commands/usage.js';
+import { addWebhookCommands } from './commands/webhooks.js';
 import { addWorkspaceCommands } from './commands/workspaces.js';
 import { EXIT_HELP } from './exit.js';
 import { addServerCommands } from './server/commands.js';
 
 const GROUPS: Record<string, ((program: Command) => void)[]> = {
   'Run Tenantry:': [addServerCommands, addDoctorCommand, addOperatorCommands],
-  'Your account:': [addAccountCommands, addProjectCommands, addKeyCommands, addMemberCommands],
+  'Your account:': [
+    addAccountCommands,
+    addProjectCommands,
+    addKeyCommands,
+    addMemberCommands,
+    addWebhookCommands,
+    addUsageCommand,
+  ],
   'Schemas and databases:': [
     addWorkspaceCommands,
     addDeploymentCommands,

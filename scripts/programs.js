@@ -12,6 +12,11 @@ import { fail, ROOT, succeeds } from './root.js';
 /** Outside the clone, so that the unprivileged user who runs PostgreSQL can reach it. */
 const fromConda = (name, version) => ({ spec: `${name}=${version}`, prefix: `/var/tmp/tenantry-ci/${name}${version}` });
 const python = (file) => ({ file, folders: ['/usr/lib/python3/dist-packages'], apt: `python3-${file}` });
+/** From a Debian package that would start a service if it were installed. */
+const unpacked = (file, name) => {
+  const prefix = `/var/tmp/tenantry-ci/${name}`;
+  return { file, folders: [join(prefix, 'usr/bin')], apt: name, unpackTo: prefix };
+};
 const postgresOf = (major) => ({
   ...postgresProgram(major),
   // Debian has one major only.
@@ -60,6 +65,7 @@ const PROGRAMS = {
   },
   openssl: { file: 'openssl', apt: 'openssl' },
   pgbouncer: { file: 'pgbouncer', folders: ['/usr/sbin'], apt: 'pgbouncer' },
+  promtool: unpacked('promtool', 'prometheus'),
   ps: { file: 'ps', apt: 'procps' },
   psycopg: python('psycopg'),
   psycopg2: python('psycopg2'),
@@ -87,18 +93,20 @@ export function programPath(name) {
 let _aptIsUpdated = false;
 
 /** Runs a command of `installCommands` with no one to answer questions. */
-function runUnattended([program, ...args]) {
+function runUnattended([program, ...args], { unpackTo }) {
   if (program !== 'sudo') return succeeds(program, [...args, '--quiet']);
   const asRoot = process.getuid() === 0 ? [] : ['sudo', '-n'];
   const [first, ...apt] = [...asRoot, 'env', 'DEBIAN_FRONTEND=noninteractive', 'apt-get', '-qq'];
   _aptIsUpdated ||= succeeds(first, [...apt, 'update']);
-  return succeeds(first, [...apt, ...args.slice(1), '--no-install-recommends']);
+  if (!unpackTo) return succeeds(first, [...apt, ...args.slice(1), '--no-install-recommends']);
+  const script = 'mkdir -p "$1" && cd "$1" && apt-get -qq download "$2" && dpkg-deb -x ./*.deb . && rm ./*.deb';
+  return succeeds('sh', ['-c', script, 'sh', unpackTo, args.at(-1)]);
 }
 
 function ensure(name) {
   if (folderOf(name)) return true;
   console.error(`Installing ${name}…`);
-  return installCommands(PROGRAMS[name]).some((command) => runUnattended(command) && folderOf(name));
+  return installCommands(PROGRAMS[name]).some((command) => runUnattended(command, PROGRAMS[name]) && folderOf(name));
 }
 
 /** Installs those that are missing. A test whose program is missing fails, so this says what to do and goes on. */

@@ -22,7 +22,7 @@ export const TIERS = {
     programs: 'chromium django jdk mariadb mariadbd mariadbJdbc mysql mysqlclient pymysql'.split(' '),
   },
   mongodb: { paths: ['test/engines/mongodb'], programs: ['mongodb', 'mongodb7'] },
-  operating: { paths: ['test/operating'], programs: ['postgresql15', 'postgresql18'] },
+  operating: { paths: ['test/operating'], programs: ['promtool', 'postgresql15', 'postgresql18'] },
   chaos: { paths: ['test/chaos'], programs: ['chromium', 'ps'] },
   majors: { paths: ['test/majors'], programs: ['postgresql15', 'postgresql18'] },
   package: { paths: ['test/package'], programs: ['curl', 'git'] },

@@ -4,7 +4,7 @@ import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Config } from './config/config.js';
 import { codeOf, SetupError } from './errors.js';
-import { readOrCreate } from './files.js';
+import { readIfPresent, readOrCreate, replaceFile } from './files.js';
 import { randomHex } from './secrets/tokens.js';
 
 /** The layout of the data directory as a whole. In format 1 the embedded catalog shares a cluster with tenants. */
@@ -16,6 +16,8 @@ export interface Home {
   /** Whether an embedded catalog gets a cluster of its own. */
   catalogApart: boolean;
   masterKey: string;
+  /** For `tenantry restore`, whose catalog may be from before a rotation. Newest first. */
+  olderKeys?: string[];
   operatorToken: string;
   /** The file of a master key that was generated just now. */
   newKeyFile?: string;
@@ -25,7 +27,7 @@ export async function openHome(config: Config): Promise<Home> {
   try {
     // Others may pass through but not list: started as root, clusters inside run as another user.
     await mkdir(config.dataDir, { recursive: true, mode: 0o711 });
-    const keyFile = join(config.dataDir, 'master.key');
+    const keyFile = masterKeyFile(config);
     return {
       newKeyFile: config.masterKey || existsSync(keyFile) ? undefined : keyFile,
       ...(await readIdentity(config.dataDir)),
@@ -38,6 +40,16 @@ export async function openHome(config: Config): Promise<Home> {
       `The data directory ${config.dataDir} cannot be used (${codeOf(error)}); set TENANTRY_DATA_DIR to a folder you can write.`,
     );
   }
+}
+
+export function masterKeyFile(config: Config): string {
+  return join(config.dataDir, 'master.key');
+}
+
+/** Puts a rotated key in the old one's file, unless the settings give the key. */
+export async function keepMasterKey(config: Config, key: string): Promise<void> {
+  const path = masterKeyFile(config);
+  if (!config.masterKey && (await readIfPresent(path))?.trim() !== key) await replaceFile(path, `${key}\n`);
 }
 
 async function readIdentity(dataDir: string): Promise<Pick<Home, 'id' | 'catalogApart'>> {

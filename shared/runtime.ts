@@ -1,6 +1,7 @@
 import { type Catalog, type CatalogConnection, openCatalog } from './catalog/catalog.js';
 import { ChangeFeed } from './catalog/changes.js';
 import type { Config } from './config/config.js';
+import { followKeyring } from './follow-keyring.js';
 import type { Log } from './log.js';
 import { Metrics } from './metrics.js';
 import { randomHex } from './secrets/tokens.js';
@@ -19,7 +20,7 @@ export interface RuntimeSeed {
 }
 
 /** What both planes stand on. */
-export interface Runtime extends RuntimeSeed {
+export interface Runtime extends Omit<RuntimeSeed, 'masterKey'> {
   log: Log;
   vault: Vault;
   catalog: Catalog;
@@ -27,12 +28,17 @@ export interface Runtime extends RuntimeSeed {
   metrics: Metrics;
 }
 
-export async function openRuntime(seed: RuntimeSeed, log: Log): Promise<Runtime> {
+export async function openRuntime({ masterKey, ...seed }: RuntimeSeed, log: Log): Promise<Runtime> {
   const catalogConnection = { ...seed.catalogConnection, application_name: PROCESS_NAME };
   const changes = new ChangeFeed(catalogConnection, log);
   await changes.start();
-  const [catalog, vault] = [openCatalog(catalogConnection), new Vault(seed.masterKey)];
-  return { ...seed, catalogConnection, log, vault, catalog, changes, metrics: new Metrics() };
+  const [catalog, vault] = [openCatalog(catalogConnection), new Vault(masterKey)];
+  const runtime = { ...seed, catalogConnection, log, vault, catalog, changes, metrics: new Metrics() };
+  await followKeyring(runtime, PROCESS_NAME).catch(async (error: unknown) => {
+    await closeRuntime(runtime);
+    throw error;
+  });
+  return runtime;
 }
 
 export async function closeRuntime(runtime: Runtime): Promise<void> {

@@ -1,6 +1,7 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { ProjectRequest } from '../http/route.js';
+import type { EventType } from './events.js';
 
 /** A request, or someone else who acts: by default, Tenantry itself. */
 export type Actor = Pick<ProjectRequest, 'caller' | 'http'> | { actor?: string; requestId?: string };
@@ -18,7 +19,7 @@ export function actorOf(who: Actor): { actor: string; requestId?: string } {
 export async function audit(
   transaction: Catalog,
   origin: Origin,
-  event: string,
+  event: EventType,
   details: Record<string, unknown> = {},
 ): Promise<void> {
   const { actor, requestId: request_id } = actorOf(origin);
@@ -31,7 +32,7 @@ export async function auditAcross(
   transaction: Catalog,
   who: Actor,
   organizationIds: string[],
-  event: string,
+  event: EventType,
   details: Record<string, unknown>,
 ): Promise<void> {
   const { actor, requestId } = actorOf(who);
@@ -39,6 +40,16 @@ export async function auditAcross(
     INSERT INTO audit_events (project_id, actor, request_id, event, details)
     SELECT id, ${actor}, ${requestId}, ${event}, ${JSON.stringify(details)}::jsonb FROM projects
     WHERE organization_id = ANY(${organizationIds}) AND deleted_at IS NULL`.execute(transaction);
+}
+
+/** Tells a project's webhooks of a failure that is no change, and so not in the audit trail. */
+export async function tellWebhooks(
+  transaction: Catalog,
+  projectId: string,
+  event: EventType,
+  details: Record<string, unknown>,
+): Promise<void> {
+  await sql`SELECT tell_webhooks(${projectId}, ${event}, ${JSON.stringify(details)})`.execute(transaction);
 }
 
 /** The details of an update: the new values, and under `previous` what those fields held before. */

@@ -4,8 +4,8 @@
  * A frame's nonce holds its number and whether it is the last, so none can be moved, dropped or added.
  */
 
-import { createCipheriv, createDecipheriv, hkdfSync, randomBytes } from 'node:crypto';
-import type { Vault } from '../../shared/secrets/vault.js';
+import { createCipheriv, hkdfSync, randomBytes } from 'node:crypto';
+import { openSealed, type Vault } from '../../shared/secrets/vault.js';
 import type { Bytes } from '../engine/dumps.js';
 import { DamagedBackup } from './object-store.js';
 
@@ -19,7 +19,7 @@ const TAG_BYTES = 16;
 /** `name` goes into the key, so a file opens only under the name that it was written to. */
 export async function* encrypt(vault: Vault, name: string, plain: Bytes): AsyncGenerator<Buffer> {
   const header = Buffer.concat([MAGIC, Buffer.of(FORMAT), randomBytes(SALT_BYTES)]);
-  const key = fileKey(vault, header, name);
+  const key = fileKeys(vault, header, name)[0] as Buffer;
   yield header;
   let number = 0;
   for await (const { piece, last } of pieces(plain, FRAME_BYTES, FRAME_BYTES)) {
@@ -30,11 +30,16 @@ export async function* encrypt(vault: Vault, name: string, plain: Bytes): AsyncG
 
 /** Yields only bytes that it has verified, and ends only if the file is whole. */
 export async function* decrypt(vault: Vault, name: string, encrypted: Bytes): AsyncGenerator<Buffer> {
-  let key: Buffer | undefined;
+  let keys: Buffer[] | undefined;
   let number = 0;
   for await (const { piece, last } of pieces(encrypted, HEADER_BYTES, FRAME_BYTES + TAG_BYTES)) {
-    if (key) yield openFrame(key, nonce(number++, last), piece);
-    else key = fileKey(vault, checkHeader(piece), name);
+    if (!keys) {
+      keys = fileKeys(vault, checkHeader(piece), name);
+      continue;
+    }
+    const { key, plain } = openFrame(keys, nonce(number++, last), piece);
+    keys = [key];
+    yield plain;
   }
   if (number === 0) throw damaged();
 }
@@ -49,24 +54,21 @@ function checkHeader(header: Buffer): Buffer {
   return header;
 }
 
-function openFrame(key: Buffer, frameNonce: Buffer, frame: Buffer): Buffer {
-  try {
-    const decipher = createDecipheriv('aes-256-gcm', key, frameNonce, { authTagLength: TAG_BYTES });
-    decipher.setAuthTag(frame.subarray(-TAG_BYTES));
-    const plain = decipher.update(frame.subarray(0, -TAG_BYTES));
-    decipher.final();
-    return plain;
-  } catch {
-    throw damaged();
+function openFrame(keys: Buffer[], frameNonce: Buffer, frame: Buffer): { key: Buffer; plain: Buffer } {
+  for (const key of keys) {
+    const plain = openSealed(key, frameNonce, frame);
+    if (plain) return { key, plain };
   }
+  throw damaged();
 }
 
 function damaged(): DamagedBackup {
   return new DamagedBackup('The backup is damaged, or was written under another master key.');
 }
 
-function fileKey(vault: Vault, header: Buffer, name: string): Buffer {
-  return Buffer.from(hkdfSync('sha256', vault.deriveKey('backups'), header, name, 32));
+/** One for each master key. A file does not say which it was written under. */
+function fileKeys(vault: Vault, header: Buffer, name: string): Buffer[] {
+  return vault.deriveKeys('backups').map((key) => Buffer.from(hkdfSync('sha256', key, header, name, 32)));
 }
 
 function nonce(number: number, last: boolean): Buffer {

@@ -1,6 +1,7 @@
 import { SetupError } from '../../shared/errors.js';
 import { archiveJob, scheduleArchiving } from '../backup-store/archive.js';
 import { reportPresence } from '../backup-store/nodes.js';
+import { keepOlderKeys } from '../backup-store/older-keys.js';
 import { destroyStrayReplays } from '../backup-store/replay.js';
 import { placeOf } from '../backup-store/store.js';
 import type { Services } from '../services.js';
@@ -37,6 +38,7 @@ export const backups: Subject = {
   jobs: [backupJob, verifyJob, restoreJob, abandonJob, evacuationJob, archiveJob],
   sweeps: [
     reportPresence,
+    keepOlderKeys,
     scheduleBackups,
     scheduleVerifications,
     startWaitingVerifications,

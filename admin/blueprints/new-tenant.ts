@@ -27,10 +27,11 @@ export async function createTenantDatabase(
   { ownerId, name, keepFor, ...place }: VersionPlace & { ownerId: string; name: string; keepFor?: string },
 ): Promise<{ database: PlacedDatabase; settings: Partial<RouteSettings> }> {
   const create = place.server.kind === 'shared' ? createFromTemplate : createAtVersion;
-  const [database, { settings }] = await Promise.all([
+  const [database, { settings }, tenant] = await Promise.all([
     create(services, place, { kind: 'tenant', ownerId, name, keepFor }),
     readVersion(services.catalog, place.workspace.id, place.version),
+    services.catalog.selectFrom('tenants').select('own_settings').where('id', '=', ownerId).executeTakeFirst(),
   ]);
-  if (settings.allow_temp_objects) await allowTempObjects(services, database, true);
+  if ({ ...settings, ...tenant?.own_settings }.allow_temp_objects) await allowTempObjects(services, database, true);
   return { database, settings };
 }

@@ -4,6 +4,7 @@ import type { RouteSettings } from '../../shared/catalog/route-settings.js';
 import { withDefaults } from '../../shared/catalog/route-settings.js';
 import { DESCRIPTORS } from '../../shared/engines/index.js';
 import { engineOf } from '../engine.js';
+import { invalidInput } from '../http/input.js';
 
 export const databaseName = z.literal(DESCRIPTORS.map(({ database }) => database));
 
@@ -17,6 +18,7 @@ const commonFields = z.object({
   pool_size: z.int().min(1).max(1000),
   limit_wire_rows: z.boolean(),
   allow_temp_objects: z.boolean(),
+  max_storage_mb: z.int().min(0).max(100_000_000),
 });
 
 export const settingsFields = commonFields.extend({
@@ -28,6 +30,25 @@ export const settingsFields = commonFields.extend({
   max_keys: z.int().min(0).max(1_000_000_000),
   max_memory_mb: z.int().min(4).max(1_000_000),
 });
+
+/** For a request, in which a misspelt setting must not pass unnoticed. */
+export function onlySettings<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.core.$strict> {
+  return z.strictObject(shape, {
+    error: (issue) =>
+      issue.code === 'unrecognized_keys'
+        ? `there is no setting ${issue.keys.join(', ')}; use ${Object.keys(shape).join(', ')}`
+        : undefined,
+  });
+}
+
+/** Refuses a setting that none of these databases' engines has. */
+export function requireMeaning(names: string[], places: { engine: string }[]): void {
+  const descriptors = [...new Set(places.map((place) => engineOf(place).descriptor))];
+  const known: string[] = [...new Set(descriptors.flatMap(({ settings }) => settings))];
+  const foreign = names.find((name) => !known.includes(name));
+  const engines = descriptors.map(({ database }) => database).join(' or ');
+  if (foreign) throw invalidInput({ path: [foreign], message: `means nothing to ${engines}; use ${known.join(', ')}` });
+}
 
 /** Every reply has the common settings. It has another only if that has a meaning for the engine. */
 export const shownSettings = settingsFields.partial().extend(commonFields.shape);

@@ -33,6 +33,7 @@ export interface TenantTarget {
   version: number;
   version_held: boolean;
   settings: Partial<RouteSettings>;
+  own_settings: Partial<RouteSettings>;
   database: PlacedDatabase | undefined;
 }
 
@@ -92,7 +93,7 @@ export async function findTargets(
       'routes.settings',
       'database_id',
     ])
-    .select(['version_held', 'workspaces.name as blueprint'])
+    .select(['version_held', 'own_settings', 'workspaces.name as blueprint'])
     .where(by, '=', id)
     .execute();
   const ids = rows.map((row) => row.database_id);
@@ -168,7 +169,7 @@ async function attempt(
       return { target, status: 'failed', failure, version, advanced };
     }
   });
-  const allowsTemp = outcome?.settings?.allow_temp_objects ?? false;
+  const allowsTemp = target.own_settings.allow_temp_objects ?? outcome?.settings?.allow_temp_objects ?? false;
   if (outcome?.settings && allowsTemp !== (target.settings.allow_temp_objects ?? false)) {
     await allowTempObjects(services, database, allowsTemp);
   }

@@ -3,6 +3,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import { DEFAULT_ENGINE } from '../../shared/engines/index.js';
+import type { EventType } from '../audit/events.js';
 import { audit, type Origin } from '../audit/record.js';
 import { makePasswords } from '../credentials/route-passwords.js';
 import type { Sweep } from '../jobs/job.js';
@@ -75,7 +76,7 @@ export async function deleteBranch(
   services: Services,
   origin: Origin,
   branch: RoutedBranch,
-  event: string,
+  event: EventType,
 ): Promise<void> {
   const { catalog } = services;
   await catalog.transaction().execute(async (transaction) => {

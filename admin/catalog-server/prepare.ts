@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import pg from 'pg';
 import { type Catalog, connectClient, openCatalog } from '../../shared/catalog/catalog.js';
+import { publishKeyring, readKeyring } from '../../shared/catalog/master-keys.js';
 import { migrate } from '../../shared/catalog/migrate.js';
 import type { ServerLogin } from '../../shared/catalog/server-address.js';
 import type { Config } from '../../shared/config/config.js';
@@ -19,6 +20,7 @@ import { LACKED_WHEN_MANAGED, missingRights } from '../engines/postgres/servers/
 import { clientConfig, parseServerUrl } from '../engines/postgres/servers/server-url.js';
 import { canTakeOver } from '../servers/admission.js';
 import { findEmbeddedCatalog } from './embedded.js';
+import { resealSecrets } from './reseal.js';
 
 const KEY_CHECK = 'tenantry';
 const RECOVERY_PATIENCE_MS = 120_000;
@@ -75,10 +77,15 @@ export async function prepareCatalog(
     const catalog = openCatalog(connection);
     try {
       await migrate(catalog);
-      await checkMasterKey(catalog, config, home);
+      await catalog
+        .insertInto('installation')
+        .values({ key_check: new Vault(home.masterKey).encrypt(KEY_CHECK) })
+        .onConflict((conflict) => conflict.doNothing())
+        .execute();
+      const node = { catalog, config, home, vault: await checkMasterKey(catalog, config, home) };
       if (shared === 'down') await forgetFirstPort(catalog);
-      else if (shared) await recordFirstServer(catalog, config, home, shared, { holds_catalog: false });
-      else if (!facts.catalogOnly) await recordFirstServer(catalog, config, home, login, { holds_catalog: true });
+      else if (shared) await recordFirstServer(node, shared, { holds_catalog: false });
+      else if (!facts.catalogOnly) await recordFirstServer(node, login, { holds_catalog: true });
     } finally {
       await catalog.destroy();
     }
@@ -117,32 +124,45 @@ async function createCatalogDatabase(maintenance: pg.Client, name: string): Prom
   await maintenance.query(`REVOKE ALL ON DATABASE ${database} FROM PUBLIC`);
 }
 
-async function checkMasterKey(catalog: Catalog, config: Config, home: Home): Promise<void> {
-  const vault = new Vault(home.masterKey);
-  const installation = await catalog.selectFrom('installation').select('key_check').executeTakeFirst();
-  if (!installation) {
-    await catalog
-      .insertInto('installation')
-      .values({ key_check: vault.encrypt(KEY_CHECK) })
-      .execute();
-    return;
-  }
+/** How to connect to a catalog that a running node has prepared. It changes nothing. */
+export async function connectToCatalog(config: Config, home: Home): Promise<pg.PoolConfig> {
+  const login = await findCatalogServer(config);
+  const connection = clientConfig({ ...login, database: catalogName(login.database) });
+  const catalog = openCatalog(connection);
   try {
-    vault.decrypt(installation.key_check);
+    await checkMasterKey(catalog, config, home);
+    return connection;
   } catch (error) {
     if (error instanceof SetupError) throw error;
-    if (home.newKeyFile) {
-      // Left there, it would be taken for the real one.
-      await rm(home.newKeyFile, { force: true });
-      throw new SetupError(
-        `This catalog needs its master key; set TENANTRY_MASTER_KEY, or put it in ${home.newKeyFile}.`,
-      );
-    }
-    const source = config.masterKey ? 'TENANTRY_MASTER_KEY' : `The master key in ${config.dataDir}`;
     throw new SetupError(
-      `${source} does not open this catalog; set TENANTRY_MASTER_KEY to the master key it was made with.`,
+      `The catalog cannot be read (${messageOf(error)}); start Tenantry, and run this with that node's settings.`,
+    );
+  } finally {
+    await catalog.destroy();
+  }
+}
+
+async function checkMasterKey(catalog: Catalog, config: Config, home: Home): Promise<Vault> {
+  const vault = new Vault(home.masterKey);
+  const keyring = await readKeyring(catalog, [home.masterKey, config.newMasterKey]);
+  if (keyring) return vault.use(keyring);
+  if (home.olderKeys && (await readKeyring(catalog, home.olderKeys))) {
+    vault.use({ keys: [vault.newestKey, ...home.olderKeys], current: vault.newestKey });
+    await publishKeyring(catalog, vault.keyring, [vault.newestKey]);
+    await resealSecrets(catalog, vault);
+    return vault;
+  }
+  if (home.newKeyFile) {
+    // Left there, it would be taken for the real one.
+    await rm(home.newKeyFile, { force: true });
+    throw new SetupError(
+      `This catalog needs its master key; set TENANTRY_MASTER_KEY, or put it in ${home.newKeyFile}.`,
     );
   }
+  const source = config.masterKey ? 'TENANTRY_MASTER_KEY' : `The master key in ${config.dataDir}`;
+  throw new SetupError(
+    `${source} does not open this catalog; set TENANTRY_MASTER_KEY to the master key it was made with, or last rotated to.`,
+  );
 }
 
 /** Any other program may take the port of a cluster that did not start. */
@@ -153,9 +173,7 @@ async function forgetFirstPort(catalog: Catalog): Promise<void> {
 
 /** Its address follows the settings, so that a new host or password needs only a restart. */
 async function recordFirstServer(
-  catalog: Catalog,
-  config: Config,
-  home: Home,
+  { catalog, config, home, vault }: { catalog: Catalog; config: Config; home: Home; vault: Vault },
   login: ServerLogin,
   { holds_catalog }: { holds_catalog: boolean },
 ): Promise<void> {
@@ -179,7 +197,7 @@ async function recordFirstServer(
     address: login.address,
     system_id: facts.systemId,
     superuser: login.user,
-    sealed_password: new Vault(home.masterKey).encrypt(login.password),
+    sealed_password: vault.encrypt(login.password),
     maintenance_database: login.database,
     max_backends: Math.min(config.maxBackends ?? budget, budget),
   } as const;

@@ -3,6 +3,7 @@ import type { ApiKey, Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
 import { makeVerifier } from '../../shared/secrets/scram.js';
 import { hashToken, newProxyPassword, randomHex } from '../../shared/secrets/tokens.js';
+import type { EventType } from '../audit/events.js';
 import { type Actor, actorOf, audit, auditAcross } from '../audit/record.js';
 import type { Principal } from '../auth/principal.js';
 import { timeInput } from '../http/fields.js';
@@ -62,7 +63,7 @@ export function auditKey(
   transaction: Catalog,
   who: Actor,
   key: ApiKey,
-  event: string,
+  event: EventType,
   more: Record<string, unknown> = {},
 ): Promise<void> {
   const details = { id: key.id, name: key.name, ...more };

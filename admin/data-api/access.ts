@@ -5,7 +5,7 @@ import { routeName } from '../../shared/catalog/names.js';
 import type { Plan, Project } from '../../shared/catalog/tables/accounts.js';
 import type { DataToken } from '../../shared/catalog/tables/queries.js';
 import type { GatewayRequest } from '../../shared/gateway.js';
-import { createSigner } from '../../shared/secrets/signer.js';
+import { createSigner, type Signer } from '../../shared/secrets/signer.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
 import { catalogCache } from '../auth/catalog-cache.js';
 import { cachedPlan } from '../auth/plans.js';
@@ -33,7 +33,7 @@ export interface Destination extends GatewayRequest {
   kind: 'branch' | 'tenant';
 }
 
-const signerOf = nodeState(({ vault }) => createSigner(vault, 'data-api-tokens'));
+const signerOf = ({ vault }: Services): Signer => createSigner(vault, 'data-api-tokens');
 /** The id in each token whose signature has been checked, by the token's hash. */
 const verifiedIds = nodeState(() => new LRUCache<string, string>({ max: 50_000 }));
 const cachedToken = catalogCache('data-token', (catalog, id) =>
@@ -46,7 +46,7 @@ const cachedProject = catalogCache('project', (catalog, id) =>
 /** Anyone can read a token's claims, so they hold only its id. Its rights are in the catalog. */
 export async function newToken(services: Services): Promise<{ id: string; token: string }> {
   const id = randomUUID();
-  return { id, token: PREFIX + (await (await signerOf(services)).sign({ v: FORMAT, jti: id })) };
+  return { id, token: PREFIX + (await signerOf(services).sign({ v: FORMAT, jti: id })) };
 }
 
 export async function authenticate(services: Services, http: Http): Promise<Bearer> {
@@ -74,7 +74,7 @@ function invalidToken(): DataApiError {
 }
 
 async function verify(services: Services, presented: string, hash: string): Promise<string | undefined> {
-  const claims = await (await signerOf(services)).verify(presented.slice(PREFIX.length));
+  const claims = await signerOf(services).verify(presented.slice(PREFIX.length));
   if (claims?.v !== FORMAT || typeof claims.jti !== 'string') return undefined;
   verifiedIds(services).set(hash, claims.jti);
   return claims.jti;

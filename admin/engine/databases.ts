@@ -30,6 +30,9 @@ export interface Databases {
     patienceMs?: number,
   ): Promise<Size[]>;
 
+  /** Has `measure` stop counting what was deleted. Cheap if nothing was. Absent if it never counts that. */
+  reclaim?(services: Services, database: PlacedDatabase): Promise<void>;
+
   /** Lets a tenant's writers make temporary objects, or stops them. */
   allowTempObjects(services: Services, database: PlacedDatabase, allowed: boolean): Promise<void>;
   /** Gives `to` what users have set for `from` that no copy of it carries. */

@@ -14,7 +14,7 @@ const EMBEDDINGS = [
 /** Azure serves its platform's own endpoints at this address, which looks public. */
 const PLATFORM_ADDRESS = '168.63.129.16';
 
-/** Whether an import may connect to this IP address: a public one, or one in the `allowed` blocks. */
+/** Whether an import or a webhook may connect to this IP address: a public one, or one in the `allowed` blocks. */
 export function mayReach(address: string, allowed: readonly string[]): boolean {
   if (!isIP(address) || !ipaddr.isValid(address)) return false;
   if (cidrMatcher(allowed)(address)) return true;
@@ -27,12 +27,16 @@ export function mayReach(address: string, allowed: readonly string[]): boolean {
 }
 
 /** Resolves a host once, and gives those of its addresses that pass. Connect to these, never to the name again. */
-export async function checkedAddresses(host: string, allowed: readonly string[]): Promise<string[]> {
+export async function checkedAddresses(
+  host: string,
+  allowed: readonly string[],
+  user: 'import' | 'webhook' = 'import',
+): Promise<string[]> {
   const passed = (await resolve(host)).filter((address) => mayReach(address, allowed));
   if (passed.length > 0) return passed.sort((a, b) => isIP(a) - isIP(b));
   throw new ApiError(
     'bad_request',
-    `The address of "${host}" is not allowed: imports reach loopback, private, link-local and reserved addresses only if the operator lists them in TENANTRY_IMPORT_ALLOW.`,
+    `The address of "${host}" is not allowed: ${user}s reach loopback, private, link-local and reserved addresses only if the operator lists them in TENANTRY_${user.toUpperCase()}_ALLOW.`,
     { reason: 'address_not_allowed' },
   );
 }

@@ -1,10 +1,9 @@
-import http from 'node:http';
-import https from 'node:https';
-import { isIP, type LookupFunction } from 'node:net';
+import type http from 'node:http';
 import { ApiError, codeOf } from '../../shared/errors.js';
 import { checkValueCount } from '../http/input.js';
 import type { Services } from '../services.js';
 import { checkedAddresses } from './address-guard.js';
+import { hostOf, requestAt } from './guarded-request.js';
 
 const MAX_REDIRECTS = 5;
 const MAX_DOCUMENT_BYTES = 8 * 1024 * 1024;
@@ -16,8 +15,8 @@ export async function fetchDocument({ config }: Services, location: string): Pro
   try {
     let url = httpUrl(location);
     for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
-      const addresses = await checkedAddresses(url.hostname.replace(/^\[|\]$/g, ''), config.importAllow);
-      const response = await get(url, addresses, signal);
+      const addresses = await checkedAddresses(hostOf(url), config.importAllow);
+      const response = await requestAt(url, addresses, { headers: { accept: 'application/json' }, signal });
       const { statusCode = 0, headers } = response;
       if (statusCode === 200) return await readJson(response);
       response.destroy();
@@ -36,16 +35,6 @@ function httpUrl(location: string, base?: URL): URL {
   const url = URL.parse(location, base?.href);
   if (url && /^https?:$/.test(url.protocol)) return url;
   throw refusal('is not, or does not lead to, an http or https URL');
-}
-
-function get(url: URL, addresses: string[], signal: AbortSignal): Promise<http.IncomingMessage> {
-  const answers = addresses.map((address) => ({ address, family: isIP(address) }));
-  const lookup: LookupFunction = (_, { all }, answer) =>
-    process.nextTick(() => (all ? answer(null, answers) : answer(null, addresses[0] ?? '', answers[0]?.family)));
-  const options = { lookup, signal, agent: false, headers: { accept: 'application/json', 'user-agent': 'tenantry' } };
-  return new Promise((resolve, reject) => {
-    (url.protocol === 'https:' ? https : http).get(url, options, resolve).on('error', reject);
-  });
 }
 
 async function readJson(response: http.IncomingMessage): Promise<unknown> {

@@ -100,7 +100,7 @@ async function keepCredentials(
     await sql`UPDATE ${sql.table(key ? 'api_keys' : 'data_tokens')} SET kept = true, lowered_from = NULL WHERE id = ${id}`.execute(
       transaction,
     );
-    const [event, details] = key ? ['api_key.kept', { id, name }] : ['data_api.token.kept', { token_id: id, name }];
-    await audit(transaction, { ...request, project }, event, details);
+    const details = key ? { id, name } : { token_id: id, name };
+    await audit(transaction, { ...request, project }, key ? 'api_key.kept' : 'data_api.token.kept', details);
   }
 }

@@ -1,4 +1,6 @@
+import { statfs } from 'node:fs/promises';
 import { sql } from 'kysely';
+import { Gauge } from 'prom-client';
 import { catalogGauge } from '../jobs/catalog-gauge.js';
 import type { Services } from '../services.js';
 
@@ -23,4 +25,24 @@ const UNREACHABLE = {
 
 export function registerMetrics(services: Services): void {
   for (const [name, { help, query }] of Object.entries(UNREACHABLE)) catalogGauge(services, name, help, query);
+  const sizes = sql<{ value: number }>`SELECT server_id AS server, sum(size_bytes)::float8 AS value
+    FROM databases JOIN servers ON servers.id = server_id
+    WHERE servers.kind = 'shared' AND size_bytes IS NOT NULL GROUP BY server_id`;
+  catalogGauge(services, 'tenantry_server_database_bytes', 'The size of all databases on a shared server', sizes, [
+    'server',
+  ]);
+  diskGauge(services, 'tenantry_disk_free_bytes', "Room left on the disk of this node's data directory", 'bavail');
+  diskGauge(services, 'tenantry_disk_size_bytes', "The size of the disk of this node's data directory", 'blocks');
+}
+
+function diskGauge({ config, metrics }: Services, name: string, help: string, blocks: 'bavail' | 'blocks'): void {
+  new Gauge({
+    name,
+    help,
+    registers: [metrics],
+    async collect(): Promise<void> {
+      const disk = await statfs(config.dataDir).catch(() => undefined);
+      this.set(disk ? disk[blocks] * disk.bsize : 0);
+    },
+  });
 }

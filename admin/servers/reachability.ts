@@ -3,6 +3,7 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Outage, PlacedDatabase, Server } from '../../shared/catalog/tables/core.js';
+import type { EventType } from '../audit/events.js';
 import { engineOf } from '../engine.js';
 import type { Services } from '../services.js';
 import { serverUnreachable } from './outages.js';
@@ -84,14 +85,30 @@ export function sampleOf({ catalog }: Services, server: Server): Promise<PlacedD
 async function record({ catalog, log }: Services, server: Server, finding: Finding): Promise<void> {
   const { outage, systemId: system_id = server.system_id, cause } = finding;
   if (outage === server.outage && server.reachable === !outage && system_id === server.system_id) return;
-  await catalog
-    .updateTable('servers')
-    .set({ outage, reachable: !outage, system_id })
-    .where('id', '=', server.id)
-    // It may have been given another address or password meanwhile.
-    .where('address', '=', server.address)
-    .where('sealed_password', '=', server.sealed_password)
-    .execute();
+  await catalog.transaction().execute(async (transaction) => {
+    const current = await transaction
+      .selectFrom('servers')
+      .select('reachable')
+      .where('id', '=', server.id)
+      // It may have been given another address or password meanwhile.
+      .where('address', '=', server.address)
+      .where('sealed_password', '=', server.sealed_password)
+      .forNoKeyUpdate()
+      .executeTakeFirst();
+    if (!current) return;
+    const found = { outage, reachable: !outage, system_id };
+    await transaction.updateTable('servers').set(found).where('id', '=', server.id).execute();
+    if (current.reachable !== found.reachable) await tellOfTenants(transaction, server, outage);
+  });
   if (outage) log.warn({ err: cause, server: server.id, outage }, 'a server cannot be reached');
   else if (server.outage) log.info({ server: server.id }, 'a server is back');
+}
+
+async function tellOfTenants(transaction: Catalog, server: Server, outage: Outage | null): Promise<void> {
+  const event: EventType = outage ? 'tenant.unreachable' : 'tenant.reachable';
+  await sql`
+    SELECT tell_webhooks(tenants.project_id, ${event}, jsonb_strip_nulls(jsonb_build_object(
+      'tenant_id', tenants.name, 'databases', jsonb_agg(routes.name), 'outage', ${outage}::text)))
+    FROM databases JOIN routes ON database_id = databases.id JOIN tenants ON tenants.id = routes.owner_id
+    WHERE server_id = ${server.id} AND status <> 'deleted' GROUP BY tenants.id`.execute(transaction);
 }

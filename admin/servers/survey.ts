@@ -15,6 +15,11 @@ const DATABASES_A_ROUND = 200;
 /** A frozen server must not keep the others from being surveyed. */
 const PATIENCE_MS = 10_000;
 
+/** A tenant with a cap is measured at every round while it is busy. */
+const MAY_PASS_CAP = sql`EXISTS (SELECT FROM routes JOIN query_counters ON tenant_id = routes.owner_id
+  WHERE database_id = databases.id AND (settings ->> 'max_storage_mb')::int > 0
+    AND last_query_at > measured_at - interval '15 seconds')`;
+
 export const surveyServers: Sweep = {
   name: 'servers.survey',
   everyMs: 5_000,
@@ -54,7 +59,7 @@ async function measure(services: Services, server: Server): Promise<void> {
     .select('name')
     .where('server_id', '=', server.id)
     .where('drop_after', 'is', null)
-    .where(sql<boolean>`(measured_at IS NULL OR measured_at < now() - interval '1 minute')`)
+    .where(sql<boolean>`(measured_at IS NULL OR measured_at < now() - interval '1 minute' OR ${MAY_PASS_CAP})`)
     .orderBy('measured_at', (order) => order.asc().nullsFirst())
     .limit(DATABASES_A_ROUND)
     .execute();

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import type { Tenant } from '../../shared/catalog/tables/core.js';
 import { DESCRIPTORS } from '../../shared/engines/index.js';
+import { settingsFields, shownSettings, showSettings } from '../blueprints/settings.js';
 import { versionName } from '../blueprints/version-name.js';
 import { readConnection } from '../credentials/route-passwords.js';
 import { engineOf } from '../engine.js';
@@ -23,6 +24,7 @@ const databaseSummary = z.object({
   region: z.string(),
   reachable: z.boolean().describe('False while its server is down, hangs, refuses our login or has lost it'),
   size_bytes: z.number().nullable().describe('From a periodic measurement; null before the first'),
+  over_quota: z.boolean().describe('It is over max_storage_mb, and refuses writes that add data'),
 });
 
 const connection = connectionParts.extend(connectionStrings.shape);
@@ -39,7 +41,8 @@ export const tenantSummary = z.object({
 });
 
 export const tenantDetail = tenantSummary.extend({
-  databases: z.array(databaseSummary.extend({ connection: connection.optional() })),
+  databases: z.array(databaseSummary.extend({ connection: connection.optional(), settings: shownSettings })),
+  settings: settingsFields.partial().describe("Its own, which override its blueprints'"),
   branches: z.array(z.string()).describe('The branches that hold a copy of its rows'),
   ...backupStatusReply.shape,
 });
@@ -75,20 +78,25 @@ export async function describeTenant(
     const { route_id: id, route_name: name, project_id, engine } = row;
     const alias = byAge.find((other) => other.engine === engine) === row ? tenant.name : name;
     const route = { id, name, alias, project_id, engine };
-    return { ...summarizeDatabase(row), connection: caller && (await readConnection(services, route, caller)) };
+    return {
+      ...summarizeDatabase(row),
+      settings: showSettings(row, row.settings),
+      connection: caller && (await readConnection(services, route, caller)),
+    };
   });
   const [connected, recovery] = await Promise.all([Promise.all(databases), backupStatusOf(services, tenant.id)]);
   return {
     ...summarize(services, tenant, rows),
     databases: connected,
+    settings: tenant.own_settings,
     branches: await branchesWithRowsOf(services.catalog, tenant.id),
     ...recovery,
   };
 }
 
 function summarizeDatabase(database: RoutedTenantDatabase): z.infer<typeof databaseSummary> {
-  const { blueprint, isolation_level, region, reachable, size_bytes, version_held: held } = database;
+  const { blueprint, isolation_level, region, reachable, size_bytes, over_quota, version_held: held } = database;
   const version = versionName(database.version);
   const database_type = engineOf(database).descriptor.database;
-  return { blueprint, database_type, version, held, isolation_level, region, reachable, size_bytes };
+  return { blueprint, database_type, version, held, isolation_level, region, reachable, size_bytes, over_quota };
 }

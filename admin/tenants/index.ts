@@ -1,12 +1,15 @@
 import type { Subject } from '../subject.js';
 import { addDatabase } from './add-database.js';
+import { registerMetrics } from './metrics.js';
 import { drainServers } from './moves/drain.js';
 import { moving, openingTarget } from './moves/job.js';
 import { changeIsolation } from './moves/route.js';
 import { provisioning } from './provision.js';
 import { emptyTrash, purging } from './purge.js';
+import { enforceQuotas, findReclaimable, reclaiming } from './quota.js';
 import { removeDatabase, removing } from './remove-database.js';
 import { getTenant, listTenants, postTenant } from './routes.js';
+import { changeTenant } from './settings.js';
 import { deleteTenant, restoreTenant, resumeTenant, rotateTenantPasswords, suspendTenant } from './state-routes.js';
 
 export const tenants: Subject = {
@@ -15,6 +18,7 @@ export const tenants: Subject = {
     postTenant,
     listTenants,
     getTenant,
+    changeTenant,
     deleteTenant,
     restoreTenant,
     suspendTenant,
@@ -24,6 +28,7 @@ export const tenants: Subject = {
     addDatabase,
     removeDatabase,
   ],
-  jobs: [provisioning, purging, removing, openingTarget, moving],
-  sweeps: [emptyTrash, drainServers],
+  jobs: [reclaiming, provisioning, purging, removing, openingTarget, moving],
+  sweeps: [enforceQuotas, findReclaimable, emptyTrash, drainServers],
+  start: async (services) => registerMetrics(services),
 };

@@ -36,22 +36,34 @@ export const getTenant = route({
   },
 });
 
+const SIZE = sql<number>`(SELECT coalesce(sum(size_bytes), 0)::bigint
+  FROM routes JOIN databases ON databases.id = database_id WHERE routes.owner_id = tenants.id)`;
+const LOAD = sql<number>`(SELECT round(coalesce(sum(duration_ms), 0)) / 1000 FROM query_traffic
+  WHERE tenant_id = tenants.id AND step_seconds = 3600 AND starts_at > now() - interval '24 hours')`;
+
 export const listTenants = route({
   method: 'get',
   path: '/tenants',
-  summary: 'List tenants, by id',
+  summary: 'List tenants',
   reach: 'tenant',
   query: pageQuery.extend({
     include_deleted: flag.default(false),
     status: word(TENANT_STATUSES).optional(),
     blueprint: blueprintName.optional(),
     search: z.string().trim().toLowerCase().max(100).optional().describe('A part of the tenant id'),
+    sort: word(['id', 'size', 'load']).default('id').describe('By size and by load, the largest come first'),
   }),
-  reply: pageReply.extend({ tenants: z.array(tenantSummary) }),
+  reply: pageReply.extend({
+    tenants: z.array(tenantSummary.extend({ load: z.number().describe('Seconds of queries in the last 24 hours') })),
+  }),
   async handle({ services, project, caller, query }) {
     const { status, blueprint, search } = query;
     const ids = reachableIds(caller, 'tenant');
-    let tenants = services.catalog.selectFrom('tenants').selectAll().where('project_id', '=', project.id);
+    const measured = services.catalog
+      .selectFrom('tenants')
+      .selectAll()
+      .select([SIZE.as('size'), LOAD.as('load')]);
+    let tenants = services.catalog.selectFrom(measured.as('tenant')).selectAll().where('project_id', '=', project.id);
     if (ids) tenants = tenants.where(sql<boolean>`id = ANY(${ids})`);
     if (status) tenants = tenants.where('status', '=', status);
     else if (!query.include_deleted) tenants = tenants.where('status', 'not in', ['deleted', 'partially_deleted']);
@@ -65,12 +77,15 @@ export const listTenants = route({
         .where('workspaces.name', '=', blueprint);
       tenants = tenants.where('id', 'in', users);
     }
-    const { rows, page } = await paginate(tenants, query, ['name']);
+    const { rows, page } = await (query.sort === 'id'
+      ? paginate(tenants, query, ['name'])
+      : paginate(tenants, query, [query.sort, 'name'], 'desc'));
     const databases = new Map(rows.map(({ id }): [string, RoutedTenantDatabase[]] => [id, []]));
     for (const database of await databasesOfTenant(services.catalog, [...databases.keys()])) {
       databases.get(database.tenant_id)?.push(database);
     }
-    return { tenants: rows.map((tenant) => summarize(services, tenant, databases.get(tenant.id) ?? [])), ...page };
+    const listed = rows.map((row) => ({ ...summarize(services, row, databases.get(row.id) ?? []), load: row.load }));
+    return { tenants: listed, ...page };
   },
 });
 

@@ -2,6 +2,7 @@ import pTimeout from 'p-timeout';
 import { z } from 'zod';
 import type { Tenant, TenantStatus } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
+import type { EventType } from '../audit/events.js';
 import { audit } from '../audit/record.js';
 import { catchUpTenant } from '../blueprints/catch-up.js';
 import { makePasswords, type NewPassword, rotatePasswords, rotationBody } from '../credentials/route-passwords.js';
@@ -117,7 +118,7 @@ async function bringBack(
   request: ProjectRequest,
   tenant: Tenant,
   event: TenantEvent,
-  audited: string,
+  audited: EventType,
 ): Promise<StateReply> {
   await requireAllowed(request.services.catalog, tenant, event);
   const warnings = await catchUpTenant(request.services, tenant.id);
@@ -128,7 +129,7 @@ function change(
   request: ProjectRequest,
   tenant: Tenant,
   event: TenantEvent,
-  audited: string,
+  audited: EventType,
   warnings: string[] = [],
 ): Promise<StateReply> {
   return request.services.catalog.transaction().execute(async (transaction) => {

@@ -14,7 +14,7 @@ export async function requireTenant(request: ProjectRequest, name: string): Prom
 
 export interface RoutedTenantDatabase
   extends TenantDatabase,
-    Pick<RouteRow, 'project_id' | 'database_id' | 'settings' | 'created_at'> {
+    Pick<RouteRow, 'project_id' | 'database_id' | 'over_quota' | 'settings' | 'created_at'> {
   route_name: string;
   blueprint: string;
   engine: string;
@@ -42,7 +42,7 @@ export function databasesOfTenant(catalog: Catalog, tenantId: string | string[])
       'routes.settings',
       'routes.created_at',
     ])
-    .select(['workspaces.name as blueprint', 'workspaces.engine', 'databases.size_bytes'])
+    .select(['workspaces.name as blueprint', 'workspaces.engine', 'databases.size_bytes', 'over_quota'])
     .where(sql<boolean>`tenant_databases.tenant_id = ANY(${[tenantId].flat()})`)
     .orderBy('workspaces.name')
     .execute();

@@ -4,6 +4,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Change } from '../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
+import type { EventType } from '../audit/events.js';
 import { audit } from '../audit/record.js';
 import { collectChanges, lockQueue, losesData, setState } from '../blueprints/queue.js';
 import { changeBehind, migrationWarnings, readReview, whyUndecided } from '../blueprints/review.js';
@@ -180,7 +181,7 @@ type Decision = Pick<Change, 'state'> & Partial<Pick<Change, 'statement' | 'fact
 
 async function decide(
   request: ChangeRequest,
-  event: string,
+  event: EventType,
   choose: (change: Change, transaction: Catalog, workspace: Workspace) => Decision | Promise<Decision>,
 ): Promise<z.infer<typeof decisionReply>> {
   const { services, params } = request;

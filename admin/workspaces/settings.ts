@@ -4,11 +4,17 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import { withDefaults } from '../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { audit, withPrevious } from '../audit/record.js';
-import { sameSettings, settingsFields, shownSettings, showSettings } from '../blueprints/settings.js';
+import {
+  onlySettings,
+  requireMeaning,
+  sameSettings,
+  settingsFields,
+  shownSettings,
+  showSettings,
+} from '../blueprints/settings.js';
 import { readVersion } from '../blueprints/versions.js';
 import { requireWorkspace, workspaceSettings } from '../blueprints/workspace-store.js';
 import { engineOf } from '../engine.js';
-import { invalidInput } from '../http/input.js';
 import { route } from '../http/route.js';
 
 const settingsReply = z.object({
@@ -33,19 +39,11 @@ export const changeSettings = route({
   path: '/workspaces/{id}/settings',
   summary: "Change some of a workspace's settings; tenants get them with the next version",
   reach: 'workspace',
-  body: z.strictObject(settingsFields.partial().shape, {
-    error: (issue) =>
-      issue.code === 'unrecognized_keys'
-        ? `there is no setting ${issue.keys.join(', ')}; use ${Object.keys(settingsFields.shape).join(', ')}`
-        : undefined,
-  }),
+  body: onlySettings(settingsFields.partial().shape),
   reply: settingsReply,
   async handle(request) {
     const workspace = await requireWorkspace(request, request.params.id);
-    const { database, settings } = engineOf(workspace).descriptor;
-    const foreign = Object.keys(request.body).find((name) => !(settings as string[]).includes(name));
-    if (foreign)
-      throw invalidInput({ path: [foreign], message: `means nothing to ${database}; use ${settings.join(', ')}` });
+    requireMeaning(Object.keys(request.body), [workspace]);
     return request.services.catalog.transaction().execute(async (transaction) => {
       const before = withDefaults(await workspaceSettings(transaction, workspace.id));
       await transaction

@@ -31,16 +31,24 @@ export function statusOf({ status, databases }: { status: string; databases: { r
 }
 
 export function showTenant(session: Session, tenant: Tenant): void {
-  const { databases, recovery_undo, ...fields } = tenant;
-  const parts = databases.map(({ blueprint, version, held, isolation_level, region, connection }) => ({
+  const { databases, recovery_undo, settings, ...fields } = tenant;
+  const parts = databases.map(({ blueprint, version, held, isolation_level, region, over_quota, connection }) => ({
     database: `${blueprint} ${version}${held ? ' (held)' : ''}, level ${isolation_level}, in ${region}`,
+    storage: over_quota ? 'over max_storage_mb, so it takes no new data' : undefined,
     ...(connection && connectionFields(connection)),
   }));
   const window = fields.archive?.window;
   const archive = window
     ? { ...fields.archive, window: `${localTime(window.earliest, Math.ceil)} to ${localTime(window.latest)}` }
     : fields.archive;
-  const whole = { ...fields, status: statusOf(tenant), archive, recovery_undo_expires_at: recovery_undo.expires_at };
+  const own = Object.keys(settings).length > 0 ? settings : undefined;
+  const whole = {
+    ...fields,
+    own_settings: own,
+    status: statusOf(tenant),
+    archive,
+    recovery_undo_expires_at: recovery_undo.expires_at,
+  };
   session.show(tenant, [whole, ...parts].map(fieldsText).join('\n\n'));
 }
 

@@ -2,10 +2,12 @@ import type { Command } from 'commander';
 import { waitForRemoval } from '../../shared/client/wait.js';
 import { choice, list, noun, noWait, number, required, text, toggle, verb } from '../define.js';
 import { CommandError } from '../exit.js';
+import { parseAssignments } from './assignments.js';
 import { rotationConsequence, rotationFlags } from './rotation.js';
 import { addBackupVerbs } from './tenant-backups.js';
 import { blueprintFlag, blueprintOf } from './tenant-blueprint.js';
 import { followTenant, showTenant, statusOf } from './tenant-view.js';
+import { SETTINGS } from './workspaces.js';
 
 const region = text('--region <region>', 'One of `tenantry regions`');
 const level = choice('--level <level>', 'Isolation, on a shared server or on one of its own', ['1', '2']);
@@ -27,16 +29,18 @@ function addLifeVerbs(tenants: Command): void {
       blueprint: text('--blueprint <name>', 'Only those of this blueprint'),
       search: text('--search <text>', 'Only those with this in their id'),
       deleted: toggle('--deleted', 'Those in the trash too'),
+      sort: choice('--sort <order>', 'The load is the seconds of queries in the last 24 hours', ['id', 'size', 'load']),
     },
-    run: (session, _, { blueprint, search, deleted }) =>
+    run: (session, _, { blueprint, search, deleted, sort }) =>
       session.table(
-        session.api.list('/tenants', 'tenants', { query: { blueprint, search, include_deleted: deleted } }),
+        session.api.list('/tenants', 'tenants', { query: { blueprint, search, sort, include_deleted: deleted } }),
         [
           'tenant_id',
           ['status', statusOf],
           ['blueprints', ({ databases }) => databases.map((database) => `${database.blueprint} ${database.version}`)],
           ['level', ({ databases }) => databases.map((database) => database.isolation_level)],
           'size_bytes',
+          'load',
           'created_at',
         ],
       ),
@@ -63,6 +67,29 @@ function addLifeVerbs(tenants: Command): void {
     about: 'Show a tenant, with its connection strings',
     examples: ['tenants show acme'],
     run: async (session, [id]) => showTenant(session, await session.api.get('/tenants/{id}', { path: { id } })),
+  });
+  verb(tenants, 'settings <id> [changes...]', {
+    about: "Show a tenant's settings, or give it its own; null gives one back to the blueprint",
+    examples: ['tenants settings acme max_storage_mb=500', 'tenants settings acme max_storage_mb=null'],
+    async run(session, [id, assignments]) {
+      const body = { settings: parseAssignments(assignments, SETTINGS) };
+      const { settings, databases } = await (assignments.length > 0
+        ? session.api.patch('/tenants/{id}', { path: { id }, body })
+        : session.api.get('/tenants/{id}', { path: { id } }));
+      const { engines } = await session.api.get('/engines');
+      const rows = databases.flatMap(({ blueprint, database_type, settings: applied }) => {
+        const meant = engines.find(({ database }) => database === database_type)?.settings ?? [];
+        return Object.entries(applied)
+          .filter(([setting]) => meant.includes(setting))
+          .map(([setting, value]) => ({
+            blueprint,
+            setting,
+            value,
+            from: setting in settings ? 'tenant' : 'blueprint',
+          }));
+      });
+      await session.table(rows, ['blueprint', 'setting', ['value', ({ value }) => JSON.stringify(value)], 'from']);
+    },
   });
   const changes = [
     ['suspend', "End a tenant's connections and refuse new ones"],

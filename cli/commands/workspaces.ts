@@ -9,13 +9,14 @@ import { type ConnectionStrings, connectionFields } from './tenant-view.js';
 import { addDiffVerbs } from './workspace-diff.js';
 import { addImportVerbs, templateFlag } from './workspace-imports.js';
 
-const SETTINGS: (keyof Body<'post', '/workspaces/{id}/settings'>)[] = [
+export const SETTINGS: (keyof Body<'post', '/workspaces/{id}/settings'>)[] = [
   'query_timeout_ms',
   'max_rows_per_query',
   'max_connections',
   'pool_size',
   'limit_wire_rows',
   'allow_temp_objects',
+  'max_storage_mb',
 ];
 
 function connectionText(strings: ConnectionStrings, more: object): string {

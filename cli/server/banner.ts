@@ -2,6 +2,7 @@ import { join, sep } from 'node:path';
 import type { Certificates } from '../../certs/index.js';
 import { urlHost } from '../../shared/addresses.js';
 import { adminSpeaksTls, type Config } from '../../shared/config/config.js';
+import { masterKeyFile } from '../../shared/home.js';
 
 /** Which halves a process runs: `up` is both. */
 export type Mode = 'up' | 'proxy' | 'admin';
@@ -28,7 +29,7 @@ export function banner(mode: Mode, config: Config, { certificates, clusterFolder
     ['Direct port', mode !== 'admin' && `${host}:${config.directPort}`],
     ['Data directory', config.dataDir],
     ['PostgreSQL files', elsewhere && `${clusterFolder} (its user cannot reach the data directory)`],
-    ['Master key', !config.masterKey && `${join(config.dataDir, 'master.key')} (keep a copy: backups need it)`],
+    ['Master key', !config.masterKey && `${masterKeyFile(config)} (keep a copy: backups need it)`],
     ['Operator token', mode !== 'proxy' && !config.operatorToken && join(config.dataDir, 'operator.token')],
   ];
   const trust = [

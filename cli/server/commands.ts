@@ -25,6 +25,13 @@ export function addServerCommands(program: Command): void {
     });
   }
   addRestoreCommand(program);
+  const rotate = program
+    .command('rotate-master-key')
+    .description("Change the master key while the nodes serve. Run it on one of them, with that node's settings");
+  addSettingFlags(rotate).action(async (flags: Record<string, unknown>) => {
+    const { runRotation } = await import('./rotating.js');
+    await runRotation(readConfig(process.env, flags));
+  });
 }
 
 /** Both load the server's code only when they run. */

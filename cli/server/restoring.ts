@@ -2,8 +2,8 @@
 import { setMaxListeners } from 'node:events';
 import { existsSync } from 'node:fs';
 import { open, rm, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
 import { StoreFailure } from '../../admin/backup-store/object-store.js';
+import { addOlderKeys } from '../../admin/backup-store/older-keys.js';
 import { openStore, type Store } from '../../admin/backup-store/store.js';
 import { restoreInstallation } from '../../admin/backups/installation/index.js';
 import { Report } from '../../admin/backups/installation/report.js';
@@ -13,7 +13,7 @@ import { findCatalogServer, prepareCatalog } from '../../admin/catalog-server/pr
 import '../../admin/engines/index.js';
 import type { Config } from '../../shared/config/config.js';
 import { codeOf, messageOf, SetupError } from '../../shared/errors.js';
-import { type Home, openHome } from '../../shared/home.js';
+import { type Home, masterKeyFile, openHome } from '../../shared/home.js';
 import { createLog } from '../../shared/log.js';
 import { closeRuntime, openRuntime, PROCESS_NAME } from '../../shared/runtime.js';
 import { Vault } from '../../shared/secrets/vault.js';
@@ -68,14 +68,17 @@ export async function decryptBackup(config: Config, key: string, path: string): 
 
 async function openBackups(config: Config): Promise<{ home: Home; store: Store }> {
   // Else a new key would be made, which opens nothing.
-  if (!config.masterKey && !existsSync(join(config.dataDir, 'master.key'))) {
+  if (!config.masterKey && !existsSync(masterKeyFile(config))) {
     throw new SetupError(
       'Backups need their master key; set TENANTRY_MASTER_KEY, or put master.key in the data directory.',
     );
   }
   const home = await openHome(config);
-  const store = await openStore({ config, vault: new Vault(home.masterKey), homeId: home.id, checkpoint: () => {} });
-  return { home, store };
+  const context = { config, vault: new Vault(home.masterKey), homeId: home.id, checkpoint: () => {} };
+  await addOlderKeys(context).catch((error: unknown) => {
+    throw forOperator(error);
+  });
+  return { home: { ...home, olderKeys: context.vault.keyring.keys.slice(1) }, store: await openStore(context) };
 }
 
 function forOperator(error: unknown): unknown {

@@ -11,6 +11,8 @@ import { SettingsPage } from '../pages/settings.js';
 import { TeamPage } from '../pages/team/team.js';
 import { TenantPage } from '../pages/tenants/detail.js';
 import { TenantsPage } from '../pages/tenants/list.js';
+import { UsagePage } from '../pages/usage.js';
+import { WebhooksPage } from '../pages/webhooks.js';
 import { WorkspacePage } from '../pages/workspaces/detail.js';
 import { WorkspacesPage } from '../pages/workspaces/list.js';
 import type { IconName } from '../ui/icon.js';
@@ -33,9 +35,11 @@ export const SECTIONS: Section[] = [
   { name: 'deployments', title: 'Deployments', icon: 'deploy', List: DeploymentsPage, Detail: DeploymentPage },
   { name: 'sql', title: 'SQL console', icon: 'terminal', List: ConsolePage },
   { name: 'branches', title: 'Branches', icon: 'branch', List: BranchesPage },
+  { name: 'usage', title: 'Usage', icon: 'chart', List: UsagePage },
   { name: 'keys', title: 'Keys and tokens', icon: 'key', List: KeysPage, startsGroup: true },
   { name: 'team', title: 'Team', icon: 'people', List: TeamPage },
   { name: 'network', title: 'Network', icon: 'globe', List: NetworkPage },
+  { name: 'webhooks', title: 'Webhooks', icon: 'bell', List: WebhooksPage },
   { name: 'audit', title: 'Audit log', icon: 'list', List: AuditPage },
   { name: 'settings', title: 'Settings', icon: 'sliders', List: SettingsPage },
 ];

@@ -30,6 +30,8 @@ const PATHS = {
   search: 'M11 4a7 7 0 1 0 0 14 7 7 0 0 0 0-14zm5 12l4 4',
   warning: 'M12 4l9.5 16h-19zm0 6v4m0 3v.1',
   info: `${CIRCLE}m0 8v5m0-8v.1`,
+  chart: 'M4 4v16h16M9 16v-5m4 5V7m4 9v-3',
+  bell: 'M4 17l2-3v-4a6 6 0 0 1 12 0v4l2 3zm6 3h4',
   play: 'M7 5l12 7-12 7z',
   clock: `${CIRCLE}m0 4v5l3 2`,
 };

@@ -4,7 +4,7 @@ import { formatMoment, formatRelative, sentenceCase } from '../lib/format.js';
 type Tone = 'good' | 'info' | 'warn' | 'bad';
 
 const TONES: Record<Tone, string[]> = {
-  good: ['ready', 'active', 'completed', 'ok'],
+  good: ['ready', 'active', 'completed', 'delivered', 'ok'],
   info: ['provisioning', 'syncing', 'migrating', 'restoring', 'recovering', 'running', 'creating', 'resetting'],
   warn: ['suspended', 'deferred', 'skipped', 'partially_deleted', 'slow', 'drifted'],
   bad: ['failed', 'unreachable'],

@@ -44,3 +44,12 @@ export interface LiveRoute {
   /** Calls `listener` after `current` was replaced. Returns the way to stop listening. */
   onChange(listener: (previous: Route) => void): () => void;
 }
+
+/** Why a route that is `overQuota` refuses data, and the way out. */
+export function overQuotaText({ kind, settings }: Route): { cause: string; hint: string } {
+  const [cause, limit] =
+    kind === 'branch'
+      ? ['the project is over its storage quota', 'storage_quota_gib']
+      : [`the database is over its storage quota of ${settings.max_storage_mb} MB`, 'max_storage_mb'];
+  return { cause, hint: `Reads and deletes still work. Free some space, or raise ${limit}.` };
+}

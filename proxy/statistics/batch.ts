@@ -40,6 +40,12 @@ export async function writeBatch(catalog: Catalog, { writerId, number, counters,
         total = excluded.total + CASE old.starts_at WHEN excluded.starts_at THEN old.total ELSE 0 END,
         failed = excluded.failed + CASE old.starts_at WHEN excluded.starts_at THEN old.failed ELSE 0 END,
         duration_ms = excluded.duration_ms + CASE old.starts_at WHEN excluded.starts_at THEN old.duration_ms ELSE 0 END
+    ), used AS (
+      INSERT INTO tenant_usage AS old (tenant_id, day, project_id, tenant_name, queries, duration_ms)
+      SELECT id, (now() AT TIME ZONE 'UTC')::date, project_id, name, sum(total), sum(duration_ms)
+      FROM added JOIN tenants ON id = tenant_id GROUP BY id ORDER BY id
+      ON CONFLICT (tenant_id, day) DO UPDATE SET
+        queries = old.queries + excluded.queries, duration_ms = old.duration_ms + excluded.duration_ms
     )
     INSERT INTO query_counters AS sum
     SELECT added.*, CASE WHEN sampled_out + dropped > 0 THEN now() END, now()

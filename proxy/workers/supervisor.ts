@@ -67,7 +67,7 @@ export class Supervisor implements WirePorts {
 
   /** Resolves once the new worker listens. From then on it is replaced if it ends. */
   async #fork(): Promise<void> {
-    const { config, masterKey, homeId, catalogConnection, log } = this.runtime;
+    const { config, vault, homeId, catalogConnection, log } = this.runtime;
     const worker = cluster.fork().on('error', (error) => log.warn({ err: error }, 'cannot reach a worker'));
     const { leave, ...link } = this.coordinator.join({
       allot: (allotment) => channel.allot(allotment),
@@ -78,7 +78,10 @@ export class Supervisor implements WirePorts {
       worker,
       {
         ...link,
-        orders: () => ({ seed: { config, masterKey, homeId, catalogConnection }, certificate: this.certificate }),
+        orders: () => ({
+          seed: { config, masterKey: vault.newestKey, homeId, catalogConnection },
+          certificate: this.certificate,
+        }),
         started: (problem) => worker.emit('started', problem),
       },
       ['allot', 'useCertificate', 'stop'],

@@ -12,6 +12,7 @@ import type { ImportTables } from './tables/imports.js';
 import type { QueryTables } from './tables/queries.js';
 import type { RolloutTables } from './tables/rollouts.js';
 import type { TenantTables } from './tables/tenants.js';
+import type { WebhookTables } from './tables/webhooks.js';
 
 export interface Tables
   extends AccountTables,
@@ -24,6 +25,7 @@ export interface Tables
     ImportTables,
     TenantTables,
     BackupTables,
+    WebhookTables,
     QueryTables {}
 
 /** The catalog, or a transaction on it. */

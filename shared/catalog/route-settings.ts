@@ -11,6 +11,8 @@ export interface RouteSettings {
   allow_temp_objects: boolean;
   /** Whether a tenant's writers may make collections that its version lacks. */
   allow_new_collections: boolean;
+  /** 0 is no limit. */
+  max_storage_mb: number;
   /** Seconds, for a key that is written without an expiry and matches none of `patterns`. 0 is none. */
   default_ttl: number;
   /** By glob. Of those that match a key, the longest counts. */
@@ -28,6 +30,7 @@ const DEFAULT_ROUTE_SETTINGS: RouteSettings = {
   limit_wire_rows: false,
   allow_temp_objects: false,
   allow_new_collections: false,
+  max_storage_mb: 0,
   default_ttl: 0,
   patterns: {},
   max_keys: 0,

@@ -40,7 +40,8 @@ interface UntypedInput {
 }
 
 /** The POSTs that honour Idempotency-Key, and so may be sent twice. */
-const CREATING = /^\/(workspaces|tenants|deployments|projects|apikeys|members|reset-links)$|\/(branches|tokens)$/;
+const CREATING =
+  /^\/(workspaces|tenants|deployments|projects|apikeys|members|reset-links)$|\/(branches|tokens|webhooks)$/;
 
 export function createClient(options: ClientOptions): Client {
   const http = createFetchClient({

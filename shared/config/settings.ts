@@ -90,6 +90,14 @@ export const SETTING_GROUPS = {
         'Encrypts stored secrets and backups; the same on every node. By default master.key in the data directory, generated',
       ),
     ),
+    newMasterKey: secret(
+      matching(
+        /^[0-9a-f]{64}$/i,
+        '64 hex digits',
+        undefined,
+        'The key that rotate-master-key changes to. A node starts with whichever of the two opens the catalog',
+      ),
+    ),
     operatorToken: secret(
       matching(
         /^[!-~]+$/,
@@ -187,6 +195,9 @@ export const SETTING_GROUPS = {
   },
   Imports: {
     importAllow: cidrList('Blocks that imports may reach although loopback, private or link-local'),
+  },
+  Webhooks: {
+    webhookAllow: cidrList('Blocks that webhooks may reach although loopback, private or link-local'),
   },
   Tenants: {
     trashDays: integer(7, [1, 3650], 'Days after which a tenant in the trash is deleted for good'),

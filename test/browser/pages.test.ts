@@ -40,6 +40,8 @@ const PAGES: [string, string, boolean?][] = [
   ['keys', 'Keys and tokens', true],
   ['team', 'Team'],
   ['network', 'Network'],
+  ['usage', 'Usage'],
+  ['webhooks', 'Webhooks'],
   ['audit', 'Audit log', true],
   ['settings', 'Settings'],
 ];

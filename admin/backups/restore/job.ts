@@ -149,7 +149,7 @@ async function finish({ catalog, config }: Services, { id }: Restore, reason?: s
     const error = switched ? undefined : `The ${kind} failed, and nothing was changed: ${reason}`;
     const warning = warnings.length > 0 ? `The ${kind} is complete. ${warnings.join(' ')}` : undefined;
     const tenant = await transition(transaction, tenant_id, 'settle', { error: error ?? warning });
-    const event = `tenant.${kind}.${switched ? 'completed' : 'failed'}`;
+    const event = `tenant.${kind}.${switched ? 'completed' : 'failed'}` as const;
     await audit(transaction, { projectId: tenant.project_id }, event, { tenant_id: tenant.name, error, warning });
     // Else the newest backup, from which a lost server's databases are rebuilt, would be of what was just replaced.
     if (switched && config.backupEveryHours > 0) await queueBackup(transaction, tenant_id);

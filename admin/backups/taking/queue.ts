@@ -4,7 +4,7 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Backup } from '../../../shared/catalog/tables/backups.js';
 import { AT_REST } from '../../../shared/catalog/tables/core.js';
-import { audit } from '../../audit/record.js';
+import { audit, tellWebhooks } from '../../audit/record.js';
 import { explained } from '../../backup-store/failure.js';
 import { failBackup, findBackup } from '../../backup-store/write.js';
 import { enqueue, type Job } from '../../jobs/job.js';
@@ -39,9 +39,15 @@ export const backupJob: Job<{ backupId: string }> = {
       if (backup?.status !== 'running') return;
       await failBackup(transaction, backup, reason);
       const tenant = await findTenant(transaction, backup.owner_id);
+      const details = { tenant_id: tenant?.name, type: backup.type, error: reason };
+      const routes = transaction.selectFrom('routes').select(['project_id', 'name']);
+      const owned = await routes.where('owner_id', '=', backup.owner_id).execute();
+      if (owned[0]) {
+        const owner = { kind: backup.kind, databases: owned.map(({ name }) => name) };
+        await tellWebhooks(transaction, owned[0].project_id, 'backup.failed', { ...details, ...owner });
+      }
       if (!tenant) return;
       await setLastError(transaction, tenant.id, FAILED + reason);
-      const details = { tenant_id: tenant.name, type: backup.type, error: reason };
       await audit(transaction, { projectId: tenant.project_id }, 'tenant.backup.failed', details);
     }),
 };

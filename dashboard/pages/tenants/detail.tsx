@@ -43,6 +43,9 @@ export function TenantPage({ id, tab }: { id: string; tab?: string }): VNode {
               <Notice tone="bad">A backup could not be restored on trial: {tenant.verify_error}</Notice>
             )}
             {tenant.last_error && <Notice tone="bad">The last job failed: {tenant.last_error}</Notice>}
+            {tenant.databases.some(({ over_quota }) => over_quota) && (
+              <Notice tone="warn">It is over its storage limit, and takes no new data. Raise that under Manage.</Notice>
+            )}
             {tenant.purge_at && (
               <Notice tone="warn">
                 This tenant is in the trash, and is deleted for good {formatRelative(tenant.purge_at)}.

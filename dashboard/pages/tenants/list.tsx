@@ -22,16 +22,24 @@ const STATUS_OPTIONS: [string, string][] = [
   ['partially_deleted', 'Being deleted'],
 ];
 
+const ORDERS: [string, string][] = [
+  ['id', 'By id'],
+  ['size', 'Largest first'],
+  ['load', 'Busiest first'],
+];
+
 export function TenantsPage(): VNode {
   const { api, project, link } = useProject();
   const [search, setSearch] = useQueryValue('search');
   const [status, setStatus] = useQueryValue('status');
   const [blueprint, setBlueprint] = useQueryValue('blueprint');
+  const [order, setOrder] = useQueryValue('sort');
+  const sort = (order || 'id') as 'id';
   const blueprints = useBlueprints().data?.map(({ name }) => name) ?? [];
   const filters = { search, status: (status || undefined) as Tenant['status'], blueprint: blueprint || undefined };
   const pages = usePages(
-    (page) => api.get('/tenants', { query: { ...page, ...filters, include_deleted: true } }),
-    [search, status, blueprint],
+    (page) => api.get('/tenants', { query: { ...page, ...filters, sort, include_deleted: true } }),
+    [search, status, blueprint, sort],
     ({ tenants }) => tenants.some((tenant) => isInProgress(tenant.status)) && 2000,
   );
   const columns: Column<Item<'/tenants', 'tenants'>>[] = [
@@ -53,6 +61,7 @@ export function TenantsPage(): VNode {
         [...new Set(databases.map((database) => ISOLATION[database.isolation_level]))].join(', '),
     },
     { title: 'Size', style: 'number', cell: (tenant) => formatSize(tenant.size_bytes) },
+    { title: 'Load', note: 'Last 24 hours', style: 'minor number', cell: ({ load }) => `${load.toFixed(1)} s` },
     { title: 'Created', style: 'minor number', cell: (tenant) => <Time at={tenant.created_at} /> },
   ];
   const empty =
@@ -72,6 +81,7 @@ export function TenantsPage(): VNode {
           value={blueprint}
           onChange={setBlueprint}
         />
+        <InlineSelect label="Order" options={ORDERS} value={sort} onChange={setOrder} />
       </div>
       <Card flush>
         <PagedTable label="Tenants" pages={pages} rows={(page) => page.tenants} columns={columns} empty={empty} />

@@ -9,6 +9,7 @@ import { Notice } from '../../ui/states.js';
 import { warned } from '../../ui/warned.js';
 import { RotateDialog } from '../connection/rotate.js';
 import { TenantDatabases } from './databases.js';
+import { TenantLimits } from './limits.js';
 import { PlacementFields, readPlacement } from './placement.js';
 import { ISOLATION, type Tenant, type TenantProps, unless } from './tenant.js';
 
@@ -60,6 +61,7 @@ export function TenantManagement({ tenant }: TenantProps): VNode {
           </AdminButton>
         </ActionRow>
       </Card>
+      <TenantLimits tenant={tenant} />
       <TenantDatabases tenant={tenant} />
       <Deletion tenant={tenant} />
     </>

@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
 import { useRef } from 'preact/hooks';
+import { download } from '../../lib/download.js';
 import { plural } from '../../lib/format.js';
 import { useProject } from '../../lib/project.js';
 import { AdminButton, Button } from '../../ui/button.js';
@@ -10,17 +11,14 @@ import { toast } from '../../ui/toast.js';
 
 export function BundleButtons({ name }: { name: string }): VNode {
   const { api } = useProject();
-  const download = async (): Promise<void> => {
+  const save = async (): Promise<void> => {
     const { bundle, undeployed_changes } = await api.get('/blueprints/{name}/bundle', { path: { name } });
-    const file = new Blob([`${JSON.stringify(bundle, undefined, 2)}\n`], { type: 'application/json' });
-    const href = URL.createObjectURL(file);
-    Object.assign(document.createElement('a'), { href, download: `${name}.bundle.json` }).click();
-    URL.revokeObjectURL(href);
+    download(`${name}.bundle.json`, 'application/json', `${JSON.stringify(bundle, undefined, 2)}\n`);
     if (undeployed_changes > 0) toast(`The bundle leaves out ${plural(undeployed_changes, 'pending change')}.`);
   };
   return (
     <>
-      <Button onClick={download}>Download bundle</Button>
+      <Button onClick={save}>Download bundle</Button>
       <AdminButton onClick={() => openDialog(<LoadBundle name={name} />)}>Load bundle</AdminButton>
     </>
   );

@@ -11,11 +11,12 @@ import { ActionRow, Card } from '../../ui/layout.js';
 import { Loaded, Notice } from '../../ui/states.js';
 import { RotateDialog } from '../connection/rotate.js';
 
-const NUMBERS = [
+export const NUMBERS = [
   ['query_timeout_ms', 'Query timeout (ms)', '0 is none.'],
   ['max_rows_per_query', 'Rows per query', 'Cuts results over HTTP.'],
   ['max_connections', 'Client connections', 'Per database and node.'],
   ['pool_size', 'Pool size', 'Backends per database and role.'],
+  ['max_storage_mb', 'Storage (MB)', 'Per database. 0 is no limit.'],
 ] as const;
 
 const SWITCHES = [

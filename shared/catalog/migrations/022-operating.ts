@@ -3,7 +3,15 @@ ALTER TABLE installation ADD keyrings text[] NOT NULL DEFAULT '{}', ADD keyring_
 CREATE TRIGGER announce AFTER UPDATE OF keyrings ON installation
   FOR EACH ROW EXECUTE FUNCTION announce_change('keyring', 'id');
 
-ALTER TABLE tenants ADD settings jsonb NOT NULL DEFAULT '{}';
+-- Whoever gives a route its blueprint's settings, the tenant's own stay on top.
+ALTER TABLE tenants ADD own_settings jsonb NOT NULL DEFAULT '{}';
+CREATE FUNCTION add_own_settings() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+  NEW.settings := NEW.settings || coalesce((SELECT own_settings FROM tenants WHERE id = NEW.owner_id), '{}');
+  RETURN NEW;
+END $$;
+CREATE TRIGGER own_settings BEFORE INSERT OR UPDATE OF settings ON routes
+  FOR EACH ROW WHEN (NEW.kind = 'tenant') EXECUTE FUNCTION add_own_settings();
 
 -- It outlives its tenant, whose last month is still to be billed.
 CREATE TABLE tenant_usage (

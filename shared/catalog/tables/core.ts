@@ -12,6 +12,9 @@ export interface Identified {
 interface InstallationTable extends Identified {
   /** An encrypted constant, which only the right master key decrypts. */
   key_check: string;
+  /** See `shared/catalog/master-keys.ts`. */
+  keyrings: Generated<string[]>;
+  keyring_holders: Generated<string[]>;
 }
 
 /** A process that is running jobs. See `admin/jobs/lease.ts`. */
@@ -117,6 +120,8 @@ interface TenantsTable extends Identified {
   deleted_at: Date | null;
   /** Before its last change of status. */
   was_suspended: Generated<boolean>;
+  /** A trigger lays these over the settings of its routes. */
+  own_settings: Generated<Partial<RouteSettings>>;
 }
 
 interface TenantDatabasesTable {
@@ -145,9 +150,9 @@ interface RoutesTable extends Identified {
   held: Generated<boolean>;
   /** Raised when the control plane changes the schema, so that proxies forget what they know of it. */
   schema_epoch: Generated<number>;
-  /** While set, proxies refuse statements that add data. */
   /** A workspace whose capture is of the present format, and so hears from the proxy what its clients do. */
   captured: Generated<boolean>;
+  /** While set, proxies refuse statements that add data. */
   over_quota: Generated<boolean>;
 }
 

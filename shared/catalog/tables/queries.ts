@@ -44,6 +44,18 @@ interface QueryTrafficTable {
   duration_ms: number;
 }
 
+/** One day, in UTC. */
+interface TenantUsageTable {
+  tenant_id: string;
+  day: string;
+  project_id: string;
+  tenant_name: string;
+  queries: Generated<number>;
+  duration_ms: Generated<number>;
+  /** The most that was measured. */
+  storage_bytes: Generated<number>;
+}
+
 /** Lets a proxy send a batch again without having it counted twice. */
 interface QueryLogWritersTable {
   id: string;
@@ -99,6 +111,7 @@ export interface QueryTables {
   query_logs: QueryLogsTable;
   query_counters: QueryCountersTable;
   query_traffic: QueryTrafficTable;
+  tenant_usage: TenantUsageTable;
   query_log_writers: QueryLogWritersTable;
   data_tokens: DataTokensTable;
   cors_policies: CorsPoliciesTable;

@@ -15,6 +15,7 @@ export const MONGODB: EngineDescriptor = {
     'pool_size',
     'limit_wire_rows',
     'allow_new_collections',
+    'max_storage_mb',
   ],
   // A change stream or a tailing cursor keeps a backend while it waits.
   initialSettings: { pool_size: 100 },

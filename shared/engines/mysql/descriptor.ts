@@ -18,6 +18,7 @@ export const MYSQL: EngineDescriptor = {
     'pool_size',
     'limit_wire_rows',
     'allow_temp_objects',
+    'max_storage_mb',
   ],
   // A client keeps its backend.
   initialSettings: { pool_size: 100 },

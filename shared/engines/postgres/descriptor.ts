@@ -15,5 +15,6 @@ export const POSTGRES: EngineDescriptor = {
     'pool_size',
     'limit_wire_rows',
     'allow_temp_objects',
+    'max_storage_mb',
   ],
 };

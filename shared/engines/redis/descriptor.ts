@@ -9,5 +9,5 @@ export const REDIS: EngineDescriptor = {
   // The path of its URL holds only a number, so the user names the database.
   login: ({ project_id, name, alias }) => ({ user: alias ?? `${project_id}.${name}`, database: '0' }),
   capabilities: ['live_moves', 'recovery'],
-  settings: ['default_ttl', 'max_keys', 'patterns', 'max_memory_mb', 'max_connections'],
+  settings: ['default_ttl', 'max_keys', 'patterns', 'max_memory_mb', 'max_connections', 'max_storage_mb'],
 };

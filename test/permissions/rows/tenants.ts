@@ -4,6 +4,8 @@ export const rows: Row[] = [
   ['POST /tenants', 'admin project', 400],
   ['GET /tenants', 'read tenant', 200],
   ['GET /tenants/acme', 'read tenant', 200],
+  ['PATCH /tenants/acme', 'admin project', 200, { body: { settings: {} } }],
+  ['GET /usage', 'read tenant', 200],
   ['DELETE /tenants/acme', 'admin tenant', 200, { undo: 'POST /tenants/acme/restore' }],
   ['POST /tenants/acme/restore', 'admin tenant', 409],
   ['POST /tenants/acme/suspend', 'admin tenant', 200, { undo: 'POST /tenants/acme/resume' }],

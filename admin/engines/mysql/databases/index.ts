@@ -1,4 +1,5 @@
 import type { Databases, Size } from '../../../engine/databases.js';
+import { quoteName } from '../quote.js';
 import { queryServer } from '../servers/connections.js';
 import { drainClients, evictClients, fenceForGood, setFenced } from './fence.js';
 import { allowTempObjects } from './grants.js';
@@ -19,6 +20,14 @@ export const databases: Databases = {
     const found = await queryServer<{ name: string; bytes: number }>(services, server, text, [names]);
     const sizes = new Map(found.map(({ name, bytes }) => [name, bytes]));
     return names.map((name) => ({ name, bytes: sizes.get(name) ?? null, commits: null }));
+  },
+
+  // InnoDB frees the pages by itself, but `measure` reads its statistics.
+  async reclaim(services, { server, name }): Promise<void> {
+    const tables = `SELECT TABLE_NAME AS name FROM information_schema.TABLES
+      WHERE TABLE_SCHEMA = ? AND UPDATE_TIME > NOW() - INTERVAL 2 MINUTE`;
+    for (const table of await queryServer<{ name: string }>(services, server, tables, [name]))
+      await queryServer(services, server, `ANALYZE LOCAL TABLE ${quoteName(name)}.${quoteName(table.name)}`);
   },
 
   allowTempObjects,

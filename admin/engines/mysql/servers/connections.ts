@@ -158,7 +158,7 @@ async function prepare(connection: Connection, { address }: ServerLogin, applica
 async function poolOf(services: Services, server: Server, given: ServerLogin): Promise<Pool> {
   const { createPool } = await driver();
   const pools = serverPools(services);
-  const login = JSON.stringify([server.address, server.superuser, server.sealed_password]);
+  const login = JSON.stringify(given);
   const known = pools.get(server.id);
   if (known?.login === login) return known.pool;
   known?.pool.end().catch(() => {});

@@ -20,6 +20,7 @@ import {
   loginRoles,
   shareLargeObjectsSql,
 } from './privileges.js';
+import { reclaim } from './reclaim.js';
 import { copySettings } from './settings.js';
 
 /** Sizing a database walks its files, so one that was measured before is passed by unless it is in use or changed. */
@@ -42,6 +43,7 @@ export const databases: Databases = {
   async allowTempObjects(services, database, allowed): Promise<void> {
     await queryServer(services, database.server, allowTempSql(database, allowed));
   },
+  reclaim,
   copySettings,
   canCloneNow,
   setFenced,

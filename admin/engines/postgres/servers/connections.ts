@@ -103,7 +103,7 @@ export async function closeServerPools(services: Services): Promise<void> {
 
 function poolOf(services: Services, server: Server): pg.Pool {
   const pools = serverPools(services);
-  const login = JSON.stringify([server.address, server.superuser, server.sealed_password]);
+  const login = JSON.stringify(superuserLogin(services, server));
   const known = pools.get(server.id);
   if (known?.login === login) return known.pool;
   void known?.pool.end();

@@ -2,7 +2,7 @@ import { denyAccess, type Grant } from '../../../../shared/access.js';
 import { ER, MysqlError } from '../../../../shared/engines/mysql/errors.js';
 import { PROGRESS_TABLE } from '../../../../shared/engines/mysql/own-table.js';
 import { type Facts, MAX_TOKENS, type Setting } from '../../../../shared/engines/mysql/sql/scan.js';
-import type { Route } from '../../../routing/route.js';
+import { overQuotaText, type Route } from '../../../routing/route.js';
 
 const MAX_BUFFER_BYTES = 256 << 20;
 /** The variables that say how much of the server's memory one session may take. */
@@ -46,8 +46,8 @@ export function refuseStatement(asker: Asker, facts: Facts, text: string): Mysql
   }
   if (denial) return roleTooWeak(grant, kind, need === 'ddl' ? 'admin' : 'write');
   if (route.overQuota && ADDS_DATA.test(kind)) {
-    const hint = 'Reads, DELETE, TRUNCATE and DROP still work. Free some space, or raise storage_quota_gib.';
-    return new MysqlError(ER.tableFull, `${kind} is refused: the project is over its storage quota`, hint);
+    const { cause, hint } = overQuotaText(route);
+    return new MysqlError(ER.tableFull, `${kind} is refused: ${cause}`, hint);
   }
   if (route.kind !== 'workspace' && OWN_TABLE.test(text)) {
     return new MysqlError(ER.noSuchTable, `Table '${route.name}.${PROGRESS_TABLE}' doesn't exist`);

@@ -3,7 +3,7 @@ import type { SettingChange, StatementFacts } from '../../../../shared/engines/p
 import { MAX_FACTS, TOO_LARGE } from '../../../../shared/engines/postgres/sql/scan.js';
 import { SQLSTATE, WireError } from '../../../../shared/engines/postgres/sqlstate.js';
 import type { Refusal } from '../../../../shared/errors.js';
-import type { Route } from '../../../routing/route.js';
+import { overQuotaText, type Route } from '../../../routing/route.js';
 import { type ReportedParameters, SAFE_ENCODING } from '../backend/reported-parameters.js';
 import type { Sql } from '../sql/sql.js';
 import { type SessionState, settingName } from '../state/session-state.js';
@@ -65,7 +65,7 @@ export class Guard {
     for (const statement of sql.facts.statements) {
       const refusal = this.#refuseNeed(route, statement, hasTemp) ?? this.#readSettings(statement, changes, parameters);
       if (refusal) return refusal;
-      if (statement.addsData && route.overQuota) return overQuota(statement.kind);
+      if (statement.addsData && route.overQuota) return overQuota(route, statement.kind);
       hasTemp ||= statement.need === 'temp';
     }
     return changes.length === 0 || this.state.hasRoomFor(changes) ? undefined : tooManySettings();
@@ -81,7 +81,7 @@ export class Guard {
 
   refuseFunctionCall(route: Route, id: number): Refusal | undefined {
     if (LARGE_OBJECT_READERS.has(id)) return undefined;
-    if (LARGE_OBJECT_ADDERS.has(id) && route.overQuota) return overQuota('writing a large object');
+    if (LARGE_OBJECT_ADDERS.has(id) && route.overQuota) return overQuota(route, 'writing a large object');
     return this.#refuseNeed(route, { kind: 'this function call', need: 'write' }, false);
   }
 
@@ -173,12 +173,9 @@ export function ambiguousText(): Refusal {
   );
 }
 
-function overQuota(what: string): Refusal {
-  return new WireError(
-    SQLSTATE.diskFull,
-    `${what} is refused: the project is over its storage quota`,
-    'Reads, DELETE, TRUNCATE, DROP and VACUUM still work. Free some space, or raise storage_quota_gib.',
-  );
+function overQuota(route: Route, what: string): Refusal {
+  const { cause, hint } = overQuotaText(route);
+  return new WireError(SQLSTATE.diskFull, `${what} is refused: ${cause}`, hint);
 }
 
 function roleHint(needed: string): string {
