@@ -25,6 +25,7 @@ import { operating } from './migrations/022-operating.js';
 import { capabilities } from './migrations/023-capabilities.js';
 import { apps } from './migrations/024-apps.js';
 import { fingerprints } from './migrations/025-fingerprints.js';
+import { loads } from './migrations/026-loads.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -52,6 +53,7 @@ const MIGRATIONS: Record<string, string> = {
   '023-capabilities': capabilities,
   '024-apps': apps,
   '025-fingerprints': fingerprints,
+  '026-loads': loads,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */
