@@ -2,7 +2,7 @@ import type { EngineDescriptor } from '../shared/engines/descriptor.js';
 import type { Databases } from './engine/databases.js';
 import type { Dumps } from './engine/dumps.js';
 import type { Exchange } from './engine/exchange.js';
-import type { Imports } from './engine/imports.js';
+import type { Imports, JsonSchemaSource, SourceLogin } from './engine/imports.js';
 import type { Queries } from './engine/queries.js';
 import type { Recovery } from './engine/recovery.js';
 import type { Replication } from './engine/replication.js';
@@ -23,7 +23,7 @@ export interface Engine {
   exchange?: Exchange;
   recovery?: Recovery;
   queries: Queries;
-  imports?: Imports;
+  imports?: Imports<SourceLogin, JsonSchemaSource>;
   transfer?: Transfer;
 
   /** Routes, jobs and sweeps that are this engine's alone. */

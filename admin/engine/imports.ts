@@ -5,11 +5,13 @@ import type { GatewayRequest } from '../../shared/gateway.js';
 import type { Services } from '../services.js';
 
 /** Bringing a user's own schema or rows in. `Login` is stored as JSON, encrypted, while an import runs. */
-export interface Imports<Login extends SourceLogin = SourceLogin> {
+export interface Imports<Login extends SourceLogin = SourceLogin, Json = Tables> {
   /** Reads a connection string or object. */
   login: z.ZodType<Login>;
+  /** The field of a request that describes a schema in JSON, if that is not `tables`. */
+  jsonField?: 'collections';
   /** Reads the whole source before anything runs, so that one that cannot be read changes nothing. */
-  readSchema(services: Services, source: SchemaSource<Login>): Promise<ApplySchema>;
+  readSchema(services: Services, source: SchemaSource<Login, Json>): Promise<ApplySchema>;
   /**
    * Lends one snapshot of a shared-table database, if it can be split into databases like `target`. Without one,
    * they are to have the source's own schema.
@@ -26,9 +28,13 @@ export interface SourceLogin {
   database: string;
 }
 
-/** `tables` have passed `tablesField`. */
-export type SchemaSource<Login = SourceLogin> =
-  { script: string } | { template: string } | { tables: object[] } | { login: Login };
+/** They have passed `tablesField`. */
+type Tables = { tables: object[] };
+/** `collections` is JSON text, so that its numbers keep their digits. */
+export type JsonSchemaSource = Tables | { collections: string };
+
+export type SchemaSource<Login = SourceLogin, Json = Tables> =
+  { script: string } | { template: string } | { login: Login } | Json;
 
 /** Once it has connected, it calls `onEnd` however it ends: statements commit one by one. */
 export type ApplySchema = (

@@ -9,8 +9,8 @@ const MAX_REDIRECTS = 5;
 const MAX_DOCUMENT_BYTES = 8 * 1024 * 1024;
 const TIMEOUT_MS = 15_000;
 
-/** The JSON at a user's URL. Errors repeat neither the URL, which may hold a token, nor what it served. */
-export async function fetchDocument({ config }: Services, location: string): Promise<unknown> {
+/** The text of the JSON at a user's URL. Errors repeat neither the URL, which may hold a token, nor what it served. */
+export async function fetchDocument({ config }: Services, location: string): Promise<string> {
   const signal = AbortSignal.timeout(TIMEOUT_MS);
   try {
     let url = httpUrl(location);
@@ -37,7 +37,7 @@ function httpUrl(location: string, base?: URL): URL {
   throw refusal('is not, or does not lead to, an http or https URL');
 }
 
-async function readJson(response: http.IncomingMessage): Promise<unknown> {
+async function readJson(response: http.IncomingMessage): Promise<string> {
   const chunks: Buffer[] = [];
   let size = 0;
   for await (const chunk of response) {
@@ -50,7 +50,8 @@ async function readJson(response: http.IncomingMessage): Promise<unknown> {
   try {
     const text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
     checkValueCount(text);
-    return JSON.parse(text);
+    JSON.parse(text);
+    return text;
   } catch (error) {
     throw error instanceof ApiError ? error : refusal('does not serve valid JSON in UTF-8');
   }

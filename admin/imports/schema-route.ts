@@ -2,9 +2,16 @@ import { z } from 'zod';
 import { routeName } from '../../shared/catalog/names.js';
 import { withDefaults } from '../../shared/catalog/route-settings.js';
 import { ApiError } from '../../shared/errors.js';
+import { memberOf } from '../../shared/raw-json.js';
 import { audit } from '../audit/record.js';
 import { type RoutedWorkspace, requireWorkspace, workspaceSettings } from '../blueprints/workspace-store.js';
-import { type SchemaReport, type SchemaSource, schemaReport } from '../engine/imports.js';
+import {
+  type JsonSchemaSource,
+  type SchemaReport,
+  type SchemaSource,
+  type SourceLogin,
+  schemaReport,
+} from '../engine/imports.js';
 import { word } from '../http/fields.js';
 import { validate } from '../http/input.js';
 import { type ProjectRequest, route } from '../http/route.js';
@@ -16,11 +23,15 @@ import { tablesField } from './table-fields.js';
 const schemaBody = z.object({
   source: word(['json', 'template', 'database', 'url', 'sql']),
   tables: tablesField.optional(),
+  collections: z
+    .array(z.record(z.string(), z.unknown()))
+    .optional()
+    .describe('On MongoDB: each has name, and may have validator, options and indexes'),
   template: word(['ecommerce', 'saas', 'blog', 'fintech']).optional(),
   connection: connectionField.optional(),
   connection_string: connectionField.optional(),
   url: z.string().trim().max(8192).optional(),
-  sql: z.string().optional(),
+  sql: z.string().optional().describe("A script; on MongoDB in mongosh's syntax"),
 });
 
 export const importSchema = route({
@@ -38,20 +49,23 @@ export const importSchema = route({
 });
 
 async function sourceOf(
-  { services, body }: ProjectRequest<z.infer<typeof schemaBody>>,
+  { services, body, bodyText }: ProjectRequest<z.infer<typeof schemaBody>>,
   workspace: RoutedWorkspace,
-): Promise<SchemaSource> {
+): Promise<SchemaSource<SourceLogin, JsonSchemaSource>> {
+  const { jsonField = 'tables' } = importsOf(workspace);
   const need = <Value>(field: string, value: Value | undefined): Value => {
     if (value !== undefined) return value;
     throw new ApiError('bad_request', `${field}: is required with source ${body.source}.`);
   };
   switch (body.source) {
     case 'json':
-      return { tables: need('tables', body.tables) };
+      if (jsonField === 'tables') return { tables: need('tables', body.tables) };
+      return { collections: need(jsonField, body.collections && memberOf(bodyText, jsonField)) };
     case 'url': {
-      const document = await fetchDocument(services, need('url', body.url));
-      const wrapped = Array.isArray(document) ? { tables: document } : document;
-      return validate(z.object({ tables: tablesField }), wrapped, { abortEarly: true });
+      const json = await fetchDocument(services, need('url', body.url));
+      const list = (json.trimStart().startsWith('{') && memberOf(json, jsonField)) || json;
+      if (jsonField === 'collections') return { collections: list };
+      return validate(z.object({ tables: tablesField }), { tables: JSON.parse(list) }, { abortEarly: true });
     }
     case 'template':
       return { template: need('template', body.template) };
@@ -67,7 +81,7 @@ export async function applySchema(
   request: ProjectRequest,
   workspace: RoutedWorkspace,
   sourceName: string,
-  source: SchemaSource,
+  source: SchemaSource<SourceLogin, JsonSchemaSource>,
 ): Promise<SchemaReport> {
   const { catalog } = request.services;
   const apply = await importsOf(workspace).readSchema(request.services, source);

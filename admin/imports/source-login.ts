@@ -24,7 +24,7 @@ export interface LoginSyntax {
 
 const text = z.string().regex(/^[^\0]{0,1024}$/, 'must be at most 1024 characters, without NUL');
 
-const fields = z.object({
+export const sourceLoginFields = z.object({
   host: text.trim().min(1),
   hostaddr: text.trim().optional(),
   port: z.coerce.number().int().min(1).max(65535),
@@ -36,7 +36,7 @@ const fields = z.object({
   ca: z.string().max(65_536).optional().describe('PEM text of the authority to trust'),
 });
 
-export type SourceLogin = z.infer<typeof fields>;
+export type SourceLogin = z.infer<typeof sourceLoginFields>;
 
 export function readSourceLogin(syntax: LoginSyntax): z.ZodType<SourceLogin> {
   return connectionField
@@ -54,7 +54,7 @@ export function readSourceLogin(syntax: LoginSyntax): z.ZodType<SourceLogin> {
         return z.NEVER;
       }
     })
-    .pipe(fields);
+    .pipe(sourceLoginFields);
 }
 
 function readObject(

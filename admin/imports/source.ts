@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
-import type { Imports, SourceLogin } from '../engine/imports.js';
+import type { Imports, JsonSchemaSource, SourceLogin } from '../engine/imports.js';
 import { engineOf } from '../engine.js';
 import { validate } from '../http/input.js';
 
@@ -10,7 +10,7 @@ export const connectionField = z.union([z.string().max(8192), z.record(z.string(
   error: 'must be a connection string, or an object with host, port, database, user and password',
 });
 
-export function importsOf(workspace: Workspace): Imports {
+export function importsOf(workspace: Workspace): Imports<SourceLogin, JsonSchemaSource> {
   const { imports, descriptor } = engineOf(workspace);
   if (imports) return imports;
   throw new ApiError('bad_request', `A ${descriptor.database} workspace takes no imports; use its own client.`);

@@ -16,8 +16,13 @@ export const statementFields = {
 export const rowModeField = word(['object', 'array']).default('object');
 
 export const resultSchema = z.object({
-  rows: z.array(z.union([z.record(z.string(), z.unknown()), z.array(z.unknown())])),
-  columns: z.array(z.object({ name: z.string(), type: z.string() })),
+  rows: z
+    .array(z.union([z.record(z.string(), z.unknown()), z.array(z.unknown())]))
+    .optional()
+    .describe('On PostgreSQL and MySQL, with `columns`'),
+  columns: z.array(z.object({ name: z.string(), type: z.string() })).optional(),
+  documents: z.array(z.record(z.string(), z.unknown())).optional().describe('On MongoDB, in relaxed Extended JSON'),
+  value: z.unknown().optional().describe('On Redis'),
   row_count: z.number(),
   rows_affected: z
     .number()

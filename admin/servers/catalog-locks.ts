@@ -13,14 +13,20 @@ export async function withCatalogLocks<Result>(
   work: (locks: Locks) => Promise<Result>,
 ): Promise<Result> {
   // Not from the pool, which `work` may need.
-  const client = await connectClient({ ...catalogConnection, application_name: applicationName });
+  let client: ReturnType<typeof connectClient> | undefined;
+  const call = async (lock: string, name: string): Promise<boolean> => {
+    client ??= connectClient({ ...catalogConnection, application_name: applicationName });
+    return (await (await client).query(`SELECT ${lock}(hashtextextended($1, 0)) AS held`, [name])).rows[0].held;
+  };
   try {
     return await work({
-      take: (name) => client.query('SELECT pg_advisory_lock(hashtextextended($1, 0))', [name]),
-      tryTake: async (name) =>
-        (await client.query('SELECT pg_try_advisory_lock(hashtextextended($1, 0)) AS held', [name])).rows[0].held,
+      take: (name) => call('pg_advisory_lock', name),
+      tryTake: (name) => call('pg_try_advisory_lock', name),
     });
   } finally {
-    await client.end();
+    await client?.then(
+      (open) => open.end(),
+      () => {},
+    );
   }
 }

@@ -31,8 +31,10 @@ const statementFlags = {
 };
 
 interface Result {
-  columns: { name: string }[];
-  rows: unknown[];
+  columns?: { name: string }[];
+  rows?: unknown[];
+  documents?: unknown[];
+  value?: unknown;
   row_count: number;
   rows_affected?: number;
 }
@@ -51,7 +53,13 @@ function requireOnePlace(places: Record<string, unknown>): void {
   throw new CommandError(`Say where to run it with exactly one of ${Object.keys(places).join(', ')}.`);
 }
 
-function resultText({ columns, rows, row_count, rows_affected = row_count }: Result): string {
+function resultText(result: Result): string {
+  const { columns = [], rows = [], documents, value, row_count, rows_affected = row_count } = result;
+  if (value !== undefined) return printable(stringify(value));
+  if (documents) {
+    const count = `(${row_count} ${row_count === 1 ? 'document' : 'documents'})`;
+    return [...documents.map((document) => printable(stringify(document))), count].join('\n');
+  }
   const cell = (value: unknown): string =>
     value === null ? 'NULL' : typeof value === 'object' ? stringify(value) : String(value);
   const cells = (row: unknown): unknown[] =>

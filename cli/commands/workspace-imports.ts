@@ -29,7 +29,8 @@ async function sourceInFile(path: string): Promise<SchemaSource> {
   if (!/^\s*[[{]/.test(content)) return { source: 'sql', sql: content };
   try {
     const document = JSON.parse(content);
-    return { source: 'json', tables: Array.isArray(document) ? document : document.tables };
+    const { tables, collections } = Array.isArray(document) ? { tables: document, collections: undefined } : document;
+    return { source: 'json', tables, collections };
   } catch (error) {
     throw new CommandError(`${path} begins like JSON but is not: ${(error as Error).message}.`);
   }

@@ -8,7 +8,7 @@ import { columnType } from './tables.js';
 
 const MAX_TENANTS = 10_000;
 const MAX_VALUE_CHARACTERS = 500;
-const SAMPLE_ROWS = 10;
+export const SAMPLE_ROWS = 10;
 
 /** One snapshot of the source. */
 export interface Source {
@@ -46,11 +46,26 @@ async function countRows(source: Source, { tables, warnings }: Plan): Promise<Ro
   for (const table of tables) {
     const count = table.routing === 'reference' ? countReference : countByTenant;
     const rows = table.leftOut ? null : await count(source, table, survey);
-    const keys = table.paths.map((path) => `${path.columns.join(', ')} -> ${path.table.name}`);
-    const via = table.routingColumn ? [table.routingColumn] : keys;
-    survey.findings.tables.push({ name: table.name, routing: table.leftOut ?? table.routing, via, rows });
+    survey.findings.tables.push(findingOf(table, rows));
   }
   return survey;
+}
+
+export function findingOf(table: PlannedTable, rows: number | null): Findings['tables'][number] {
+  const keys = table.paths.map((path) => `${path.columns.join(', ')} -> ${path.table.name}`);
+  return {
+    name: table.name,
+    routing: table.leftOut ?? table.routing,
+    via: table.routingColumn ? [table.routingColumn] : keys,
+    rows,
+  };
+}
+
+/** `count` values have been seen, of which this is the last. */
+export function requireFewTenants(count: number, value: string): void {
+  if (count <= MAX_TENANTS && value.length <= MAX_VALUE_CHARACTERS) return;
+  const limits = `at most ${MAX_TENANTS} values of up to ${MAX_VALUE_CHARACTERS} characters`;
+  throw new ApiError('bad_request', `The routing field may have ${limits}; check that it is the right column.`);
 }
 
 export function ownRows({ tenants }: RowCounts, value: string): number {
@@ -79,10 +94,7 @@ async function countByTenant(source: Source, table: PlannedTable, { tenants, fin
       findings.orphans.push({ table: table.name, rows, reason: several ? 'several_tenants' : 'no_tenant', sample });
       findings.orphan_rows += rows;
     } else tenants.set(value, (tenants.get(value) ?? new Map()).set(table, rows));
-    if (tenants.size > MAX_TENANTS || (value?.length ?? 0) > MAX_VALUE_CHARACTERS) {
-      const limits = `at most ${MAX_TENANTS} values of up to ${MAX_VALUE_CHARACTERS} characters`;
-      throw new ApiError('bad_request', `The routing field may have ${limits}; check that it is the right column.`);
-    }
+    requireFewTenants(tenants.size, value ?? '');
   }
   return total;
 }

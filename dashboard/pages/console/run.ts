@@ -17,7 +17,7 @@ type Result = Reply<'post', '/tenants/{id}/query'>['result'];
 
 /** What to show of one run. Every cell is quoted, as `quoteCells` leaves it. */
 export interface RunResult {
-  columns: Result['columns'];
+  columns: NonNullable<Result['columns']>;
   rows: string[][];
   count: number;
   /** The rows that were changed, where those returned were cut. */
@@ -28,7 +28,7 @@ export interface RunResult {
 }
 
 function outcomeOf({ result, truncated }: { result: Result; truncated: boolean }): RunResult {
-  const { columns, rows, row_count: count, rows_affected: affected } = result;
+  const { columns = [], rows, row_count: count, rows_affected: affected } = result;
   return { columns, rows: rows as string[][], count, affected, truncated, errors: [] };
 }
 

@@ -2,7 +2,6 @@
 
 import type { AnyNode, CallExpression, NewExpression, ObjectExpression } from 'acorn';
 import type { Document } from 'bson';
-import { isSafeNumber } from 'lossless-json';
 import { bson } from '../../../../shared/engines/mongodb/bson.js';
 
 /** The server's own limit for a document, and room for the command around it. */
@@ -218,10 +217,16 @@ function numberOf(raw: string): unknown {
     return BigInt.asIntN(64, whole) === whole ? whole : decimal(whole);
   }
   const value = Number(text);
-  const plain = text.replace(/^(-?)\./, '$10.').replace(/\.(?!\d)/, '');
-  // A whole number may print with other digits than the shortest that mean it.
-  if (!isSafeNumber(plain) && `${value}.0` !== plain) return decimal(text);
+  if (!Number.isFinite(value) || !holdsDigits(value, text)) return decimal(text);
   return Number.isInteger(value) ? new (bson().Double)(value) : value;
+}
+
+/** Whether the double, printed shortest or with as many digits as the text has, gives those digits. */
+function holdsDigits(value: number, text: string): boolean {
+  const significant = (number: string): string => number.replace(/e.*|\D/gi, '').replace(/^0+|0+$/g, '');
+  const digits = significant(text);
+  const printed = [String(value), value.toPrecision(Math.min(digits.length, 17) || 1)];
+  return printed.map(significant).includes(digits);
 }
 
 function integer(value: unknown): bigint {

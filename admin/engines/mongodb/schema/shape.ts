@@ -101,17 +101,24 @@ function partsOf(collections: Collection[]): StoredShape['parts'] {
 }
 
 async function readIndexes(db: Db, { name, options }: Collection): Promise<Document[]> {
-  const indexes: Document[] = [];
+  const specs: Document[] = [];
   for await (const listed of rawDocuments(db, { listIndexes: name, includeBuildUUIDs: true })) {
-    const { buildUUID, spec, ...plain } = decode(listed);
-    const { key, name, clustered, ...rest } = spec ?? plain;
-    if (buildUUID || clustered || name === '_id_') continue;
+    const entry = decode(listed);
+    if (!entry.buildUUID) specs.push(entry.spec ?? entry);
+  }
+  return usersIndexes(specs, options);
+}
+
+/** From those that a server lists for a collection with these options. */
+export function usersIndexes(specs: Document[], options: Document): Document[] {
+  const indexes = specs.flatMap(({ key, name, clustered, ...rest }) => {
+    if (clustered || name === '_id_') return [];
     // One that is made without a collation gets its collection's.
     if (options.collation) rest.collation ??= { locale: 'simple' };
     else if (rest.collation?.locale === 'simple') delete rest.collation;
     const set = Object.entries(rest).filter(([option, value]) => !HOW_BUILT.test(option) && value !== false);
-    indexes.push({ key, name, ...sorted(set) });
-  }
+    return { key, name, ...sorted(set) };
+  });
   return indexes.sort(byName);
 }
 

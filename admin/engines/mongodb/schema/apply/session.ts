@@ -3,43 +3,33 @@ import type { ClientSession, Db, Document, MongoClient } from 'mongodb';
 import type { PlacedDatabase } from '../../../../../shared/catalog/tables/core.js';
 import { OWN_PREFIX } from '../../../../../shared/engines/mongodb/own-collection.js';
 import type { StepRunner } from '../../../../blueprints/stepwise/engine.js';
+import { type Locks, withCatalogLocks } from '../../../../servers/catalog-locks.js';
 import type { Services } from '../../../../services.js';
 import { addressed } from '../../language/outline.js';
 import { withDatabase, withServer } from '../../servers/connections.js';
-import { Lease } from './lease.js';
+import { findOperations } from '../../servers/operations.js';
 import { Rejection } from './step-failure.js';
 
 const INTERRUPTED = 11601;
 /** Each command of a session has a comment that begins so, by which the server finds it. */
-export const STEP_COMMENT = 'tenantry step';
+const STEP_COMMENT = 'tenantry step';
 
 export function withOwnerSession<Result>(
   services: Services,
   database: PlacedDatabase,
   work: (session: OwnerSession) => Promise<Result>,
 ): Promise<Result> {
-  return withDatabase(services, database, 'owner', async (db) => {
-    const session = new OwnerSession(services, database, db);
-    try {
-      return await work(session);
-    } finally {
-      await session.end();
-    }
-  });
-}
-
-/** The commands that a server is running, and its open transactions. */
-export function findOperations(client: MongoClient, filter: Document): Promise<Document[]> {
-  const pipeline = [{ $currentOp: { allUsers: true } }, { $match: filter }, { $project: { opid: 1, lsid: 1 } }];
-  return client.db('admin').aggregate(pipeline).toArray();
+  return withCatalogLocks(services, (locks) =>
+    withDatabase(services, database, 'owner', (db) =>
+      db.client.withSession((session) => work(new OwnerSession(services, database, db, session, locks))),
+    ),
+  );
 }
 
 /** Sends commands as a database's owner, one at a time. */
 export class OwnerSession {
   /** How long a schema change may wait for a lock, while the collection's other clients wait behind it. 0 is no limit. */
   lockTimeoutMs = 0;
-  readonly #session: ClientSession;
-  readonly #lease: Lease;
   readonly #comment: string;
   #interrupted = false;
   /** The record as it was last seen. */
@@ -49,9 +39,9 @@ export class OwnerSession {
     private readonly services: Services,
     private readonly database: PlacedDatabase,
     readonly db: Db,
+    private readonly session: ClientSession,
+    private readonly locks: Locks,
   ) {
-    this.#session = db.client.startSession();
-    this.#lease = new Lease(services, database);
     this.#comment = `${STEP_COMMENT} ${database.id} ${randomUUID()}`;
   }
 
@@ -68,20 +58,20 @@ export class OwnerSession {
 
   async inTransaction(work: () => Promise<void>): Promise<void> {
     const recorded = this.#recorded;
-    this.#session.startTransaction({ readConcern: { level: 'snapshot' }, writeConcern: { w: 'majority' } });
+    this.session.startTransaction({ readConcern: { level: 'snapshot' }, writeConcern: { w: 'majority' } });
     try {
       await work();
-      await this.#session.commitTransaction();
+      await this.session.commitTransaction();
     } catch (error) {
       this.#recorded = recorded;
-      if (this.#session.inTransaction()) await this.#session.abortTransaction();
+      if (this.session.inTransaction()) await this.session.abortTransaction();
       throw error;
     }
   }
 
   /** A server goes on with a command whose client has died, so the lock is not free until that has ended. */
   async tryLock(): Promise<boolean> {
-    if (!(await this.#lease.take())) return false;
+    if (!(await this.locks.tryTake(`schema ${this.database.id}`))) return false;
     const running = { 'command.comment': { $regex: `^${STEP_COMMENT} ${this.database.id} ` } };
     return (await this.#onServer((client) => findOperations(client, running))).length === 0;
   }
@@ -96,11 +86,6 @@ export class OwnerSession {
     });
   }
 
-  async end(): Promise<void> {
-    await this.#session.endSession();
-    await this.#lease.release();
-  }
-
   readonly record: StepRunner['record'] = {
     create: async (progress) => {
       const updates = [{ q: { _id: 1 }, u: { $setOnInsert: { progress } }, upsert: true }];
@@ -111,7 +96,7 @@ export class OwnerSession {
       this.#recorded = cursor.firstBatch[0]?.progress;
       return this.#recorded;
     },
-    // A session that was frozen past its lease finds another record here, and so commits nothing twice.
+    // A session that was frozen, and has lost the lock, finds another record here, and so commits nothing twice.
     write: async (progress) => {
       const q = this.#recorded === undefined ? { _id: 1 } : { _id: 1, progress: this.#recorded };
       const { n } = await this.#send(this.db, { update: OWN_PREFIX, updates: [{ q, u: { $set: { progress } } }] });
@@ -124,7 +109,7 @@ export class OwnerSession {
   };
 
   async #send(db: Db, command: Document): Promise<Document> {
-    const reply = await db.command(command, { session: this.#session, ignoreUndefined: true });
+    const reply = await db.command(command, { session: this.session, ignoreUndefined: true });
     const [failure] = reply.writeErrors ?? [];
     if (failure) throw new Rejection(failure.code, failure.errmsg);
     return reply;

@@ -11,7 +11,7 @@ import { readVersion, readVersionShape } from '../../../../blueprints/versions.j
 import type { Services } from '../../../../services.js';
 import { outlineOf } from '../../language/outline.js';
 import { withDatabase, withServer } from '../../servers/connections.js';
-import { findOperations } from '../apply/session.js';
+import { findOperations } from '../../servers/operations.js';
 import { stepEngine } from '../runner.js';
 import { listCollections, namesIn } from '../shape.js';
 import { commandsIn } from '../statements/checks.js';

@@ -4,6 +4,7 @@ import type { FillTenant, Split, Survey } from '../../../../engine/imports.js';
 import type { SourceLogin } from '../../../../imports/source-login.js';
 import { ownedValues, type SplitDialect } from '../../../../imports/split/ownership.js';
 import { type Plan, type PlannedTable, planSplit, splitTables } from '../../../../imports/split/plan.js';
+import { type Pile, Spool } from '../../../../imports/split/spool.js';
 import { ownRows, type RowCounts, surveySource } from '../../../../imports/split/survey.js';
 import type { Services } from '../../../../services.js';
 import { throwAsEngineError } from '../../errors.js';
@@ -13,7 +14,6 @@ import { type MysqlTable, readTables } from '../source/structure.js';
 import { rowCodec } from '../source/values.js';
 import { dialectFor } from './dialect.js';
 import { fillTenant, type TableLoad } from './load.js';
-import { type Pile, Spool } from './spool.js';
 
 /** The first with WITH RECURSIVE. MariaDB's numbers are all higher. */
 const OLDEST_SOURCE = 8;

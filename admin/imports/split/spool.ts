@@ -1,6 +1,6 @@
 import { type FileHandle, open, unlink } from 'node:fs/promises';
 import { join } from 'node:path';
-import { randomHex } from '../../../../../shared/secrets/tokens.js';
+import { randomHex } from '../../../shared/secrets/tokens.js';
 
 const MAX_HELD_CHARACTERS = 16 * 1024 * 1024;
 const MAX_BATCH_CHARACTERS = 1024 * 1024;
@@ -49,7 +49,7 @@ export class Spool {
     await this.file.appendFile(Buffer.concat(batches));
   }
 
-  /** Lists for VALUES. */
+  /** Each is some rows, with commas between them. */
   async *batches({ spans }: Pile): AsyncGenerator<string> {
     for (let at = 0; at < spans.length; at += 2) {
       const [position = 0, length = 0] = spans.slice(at, at + 2);
