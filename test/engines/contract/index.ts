@@ -5,9 +5,10 @@ import { deployments } from './deployments.js';
 import type { Driver } from './driver.js';
 import { durability } from './durability.js';
 import { queries } from './queries.js';
+import { quota } from './quota.js';
 import { startRig } from './rig.js';
 
 export async function testContract(t: Test, driver: Driver) {
   const rig = await startRig(t, driver);
-  for (const part of [access, deployments, queries, durability]) part(t, rig);
+  for (const part of [access, deployments, queries, quota, durability]) part(t, rig);
 }
