@@ -21,6 +21,8 @@ const ADMIN_LAYERS = [
   'data-api',
   'projects',
   'signin',
+  'oauth',
+  'mcp',
   'dashboard',
   'engines',
   'catalog-server',

@@ -10,7 +10,9 @@ import { allEngines } from './engine.js';
 import { webhooks } from './webhooks/index.js';
 import './engines/index.js';
 import { imports } from './imports/index.js';
+import { mcp } from './mcp/index.js';
 import { members } from './members/index.js';
+import { oauth } from './oauth/index.js';
 import { projects } from './projects/index.js';
 import { queries } from './queries/index.js';
 import { servers } from './servers/index.js';
@@ -19,14 +21,14 @@ import type { Subject } from './subject.js';
 import { tenants } from './tenants/index.js';
 import { blueprints, workspaces } from './workspaces/index.js';
 
-/** Started in this order and stopped in the reverse. */
-export const SUBJECTS: Subject[] = [
+const API: Subject[] = [
   servers,
   signin,
   members,
   accounts,
   projects,
   credentials,
+  oauth,
   audit,
   workspaces,
   blueprints,
@@ -39,5 +41,7 @@ export const SUBJECTS: Subject[] = [
   dataApi,
   webhooks,
   ...allEngines().flatMap((engine) => engine.subjects),
-  dashboard,
 ];
+
+/** Started in this order and stopped in the reverse. */
+export const SUBJECTS: Subject[] = [...API, mcp(API), dashboard];

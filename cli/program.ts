@@ -1,6 +1,7 @@
 import { Command } from 'commander';
 import { VERSION } from '../shared/version.js';
 import { addAccountCommands } from './commands/account.js';
+import { addAppCommands } from './commands/apps.js';
 import { addBlueprintCommands } from './commands/blueprints.js';
 import { addBranchCommands } from './commands/branches.js';
 import { addCompletionCommand } from './commands/completion.js';
@@ -27,6 +28,7 @@ const GROUPS: Record<string, ((program: Command) => void)[]> = {
     addAccountCommands,
     addProjectCommands,
     addKeyCommands,
+    addAppCommands,
     addMemberCommands,
     addWebhookCommands,
     addUsageCommand,

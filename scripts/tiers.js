@@ -23,6 +23,7 @@ export const TIERS = {
   },
   mongodb: { paths: ['test/engines/mongodb'], programs: ['mongodb', 'mongodb7'] },
   operating: { paths: ['test/operating'], programs: ['promtool', 'postgresql15', 'postgresql18'] },
+  apps: { paths: ['test/apps'], programs: ['chromium'] },
   chaos: { paths: ['test/chaos'], programs: ['chromium', 'ps'] },
   majors: { paths: ['test/majors'], programs: ['postgresql15', 'postgresql18'] },
   package: { paths: ['test/package'], programs: ['curl', 'git'] },

@@ -15,6 +15,7 @@ export const REPLY_CODES = {
     description: 'The route exists, but not with this method. Allow lists its methods.',
   },
   conflict: { status: 409, description: "The request conflicts with the resource's present state." },
+  oauth_managed: { status: 409, description: 'The key stands for a connected app; disconnect the app instead.' },
   payload_too_large: { status: 413, description: 'The request body is over the size limit.' },
   rate_limited: { status: 429, description: 'Too many requests. Retry-After says when to try again.' },
   internal_error: { status: 500, description: 'A fault in Tenantry. The log has it under the request id.' },

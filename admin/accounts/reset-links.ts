@@ -1,14 +1,14 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
-import { isLoopback, urlHost } from '../../shared/addresses.js';
+import { urlHost } from '../../shared/addresses.js';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import { adminSpeaksTls } from '../../shared/config/config.js';
 import { ApiError } from '../../shared/errors.js';
 import { hashToken, randomHex } from '../../shared/secrets/tokens.js';
 import { auditAcross } from '../audit/record.js';
 import { loadPerson, type Person } from '../auth/principal.js';
 import { rankCovers, rankInProject } from '../auth/ranks.js';
 import { timestamp } from '../http/fields.js';
+import { isLoopbackUrl, originOf } from '../http/origin.js';
 import { type OpenRequest, openRoute, operatorOrAdminRoute } from '../http/route.js';
 import { email } from './fields.js';
 import { lockOrganization } from './organization.js';
@@ -132,9 +132,7 @@ async function requireRightToReset(
 }
 
 /** The address that the caller used, unless that was loopback, which is of no use to the link's reader. */
-function dashboardOrigin({ services: { config }, http }: Pick<OpenRequest, 'services' | 'http'>): string {
-  const { hostname, host } = new URL(http.req.url);
-  const secure = adminSpeaksTls(config) || http.req.header('x-forwarded-proto') === 'https';
-  const local = isLoopback(hostname.replace(/^\[|\]$/g, ''));
-  return `${secure ? 'https' : 'http'}://${local ? `${urlHost(config.publicHost)}:${config.adminPort}` : host}`;
+function dashboardOrigin(request: Pick<OpenRequest, 'services' | 'http'>): string {
+  const [url, { publicHost, adminPort }] = [originOf(request), request.services.config];
+  return isLoopbackUrl(url) ? `${url.protocol}//${urlHost(publicHost)}:${adminPort}` : url.origin;
 }

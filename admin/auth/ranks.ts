@@ -14,8 +14,9 @@ export function rankCovers(held: MemberRole | undefined, needed: MemberRole): bo
   return held !== undefined && RANKS.indexOf(held) <= RANKS.indexOf(needed);
 }
 
-/** An admin key has its creator's rank, be that owner or less. */
+/** An admin key has its creator's rank, be that owner or less. A connected app is never owner. */
 function throughKey({ key }: Principal, rank: MemberRole | undefined): MemberRole | undefined {
+  if (key?.oauth_scopes && rank === 'owner') return RANK_OF_ROLE[key.role];
   if (!key || !rank || roleCovers(key.role, ROLE_OF_RANK[rank])) return rank;
   return RANK_OF_ROLE[key.role];
 }
@@ -38,10 +39,15 @@ export function projectsReachedBy(key: ApiKey, projects: Project[]): Project[] {
   return projects.filter(({ id, env }) => (wide ? (env === 'prod') === key.live : id === key.project_id));
 }
 
-export function requireRole(held: Role, needed: Role, subject = 'This'): void {
+export function requireRole(
+  held: Role,
+  needed: Role,
+  subject = 'This',
+  wayOut = 'ask an admin, or use a stronger key',
+): void {
   if (roleCovers(held, needed)) return;
   const fields = { required_roles: needed === 'admin' ? ['admin'] : ['write', 'admin'], current_role: held };
-  const message = `${subject} needs role ${needed}, and the caller has ${held}; ask an admin, or use a stronger key.`;
+  const message = `${subject} needs role ${needed}, and the caller has ${held}; ${wayOut}.`;
   throw new ApiError('role_required', message, fields);
 }
 

@@ -40,7 +40,7 @@ export function discardArchiveFiles(catalog: Catalog, archive: WalArchive): Prom
   return addGarbage(catalog, { ...archive, owner_id: archive.tenant_id, folder: archiveFolder(archive) });
 }
 
-async function addGarbage(catalog: Catalog, { owner_id, location, home_id, folder }: Garbage): Promise<void> {
+export async function addGarbage(catalog: Catalog, { owner_id, location, home_id, folder }: Garbage): Promise<void> {
   if (location) await catalog.insertInto('backup_garbage').values({ owner_id, location, home_id, folder }).execute();
 }
 

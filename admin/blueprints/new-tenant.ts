@@ -3,19 +3,28 @@ import type { PlacedDatabase, Workspace } from '../../shared/catalog/tables/core
 import type { VersionPlace } from '../engine/schema.js';
 import { allowTempObjects } from '../servers/databases.js';
 import type { Services } from '../services.js';
+import { type Draft, isEmpty } from './draft.js';
+import { type Reviewer, requireReviewed } from './review.js';
 import { type Sealed, sealPending } from './seal.js';
 import { requireTenantMode } from './state.js';
 import { createAtVersion, createFromTemplate, retireTemplates } from './templates.js';
 import { readVersion, releasedVersion, releaseVersion } from './versions.js';
 
 /** The newest version whose rollout has begun; for a blueprint's first tenant, all that the workspace holds. */
-export async function versionForNewTenant(services: Services, workspace: Workspace): Promise<Sealed> {
+export async function versionForNewTenant(
+  services: Services,
+  workspace: Workspace,
+  reviewer: Reviewer = {},
+): Promise<Sealed> {
   requireTenantMode(workspace);
   const { catalog } = services;
   const tenants = catalog.selectFrom('tenant_databases').select('route_id').where('workspace_id', '=', workspace.id);
   if (await tenants.limit(1).executeTakeFirst())
     return { version: await releasedVersion(catalog, workspace.id), warnings: [] };
-  const sealed = await sealPending(services, workspace, { projectId: workspace.project_id });
+  const approve = (draft: Draft): void => {
+    if (!isEmpty(draft)) requireReviewed(draft, reviewer);
+  };
+  const sealed = await sealPending(services, workspace, { projectId: workspace.project_id }, { approve });
   await releaseVersion(catalog, workspace.id, sealed.version);
   await retireTemplates(catalog, workspace.id);
   return sealed;

@@ -62,12 +62,27 @@ export function changeBehind({ changes }: Review, step: Change): string | null {
   return changes.find(({ position, facts }) => position > step.position && !facts.automatic)?.id ?? null;
 }
 
-export function requireReviewed({ workspace, digest }: Review, expected: string | undefined): void {
-  if (expected === undefined || expected.trim().toLowerCase() === digest) return;
+/** What a caller has read of the diff. */
+export interface Reviewer {
+  expectedDigest?: string | null;
+  /** An app must name the digest, and learns it from the diff alone. */
+  isApp?: boolean;
+}
+
+export function requireReviewed({ workspace, digest }: Review, { expectedDigest, isApp }: Reviewer): void {
+  if (typeof expectedDigest !== 'string') {
+    if (!isApp) return;
+    throw new ApiError(
+      'bad_request',
+      `This would seal the changes of workspace "${workspace.name}". Read its diff, and send the digest as expected_digest.`,
+      { reason: 'digest_required', blueprint: workspace.name },
+    );
+  }
+  if (expectedDigest.trim().toLowerCase() === digest) return;
   throw new ApiError(
     'conflict',
     `Workspace "${workspace.name}" has changed since it was reviewed, so nothing was deployed. Read its diff again.`,
-    { reason: 'changed_since_review', blueprint: workspace.name, digest },
+    { reason: 'changed_since_review', blueprint: workspace.name, digest: isApp ? undefined : digest },
   );
 }
 

@@ -11,7 +11,7 @@ import { nodeState, type Services } from '../services.js';
 import { type Draft, hasPreviousShape, isEmpty, readDraft } from './draft.js';
 import { excerpt } from './phrases.js';
 import { lockQueue, losesData, setState } from './queue.js';
-import { leftOutWarnings, migrationWarnings, readReview, requireDecided, requireReviewed } from './review.js';
+import { leftOutWarnings, migrationWarnings, readReview, requireDecided } from './review.js';
 import { keepTemplate, retireTemplates, withNewTemplate } from './templates.js';
 import { temporaryStepsFor } from './temporary-steps.js';
 import { MAX_NEEDED_STEPS, requireComplete } from './undecided-steps.js';
@@ -19,8 +19,8 @@ import { versionName } from './version-name.js';
 import { nextVersionNumber } from './versions.js';
 
 export interface SealOptions {
-  /** The diff's, as it was reviewed. */
-  expectedDigest?: string;
+  /** Throws unless this is what the caller has reviewed. */
+  approve?(draft: Draft): void;
   /** Decides the undecided steps. It takes effect only if the seal succeeds. */
   dataSteps?: 'keep' | 'dismiss';
   transactions?: Transactions;
@@ -105,7 +105,7 @@ async function withProvenDraft<Result>(
 ): Promise<Result> {
   const { catalog } = services;
   const reviewed = await readDraft(services, workspace);
-  requireReviewed(reviewed, options.expectedDigest);
+  options.approve?.(reviewed);
   const draft = await decide(catalog, reviewed, options.run ? 'dismiss' : options.dataSteps);
   requireDecided(draft);
   const warnings = options.run ? skippedByCommand(draft) : [...migrationWarnings(draft), ...leftOutWarnings(draft)];

@@ -65,7 +65,7 @@ export const createKey = route({
 });
 
 async function requireRoom(catalog: Catalog, project: Project, scopeIds: string[]): Promise<void> {
-  const active = sql`revoked_at IS NULL AND (expires_at IS NULL OR expires_at > now())`;
+  const active = sql`revoked_at IS NULL AND oauth_scopes IS NULL AND (expires_at IS NULL OR expires_at > now())`;
   const rivals =
     scopeIds.length > 0
       ? sql`unnest(${scopeIds}::uuid[]) named JOIN api_keys ON scope_ids @> ARRAY[named] WHERE ${active} GROUP BY named`

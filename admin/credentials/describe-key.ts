@@ -13,7 +13,8 @@ export const keyReply = z.object({
   key_name: z.string(),
   project_id: z.string(),
   project_name: z.string(),
-  role: z.enum(ROLES),
+  role: z.enum([...ROLES, 'mcp']),
+  oauth_managed: z.boolean().describe('It stands for a connected app, has role mcp, and ends with that connection'),
   scope_type: z.enum(SCOPE_TYPES),
   scope_values: z.array(z.string()),
   is_active: z.boolean(),
@@ -25,5 +26,11 @@ export const keyReply = z.object({
 });
 
 export function describeKey(key: ApiKey & { project_name: string }): z.infer<typeof keyReply> {
-  return keyReply.parse({ ...key, key: key.masked_key, key_name: key.name, is_active: isActive(key) });
+  const shown = { key: key.masked_key, key_name: key.name, role: shownRole(key) };
+  return keyReply.parse({ ...key, ...shown, oauth_managed: key.oauth_scopes !== null, is_active: isActive(key) });
+}
+
+/** The role that is stored for a connected app only bounds its rights. */
+export function shownRole(key: ApiKey): z.infer<typeof keyReply>['role'] {
+  return key.oauth_scopes ? 'mcp' : key.role;
 }

@@ -67,6 +67,10 @@ export const revokeKey = route({
       } else {
         requireRank(rankInProject(principal, project), 'admin', `Revoking a key of project ${project.id}`);
       }
+      if (key.oauth_scopes) {
+        const message = `This key stands for a connected app; disconnect it with DELETE /oauth/connections/${key.id}.`;
+        throw new ApiError('oauth_managed', message, { reason: 'oauth_managed' });
+      }
       const revoked = await transaction
         .updateTable('api_keys')
         .set({ revoked_at: sql`now()` })

@@ -5,12 +5,14 @@ import { makeVerifier } from '../../shared/secrets/scram.js';
 import { hashToken, newProxyPassword, randomHex } from '../../shared/secrets/tokens.js';
 import type { EventType } from '../audit/events.js';
 import { type Actor, actorOf, audit, auditAcross } from '../audit/record.js';
+import { TOKEN_PREFIXES } from '../auth/app-tokens.js';
 import type { Principal } from '../auth/principal.js';
 import { timeInput } from '../http/fields.js';
+import { shownRole } from './describe-key.js';
 import { saltOf } from './route-passwords.js';
 
 type KeyFields = Pick<ApiKey, 'name' | 'role' | 'scope_type'> &
-  Partial<Pick<ApiKey, 'scope_ids' | 'scope_values' | 'expires_at'>>;
+  Partial<Pick<ApiKey, 'scope_ids' | 'scope_values' | 'expires_at' | 'oauth_scopes'>>;
 
 /** The person, and the key through which they mint this one. */
 interface Minter {
@@ -48,13 +50,14 @@ export async function mintKey(
       project_id,
       live,
       key_hash: hashToken(api_key),
-      masked_key: `${prefix}...${api_key.slice(-4)}`,
+      masked_key: fields.oauth_scopes ? `${TOKEN_PREFIXES.access}...` : `${prefix}...${api_key.slice(-4)}`,
       proxy_verifier: await makeVerifier(proxy_password, await saltOf(transaction, organization_id)),
     })
     .returningAll()
     .executeTakeFirstOrThrow();
-  const { role, scope_type, scope_values, expires_at } = key;
-  await auditKey(transaction, origin, key, 'api_key.created', { role, scope_type, scope_values, expires_at });
+  const { scope_type, scope_values, expires_at, oauth_scopes: scopes } = key;
+  const details = { role: shownRole(key), scope_type, scope_values, ...(scopes ? { scopes } : { expires_at }) };
+  await auditKey(transaction, origin, key, 'api_key.created', details);
   return { key, api_key, proxy_password };
 }
 

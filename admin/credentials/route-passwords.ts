@@ -112,6 +112,7 @@ export async function readConnection(
   route: EngineRoute & { id: string },
   caller: Caller,
 ): Promise<Connection> {
+  if (caller.isApp) return describeConnection(config, route, '');
   const password = await catalog
     .selectFrom('route_passwords')
     .leftJoin('password_showings', (join) => join.onRef('password_id', '=', 'id').on('actor', '=', caller.actor))
@@ -128,7 +129,7 @@ export function describeConnection(config: Config, route: EngineRoute, password:
   const { schemes, port, directPort = port, tls, login } = engineOf(route).descriptor;
   const { user, database } = login?.(route) ?? { user: route.project_id, database: route.name };
   const url = (at: number): string =>
-    `${schemes[0]}://${user}:${password}@${urlHost(config.publicHost)}:${at}/${database}${tls.query ?? ''}`;
+    `${schemes[0]}://${user}${password && `:${password}`}@${urlHost(config.publicHost)}:${at}/${database}${tls.query ?? ''}`;
   return {
     host: config.publicHost,
     port: port(config),

@@ -6,7 +6,7 @@ import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
 import { changesWithLosses } from '../blueprints/losses.js';
 import { collectChanges } from '../blueprints/queue.js';
-import { readReview, requireReviewed } from '../blueprints/review.js';
+import { type Reviewer, readReview, requireReviewed } from '../blueprints/review.js';
 import { rehearseSeal, type Sealed, type SealOptions, sealPending } from '../blueprints/seal.js';
 import { requireTenantMode } from '../blueprints/state.js';
 import { versionName } from '../blueprints/version-name.js';
@@ -100,11 +100,15 @@ export const createDeployment = route({
   },
 });
 
+function reviewerOf({ body, caller }: DeployRequest): Reviewer {
+  return { expectedDigest: body.expected_digest, isApp: caller.isApp };
+}
+
 async function newVersion(request: DeployRequest, workspace: Workspace, chosen: string[] | undefined): Promise<Sealed> {
   const { services, body } = request;
   const { catalog } = services;
   const options: SealOptions = {
-    expectedDigest: body.expected_digest ?? undefined,
+    approve: (draft) => requireReviewed(draft, reviewerOf(request)),
     dataSteps: body.data_steps ?? undefined,
     transactions: body.transactions ?? 'single',
   };
@@ -119,17 +123,18 @@ async function newVersion(request: DeployRequest, workspace: Workspace, chosen: 
 }
 
 async function existingVersion(
-  { services, body }: DeployRequest,
+  request: DeployRequest,
   workspace: Workspace,
   name: string,
   chosen: string[] | undefined,
 ): Promise<Sealed> {
+  const { services, body } = request;
   const { catalog } = services;
   const version = await requireVersion(catalog, workspace, name);
   await requireNotWithdrawn(catalog, workspace, version);
   if (typeof body.expected_digest === 'string') {
     await collectChanges(services, workspace);
-    requireReviewed(await readReview(catalog, workspace), body.expected_digest);
+    requireReviewed(await readReview(catalog, workspace), reviewerOf(request));
   }
   if (!body.runner_id) {
     await requireNoCommand(catalog, workspace, version, chosen);

@@ -68,7 +68,7 @@ async function serve(services: Services, route: ApiRoute, http: Http): Promise<R
   return response;
 }
 
-function changesCatalog({ method, access, status }: ApiRoute): boolean {
+export function changesCatalog({ method, access, status }: ApiRoute): boolean {
   if (method === 'get' || method === 'options') return false;
   return status === 201 || access.kind === 'operator' || (access.kind === 'caller' && access.role === 'admin');
 }

@@ -11,6 +11,7 @@ import type { Services } from '../services.js';
 import { identify } from './identify.js';
 import type { AccountRequest, ApiRoute, Caller, CallerAccess, Http, Reach } from './route.js';
 import { selectProject } from './select-project.js';
+import { isOpenToApps } from './tools.js';
 
 export type Admitted = Pick<AccountRequest, 'caller' | 'project' | 'principal'>;
 
@@ -33,7 +34,8 @@ export function isOperator(services: Services, http: Http): boolean {
 }
 
 /** Establishes who is calling and in which project, and that they may call the route. */
-export async function admit(services: Services, http: Http, { access, path }: ApiRoute): Promise<Admitted | undefined> {
+export async function admit(services: Services, http: Http, route: ApiRoute): Promise<Admitted | undefined> {
+  const { access, path } = route;
   if (access.kind === 'public') return undefined;
   const token = bearerToken(http);
   if (access.kind === 'operator') {
@@ -43,6 +45,9 @@ export async function admit(services: Services, http: Http, { access, path }: Ap
   if (access.orOperator && isOperator(services, http)) return undefined;
   const principal = await identify(services, token);
   if (principal.key) noteKeyUse(services, principal.key.id);
+  if (principal.key?.oauth_scopes && !isOpenToApps(route)) {
+    throw new ApiError('scope_denied', 'A connected app cannot do this; use the dashboard, the command or an API key.');
+  }
   const choice = {
     path: path.startsWith('/projects/{id}') ? http.req.param('id')?.trim() : undefined,
     header: projectHeader(http),
@@ -52,9 +57,14 @@ export async function admit(services: Services, http: Http, { access, path }: Ap
   const caller = callerIn(project, principal, access);
   http.set('admitted', { actor: caller.actor, project: project.id });
   await countRequest(services, project);
-  requireScope(caller.grant.scope, access.reach);
-  requireRole(caller.grant.role, access.role);
+  requireAccess({ caller, principal }, access);
   return { caller, project, principal };
+}
+
+export function requireAccess({ caller, principal }: Omit<Admitted, 'project'>, { reach, role }: CallerAccess): void {
+  requireScope(caller.grant.scope, reach);
+  const wayOut = principal.key?.oauth_scopes && 'have an admin connect the app with the scope project:write';
+  requireRole(caller.grant.role, role, 'This', wayOut ?? undefined);
 }
 
 /** Node reads a header as Latin-1, while most clients send a project's name as UTF-8. */
@@ -73,7 +83,10 @@ function callerIn(project: Project, principal: Principal, access: CallerAccess):
       : rankInProject(principal, project);
   if (!rank) throw new Error('A project was selected in which the caller has no rank.');
   const role: Role = ROLE_OF_RANK[rank];
-  if (key) return { actor: `key:${key.id}`, keyId: key.id, userId: person.id, grant: { ...grantOfKey(key), role } };
+  if (key) {
+    const grant = { ...grantOfKey(key), role };
+    return { actor: `key:${key.id}`, keyId: key.id, userId: person.id, grant, isApp: key.oauth_scopes !== null };
+  }
   const scope = { type: 'organization' } as const;
   const grant: Grant = { organizationId: project.organization_id, projectId: project.id, live: null, role, scope };
   return { actor: `user:${person.id}`, keyId: null, userId: person.id, grant };

@@ -39,7 +39,7 @@ export const connectionParts = z.object({
   port: z.number(),
   database: z.string(),
   user: z.string(),
-  password: z.string(),
+  password: z.string().describe('Empty for a connected app'),
 });
 
 export const connectionStrings = z.object({

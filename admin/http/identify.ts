@@ -1,6 +1,8 @@
 import { LRUCache } from 'lru-cache';
+import { weakerRole } from '../../shared/access.js';
 import { ApiError } from '../../shared/errors.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
+import { findAppToken, roleOfAppScopes, TOKEN_PREFIXES } from '../auth/app-tokens.js';
 import { catalogCache } from '../auth/catalog-cache.js';
 import { LOGIN_TOKEN_PREFIX, verifyLogin } from '../auth/login-tokens.js';
 import { isActive, type Login, loadKey, loadPerson, type Principal, principalOfKey } from '../auth/principal.js';
@@ -22,13 +24,15 @@ const knownTokens = nodeState(() => ({
 const OTHER_SECRETS: [RegExp, string][] = [
   [/^tdb_[0-9a-f]{32}$/, 'a proxy password, which is for connection strings'],
   [/^dtk_/, 'a Data API token, which is for queries and exports'],
+  [/^tdb_o(ac|rt)_/, "a connected app's code or refresh token, which only gets it an access token"],
   [/^tdb_inv_/, 'an invitation, which is for signing up or logging in'],
   [/^tdb_rst_/, "a reset link's token, which only sets a new password"],
   [/^[0-9a-f]{64}$/, "like the operator's token, which is for servers, plans, backups and metrics"],
 ];
 
-/** Who holds this API key or login token. */
+/** Who holds this API key, login token or connected app's access token. */
 export function identify(services: Services, token: string): Promise<Principal> {
+  if (token.startsWith(TOKEN_PREFIXES.access)) return identifyApp(services, token);
   return token.startsWith(LOGIN_TOKEN_PREFIX) ? identifyLogin(services, token) : identifyKey(services, token);
 }
 
@@ -40,12 +44,31 @@ async function identifyKey(services: Services, token: string): Promise<Principal
       ?.id;
     keyIds.set(hash, id);
   }
-  const key = id ? await cachedKey(services, id) : undefined;
-  const person = key?.created_by && isActive(key) && (await cachedPerson(services, key.created_by));
-  if (person) return principalOfKey(person, key);
+  const principal = id && (await holderOf(services, id));
+  if (principal) return principal;
   const other = OTHER_SECRETS.find(([shape]) => shape.test(token))?.[1];
   if (other) throw new ApiError('unauthorized', `This is ${other}; use an API key (tdb_sk_…) or a login token.`);
   throw new ApiError('unauthorized', 'This API key is unknown, revoked or expired; use a current one.');
+}
+
+async function identifyApp(services: Services, token: string): Promise<Principal> {
+  const found = await findAppToken(services.catalog, token);
+  const principal = found && found.expires_at > new Date() ? await holderOf(services, found.key_id) : undefined;
+  if (!found || !principal?.key) {
+    throw new ApiError(
+      'unauthorized',
+      'This access token is unknown, revoked or expired; refresh it, or connect again.',
+    );
+  }
+  // A refresh may have asked for less than the connection has.
+  const role = weakerRole(principal.key.role, roleOfAppScopes(found.scopes));
+  return { ...principal, key: { ...principal.key, role } };
+}
+
+async function holderOf(services: Services, keyId: string): Promise<Principal | undefined> {
+  const key = await cachedKey(services, keyId);
+  const person = key?.created_by && isActive(key) && (await cachedPerson(services, key.created_by));
+  return person ? principalOfKey(person, key) : undefined;
 }
 
 async function identifyLogin(services: Services, token: string): Promise<Principal> {

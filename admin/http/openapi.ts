@@ -24,7 +24,11 @@ export function describeApi(subjects: Subject[]): object {
     components: {
       schemas: { Failure: toSchema(failure, 'output') },
       securitySchemes: {
-        bearer: { type: 'http', scheme: 'bearer', description: 'An API key or a login token' },
+        bearer: {
+          type: 'http',
+          scheme: 'bearer',
+          description: "An API key, a login token or a connected app's access token",
+        },
         apiKey: { type: 'apiKey', in: 'header', name: 'X-API-Key', description: 'In place of the bearer header' },
         operator: { type: 'http', scheme: 'bearer', description: "The operator's token" },
       },
@@ -78,7 +82,7 @@ function schemesOf(access: Access): string[] {
   return access.kind === 'operator' ? ['operator'] : [];
 }
 
-function toSchema(schema: z.ZodType, io: 'input' | 'output'): JsonSchema {
+export function toSchema(schema: z.ZodType, io: 'input' | 'output'): JsonSchema {
   const { $schema: _, ...described } = z.toJSONSchema(schema, {
     io,
     unrepresentable: 'any',

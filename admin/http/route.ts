@@ -20,6 +20,8 @@ export interface Caller {
   /** The logged-in user, or the key's creator. */
   userId: string | null;
   grant: Grant;
+  /** A connected app, or a tool of an assistant. It is shown no password, and seals only a diff that it has read. */
+  isApp?: boolean;
 }
 
 export interface OpenRequest<Body = unknown, Query = unknown, Param extends string = never> {
@@ -36,6 +38,8 @@ export interface ProjectRequest<Body = unknown, Query = unknown, Param extends s
   extends OpenRequest<Body, Query, Param> {
   caller: Caller;
   project: Project;
+  /** Where a query's rows are cut, if sooner than this node would. */
+  maxResultBytes?: number;
 }
 
 /** Adds what routes about people, projects and keys need: the caller's rights beyond this one project. */

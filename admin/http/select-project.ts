@@ -19,7 +19,7 @@ export async function selectProject(
   services: Services,
   principal: Principal,
   choice: ProjectChoice,
-  access: CallerAccess,
+  access: Pick<CallerAccess, 'spansProjects' | 'afterDeletion'> = {},
 ): Promise<Project> {
   const home = principal.key?.organization_id ?? principal.login?.organizationId;
   if (!home || !principal.person.memberships.has(home)) {

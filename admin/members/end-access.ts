@@ -84,6 +84,9 @@ async function keepCredentials(
       throw new ApiError('bad_request', message, { reason: 'not_theirs', id: id.slice(0, 100) });
     }
     const { name, expires_at } = credential;
+    if (key?.oauth_scopes) {
+      throw new ApiError('bad_request', `"${name}" is a connected app, which acts as its person and cannot be kept.`);
+    }
     requireRank(
       rankInProject(principal, project),
       'admin',

@@ -60,6 +60,14 @@ export abstract class Conversation<Request> {
     }
   }
 
+  /** Reads nothing more until then, which holds the database back. */
+  pauseUntil(caughtUp: Promise<void> | undefined): void {
+    const { stream } = this.link;
+    if (!caughtUp || stream.isPaused()) return;
+    stream.pause();
+    void caughtUp.then(() => stream.resume());
+  }
+
   protected get hasEnded(): boolean {
     return this.#ended !== undefined;
   }

@@ -33,7 +33,7 @@ export async function queryAllTenants(
 ): Promise<object> {
   const { services, http } = request;
   const members = await membersOf(request, workspaceId);
-  const shape = { rowMode, budget: newBudget(services) };
+  const shape = { rowMode, budget: newBudget(services, request.maxResultBytes) };
   http.env.outgoing.setMaxListeners(0);
   const results = await pMap(
     members,

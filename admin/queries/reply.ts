@@ -8,6 +8,6 @@ export function rawReply(fields: object, more: object = {}): Response {
   return new Response(text, { headers: { 'Content-Type': 'application/json' } });
 }
 
-export function newBudget({ config }: Services): ByteBudget {
-  return { left: config.maxResultMb * 1024 * 1024 };
+export function newBudget({ config }: Services, bytes = config.maxResultMb * 1024 * 1024): ByteBudget {
+  return { left: bytes };
 }

@@ -36,6 +36,12 @@ export class ResultLimits {
   }
 }
 
+/** Even a result that is stored is held one row at a time. */
+export function requireRowFits(bytes: number, { left }: ByteBudget): true {
+  if (bytes <= left) return true;
+  throw new ApiError('bad_request', `A row is over ${left / 2 ** 20} MB; select less of it, or read it over the wire.`);
+}
+
 /** A row that is an object would lose one of the two. */
 export function refuseDuplicates(columns: { name: string }[]): void {
   const seen = new Set<string>();

@@ -7,18 +7,24 @@ import { ApiError } from '../../shared/errors.js';
 import { blueprintState } from '../blueprints/state.js';
 import { requireWorkspace } from '../blueprints/workspace-store.js';
 import { requireBranch } from '../branches/store.js';
-import type { Query, QueryReply } from '../engine/queries.js';
+import type { Query, QueryReply, ResultShape } from '../engine/queries.js';
 import { engineOf } from '../engine.js';
+import { timestamp, word } from '../http/fields.js';
 import { type ProjectRequest, route } from '../http/route.js';
 import { requireTenant } from '../tenants/store.js';
 import { queryAllTenants, requireBlueprint } from './fan-out.js';
 import { paramsOf, resultSchema, rowModeField, statementFields } from './fields.js';
+import { runOrStore, type StoredReply } from './overflow.js';
 import { newBudget, rawReply } from './reply.js';
 
 const sqlBody = z.object({ ...statementFields, row_mode: rowModeField });
 const tenantSqlBody = sqlBody.extend({ blueprint: z.string().trim().min(1) });
-type SqlRequest = ProjectRequest<z.infer<typeof sqlBody>>;
-type TenantSqlRequest = ProjectRequest<z.infer<typeof tenantSqlBody>>;
+const overflowField = {
+  overflow: word(['truncate', 'url']).optional().describe('With `url`, a result over the limits is stored, not cut'),
+};
+type Overflow = { overflow?: 'truncate' | 'url' };
+type SqlRequest = ProjectRequest<z.infer<typeof sqlBody> & Overflow>;
+type TenantSqlRequest = ProjectRequest<z.infer<typeof tenantSqlBody> & Overflow>;
 
 const queryReply = z.object({
   result: resultSchema,
@@ -27,6 +33,17 @@ const queryReply = z.object({
   max_rows_limit: z.number(),
 });
 const tenantReply = queryReply.extend({ tenant: z.string() });
+const replyOrUrl = queryReply.extend({
+  result: resultSchema.optional().describe('Absent only where `result_url` stands in its place'),
+  result_url: z.string().optional().describe('The rows as NDJSON, for the same credential'),
+  result_size_bytes: z.number().optional(),
+  result_expires_at: timestamp.optional(),
+  row_count: z.number().optional(),
+  columns: z
+    .array(z.object({ name: z.string(), type: z.string() }))
+    .optional()
+    .describe('Beside `result_url`'),
+});
 const tenantFailure = z.object({
   tenant: z.string(),
   error: z.string(),
@@ -39,11 +56,11 @@ const tenantFailure = z.object({
 const queryWorkspace = route({
   method: 'post',
   path: '/workspaces/{id}/queries',
-  summary: 'Run SQL in a workspace',
+  summary: 'Run a query in a workspace',
   role: 'read',
   reach: 'workspace',
-  body: sqlBody,
-  reply: queryReply.extend({
+  body: sqlBody.extend(overflowField),
+  reply: replyOrUrl.extend({
     row_count: z.number(),
     blueprint: z.string().optional(),
     version: z.string().optional(),
@@ -55,21 +72,21 @@ const queryWorkspace = route({
 const queryTenant = route({
   method: 'post',
   path: '/tenants/{id}/query',
-  summary: "Run SQL in one of a tenant's databases",
+  summary: "Run a query in one of a tenant's databases",
   role: 'read',
   reach: 'tenant',
-  body: tenantSqlBody,
-  reply: tenantReply,
+  body: tenantSqlBody.extend(overflowField),
+  reply: replyOrUrl.extend({ tenant: z.string() }),
   handle: (request) => runInTenant(request, request.params.id).then(rawReply),
 });
 
 const queryBranch = route({
   method: 'post',
   path: '/projects/{id}/branches/{name}/query',
-  summary: 'Run SQL in a branch',
+  summary: 'Run a query in a branch',
   role: 'read',
-  body: sqlBody,
-  reply: queryReply.extend({ branch: z.string() }),
+  body: sqlBody.extend(overflowField),
+  reply: replyOrUrl.extend({ branch: z.string() }),
   handle: (request) => runInBranch(request, request.params.name).then(rawReply),
 });
 
@@ -82,7 +99,7 @@ const adminBody = tenantSqlBody
 const queryAcrossTenants = route({
   method: 'post',
   path: '/admin/query',
-  summary: 'Run SQL in one tenant or in all tenants of a blueprint',
+  summary: 'Run a query in one tenant or in all tenants of a blueprint',
   reach: 'tenant',
   body: adminBody,
   reply: tenantReply.partial().extend({
@@ -99,13 +116,21 @@ function parse({ body, bodyText }: SqlRequest, owner: { engine: string }): Query
   return engineOf(owner).queries.parse(body.query, paramsOf(body, bodyText));
 }
 
-function run(request: SqlRequest, database: string, owner: { engine: string }): Promise<QueryReply> {
+async function run(
+  request: SqlRequest,
+  database: string,
+  owner: { engine: string },
+): Promise<QueryReply | StoredReply> {
   const { services, http, project, caller, body } = request;
-  return parse(request, owner).run(
-    { services, response: http.env.outgoing },
-    { projectId: project.id, database, grant: caller.grant },
-    { rowMode: body.row_mode, budget: newBudget(services) },
-  );
+  const query = parse(request, owner);
+  const runAs = (shape: ResultShape): Promise<QueryReply> =>
+    query.run(
+      { services, response: http.env.outgoing },
+      { projectId: project.id, database, grant: caller.grant },
+      shape,
+    );
+  const shape = { rowMode: body.row_mode, budget: newBudget(services, request.maxResultBytes) };
+  return body.overflow === 'url' ? runOrStore(request, shape, runAs) : runAs(shape);
 }
 
 /** A route that has no database yet gets the default engine, whose gateway says so. */
@@ -123,7 +148,7 @@ function findRoute(catalog: Catalog, ownerId: string, name: string): Promise<{ e
 async function runInWorkspace(request: SqlRequest, name: string): Promise<object> {
   const workspace = await requireWorkspace(request, name);
   const ran = await run(request, routeName.workspace(workspace.name), workspace);
-  const fields = { ...ran, row_count: ran.result.row_count };
+  const fields = 'result' in ran ? { ...ran, row_count: ran.result.row_count } : ran;
   if (workspace.mode === 'control') return fields;
   // The SQL is committed, so a failure here must not make the caller run it again.
   const state = await blueprintState(request.services, workspace).catch((error: unknown) => {

@@ -14,6 +14,7 @@ import { ApiError } from '../../shared/errors.js';
 import { audit, type Origin } from '../audit/record.js';
 import { planOf } from '../auth/plans.js';
 import { createTenantDatabase, versionForNewTenant } from '../blueprints/new-tenant.js';
+import type { Reviewer } from '../blueprints/review.js';
 import { readVersion, releasedVersion } from '../blueprints/versions.js';
 import { makePasswords, type NewPassword, storePasswords } from '../credentials/route-passwords.js';
 import { validate } from '../http/input.js';
@@ -31,6 +32,7 @@ interface Wanted {
   workspace: Workspace;
   level: 1 | 2;
   region: string | undefined;
+  reviewer?: Reviewer;
 }
 
 export interface Prepared extends Wanted {
@@ -63,8 +65,12 @@ export async function createTenant(
   input: NewTenant,
 ): Promise<Tenant & { warnings: string[] }> {
   const { catalog } = services;
-  const { tenant_id: name, databases } = validate(newTenant, input);
-  const [wanted, plan] = await Promise.all([findBlueprints(catalog, project, databases), planOf(catalog, project.id)]);
+  const { tenant_id: name, databases, expected_digest } = validate(newTenant, input);
+  const reviewer = { expectedDigest: expected_digest, isApp: 'caller' in origin && origin.caller.isApp };
+  const [wanted, plan] = await Promise.all([
+    findBlueprints(catalog, project, databases, reviewer),
+    planOf(catalog, project.id),
+  ]);
   const draft: Draft = { id: randomUUID(), name, project, plan, databases: [], serverIds: [] };
   const engines = wanted.map(({ workspace }) => workspace);
   const tenant = await takingName(services, engines, name, async () => {
@@ -102,11 +108,12 @@ export async function findBlueprints(
   catalog: Catalog,
   project: Project,
   databases: NewTenant['databases'],
+  { expectedDigest, isApp }: Reviewer = {},
 ): Promise<Wanted[]> {
   const names = databases.map(({ blueprint }) => blueprint);
   const inProject = catalog.selectFrom('workspaces').selectAll().where('project_id', '=', project.id);
   const workspaces = await inProject.where('name', 'in', names).execute();
-  return databases.map(({ blueprint, isolation_level, region }) => {
+  return databases.map(({ blueprint, isolation_level, region, expected_digest }) => {
     const workspace = workspaces.find(({ name }) => name === blueprint);
     if (!workspace) throw noBlueprint(blueprint);
     if (workspace.mode === 'control') {
@@ -115,7 +122,8 @@ export async function findBlueprints(
         `"${blueprint}" is a control workspace, which has no tenants; name a workspace in tenant mode.`,
       );
     }
-    return { workspace, level: isolation_level ?? 1, region: region ?? undefined };
+    const reviewer = { expectedDigest: expected_digest ?? expectedDigest, isApp };
+    return { workspace, level: isolation_level ?? 1, region: region ?? undefined, reviewer };
   });
 }
 
@@ -165,7 +173,7 @@ export async function prepare(services: Services, draft: Draft, wanted: Wanted, 
     return server;
   };
   const first = level === 1 ? await choose() : undefined;
-  const { version, warnings } = await versionForNewTenant(services, workspace);
+  const { version, warnings } = await versionForNewTenant(services, workspace, wanted.reviewer);
   const build = (server: Server): Promise<Prepared['built']> =>
     createTenantDatabase(services, { workspace, version, server, ownerId: draft.id, name, keepFor }).catch(
       async (error) => {

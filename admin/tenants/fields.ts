@@ -32,10 +32,13 @@ export const isolationLevel = z.literal([1, 2], 'must be 1 (a shared server) or 
 
 export const blueprintName = z.string().trim().min(1, 'must name a blueprint').max(100);
 
+const expectedDigest = z.string().max(200).nullish();
+
 export const newDatabase = z.object({
   blueprint: blueprintName,
   isolation_level: isolationLevel.nullish(),
   region: regionName.nullish(),
+  expected_digest: expectedDigest.describe("The diff's, if this is the blueprint's first tenant and so seals it"),
 });
 
 export const newTenant = z.object({
@@ -48,6 +51,7 @@ export const newTenant = z.object({
       (databases) => new Set(databases.map(({ blueprint }) => blueprint)).size === databases.length,
       'names a blueprint twice; a tenant has one database of each',
     ),
+  expected_digest: expectedDigest.describe('For the databases that give none of their own'),
 });
 
 export type NewTenant = z.infer<typeof newTenant>;

@@ -90,7 +90,7 @@ export const ROTATE_EACH = 'To end a password, use rotate-password of `tenantry 
 
 /** `given` if it is an id, else the id of the one active key or token that has this name. */
 export async function idByName<Item extends { name: string }>(
-  kind: 'key' | 'token',
+  kind: 'key' | 'token' | 'connected app',
   given: string,
   items: AsyncIterable<Item>,
   idIfActive: (item: Item) => string | false,

@@ -8,6 +8,7 @@ import { savedSignal } from '../lib/saved.js';
 import { closeDialog, DialogHost } from '../ui/dialog.js';
 import { Loaded } from '../ui/states.js';
 import { Toasts } from '../ui/toast.js';
+import { CONSENT_PAGE, Consent } from './consent.js';
 import { Entrance, ResetPassword } from './entrance.js';
 import { Frame } from './frame.js';
 import { Invited } from './invited.js';
@@ -21,12 +22,14 @@ loginToken.subscribe((token) => token || closeDialog());
 
 export function App(): VNode {
   const token = loginToken.value;
-  const { query } = usePlace();
+  const { segments, query } = usePlace();
   const [invitation, reset] = [query.get('invitation'), query.get('reset')];
   const page = (): VNode => {
     if (reset) return <ResetPassword key={reset} token={reset} />;
     if (invitation) return <Invited key={invitation} token={invitation} />;
-    return token ? <Projects key={token} /> : <Entrance />;
+    const consenting = segments[0] === CONSENT_PAGE;
+    if (!token) return <Entrance stays={consenting} />;
+    return consenting ? <Consent key={`${token} ${query}`} /> : <Projects key={token} />;
   };
   return (
     <>

@@ -14,8 +14,11 @@ export function offerOf({ organization_name, role }: Invitation): string {
   return `You are invited to ${organization_name}, as ${role}.`;
 }
 
-/** Logging in and signing up, with or without an invitation. The address stays, so a login goes on to that page. */
-export function Entrance({ invitation }: { invitation?: Invitation }): VNode {
+/**
+ * Logging in and signing up, with or without an invitation. The address stays, so a login goes on to that page.
+ * With `stays`, so does a signup.
+ */
+export function Entrance({ invitation, stays }: { invitation?: Invitation; stays?: boolean }): VNode {
   const { query } = usePlace();
   const invitation_token = invitation?.invitation_token;
   const [isNew, setNew] = useState(invitation?.has_account === false);
@@ -28,7 +31,7 @@ export function Entrance({ invitation }: { invitation?: Invitation }): VNode {
     if (projects.length === 0) {
       throw new Error('You belong to no organization. Ask for an invitation, or sign up again with this password.');
     }
-    if (made || invitation_token) redirect(made ? href(made.project_id) : href(query.get('project') ?? ''));
+    if (!stays && (made || invitation_token)) redirect(made ? href(made.project_id) : href(query.get('project') ?? ''));
     loginToken.value = session_token;
     if (made) showKeyOnce('Your first API key', made);
   };

@@ -5,7 +5,7 @@ import { Brand } from '../ui/icon.js';
 interface LobbyProps {
   title: string;
   text: string;
-  children: ComponentChildren;
+  children?: ComponentChildren;
   footer?: ComponentChildren;
 }
 

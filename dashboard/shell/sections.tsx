@@ -1,4 +1,5 @@
 import type { FunctionComponent, VNode } from 'preact';
+import { AppsPage } from '../pages/apps.js';
 import { AuditPage } from '../pages/audit.js';
 import { BranchesPage } from '../pages/branches/list.js';
 import { ConsolePage } from '../pages/console/console.js';
@@ -37,6 +38,7 @@ export const SECTIONS: Section[] = [
   { name: 'branches', title: 'Branches', icon: 'branch', List: BranchesPage },
   { name: 'usage', title: 'Usage', icon: 'chart', List: UsagePage },
   { name: 'keys', title: 'Keys and tokens', icon: 'key', List: KeysPage, startsGroup: true },
+  { name: 'apps', title: 'Connected apps', icon: 'plug', List: AppsPage },
   { name: 'team', title: 'Team', icon: 'people', List: TeamPage },
   { name: 'network', title: 'Network', icon: 'globe', List: NetworkPage },
   { name: 'webhooks', title: 'Webhooks', icon: 'bell', List: WebhooksPage },

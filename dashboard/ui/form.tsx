@@ -16,11 +16,22 @@ interface FormProps {
   /** What to say once it has succeeded. */
   done?: string;
   onSubmit(values: FormValues): Promise<unknown>;
-  onCancel?(): void;
+  onCancel?(): unknown;
+  /** The text of that button. */
+  cancel?: string;
 }
 
 /** A failure is shown in place, and what was typed stays. */
-export function Form({ children, action, danger, adminOnly, done, onSubmit, onCancel }: FormProps): VNode {
+export function Form({
+  children,
+  action,
+  danger,
+  adminOnly,
+  done,
+  onSubmit,
+  onCancel,
+  cancel = 'Cancel',
+}: FormProps): VNode {
   const [state, setState] = useState<{ busy?: boolean; problem?: string }>({});
   const submit = async (event: Event): Promise<void> => {
     event.preventDefault();
@@ -43,7 +54,7 @@ export function Form({ children, action, danger, adminOnly, done, onSubmit, onCa
       {children}
       {state.problem && <Notice tone="bad">{state.problem}</Notice>}
       <div class="form-actions">
-        {onCancel && <Button onClick={onCancel}>Cancel</Button>}
+        {onCancel && <Button onClick={onCancel}>{cancel}</Button>}
         <Submit submit kind={danger ? 'danger' : 'primary'} busy={state.busy}>
           {action}
         </Submit>

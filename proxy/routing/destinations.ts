@@ -51,7 +51,7 @@ const MS_LEFT = 'extract(epoch FROM expires_at - now()) * 1000 AS ms_left';
 const KEYS = `
   SELECT id, organization_id, project_id, live, role, scope_type, proxy_verifier AS verifier, ${MS_LEFT},
     ARRAY[r.owner_id] AS scope_ids
-  FROM api_keys WHERE revoked_at IS NULL AND (expires_at IS NULL OR expires_at > now())`;
+  FROM api_keys WHERE revoked_at IS NULL AND oauth_scopes IS NULL AND (expires_at IS NULL OR expires_at > now())`;
 
 // The keys are only candidates: `denyAccess` decides. Of a key's scope, the one id that matters here is kept.
 const QUERY = `

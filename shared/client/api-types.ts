@@ -10,8 +10,13 @@ export type PathOf<M extends Method> = {
 type Operation<M extends Method, Path extends keyof paths> = NonNullable<paths[Path][M]>;
 type Json<Message> = Message extends { content: { 'application/json': infer Body } } ? Body : never;
 
+/** Only a caller who sends `overflow` can get `result_url` in place of `result`, and so has to look for it. */
+type WithResult<Fields> = 'result_url' extends keyof Fields
+  ? Fields & Required<Pick<Fields, Extract<keyof Fields, 'result'>>>
+  : Fields;
+
 export type Reply<M extends Method, Path extends keyof paths> =
-  Operation<M, Path> extends { responses: infer All } ? Json<All[Extract<keyof All, 200 | 201>]> : never;
+  Operation<M, Path> extends { responses: infer All } ? WithResult<Json<All[Extract<keyof All, 200 | 201>]>> : never;
 
 export type Body<M extends Method, Path extends keyof paths> =
   Operation<M, Path> extends { requestBody?: infer Message } ? Json<Message> : never;

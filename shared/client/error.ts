@@ -10,6 +10,7 @@ export type ErrorCode =
   | 'not_found'
   | 'method_not_allowed'
   | 'conflict'
+  | 'oauth_managed'
   | 'payload_too_large'
   | 'rate_limited'
   | 'internal_error'

@@ -19,6 +19,7 @@ export const SENTENCES: Record<string, (fields: Fields) => string> = {
   no_such_project: ({ project }) => `You have no project "${project}"; check the name.`,
   invitation_required: () => 'Signing up here needs an invitation; ask an admin of your organization, or the operator.',
   email_taken: ({ email }) => `${email} has an account already; log in instead.`,
+  oauth_managed: () => 'This key stands for a connected app; disconnect the app instead.',
   no_such_plan: ({ plan }) => `There is no plan "${plan}"; check the name.`,
   default_plan: () => 'The default plan cannot be deleted, but its limits can be changed.',
   no_such_blueprint: ({ blueprint }) => `This project has no blueprint "${blueprint}"; check the name.`,

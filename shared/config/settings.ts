@@ -236,6 +236,7 @@ export const SETTING_GROUPS = {
   },
   'SQL over HTTP and logs': {
     maxResultMb: integer(32, [1, 64], 'Megabytes of rows in one HTTP reply, and in one row of an export'),
+    storedResultsMb: integer(2048, [1, 1_000_000], "Megabytes of one project's results that wait at their result_url"),
     fanOutConcurrency: integer(8, [1, 256], 'Tenants of one server that /admin/query works on at once'),
     slowQueryMs: integer(1000, [1, 3_600_000], "From this duration a statement counts as slow in a tenant's logs"),
     queryLogDays: integer(30, [1, 3650], "Days that a tenant's logs are kept"),

@@ -38,6 +38,7 @@ const PAGES: [string, string, boolean?][] = [
   ['sql', 'SQL console'],
   ['branches', 'Branches'],
   ['keys', 'Keys and tokens', true],
+  ['apps', 'Connected apps'],
   ['team', 'Team'],
   ['network', 'Network'],
   ['usage', 'Usage'],

@@ -1,4 +1,6 @@
 import { addMember, inProject, logIn, mint } from '../accounts/people.js';
+import { App } from '../apps/connect.js';
+import type { Api } from '../support/api.js';
 import type { TenantryNode } from '../support/tenantry.js';
 import type { Scope } from './row.js';
 
@@ -7,7 +9,7 @@ type Rank = 'owner' | 'admin' | 'write' | 'read';
 export type Credential = { token: string | undefined } & (
   | { kind: 'none' | 'invalid' | 'operator' | 'token' | 'stranger' }
   | {
-      kind: 'login' | 'key';
+      kind: 'login' | 'key' | 'app';
       rank: Rank;
       /** Outside the project, where that differs. */
       organizationRank?: Rank;
@@ -46,6 +48,14 @@ export async function makeCredentials(node: TenantryNode) {
     ({ kind: 'login', token, rank, organizationRank, scope: 'organization' }) as const;
   const key = async (rank: Exclude<Rank, 'owner'>, scope: Exclude<Scope, 'any'>, ...scope_values: string[]) =>
     ({ kind: 'key', token: (await mint(admin.session, rank, scope, { scope_values })).api_key, rank, scope }) as const;
+  const registered = await App.register(owner);
+  const app = async (person: Api, scope: string, rank: Rank, projectId = owner.projectId) =>
+    ({
+      kind: 'app',
+      token: (await registered.connect(person, projectId, scope)).access_token,
+      rank,
+      scope: 'project',
+    }) as const;
   const credentials: Record<string, Credential> = {
     none: { kind: 'none', token: undefined },
     'made-up key': { kind: 'invalid', token: `tdb_sk_test_${'0'.repeat(48)}` },
@@ -70,6 +80,10 @@ export async function makeCredentials(node: TenantryNode) {
     "owner's key": { kind: 'key', token: owner.apiKey, rank: 'owner', scope: 'organization' },
     "another workspace's key": { ...(await key('admin', 'workspace', 'blog')), elsewhere: true },
     "another tenant's key": { ...(await key('admin', 'tenant', 'zeta')), elsewhere: true },
+    'app that reads': await app(session, 'project:read', 'read'),
+    'app that writes': await app(session, 'project:write', 'admin'),
+    "member's app that writes": await app(member.session, 'project:write', 'write'),
+    "another project's app": { ...(await app(session, 'project:write', 'admin', sibling.project_id)), elsewhere: true },
   };
   for (const rank of ['admin', 'write', 'read'] as const) {
     credentials[`organization ${rank} key`] = await key(rank, 'organization');

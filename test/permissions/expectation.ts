@@ -1,5 +1,8 @@
+import { findPattern } from '../support/openapi.js';
 import type { Credential } from './credentials.js';
 import type { Need, Row, Scope } from './row.js';
+import { FOR_APPS } from './rows/apps.js';
+import { routes } from './table.js';
 
 export const THING = { workspace: 'shop', tenant: 'acme' } as const;
 
@@ -9,7 +12,8 @@ export function refusal([request, who, , more]: Row, credential: Credential) {
   if (credential.kind === 'none') return who === 'token' ? '401 unauthorized' : '401 auth_required';
   if (who === 'operator' || who === 'token') return '401 unauthorized';
   if (credential.kind === 'stranger') return '404 not_found';
-  if (credential.kind !== 'key' && credential.kind !== 'login') return '401 unauthorized';
+  if (credential.kind !== 'key' && credential.kind !== 'login' && credential.kind !== 'app') return '401 unauthorized';
+  if (credential.kind === 'app' && !FOR_APPS.includes(findPattern(routes, request)!)) return '403 scope_denied';
 
   const [need, reach] = who.split(' ') as [Need, Scope];
   const { scope, elsewhere } = credential;
@@ -21,7 +25,8 @@ export function refusal([request, who, , more]: Row, credential: Credential) {
     if ((reach !== scope && reach !== 'any') || (elsewhere && names(THING[scope]))) return '403 scope_denied';
   }
   const rank = (reach === 'organization' && !inPath && credential.organizationRank) || credential.rank;
-  if ((need === 'admin' || need === 'owner') && (rank === 'read' || rank === 'write')) return '403 role_required';
+  const needsAdmin = need === 'admin' || need === 'owner' || (need === 'person' && credential.kind === 'key');
+  if (needsAdmin && (rank === 'read' || rank === 'write')) return '403 role_required';
   if ((need === 'owner' && rank !== 'owner') || (need === 'login' && credential.kind === 'key')) return '403 forbidden';
   return scope === 'project' && elsewhere && Object.values(THING).some(names) ? '404 not_found' : undefined;
 }

@@ -29,13 +29,14 @@ async function fault(row: Row, name: string, credential: Credential) {
   return leak ? `${name} sees ${leak}` : undefined;
 }
 
-/** Something in a reply that is not for this credential: a name outside its scope, or a stronger role's password. */
+/** Something in a reply that is not for this credential: a name outside its scope, or a password beyond its rights. */
 async function leaked(text: string, credential: Credential) {
   if (!('scope' in credential)) return undefined;
   const { scope, rank, elsewhere } = credential;
   const foreign =
     scope === 'workspace' || scope === 'tenant' ? [THING[scope]] : [owner.projectId, ...Object.values(THING)];
   const name = elsewhere && foreign.find((one) => text.includes(one));
+  if (credential.kind === 'app' && /tdb_[0-9a-f]{32}/.test(text)) return 'a password';
   if (name || (rank !== 'read' && rank !== 'write') || !/tdb_[0-9a-f]{32}/.test(text)) return name;
   const vault = new Vault(node.env.TENANTRY_MASTER_KEY!);
   const stronger = await node.catalog("SELECT * FROM route_passwords WHERE role NOT IN ('read', $1)", [rank]);

@@ -5,9 +5,9 @@
  */
 export type Row = [request: `${string} /${string}`, who: Who, status: number | number[], more?: More];
 
-/** The least role and the narrowest scope. `login` admits users of any role, and no key. */
+/** The least role and the narrowest scope. `login` admits users of any role, and no key; `person` also admin keys. */
 export type Who = 'anyone' | 'operator' | 'token' | `${Need} ${Scope}`;
-export type Need = 'read' | 'admin' | 'owner' | 'login';
+export type Need = 'read' | 'admin' | 'owner' | 'login' | 'person';
 export type Scope = 'organization' | 'project' | 'workspace' | 'tenant' | 'any';
 
 export interface More {

@@ -5,6 +5,7 @@ import type { FormValues } from '../../lib/form-values.js';
 import { sentenceCase } from '../../lib/format.js';
 import { usePages } from '../../lib/load.js';
 import { useProject } from '../../lib/project.js';
+import { go } from '../../lib/router.js';
 import { AdminButton } from '../../ui/button.js';
 import { showKeyOnce } from '../../ui/code.js';
 import { FormDialog, openDialog } from '../../ui/dialog.js';
@@ -39,19 +40,19 @@ const SCOPE_HINTS: Record<string, string> = {
 };
 
 export function ApiKeys(): VNode {
-  const { api } = useProject();
+  const { api, link } = useProject();
   const pages = usePages((query) => api.get('/apikeys', { query }));
   const describe = (key: ApiKey): Credential => ({
     ...key,
     masked: key.key,
-    rights: `${sentenceCase(key.role)}${key.kept ? ', kept' : ''}`,
+    rights: key.oauth_managed ? 'Connected app' : `${sentenceCase(key.role)}${key.kept ? ', kept' : ''}`,
     reach: `${sentenceCase(key.scope_type)} ${key.scope_values.join(', ')}`,
     status: key.is_active
       ? 'active'
       : key.expires_at && Date.parse(key.expires_at) < Date.now()
         ? 'expired'
         : 'revoked',
-    askToRevoke: () => askToRevoke(api, key),
+    askToRevoke: () => (key.oauth_managed ? go(link('apps')) : askToRevoke(api, key)),
   });
   const create = (
     <AdminButton icon="plus" onClick={() => openDialog(<NewKey />)}>
@@ -97,7 +98,7 @@ function NewKey(): VNode {
   const create = async (values: FormValues): Promise<void> => {
     const body = {
       name: values.text('name'),
-      role: values.text<ApiKey['role']>('role'),
+      role: values.text<(typeof ROLES)[number][0]>('role'),
       scope_type: scope as ApiKey['scope_type'],
       scope_values: values.list('scope_values'),
       expires_at: readExpiry(values),

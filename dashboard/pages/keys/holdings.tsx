@@ -59,7 +59,8 @@ export function CredentialList({ label, held }: { label: string; held: Holdings 
 
 /** `fate` is what becomes of those that are not kept. */
 export function KeepChoice({ held, fate }: { held: Holdings; fate: string }): VNode | null {
-  const lines = credentialLines(held);
+  // A connected app acts as its person, and cannot be kept.
+  const lines = credentialLines({ ...held, api_keys: held.api_keys.filter((key) => !key.oauth_managed) });
   return lines.length === 0 ? null : (
     <FieldGroup label="Keys and tokens that they made">
       <p class="muted">{fate} Keep those that an application needs; whoever has a copy can go on using it.</p>

@@ -49,8 +49,9 @@ function beyond({ member, projects }: MemberAccess, { role, override }: Roles, h
           projects.find(({ project_id }) => project_id === id),
           member.user_id,
         )) || role;
-  const exceeds = (held: Role, rank: Rank): boolean => STRENGTH[held] > STRENGTH[rank];
-  const inItsProject = (item: { role: Role; project_id: string }): boolean =>
+  // A connected app follows its person's role by itself.
+  const exceeds = (held: Role | 'mcp', rank: Rank): boolean => held !== 'mcp' && STRENGTH[held] > STRENGTH[rank];
+  const inItsProject = (item: { role: Role | 'mcp'; project_id: string }): boolean =>
     exceeds(item.role, rankIn(item.project_id));
   const anywhere = (key: Holdings['api_keys'][number]): boolean => {
     const reached = projects.filter(({ env }) => (env === 'prod') === key.key.startsWith('tdb_sk_live_'));

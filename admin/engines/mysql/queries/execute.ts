@@ -6,6 +6,7 @@ import type { QueryReply, ResultShape } from '../../../engine/queries.js';
 import { executeMessage } from './parameters.js';
 import { Collector } from './result.js';
 import type { Receiver, Session } from './session.js';
+import { Streamer } from './uncut.js';
 
 export interface Statement extends StatementKind {
   text: string;
@@ -38,7 +39,10 @@ export async function runAndCut(
   params: string[],
   shape: ResultShape,
 ): Promise<QueryReply> {
-  const collector = new Collector(session.settings.max_rows_per_query, shape, params.length > 0 ? 'binary' : 'text');
+  const format = params.length > 0 ? 'binary' : 'text';
+  const collector = shape.overflow
+    ? new Streamer(session, shape, format, shape.overflow)
+    : new Collector(session.settings.max_rows_per_query, shape, format);
   const shown = statements.findLast(({ kind }) => !ENDS_TRANSACTION.test(kind));
   const wrapped = statements.length > 1 && !statements.some(({ kind }) => OWN_TRANSACTIONS.test(kind));
   try {
@@ -48,13 +52,14 @@ export async function runAndCut(
       if (needsTransaction && !session.inTransaction) await session.query(`${OWN} START TRANSACTION`);
       await run(session, statement.text, params, statement === shown ? collector : {});
     }
+    const reply = await collector.reply();
     if (wrapped && session.inTransaction) await session.query(`${OWN} COMMIT`);
     if (session.inTransaction && !statements.every(({ kind }) => CHANGES_NOTHING.test(kind))) {
       throw new ApiError('bad_request', 'The SQL left a transaction open, which was rolled back; end it with COMMIT.');
     }
-    return collector.reply();
+    return reply;
   } catch (error) {
-    collector.discard();
+    if (collector instanceof Collector) collector.discard();
     throw error;
   }
 }

@@ -49,14 +49,24 @@ export class Collector extends ResultLimits implements Receiver {
   }
 
   reply(): QueryReply {
-    const ok = this.#columns ? undefined : this.#ok;
-    const result = {
-      rows: new RawJson(`[${this.#rows.join()}]`),
-      columns: (this.#columns ?? []).map((column) => ({ name: column.name, type: typeOf(column).name })),
-      row_count: ok ? Number(ok.affectedRows) : this.#rows.length,
-      rows_affected: ok && Number(ok.affectedRows),
-      insert_id: ok?.insertId ? String(ok.insertId) : undefined,
-    };
+    const result = resultOf(this.#columns, this.#ok, `[${this.#rows.join()}]`, this.#rows.length);
     return { result, truncated: this.cutBy !== undefined, truncated_by: this.cutBy, max_rows_limit: this.rowLimit };
   }
+}
+
+export function resultOf(
+  columns: Column[] | undefined,
+  last: OkMessage | undefined,
+  rows: string,
+  count: number,
+): QueryReply['result'] {
+  const ok = columns ? undefined : last;
+  const result = {
+    rows: new RawJson(rows),
+    columns: (columns ?? []).map((column) => ({ name: column.name, type: typeOf(column).name })),
+    row_count: ok ? Number(ok.affectedRows) : count,
+    rows_affected: ok && Number(ok.affectedRows),
+    insert_id: ok?.insertId ? String(ok.insertId) : undefined,
+  };
+  return result;
 }

@@ -11,16 +11,14 @@ import { newBudget } from '../../../queries/reply.js';
 import { withSession } from '../queries/execute.js';
 import { StatementError } from '../queries/failures.js';
 import { jsonRowWriter, type RowWriter } from '../queries/json-rows.js';
-import { encodeParameters } from '../queries/parameters.js';
-import { type Field, prepareMessages, type Session } from '../queries/session.js';
+import type { Session } from '../queries/session.js';
 import { type Statement, statementOf } from '../queries/statement.js';
-import { type Column, describeColumns } from '../queries/types.js';
+import type { Column } from '../queries/types.js';
+import { openPortal, PORTAL } from '../queries/uncut.js';
 import { type Call, callRoutes, checkStatement, noteFailure } from './call.js';
 import { csvRowWriter, writeCsvHeader } from './csv-rows.js';
 import { breakOff, Download } from './download.js';
 
-/** Named, so that it outlives the query that looks up its columns' types. */
-const PORTAL = 'tenantry_export';
 const CONTENT_TYPES = { ndjson: 'application/x-ndjson', csv: 'text/csv; charset=utf-8' };
 
 const exportBody = z.object({
@@ -82,6 +80,7 @@ async function download(call: Call, session: Session, statement: Statement, opti
   services.changes.on('change', endIfRevoked);
   try {
     const columns = await openPortal(session, statement);
+    if (!columns) throw new DataApiError('bad_request', 'This statement returns no rows; export a SELECT.');
     if (options.format === 'csv') writeCsvHeader(body.out, columns, options.raw);
     const writeRow = options.format === 'csv' ? csvRowWriter(columns, options.raw) : ndjsonRowWriter(columns, options);
     const maxRowBytes = newBudget(services).left;
@@ -109,18 +108,6 @@ async function download(call: Call, session: Session, statement: Statement, opti
 /** As with the row limit, only a tenant's settings bind beside the token's. */
 function databaseTimeout({ destination }: Call, { settings }: Session): number {
   return (destination.kind === 'tenant' && settings.query_timeout_ms) || Number.POSITIVE_INFINITY;
-}
-
-async function openPortal(session: Session, statement: Statement): Promise<Column[]> {
-  const values = await encodeParameters(session, statement);
-  let fields: Field[] | undefined;
-  await session.exchange(prepareMessages(statement.text, values, PORTAL), 'description', {
-    onFields(described): void {
-      fields = described;
-    },
-  });
-  if (!fields) throw new DataApiError('bad_request', 'This statement returns no rows; export a SELECT.');
-  return describeColumns(session, fields);
 }
 
 function ndjsonRowWriter(columns: Column[], { row_mode }: Options): RowWriter {

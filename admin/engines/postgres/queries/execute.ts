@@ -56,10 +56,9 @@ export async function runAndCut(
   { rowMode, budget }: ResultShape,
 ): Promise<QueryReply> {
   const maxRows = session.settings.max_rows_per_query;
-  const isScript = statement.facts.statements.length > 1 && statement.params.length === 0;
   // PostgreSQL runs a write to its end however few rows are asked for, but counts it only once all were read.
   const returnsChanges = needOf(statement.facts) === 'write' && /\breturning\b/i.test(statement.text);
-  const collector = isScript
+  const collector = isScript(statement)
     ? await collectScript(session, statement, maxRows, budget)
     : await collect(session, statement, maxRows, budget, 'execution', returnsChanges ? MAX_EXECUTE_ROWS : undefined);
   // Before the commit, so that a result which cannot be shown leaves no write behind.
@@ -71,7 +70,7 @@ export async function runAndCut(
 /** Several statements. The result is the last one's, a closing COMMIT or ROLLBACK aside. */
 async function collectScript(
   session: Session,
-  { text, facts }: Statement,
+  statement: Statement,
   maxRows: number,
   budget: ByteBudget,
 ): Promise<Collector> {
@@ -82,7 +81,7 @@ async function collectScript(
     last = new Collector(maxRows, budget);
     return last;
   };
-  await session.script(text, {
+  await session.script(statement.text, {
     onFields(fields): void {
       running = start();
       running.onFields(fields);
@@ -94,8 +93,16 @@ async function collectScript(
       running = undefined;
     },
   });
+  requireEnded(session, statement);
+  return last;
+}
+
+export function isScript({ facts, params }: Statement): boolean {
+  return facts.statements.length > 1 && params.length === 0;
+}
+
+export function requireEnded(session: Session, { facts }: Statement): void {
   if (session.inTransaction && !facts.statements.every(({ kind }) => CHANGES_NOTHING.test(kind))) {
     throw new ApiError('bad_request', 'The SQL left a transaction open, which was rolled back; end it with COMMIT.');
   }
-  return last;
 }

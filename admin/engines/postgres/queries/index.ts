@@ -4,6 +4,7 @@ import type { Queries, Query } from '../../../engine/queries.js';
 import { runAndCut, withSession } from './execute.js';
 import { ddlOnTenant, sqlFailure } from './failures.js';
 import { statementOf } from './statement.js';
+import { runUncut } from './uncut.js';
 
 const ERROR_NAMES = new Map<string, string>(
   Object.entries(PostgresError).map(([name, sqlstate]) => [sqlstate, name.toLowerCase()]),
@@ -17,7 +18,9 @@ export const queries: Queries = {
         if (!['read', 'write'].includes(needOf(statement.facts))) throw sqlFailure(ddlOnTenant());
       },
       run: (caller, destination, shape) =>
-        withSession(caller, destination, (session) => runAndCut(session, statement, shape)).catch((error: unknown) => {
+        withSession(caller, destination, (session) =>
+          shape.overflow ? runUncut(session, statement, shape, shape.overflow) : runAndCut(session, statement, shape),
+        ).catch((error: unknown) => {
           throw sqlFailure(error) ?? error;
         }),
     };

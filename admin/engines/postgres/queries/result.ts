@@ -27,7 +27,7 @@ const layouts = new LRUCache<string, Layout>({
   sizeCalculation: (_, key) => key.length,
 });
 
-function layoutOf(columns: Column[], mode: RowMode): Layout {
+export function layoutOf(columns: Column[], mode: RowMode): Layout {
   let key: string = mode;
   for (const { name, type } of columns) key += `\0${name}\0${type.name}\0${type.kind}${type.isArray}`;
   const known = layouts.get(key);
