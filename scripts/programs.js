@@ -11,6 +11,12 @@ import { fail, ROOT, succeeds } from './root.js';
 
 /** Outside the clone, so that the unprivileged user who runs PostgreSQL can reach it. */
 const fromConda = (name, version) => ({ spec: `${name}=${version}`, prefix: `/var/tmp/tenantry-ci/${name}${version}` });
+/** For one that is too large to be a dependency. */
+function fromNpm(file, version) {
+  const prefix = `/var/tmp/tenantry-ci/${file}${version}`;
+  const flags = ['--global', `--prefix=${prefix}`, '--ignore-scripts', '--omit=optional'];
+  return { file, folders: [join(prefix, 'bin')], commands: [['npm', 'install', ...flags, `${file}@${version}`]] };
+}
 const python = (file) => ({ file, folders: ['/usr/lib/python3/dist-packages'], apt: `python3-${file}` });
 /** From a Debian package that would start a service if it were installed. */
 const unpacked = (file, name) => {
@@ -56,6 +62,9 @@ const PROGRAMS = {
     conda: fromConda('mongodb', 7),
     fits: (folder) => String(spawnSync(join(folder, 'mongod'), ['--version']).stdout).includes(' v7.'),
   },
+  mongosh: fromNpm('mongosh', 2),
+  pymongo: python('pymongo'),
+  gridfs: python('gridfs'),
   mysqlclient: { ...python('MySQLdb'), apt: 'python3-mysqldb' },
   pymysql: python('pymysql'),
   mysql: {
@@ -74,10 +83,11 @@ const PROGRAMS = {
   sysbench: { file: 'sysbench', apt: 'sysbench' },
 };
 
+const commandsFor = (name) => PROGRAMS[name].commands ?? installCommands(PROGRAMS[name]);
 const folderOf = (name) => foldersWith(PROGRAMS[name]).find(PROGRAMS[name].fits ?? Boolean);
 
 function missing(name) {
-  const [command] = installCommands(PROGRAMS[name]);
+  const [command] = commandsFor(name);
   return `${name} is missing; ${command ? `run \`${command.join(' ')}\`` : 'install it'}, then try again.`;
 }
 
@@ -106,7 +116,7 @@ function runUnattended([program, ...args], { unpackTo }) {
 function ensure(name) {
   if (folderOf(name)) return true;
   console.error(`Installing ${name}…`);
-  return installCommands(PROGRAMS[name]).some((command) => runUnattended(command, PROGRAMS[name]) && folderOf(name));
+  return commandsFor(name).some((command) => runUnattended(command, PROGRAMS[name]) && folderOf(name));
 }
 
 /** Installs those that are missing. A test whose program is missing fails, so this says what to do and goes on. */

@@ -67,9 +67,12 @@ t.test("a deleted database leaves nothing, and someone else's of the same name i
   const left = async () => [
     ...(await db.listCollections().toArray()),
     ...(await admin.collection('system.users').find({ db: db.databaseName }).toArray()),
-    ...(await admin.collection('system.roles').find({ db: db.databaseName }).toArray()),
+    ...(await admin
+      .collection('system.roles')
+      .find({ $or: [{ db: db.databaseName }, { role: `td_buckets_${db.databaseName}` }] })
+      .toArray()),
   ];
-  t.equal((await left()).length, 7);
+  t.equal((await left()).length, 8);
   await account.delete('/workspaces/brief');
   await until('it is dropped', async () => (await left()).length === 0);
 

@@ -75,7 +75,7 @@ export async function closeTo(client: MongoClient, name: string, logins: readonl
 }
 
 async function setRoles(client: MongoClient, name: string, logins: readonly Login[], granted: boolean): Promise<void> {
-  await Promise.all(logins.map((login) => client.db(name).command(setRole(login, granted))));
+  await Promise.all(logins.map((login) => client.db(name).command(setRole(name, login, granted))));
 }
 
 async function fallsQuiet(client: MongoClient, name: string, patienceMs: number): Promise<boolean> {

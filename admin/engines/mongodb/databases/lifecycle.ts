@@ -6,12 +6,13 @@ import { withCatalogLocks } from '../../../servers/catalog-locks.js';
 import { nameTaken } from '../../../servers/databases.js';
 import { journalName, markFor } from '../../../servers/public-names.js';
 import type { Services } from '../../../services.js';
-import { errnoOf } from '../errors.js';
+import { errnoOf, ignoring } from '../errors.js';
 import { withServer } from '../servers/connections.js';
 import { readMarks } from '../servers/probe.js';
 import { closeTo } from './fence.js';
-import { createRole, setRole } from './rights.js';
+import { bucketsRole, createBucketsRole, createRole, rolesOf, setRole } from './rights.js';
 
+const ROLE_NOT_FOUND = 31;
 const USER_EXISTS = 51003;
 
 /** The database itself appears with its first collection. */
@@ -30,9 +31,12 @@ export async function create(services: Services, database: PlacedDatabase, conte
     await db
       .command({ ...user('owner'), roles: [], customData: { mark: markFor(services, database) } })
       .catch((error: unknown) => Promise.reject(errnoOf(error) === USER_EXISTS ? nameTaken(name) : error));
+    await client.db('admin').command(createBucketsRole(name));
     for (const login of LOGINS) {
       await db.command(createRole(name, login));
-      await db.command(login === 'owner' ? setRole(login, true) : { ...user(login), roles: [loginName(login)] });
+      await db.command(
+        login === 'owner' ? setRole(name, login, true) : { ...user(login), roles: rolesOf(name, login) },
+      );
     }
   });
 }
@@ -46,6 +50,10 @@ export function drop(services: Services, database: PlacedDatabase): Promise<void
       if ((await readMarks(client.db('admin'), [name])).get(name) !== markFor(services, database)) return;
       await closeTo(client, name, LOGINS);
       for (const doomed of [name, journalName(name)]) await client.db(doomed).dropDatabase();
+      await client
+        .db('admin')
+        .command({ dropRole: bucketsRole(name) })
+        .catch(ignoring(ROLE_NOT_FOUND));
       await client.db(name).command({ dropAllRolesFromDatabase: 1 });
       await client.db(name).command({ dropAllUsersFromDatabase: 1 });
     });

@@ -28,7 +28,24 @@ export function createRole(databaseName: string, login: Login): Document {
   return { createRole: loginName(login), privileges, roles: [inherits] };
 }
 
+/** mongodump reads a time series as its buckets, and only a role of `admin` may have a right on those. */
+export function bucketsRole(databaseName: string): string {
+  return `td_buckets_${databaseName}`;
+}
+
+export function createBucketsRole(databaseName: string): Document {
+  const privileges = [{ resource: { db: databaseName, system_buckets: '' }, actions: ['find'] }];
+  return { createRole: bucketsRole(databaseName), privileges, roles: [] };
+}
+
+export function rolesOf(databaseName: string, login: Login): Document[] {
+  return [
+    { db: databaseName, role: loginName(login) },
+    { db: 'admin', role: bucketsRole(databaseName) },
+  ];
+}
+
 /** It has its effect on connections that are logged in already. */
-export function setRole(login: Login, granted: boolean): Document {
-  return { updateUser: loginName(login), roles: granted ? [loginName(login)] : [] };
+export function setRole(databaseName: string, login: Login, granted: boolean): Document {
+  return { updateUser: loginName(login), roles: granted ? rolesOf(databaseName, login) : [] };
 }

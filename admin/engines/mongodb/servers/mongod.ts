@@ -13,7 +13,7 @@ import {
 import { type Launch, ServerProcess } from '../../../servers/server-process.js';
 import { ignoring, isUnreachable } from '../errors.js';
 import { cut, dial } from './connections.js';
-import { SNAPSHOT_WINDOW_SECONDS } from './requirements.js';
+import { MOST_BACKENDS, SNAPSHOT_WINDOW_SECONDS } from './requirements.js';
 
 const NOT_YET_INITIALIZED = 94;
 const SET_NAME = 'tenantry';
@@ -27,6 +27,9 @@ const PARAMETERS = {
   scramSHA256IterationCount: 5_000,
   minSnapshotHistoryWindowInSeconds: SNAPSHOT_WINDOW_SECONDS,
   diagnosticDataCollectionEnabled: false,
+  // By default only a few commands run at once, and one tenant's that never yield would keep all others waiting.
+  storageEngineConcurrentReadTransactions: 2 * MOST_BACKENDS,
+  storageEngineConcurrentWriteTransactions: 2 * MOST_BACKENDS,
 };
 
 export interface MongodSettings {

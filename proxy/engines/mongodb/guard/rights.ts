@@ -3,7 +3,7 @@ import { CommandError } from '../../../../shared/engines/mongodb/errors.js';
 import type { Command } from '../../../../shared/engines/mongodb/messages.js';
 import { Refusal } from '../../../../shared/errors.js';
 import type { Login } from '../../../clients/session.js';
-import type { Route } from '../../../routing/route.js';
+import { overQuotaText, type Route } from '../../../routing/route.js';
 import { type Reach, serverWide } from './reach.js';
 
 /** Why a client's role may not run a command. The server's roles would stop most of it too, less helpfully. */
@@ -22,8 +22,9 @@ export function ddlOnTenant(route: Route, what: string, otherwise = ''): Refusal
 }
 
 export function checkQuota(route: Route, command: Command): void {
-  if (route.overQuota)
-    throw new CommandError('OutOfDiskSpace', `${command.name} is refused: the project is over its storage quota`);
+  if (!route.overQuota) return;
+  const { cause, hint } = overQuotaText(route);
+  throw new CommandError('OutOfDiskSpace', `${command.name} is refused: ${cause}`, hint);
 }
 
 function roleTooWeak({ role }: Grant, what: string, need: string): Refusal {

@@ -45,6 +45,7 @@ export class Lease implements PoolClient<Backend>, BackendUser, Listener {
   #receiver: Receiver | undefined;
   /** Why its command is being stopped, and since when. */
   #stopping: { error: Refusal; since: number } | undefined;
+  #retried = false;
   #lastTick = 0;
 
   constructor(
@@ -72,6 +73,7 @@ export class Lease implements PoolClient<Backend>, BackendUser, Listener {
   send(command: Command, receiver: Receiver): void {
     this.#command = command;
     this.#receiver = receiver;
+    this.#retried = false;
     if (this.pool.route.held && continuesTransaction(command)) void this.#sendAside(command);
     else this.#acquire();
   }
@@ -131,9 +133,9 @@ export class Lease implements PoolClient<Backend>, BackendUser, Listener {
       (this.#slot as PoolSlot<Backend>).backend.spoiled = true;
       this.pool.idle.close();
     }
-    const { databaseId } = this.#release();
+    this.#release();
     if (failure === CODE.Interrupted && this.#stopping && !isOk(reply)) this.onRefused(this.#stopping.error);
-    else if (failure === CODE.Unauthorized && !isOk(reply)) void this.#retryIfFenced(Buffer.from(reply), databaseId);
+    else if (failure === CODE.Unauthorized && !this.#retried && !isOk(reply)) void this.#retryOnce();
     else this.#finish()?.onReply(reply, failure);
   }
 
@@ -204,12 +206,10 @@ export class Lease implements PoolClient<Backend>, BackendUser, Listener {
   }
 
   /** A hold takes the logins' rights away, and this node may not have heard of it yet. The command has not run. */
-  async #retryIfFenced(reply: Buffer, databaseId: string): Promise<void> {
+  async #retryOnce(): Promise<void> {
     const command = this.#command;
+    this.#retried = true;
     await this.login.route.refresh();
-    if (this.#command !== command) return;
-    const { held, database } = this.pool.route;
-    if (held || database.id !== databaseId) this.#acquire();
-    else this.#finish()?.onReply(reply, CODE.Unauthorized);
+    if (this.#command === command) this.#acquire();
   }
 }
