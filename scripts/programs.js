@@ -30,6 +30,12 @@ const postgresOf = (major) => ({
   conda: fromConda('postgresql', major),
   fits: (folder) => listPrograms(folder)[0]?.major === major,
 });
+const redisOf = (version) => ({
+  file: 'redis-server',
+  conda: fromConda('redis-server', version),
+  fits: (folder) =>
+    String(spawnSync(join(folder, 'redis-server'), ['--version']).stdout).startsWith(`Redis server v=${version}.`),
+});
 
 const PROGRAMS = {
   postgresql: { ...postgresProgram(), fits: (folder) => listPrograms(folder).length > 0 },
@@ -78,6 +84,8 @@ const PROGRAMS = {
   ps: { file: 'ps', apt: 'procps' },
   psycopg: python('psycopg'),
   psycopg2: python('psycopg2'),
+  redis7: redisOf('7.0'),
+  redis8: redisOf(8),
   seaweedfs: { file: 'weed', conda: { spec: 'seaweedfs', prefix: join(ROOT, '.tools/seaweedfs') } },
   valkey: { file: 'valkey-server', conda: { ...fromConda('valkey', 9), spec: REDIS_PACKAGES.spec } },
   sysbench: { file: 'sysbench', apt: 'sysbench' },

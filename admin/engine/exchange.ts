@@ -2,8 +2,9 @@ import type { PlacedDatabase } from '../../shared/catalog/tables/core.js';
 import type { Services } from '../services.js';
 
 /**
- * For an engine whose clients see a database's name, and that cannot rename one. A database takes the place of another
- * on its server by exchanging contents with it; the catalog then exchanges their names and secrets.
+ * For an engine whose clients see a database's name, and that cannot rename one, or whose server may hold only one. A
+ * database takes the place of another by exchanging contents with it; the catalog then exchanges their names, secrets
+ * and servers.
  */
 export interface Exchange {
   /** `live` is fenced. Follow it with `settle`, however it ends. */

@@ -72,6 +72,8 @@ export interface Servers {
   local: {
     /** What the catalog records of one that is yet to be made. */
     defaults: Pick<Server, 'address' | 'superuser' | 'maintenance_database' | 'max_backends'>;
+    /** Where its servers listen, if other hosts may reach them. */
+    host?(config: Config): string;
     open(services: Services, serverId: string): Promise<LocalServer>;
     /** Must work while the catalog is down. */
     stopAll(services: Services): Promise<void>;

@@ -24,6 +24,8 @@ export interface ClusterHost {
   user: SystemUser | undefined;
 }
 
+type WithUser = Pick<ClusterHost, 'user'>;
+
 interface SystemUser {
   uid: number;
   gid: number;
@@ -47,17 +49,17 @@ export async function openClusterHost(config: Config, homeId: string): Promise<C
 export const clusterHost = nodeState(({ config, homeId }) => openClusterHost(config, homeId));
 
 /** Makes a folder that only the clusters' user can enter. */
-export async function makeClusterFolder(host: ClusterHost, folder: string): Promise<void> {
+export async function makeClusterFolder(host: WithUser, folder: string): Promise<void> {
   await mkdir(folder, { recursive: true, mode: 0o700 });
   await giveToClusterUser(host, folder);
 }
 
-export async function giveToClusterUser({ user }: ClusterHost, path: string): Promise<void> {
+export async function giveToClusterUser({ user }: WithUser, path: string): Promise<void> {
   if (user) await chown(path, user.uid, user.gid);
 }
 
 /** Writes a file that only the clusters' user can read. */
-export async function writeClusterFile(host: ClusterHost, path: string, text: string, flag = 'w'): Promise<void> {
+export async function writeClusterFile(host: WithUser, path: string, text: string, flag = 'w'): Promise<void> {
   await writeFile(path, text, { mode: 0o600, flag });
   await giveToClusterUser(host, path);
 }

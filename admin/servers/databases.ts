@@ -6,6 +6,8 @@ import { randomHex } from '../../shared/secrets/tokens.js';
 import type { Content } from '../engine/databases.js';
 import { engineOf } from '../engine.js';
 import type { Services } from '../services.js';
+import { spareServer } from './local.js';
+import { holdsOneDatabase, SOLE_NAME, serverTaken } from './sole.js';
 import { findDatabases } from './store.js';
 
 const DEFAULT_KEEP_FOR = '1 hour';
@@ -55,8 +57,12 @@ export async function dropDiscardedNamed(services: Services, name: string): Prom
 
 /** Creates a database with its login roles. Call `keepDatabase` in the transaction that puts it to use. */
 export async function createDatabase(services: Services, wanted: NewDatabase): Promise<PlacedDatabase> {
+  if (holdsOneDatabase(wanted.server) && !wanted.name) {
+    const server = await spareServer(services, wanted.server.engine);
+    return { ...(await createDatabase(services, { ...wanted, server })), meantFor: wanted.server.id };
+  }
   const { server, family, content } = wanted;
-  const name = publicName(server, wanted.name);
+  const name = holdsOneDatabase(server) ? SOLE_NAME : publicName(server, wanted.name);
   if (name) await dropDiscardedNamed(services, name);
   const row = await services.catalog
     .insertInto('databases')
@@ -71,7 +77,7 @@ export async function createDatabase(services: Services, wanted: NewDatabase): P
     })
     .onConflict((conflict) => conflict.columns(['server_id', 'name']).doNothing())
     .returningAll()
-    .executeTakeFirstOrThrow(() => nameTaken(name ?? ''));
+    .executeTakeFirstOrThrow(() => (name === SOLE_NAME ? serverTaken(server) : nameTaken(name ?? '')));
   const database = { ...row, server };
   try {
     await engineOf(server).databases.create(services, database, content);

@@ -2,7 +2,7 @@
 
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Server } from '../../shared/catalog/tables/core.js';
-import { mapLimited } from '../../shared/concurrency.js';
+import { KeyedSemaphore, mapLimited } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
 import { randomHex } from '../../shared/secrets/tokens.js';
 import type { LocalServer } from '../engine/servers.js';
@@ -15,6 +15,7 @@ const SUPERVISED: Server['status'][] = ['active', 'draining'];
 
 /** The last step begun on each cluster, so that supervision never starts one that is being stopped. */
 const steps = nodeState(() => new Map<string, Promise<unknown>>());
+const spareTurns = nodeState(() => new KeyedSemaphore());
 
 export function requirePrograms({ config }: Services, engine: string): void {
   const { servers, descriptor } = engineOf({ engine });
@@ -49,6 +50,18 @@ export function recordLocalServer(
     })
     .returningAll()
     .executeTakeFirstOrThrow();
+}
+
+/** A shared server of this node's, for work that a server which holds one database has no room for. */
+export function spareServer(services: Services, engine: string): Promise<Server> {
+  return spareTurns(services).take(engine, 1, async () => {
+    const own = await ownServers(services, ['active', 'starting']);
+    const found = own.find((server) => server.engine === engine && server.kind === 'shared');
+    if (found?.status === 'active') return found;
+    if (!found && services.config.maxLocalServers === 0)
+      throw new ApiError('conflict', 'This needs a local server; have the operator raise TENANTRY_MAX_LOCAL_SERVERS.');
+    return startLocalServer(services, found ?? (await recordLocalServer(services, services.catalog, { engine })));
+  });
 }
 
 async function clusterOf(services: Services, server: Server): Promise<LocalServer> {
@@ -121,8 +134,9 @@ async function startCluster(services: Services, server: Server, cluster: LocalSe
 }
 
 async function recordPort(services: Services, server: Server, port: number): Promise<Server['address']> {
-  const address = { ...server.address, port };
-  if (port !== server.address.port) {
+  const host = engineOf(server).servers.local.host?.(services.config) ?? server.address.host;
+  const address = { ...server.address, host, port };
+  if (port !== server.address.port || host !== server.address.host) {
     await services.catalog.updateTable('servers').set({ address }).where('id', '=', server.id).execute();
   }
   return address;

@@ -9,6 +9,7 @@ import { nodeState, type Services } from '../services.js';
 import { dropDiscardedNamed, publicName } from './databases.js';
 import { recordLocalServer, requirePrograms, startLocalServer } from './local.js';
 import { serverUnreachable } from './outages.js';
+import { holdsOneDatabase, SOLE_NAME } from './sole.js';
 import { defaultRegionSql } from './store.js';
 
 /** Databases in use, and those on their way. */
@@ -52,7 +53,8 @@ export async function chooseSharedServer(
 ): Promise<Server> {
   const { engine, region } = placement;
   const name = publicName(placement, placement.name);
-  if (name) await dropDiscardedNamed(services, name);
+  const { publicNames, processPerDatabase } = engineOf(placement).descriptor;
+  if (name || processPerDatabase) await dropDiscardedNamed(services, name ?? SOLE_NAME);
   const find = (where: string | undefined): Promise<Server | undefined> =>
     findServer(services, catalog, { ...placement, name, region: where });
   const found = await find(region);
@@ -64,7 +66,7 @@ export async function chooseSharedServer(
       startForWorkspaces(services, engine);
     return turns(services).take(`server ${engine}`, 1, anywhere);
   }
-  if (engineOf(placement).descriptor.publicNames && (region ?? home) === home) {
+  if ((publicNames || processPerDatabase) && (region ?? home) === home) {
     return turns(services).take(
       `server ${engine}`,
       1,
@@ -97,19 +99,21 @@ async function findServer(
     .where('status', '=', 'active')
     .where(sql<boolean>`${captured ? 'workspaces' : 'tenants'} <> ALL(lacks)`)
     .$if(!anyRegion, (all) => all.where('region', '=', region ?? defaultRegionSql(engine)))
-    .$if(name !== undefined, (all) =>
-      all.where(sql<boolean>`NOT EXISTS (SELECT FROM databases WHERE server_id = servers.id AND name = ${name})`),
+    .where(
+      sql<boolean>`NOT EXISTS (SELECT FROM databases WHERE server_id = servers.id AND name = ${name ?? SOLE_NAME})`,
     )
     .orderBy('created_at')
     .execute();
   for (const server of servers) server.load += building.filter((id) => id === server.id).length;
   const rank = ({ id, reachable }: Server): number => (reachable ? Number(lastResorts.includes(id)) : 2);
   for (const server of servers.sort((a, b) => rank(a) - rank(b) || a.load - b.load)) {
+    const wanted = holdsOneDatabase(server) ? SOLE_NAME : name;
+    if (wanted === SOLE_NAME && (server.load > 0 || !server.reachable)) continue;
     // One that is down or hangs may be back by now, so it is tried.
     if (server.outage && server.outage !== 'down' && server.outage !== 'hung')
       throw serverUnreachable(server, server.outage);
     // Someone else may have made a database of that name there.
-    const [namesake] = name ? await engineOf(server).databases.measure(services, server, [{ name }]) : [];
+    const [namesake] = wanted ? await engineOf(server).databases.measure(services, server, [{ name: wanted }]) : [];
     if (!namesake || namesake.bytes === null) return server;
   }
   return undefined;

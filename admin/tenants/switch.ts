@@ -55,9 +55,10 @@ export async function switchDatabases(services: Services, swaps: Swap[], steps: 
   services.log.info({ routes: swaps.map(({ routeId }) => routeId), heldMs }, 'databases were switched');
 }
 
-/** Whether the two would exchange their contents, since only one of them can have the route's name. */
+/** Whether the two would exchange their contents, since only one of them can have the route's name, or its server. */
 export function isInPlace({ from, to }: Pick<Swap, 'from' | 'to'>): boolean {
-  return from.server_id === to.server_id && engineOf(to.server).exchange !== undefined;
+  if (to.meantFor === from.server_id) return true;
+  return from.server_id === to.server_id && engineOf(to.server).descriptor.publicNames !== undefined;
 }
 
 /** Ends any hold on the routes of a tenant, workspace or branch, whether or not its switch happened. */
@@ -116,12 +117,12 @@ function unlessUnreachable(error: unknown): void {
 
 /** Each row follows its contents. The fence stays with the name. */
 async function exchangeNames(transaction: Catalog, { from, to }: Swap): Promise<void> {
-  const give = ({ id }: PlacedDatabase, name: string, sealed_secret: string): Promise<unknown> =>
-    transaction.updateTable('databases').set({ name, sealed_secret }).where('id', '=', id).execute();
+  const give = ({ id }: PlacedDatabase, { name, sealed_secret, server_id }: PlacedDatabase): Promise<unknown> =>
+    transaction.updateTable('databases').set({ name, sealed_secret, server_id }).where('id', '=', id).execute();
   // No two rows may have a name at once.
-  await give(from, from.id, to.sealed_secret);
-  await give(to, from.name, from.sealed_secret);
-  await give(from, to.name, to.sealed_secret);
+  await give(from, { ...to, name: from.id });
+  await give(to, from);
+  await give(from, to);
 }
 
 async function repoint(transaction: Catalog, { routeId, from, to }: Swap, { held }: { held: boolean }): Promise<void> {

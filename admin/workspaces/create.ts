@@ -3,10 +3,9 @@ import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { routeName } from '../../shared/catalog/names.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
-import { DESCRIPTORS } from '../../shared/engines/index.js';
+import { DEFAULT_ENGINE, DESCRIPTORS } from '../../shared/engines/index.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
-import { databaseName } from '../blueprints/settings.js';
 import type { RoutedWorkspace } from '../blueprints/workspace-store.js';
 import { makePasswords, storePasswords } from '../credentials/route-passwords.js';
 import { engineOf } from '../engine.js';
@@ -31,13 +30,7 @@ export const createWorkspace = route({
   reply: workspaceReply.extend(connectionReply.shape),
   async handle(request) {
     const { services, body, caller } = request;
-    const engine = DESCRIPTORS.find(({ database }) => database === body.database);
-    if (!engine) {
-      throw new ApiError(
-        'bad_request',
-        `${body.database} is not supported yet; use ${[...databaseName.values].join(' or ')}.`,
-      );
-    }
+    const engine = DESCRIPTORS.find(({ database }) => database === body.database) ?? DEFAULT_ENGINE;
     const workspace = await takingName(services, [{ engine: engine.name }], body.name, () =>
       provision(request, { ...body, engine: engine.name }),
     );

@@ -26,6 +26,8 @@ export interface EngineDescriptor {
   login?(route: NamedRoute): { user: string; database: string };
   /** Present if clients name their database in traffic. A server then knows it by that name, and holds a name once. */
   publicNames?: { maxLength: number };
+  /** Each database is a process. A local server runs any number of them, and a registered one holds one. */
+  processPerDatabase?: true;
   /** What it offers beyond what every engine does. */
   capabilities: string[];
   /** The settings of a workspace that have a meaning for it. */

@@ -9,10 +9,10 @@ const account = await node.signUp();
 const create = (fields: object) =>
   account.call('POST', '/workspaces', { name: 'app', database: 'PostgreSQL', mode: 'tenant', ...fields });
 
-t.test('a workspace needs a free, valid name and PostgreSQL', async (t) => {
+t.test('a workspace needs a free, valid name and a known engine', async (t) => {
   for (const name of ['', 'App', '1a', 'a__b', 'a_', 'a-b', 'a'.repeat(32)])
     t.equal((await create({ name })).status, 400, name);
-  t.match(await create({ database: 'redis' }), { status: 400, body: { error: /not supported yet/ } });
+  t.match(await create({ database: 'oracle' }), { status: 400, body: { error: /PostgreSQL/ } });
   t.equal((await create({ mode: 'other' })).status, 400);
   const replies = await Promise.all([create({}), create({})]);
   t.strictSame(replies.map(({ status }) => status).sort(), [201, 409]);

@@ -14,7 +14,7 @@ t.test('anyone can list the engines', async (t) => {
   const { engines } = await node.api.get('/engines');
   t.same(
     engines.map(({ name }: any) => name),
-    ['postgres', 'mysql', 'mongodb'],
+    ['postgres', 'mysql', 'mongodb', 'redis'],
   );
   t.hasStrict(engines[0], { name: 'postgres', database: 'PostgreSQL', available: true, port: node.proxyPort });
   t.ok(engines[0].capabilities.includes('data_api'));

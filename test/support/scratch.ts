@@ -32,6 +32,7 @@ export function scratchFolder({ onDisk = false } = {}) {
       signal(pid, 'SIGQUIT');
     }
     for (const pid of [...mysqldsIn(folder), ...mongodsIn(folder)]) signal(pid, 'SIGKILL');
+    for (const pid of redisIn(folder)) signal(pid, 'SIGKILL');
     rmSync(folder, { recursive: true, force: true, maxRetries: 10 });
   });
   return folder;
@@ -41,6 +42,9 @@ export function scratchFolder({ onDisk = false } = {}) {
 export const postmastersIn = (folder: string) => serversIn(folder, 'postmaster.pid');
 export const mongodsIn = (folder: string) => serversIn(folder, 'mongod.pid');
 export const mysqldsIn = (folder: string) => serversIn(folder, 'mysqld.pid');
+export const keepersIn = (folder: string) => serversIn(folder, 'keeper.pid');
+export const valkeysIn = (folder: string) => serversIn(folder, 'server.pid');
+export const redisIn = (folder: string) => [...keepersIn(folder), ...valkeysIn(folder)];
 
 function serversIn(folder: string, pidFile: string): number[] {
   try {

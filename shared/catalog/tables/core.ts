@@ -204,4 +204,6 @@ export const SERVING_STATUSES: readonly TenantStatus[] = ['ready', 'syncing', 'm
 /** A physical database, with the server that it is on. */
 export interface PlacedDatabase extends Database {
   server: Server;
+  /** Of one that has just been made elsewhere, since this server holds only one. */
+  meantFor?: string;
 }

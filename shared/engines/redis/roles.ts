@@ -1,4 +1,3 @@
-import type { BackendRole, DatabaseKind } from '../../access.js';
 import { hmac } from '../../secrets/tokens.js';
 
 /** The logins of one physical database. `owner` changes its function libraries; `proxy` is for the proxy's own work. */
@@ -16,8 +15,4 @@ export function loginPassword(databaseSecret: string, login: Login): string {
   return hmac(databaseSecret, login).toString('hex');
 }
 
-/** Whom the proxy logs in as on a client's behalf. */
-export function loginFor(role: BackendRole, kind: DatabaseKind): Exclude<Login, 'proxy'> {
-  if (role === 'admin') return kind === 'tenant' ? 'write' : 'owner';
-  return role === 'command' ? 'owner' : role;
-}
+export { loginFor } from '../logins.js';

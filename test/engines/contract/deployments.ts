@@ -2,7 +2,7 @@ import type { Test } from 'tap';
 import { until } from '../../support/wait.js';
 import type { Rig } from './rig.js';
 
-export function deployments(t: Test, { driver, account, workspace, tenant, add, entries, change, has }: Rig) {
+export function deployments(t: Test, { driver, node, account, workspace, tenant, add, entries, change, has }: Rig) {
   const versions = async (blueprint: string) =>
     (await account.get(`/blueprints/${blueprint}/drift`)).tenants.map(({ version, drifted }: any) => [
       version,
@@ -26,7 +26,7 @@ export function deployments(t: Test, { driver, account, workspace, tenant, add, 
   t.test('a tenant that fails a version is named and stays behind, until a retry', async (t) => {
     const source = await workspace('picky');
     const [fit, unfit] = [await tenant('fit', 'picky'), await tenant('unfit', 'picky')];
-    const clear = await driver.obstruct(unfit);
+    const clear = await driver.obstruct(unfit, node);
     await change(source, 'strict');
     const failed = await account.deploy('picky');
     t.match(failed, { status: 'failed', completed_tenants: 1, failed_tenants: 1, errors: [/unfit/] });

@@ -1,3 +1,5 @@
+import type { TenantryNode } from '../../support/tenantry.js';
+
 /** What the contract asks of an engine. Its database holds one list of texts, the entries, however it keeps them. */
 export interface Driver {
   /** A workspace's `database`. */
@@ -7,7 +9,7 @@ export interface Driver {
   /** What errors must match, as tap's `match` reads it. */
   errors: Record<'login' | 'role' | 'schemaChange' | 'suspended' | 'endedBySuspension' | 'endedByRevocation', object>;
   /** Makes the change `strict` fail on this tenant, until the function that it gives is called. */
-  obstruct(url: string): Promise<() => Promise<unknown>>;
+  obstruct(url: string, node: TenantryNode): Promise<() => Promise<unknown>>;
   /** Ends the servers that run from a data directory, as kill -9 does. */
   killServers(dataDir: string): void;
   /** Fields of a query over HTTP. */

@@ -1,6 +1,5 @@
 /** A dump is gzipped frames, each a length and its bytes: a header in JSON, statements, an empty frame, digests in JSON. */
-import { pipeline, Readable } from 'node:stream';
-import { createGunzip, createGzip } from 'node:zlib';
+import { decompress } from '../../../backup-store/compression.js';
 import { writtenByNewer } from '../../../backup-store/encryption.js';
 import { type Bytes, UnusableDump } from '../../../engine/dumps.js';
 import { ByteReader } from './byte-reader.js';
@@ -76,15 +75,6 @@ export async function withDumpReader<Result>(
   } finally {
     await bytes.close();
   }
-}
-
-/** A failure of `bytes` comes out at the other end, as it is. */
-export function compress(bytes: Bytes): Bytes {
-  return pipeline(Readable.from(bytes, { objectMode: false }), createGzip({ level: 1, chunkSize: 1 << 18 }), () => {});
-}
-
-export function decompress(bytes: Bytes): Bytes {
-  return pipeline(Readable.from(bytes, { objectMode: false }), createGunzip({ chunkSize: 1 << 18 }), () => {});
 }
 
 function frame(raw: string): Buffer {

@@ -1,12 +1,13 @@
 /** Reads a database as of one moment. Reading runs none of its routines, so the superuser does it, fence or no fence. */
 import { isDeepStrictEqual } from 'node:util';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
+import { compress } from '../../../backup-store/compression.js';
 import { EngineError } from '../../../engine/errors.js';
 import type { Services } from '../../../services.js';
 import { errnoOf, throwAsEngineError } from '../errors.js';
 import { quoteName } from '../quote.js';
 import { type Definitions, readCounters, readDefinitions, type TableDefinition } from './definitions.js';
-import { type Contents, compress, framesOf } from './format.js';
+import { type Contents, framesOf } from './format.js';
 import { hasJournal } from './journal.js';
 import { RawSession } from './raw-session.js';
 import { Digest, rowStatements } from './rows.js';

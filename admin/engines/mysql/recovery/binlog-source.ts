@@ -3,12 +3,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Connection } from 'mysql2/promise';
 import type { LogStream } from '../../../../shared/catalog/tables/backups.js';
 import type { Server } from '../../../../shared/catalog/tables/core.js';
+import { compress } from '../../../backup-store/compression.js';
 import type { Bytes } from '../../../engine/dumps.js';
 import type { LogSource, Mark, Segment } from '../../../engine/recovery.js';
 import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
 import { FIRST_OFFSET, fileName, readBinlog, readPosition } from '../binlog/stream.js';
-import { compress } from '../dumps/format.js';
 import { connect, cut, endSessions, rows } from '../servers/connections.js';
 import { baseFrames } from './base.js';
 

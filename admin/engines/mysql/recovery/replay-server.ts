@@ -8,6 +8,7 @@ import type { Connection } from 'mysql2/promise';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import { account, loginName } from '../../../../shared/engines/mysql/roles.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
+import { decompress } from '../../../backup-store/compression.js';
 import type { Bytes } from '../../../engine/dumps.js';
 import type { ArchivedDatabase, Replay, Segment } from '../../../engine/recovery.js';
 import {
@@ -23,7 +24,7 @@ import { commitTimeOf, EVENT, endOf, HEADER_BYTES, lengthOf, readStatement, type
 import { isBefore } from '../binlog/stream.js';
 import { grantTarget, OWNER } from '../databases/grants.js';
 import { ByteReader } from '../dumps/byte-reader.js';
-import { decompress, withDumpReader } from '../dumps/format.js';
+import { withDumpReader } from '../dumps/format.js';
 import { fill } from '../dumps/restore.js';
 import { dumpOf } from '../dumps/snapshot.js';
 import { throwAsEngineError } from '../errors.js';

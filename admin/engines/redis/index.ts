@@ -1,0 +1,30 @@
+import { REDIS } from '../../../shared/engines/redis/descriptor.js';
+import { ApiError } from '../../../shared/errors.js';
+import type { Engine } from '../../engine.js';
+import { databases } from './databases.js';
+import { dumps } from './dumps.js';
+import { exchange } from './exchange.js';
+import { recovery } from './recovery.js';
+import { replication } from './replication.js';
+import { schema } from './schema/index.js';
+import { servers } from './servers/index.js';
+
+export const redis: Engine = {
+  descriptor: REDIS,
+
+  servers,
+  databases,
+  schema,
+  replication,
+  dumps,
+  exchange,
+  recovery,
+  queries: {
+    parse() {
+      throw new ApiError('bad_request', 'Redis takes no queries over HTTP yet; connect with a client.');
+    },
+    errorName: () => undefined,
+  },
+
+  subjects: [],
+};
