@@ -12,6 +12,8 @@ ensurePostgres();
 ensurePrograms(process.argv[2].startsWith('bench/') ? ['mysql', 'pgbouncer', 'ps'] : ['mysql', 'ps']);
 if (process.argv[2].startsWith('bench/') && process.argv[3] === 'mysql')
   ensurePrograms(['haproxy', 'openssl', 'sysbench']);
+ensurePrograms(['mongodb']);
+process.env.TENANTRY_MONGODB_BIN ||= dirname(programPath('mongodb'));
 process.env.TENANTRY_MYSQL_BIN ||= dirname(programPath('mysql'));
 const child = spawn(process.execPath, ['--import=tsx', ...process.argv.slice(2)], { cwd: ROOT, stdio: 'inherit' });
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => child.kill(signal));

@@ -12,7 +12,7 @@ interface Urls {
 
 export function addConnectCommand(program: Command): void {
   verb(program, 'connect <name> [shell-arguments...]', {
-    about: 'Open psql or mysql on a tenant, a workspace or a branch',
+    about: "Open the engine's own shell on a tenant, a workspace or a branch",
     examples: ['connect acme', 'connect shop__acme', "connect shop -- -c 'SELECT 1'", 'connect main --print'],
     flags: {
       blueprint: text('--blueprint <name>', "Which of a tenant's databases"),

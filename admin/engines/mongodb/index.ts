@@ -1,19 +1,14 @@
 import { MONGODB } from '../../../shared/engines/mongodb/descriptor.js';
-import { ApiError } from '../../../shared/errors.js';
 import type { Engine } from '../../engine.js';
 import { databases } from './databases/index.js';
+import { exchange } from './dumps/exchange.js';
+import { dumps } from './dumps/index.js';
 import { withEngineErrors } from './errors.js';
 import { queries } from './queries/index.js';
+import { recovery } from './recovery/index.js';
+import { replication } from './replication/index.js';
 import { schema } from './schema/index.js';
 import { servers } from './servers/index.js';
-
-function missing<Facet extends object>(what: string): Facet {
-  return new Proxy({} as Facet, {
-    get(): never {
-      throw new ApiError('bad_request', `MongoDB has no ${what} yet.`);
-    },
-  });
-}
 
 export const mongodb: Engine = {
   descriptor: MONGODB,
@@ -21,8 +16,10 @@ export const mongodb: Engine = {
   servers: withEngineErrors(servers),
   databases: withEngineErrors(databases),
   schema,
-  replication: missing('moves'),
-  dumps: missing('backups'),
+  replication,
+  dumps,
+  exchange,
+  recovery,
   queries,
 
   subjects: [],

@@ -4,7 +4,7 @@ type Snippets = Record<string, string>;
 type NodeScript = (imports: string, code: string) => string;
 
 /** By a connection string's scheme. */
-const TOOLS: Record<string, (url: string, parts: URL, node: NodeScript) => Snippets> = { postgresql, mysql };
+const TOOLS: Record<string, (url: string, parts: URL, node: NodeScript) => Snippets> = { postgresql, mysql, mongodb };
 
 /** Ways to connect with a URL, by the name of the tool. */
 export function snippetsFor(url: string): Snippets {
@@ -55,5 +55,15 @@ function mysql(_url: string, { host, hostname, port, username, password, pathnam
       `    user="${username}", password="${password}")`,
     ].join('\n'),
     JDBC: `jdbc:mysql://${host}${pathname}?sslMode=REQUIRED&user=${username}&password=${password}`,
+  };
+}
+
+function mongodb(url: string, _parts: URL, node: NodeScript): Snippets {
+  const fetchAuthority = `# ca.pem is at ${location.origin}/ca.pem`;
+  return {
+    mongosh: `${fetchAuthority}\nmongosh --tlsCAFile ca.pem '${url}'`,
+    'Node.js': node("import { MongoClient } from 'mongodb';", 'const db = new MongoClient(url).db();'),
+    Mongoose: node("import mongoose from 'mongoose';", 'await mongoose.connect(url);'),
+    Python: `${fetchAuthority}\nimport pymongo\n\ndb = pymongo.MongoClient("${url}", tlsCAFile="ca.pem").get_database()`,
   };
 }

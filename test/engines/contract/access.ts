@@ -2,15 +2,15 @@ import type { Test } from 'tap';
 import { type Rig, withPassword } from './rig.js';
 
 export function access(t: Test, { driver, account, workspace, tenant, key, add, entries, change, has }: Rig) {
-  const { errors } = driver;
+  const { errors, otherDatabase = errors.login } = driver;
 
   t.test('a connection string opens its own database, and its password no other', async (t) => {
     const [ant, bee, plain] = [await tenant('ant'), await tenant('bee'), await workspace('plain', 'control')];
     for (const url of [ant, bee, plain]) await add(url, url);
     for (const url of [ant, bee, plain]) t.same(await entries(url), [url]);
     await t.rejects(entries(withPassword(ant, 'wrong')), errors.login);
-    await t.rejects(entries(withPassword(ant, new URL(bee).password)), errors.login);
-    await t.rejects(entries(withPassword(ant, new URL((await key('admin', 'bee', bee)).url).password)), errors.login);
+    await t.rejects(entries(withPassword(ant, new URL(bee).password)), otherDatabase);
+    await t.rejects(entries(withPassword(ant, new URL((await key('admin', 'bee', bee)).url).password)), otherDatabase);
   });
 
   t.test('role read only reads, and no role changes the schema of a tenant', async (t) => {

@@ -6,6 +6,8 @@ export interface Driver {
   database: string;
   /** Rejects with the client library's own error. */
   connect(url: string): Promise<Client>;
+  /** For a login that names no database: how the password of one is refused on another. */
+  otherDatabase?: object;
   /** What errors must match, as tap's `match` reads it. */
   errors: Record<'login' | 'role' | 'schemaChange' | 'suspended' | 'endedBySuspension' | 'endedByRevocation', object>;
   /** Makes the change `strict` fail on this tenant, until the function that it gives is called. */

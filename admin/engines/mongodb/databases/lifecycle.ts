@@ -14,6 +14,8 @@ import { bucketsRole, createBucketsRole, createRole, rolesOf, setRole } from './
 
 const ROLE_NOT_FOUND = 31;
 const USER_EXISTS = 51003;
+/** In `admin`, by a database's name, how far an exchange of its contents has come. */
+export const EXCHANGES = 'tenantry_exchanges';
 
 /** The database itself appears with its first collection. */
 export async function create(services: Services, database: PlacedDatabase, content: Content): Promise<void> {
@@ -54,6 +56,7 @@ export function drop(services: Services, database: PlacedDatabase): Promise<void
         .db('admin')
         .command({ dropRole: bucketsRole(name) })
         .catch(ignoring(ROLE_NOT_FOUND));
+      await client.db('admin').collection<{ _id: string }>(EXCHANGES).deleteOne({ _id: name });
       await client.db(name).command({ dropAllRolesFromDatabase: 1 });
       await client.db(name).command({ dropAllUsersFromDatabase: 1 });
     });

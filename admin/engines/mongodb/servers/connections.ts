@@ -96,13 +96,21 @@ export function withDatabase<Result>(
 }
 
 /** Lends the node's own superuser client, for short commands. */
-export async function withServer<Result>(
+export function withServer<Result>(
   services: Services,
   server: Server,
   work: (client: MongoClient) => Promise<Result>,
 ): Promise<Result> {
+  return withSharedClient(services, superuserLogin(services, server), work);
+}
+
+export async function withSharedClient<Result>(
+  services: Services,
+  login: ServerLogin,
+  work: (client: MongoClient) => Promise<Result>,
+): Promise<Result> {
   services.checkpoint();
-  const shared = sharedClient(services, superuserLogin(services, server));
+  const shared = sharedClient(services, login);
   shared.users++;
   try {
     return await work(await shared.client);

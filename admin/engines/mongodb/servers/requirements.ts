@@ -12,7 +12,8 @@ export const MOST_BACKENDS = 500;
 
 const UNAUTHORIZED = 13;
 const LEAST_CONNECTIONS = 40;
-const SUPPORTED = /^[78]\./;
+/** From 7.0.14, a copy can keep an empty timestamp as it is. */
+const SUPPORTED = /^(7\.0\.(1[4-9]|[2-9]\d)|8\.)/;
 
 export async function readMaxConnections(admin: Db): Promise<number> {
   const { connections } = await admin.command({ serverStatus: 1 });
@@ -41,7 +42,7 @@ export async function checkRequirements(admin: Db, login: ServerLogin): Promise<
 async function findUnfitness(admin: Db, login: ServerLogin): Promise<string | undefined> {
   if (await admitsStrangers(login)) return 'access control must be on (security.keyFile), since it keeps tenants apart';
   const { version } = await admin.command({ buildInfo: 1 });
-  if (!SUPPORTED.test(version)) return `its version must be 7 or 8, not ${version}`;
+  if (!SUPPORTED.test(version)) return `its version must be 7.0 (from 7.0.14) or 8, not ${version}`;
   const hello = await admin.command({ hello: 1 });
   if (hello.msg === 'isdbgrid') return 'it must be a replica set, not the mongos of a sharded cluster';
   if (!hello.setName) {

@@ -2,10 +2,10 @@
 import type { Connection } from 'mysql2/promise';
 import type { Server } from '../../../../shared/catalog/tables/core.js';
 import { versionNumber } from '../../../../shared/engines/mysql/sql/dialect.js';
+import { ByteReader } from '../../../backup-store/frames.js';
 import { EngineError } from '../../../engine/errors.js';
 import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
-import { ByteReader } from '../dumps/byte-reader.js';
 import { connect, cut, rows, socketOf } from '../servers/connections.js';
 import { EVENT, endOf, isArtificial, typeOf } from './events.js';
 

@@ -1,12 +1,10 @@
-/** A dump is gzipped frames, each a length and its bytes: a header in JSON, statements, an empty frame, digests in JSON. */
-import { decompress } from '../../../backup-store/compression.js';
+/** A dump is gzipped frames: a header in JSON, statements, an empty frame, digests in JSON. */
 import { writtenByNewer } from '../../../backup-store/encryption.js';
-import { type Bytes, UnusableDump } from '../../../engine/dumps.js';
-import { ByteReader } from './byte-reader.js';
+import { type FrameReader, frame as frameOf, withFrames } from '../../../backup-store/frames.js';
+import type { Bytes } from '../../../engine/dumps.js';
 import type { Definitions } from './definitions.js';
 
 const FORMAT = 1;
-const LENGTH_BYTES = 4;
 
 export interface Header extends Definitions {
   counters: [table: string, next: string][];
@@ -36,7 +34,7 @@ export function headerFrame(header: object): Buffer {
 }
 
 class DumpReader {
-  constructor(private readonly bytes: ByteReader) {}
+  constructor(private readonly frames: FrameReader) {}
 
   async header<Fields>(): Promise<Fields> {
     const { format, ...header } = JSON.parse(await this.#frame());
@@ -55,31 +53,14 @@ class DumpReader {
   }
 
   async #frame(): Promise<string> {
-    const length = await this.bytes.read(LENGTH_BYTES);
-    const bytes = length && (await this.bytes.read(length.readUInt32BE()));
-    if (!bytes) throw new UnusableDump('rejected', 'The dump ends early.');
-    return bytes.toString('latin1');
+    return (await this.frames.next()).toString('latin1');
   }
 }
 
-export async function withDumpReader<Result>(
-  dump: Bytes,
-  work: (reader: DumpReader) => Promise<Result>,
-): Promise<Result> {
-  const bytes = new ByteReader(decompress(dump));
-  try {
-    const result = await work(new DumpReader(bytes));
-    // The store checks a file's checksum at its end.
-    await bytes.read(1);
-    return result;
-  } finally {
-    await bytes.close();
-  }
+export function withDumpReader<Result>(dump: Bytes, work: (reader: DumpReader) => Promise<Result>): Promise<Result> {
+  return withFrames(dump, (frames) => work(new DumpReader(frames)));
 }
 
 function frame(raw: string): Buffer {
-  const bytes = Buffer.allocUnsafe(LENGTH_BYTES + raw.length);
-  bytes.writeUInt32BE(raw.length);
-  bytes.write(raw, LENGTH_BYTES, 'latin1');
-  return bytes;
+  return frameOf(Buffer.from(raw, 'latin1'));
 }

@@ -9,6 +9,7 @@ import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import { account, loginName } from '../../../../shared/engines/mysql/roles.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
 import { decompress } from '../../../backup-store/compression.js';
+import { ByteReader } from '../../../backup-store/frames.js';
 import type { Bytes } from '../../../engine/dumps.js';
 import type { ArchivedDatabase, Replay, Segment } from '../../../engine/recovery.js';
 import {
@@ -23,7 +24,6 @@ import type { Services } from '../../../services.js';
 import { commitTimeOf, EVENT, endOf, HEADER_BYTES, lengthOf, readStatement, typeOf } from '../binlog/events.js';
 import { isBefore } from '../binlog/stream.js';
 import { grantTarget, OWNER } from '../databases/grants.js';
-import { ByteReader } from '../dumps/byte-reader.js';
 import { withDumpReader } from '../dumps/format.js';
 import { fill } from '../dumps/restore.js';
 import { dumpOf } from '../dumps/snapshot.js';

@@ -1,0 +1,57 @@
+/** A move copies a snapshot, checks the copy, and then follows the oplog. It changes nothing in the source. */
+import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+import type { Replica, Replication } from '../../../engine/replication.js';
+import { superuserLogin } from '../../../servers/store.js';
+import type { Services } from '../../../services.js';
+import { whileTargetAnswers } from '../../../tenants/moves/watch-target.js';
+import { operationsOf, workOf } from '../databases/fence.js';
+import { withRawSession } from '../dumps/raw-session.js';
+import { withEngineErrors } from '../errors.js';
+import { withServer } from '../servers/connections.js';
+import { endOperations, findOperations } from '../servers/operations.js';
+import { Follower } from './follower.js';
+
+/** What has lasted this long is likely to outlast a pause. */
+const LONG_MICROSECONDS = 500_000;
+
+export const replication: Replication = withEngineErrors<Replication>({
+  pauseWarnings: async () => [],
+
+  withReplica: (services, _move, { from, to }, work) =>
+    withRawSession(services, superuserLogin(services, to.server), (watcher) =>
+      whileTargetAnswers(
+        services,
+        () => watcher.run('admin', { ping: 1 }),
+        (watched) =>
+          withRawSession(watched, superuserLogin(watched, from.server), (source) =>
+            withRawSession(watched, superuserLogin(watched, to.server), async (target) =>
+              work(watched, asReplica(watched, from, await Follower.start(source, target, from.name))),
+            ),
+          ),
+      ),
+    ),
+
+  // Following holds nothing but connections.
+  releaseSource: async () => {},
+  releaseTarget: async () => {},
+});
+
+function asReplica(services: Services, { server, name }: PlacedDatabase, follower: Follower): Replica {
+  const long = { $gt: LONG_MICROSECONDS };
+  const longWork = { ...workOf(name), $or: [{ microsecs_running: long }, { 'transaction.timeOpenMicros': long }] };
+  return {
+    async catchUp(): Promise<number> {
+      const start = performance.now();
+      await follower.catchUp();
+      return performance.now() - start;
+    },
+    hasLongTransaction: () =>
+      withServer(services, server, async (client) => (await findOperations(client, longWork)).length > 0),
+    async endAbandonedTransactions(silentMs): Promise<void> {
+      const silent = { active: false, 'transaction.timeInactiveMicros': { $gte: silentMs * 1000 } };
+      await withServer(services, server, (client) => endOperations(client, { ...operationsOf(name), ...silent }));
+    },
+    // The fence has closed on the owner too.
+    complete: () => follower.complete().then(() => true),
+  };
+}
