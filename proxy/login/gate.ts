@@ -47,6 +47,8 @@ export class Gate {
   readonly #keyUsage: KeyUsage;
   /** The stored keys of passwords that were right, by a keyed hash. Revocation needs nothing of it. */
   readonly #derived = new LRUCache<string, Buffer>({ max: 20_000 });
+  /** What an alias and its right password stood for, by a keyed hash. */
+  readonly #aliases = new LRUCache<string, Names>({ max: 20_000 });
   readonly #derivedKey = randomBytes(32);
 
   constructor(
@@ -99,6 +101,20 @@ export class Gate {
     return { ...admitted, opens: opened?.map(({ id }) => id) };
   }
 
+  /** The same for a database that is named without its project. Names repeat, so the password picks among them. */
+  async checkAlias(origin: Origin, alias: string, password: string): Promise<Admitted> {
+    const key = hmac(this.#derivedKey, JSON.stringify([origin.engine, alias, password])).toString('base64');
+    const names = this.#aliases.get(key) ?? (await this.#resolve(origin, alias, password));
+    try {
+      const admitted = await this.checkPassword(origin, names, password);
+      this.#aliases.set(key, names);
+      return admitted;
+    } catch (error) {
+      if (error instanceof LoginFailed) this.#aliases.delete(key);
+      throw error;
+    }
+  }
+
   /** Counts the client, which may still refuse it, and then has `start` make its session. */
   async enter(admitted: Admitted, stream: Duplex, start: (login: Login) => ClientSession): Promise<void> {
     await this.clients.enter(admitted, stream, start);
@@ -112,6 +128,31 @@ export class Gate {
 
   close(): Promise<void> {
     return this.#keyUsage.flush();
+  }
+
+  /** A key's password has no fingerprint, so it is tried on each namesake, at one PBKDF2 for an organization. */
+  async #resolve({ engine, address }: Origin, alias: string, password: string): Promise<Names> {
+    const candidates = await this.directory.knownAs(alias, engine, password);
+    if (candidates[0]?.own) return candidates[0];
+    const storedKeys = new Map<string, Buffer>();
+    const opened: Names[] = [];
+    for (const names of candidates) {
+      const [project, destination] = await this.directory.read(names.user, names.database);
+      if (!project || !destination) continue;
+      const salt = project.salt.toString('hex');
+      const stored = storedKeys.get(salt) ?? (await deriveScramKeys(password, project.salt, SCRAM_ITERATIONS)).storedKey;
+      storedKeys.set(salt, stored);
+      if (destination.credentials.some(({ verifier }) => timingSafeEqual(verifier.storedKey, stored))) opened.push(names);
+    }
+    if (opened.length > 1) {
+      const choices = opened.map(({ user, database }) => `${user}.${database}`).join(', ');
+      const hint = `Give <project_id>.<database name> as the user: ${choices}.`;
+      throw new Refusal('bad-password', `this key reaches several databases called "${alias}"`, hint);
+    }
+    if (opened[0]) return opened[0];
+    const failure = new LoginFailed(alias, 'no database of that name has that password');
+    await this.#noteFailure(address, { user: alias, database: '' }, failure.why);
+    throw failure;
   }
 
   async #noteFailure(address: string, names: Names, reason: string): Promise<void> {

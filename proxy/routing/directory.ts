@@ -1,4 +1,6 @@
 import { type CatalogPool, createPool } from '../../shared/catalog/catalog.js';
+import { routeName } from '../../shared/catalog/names.js';
+import { fingerprintOf } from '../../shared/secrets/tokens.js';
 import { Refusal } from '../../shared/errors.js';
 import type { Runtime } from '../../shared/runtime.js';
 import { type Destination, destinationKey, destinationSource } from './destinations.js';
@@ -24,6 +26,20 @@ const OPENED_BY = `
     OR EXISTS (SELECT FROM key WHERE r.owner_id = ANY (scope_ids)
       OR (r.kind = 'workspace' AND scope_type IN ('organization', 'project'))))
   ORDER BY coalesce(t.status <> 'ready', false), r.name LIMIT 100`;
+
+/** $1 is a route's name, a workspace's or a tenant's. The one whose own password has the fingerprint $3, else the oldest. */
+const KNOWN_AS = `
+  WITH own AS (
+    SELECT r.project_id, r.name FROM route_passwords p JOIN routes r ON r.id = p.route_id
+    LEFT JOIN tenants t ON t.id = r.owner_id WHERE p.fingerprint = $3 AND (r.name IN ($1, $4) OR t.name = $1)
+  ), named AS (
+    SELECT * FROM routes WHERE name IN ($1, $4)
+    UNION SELECT r.* FROM tenants t JOIN routes r ON r.owner_id = t.id WHERE t.name = $1)
+  SELECT project_id AS user, name AS database, true AS own FROM own
+  UNION ALL (
+    SELECT r.project_id, r.name, false FROM named r
+    JOIN databases d ON d.id = r.database_id JOIN servers s ON s.id = d.server_id
+    WHERE s.engine = $2 AND NOT EXISTS (SELECT FROM own) ORDER BY r.created_at LIMIT 32)`;
 
 export type Entries = [project: ProjectEntry | undefined, destination: Destination | undefined];
 
@@ -61,6 +77,13 @@ export class Directory {
     if (!(await this.project(projectId))) return [];
     const values = [projectId, engine, `$${storedKey.toString('base64')}:`];
     return (await this.#ask(this.#catalog.query(OPENED_BY, values))).rows;
+  }
+
+  /** The databases, of any project, that a client may mean by `alias`. `own` is set if the password is known to be its. */
+  async knownAs(alias: string, engine: string, password: string): Promise<{ user: string; database: string; own: boolean }[]> {
+    if (!POSSIBLE_NAME.test(alias)) return [];
+    const values = [alias, engine, fingerprintOf(this.runtime.vault, password), routeName.workspace(alias)];
+    return (await this.#ask(this.#catalog.query(KNOWN_AS, values))).rows;
   }
 
   async close(): Promise<void> {

@@ -1,5 +1,7 @@
 /** Collects what one read gives rise to, so that it leaves in one write. Neighbouring ranges merge without a copy. */
 export class Outbox {
+  /** In bytes. */
+  size = 0;
   #parts: Buffer[] = [];
   #bytes: Buffer | undefined;
   #start = 0;
@@ -16,12 +18,14 @@ export class Outbox {
       this.#start = start;
     }
     this.#end = end;
+    this.size += end - start;
   }
 
   take(): Buffer | undefined {
     if (!this.#bytes) return undefined;
     const last = this.#range(this.#bytes);
     this.#bytes = undefined;
+    this.size = 0;
     if (this.#parts.length === 0) return last;
     const parts = this.#parts;
     this.#parts = [];
