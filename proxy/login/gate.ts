@@ -140,9 +140,11 @@ export class Gate {
       const [project, destination] = await this.directory.read(names.user, names.database);
       if (!project || !destination) continue;
       const salt = project.salt.toString('hex');
-      const stored = storedKeys.get(salt) ?? (await deriveScramKeys(password, project.salt, SCRAM_ITERATIONS)).storedKey;
+      const stored =
+        storedKeys.get(salt) ?? (await deriveScramKeys(password, project.salt, SCRAM_ITERATIONS)).storedKey;
       storedKeys.set(salt, stored);
-      if (destination.credentials.some(({ verifier }) => timingSafeEqual(verifier.storedKey, stored))) opened.push(names);
+      if (destination.credentials.some(({ verifier }) => timingSafeEqual(verifier.storedKey, stored)))
+        opened.push(names);
     }
     if (opened.length > 1) {
       const choices = opened.map(({ user, database }) => `${user}.${database}`).join(', ');

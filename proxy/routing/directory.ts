@@ -1,8 +1,8 @@
 import { type CatalogPool, createPool } from '../../shared/catalog/catalog.js';
 import { routeName } from '../../shared/catalog/names.js';
-import { fingerprintOf } from '../../shared/secrets/tokens.js';
 import { Refusal } from '../../shared/errors.js';
 import type { Runtime } from '../../shared/runtime.js';
+import { fingerprintOf } from '../../shared/secrets/tokens.js';
 import { type Destination, destinationKey, destinationSource } from './destinations.js';
 import { FollowingCache } from './following-cache.js';
 import { type ProjectEntry, projectSource } from './projects.js';
@@ -80,7 +80,11 @@ export class Directory {
   }
 
   /** The databases, of any project, that a client may mean by `alias`. `own` is set if the password is known to be its. */
-  async knownAs(alias: string, engine: string, password: string): Promise<{ user: string; database: string; own: boolean }[]> {
+  async knownAs(
+    alias: string,
+    engine: string,
+    password: string,
+  ): Promise<{ user: string; database: string; own: boolean }[]> {
     if (!POSSIBLE_NAME.test(alias)) return [];
     const values = [alias, engine, fingerprintOf(this.runtime.vault, password), routeName.workspace(alias)];
     return (await this.#ask(this.#catalog.query(KNOWN_AS, values))).rows;

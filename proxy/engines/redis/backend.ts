@@ -133,7 +133,10 @@ export class Backend {
         onPause() {},
         onLost: () => reject(new BackendLost('The connection to the server was lost.')),
       };
-      this.send({ caller, label: '', at: 0, rewrite: (reply) => reply, done: undefined }, Array.isArray(command) ? encode(command) : command);
+      this.send(
+        { caller, label: '', at: 0, rewrite: (reply) => reply, done: undefined },
+        Array.isArray(command) ? encode(command) : command,
+      );
     });
   }
 

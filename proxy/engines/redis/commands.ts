@@ -14,7 +14,14 @@ import type { Session } from './session.js';
 import { Transaction } from './state.js';
 import { runScript, runWrite } from './writes.js';
 
-const UNKNOWN: Command = { name: '', label: '(unknown)', need: 'read', kind: 'answered', grows: false, makes: undefined };
+const UNKNOWN: Command = {
+  name: '',
+  label: '(unknown)',
+  need: 'read',
+  kind: 'answered',
+  grows: false,
+  makes: undefined,
+};
 const WITHOUT_LOGIN = new Set(['auth', 'hello', 'quit', 'reset']);
 const WHILE_SUBSCRIBED = new Set(['ping', 'quit', 'reset']);
 /** Their effect on the connection could not be followed from inside EXEC. */
@@ -93,7 +100,9 @@ function judge({ session, state, request, command }: Call): void {
   if (denial === 'ddl-on-tenant') throw new RedisError(DDL_ON_TENANT);
   if (denial) {
     const needed = need === 'ddl' ? 'admin' : 'write';
-    throw new RedisError(`NOPERM role ${grant.role} has no permissions to run the '${name}' command: it needs role ${needed}`);
+    throw new RedisError(
+      `NOPERM role ${grant.role} has no permissions to run the '${name}' command: it needs role ${needed}`,
+    );
   }
   if (state.onlySubscribes && kind !== 'subscription' && !WHILE_SUBSCRIBED.has(name)) {
     const allowed = '(P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET';
@@ -108,7 +117,8 @@ function handlerOfKind({ command: { kind, name }, state, request }: Call): (call
   if (kind === 'subscription') return subscribe;
   if (kind === 'script') return runScript;
   if (kind === 'session') return (call) => call.forward({ own: true });
-  const blocks = kind === 'blocking' && !state.transaction && (!name.startsWith('xread') || request.find('block', 1) > 0);
+  const blocks =
+    kind === 'blocking' && !state.transaction && (!name.startsWith('xread') || request.find('block', 1) > 0);
   return blocks ? (call) => runWrite(call, withTimeLeft(call)) : runWrite;
 }
 

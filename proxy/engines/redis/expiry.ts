@@ -58,7 +58,9 @@ function parseGlob(glob: string): Part[] {
     if (token[0] !== '[') return (byte) => byte === token.at(-1);
     const negated = token[1] === '^';
     const members = token.slice(negated ? 2 : 1).match(/\\.|[^\]]-[^\]]|[^\]]/gs) ?? [];
-    const ranges = members.map((member) => [member.at(member.length === 3 ? 0 : -1), member.at(-1)].sort() as [string, string]);
+    const ranges = members.map(
+      (member) => [member.at(member.length === 3 ? 0 : -1), member.at(-1)].sort() as [string, string],
+    );
     return (byte) => ranges.some(([low, high]) => byte >= low && byte <= high) !== negated;
   });
 }

@@ -31,7 +31,8 @@ export async function logIn(connection: PendingConnection, services: Services): 
   const credentials = await awaitCredentials(connection, reader);
   if (!credentials) return false;
   const { engine, port, address } = connection;
-  const check = (given: Credentials): Promise<Admitted> => authenticate(services.gate, { engine, port, address }, given);
+  const check = (given: Credentials): Promise<Admitted> =>
+    authenticate(services.gate, { engine, port, address }, given);
   await services.gate.enter(await check(credentials), socket, (login) => {
     if (connection.gone) throw new ClientGone();
     reader.push(connection.detach());
@@ -48,7 +49,10 @@ export function refuse(connection: PendingConnection, refusal: Refusal): string 
 }
 
 /** Undefined if the client quits. */
-async function awaitCredentials(connection: PendingConnection, reader: RequestReader): Promise<Credentials | undefined> {
+async function awaitCredentials(
+  connection: PendingConnection,
+  reader: RequestReader,
+): Promise<Credentials | undefined> {
   for (let [commands, bytes] = [0, 0]; commands < MAX_COMMANDS && bytes < MAX_BYTES; ) {
     const request = peek(reader);
     if (!request) {

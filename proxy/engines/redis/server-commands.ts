@@ -20,7 +20,16 @@ import { EVENTS } from './database.js';
 const HIDDEN =
   /^(tcp_port|executable|config_file|listener\d+|process_id|os|total_system_memory\w*|slave\d+|master_(host|port)|tls_\w+):.*\r\n/gm;
 /** Libraries ask for these. */
-const SHOWN = new Set([EVENTS, 'appendfsync', 'appendonly', 'databases', 'maxmemory', 'maxmemory-policy', 'save', 'timeout']);
+const SHOWN = new Set([
+  EVENTS,
+  'appendfsync',
+  'appendonly',
+  'databases',
+  'maxmemory',
+  'maxmemory-policy',
+  'save',
+  'timeout',
+]);
 
 const noCluster = (call: Call): Promise<void> =>
   call.answer(() => encode(new RedisError('ERR This instance has cluster support disabled')));

@@ -356,7 +356,8 @@ export class Session implements ClientSession, Member, Caller, Listener {
     this.database?.leave(this);
     this.login = login;
     this.database = this.services.databases.join(this, route);
-    for (const need of ['read', 'write'] as const) this.#allowed[need] = !denyAccess(grant, route.current, this.channel, need);
+    for (const need of ['read', 'write'] as const)
+      this.#allowed[need] = !denyAccess(grant, route.current, this.channel, need);
   }
 
   get channel(): 'wire' | 'http' {
@@ -369,7 +370,8 @@ export class Session implements ClientSession, Member, Caller, Listener {
     let stalled = true;
     let now = 0;
     reader.limits.words = MAX_WORDS;
-    reader.limits.bytes = Math.min(Math.max(database.route.settings.max_memory_mb, COMMAND_MB.least), COMMAND_MB.most) << 20;
+    reader.limits.bytes =
+      Math.min(Math.max(database.route.settings.max_memory_mb, COMMAND_MB.least), COMMAND_MB.most) << 20;
     while (!this.#running && !this.#ended && !(this.#endWhenIdle && !state.transaction)) {
       const request = this.#peek();
       if (!request) {
@@ -387,7 +389,12 @@ export class Session implements ClientSession, Member, Caller, Listener {
       if (!backend) break;
       now ||= performance.now();
       this.#inFlight++;
-      backend.send({ caller: this, label: command.label, at: now, rewrite: undefined, done: undefined }, request.bytes, request.start, request.end);
+      backend.send(
+        { caller: this, label: command.label, at: now, rewrite: undefined, done: undefined },
+        request.bytes,
+        request.start,
+        request.end,
+      );
       reader.take();
     }
     if (!this.#ended) this.#socket.throttle(stalled);
@@ -417,7 +424,8 @@ export class Session implements ClientSession, Member, Caller, Listener {
       this.#dispatch();
     };
     work().then(done, (error: unknown) => {
-      if (!(error instanceof Ended)) this.services.runtime.log.error({ err: error }, 'a Redis command failed unexpectedly');
+      if (!(error instanceof Ended))
+        this.services.runtime.log.error({ err: error }, 'a Redis command failed unexpectedly');
       this.end(error instanceof Ended ? undefined : INTERNAL);
       done();
     });
@@ -471,7 +479,8 @@ export class Session implements ClientSession, Member, Caller, Listener {
     const [role, { protocol }] = [this.#role, state];
     const backend = await database.connect(role, protocol);
     if (!backend) return;
-    const isStale = database !== this.database || state !== this.state || role !== this.#role || protocol !== state.protocol;
+    const isStale =
+      database !== this.database || state !== this.state || role !== this.#role || protocol !== state.protocol;
     if (isStale || this.#finished || this.#inFlight > 0) return backend.close();
     backend.listener = this;
     this.#backend = backend;

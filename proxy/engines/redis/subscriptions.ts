@@ -40,6 +40,8 @@ export class Subscriptions {
 
   /** Commands that make them again, each with one confirmation. */
   get replay(): string[][] {
-    return Object.entries(this.names).flatMap(([prefix, names]) => [...names].map((name) => [`${prefix}subscribe`, name]));
+    return Object.entries(this.names).flatMap(([prefix, names]) =>
+      [...names].map((name) => [`${prefix}subscribe`, name]),
+    );
   }
 }

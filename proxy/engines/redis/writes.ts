@@ -43,7 +43,8 @@ export async function runScript(call: Call): Promise<void> {
   const done = route.overQuota ? undefined : await admit(call, scriptKeys(request), true);
   if (done) return call.forward({ own: true, done }).catch(after(done));
   const refusal = encode(route.overQuota ? overQuota(route) : tooManyKeys(route));
-  const rewrite: Rewrite = (reply) => (reply[0] === TYPE.error && TRIED_TO_WRITE.test(reply.toString()) ? refusal : reply);
+  const rewrite: Rewrite = (reply) =>
+    reply[0] === TYPE.error && TRIED_TO_WRITE.test(reply.toString()) ? refusal : reply;
   return call.forward({ own: true, rewrite }, encode([`${command.name}_ro`, ...request.words(1)]));
 }
 
