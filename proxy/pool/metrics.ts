@@ -46,8 +46,11 @@ export class PoolMetrics {
   readonly pinned: Gauge<'reason'>;
   readonly pins: Counter<'reason'>;
   readonly refusals: Counter<'sqlstate'>;
+  /** What engines without pools add to the counts of clients and backends, by the label's value. */
+  readonly unpooled: Record<string, () => number>[] = [];
 
   constructor(registry: Registry, pools: () => Iterable<Pool>) {
+    const { unpooled } = this;
     const named = (name: string, help: string) => ({ name: `tenantry_pool_${name}`, help, registers: [registry] });
     const census = (name: string, help: string, label: string, parts: Record<string, (pool: Pool) => number>): Gauge =>
       new Gauge({
@@ -55,7 +58,8 @@ export class PoolMetrics {
         labelNames: [label],
         collect() {
           for (const [value, count] of Object.entries(parts)) {
-            this.labels(value).set([...pools()].reduce((sum, pool) => sum + count(pool), 0));
+            const others = unpooled.reduce((sum, counts) => sum + (counts[value]?.() ?? 0), 0);
+            this.labels(value).set([...pools()].reduce((sum, pool) => sum + count(pool), others));
           }
         },
       });

@@ -1,9 +1,9 @@
 import { REDIS } from '../../../shared/engines/redis/descriptor.js';
-import { ApiError } from '../../../shared/errors.js';
 import type { Engine } from '../../engine.js';
 import { databases } from './databases.js';
 import { dumps } from './dumps.js';
 import { exchange } from './exchange.js';
+import { queries } from './queries.js';
 import { recovery } from './recovery.js';
 import { replication } from './replication.js';
 import { schema } from './schema/index.js';
@@ -19,12 +19,7 @@ export const redis: Engine = {
   dumps,
   exchange,
   recovery,
-  queries: {
-    parse() {
-      throw new ApiError('bad_request', 'Redis takes no queries over HTTP yet; connect with a client.');
-    },
-    errorName: () => undefined,
-  },
+  queries,
 
   subjects: [],
 };

@@ -7,7 +7,7 @@ import { encode, encodeNull, joinArray, RedisError, splitArray, TYPE } from '../
 import { Refusal } from '../../../shared/errors.js';
 import type { Rewrite } from './backend.js';
 import { Call } from './call.js';
-import { CONNECTION_COMMANDS } from './connection-commands.js';
+import { CONNECTION_COMMANDS, NO_SUCH_DATABASE } from './connection-commands.js';
 import { NO_AUTH } from './handshake.js';
 import { SERVER_COMMANDS } from './server-commands.js';
 import type { Session } from './session.js';
@@ -55,6 +55,12 @@ const HANDLERS: Record<string, (call: Call) => Promise<void>> = {
     call.needs(1);
     await call.sendNow();
     if (call.state.transaction) call.state.transaction = call.state.watch = undefined;
+  },
+
+  copy(call) {
+    const at = call.request.find('db', 3);
+    if (at < 0 || !/[1-9]/.test(call.request.word(at + 1, 1))) return runWrite(call);
+    return call.answer(() => encode(NO_SUCH_DATABASE));
   },
 
   async watch(call) {

@@ -15,6 +15,7 @@ import type { Call } from './call.js';
 import { checkedName, NO_AUTH, parseAuth, parseHello, SYNTAX_ERROR } from './handshake.js';
 import { ClientState } from './state.js';
 
+export const NO_SUCH_DATABASE = new RedisError('ERR DB index is out of range');
 const NOT_AN_INTEGER = new RedisError('ERR value is not an integer or out of range');
 
 export const CONNECTION_COMMANDS: Record<string, (call: Call) => Promise<void>> = {
@@ -55,7 +56,7 @@ export const CONNECTION_COMMANDS: Record<string, (call: Call) => Promise<void>> 
   select(call) {
     call.needs(2);
     return call.answer(() => {
-      if (integerAt(call, 1) !== 0) throw new RedisError('ERR DB index is out of range');
+      if (integerAt(call, 1) !== 0) throw NO_SUCH_DATABASE;
       return OK;
     });
   },

@@ -5,6 +5,7 @@ import pTimeout from 'p-timeout';
 import { decode, type Protocol, RedisError, type Value } from '../../../shared/engines/redis/resp.js';
 import type { Login } from '../../../shared/engines/redis/roles.js';
 import type { Runtime } from '../../../shared/runtime.js';
+import { sum } from '../../capacity/divide.js';
 import type { Core } from '../../engine.js';
 import type { LiveRoute, PhysicalDatabase, Route } from '../../routing/route.js';
 import { Backend, BackendLost } from './backend.js';
@@ -24,6 +25,8 @@ const WATCHED_CLASSES = 'En$g';
 
 /** A client of a `Database`. */
 export interface Member {
+  /** For a backend, or for the end of a hold. */
+  readonly waits: boolean;
   /** Something that it may be waiting for has happened. */
   advance(): void;
   /** Has its blocked command, if any, give way. Called until its backend is idle. */
@@ -39,6 +42,15 @@ export class Databases {
   #timer: NodeJS.Timeout | undefined;
 
   constructor(private readonly core: Core) {
+    const total = (count: (database: Database) => number) => (): number => sum([...this.#all.values()], count);
+    const waiting = ({ members }: Database): number => sum([...members], ({ waits }) => Number(waits));
+    core.pools.metrics.unpooled.push({
+      pooled: total(({ members }) => members.size),
+      capacity: total((database) => (database.route.held ? 0 : waiting(database))),
+      hold: total((database) => (database.route.held ? waiting(database) : 0)),
+      idle: total(({ backends }) => sum([...backends], ({ idle }) => Number(idle))),
+      in_use: total(({ backends }) => sum([...backends], ({ idle }) => Number(!idle))),
+    });
     // One without clients does not follow its route, so any change may be a hold that waits for its backends.
     core.runtime.changes.on('change', (topic, id) => {
       if (topic === 'route' || topic === 'vacate') this.#closeUnused(id);

@@ -99,6 +99,10 @@ export class Session implements ClientSession, Member, Caller, Listener {
     return this.#ended || this.#socket.gone;
   }
 
+  get waits(): boolean {
+    return this.#waitingSince !== undefined;
+  }
+
   get heldBytes(): number {
     const gathered = this.#owns ? (this.#backend?.gatheredBytes ?? 0) : 0;
     return this.#ended ? 0 : this.reader.buffered + this.#output.backlog + this.state.bytes + gathered;
@@ -130,7 +134,8 @@ export class Session implements ClientSession, Member, Caller, Listener {
   /** Drivers take any error for a reply, so it is sent only where it answers a command that has surely not run. */
   end(error?: Refusal | RedisError): void {
     if (this.#ended) return;
-    const answers = this.#running && this.#inFlight === (this.#blocked === 'sent' ? 1 : 0) && !this.#midReply;
+    const answers =
+      (this.#running || this.waits) && this.#inFlight === (this.#blocked === 'sent' ? 1 : 0) && !this.#midReply;
     if (error && answers) this.#output.add(encode(error instanceof Refusal ? errorOf(error) : error));
     this.#ended = true;
     this.#output.flush();
@@ -294,8 +299,6 @@ export class Session implements ClientSession, Member, Caller, Listener {
     const mustRead = output.full || (output.backlog > 0 && this.#closing);
     if (mustRead && now - output.movedAt > READ_WITHIN_MS) this.#cutOff();
     if (now - (this.#waitingSince ?? now) > this.services.runtime.config.waitLimitMs) {
-      // It answers the command that waits, even if `run` does not have that.
-      this.#running = true;
       this.end(this.database.route.held ? HELD : UNREACHABLE);
     }
     if (this.#endWhenIdle) this.release();

@@ -79,7 +79,7 @@ define(
   { makes: first },
 );
 define('linsert lpushx lset rpushx xsetid', 'write', { grows: true });
-define('bitop copy lmove rpoplpush smove', 'write', { makes: second });
+define('bitop lmove rpoplpush smove', 'write', { makes: second });
 define('rename renamenx', 'write', { makes: second, grows: false });
 define('mset msetnx', 'write', { makes: (request) => keysAt(request, 1, 2, Infinity) });
 define('msetex', 'write', { makes: (request) => keysAt(request, 2, 2, Number(request.word(1, 12))) });
@@ -87,6 +87,7 @@ define('xgroup', 'write', { makes: (request) => (request.find('mkstream', 5) < 0
 define('sort', 'write', { makes: stored(2) });
 define('georadius', 'write', { makes: stored(6) });
 define('georadiusbymember', 'write', { makes: stored(5) });
+define('copy', 'write', { kind: 'session', makes: second });
 define('function|delete function|flush function|load function|restore', 'ddl');
 
 define('wait waitaof xread', 'read', { kind: 'blocking' });
