@@ -8,7 +8,7 @@ import { planUpgrade, readGoal, type Stop, WHY_SKIPPED } from './goal.js';
 import { backUpBeforeDeploying } from './pre-deploy-backup.js';
 import { withSchemaLock } from './session.js';
 import {
-  describeFailure,
+  describeOutcome,
   findTargets,
   recordOutcomes,
   type TenantTarget,
@@ -72,13 +72,11 @@ export async function catchUpTenant(services: Services, tenantId: string): Promi
   return again ? catchUpTenant(services, tenantId) : warnings;
 }
 
-function shortfall(
-  { target, status, version = target.version, failure, skipReason }: UpgradeResult,
-  goal: number,
-): string[] {
+function shortfall(outcome: UpgradeResult, goal: number): string[] {
+  const { target, status, version = target.version, skipReason } = outcome;
   const stays = `Its database of "${target.blueprint}" is at version ${versionName(version)}`;
   if (status === 'failed') {
-    return [`${stays}, not ${versionName(goal)}: ${describeFailure(failure)}. Mend that, and deploy to it again.`];
+    return [`${stays}, not ${versionName(goal)}: ${describeOutcome(outcome)}. Mend that, and deploy to it again.`];
   }
   const reason = skipReason ?? (target.version_held ? 'held' : undefined);
   return reason && reason !== 'past' ? [`${stays}: ${WHY_SKIPPED[reason]}.`] : [];
@@ -127,7 +125,7 @@ async function settleMissed(transaction: Catalog, outcome: UpgradeResult, goal: 
       UPDATE deployment_tenants turn SET finished_at = now(),
         status = CASE WHEN result IN ('completed', 'failed') THEN result ELSE 'skipped' END,
         skip_reason = CASE WHEN result NOT IN ('completed', 'failed') THEN result END,
-        error = CASE WHEN result = 'failed' THEN ${failure ? describeFailure(failure) : null} END
+        error = CASE WHEN result = 'failed' THEN ${failure ? describeOutcome(outcome) : null} END
       FROM missed WHERE turn.deployment_id = missed.id AND turn.tenant_id = ${target.tenant_id} AND result IS NOT NULL)
     UPDATE deployments SET status = 'failed'
     WHERE status = 'completed' AND id IN (SELECT id FROM missed WHERE result = 'failed')`.execute(transaction);

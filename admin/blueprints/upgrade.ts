@@ -14,6 +14,7 @@ import { findDatabases } from '../servers/store.js';
 import { nodeState, type Services } from '../services.js';
 import { type Goal, planUpgrade, type Stop } from './goal.js';
 import { withSession } from './session.js';
+import { versionName } from './version-name.js';
 
 const INTERRUPT_CHECK_MS = 250;
 /** A cancel that falls between two statements does nothing. The pause lets one that worked clean up. */
@@ -48,6 +49,8 @@ export interface UpgradeResult {
   failure?: unknown;
   /** It failed, but had committed something first. */
   advanced?: boolean;
+  /** It failed, and keeps these steps of a version that it does not have. */
+  partly?: Progress;
 }
 
 type PlacedTarget = TenantTarget & { database: PlacedDatabase };
@@ -164,9 +167,10 @@ async function attempt(
       const stop = await advance(services, { target, session, progress }, goal, hooks).finally(stopWatching);
       return { target, status: stop.skipReason ? 'skipped' : 'completed', ...stop };
     } catch (failure) {
-      const { version, stepsDone } = await session.readProgress();
+      const reached = await session.readProgress();
+      const { version, stepsDone } = reached;
       const advanced = version > progress.version || stepsDone > progress.stepsDone;
-      return { target, status: 'failed', failure, version, advanced };
+      return { target, status: 'failed', failure, version, advanced, partly: stepsDone > 0 ? reached : undefined };
     }
   });
   const allowsTemp = target.own_settings.allow_temp_objects ?? outcome?.settings?.allow_temp_objects ?? false;
@@ -252,6 +256,14 @@ export async function recordOutcomes(transaction: Catalog, outcomes: UpgradeResu
       ? { ...outcome, status: 'deferred' }
       : outcome,
   );
+}
+
+/** Why it failed, and where that has left it. */
+export function describeOutcome({ failure, partly }: UpgradeResult): string {
+  if (!partly) return describeFailure(failure);
+  const { version, stepsDone, partOf = version + 1 } = partly;
+  const kept = stepsDone === 1 ? 'its first step' : `its first ${stepsDone} steps`;
+  return `${describeFailure(failure)}; ${versionName(partOf)} is partly applied, as the tenant keeps ${kept}, and a retry goes on from there`;
 }
 
 export function describeFailure(failure: unknown): string {

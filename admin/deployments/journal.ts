@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
-import { describeFailure, recordOutcomes, type UpgradeResult } from '../blueprints/upgrade.js';
+import { describeOutcome, recordOutcomes, type UpgradeResult } from '../blueprints/upgrade.js';
 
 const PAUSE_MS = 50;
 
@@ -44,11 +44,11 @@ export class Journal {
 
   #write(outcomes: UpgradeResult[]): Promise<void> {
     return this.catalog.transaction().execute(async (transaction) => {
-      const turns = (await recordOutcomes(transaction, outcomes)).map(({ target, status, failure, skipReason }) => ({
-        tenant_id: target.tenant_id,
-        status,
-        skip_reason: skipReason,
-        error: status === 'failed' ? describeFailure(failure) : null,
+      const turns = (await recordOutcomes(transaction, outcomes)).map((outcome) => ({
+        tenant_id: outcome.target.tenant_id,
+        status: outcome.status,
+        skip_reason: outcome.skipReason,
+        error: outcome.status === 'failed' ? describeOutcome(outcome) : null,
       }));
       await sql`
         UPDATE deployment_tenants turn

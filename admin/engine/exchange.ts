@@ -7,8 +7,8 @@ import type { Services } from '../services.js';
  * and servers.
  */
 export interface Exchange {
-  /** `live` is fenced. Follow it with `settle`, however it ends. */
-  begin(services: Services, live: PlacedDatabase, other: PlacedDatabase): Promise<void>;
+  /** `live` is fenced. Follow it with `settle`, however it ends. Resolves to a sentence for each thing that could not go along. */
+  begin(services: Services, live: PlacedDatabase, other: PlacedDatabase): Promise<string[]>;
   /** For the database behind a route. Undoes an exchange that the catalog has not recorded. Safe to repeat. */
   settle(services: Services, live: PlacedDatabase): Promise<void>;
 }

@@ -25,7 +25,7 @@ export interface SwitchSteps {
   /** Runs once no client can change `from` any more. */
   whileFenced?(): Promise<void>;
   /** Runs in the transaction that switches. `from` stays fenced and kept unless this discards it. */
-  commit(transaction: Catalog): Promise<unknown>;
+  commit(transaction: Catalog, warnings: string[]): Promise<unknown>;
 }
 
 /** Transactions were still open when the hold had lasted long enough. Nothing has changed; try again. */
@@ -40,11 +40,13 @@ export async function switchDatabases(services: Services, swaps: Swap[], steps: 
     for (const { routeId } of swaps) await setHeld(services.catalog, routeId, true);
     for (const { from } of swaps) await (steps.evict ? fenceAndEvict(services, from) : fenceAndDrain(services, from));
     await steps.whileFenced?.();
-    for (const { from, to } of inPlace) await engineOf(to.server).exchange?.begin(services, from, to);
+    const warnings: string[] = [];
+    for (const { from, to } of inPlace)
+      warnings.push(...((await engineOf(to.server).exchange?.begin(services, from, to)) ?? []));
     await services.catalog.transaction().execute(async (transaction) => {
       for (const swap of inPlace) await exchangeNames(transaction, swap);
       for (const swap of swaps) await repoint(transaction, swap, { held: inPlace.includes(swap) });
-      await steps.commit(transaction);
+      await steps.commit(transaction, warnings);
     });
   } catch (error) {
     await Promise.allSettled(swaps.map(({ routeId }) => releaseRoute(services, routeId)));

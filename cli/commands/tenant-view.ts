@@ -30,10 +30,14 @@ export function statusOf({ status, databases }: { status: string; databases: { r
   return databases.every(({ reachable }) => reachable) ? status : `${status}, but its server is unreachable`;
 }
 
+export function versionText({ blueprint, version, held }: { blueprint: string; version: string; held: boolean }): string {
+  return `${blueprint} ${version}${held ? ' (held)' : ''}`;
+}
+
 export function showTenant(session: Session, tenant: Tenant): void {
   const { databases, recovery_undo, settings, ...fields } = tenant;
-  const parts = databases.map(({ blueprint, version, held, isolation_level, region, over_quota, connection }) => ({
-    database: `${blueprint} ${version}${held ? ' (held)' : ''}, level ${isolation_level}, in ${region}`,
+  const parts = databases.map(({ isolation_level, region, over_quota, connection, ...database }) => ({
+    database: `${versionText(database)}, level ${isolation_level}, in ${region}`,
     storage: over_quota ? 'over max_storage_mb, so it takes no new data' : undefined,
     ...(connection && connectionFields(connection)),
   }));

@@ -6,7 +6,7 @@ import { parseAssignments } from './assignments.js';
 import { rotationConsequence, rotationFlags } from './rotation.js';
 import { addBackupVerbs } from './tenant-backups.js';
 import { blueprintFlag, blueprintOf } from './tenant-blueprint.js';
-import { followTenant, showTenant, statusOf } from './tenant-view.js';
+import { followTenant, showTenant, statusOf, versionText } from './tenant-view.js';
 import { SETTINGS } from './workspaces.js';
 
 const region = text('--region <region>', 'One of `tenantry regions`');
@@ -37,7 +37,7 @@ function addLifeVerbs(tenants: Command): void {
         [
           'tenant_id',
           ['status', statusOf],
-          ['blueprints', ({ databases }) => databases.map((database) => `${database.blueprint} ${database.version}`)],
+          ['blueprints', ({ databases }) => databases.map(versionText)],
           ['level', ({ databases }) => databases.map((database) => database.isolation_level)],
           'size_bytes',
           'load',

@@ -77,7 +77,7 @@ function findRestore(catalog: Catalog, id: string): Promise<Restore | undefined>
 }
 
 async function swap(services: Services, restore: Restore, plan: RestorePlan): Promise<void> {
-  const { swaps, warnings = [], whileFenced, commit } = plan;
+  const { swaps, whileFenced, commit } = plan;
   const { keep_version } = restore;
   const versions = new Map<string, number>();
   for (const { route_id, workspace_id, version } of await databasesOfTenant(services.catalog, restore.tenant_id)) {
@@ -92,7 +92,8 @@ async function swap(services: Services, restore: Restore, plan: RestorePlan): Pr
   await switchDatabases(services, swaps, {
     evict: true,
     whileFenced,
-    async commit(transaction): Promise<void> {
+    async commit(transaction, ofSwap): Promise<void> {
+      const warnings = [...(plan.warnings ?? []), ...ofSwap];
       const row = transaction.updateTable('restores').set({ switched: true, warnings }).where('id', '=', restore.id);
       await row.returning('id').executeTakeFirstOrThrow(() => new Error('The operation has been given up.'));
       const routeIds = swaps.map(({ routeId }) => routeId);

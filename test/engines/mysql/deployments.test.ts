@@ -42,7 +42,11 @@ t.test('a tenant that fails stays at its last step, is named, and a retry goes o
   await app.run(`SET @more = 1; ALTER TABLE t ADD first int; ALTER TABLE t ADD UNIQUE (note); ALTER TABLE t ADD last int;
     UPDATE t SET last = amount + @more`);
   const before = await contentsOf(b.direct);
-  const failure = { status: 'failed', completed_tenants: 1, errors: [/-b".*rows are duplicated in \(note\)/] };
+  const failure = {
+    status: 'failed',
+    completed_tenants: 1,
+    errors: [/-b".*rows are duplicated in \(note\).* is partly applied/],
+  };
   t.match(await app.deploy({ dry_run: true, data_steps: 'keep' }), failure);
   t.strictSame([await contentsOf(b.direct), await columnsOf(a.direct)], [before, ['id', 'amount', 'note']]);
 

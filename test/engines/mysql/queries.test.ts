@@ -86,6 +86,8 @@ t.test('a parameter is never SQL, and one that would be altered is refused', asy
     ['SELECT 1 FROM every WHERE c20 = ?', ['\\x0g'], /two hex digits/],
     ['SELECT 1 FROM note WHERE id IN (?)', [[1, 2]], /its own \?/],
     ['SET NAMES latin1; SELECT 1', [], /always UTF-8/],
+    ['SELECT $1', [1], /are \?, not \$1/],
+    ['SELECT ?', [], /1 of \?, but none/],
     ['SET @a = 1, @@character_set_results = NULL', [], /always UTF-8/],
     ["LOAD DATA LOCAL INFILE 'x' INTO TABLE note", [], /local/i],
   ];

@@ -153,6 +153,25 @@ t.test('what the last statement left, and what the next transaction is to be, go
   await client.query('SET TRANSACTION READ ONLY');
   await other.query('DELETE FROM items WHERE id = 3');
   await t.rejects(client.query('DELETE FROM items'), { errno: 1792 });
+  const root = await physicalUrl(node, url);
+  const levelOfNext = async () => {
+    await other.query('SELECT 1');
+    await client.query('BEGIN');
+    const open =
+      "SELECT isolation_level AS level FROM performance_schema.events_transactions_current WHERE state = 'ACTIVE'";
+    const [{ level }] = await query(root, `${open} AND autocommit = 'NO'`);
+    await client.query('COMMIT');
+    return level;
+  };
+  for (const sql of [
+    'SET TRANSACTION ISOLATION LEVEL SERIALIZABLE',
+    "SET @@transaction_isolation = UPPER('serializable')",
+  ]) {
+    await client.query(sql);
+    await other.query('SELECT 1');
+    await client.query('SELECT 1 FROM DUAL');
+    t.same([await levelOfNext(), await levelOfNext()], ['SERIALIZABLE', 'REPEATABLE READ'], sql);
+  }
   await client.query('SET timestamp = 1000000000');
   await other.query('USE information_schema');
   t.equal(await one(client, 'SELECT UNIX_TIMESTAMP()'), 1e9);
@@ -220,7 +239,8 @@ t.test('many clients of many tenants share a few backends, and none is starved',
     seen,
     clients.map((_, n) => [n, `app__t${n % 6}`, true]),
   );
-  t.ok((await backends('app__t_')) <= 5);
+  // A server lists a session for a moment after it has closed the socket.
+  await t.resolves(until('five backends are left', async () => (await backends('app__t_')) <= 5, 3_000));
 
   for (const hog of clients.filter((_, n) => n % 6 === 0)) hog.query('BEGIN').catch(() => {});
   await until('one tenant holds what it can', async () => (await backends('app__t0')) >= 3, 20_000);

@@ -24,6 +24,9 @@ await query(
   `CREATE TABLE items (id int PRIMARY KEY AUTO_INCREMENT, name longtext);
    CREATE PROCEDURE add_item() INSERT INTO items (name) VALUES ('by a routine');
    CREATE FUNCTION try_lock() RETURNS int NO SQL RETURN GET_LOCK('job', 0);
+   CREATE PROCEDURE add_as_owner() SQL SECURITY DEFINER INSERT INTO items (name) VALUES ('by the owner');
+   CREATE FUNCTION add_one() RETURNS varchar(9) CHARACTER SET utf8mb4 work: BEGIN INSERT INTO items VALUES (); RETURN 1; END;
+   CREATE PROCEDURE run(sql_text text) SQL SECURITY DEFINER BEGIN SET @text = sql_text; PREPARE s FROM @text; EXECUTE s; END;
    CREATE PROCEDURE stubborn() LOOP DO SLEEP(1); END LOOP`,
 );
 await account.deploy('app');
@@ -194,13 +197,71 @@ t.test("a workspace's admin cannot reach beyond its database", async (t) => {
   await client.query('SET sort_buffer_size = 1048576');
 });
 
+t.test('a routine can do no more than a client, whatever it is given to run', async (t) => {
+  const client = await open(t, workspace);
+  for (const body of [
+    "XA START 'x'",
+    "BEGIN DECLARE CONTINUE HANDLER FOR SQLWARNING /*!50000 XA */ PREPARE 'x'; END",
+    "ALTER USER USER() IDENTIFIED BY 'mine'",
+    'ALTER DATABASE READ ONLY = 1',
+    'START TRANSACTION READ WRITE',
+    'SET @@SESSION.`transaction_read_only` := 0',
+    'KILL 1',
+    'DELETE FROM _tenantry_progress',
+  ]) {
+    await t.rejects(client.query(`CREATE PROCEDURE bad() ${body}`), { errno: 1227, message: /in a routine/ }, body);
+  }
+  await t.rejects(client.query("CREATE VIEW bad AS SELECT GET_LOCK('job', 0)"), { errno: 1227 });
+
+  const writer = await open(t, acme);
+  for (const sql of [
+    "XA START 'x'",
+    "ALTER USER USER() IDENTIFIED BY 'mine'",
+    "/* SELECT */ SET PASSWORD = 'mine'",
+    'SET @a = 1, transaction_read_only = 0',
+    "DO GET_LOCK('job', 0)",
+    null,
+  ]) {
+    await t.rejects(writer.query('CALL run(?)', [sql]), { errno: 1227, message: /may prepare only/ }, String(sql));
+  }
+  t.same(((await writer.query("CALL run(' (select 7 AS n)')"))[0] as any)[0], [{ n: 7 }]);
+
+  const [[{ 'Create Procedure': stored }]]: any = await client.query('SHOW CREATE PROCEDURE run');
+  await client.query(stored.replace('`run`', 'again'));
+  const [[{ 'Create Procedure': again }]]: any = await client.query('SHOW CREATE PROCEDURE again');
+  t.equal(again.split('REGEXP_LIKE').length, stored.split('REGEXP_LIKE').length, 'a dump is not changed twice');
+  await client.query('DROP PROCEDURE again');
+});
+
+t.test(
+  "past the proxy, the server still guards a reader's role, its logins' passwords and the version record",
+  async (t) => {
+    const [read, write, owner] = await Promise.all(
+      (['read', 'write', 'owner'] as const).map((login) => physicalUrl(node, acme, login)),
+    );
+    for (const sql of ['CALL add_item()', 'SELECT add_one()']) {
+      await t.rejects(query(read, sql), { errno: 1142 }, sql);
+      await t.resolves(query(write, sql), sql);
+    }
+    await t.rejects(query(owner, "SET PASSWORD = 'mine'"), { errno: 3892 });
+    for (const sql of [
+      "UPDATE _tenantry_progress SET progress = ''",
+      'DELETE FROM _tenantry_progress',
+      "REPLACE INTO _tenantry_progress VALUES (1, '')",
+      'DROP TRIGGER _tenantry_progress_delete',
+    ]) {
+      await t.rejects(query(write, sql), { errno: 1142 }, sql);
+    }
+  },
+);
+
 t.test('a reader cannot write, not even through a routine', async (t) => {
   const client = await open(t, reader);
   for (const sql of [
     'DELETE FROM items',
     'WITH a AS (SELECT 1) UPDATE items SET name = 1',
     'TRUNCATE items',
-    'CALL add_item()',
+    'CALL add_as_owner()',
     'START TRANSACTION READ WRITE',
     'SET SESSION TRANSACTION READ WRITE',
     'SET @a = 1, @@transaction_read_only = OFF',
@@ -208,6 +269,7 @@ t.test('a reader cannot write, not even through a routine', async (t) => {
   ]) {
     await t.rejects(client.query(sql), { errno: 1142, message: /needs role write/ }, sql);
   }
+  await t.rejects(client.query('CALL add_item()'), { errno: 1142 });
   const { connection } = await connectRaw(reader);
   await connection.query('SET NAMES latin1');
   await t.rejects(connection.query(Buffer.from('SET @a = 1,\xa0transaction_read_only = 0', 'latin1')), {
@@ -245,6 +307,16 @@ t.test("named locks are each database's own", async (t) => {
   t.equal(await one(rival, "SELECT GET_LOCK('job', 20)"), 1);
 });
 
+t.test("an imported routine's locks are its database's own too", async (t) => {
+  const sql =
+    "DELIMITER ;;\n/*!50003 CREATE*/ /*!50003 FUNCTION take() RETURNS int NO SQL RETURN get_lock('imported', 0) */;;";
+  await account.post('/workspaces/app/schema', { source: 'sql', sql });
+  await account.deploy('app');
+  const taken = [];
+  for (const url of [acme, bolt, acme]) taken.push(await one(await open(t, url), 'SELECT take()'));
+  t.same(taken, [1, 1, 0]);
+});
+
 t.test('no setting or hint lifts query_timeout_ms', async (t) => {
   await withSettings(t, { query_timeout_ms: 300 });
   const client = await open(t, acme);
@@ -266,6 +338,21 @@ t.test('max_connections, limit_wire_rows and allow_temp_objects hold', async (t)
   for (const sql of ['CREATE TEMPORARY TABLE t (n int)', 'TRUNCATE t', 'DROP TABLE t'])
     await t.resolves(client.query(sql));
   await t.rejects(client.query('DROP TABLE items'), { errno: 1142 });
+
+  await client.end();
+  const raw = await until('the client has gone', () => connectRaw(bolt), 15_000);
+  t.teardown(() => raw.connection.quit());
+  const { id } = await raw.prepare('SELECT 1 UNION SELECT 2 UNION SELECT 3');
+  for (const round of ['a cursor counts its rows over all fetches', 'and begins again']) {
+    await raw.execute(id, [], { cursor: true });
+    const replies = [await raw.fetch(id, 1), await raw.fetch(id, 1), await raw.fetch(id, 1)];
+    t.same(
+      replies.map(([{ kind }]) => kind),
+      ['row', 'row', 'error'],
+      round,
+    );
+    t.equal(parseError(replies[2][0].bytes).errno, 1104);
+  }
 });
 
 t.test("KILL takes the greeting's id, in any worker of any node, and only within the database", async (t) => {

@@ -29,8 +29,9 @@ export async function create(services: Services, database: PlacedDatabase, conte
     const target = await grantTarget(connection, name);
     if ((await presentAmong(connection, [name])).length > 0) throw nameTaken(name);
     try {
+      // A session could otherwise change its own account's password.
       await connection.query(
-        `CREATE USER ${logins.join(', ')} PASSWORD EXPIRE NEVER COMMENT '${markFor(services, database)}'`,
+        `CREATE USER ${logins.join(', ')} PASSWORD EXPIRE NEVER PASSWORD REQUIRE CURRENT COMMENT '${markFor(services, database)}'`,
       );
       await connection.query(`CREATE DATABASE ${quoteName(name)} CHARACTER SET utf8mb4 COLLATE utf8mb4_0900_ai_ci`);
     } catch (error) {

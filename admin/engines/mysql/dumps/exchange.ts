@@ -46,7 +46,7 @@ export const exchange: Exchange = withEngineErrors<Exchange>({
       await superuser.run(`CREATE DATABASE ${place}`);
       await superuser.run(`CREATE TABLE ${place}.as_found (PRIMARY KEY (id)) ENGINE=InnoDB
         SELECT 1 AS id, x'${Buffer.from(JSON.stringify(journal), 'latin1').toString('hex')}' AS journal`);
-      await arrange(services, superuser, { live, other }, journal, { from: 'as_found', to: 'exchanged' });
+      return arrange(services, superuser, { live, other }, journal, { from: 'as_found', to: 'exchanged' });
     }),
 
   settle: (services, live) =>
@@ -60,22 +60,25 @@ export const exchange: Exchange = withEngineErrors<Exchange>({
         const other = await findDatabase(services.catalog, journal.other.id);
         if (!other) throw new Error('The database that holds the tables from before the restore is gone.');
         await arrange(services, superuser, { live, other }, journal, { from: state, to: 'as_found' });
+      } else if (journal) {
+        const { programs, collation } = journal.other;
+        await asOwner(services, live, (owner) => setPrograms(owner, programs, collation));
       }
       await superuser.run(`DROP DATABASE ${place}`);
     }),
 });
 
 /** Waits for a statement that a killed node has left running. */
-function withJournalLock(
+function withJournalLock<Result>(
   services: Services,
   live: PlacedDatabase,
-  work: (superuser: RawSession, place: string) => Promise<void>,
-): Promise<void> {
+  work: (superuser: RawSession, place: string) => Promise<Result>,
+): Promise<Result> {
   const place = journalName(live.name);
   return withRawSession(services, loginOf(services, live, 'superuser'), async (superuser) => {
     while ((await superuser.row(`SELECT GET_LOCK('${place}', 0)`))[0] !== '1') await sleep(POLL_MS);
     await superuser.run(LOCK_PATIENCE);
-    await work(superuser, place);
+    return work(superuser, place);
   });
 }
 
@@ -84,25 +87,40 @@ async function readSide(services: Services, database: PlacedDatabase): Promise<S
   return { id: database.id, tables: tables.map(({ name }) => name), ...rest };
 }
 
-/** Safe to repeat from any point. */
+function asOwner<Result>(
+  services: Services,
+  database: PlacedDatabase,
+  work: (owner: RawSession) => Promise<Result>,
+): Promise<Result> {
+  return withRawSession(services, loginOf(services, database, 'owner'), async (owner) => {
+    await owner.run(LOCK_PATIENCE);
+    return work(owner);
+  });
+}
+
+/** A view that no longer works could not be made again. So the live side keeps its views until the swap is certain. */
+function withViewsOf({ programs }: Side, wanted: Side): Side {
+  const taken = [...wanted.tables, ...wanted.programs.flatMap(({ kind, name }) => (kind === 'VIEW' ? name : []))];
+  const kept = programs.filter(({ kind, name }) => kind === 'VIEW' && !taken.includes(name));
+  return { ...wanted, programs: [...wanted.programs, ...kept] };
+}
+
+/** Safe to repeat from any point. Resolves to a sentence for each view that could not be made. */
 async function arrange(
   services: Services,
   superuser: RawSession,
   { live, other }: Record<keyof Journal, PlacedDatabase>,
   journal: Journal,
   { from, to }: { from: State; to: State },
-): Promise<void> {
+): Promise<string[]> {
   // A branch's fence takes in its owner. Its route is still held.
   if (live.kind !== 'tenant') await superuser.run(`ALTER USER ${account(live.name, 'owner')} ACCOUNT UNLOCK`);
-  const [here, there] = to === 'as_found' ? [journal.live, journal.other] : [journal.other, journal.live];
-  const onBothSides = async (work: (owner: RawSession, wanted: Side) => Promise<unknown>): Promise<void> => {
-    for (const [database, wanted] of [[live, here] as const, [other, there] as const]) {
-      await withRawSession(services, loginOf(services, database, 'owner'), async (owner) => {
-        await owner.run(LOCK_PATIENCE);
-        await work(owner, wanted);
-      });
-    }
-  };
+  const [here, there] =
+    to === 'as_found' ? [journal.live, journal.other] : [withViewsOf(journal.live, journal.other), journal.live];
+  const onBothSides = async <Result>(work: (owner: RawSession, wanted: Side) => Promise<Result>): Promise<Result[]> => [
+    await asOwner(services, live, (owner) => work(owner, here)),
+    await asOwner(services, other, (owner) => work(owner, there)),
+  ];
   if (from !== to) {
     await onBothSides(async (owner, { tables }) => {
       const inTheWay = ({ kind, name }: StoredProgram): boolean =>
@@ -120,7 +138,10 @@ async function arrange(
     ];
     await superuser.run(`RENAME TABLE ${renames}`);
   }
-  await onBothSides((owner, { programs, collation }) => setPrograms(owner, programs, collation));
+  const [lost = [], lostThere = []] = await onBothSides((owner, { programs, collation }) =>
+    setPrograms(owner, programs, collation),
+  );
+  return [...lost, ...lostThere.map((sentence) => `Of what was replaced: ${sentence}`)];
 }
 
 function moves(tables: string[], from: string, to: string): string[] {

@@ -26,6 +26,14 @@ export function statementsOf(text: string, params: string[]): Statement[] {
   if (params.length > 0 && statements.length !== 1) {
     throw new ApiError('bad_request', 'With params, a query must hold exactly one statement; send them one by one.');
   }
+  const tokens = /[?$]/.test(text) && statements.length === 1 ? tokenize(text) : [];
+  const marks = tokens.filter(({ type }) => type === '?').length;
+  if (params.length > 0 && marks === 0 && tokens.some(({ word }) => word === '$1')) {
+    throw new ApiError('bad_request', "MySQL's parameters are ?, not $1; write a ? for each of params, in order.");
+  }
+  if (params.length === 0 && marks > 0) {
+    throw new ApiError('bad_request', `params: the statement has ${marks} of ?, but none were given.`);
+  }
   if (statements.some(changesEncoding)) {
     throw new ApiError('bad_request', 'SQL over HTTP is always UTF-8; leave out the change of character set.');
   }

@@ -149,9 +149,7 @@ export class Backend implements PooledBackend {
   async #moveOut(): Promise<void> {
     const { resident, connection } = this;
     try {
-      if (resident && resident.state.unsaved !== 'no') {
-        await resident.state.save(connection, await this.inspector.inspect(connection.id, false));
-      }
+      if (resident && resident.state.unsaved !== 'no') await resident.state.save(connection, this.inspector);
     } catch (error) {
       if (this.resident === resident)
         this.#forgetResident()?.end(error instanceof Refusal ? error : new ConnectionLost());

@@ -12,7 +12,7 @@ const ANSWER_WITHIN_MS = 5_000;
 /** What no other backend could be given. */
 export type Pin = 'named lock' | 'table lock' | 'temporary table';
 
-export interface Findings {
+interface Findings {
   /** The names of its user variables. */
   variables: string[];
   pins: Set<Pin>;
@@ -50,6 +50,14 @@ export class Inspector {
       variables: rows.flatMap(([pin, name]) => (pin ? [] : (name as string))),
       pins: new Set(rows.flatMap(([pin]) => (pin ? (pin as Pin) : []))),
     };
+  }
+
+  /** The isolation level and access mode of its open transaction, as SET TRANSACTION takes them. */
+  async transactionOf(id: number): Promise<string | undefined> {
+    const [row] = await this.#query(`
+      SELECT CONCAT('ISOLATION LEVEL ', isolation_level, ', ', access_mode) FROM performance_schema.events_transactions_current
+      WHERE thread_id = PS_THREAD_ID(${id}) AND state = 'ACTIVE'`);
+    return row?.[0];
   }
 
   /** Never rejects: a backend that cannot be stopped is dropped by its caller. */

@@ -6,7 +6,7 @@ import { CAPABILITY, COLUMN_FLAG, STATUS, TYPE } from '../../../../shared/engine
 import type { Column } from '../../../../shared/engines/mysql/wire/messages.js';
 import { Refusal } from '../../../../shared/errors.js';
 import type { ServerConnection } from './connection.js';
-import type { Findings } from './inspector.js';
+import type { Inspector } from './inspector.js';
 
 const MAX_CARRIED_BYTES = 16 << 20;
 const MAX_CARRIED_VARIABLES = 1_000;
@@ -28,8 +28,8 @@ export class SessionState {
   generation = 0;
   /** `maybe`: it has run only what hardly ever leaves a trace. */
   unsaved: 'no' | 'maybe' | 'yes' = 'no';
-  /** SET TRANSACTION statements that the next transaction has yet to use up. */
-  nextTransaction: string[] = [];
+  /** It may have set something for its next transaction alone, which no variable shows. */
+  mayHaveSetNextTransaction = false;
   /** Of the last statement. */
   rowCount = 0;
   hasWarnings = false;
@@ -40,6 +40,8 @@ export class SessionState {
   /** As SQL, by name. A system variable that has been set since the last `save` has no value yet. */
   readonly #settings = new Map<string, string>();
   #variables: string[] = [];
+  /** As SET TRANSACTION takes it. */
+  #nextTransaction: string | undefined;
 
   /** Without `collation` it is as after COM_RESET_CONNECTION, with the server's own. */
   constructor(client?: { collation: number; capabilities: number; selectLimit?: number }) {
@@ -57,10 +59,12 @@ export class SessionState {
   noteSetting(name: string): void {
     if (/^\w+$/.test(name) && !NOT_CARRIED.test(name) && !this.#settings.has(name)) this.#settings.set(name, 'DEFAULT');
     if (name === 'sql_mode' || name === 'character_set_client') this.dialect = undefined;
+    if (name.startsWith('transaction_')) this.mayHaveSetNextTransaction = true;
   }
 
   /** Reads it from a session that is about to be thrown away. Throws what the client is to be told if that fails. */
-  async save(connection: ServerConnection, { variables, pins }: Findings): Promise<void> {
+  async save(connection: ServerConnection, inspector: Inspector): Promise<void> {
+    const { variables, pins } = await inspector.inspect(connection.id, false);
     for (const pin of pins) throw cannotCarry(`a routine or trigger has left it a ${pin}`);
     const warnings = this.hasWarnings ? (await connection.query('SHOW WARNINGS')).messages : undefined;
     const read = (expressions: string[]): Promise<string[]> => readLiterals(connection, expressions);
@@ -68,6 +72,10 @@ export class SessionState {
       [...this.#settings.keys()].map((name) => (name === 'timestamp' ? TIMESTAMP : `@@SESSION.${name}`));
     let [foundRows = '0', insertId, ...values] = await read(['FOUND_ROWS()', 'LAST_INSERT_ID()', ...readSettings()]);
     if (connection.reply.status & STATUS.inTransaction) throw cannotCarry('it has a transaction open');
+    this.mayHaveSetNextTransaction ||= this.hasCalled;
+    this.#nextTransaction = this.mayHaveSetNextTransaction
+      ? await readNextTransaction(connection, inspector)
+      : undefined;
     if (this.hasCalled) {
       for (const name of await changedSettings(connection)) this.noteSetting(name);
       values = await read(readSettings());
@@ -89,7 +97,7 @@ export class SessionState {
     const settings = Array.from(this.#settings, ([name, value]) => `@@SESSION.${name} = ${value}`);
     await connection.query(`SET ${[...this.#variables, ...settings, ...own]}`);
     if (connection.reply.warnings > 0) await connection.query('DO 0');
-    for (const statement of this.nextTransaction) await connection.query(Buffer.from(statement, 'latin1'));
+    if (this.#nextTransaction) await connection.query(`SET TRANSACTION ${this.#nextTransaction}`);
     this.status = connection.reply.status;
     this.dialect = undefined;
     this.generation++;
@@ -98,6 +106,15 @@ export class SessionState {
 
 function cannotCarry(why: string): Refusal {
   return new Refusal('terminated', `this connection had to give up its backend, and ${why}`, 'Connect again.');
+}
+
+/** Begins it, and looks at it from outside. */
+async function readNextTransaction(connection: ServerConnection, inspector: Inspector): Promise<string> {
+  await connection.query('START TRANSACTION');
+  const characteristics = await inspector.transactionOf(connection.id);
+  await connection.query('ROLLBACK AND NO CHAIN NO RELEASE');
+  if (!characteristics) throw cannotCarry("the server's performance_schema does not show its next transaction");
+  return characteristics;
 }
 
 /** Those that differ from the server's. */

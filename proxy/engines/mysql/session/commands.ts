@@ -155,7 +155,8 @@ export class Commands {
       moreFollow = end < length;
       this.#session.serving = text;
       this.#statements.check(statement);
-      const relay = await this.#run(statement, moreFollow, isWhole && !statement.facts.calls ? request : undefined);
+      const goesAsSent = isWhole && !statement.facts.calls && statement.facts.need !== 'ddl';
+      const relay = await this.#run(statement, moreFollow, goesAsSent ? request : undefined);
       if (relay?.error) return;
       start = end;
     }

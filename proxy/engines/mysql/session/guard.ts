@@ -45,6 +45,10 @@ export function refuseStatement(asker: Asker, facts: Facts, text: string): Mysql
     );
   }
   if (denial) return roleTooWeak(grant, kind, need === 'ddl' ? 'admin' : 'write');
+  if (kind.endsWith(' VIEW') && facts.calls?.has('get_lock')) {
+    const message = "GET_LOCK is not allowed in a view, where its name would be the whole server's";
+    return new MysqlError(ER.privilegeNeeded, message, 'Call it from a function.');
+  }
   if (route.overQuota && ADDS_DATA.test(kind)) {
     const { cause, hint } = overQuotaText(route);
     return new MysqlError(ER.tableFull, `${kind} is refused: ${cause}`, hint);

@@ -208,8 +208,9 @@ export class PreparedCommands {
       return this.statements.sendOk();
     }
     request.writeUInt32LE(prepared.serverId, 1);
-    const relay = await this.statements.pass(request, isFetch ? 'rows' : 'results');
-    if (!isFetch || (!relay.error && session.state.status & STATUS.lastRowSent))
+    const relay = await (isFetch ? this.statements.fetch(prepared, request) : this.statements.pass(request, 'results'));
+    if (relay.cutShort) this.#dropOnServer(prepared);
+    else if (!isFetch || (!relay.error && session.state.status & STATUS.lastRowSent))
       session.prepared.setUnfinished(prepared, false);
   }
 

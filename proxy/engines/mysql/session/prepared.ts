@@ -27,6 +27,8 @@ export interface Prepared extends Statement {
   typesSent: boolean;
   /** It has a cursor open, or parameters sent ahead. */
   unfinished: boolean;
+  /** The rows that its cursor has given. */
+  fetched: number;
   /** Those parameters, where their values are needed. */
   longData: Map<number, Buffer[]> | undefined;
 }
@@ -61,6 +63,7 @@ export class PreparedStatements {
       types: '',
       typesSent: false,
       unfinished: false,
+      fetched: 0,
       longData: undefined,
     };
     this.#all.set(key, prepared);
@@ -84,6 +87,7 @@ export class PreparedStatements {
   setUnfinished(prepared: Prepared, unfinished: boolean): void {
     this.unfinished += Number(unfinished) - Number(prepared.unfinished);
     prepared.unfinished = unfinished;
+    prepared.fetched = 0;
     if (unfinished || !prepared.longData) return;
     for (const part of [...prepared.longData.values()].flat()) this.bytes -= part.length;
     prepared.longData = undefined;

@@ -2,8 +2,9 @@ import { CompiledQuery } from 'kysely';
 import { Recorder } from '../../../../shared/engines/mysql/capture/recorder.js';
 import { ER, errorOf, MysqlError } from '../../../../shared/engines/mysql/errors.js';
 import { DEFAULT_DIALECT, type Dialect, dialectOf } from '../../../../shared/engines/mysql/sql/dialect.js';
+import { confineProgram, STORES_CODE, withCallersRights } from '../../../../shared/engines/mysql/sql/programs.js';
 import { type KnownResults, rewriteCalls } from '../../../../shared/engines/mysql/sql/rewrite.js';
-import { dependsOnDialect, type Facts, scanStatement } from '../../../../shared/engines/mysql/sql/scan.js';
+import { dependsOnDialect, scanStatement } from '../../../../shared/engines/mysql/sql/scan.js';
 import { COMMAND, STATUS } from '../../../../shared/engines/mysql/wire/constants.js';
 import { command, errorMessage, okMessage } from '../../../../shared/engines/mysql/wire/messages.js';
 import { frame, MAX_PAYLOAD } from '../../../../shared/engines/mysql/wire/packets.js';
@@ -14,17 +15,14 @@ import { ConnectionLost, ServerConnection } from '../backend/connection.js';
 import type { Pin } from '../backend/inspector.js';
 import { serverLogin } from '../backend/pool.js';
 import { refuseStatement, roleTooWeak } from './guard.js';
-import type { Statement } from './prepared.js';
+import type { Prepared, Statement } from './prepared.js';
 import { Relay } from './relay.js';
 import type { Session } from './session.js';
 
 /** The flags that describe a session, and not one reply. */
 const LASTING_STATUS =
   STATUS.inTransaction | STATUS.autocommit | STATUS.noBackslashEscapes | STATUS.inReadOnlyTransaction;
-const STORES_CODE = /^(CREATE|ALTER) (PROCEDURE|FUNCTION|TRIGGER|EVENT)$/;
-const STORES_EXPRESSIONS = /^(CREATE|ALTER) (VIEW|TABLE)$/;
 const MAY_UNPIN = /^(DROP (TEMPORARY )?TABLE|UNLOCK TABLES|BEGIN|START TRANSACTION)$/;
-const USES_NO_TRANSACTION = /^(SET|SHOW|USE|DO|PREPARE|DEALLOCATE|$)/;
 const PINS_BY_KIND: Readonly<Record<string, Pin>> = {
   'CREATE TEMPORARY TABLE': 'temporary table',
   'LOCK TABLES': 'table lock',
@@ -74,15 +72,16 @@ export class Statements {
   }
 
   /** The bytes that the server is to get. Only a statement that runs at once may have the last one's results put in. */
-  async rewrite({ text, facts: { kind, calls } }: Statement, runsNow: boolean): Promise<Buffer> {
+  async rewrite({ text, facts: { kind, need, calls } }: Statement, runsNow: boolean): Promise<Buffer> {
     const bytes = Buffer.from(text, 'latin1');
-    if (!calls || STORES_EXPRESSIONS.test(kind)) return bytes;
-    const known: KnownResults = {};
-    if (!STORES_CODE.test(kind)) {
-      if (runsNow) Object.assign(known, this.session.state.carried?.results);
-      // The server's own lists have the backend's id.
-      if (!/processlist|performance_schema/i.test(text)) known.connection_id = String(this.session.pid);
+    if (STORES_CODE.test(kind)) {
+      const dialect = await this.dialect();
+      return withCallersRights(confineProgram(bytes, dialect), dialect, kind);
     }
+    if (!calls || need === 'ddl') return bytes;
+    const known: KnownResults = runsNow ? { ...this.session.state.carried?.results } : {};
+    // The server's own lists have the backend's id.
+    if (!/processlist|performance_schema/i.test(text)) known.connection_id = String(this.session.pid);
     return rewriteCalls(bytes, await this.dialectFor(text), known, kind === 'SELECT');
   }
 
@@ -131,6 +130,17 @@ export class Statements {
     const relay = new Relay(session.client, (await session.attach()).connection);
     relay.moreFollow = moreFollow;
     await session.exchange(frame(request), shape, relay);
+    relay.finish();
+    return relay;
+  }
+
+  /** A cursor's rows are one result, however many fetches they take. */
+  async fetch(prepared: Prepared, request: Buffer): Promise<Relay> {
+    const backend = await this.session.attach();
+    const relay = this.#relay(backend, backend.connection, prepared, false);
+    relay.rows = prepared.fetched;
+    await this.session.exchange(frame(request), 'rows', relay);
+    prepared.fetched = relay.rows;
     relay.finish();
     return relay;
   }
@@ -252,7 +262,7 @@ export class Statements {
     state.rowCount = relay.rowCount;
     state.hasWarnings = relay.error !== undefined || backend.connection.reply.warnings > 0 || kind === 'SHOW';
     state.carried = undefined;
-    if (state.nextTransaction.length > 0 && startsTransaction(text, facts, state.status)) state.nextTransaction = [];
+    if (state.status & STATUS.inTransaction) state.mayHaveSetNextTransaction = false;
     if (isPlainRead) return;
 
     if (kind === 'CALL') [state.hasCalled, state.dialect] = [true, undefined];
@@ -260,7 +270,7 @@ export class Statements {
     if (kind === 'CALL' || mayUnpin) session.doubtPins();
     if (relay.error) return;
     if (kind === 'CREATE TEMPORARY TABLE') session.madeTemporaryTable = true;
-    if (kind === 'SET TRANSACTION') state.nextTransaction = [...state.nextTransaction.slice(-3), text];
+    if (kind === 'SET TRANSACTION') state.mayHaveSetNextTransaction = true;
     for (const { name, forStatement } of facts.settings ?? []) if (!forStatement) state.noteSetting(name);
   }
 
@@ -295,10 +305,4 @@ export class Statements {
       session.end(new Refusal('unavailable', `the statement ${error ? 'failed' : 'ran'}, but could not be recorded`));
     }
   }
-}
-
-/** Whether it used up what SET TRANSACTION had prepared. */
-function startsTransaction(text: string, { kind }: Facts, status: number): boolean {
-  if (status & STATUS.inTransaction) return true;
-  return kind === 'SELECT' ? /\bfrom\b/i.test(text) : !USES_NO_TRANSACTION.test(kind);
 }

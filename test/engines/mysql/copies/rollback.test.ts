@@ -78,6 +78,20 @@ t.test('a swap that fails leaves the tenant as it was, and one that is killed is
   await nothingIsLeft(node);
 });
 
+t.test('a view that no longer works outlasts a swap that fails, and one that succeeds names it', async (t) => {
+  const url = await tenant('frail');
+  const storage_path = await backUp('frail');
+  await run(url, 'CREATE TABLE gone (id int); CREATE VIEW broken AS SELECT id FROM gone; DROP TABLE gone');
+  const views = () => query(url, "SHOW FULL TABLES WHERE Table_type = 'VIEW'");
+  await node.catalog(`CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''refused''; END';
+    CREATE TRIGGER refuse BEFORE UPDATE OF name ON databases EXECUTE FUNCTION refuse()`);
+  t.match(await operate(account, 'frail', 'rollback', { storage_path }), { last_error: /nothing was changed/ });
+  t.equal((await views()).length, 1);
+  await node.catalog('DROP FUNCTION refuse CASCADE');
+  t.match(await operate(account, 'frail', 'rollback', { storage_path }), { last_error: /is complete.*view `broken`/ });
+  t.same(await views(), []);
+});
+
 t.test('a branch is made from a tenant, a backup or a workspace, and is reset on its server', async (t) => {
   const branch = async (name: string, from: object) =>
     (await account.post(branches, { name, from })).database_url as string;

@@ -12,6 +12,7 @@ export function recordIn(connection: Connection): StepRunner['record'] {
       await connection.query(`CREATE TABLE IF NOT EXISTS ${PROGRESS_TABLE} (
         id tinyint PRIMARY KEY, progress text CHARACTER SET utf8mb4 COLLATE utf8mb4_bin NOT NULL) ENGINE = InnoDB`);
       await connection.query(`INSERT IGNORE INTO ${PROGRESS_TABLE} (id, progress) VALUES (1, ${encode(text)})`);
+      await guardRecord(connection);
     },
     read: async () =>
       (await rows<{ progress: string }>(connection, `SELECT progress FROM ${PROGRESS_TABLE}`))[0]?.progress,
@@ -22,6 +23,17 @@ export function recordIn(connection: Connection): StepRunner['record'] {
       await connection.query(`DROP TABLE IF EXISTS ${PROGRESS_TABLE}`);
     },
   };
+}
+
+/** A grant on a database cannot leave one table out. USER() is the client's login, inside any routine too. */
+async function guardRecord(connection: Connection): Promise<void> {
+  for (const write of ['insert', 'update', 'delete']) {
+    await connection.query(`DROP TRIGGER IF EXISTS ${PROGRESS_TABLE}_${write}`);
+    await connection.query(`CREATE TRIGGER ${PROGRESS_TABLE}_${write} BEFORE ${write} ON ${PROGRESS_TABLE} FOR EACH ROW
+      IF USER() REGEXP '^td_[0-9a-f]+_(read|write)@' THEN
+        SIGNAL SQLSTATE '42000' SET MYSQL_ERRNO = 1142, MESSAGE_TEXT = 'Only Tenantry writes to this table';
+      END IF`);
+  }
 }
 
 /** Not by the database's name, which a rollback or a move may give to another. */

@@ -2,6 +2,7 @@ import type { Connection } from 'mysql2/promise';
 import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
 import { variablesAssigned } from '../../../../../shared/engines/mysql/capture/mentions.js';
 import { statementKind } from '../../../../../shared/engines/mysql/sql/kinds.js';
+import { confineProgram, STORES_CODE } from '../../../../../shared/engines/mysql/sql/programs.js';
 import { splitStatements } from '../../../../../shared/engines/mysql/sql/split.js';
 import { excerpt } from '../../../../blueprints/phrases.js';
 import type { StepSource } from '../../../../engine/schema.js';
@@ -32,7 +33,9 @@ export function commitsItself({ kind, sql, settings }: Step): boolean {
 export async function runStep(connection: Connection, step: Step): Promise<void> {
   const { kind, sql, settings } = step;
   const texts =
-    kind === 'schema' ? [sql] : splitStatements(sql, { dialect: dialectFor(settings) }).map(({ text }) => text);
+    kind === 'schema'
+      ? [confined(step)]
+      : splitStatements(sql, { dialect: dialectFor(settings) }).map(({ text }) => text);
   try {
     await useSettings(connection, step);
     // In the workspace, the end of a session dropped what a client had left.
@@ -42,6 +45,14 @@ export async function runStep(connection: Connection, step: Step): Promise<void>
   } catch (error) {
     blame(step)(error);
   }
+}
+
+/** What comes from a bundle or an undo has not been through the proxy. */
+function confined({ sql, settings }: Step): string {
+  const dialect = dialectFor(settings);
+  return STORES_CODE.test(statementKind(sql, dialect).kind)
+    ? confineProgram(Buffer.from(sql), dialect).toString()
+    : sql;
 }
 
 export function temporaryTableMadeBy({ sql, settings, temporary }: Step): string | undefined {

@@ -2,9 +2,11 @@
 
 import { CUT_SHORT } from '../../../../../shared/engines/mysql/capture/recorder.js';
 import { PROGRESS_TABLE } from '../../../../../shared/engines/mysql/own-table.js';
+import { DEFAULT_DIALECT } from '../../../../../shared/engines/mysql/sql/dialect.js';
 import { statementKind } from '../../../../../shared/engines/mysql/sql/kinds.js';
+import { confineProgram, STORES_CODE } from '../../../../../shared/engines/mysql/sql/programs.js';
 import { splitStatements } from '../../../../../shared/engines/mysql/sql/split.js';
-import { ApiError } from '../../../../../shared/errors.js';
+import { ApiError, messageOf } from '../../../../../shared/errors.js';
 import { excerpt } from '../../../../blueprints/phrases.js';
 import { invalidInput } from '../../../../http/input.js';
 import { namesOf, tokensOf } from './text.js';
@@ -44,8 +46,18 @@ export function whyNotStep(sql: string): string | undefined {
     const setsVariable = kind === 'SET' && tokensOf(text)[1]?.type === 'variable';
     if (!(need === 'ddl' || need === 'temp' || setsVariable || DATA_STATEMENT.test(kind)))
       return `must not hold ${kind}`;
+    if (STORES_CODE.test(kind)) return whyNotProgram(text);
   }
   return undefined;
+}
+
+function whyNotProgram(sql: string): string | undefined {
+  try {
+    confineProgram(Buffer.from(sql), DEFAULT_DIALECT);
+    return undefined;
+  } catch (error) {
+    return `must change, since ${messageOf(error)}`;
+  }
 }
 
 function namesOwnTable(sql: string): boolean {
