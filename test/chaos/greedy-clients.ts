@@ -19,20 +19,23 @@ const HABITS = {
 
 /**
  * Keeps sending careless clients to the ledgers' tenants. One that has filled the lock table never leaves by itself,
- * so unless Tenantry ends it, its server takes no more logins and the run fails.
+ * so unless Tenantry ends it, a shared server takes no more logins and the run fails.
  */
 export function startGreedyClients(ledgers: Ledger[], random: Random) {
   const tally = new Map<string, number>();
-  const [idle, hogs]: pg.Client[][] = [[], []];
+  const idle: pg.Client[] = [];
+  const hogs = new Map<pg.Client, string>();
   const drop = (client: pg.Client) => client.connection.stream.destroy();
   const habits = Object.entries(HABITS);
   let stopped = false;
   const running = (async () => {
     for (let turn = 0; !stopped; turn++) {
       const [name, sql] = habits[turn % habits.length];
-      const client = await connect(random.pick(random.pick(ledgers).urls), PATIENCE).catch(() => undefined);
+      const { tenant, urls } = random.pick(ledgers);
+      const client = await connect(random.pick(urls), PATIENCE).catch(() => undefined);
       if (client) {
-        (name === 'fill the lock table' ? hogs : idle).push(client);
+        if (name === 'fill the lock table') hogs.set(client, tenant);
+        else idle.push(client);
         await client.query(sql).catch(() => {});
         tally.set(`clients that ${name}`, (tally.get(`clients that ${name}`) ?? 0) + 1);
       }
@@ -47,6 +50,8 @@ export function startGreedyClients(ledgers: Ledger[], random: Random) {
       await running;
       for (const client of idle) drop(client);
     },
-    dropHogs: () => hogs.forEach(drop),
+    dropHogs(tenants: string[]) {
+      for (const [client, tenant] of hogs) if (tenants.includes(tenant)) drop(client);
+    },
   };
 }

@@ -11,6 +11,7 @@ import { branchOf, startOperations, visitorsOf } from './operations.js';
 import { seeded } from './random.js';
 
 const SETTLE_MS = 180_000;
+const ON_LEVEL_2 = 'SELECT name FROM tenants JOIN tenant_databases ON tenant_id = id WHERE isolation_level = 2';
 
 export interface ChaosOptions {
   seed: string;
@@ -37,11 +38,14 @@ export async function runChaos({ seed, faults, tenants, say = () => {} }: ChaosO
   const tally = await inflict(installation, faults, seeded(`${seed} faults`), say);
   await Promise.all([...operations, greedy].map((running) => running.stop()));
   say('the faults are over');
+  // A level 2 tenant starves nobody else, so Tenantry leaves its clients alone.
+  const alone = await until('the catalog answers', () => installation.admins[0].catalog(ON_LEVEL_2));
+  greedy.dropHogs(alone.map(({ name }) => name));
   const unrecovered = await recover(installation, ledgers).then(
     () => [],
     (error) => [messageOf(error)],
   );
-  greedy.dropHogs();
+  greedy.dropHogs(onPostgres.map(({ tenant }) => tenant));
   await Promise.all(ledgers.map((ledger) => ledger.stop()));
   return {
     installation,
