@@ -27,6 +27,7 @@ const ADMIN_LAYERS = [
   'engines',
   'catalog-server',
   'backups',
+  'transfers',
 ];
 
 const anyOf = (names) => `(${names.join('|')})`;

@@ -19,6 +19,7 @@ import { servers } from './servers/index.js';
 import { signin } from './signin/index.js';
 import type { Subject } from './subject.js';
 import { tenants } from './tenants/index.js';
+import { transfers } from './transfers/index.js';
 import { blueprints, workspaces } from './workspaces/index.js';
 
 const API: Subject[] = [
@@ -36,6 +37,7 @@ const API: Subject[] = [
   imports,
   tenants,
   backups,
+  transfers,
   branches,
   queries,
   dataApi,

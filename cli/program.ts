@@ -16,6 +16,7 @@ import { addProjectCommands } from './commands/projects.js';
 import { addPromoteCommand } from './commands/promote.js';
 import { addQueryCommands } from './commands/query.js';
 import { addTenantCommands } from './commands/tenants.js';
+import { addAdoptCommand } from './commands/transfers.js';
 import { addUsageCommand } from './commands/usage.js';
 import { addWebhookCommands } from './commands/webhooks.js';
 import { addWorkspaceCommands } from './commands/workspaces.js';
@@ -39,6 +40,7 @@ const GROUPS: Record<string, ((program: Command) => void)[]> = {
     addPromoteCommand,
     addBlueprintCommands,
     addTenantCommands,
+    addAdoptCommand,
     addBranchCommands,
   ],
   'Data:': [addConnectCommand, addQueryCommands, addDataApiCommands],

@@ -12,6 +12,7 @@ import { evacuateServer, getEvacuation } from './evacuation/routes.js';
 import { registerMetrics } from './metrics.js';
 import { abandonJob, findStranded, restoreJob } from './restore/job.js';
 import { recover, rollBack, undoRecovery } from './restore/routes.js';
+import { removeStrayUploads } from './restore/uploads.js';
 import { emptyGarbage, pruneBackups } from './retention.js';
 import { backupJob } from './taking/queue.js';
 import { backUpInstallation, listBackups, listInstallationBackups, postBackup } from './taking/routes.js';
@@ -45,6 +46,7 @@ export const backups: Subject = {
     pruneBackups,
     emptyGarbage,
     findStranded,
+    removeStrayUploads,
     scheduleArchiving,
     destroyStrayReplays,
   ],

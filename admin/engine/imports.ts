@@ -34,7 +34,7 @@ type Tables = { tables: object[] };
 export type JsonSchemaSource = Tables | { collections: string };
 
 export type SchemaSource<Login = SourceLogin, Json = Tables> =
-  { script: string } | { template: string } | { login: Login } | Json;
+  { script: string } | { template: string } | { login: Login; schema?: string } | Json;
 
 /** Once it has connected, it calls `onEnd` however it ends: statements commit one by one. */
 export type ApplySchema = (

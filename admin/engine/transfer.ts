@@ -15,7 +15,7 @@ export interface Transfer<Login extends SourceLogin = SourceLogin> {
   export(services: Services, database: PlacedDatabase): Bytes;
 
   /**
-   * Gives a new, 'empty' database that has no clients the source's schema and data, and never writes to the source. The
+   * Gives a new database at version 0, which has no clients, the source's schema and data, and never writes to the source. The
    * core then compares its shape, records its version and puts it to use; after a failure it discards it. Resolves to a
    * sentence for each thing that was left out. Throws a `bad_request` if the fault is the source's.
    */
@@ -26,6 +26,8 @@ export interface Transfer<Login extends SourceLogin = SourceLogin> {
 
   /** The users' databases on a source's server, each fit to be a login's `database`. Adoption needs this, and `imports`. */
   listDatabases?(services: Services, login: Login): Promise<string[]>;
+  /** The same text for sources that look alike, at little cost. Adoption takes the commonest for its blueprint. */
+  outline?(services: Services, source: { login: Login; schema?: string }): Promise<string>;
   /** Present if a database has schemas, of which one can be loaded. */
   listSchemas?(services: Services, login: Login): Promise<string[]>;
 }

@@ -1,21 +1,17 @@
 /** The split. A run that takes over reads a new snapshot, and goes on with the tenants that are still pending. */
 
-import { sql } from 'kysely';
-import type { Catalog } from '../../shared/catalog/catalog.js';
-import type { Import, ImportTenant } from '../../shared/catalog/tables/imports.js';
+import type { Import } from '../../shared/catalog/tables/imports.js';
 import { mapLimited } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
-import { audit } from '../audit/record.js';
 import { workspaceDatabase } from '../blueprints/workspace-store.js';
 import { SourceFailure, type Survey } from '../engine/imports.js';
 import { type Job, PermanentFailure } from '../jobs/job.js';
-import type { Services } from '../services.js';
+import { findDestination, finishImport, pendingTenants, recordTenants } from './record.js';
 import { importsOf } from './source.js';
 import { nameTenants } from './tenant-names.js';
 import { type Destination, ensureTenant, fillTenant } from './tenant-steps.js';
 
 const TENANTS_CREATED_AT_ONCE = 2;
-const ROWS_PER_INSERT = 1_000;
 
 export const splitData: Job<{ importId: string }> = {
   name: 'imports.split',
@@ -38,17 +34,10 @@ export const splitData: Job<{ importId: string }> = {
     if ((await pendingTenants(catalog, importId)).length > 0) {
       throw new Error('Some tenants were not ready, or their server could not be reached; import again to fill them.');
     }
-    await finish(catalog, importId, null);
+    await finishImport(catalog, importId, null);
   },
-  giveUp: ({ catalog }, { importId }, reason): Promise<void> => finish(catalog, importId, reason),
+  giveUp: ({ catalog }, { importId }, reason): Promise<void> => finishImport(catalog, importId, reason),
 };
-
-async function findDestination(services: Services, { workspace_id }: Import): Promise<Destination> {
-  const workspaces = services.catalog.selectFrom('workspaces').selectAll().where('id', '=', workspace_id);
-  const workspace = await workspaces.executeTakeFirstOrThrow();
-  const projects = services.catalog.selectFrom('projects').selectAll().where('id', '=', workspace.project_id);
-  return { services, workspace, project: await projects.executeTakeFirstOrThrow() };
-}
 
 async function split(destination: Destination, job: Import, survey: Survey): Promise<void> {
   const { services } = destination;
@@ -69,47 +58,10 @@ async function recordSurvey(
   const named = await nameTenants(catalog, project.id, [...survey.rows.keys()], given);
   const rows = named.map((tenant) => ({
     ...tenant,
-    import_id: importId,
     rows: survey.rows.get(tenant.routing_value) ?? 0,
   }));
   await catalog.transaction().execute(async (transaction) => {
     await transaction.updateTable('imports').set({ findings: survey.findings }).where('id', '=', importId).execute();
-    for (let at = 0; at < rows.length; at += ROWS_PER_INSERT) {
-      const insert = transaction.insertInto('import_tenants').values(rows.slice(at, at + ROWS_PER_INSERT));
-      await insert.onConflict((conflict) => conflict.doNothing()).execute();
-    }
-  });
-}
-
-function pendingTenants(catalog: Catalog, importId: string): Promise<ImportTenant[]> {
-  const items = catalog.selectFrom('import_tenants').selectAll().where('import_id', '=', importId);
-  return items.where('status', '=', 'pending').orderBy('name').execute();
-}
-
-/** Ends the import, and forgets the source's password. */
-async function finish(catalog: Catalog, importId: string, error: string | null): Promise<void> {
-  await catalog.transaction().execute(async (transaction) => {
-    const failed = await transaction
-      .updateTable('import_tenants')
-      .set({ status: 'failed', note: sql`CASE status WHEN 'failed' THEN note ELSE 'The import ended first.' END` })
-      .where('import_id', '=', importId)
-      .where('status', 'in', ['pending', 'failed'])
-      .returning('name')
-      .execute();
-    const status = error || failed.length > 0 ? 'failed' : 'completed';
-    const ended = await transaction
-      .updateTable('imports')
-      .from('workspaces')
-      .set({ status, error, sealed_login: null, finished_at: sql`now()` })
-      .whereRef('workspaces.id', '=', 'workspace_id')
-      .where('imports.id', '=', importId)
-      .where('finished_at', 'is', null)
-      .returning(['project_id', 'workspaces.name'])
-      .executeTakeFirst();
-    if (!ended) return;
-    await audit(transaction, { projectId: ended.project_id }, `import.${status}`, {
-      import_id: importId,
-      workspace: ended.name,
-    });
+    await recordTenants(transaction, importId, rows);
   });
 }

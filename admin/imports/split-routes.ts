@@ -1,13 +1,11 @@
 /** These routes name and create tenants, so a key that is scoped to the workspace does not reach them. */
 
 import { z } from 'zod';
-import { ApiError } from '../../shared/errors.js';
-import { audit } from '../audit/record.js';
 import { requireTenantMode } from '../blueprints/state.js';
 import { type RoutedWorkspace, requireWorkspace, workspaceDatabase } from '../blueprints/workspace-store.js';
 import { findings, type Imports, type SourceLogin, schemaReport } from '../engine/imports.js';
 import { type ProjectRequest, route } from '../http/route.js';
-import { enqueue } from '../jobs/job.js';
+import { started, startImport } from './record.js';
 import { applySchema } from './schema-route.js';
 import { connectionField, importsOf, readLogin } from './source.js';
 import { splitData } from './split-job.js';
@@ -20,8 +18,6 @@ const splitBody = z.object({
   exclude_tables: z.array(z.string().trim().min(1).max(127)).max(1000).default([]),
 });
 type SplitRequest = ProjectRequest<z.infer<typeof splitBody>, unknown, 'id'>;
-
-const started = z.object({ import_id: z.string(), status: z.literal('pending'), status_url: z.string() });
 
 export const analyzeData = route({
   method: 'post',
@@ -67,7 +63,7 @@ export const importData = route({
     const { workspace, imports, login } = await prepare(request);
     const target = await workspaceDatabase(services.catalog, workspace.id);
     await imports.withSource(services, { login, split: body, target }, async () => {});
-    return startImport(request, workspace, login);
+    return startSplit(request, workspace, login);
   },
 });
 
@@ -82,7 +78,7 @@ export const importFull = route({
     const { workspace, imports, login } = await prepare(request);
     await imports.withSource(services, { login, split: body }, async () => {});
     const schema = await applySchema(request, workspace, 'database', { login });
-    return { ...(await startImport(request, workspace, login)), schema };
+    return { ...(await startSplit(request, workspace, login)), schema };
   },
 });
 
@@ -93,33 +89,20 @@ async function prepare(
   return { workspace, imports: importsOf(workspace), login: readLogin(workspace, request.body) };
 }
 
-async function startImport(
+function startSplit(
   request: SplitRequest,
   workspace: RoutedWorkspace,
   login: SourceLogin,
 ): Promise<z.infer<typeof started>> {
-  const { catalog, vault } = request.services;
   const { routing_field, exclude_tables } = request.body;
-  const statusUrl = `/workspaces/${workspace.name}/import-data/status`;
-  const sealed_login = vault.encrypt(JSON.stringify(login));
-  return catalog.transaction().execute(async (transaction) => {
-    const { id } = await transaction
-      .insertInto('imports')
-      .values({ workspace_id: workspace.id, routing_field, exclude_tables, sealed_login })
-      .onConflict((conflict) => conflict.doNothing())
-      .returning('id')
-      .executeTakeFirstOrThrow(
-        () => new ApiError('conflict', `An import is under way here; follow it at ${statusUrl}.`),
-      );
-    await transaction.updateTable('workspaces').set({ routing_field }).where('id', '=', workspace.id).execute();
-    await enqueue(transaction, splitData, { importId: id }, { key: id });
-    const source = { host: login.host, database: login.database };
-    await audit(transaction, request, 'import.started', {
-      import_id: id,
-      workspace: workspace.name,
+  return request.services.catalog.transaction().execute(async (transaction) => {
+    const reply = await startImport(request, transaction, workspace, {
+      job: splitData,
+      login,
       routing_field,
-      source,
+      exclude_tables,
     });
-    return { import_id: id, status: 'pending' as const, status_url: `${statusUrl}?import_id=${id}` };
+    await transaction.updateTable('workspaces').set({ routing_field }).where('id', '=', workspace.id).execute();
+    return reply;
   });
 }

@@ -54,6 +54,9 @@ export const getImportStatus = route({
 function describeImport(job: Import, tenants: ImportTenant[]): z.infer<typeof importStatus> {
   const having = (status: ImportTenant['status']): ImportTenant[] => tenants.filter((item) => item.status === status);
   const rowsOf = (items: ImportTenant[]): number => items.reduce((sum, { rows }) => sum + rows, 0);
+  // An adoption counts a tenant's rows only once they are loaded.
+  const weightOf = (items: ImportTenant[]): number =>
+    having('pending').some(({ rows }) => rows > 0) ? rowsOf(items) : items.length;
   const notesOf = (items: ImportTenant[]): string[] => items.map(({ name, note }) => `Tenant ${name}: ${note}`);
   const failures = notesOf(having('failed'));
   const found = (job.findings as Findings | null) ?? NOTHING_YET;
@@ -61,7 +64,7 @@ function describeImport(job: Import, tenants: ImportTenant[]): z.infer<typeof im
     import_id: job.id,
     status: job.status,
     routing_field: job.routing_field,
-    progress: job.finished_at ? 1 : tenants.length && 1 - rowsOf(having('pending')) / (rowsOf(tenants) || 1),
+    progress: job.finished_at ? 1 : tenants.length && 1 - weightOf(having('pending')) / weightOf(tenants),
     total_tenants: tenants.length,
     completed_tenants: having('completed').length,
     skipped_tenants: having('skipped').length,

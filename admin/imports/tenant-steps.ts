@@ -32,13 +32,13 @@ export function ensureTenant({ services, project, workspace }: Destination, item
     const tenant =
       (await tenants.where('name', '=', item.name).executeTakeFirst()) ??
       (await createTenant(services, { projectId: project.id }, project, wanted));
-    await update(services, item, { tenant_id: tenant.id });
+    await updateItem(services, item, { tenant_id: tenant.id });
   });
 }
 
 export function fillTenant({ services, workspace }: Destination, item: ImportTenant, fill: FillTenant): Promise<void> {
   const leave = (why: string): Promise<void> =>
-    update(services, item, {
+    updateItem(services, item, {
       status: item.is_new ? 'failed' : 'skipped',
       note: `${why}, so nothing was copied to it.`,
     });
@@ -57,14 +57,14 @@ export function fillTenant({ services, workspace }: Destination, item: ImportTen
     const { occupied } = await fill(item.routing_value, database, {
       earlierMark: item.commit_mark,
       before: (commit_mark, rows, notes) =>
-        update(services, item, { commit_mark, rows, note: notes.join(' ') || null }),
+        updateItem(services, item, { commit_mark, rows, note: notes.join(' ') || null }),
     });
     if (occupied !== undefined) return leave(`It already has rows in ${occupied}`);
-    await update(services, item, { status: 'completed' });
+    await updateItem(services, item, { status: 'completed' });
   });
 }
 
-async function recordFailure(services: Services, item: ImportTenant, step: () => Promise<void>): Promise<void> {
+export async function recordFailure(services: Services, item: ImportTenant, step: () => Promise<void>): Promise<void> {
   try {
     await step();
   } catch (error) {
@@ -72,12 +72,12 @@ async function recordFailure(services: Services, item: ImportTenant, step: () =>
     const mayPass =
       error instanceof NotYet || isUnreachable(error) || (error instanceof ApiError && error.code === 'unavailable');
     if (mayPass) services.log.warn({ err: error, tenant: item.name }, 'a tenant cannot take its import yet');
-    else await update(services, item, { status: 'failed', note: messageOf(error) });
+    else await updateItem(services, item, { status: 'failed', note: messageOf(error) });
   }
 }
 
-async function update(
-  { catalog }: Services,
+export async function updateItem(
+  { catalog }: Pick<Services, 'catalog'>,
   { import_id, name }: ImportTenant,
   changes: Updateable<Tables['import_tenants']>,
 ): Promise<void> {

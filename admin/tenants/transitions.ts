@@ -28,6 +28,7 @@ const TRANSITIONS = {
   cutOver: { from: ['syncing'], to: 'migrating', verb: 'cut over' },
   resync: { from: ['migrating'], to: 'syncing', verb: 'synced again' },
   rollback: { from: ['ready'], to: 'restoring', verb: 'rolled back' },
+  load: { from: ['ready'], to: 'restoring', verb: 'loaded' },
   recover: { from: ['ready'], to: 'recovering', verb: 'recovered' },
   settle: { from: ['syncing', 'migrating', 'restoring', 'recovering'], to: 'ready', verb: 'made ready' },
 } as const satisfies Record<string, Transition>;
@@ -88,7 +89,7 @@ export async function requireAllowed(catalog: Catalog, tenant: Tenant, event: Te
     const where = event === 'trash' ? 'in the trash already; ?hard=true deletes it for good' : 'suspended already';
     throw new ApiError('conflict', `Tenant "${tenant.name}" is ${where}.`, fields);
   }
-  if (event === 'move' || event === 'rollback' || event === 'recover') {
+  if (event === 'move' || event === 'rollback' || event === 'load' || event === 'recover') {
     const manual = catalog
       .selectFrom('backups')
       .select('id')

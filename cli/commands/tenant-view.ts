@@ -8,7 +8,7 @@ const DOING: Partial<Record<Tenant['status'], string>> = {
   provisioning: 'Setting up its server',
   syncing: 'Copying, while queries run',
   migrating: 'Switching over, while queries wait',
-  restoring: 'Restoring the backup',
+  restoring: 'Bringing its data in',
   recovering: 'Recovering its data',
 };
 
@@ -30,7 +30,15 @@ export function statusOf({ status, databases }: { status: string; databases: { r
   return databases.every(({ reachable }) => reachable) ? status : `${status}, but its server is unreachable`;
 }
 
-export function versionText({ blueprint, version, held }: { blueprint: string; version: string; held: boolean }): string {
+export function versionText({
+  blueprint,
+  version,
+  held,
+}: {
+  blueprint: string;
+  version: string;
+  held: boolean;
+}): string {
   return `${blueprint} ${version}${held ? ' (held)' : ''}`;
 }
 

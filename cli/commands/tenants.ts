@@ -7,6 +7,7 @@ import { rotationConsequence, rotationFlags } from './rotation.js';
 import { addBackupVerbs } from './tenant-backups.js';
 import { blueprintFlag, blueprintOf } from './tenant-blueprint.js';
 import { followTenant, showTenant, statusOf, versionText } from './tenant-view.js';
+import { addTransferVerbs } from './transfers.js';
 import { SETTINGS } from './workspaces.js';
 
 const region = text('--region <region>', 'One of `tenantry regions`');
@@ -18,6 +19,7 @@ export function addTenantCommands(program: Command): void {
   addLifeVerbs(tenants);
   addDatabaseVerbs(tenants);
   addBackupVerbs(tenants);
+  addTransferVerbs(tenants);
   addHistoryVerbs(tenants);
 }
 

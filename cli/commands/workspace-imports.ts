@@ -22,7 +22,7 @@ export const templateFlag = choice('--template <name>', 'A ready-made schema', [
   'fintech',
 ]);
 
-const askSource = (): Promise<string> => askSecret("The source database's URL");
+export const askSource = (): Promise<string> => askSecret("The source database's URL");
 
 async function sourceInFile(path: string): Promise<SchemaSource> {
   const content = await readText(path);
@@ -36,7 +36,7 @@ async function sourceInFile(path: string): Promise<SchemaSource> {
   }
 }
 
-function reportText({ details, skipped, errors }: SchemaReport): string {
+export function reportText({ details, skipped, errors }: SchemaReport): string {
   const line = (label: string, entry: { line?: number; statement: string }, why: string): string =>
     printable(
       `${label}${entry.line ? ` line ${entry.line}` : ''}: ${entry.statement.replace(/\s+/g, ' ').slice(0, STATEMENT_PREVIEW)} (${why})`,
@@ -76,7 +76,7 @@ function findings({
   ].map(printable);
 }
 
-async function followImport(session: Session, id: string, importId: string): Promise<void> {
+export async function followImport(session: Session, id: string, importId: string): Promise<void> {
   const ended = await withProgress((show) =>
     waitForImport(session.api, id, importId, {
       onProgress: (state) => show(`${state.completed_tenants} of ${state.total_tenants} tenants`, state.progress),

@@ -23,6 +23,14 @@ export interface Client {
   put: Call<'put'>;
   patch: Call<'patch'>;
   delete: Call<'delete'>;
+  /** A route whose reply is a file. Reading the body fails if it is cut off. */
+  download<Path extends PathOf<'get'>>(path: Path, ...input: InputArgument<'get', Path>): Promise<Response>;
+  /** A route whose request is a file. It is sent once. */
+  upload<Path extends PathOf<'put'>>(
+    path: Path,
+    file: Blob,
+    ...input: InputArgument<'put', Path>
+  ): Promise<Reply<'put', Path>>;
   /** Every item of a list, page after page. */
   list<Path extends ListPath, Key extends ListKey<Path>>(
     path: Path,
@@ -54,6 +62,11 @@ export function createClient(options: ClientOptions): Client {
       'x-project-id': options.project && asUtf8Header(options.project),
     },
   });
+  const request = http.request as (
+    method: Method,
+    route: string,
+    init: object,
+  ) => Promise<{ data: string; response: Response }>;
 
   async function call(method: Method, route: string, input: UntypedInput = {}): Promise<Record<string, unknown>> {
     const { path, query, body, signal } = input;
@@ -62,8 +75,29 @@ export function createClient(options: ClientOptions): Client {
       ...(method === 'post' && CREATING.test(route) && { 'idempotency-key': randomKey() }),
       ...input.headers,
     };
-    const request = http.request as (method: Method, route: string, init: object) => Promise<{ data: string }>;
     const { data } = await request(method, route, { params: { path, query }, body, signal, headers, parseAs: 'text' });
+    return decodeReply(options, data);
+  }
+
+  async function download(route: string, { path, query, signal }: UntypedInput = {}): Promise<Response> {
+    checkPath(route, path);
+    return (await request('get', route, { params: { path, query }, signal, parseAs: 'stream' })).response;
+  }
+
+  async function upload(route: string, body: Blob, { path, query, signal }: UntypedInput = {}): Promise<unknown> {
+    checkPath(route, path);
+    const { data } = await request('put', route, {
+      params: { path, query },
+      body,
+      bodySerializer: () => body,
+      headers: { 'content-type': 'application/octet-stream' },
+      signal,
+      parseAs: 'text',
+      // To send it again, or to follow a redirect, all of it would be kept in memory.
+      redirect: 'error',
+      window: null,
+      fetch: (once: Request) => send({ ...options, retries: 0 }, once, false),
+    });
     return decodeReply(options, data);
   }
 
@@ -80,7 +114,7 @@ export function createClient(options: ClientOptions): Client {
     method,
     call.bind(undefined, method),
   ]);
-  return { ...Object.fromEntries(methods), list };
+  return { ...Object.fromEntries(methods), list, download, upload };
 }
 
 /** A URL resolves such a name away, so deleting the branch `..` would delete its project. */

@@ -40,7 +40,8 @@ export function pause(ms: number, signal?: AbortSignal): Promise<void> {
  */
 export async function send(options: TransportOptions, request: Request, repeatable: boolean): Promise<Response> {
   for (let retry = 0; ; retry++) {
-    const response = await (options.fetch ?? fetch)(request.clone()).catch((error: unknown) => {
+    const isLast = retry >= (options.retries ?? DEFAULT_RETRIES);
+    const response = await (options.fetch ?? fetch)(isLast ? request : request.clone()).catch((error: unknown) => {
       request.signal.throwIfAborted();
       return networkError(request, error);
     });
@@ -48,7 +49,7 @@ export async function send(options: TransportOptions, request: Request, repeatab
     const error = response instanceof TenantryError ? response : await errorFrom(response);
     const asked = response instanceof TenantryError ? 0 : Number(response.headers.get('retry-after')) * 1000;
     const safe = error.status === 429 || (repeatable && (error.code === 'network' || error.code === 'unavailable'));
-    if (!safe || retry >= (options.retries ?? DEFAULT_RETRIES) || asked > LONGEST_PAUSE_MS) throw error;
+    if (!safe || isLast || asked > LONGEST_PAUSE_MS) throw error;
     await pause(asked || 100 * 2 ** retry * (1 + Math.random()), request.signal);
   }
 }

@@ -1,5 +1,5 @@
 /**
- * Rollback, recovery and undo. Each prepares databases beside the live ones and swaps them in one transaction,
+ * Rollback, recovery, undo and load. Each prepares databases beside the live ones and swaps them in one transaction,
  * so a failure or a crash before that harms nothing.
  */
 
@@ -18,9 +18,11 @@ import { databasesOfTenant } from '../../tenants/store.js';
 import { releaseRoutes, switchDatabases } from '../../tenants/switch.js';
 import { transition } from '../../tenants/transitions.js';
 import { queueBackup, startQueued } from '../taking/queue.js';
+import { planLoad, updateAdopted } from './load.js';
 import { planRecovery, planUndo } from './recovery.js';
 import type { RestorePlan } from './replacement.js';
 import { planRollback } from './rollback.js';
+import { removeUpload } from './uploads.js';
 
 /** The tenant is out of service meanwhile, so a node that has the files is not waited for long. */
 const HOME_PATIENCE = '2 minutes';
@@ -29,6 +31,7 @@ const PLANNERS: Record<Restore['kind'], (services: Services, restore: Restore) =
   rollback: planRollback,
   recovery: planRecovery,
   undo: planUndo,
+  load: planLoad,
 };
 
 export async function startRestore(transaction: Catalog, values: Insertable<Tables['restores']>): Promise<void> {
@@ -142,7 +145,9 @@ async function abandon(services: Services, restoreId: string, reason: string): P
   await finish(services, restore, reason);
 }
 
-async function finish({ catalog, config }: Services, { id }: Restore, reason?: string): Promise<void> {
+async function finish(services: Services, { id }: Restore, reason?: string): Promise<void> {
+  const { catalog, config } = services;
+  await removeUpload(services, id);
   await catalog.transaction().execute(async (transaction) => {
     const restore = await transaction.deleteFrom('restores').where('id', '=', id).returningAll().executeTakeFirst();
     if (!restore) return;
@@ -150,6 +155,8 @@ async function finish({ catalog, config }: Services, { id }: Restore, reason?: s
     const error = switched ? undefined : `The ${kind} failed, and nothing was changed: ${reason}`;
     const warning = warnings.length > 0 ? `The ${kind} is complete. ${warnings.join(' ')}` : undefined;
     const tenant = await transition(transaction, tenant_id, 'settle', { error: error ?? warning });
+    const note = switched ? warnings.join(' ') : reason;
+    await updateAdopted(transaction, restore, { status: switched ? 'completed' : 'failed', note: note || null });
     const event = `tenant.${kind}.${switched ? 'completed' : 'failed'}` as const;
     await audit(transaction, { projectId: tenant.project_id }, event, { tenant_id: tenant.name, error, warning });
     // Else the newest backup, from which a lost server's databases are rebuilt, would be of what was just replaced.

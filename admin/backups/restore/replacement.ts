@@ -7,7 +7,7 @@ import type { Services } from '../../services.js';
 import type { Swap } from '../../tenants/switch.js';
 
 /** Only a bound on the longest restore: whatever fails is discarded at once. */
-const KEEP_FOR = '7 days';
+export const KEEP_FOR = '7 days';
 
 /** The databases that are to take the place of a tenant's. The replaced ones are dropped unless kept for an undo. */
 export interface RestorePlan {

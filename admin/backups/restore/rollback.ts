@@ -30,7 +30,7 @@ export async function planRollback(
   return { swaps, warnings, whileFenced: () => backUpReplaced(services, tenant_id) };
 }
 
-async function backUpReplaced(services: Services, tenantId: string): Promise<void> {
+export async function backUpReplaced(services: Services, tenantId: string): Promise<void> {
   const backup = await services.catalog
     .insertInto('backups')
     .values({ kind: 'tenant', owner_id: tenantId, type: 'pre_rollback', status: 'running' })

@@ -10,6 +10,7 @@ import { recovery } from './recovery/index.js';
 import { replication } from './replication/index.js';
 import { schema } from './schema/index.js';
 import { servers } from './servers/index.js';
+import { transfer } from './transfer/index.js';
 
 export const mysql: Engine = {
   descriptor: MYSQL,
@@ -23,6 +24,7 @@ export const mysql: Engine = {
   recovery,
   queries,
   imports,
+  transfer,
 
   subjects: [],
 };

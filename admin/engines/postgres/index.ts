@@ -11,6 +11,7 @@ import { replication } from './replication/index.js';
 import { captureUpgrades } from './schema/capture/upgrade.js';
 import { schema } from './schema/index.js';
 import { servers } from './servers/index.js';
+import { transfer } from './transfer/index.js';
 
 export const postgres: Engine = {
   descriptor: POSTGRES,
@@ -23,6 +24,7 @@ export const postgres: Engine = {
   recovery,
   queries,
   imports,
+  transfer,
 
   subjects: [captureUpgrades, archiving, dataApi],
 };

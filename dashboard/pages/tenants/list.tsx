@@ -11,6 +11,7 @@ import { Empty } from '../../ui/states.js';
 import { type Column, PagedTable } from '../../ui/table.js';
 import { isInProgress, NameLink, Status, Time } from '../../ui/values.js';
 import { useBlueprints } from '../workspaces/lists.js';
+import { AdoptButton } from './adopt.js';
 import { NewTenantButton } from './create.js';
 import { ISOLATION, shownStatus, type Tenant } from './tenant.js';
 
@@ -71,7 +72,16 @@ export function TenantsPage(): VNode {
       <Empty icon="database" title="No tenants yet" text="Create one for each of your customers." />
     );
   return (
-    <Page title="Tenants" text={`${plural(project.tenants, 'tenant')} in this project.`} actions={<NewTenantButton />}>
+    <Page
+      title="Tenants"
+      text={`${plural(project.tenants, 'tenant')} in this project.`}
+      actions={
+        <>
+          <AdoptButton blueprints={blueprints} />
+          <NewTenantButton />
+        </>
+      }
+    >
       <div class="row">
         <Search label="Search tenants" value={search} onChange={setSearch} />
         <InlineSelect label="Status" options={STATUS_OPTIONS} value={status} onChange={setStatus} />

@@ -12,6 +12,7 @@ import { TenantDatabases } from './databases.js';
 import { TenantLimits } from './limits.js';
 import { PlacementFields, readPlacement } from './placement.js';
 import { ISOLATION, type Tenant, type TenantProps, unless } from './tenant.js';
+import { TenantTransfers } from './transfer.js';
 
 export function TenantManagement({ tenant }: TenantProps): VNode {
   const { api } = useProject();
@@ -63,6 +64,7 @@ export function TenantManagement({ tenant }: TenantProps): VNode {
       </Card>
       <TenantLimits tenant={tenant} />
       <TenantDatabases tenant={tenant} />
+      <TenantTransfers tenant={tenant} />
       <Deletion tenant={tenant} />
     </>
   );

@@ -79,8 +79,10 @@ interface BackupNodesTable {
 /** A rollback, recovery or undo that is under way. The transaction that ends it deletes the row. */
 interface RestoresTable extends Identified {
   tenant_id: string;
-  kind: 'rollback' | 'recovery' | 'undo';
+  kind: 'rollback' | 'recovery' | 'undo' | 'load';
   backup_id: string | null;
+  /** What a load reads: see `admin/backups/restore/load.ts`. */
+  sealed_source: string | null;
   /** A recovery's time, as text, which keeps its microseconds. */
   target: string | null;
   /** Set when only this one of its databases is replaced. */

@@ -7,8 +7,9 @@ import { durability } from './durability.js';
 import { queries } from './queries.js';
 import { quota } from './quota.js';
 import { startRig } from './rig.js';
+import { transfers } from './transfers.js';
 
 export async function testContract(t: Test, driver: Driver) {
   const rig = await startRig(t, driver);
-  for (const part of [access, deployments, queries, quota, durability]) part(t, rig);
+  for (const part of [access, deployments, queries, quota, transfers, durability]) part(t, rig);
 }

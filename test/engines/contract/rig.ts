@@ -10,7 +10,7 @@ export const withPassword = (url: string, password: string) => Object.assign(new
 
 /** A node, an account with the blueprint `shop`, and short ways to use a database through the driver. */
 export async function startRig(t: Test, driver: Driver) {
-  const node = await startTenantry(t);
+  const node = await startTenantry(t, { env: { TENANTRY_IMPORT_ALLOW: '127.0.0.1/32' } });
   const account = await node.signUp();
 
   async function using<Result>(url: string, work: (client: Client) => Promise<Result>) {

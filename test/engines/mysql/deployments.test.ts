@@ -42,16 +42,13 @@ t.test('a tenant that fails stays at its last step, is named, and a retry goes o
   await app.run(`SET @more = 1; ALTER TABLE t ADD first int; ALTER TABLE t ADD UNIQUE (note); ALTER TABLE t ADD last int;
     UPDATE t SET last = amount + @more`);
   const before = await contentsOf(b.direct);
-  const failure = {
-    status: 'failed',
-    completed_tenants: 1,
-    errors: [/-b".*rows are duplicated in \(note\).* is partly applied/],
-  };
+  const failure = { status: 'failed', completed_tenants: 1, errors: [/-b".*rows are duplicated in \(note\)/] };
   t.match(await app.deploy({ dry_run: true, data_steps: 'keep' }), failure);
   t.strictSame([await contentsOf(b.direct), await columnsOf(a.direct)], [before, ['id', 'amount', 'note']]);
 
   const job = await app.deploy({ data_steps: 'keep' });
   t.match(job, failure);
+  t.match(job.errors, [/; 1.2 is partly applied, as the tenant keeps its first \d steps/]);
   t.notMatch(JSON.stringify(job) + node.output, 'secret');
   t.same(await columnsOf(b.direct), ['id', 'amount', 'note', 'first']);
   t.match((await app.drift())[1], { version: '1.1', differences: [/1.2 is partly applied/, /t.first is extra/] });

@@ -2,7 +2,7 @@ import { CompiledQuery } from 'kysely';
 import { Recorder } from '../../../../shared/engines/mysql/capture/recorder.js';
 import { ER, errorOf, MysqlError } from '../../../../shared/engines/mysql/errors.js';
 import { DEFAULT_DIALECT, type Dialect, dialectOf } from '../../../../shared/engines/mysql/sql/dialect.js';
-import { confineProgram, STORES_CODE, withCallersRights } from '../../../../shared/engines/mysql/sql/programs.js';
+import { asUsersProgram, STORES_CODE } from '../../../../shared/engines/mysql/sql/programs.js';
 import { type KnownResults, rewriteCalls } from '../../../../shared/engines/mysql/sql/rewrite.js';
 import { dependsOnDialect, scanStatement } from '../../../../shared/engines/mysql/sql/scan.js';
 import { COMMAND, STATUS } from '../../../../shared/engines/mysql/wire/constants.js';
@@ -74,10 +74,7 @@ export class Statements {
   /** The bytes that the server is to get. Only a statement that runs at once may have the last one's results put in. */
   async rewrite({ text, facts: { kind, need, calls } }: Statement, runsNow: boolean): Promise<Buffer> {
     const bytes = Buffer.from(text, 'latin1');
-    if (STORES_CODE.test(kind)) {
-      const dialect = await this.dialect();
-      return withCallersRights(confineProgram(bytes, dialect), dialect, kind);
-    }
+    if (STORES_CODE.test(kind)) return asUsersProgram(bytes, await this.dialect(), kind);
     if (!calls || need === 'ddl') return bytes;
     const known: KnownResults = runsNow ? { ...this.session.state.carried?.results } : {};
     // The server's own lists have the backend's id.

@@ -15,7 +15,6 @@ const FORBIDDEN = new RegExp(
 /** The first word after a function's type. */
 const ENDS_HEADING =
   /^(comment|language|not|deterministic|contains|no|reads|modifies|begin|return|if|case|loop|while|repeat)$/;
-const AS_INVOKER = ' SQL SECURITY INVOKER ';
 
 // For the server's regular expressions, and without a backslash, which depends on sql_mode.
 const MAY_PREPARE = [
@@ -62,8 +61,13 @@ export function confineProgram(bytes: Buffer, dialect: Dialect): Buffer {
   return rewriteCalls(insert(bytes, insertions), dialect, {}, false);
 }
 
-/** Unless it says otherwise, a routine has its caller's rights. MySQL's default would lend a reader the owner's. */
-export function withCallersRights(bytes: Buffer, dialect: Dialect, kind: string): Buffer {
+/** A user's routine has its caller's rights unless it says otherwise. MySQL's default would lend a reader the owner's. */
+export function asUsersProgram(bytes: Buffer, dialect: Dialect, kind: string): Buffer {
+  return withRightsOf('INVOKER', confineProgram(bytes, dialect), dialect, kind);
+}
+
+/** Leaves a routine alone that says whose rights it has. */
+export function withRightsOf(whom: 'INVOKER' | 'DEFINER', bytes: Buffer, dialect: Dialect, kind: string): Buffer {
   if (kind === 'CREATE TRIGGER') return bytes;
   const lexer = new Lexer(bytes, dialect);
   let place: 'name' | 'parameters' | 'type' | 'body' = 'name';
@@ -79,7 +83,7 @@ export function withCallersRights(bytes: Buffer, dialect: Dialect, kind: string)
     else if (place === 'type' && depth === 0 && (lexer.type === ':' || ENDS_HEADING.test(lexer.word)))
       [place, at] = ['body', lexer.type === ':' ? (previous as Seen).start : lexer.start];
   }
-  return place === 'body' ? insert(bytes, [[at, AS_INVOKER]]) : bytes;
+  return place === 'body' ? insert(bytes, [[at, ` SQL SECURITY ${whom} `]]) : bytes;
 }
 
 function see(lexer: Lexer): Seen {

@@ -58,7 +58,7 @@ export async function readLiveSchema(services: Services, source: SourceDatabase)
     if (isToolTable(services, table.name, columns)) steps.push(...(await historySteps(source, table, counted)));
   }
   steps.push(...(await define(await source.query(ROUTINES))).flatMap(stepsFor), { text: DUMP_MODE });
-  steps.push(...inOrderOfUse(await define(await source.query(VIEWS))).flatMap(stepsFor));
+  steps.push(...inOrderOfUse(await define(await source.query(VIEWS)), ({ sql }) => sql ?? '').flatMap(stepsFor));
   for (const listing of [TRIGGERS, EVENTS])
     steps.push(...(await define(await source.query(listing))).flatMap(stepsFor));
   return [...steps, ...(await unseen(source))];
@@ -90,13 +90,14 @@ async function historySteps(
   return tuples.length > 0 ? [{ text, onlyIfCreated: [table.name] }] : [];
 }
 
-function inOrderOfUse(views: Definition[]): Definition[] {
-  const [seen, ordered] = [new Set<Definition>(), [] as Definition[]];
-  const byName = new Map(views.map((view) => [quoteName(view.name), view]));
-  const place = (view: Definition | undefined): void => {
+/** Puts each view after those that it reads. */
+export function inOrderOfUse<View extends { name: string }>(views: View[], sqlOf: (view: View) => string): View[] {
+  const [seen, ordered] = [new Set<View>(), [] as View[]];
+  const byName = new Map(views.filter(sqlOf).map((view) => [quoteName(view.name), view]));
+  const place = (view: View | undefined): void => {
     if (!view || seen.has(view)) return;
     seen.add(view);
-    const sources = view.sql?.matchAll(/(?:from|join) \(*(?:`(?:[^`]|``)+`\.)?(`(?:[^`]|``)+`)/g) ?? [];
+    const sources = sqlOf(view).matchAll(/(?:from|join) \(*(?:`(?:[^`]|``)*`\.)?(`(?:[^`]|``)+`)/g);
     for (const [, name = ''] of sources) place(byName.get(name));
     ordered.push(view);
   };

@@ -12,7 +12,7 @@ import { tableDialect } from './table-dialect.js';
 import { type ImportStep, triage } from './triage.js';
 
 const LINE_FEED = 0x0a;
-const DUMP_HEADING = /^-- Host: .* Database: (\S+)/m;
+export const DUMP_HEADING = /^-- Host: .* Database: (\S+)/m;
 
 export async function stepsOf(services: Services, source: SchemaSource<SourceLogin>): Promise<ImportStep[]> {
   if ('tables' in source) return triage(await tableStatements(tableDialect, source.tables as TableFields[]));
@@ -29,12 +29,16 @@ export async function stepsOf(services: Services, source: SchemaSource<SourceLog
 
 /** Cuts a script into steps, as the mysql program would. */
 function* cut(script: string): Generator<Step> {
-  // A trigger that was sent among other statements keeps its semicolon, and is dumped with it.
-  const bytes = Buffer.from(script.replace(/;(\s?\s?\*\/;;[ \t]*)$/gm, '$1'));
+  const bytes = Buffer.from(withoutStraySemicolons(script));
   const splitter = new Splitter({ delimiters: true });
   let [line, counted] = [1, 0];
   for (let span = splitter.next(bytes, 0); span; span = splitter.next(bytes, span.next)) {
     for (; counted < span.start; counted++) if (bytes[counted] === LINE_FEED) line++;
     yield { text: bytes.toString('utf8', span.start, span.end), line };
   }
+}
+
+/** A trigger that was sent among other statements keeps its semicolon, and is dumped with it. */
+export function withoutStraySemicolons(script: string): string {
+  return script.replace(/;(\s?\s?\*\/;;[ \t]*)$/gm, '$1');
 }

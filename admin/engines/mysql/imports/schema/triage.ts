@@ -83,7 +83,7 @@ function verdict({ text }: Step, { kind, need }: StatementKind, head: Token[]): 
 }
 
 /** Of each assignment in a SET, the words ahead of its value. A user's variable has none. */
-function targetsOf(tokens: Token[]): string[] {
+export function targetsOf(tokens: Token[]): string[] {
   return splitAtCommas(tokens.slice(1)).map((assignment) => {
     const equals = assignment.findIndex(({ type }) => type === '=' || type === ':=');
     const target = equals < 0 ? assignment : assignment.slice(0, equals);

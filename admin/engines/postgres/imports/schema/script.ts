@@ -48,7 +48,7 @@ function* cut(script: string): Generator<Step> {
   }
 }
 
-function takesRows(text: string): boolean {
+export function takesRows(text: string): boolean {
   if (!/^copy\b/i.test(text)) return false;
   const bytes = Buffer.from(text);
   return scanSql(bytes, 0, bytes.length).statements[0]?.action?.type === 'copy-in';

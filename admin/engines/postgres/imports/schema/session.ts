@@ -91,16 +91,7 @@ export class ScriptSession {
       this.#textSettingsChanged = false;
     }
     if (rows) return pipeline([rows], this.client.query(copyFrom(text)));
-    await new Promise((resolve, reject) => {
-      // The extended protocol takes one statement only. With a listener for rows, pg keeps none in memory.
-      const query = new pg.Query({ text, queryMode: 'extended' } as pg.QueryConfig);
-      this.client.query(
-        query
-          .on('row', () => {})
-          .on('end', resolve)
-          .on('error', reject),
-      );
-    });
+    await runDiscardingRows(this.client, text);
   }
 
   #followTransaction({ outline }: Triage, result: Result, wasFailed: boolean): void {
@@ -121,4 +112,17 @@ export class ScriptSession {
   #undoFrom(at: number | undefined, reason: string): void {
     if (at !== undefined) markUndone(this.#runs.slice(at), reason);
   }
+}
+
+/** The extended protocol takes one statement only. With a listener for rows, pg keeps none in memory. */
+export function runDiscardingRows(client: pg.Client, text: string): Promise<unknown> {
+  return new Promise((resolve, reject) => {
+    const query = new pg.Query({ text, queryMode: 'extended' } as pg.QueryConfig);
+    client.query(
+      query
+        .on('row', () => {})
+        .on('end', resolve)
+        .on('error', reject),
+    );
+  });
 }

@@ -1,0 +1,125 @@
+/**
+ * Every source becomes the SQL of a dump, which the database's owner runs. In a dump rows come before constraints and
+ * triggers, so cycles do no harm and nothing fires.
+ */
+import { createReadStream } from 'node:fs';
+import { pipeline } from 'node:stream/promises';
+import pg from 'pg';
+import { from as copyFrom } from 'pg-copy-streams';
+import { isUnreachable } from '../../../../shared/catalog/errors.js';
+import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+import { listPrograms } from '../../../../shared/engines/postgres/programs.js';
+import { excerpt } from '../../../blueprints/phrases.js';
+import type { Bytes } from '../../../engine/dumps.js';
+import type { LoadSource } from '../../../engine/transfer.js';
+import { fileEnds } from '../../../imports/file-ends.js';
+import { ReadAhead, unloadable } from '../../../imports/read-ahead.js';
+import type { SourceLogin } from '../../../imports/source-login.js';
+import { ProgramFailure } from '../../../servers/program.js';
+import type { Services } from '../../../services.js';
+import { asPublic, oneSchemaArgs } from '../imports/schema/one-schema.js';
+import { takesRows } from '../imports/schema/script.js';
+import { runDiscardingRows, TEXT_SETTINGS_SQL } from '../imports/schema/session.js';
+import { excuse, triage } from '../imports/schema/triage.js';
+import { connectSource, disconnect, sourceFailure } from '../imports/source/connect.js';
+import { programsFrom, streamProgram } from '../servers/client-program.js';
+import { withDatabase } from '../servers/connections.js';
+import { notUtf8, readRows, readStatement } from './script.js';
+
+const WITHOUT_THE_SERVERS = [
+  '--no-owner',
+  '--no-privileges',
+  '--no-tablespaces',
+  '--no-security-labels',
+  '--no-publications',
+  '--no-subscriptions',
+  '--exclude-schema=_tenantry',
+];
+const OF_PG_DUMP = ['--no-password', '--encoding=UTF8', '--lock-wait-timeout=120s'];
+/** With the empty search path that a dump sets, a function in a check or an index would not find what it calls. */
+const PASSED_OVER = /^(SELECT pg_catalog\.set_config\('search_path'|(CREATE|ALTER|COMMENT ON) EVENT TRIGGER )/;
+const OTHER_ENCODING = /^SET client_encoding = '(?!UTF8'|SQL_ASCII')/;
+/** What `--clean` puts first. */
+const CLEANS = /^(DROP|ALTER) /;
+
+export async function load(
+  services: Services,
+  database: PlacedDatabase,
+  source: LoadSource<SourceLogin>,
+): Promise<string[]> {
+  const input = new ReadAhead(await scriptOf(services, source));
+  try {
+    await withDatabase(services, database, 'owner', async (client) => {
+      await client.query(TEXT_SETTINGS_SQL);
+      await runScript(client, input, source.schema);
+      // A script may have left its transaction open.
+      await client.query('COMMIT');
+      await client.query('ANALYZE');
+    });
+    return [];
+  } catch (error) {
+    throw error instanceof ProgramFailure ? sourceFailure(error) : error;
+  } finally {
+    input.close();
+  }
+}
+
+async function scriptOf(services: Services, source: LoadSource<SourceLogin>): Promise<Bytes> {
+  const programs = programsFrom(
+    services,
+    Math.max(0, ...listPrograms(services.config.pgBin).map(({ major }) => major)),
+  );
+  if ('login' in source) {
+    const { client, endpoint } = await connectSource(services, source.login);
+    disconnect(client);
+    const { user, password, database } = source.login;
+    const args = [
+      ...WITHOUT_THE_SERVERS,
+      ...OF_PG_DUMP,
+      ...(source.schema ? ['--strict-names', ...oneSchemaArgs(source.schema)] : []),
+    ];
+    return streamProgram(services, {
+      programs,
+      name: 'pg_dump',
+      args,
+      login: { ...endpoint, user, password, database, settings: {} },
+    });
+  }
+  const { head, tail } = await fileEnds(source.file);
+  if (head.startsWith('PGDMP') || head.startsWith('toc.dat\0')) {
+    const args = [...WITHOUT_THE_SERVERS, '--file=-', ...(head.startsWith('PGDMP') ? [] : ['--format=tar'])];
+    return streamProgram(services, { programs, name: 'pg_restore', args, input: createReadStream(source.file) });
+  }
+  if (head.includes('-- PostgreSQL database cluster dump'))
+    throw unloadable("it is pg_dumpall's; dump one database with pg_dump");
+  if (head.includes('-- PostgreSQL database dump') && !tail.includes('-- PostgreSQL database dump complete')) {
+    throw unloadable('the file is cut short, and lacks the last line of a dump');
+  }
+  return createReadStream(source.file, { start: head.startsWith('\xef\xbb\xbf') ? 3 : 0 });
+}
+
+async function runScript(client: pg.Client, input: ReadAhead, schema: string | undefined): Promise<void> {
+  const rename = schema ? asPublic(schema) : (text: string): string[] => [text];
+  let hasCreated = false;
+  for (let given = await readStatement(input); given !== undefined; given = await readStatement(input)) {
+    if (OTHER_ENCODING.test(given)) throw notUtf8();
+    for (const text of rename(given)) {
+      const found = triage(text);
+      const rows = takesRows(text) ? readRows(input) : undefined;
+      hasCreated ||= found.kind.startsWith('CREATE') && !found.skip;
+      if (found.skip || PASSED_OVER.test(text) || (!hasCreated && CLEANS.test(text))) {
+        for await (const _ of rows ?? []);
+        continue;
+      }
+      if (found.refuse) throw unloadable(`${excerpt(text)}: ${found.refuse}`);
+      const running = rows ? pipeline(rows, client.query(copyFrom(text))) : runDiscardingRows(client, text);
+      await running.catch((error: unknown) => {
+        if (!(error instanceof pg.DatabaseError) || isUnreachable(error)) throw error;
+        // Whether an extension or a repeated definition is missed shows when the schemas are compared.
+        const isHarmless =
+          found.kind === 'CREATE EXTENSION' || (!found.table && excuse(found, error.code ?? '', error.message));
+        if (!isHarmless) throw unloadable(`${excerpt(text.replace(/ VALUES .*/s, ''))} failed: ${error.message}`);
+      });
+    }
+  }
+}

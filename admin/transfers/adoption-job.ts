@@ -1,0 +1,77 @@
+/** Keeps a few of an adoption's loads under way. Each is a job of its own, and records its own outcome. */
+
+import { randomUUID } from 'node:crypto';
+import type { ImportTenant } from '../../shared/catalog/tables/imports.js';
+import { ApiError } from '../../shared/errors.js';
+import type { LoadRequest } from '../backups/restore/load.js';
+import type { SourceLogin } from '../engine/imports.js';
+import { findDestination, finishImport, pendingTenants } from '../imports/record.js';
+import { type Destination, ensureTenant, recordFailure, updateItem } from '../imports/tenant-steps.js';
+import { enqueue, type Job } from '../jobs/job.js';
+import { findTenant, requireDatabase } from '../tenants/store.js';
+import { requireLoadable, startLoad } from './load.js';
+
+const LOADS_AT_ONCE = 4;
+const LOOK_AGAIN_MS = 200;
+
+/** As the import's `sealed_login` has it. */
+export interface Adoption extends Required<Pick<LoadRequest, 'login' | 'acceptDifferences'>> {
+  from: 'databases' | 'schemas';
+  match: string;
+}
+
+export function sourceOf({ login, from }: Adoption, name: string): { login: SourceLogin; schema?: string } {
+  return from === 'schemas' ? { login, schema: name } : { login: { ...login, database: name } };
+}
+
+export const adoptionJob: Job<{ importId: string }> = {
+  name: 'transfers.adopt',
+  tries: 6,
+  async run(services, { importId }): Promise<void> {
+    const { catalog, vault } = services;
+    const unfinished = catalog.updateTable('imports').where('id', '=', importId).where('finished_at', 'is', null);
+    const job = await unfinished.set({ status: 'running' }).returningAll().executeTakeFirst();
+    if (!job?.sealed_login) return;
+    const adoption: Adoption = JSON.parse(vault.decrypt(job.sealed_login));
+    const destination = await findDestination(services, job);
+    const next = (): Promise<ImportTenant[]> => pendingTenants(catalog, importId, LOADS_AT_ONCE);
+    for (const item of await next()) if (!item.commit_mark) await ensureTenant(destination, item);
+    for (const item of await next()) {
+      if (item.commit_mark && !item.tenant_id)
+        await updateItem(services, item, { status: 'failed', note: 'It was deleted.' });
+      else if (!item.commit_mark && item.tenant_id)
+        await recordFailure(services, item, () => load(destination, adoption, item));
+    }
+    const left = await next();
+    if (left.length === 0) return finishImport(catalog, importId, null);
+    await enqueue(catalog, adoptionJob, { importId }, { key: importId, runAt: new Date(Date.now() + LOOK_AGAIN_MS) });
+  },
+  giveUp: ({ catalog }, { importId }, reason): Promise<void> => finishImport(catalog, importId, reason),
+};
+
+async function load({ services, workspace }: Destination, adoption: Adoption, item: ImportTenant): Promise<void> {
+  const { catalog } = services;
+  const tenant = await findTenant(catalog, item.tenant_id ?? '');
+  if (!tenant) return;
+  const { route_id } = await requireDatabase(catalog, tenant, workspace.name);
+  try {
+    await requireLoadable(services, tenant, route_id);
+  } catch (error) {
+    if (!(error instanceof ApiError && error.fields.reason === 'not_empty')) throw error;
+    return updateItem(services, item, { status: 'skipped', note: 'It has data already, so nothing was copied to it.' });
+  }
+  const source = sourceOf(
+    adoption,
+    adoption.match.replace('*', () => item.routing_value),
+  );
+  await catalog.transaction().execute(async (transaction) => {
+    const id = randomUUID();
+    await startLoad(
+      services,
+      transaction,
+      { id, tenant_id: tenant.id, route_id },
+      { ...source, acceptDifferences: adoption.acceptDifferences },
+    );
+    await updateItem({ catalog: transaction }, item, { commit_mark: id });
+  });
+}
