@@ -46,6 +46,12 @@ async function takeBack(services: Services, workspace: Workspace, withdrawal: Wi
   // No version is applied on the way, so one that lags further behind stays where it is.
   const goal = { ...(await readGoal(catalog, workspace.id, previous)), versions: [] };
   const compare = engineOf(workspace).schema.versions.comparer(services, workspace);
+  const forward = await catalog
+    .selectFrom('blueprint_versions')
+    .select(['number', 'steps'])
+    .where('workspace_id', '=', workspace.id)
+    .where('number', '=', version)
+    .executeTakeFirstOrThrow();
   const turns = await catalog
     .selectFrom('deployment_tenants')
     .innerJoin('deployments', 'deployments.id', 'deployment_id')
@@ -75,7 +81,7 @@ async function takeBack(services: Services, workspace: Workspace, withdrawal: Wi
     if (way_back.obstacle) throw new Error(way_back.obstacle);
     const done = progress.stepsDone || Infinity;
     const steps = way_back.steps.filter(({ undoes = 0 }) => undoes < done);
-    const differences = await session.goBack(steps, earlier, config.deployLockTimeoutMs);
+    const differences = await session.goBack(steps, earlier, config.deployLockTimeoutMs, forward);
     if (differences.length === 0) return { version: previous, stepsDone: 0 };
     throw new Error(`its schema would not be that of ${versionName(previous)}: ${listDifferences(differences)}`);
   };

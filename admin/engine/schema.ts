@@ -118,8 +118,16 @@ export interface SchemaSession {
   ): Promise<void>;
   /** For a version that something else has given it. */
   record(version: number): Promise<void>;
-  /** Changes nothing unless the steps leave that version's schema. Resolves to how it would differ. */
-  goBack(steps: Step[], earlier: EarlierVersion, lockTimeoutMs: number): Promise<string[]>;
+  /**
+   * Changes nothing unless the steps leave that version's schema. Resolves to how it would differ. `forward` is the
+   * version that they undo, by which an engine without transactions for DDL returns after a failure.
+   */
+  goBack(
+    steps: WayBack['steps'],
+    earlier: EarlierVersion,
+    lockTimeoutMs: number,
+    forward: VersionSteps,
+  ): Promise<string[]>;
   /** Cancels the statement that is running. */
   interrupt(): Promise<void>;
 }

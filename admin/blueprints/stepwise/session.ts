@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
 import type { PlacedDatabase } from '../../../shared/catalog/tables/core.js';
 import { failingThrough } from '../../engine/errors.js';
-import type { SchemaSession } from '../../engine/schema.js';
+import type { SchemaSession, VersionSteps } from '../../engine/schema.js';
 import type { Services } from '../../services.js';
-import type { Run, StepEngine, StepRunner } from './engine.js';
+import type { BackStep, Run, StepEngine, StepRunner } from './engine.js';
 import { applyVersions, progressOf, readRecord, settleRecord, writeRecord } from './progress.js';
 import { withCopy } from './scratch.js';
 import { stored } from './versions.js';
@@ -44,7 +44,7 @@ function sessionOf(
     },
     record: (version) => writeRecord(runner, { version, stepsDone: 0 }),
     // A way back is first tried on a copy with the tenant's rows, and then journalled.
-    async goBack(steps, earlier, lockTimeoutMs) {
+    async goBack(steps, earlier, lockTimeoutMs, forward) {
       const record = await readRecord(runner);
       const id = createHash('sha256')
         .update(JSON.stringify(steps.map(({ sql }) => sql)))
@@ -60,10 +60,34 @@ function sessionOf(
       await runner.boundLockWaits(lockTimeoutMs);
       const journal: Run['journal'] = (stepsDone, { doubt, within } = {}) =>
         writeRecord(runner, { ...record, back: { id, stepsDone, within }, doubt });
-      await runner.runBack({ ...run, journal });
+      await runner.runBack({ ...run, journal }).catch(async (error: unknown) => {
+        // Where this fails too, the record says how far the tenant has come.
+        await goForwardAgain(runner, steps, earlier.version, forward).catch(() => {});
+        throw error;
+      });
       await writeRecord(runner, { version: earlier.version, stepsDone: 0 });
       return [];
     },
     interrupt: () => runner.interrupt(),
   };
+}
+
+/**
+ * A write or a lock that came after the trial has stopped a way back. An inverse loses no data, so the changes that it
+ * has undone are made again. A user's own undo has no such counterpart.
+ */
+async function goForwardAgain(
+  runner: StepRunner,
+  steps: BackStep[],
+  earlier: number,
+  forward: VersionSteps,
+): Promise<void> {
+  const { back, ...before } = await settleRecord(runner);
+  const [last, failed] = back ? [steps[back.stepsDone - 1], steps[back.stepsDone]] : [];
+  if (last?.undoes === undefined || last.undoes === failed?.undoes || back?.within !== undefined) return;
+  const journal: Run['journal'] = (stepsDone, next) =>
+    writeRecord(runner, { version: earlier, stepsDone, partOf: forward.number, ...next });
+  await journal(last.undoes);
+  await runner.runSteps({ steps: forward.steps.slice(0, before.stepsDone || undefined), from: last.undoes, journal });
+  await writeRecord(runner, before);
 }

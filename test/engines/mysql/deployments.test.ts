@@ -125,6 +125,21 @@ t.test('an undo that fails, by its text, by rows or by a lock, changes nothing',
   t.strictSame(await contentsOf(c.direct), before);
 });
 
+t.test('a way back that a late write stops midway leaves the tenant as it was', async (t) => {
+  const { a, b, ...app } = await newFleet();
+  await app.run('CREATE TABLE fresh (n int); CREATE INDEX by_note ON t (note)');
+  await app.deploy();
+  const record = await holding(a.direct, 'SELECT * FROM _tenantry_progress FOR UPDATE');
+  const withdrawing = app.withdraw('1.2');
+  await running(a.direct, 'UPDATE _tenantry_progress');
+  await query(a.direct, 'INSERT INTO fresh VALUES (1)');
+  const before = await contentsOf(a.direct);
+  await record.end();
+  t.match((await withdrawing).body, { reverted: [b.tenant_id], ahead: [a.tenant_id] });
+  t.strictSame(await contentsOf(a.direct), before);
+  t.match((await app.drift())[0], { version: '1.2' });
+});
+
 t.test('Knex: migrations ship as on a plain database, and one that loops over rows ships with --run', async (t) => {
   const env = { TENANTRY_URL: node.url, TENANTRY_API_KEY: account.apiKey };
   const { attempt, home } = cliUser(env);
