@@ -13,7 +13,8 @@ import { quoteName, quoteText } from '../quote.js';
 import { loginOf } from '../servers/connections.js';
 
 /** The first and the last line are those by which mysqldump's files are known to be whole. */
-const OPENING = `-- MySQL dump, by Tenantry
+export const EXPORT_HEADING = '-- MySQL dump, by Tenantry';
+const OPENING = `${EXPORT_HEADING}
 SET NAMES utf8mb4, time_zone = '+00:00', foreign_key_checks = 0, sql_mode = 'NO_AUTO_VALUE_ON_ZERO,ALLOW_INVALID_DATES';
 `;
 const CLOSING = 'DELIMITER ;\n-- Dump completed\n';

@@ -27,6 +27,7 @@ import { rowCodec } from '../imports/source/values.js';
 import { quoteName } from '../quote.js';
 import { portable } from '../schema/statements/text.js';
 import { loginOf } from '../servers/connections.js';
+import { EXPORT_HEADING } from './export.js';
 
 const HEAD_CHARACTERS = 1_000;
 const BATCH_CHARACTERS = 1 << 20;
@@ -58,6 +59,8 @@ class Script {
   readonly warnings: string[] = [];
   /** The source's name, which views may hold. */
   database = '\0';
+  /** An export's definitions are a tenant's already, and must stay as they are. */
+  modernize = modernize;
   /** How the server reads the next statement. */
   dialect: Dialect = DEFAULT_DIALECT;
   #sqlMode = '';
@@ -102,7 +105,10 @@ class Script {
   #definition(text: string, kind: string, name: string): string {
     if (kind === 'CREATE TABLE' && text.includes(' GENERATED ALWAYS AS ')) this.#generating.set(name, text);
     const namesNoDatabase = kind === 'SET' || kind.endsWith(' TABLE');
-    const sql = modernize(namesNoDatabase ? text : portable(text, this.database, { sql_mode: this.#sqlMode }), kind);
+    const sql = this.modernize(
+      namesNoDatabase ? text : portable(text, this.database, { sql_mode: this.#sqlMode }),
+      kind,
+    );
     return STORES_CODE.test(kind)
       ? asUsersProgram(Buffer.from(sql, 'latin1'), this.dialect, kind).toString('latin1')
       : sql;
@@ -119,6 +125,7 @@ async function runFile(script: Script, file: string): Promise<void> {
   if (/^-- (MySQL|MariaDB) dump/m.test(head) && !tail.includes('-- Dump completed'))
     throw unloadable('the file is cut short, and lacks the last line of a dump');
   script.database = DUMP_HEADING.exec(head)?.[1] ?? script.database;
+  if (head.startsWith(EXPORT_HEADING)) script.modernize = (sql): string => sql;
   const input = new ReadAhead(createReadStream(file));
   const splitter = new Splitter({ delimiters: true });
   try {
