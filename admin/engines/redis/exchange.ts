@@ -45,7 +45,7 @@ export const exchange: Exchange = withEngineErrors<Exchange>({
         ['HSET', journalKey(services, live), 'incoming', other.id, 'libraries', before],
         installing(libraries),
       ]);
-    }),
+    }).then(() => []),
 
   async settle(services, live) {
     if (live.server.address.keeper) return;

@@ -36,7 +36,7 @@ export const exchange: Exchange = withEngineErrors<Exchange>({
       await journal.overwrite(live.name, other.name);
       await journal.reach('moved');
       await journal.overwrite(other.name, journal.name);
-    }),
+    }).then(() => []),
 
   settle: (services, live) =>
     withJournal(services, live, async (journal) => {
