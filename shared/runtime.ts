@@ -1,5 +1,6 @@
 import { type Catalog, type CatalogConnection, openCatalog } from './catalog/catalog.js';
 import { ChangeFeed } from './catalog/changes.js';
+import { followPrimary } from './catalog/find-primary.js';
 import type { Config } from './config/config.js';
 import { followKeyring } from './follow-keyring.js';
 import type { Log } from './log.js';
@@ -26,6 +27,7 @@ export interface Runtime extends Omit<RuntimeSeed, 'masterKey'> {
   catalog: Catalog;
   changes: ChangeFeed;
   metrics: Metrics;
+  stopFollowing(): void;
 }
 
 export async function openRuntime({ masterKey, ...seed }: RuntimeSeed, log: Log): Promise<Runtime> {
@@ -33,7 +35,10 @@ export async function openRuntime({ masterKey, ...seed }: RuntimeSeed, log: Log)
   const changes = new ChangeFeed(catalogConnection, log);
   await changes.start();
   const [catalog, vault] = [openCatalog(catalogConnection), new Vault(masterKey)];
-  const runtime = { ...seed, catalogConnection, log, vault, catalog, changes, metrics: new Metrics() };
+  const stopFollowing = followPrimary(catalogConnection, ({ host, port }) =>
+    log.warn({ host, port }, 'the catalog has a new primary'),
+  );
+  const runtime = { ...seed, catalogConnection, log, vault, catalog, changes, metrics: new Metrics(), stopFollowing };
   await followKeyring(runtime, PROCESS_NAME).catch(async (error: unknown) => {
     await closeRuntime(runtime);
     throw error;
@@ -42,6 +47,7 @@ export async function openRuntime({ masterKey, ...seed }: RuntimeSeed, log: Log)
 }
 
 export async function closeRuntime(runtime: Runtime): Promise<void> {
+  runtime.stopFollowing();
   runtime.changes.stop();
   await runtime.catalog.destroy();
 }

@@ -9,6 +9,7 @@ import { messageOf } from '../../shared/errors.js';
 import { failedAs, isOutage } from '../engine/errors.js';
 import type { Progress, SchemaSession } from '../engine/schema.js';
 import { StepFailure } from '../engine/schema.js';
+import { awaitsFailover } from '../jobs/failover.js';
 import { allowTempObjects } from '../servers/databases.js';
 import { findDatabases } from '../servers/store.js';
 import { nodeState, type Services } from '../services.js';
@@ -139,7 +140,10 @@ export async function upgradeTenant(
     if (outcome?.advanced) deadline = performance.now() + deployPatienceMs;
     if (outcome) {
       const busy = failedAs(outcome.failure, 'busy') && performance.now() < (deadline ?? 0);
-      if (!busy && !(isOutage(outcome.failure) && tries < UNREACHABLE_TRIES)) return { ...outcome, version };
+      const mayComeBack =
+        isOutage(outcome.failure) &&
+        ((await awaitsFailover(services, database.server_id, database.server)) || tries < UNREACHABLE_TRIES);
+      if (!busy && !mayComeBack) return { ...outcome, version };
     }
     await sleep(Math.min(FIRST_PAUSE_MS * 2 ** tries, LONGEST_PAUSE_MS), undefined, { signal: services.signal });
   }

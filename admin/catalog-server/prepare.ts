@@ -2,10 +2,15 @@ import { rm } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import pg from 'pg';
-import { type Catalog, connectClient, openCatalog } from '../../shared/catalog/catalog.js';
+
+
+import { type Catalog, type CatalogConnection, connectClient, openCatalog } from '../../shared/catalog/catalog.js';
 import { publishKeyring, readKeyring } from '../../shared/catalog/master-keys.js';
+
+
 import { migrate } from '../../shared/catalog/migrate.js';
-import type { ServerLogin } from '../../shared/catalog/server-address.js';
+import { primaryOf } from '../../shared/catalog/primaries.js';
+import { listHosts, type ServerLogin } from '../../shared/catalog/server-address.js';
 import type { Config } from '../../shared/config/config.js';
 import { POSTGRES } from '../../shared/engines/postgres/descriptor.js';
 import { SUPPORTED_MAJORS } from '../../shared/engines/postgres/programs.js';
@@ -17,7 +22,7 @@ import { hashToken } from '../../shared/secrets/tokens.js';
 import { Vault } from '../../shared/secrets/vault.js';
 import { backendBudget, inspectServer } from '../engines/postgres/servers/inspect.js';
 import { LACKED_WHEN_MANAGED, missingRights } from '../engines/postgres/servers/managed.js';
-import { clientConfig, parseServerUrl } from '../engines/postgres/servers/server-url.js';
+import { atPrimary, clientConfig, parseServerUrl } from '../engines/postgres/servers/server-url.js';
 import { canTakeOver } from '../servers/admission.js';
 import { findEmbeddedCatalog } from './embedded.js';
 import { resealSecrets } from './reseal.js';
@@ -55,7 +60,7 @@ export async function prepareCatalog(
   home: Home,
   login: ServerLogin,
   shared?: ServerLogin | 'down',
-): Promise<pg.PoolConfig> {
+): Promise<CatalogConnection> {
   const maintenance = await connectWhenUp(login);
   try {
     const facts = await inspectServer(maintenance);
@@ -73,7 +78,7 @@ export async function prepareCatalog(
     const database = catalogName(login.database);
     await createCatalogDatabase(maintenance, database);
     const size = facts.maxConnections < SMALL_SERVER ? { max: 3, idleTimeoutMillis: 1_000 } : {};
-    const connection = { ...clientConfig({ ...login, database }), ...size };
+    const connection = { ...clientConfig({ ...login, address: primaryOf(login.address), database }), ...size };
     const catalog = openCatalog(connection);
     try {
       await migrate(catalog);
@@ -104,10 +109,10 @@ export async function connectWhenUp(login: ServerLogin): Promise<pg.Client> {
   const deadline = Date.now() + RECOVERY_PATIENCE_MS;
   for (;;) {
     try {
-      return await connectClient(clientConfig(login));
+      return await connectClient(clientConfig(await atPrimary(login)));
     } catch (error) {
       if (codeOf(error) !== SQLSTATE.cannotConnectNow || Date.now() > deadline) {
-        const where = `${login.address.host}:${login.address.port}`;
+        const where = listHosts(login.address).join();
         throw new SetupError(
           `Cannot log in to PostgreSQL at ${where} (${messageOf(error)}); check TENANTRY_DATABASE_URL.`,
         );
@@ -194,7 +199,7 @@ async function recordFirstServer(
     outage: null,
     provider: config.databaseUrl ? 'registered' : 'embedded',
     home_id: config.databaseUrl ? null : home.id,
-    address: login.address,
+    address: primaryOf(login.address),
     system_id: facts.systemId,
     superuser: login.user,
     sealed_password: vault.encrypt(login.password),

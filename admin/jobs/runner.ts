@@ -5,8 +5,10 @@ import { sql } from 'kysely';
 import pTimeout from 'p-timeout';
 import { type CatalogPool, catalogOn, createPool } from '../../shared/catalog/catalog.js';
 import { messageOf } from '../../shared/errors.js';
+import { isOutage } from '../engine/errors.js';
 import type { Services } from '../services.js';
 import { catalogGauge } from './catalog-gauge.js';
+import { awaitsFailover } from './failover.js';
 import { addTask, type Envelope, type Job, PermanentFailure, type Sweep, taskName } from './job.js';
 import { Lease } from './lease.js';
 import { dropEmptyQueues, forgetRunner, takeOverJobs, watchForLostJobs } from './take-over.js';
@@ -19,6 +21,7 @@ const WARN_EVERY_MS = 30_000;
 const STOP_PATIENCE_MS = 5_000;
 const DEFAULT_TRIES = 3;
 const FIRST_RETRY_MS = 500;
+const FAILOVER_RETRY_MS = 1_000;
 const LONGEST_RETRY_MS = 15_000;
 
 interface Work {
@@ -166,6 +169,9 @@ async function attempt(services: Services, job: Job<never>, task: string, envelo
     services.checkpoint();
   } catch (error) {
     services.checkpoint();
+    const metOutage = !(error instanceof PermanentFailure) && (isOutage(error) || isOutage((error as Error).cause));
+    if (metOutage && job.tries !== 1 && (await awaitsFailover(services, envelope.key)))
+      return addTask(services.catalog, task, envelope, new Date(Date.now() + FAILOVER_RETRY_MS));
     const failures = envelope.failures + 1;
     services.log.warn({ err: error, job: envelope.key, failures }, 'a job failed');
     const exhausted = error instanceof PermanentFailure || failures >= (job.tries ?? DEFAULT_TRIES);

@@ -1,6 +1,7 @@
 import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
+import { listHosts } from '../../shared/catalog/server-address.js';
 import { OUTAGES, SERVER_CAPABILITIES, type Server, type ServerCapability } from '../../shared/catalog/tables/core.js';
 import { engineOf } from '../engine.js';
 import { timestamp } from '../http/fields.js';
@@ -31,6 +32,7 @@ export const serverReply = contents.extend({
     .describe('What it can hold and do. `workspaces` are those with a blueprint'),
   host: z.string(),
   port: z.number(),
+  hosts: z.array(z.string()).describe('All that its URL lists, each with its port. `host` and `port` are the primary'),
   sslmode: z.string(),
   max_backends: z.number(),
   created_at: timestamp,
@@ -61,6 +63,7 @@ export async function describeServers(catalog: Catalog, servers: Server[]): Prom
       ...{ id, engine, kind, provider, region },
       status,
       capabilities: capabilitiesOf(server),
+      hosts: listHosts(server.address),
       ...{ reachable, outage, evacuated_at, fenced, holds_catalog, host, port, sslmode, max_backends },
       ...(found.get(id) ?? EMPTY),
       created_at,

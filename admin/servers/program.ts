@@ -4,6 +4,7 @@ import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
+import { cutOnPromotion } from '../../shared/catalog/primaries.js';
 import type { ServerAddress } from '../../shared/catalog/server-address.js';
 import type { Bytes } from '../engine/dumps.js';
 import type { Services } from '../services.js';
@@ -24,7 +25,7 @@ export interface Invocation {
   input?: Bytes | Iterable<Buffer>;
   /** Text files, by name, to put in the private folder where it runs. */
   files?: Record<string, string>;
-  /** It is stopped if this server turns out to hang. */
+  /** It is stopped if this server turns out to hang, or fails over. */
   server?: ServerAddress;
   /** Who runs it, if not this process's user. */
   user?: { uid: number; gid: number };
@@ -63,7 +64,7 @@ async function* spawnProgram(signal: AbortSignal, call: Invocation, cwd: string)
     if (child.kill('SIGTERM')) setTimeout(() => child.kill('SIGKILL'), CANCEL_PATIENCE_MS).unref();
   };
   signal.addEventListener('abort', stop);
-  const withdraw = call.server && cutIfHung(call.server, stop);
+  const withdrawals = call.server ? [cutIfHung(call.server, stop), cutOnPromotion(call.server, stop)] : [];
   let stderr = '';
   child.stderr.setEncoding('utf8').on('data', (text: string) => {
     stderr = (stderr + text).slice(-KEPT_STDERR_CHARS);
@@ -92,7 +93,7 @@ async function* spawnProgram(signal: AbortSignal, call: Invocation, cwd: string)
     if (outcome !== 0) throw new ProgramFailure(call.name, stderr || `it ended with ${outcome}`);
   } finally {
     signal.removeEventListener('abort', stop);
-    withdraw?.();
+    for (const withdraw of withdrawals) withdraw();
     stop();
     child.stdin.destroy();
   }

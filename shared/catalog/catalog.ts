@@ -1,6 +1,8 @@
 import { Kysely, PostgresDialect } from 'kysely';
 import pg from 'pg';
 import { asOptions, lateSettingsSql, ownSettings } from './own-sessions.js';
+import { cutOnPromotion, primaryOf } from './primaries.js';
+import type { ServerAddress } from './server-address.js';
 import type { AccountTables } from './tables/accounts.js';
 import type { AppTables } from './tables/apps.js';
 import type { BackupTables } from './tables/backups.js';
@@ -31,7 +33,12 @@ export interface Tables
 /** The catalog, or a transaction on it. */
 export type Catalog = Kysely<Tables>;
 
-export type CatalogConnection = pg.PoolConfig;
+export interface Connection extends pg.ClientConfig {
+  /** If this has several hosts, its present primary is dialled. */
+  cluster?: ServerAddress;
+}
+
+export type CatalogConnection = Connection & pg.PoolConfig;
 
 const CONNECT_TIMEOUT_MS = 5_000;
 const POOL_WAIT_MS = 60_000;
@@ -43,9 +50,15 @@ types.setTypeParser(pg.types.builtins.INT8, Number);
 class OwnClient extends pg.Client {
   #major = 0;
 
-  constructor(config: pg.ClientConfig) {
+  constructor({ cluster, ...config }: Connection) {
+    const { host, port } = cluster ? primaryOf(cluster) : config;
     const options = `${asOptions(ownSettings())} ${config.options ?? ''}`;
-    super({ connectionTimeoutMillis: CONNECT_TIMEOUT_MS, keepAlive: true, types, ...config, options });
+    super({ connectionTimeoutMillis: CONNECT_TIMEOUT_MS, keepAlive: true, types, ...config, host, port, options });
+    if (cluster)
+      this.connection.once(
+        'end',
+        cutOnPromotion(cluster, () => this.connection.stream.destroy()),
+      );
     // A failure shows in the query that meets it, never as an uncaught event.
     this.on('error', () => {});
     this.connection.on('parameterStatus', ({ parameterName, parameterValue }) => {
@@ -60,7 +73,7 @@ class OwnClient extends pg.Client {
 }
 
 /** One connection, which the caller ends. */
-export async function connectClient(config: pg.ClientConfig): Promise<pg.Client> {
+export async function connectClient(config: Connection): Promise<pg.Client> {
   const client = new OwnClient(config);
   await client.connect();
   await client.finishSettings().catch((error: unknown) => {
@@ -70,7 +83,7 @@ export async function connectClient(config: pg.ClientConfig): Promise<pg.Client>
   return client;
 }
 
-export function createPool(config: pg.PoolConfig): pg.Pool {
+export function createPool(config: CatalogConnection): pg.Pool {
   // pg has one timeout for both, but a dead server should fail quickly while a turn may take long.
   function Client(): pg.Client {
     return new OwnClient(config);

@@ -1,9 +1,17 @@
 import type { ConnectionOptions } from 'node:tls';
 
-/** How to reach a PostgreSQL server. `host` may be a socket directory. Holds no secret. */
-export interface ServerAddress {
+/** `host` may be a socket directory. */
+export interface Endpoint {
   host: string;
   port: number;
+}
+
+/** How to reach a database server. Holds no secret. */
+export interface ServerAddress extends Endpoint {
+  /** All members of a cluster that fails over. `host` and `port` are then the primary's, as last recorded. */
+  members?: Endpoint[];
+  /** Of that primary. A later primary's sorts after it. */
+  term?: string;
   /** Of a replica set with several members, all that may become its primary, each as `host:port`. */
   hosts?: string[];
   sslmode: 'disable' | 'require' | 'verify-ca' | 'verify-full';
@@ -19,6 +27,11 @@ export interface ServerLogin {
   user: string;
   password: string;
   database: string;
+}
+
+/** Each as `host:port`. */
+export function listHosts(address: ServerAddress): string[] {
+  return (address.members ?? [address]).map(({ host, port }) => `${host}:${port}`);
 }
 
 /** Node's TLS options with libpq's meaning of each `sslmode`. */

@@ -135,6 +135,11 @@ export const SETTING_GROUPS = {
     ),
     trustedProxies: cidrList('Load balancers whose PROXY header and X-Forwarded-For are believed'),
     jobLeaseSeconds: integer(12, [3, 12], 'How long this node may be frozen before others take over its jobs'),
+    failoverPatienceMs: integer(
+      undefined,
+      [0, 3_600_000],
+      'How long deployments and jobs wait for a server that is down; by default 120000 if a URL lists several hosts, else 0',
+    ),
     sweepEveryMs: integer(
       3_600_000,
       [100, 3_600_000],

@@ -11,6 +11,7 @@ import { type Services, Session } from './session/session.js';
 import { Schemas } from './state/schemas.js';
 import { Settings } from './state/settings.js';
 import { endAbandonedBackends } from './watch/abandoned-backends.js';
+import { watchPromotions } from './watch/promotions.js';
 import { OveruseWatch } from './watch/resource-watch.js';
 import { errorResponse } from './wire/backend-messages.js';
 
@@ -44,6 +45,10 @@ export const postgres: WireEngine = {
   async watchServers(runtime, evict) {
     const watch = new OveruseWatch(runtime, evict);
     await watch.readServers();
-    return () => watch.close();
+    const stopFollowing = await watchPromotions(runtime);
+    return () => {
+      stopFollowing();
+      watch.close();
+    };
   },
 };

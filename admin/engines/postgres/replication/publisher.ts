@@ -4,6 +4,7 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type pg from 'pg';
 import { PostgresError } from 'pg-error-enum';
+import { primaryOf } from '../../../../shared/catalog/primaries.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
 import type { Move } from '../../../../shared/catalog/tables/tenants.js';
@@ -66,7 +67,7 @@ export async function createSender({ database, superuser }: Side): Promise<Serve
     CREATE ROLE ${user} LOGIN REPLICATION PASSWORD '${await makeVerifier(password, randomBytes(16))}';
     ${ownSettingsSql(user, (await inspectServer(superuser)).major)}
     GRANT CONNECT ON DATABASE ${database.name} TO ${user}`);
-  return { address: database.server.address, user, password, database: database.name };
+  return { address: primaryOf(database.server.address), user, password, database: database.name };
 }
 
 /** Creates the slot, and lends the snapshot that shows exactly what came before the slot's first change. */

@@ -3,6 +3,7 @@
 import { buffer } from 'node:stream/consumers';
 import { trustedAuthorities } from '../../../../shared/authorities.js';
 import { asOptions, ownSettings, type Settings } from '../../../../shared/catalog/own-sessions.js';
+import { primaryOf } from '../../../../shared/catalog/primaries.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import { installCommand, listPrograms, type Programs } from '../../../../shared/engines/postgres/programs.js';
 import { SetupError } from '../../../../shared/errors.js';
@@ -56,10 +57,11 @@ function authorityFile({ address: { sslmode, ca } }: ServerLogin): Record<string
 
 /** Variables, because any user of the machine can read a process's arguments. */
 function loginVariables({ applicationName }: ProgramContext, login: ProgramLogin): NodeJS.ProcessEnv {
+  const { host, port } = primaryOf(login.address);
   return {
-    PGHOST: login.address.host,
+    PGHOST: host,
     PGHOSTADDR: login.hostaddr,
-    PGPORT: String(login.address.port),
+    PGPORT: String(port),
     PGUSER: login.user,
     PGPASSWORD: login.password,
     PGDATABASE: login.database,

@@ -1,9 +1,9 @@
 import type pg from 'pg';
 import { connectClient } from '../../../../shared/catalog/catalog.js';
-import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
+import { listHosts, type ServerLogin } from '../../../../shared/catalog/server-address.js';
 import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
 import { ApiError, codeOf, messageOf } from '../../../../shared/errors.js';
-import { clientConfig } from './server-url.js';
+import { atPrimary, clientConfig } from './server-url.js';
 
 /** The `cluster_name` of an embedded cluster that holds the catalog and no tenants. */
 export const CATALOG_CLUSTER_NAME = 'tenantry catalog';
@@ -48,10 +48,10 @@ export interface LoggedIn {
 
 /** `url` is where the login came from, if it is new. */
 export async function logIn(given: ServerLogin, url?: string): Promise<LoggedIn> {
-  const connect = async (login: ServerLogin): Promise<LoggedIn> => ({
-    client: await connectClient({ ...clientConfig(login), query_timeout: QUERY_TIMEOUT_MS }),
-    login,
-  });
+  const connect = async (listed: ServerLogin): Promise<LoggedIn> => {
+    const login = await atPrimary(listed);
+    return { client: await connectClient({ ...clientConfig(login), query_timeout: QUERY_TIMEOUT_MS }), login };
+  };
   const { address } = given;
   try {
     return await connect(given).catch((error: unknown) => {
@@ -63,7 +63,7 @@ export async function logIn(given: ServerLogin, url?: string): Promise<LoggedIn>
       );
     });
   } catch (error) {
-    const where = `${address.host}:${address.port}`;
+    const where = listHosts(address).join();
     throw new ApiError('bad_request', `Cannot log in to PostgreSQL at ${where} (${messageOf(error)}); check the URL.`, {
       reason: 'server_login_failed',
     });

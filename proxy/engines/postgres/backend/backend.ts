@@ -18,6 +18,9 @@ const INSPECTED_BYTES = 256 << 10;
 const EXIT_WITHIN_MS = 2_000;
 
 /** Why a backend ended under its user. `farewell` is the server's own FATAL message. */
+/** A commit whose wait for a standby is cancelled succeeds with a warning from this routine, though a failover would lose it. */
+const UNREPLICATED = Buffer.from('\0RSyncRepWaitForLSN\0');
+
 export interface Loss {
   error?: ServerError;
   farewell?: Buffer;
@@ -234,6 +237,7 @@ export class Backend implements PooledBackend {
     }
     if (!reader.gather(reply?.audience === 'proxy' ? reader.length : INSPECTED_BYTES)) return false;
     if (type === BACKEND.errorResponse) this.#takeError(reply);
+    else if (type === BACKEND.noticeResponse && this.#body().includes(UNREPLICATED)) this.abort({});
     else if (type === BACKEND.notificationResponse) this.#passOn(this.user?.hear?.(this.#body()) ?? false);
     else if (type === BACKEND.parameterStatus) {
       this.parameters = this.parameters.with(...readParameterStatus(this.#body()));

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import tls from 'node:tls';
+import { cutOnPromotion, primaryOf } from '../../../../shared/catalog/primaries.js';
 import { type ServerAddress, tlsOptions } from '../../../../shared/catalog/server-address.js';
 import { lendServerReads } from '../../../sockets/shared-buffers.js';
 import { int32 } from '../wire/encode.js';
@@ -16,7 +17,7 @@ export interface ServerSocket {
 
 /** Connects, with TLS where the address asks for it. `signal` destroys the socket whenever it fires. */
 export async function dial(address: ServerAddress, signal: AbortSignal): Promise<ServerSocket> {
-  const { host, port } = address;
+  const { host, port } = primaryOf(address);
   const local = host.startsWith('/');
   const target = local ? { path: `${host}/.s.PGSQL.${port}` } : { host, port, noDelay: true, keepAlive: true };
   const security = !local && tlsOptions(address);
@@ -24,6 +25,10 @@ export async function dial(address: ServerAddress, signal: AbortSignal): Promise
   const socket = net.connect(security ? target : { ...target, onread });
   const connection: ServerSocket = { socket: socket.on('error', () => {}), onData: () => {} };
   signal.addEventListener('abort', () => connection.socket.destroy());
+  socket.once(
+    'close',
+    cutOnPromotion(address, () => connection.socket.destroy(new Error('the server has failed over'))),
+  );
   await once(socket, 'connect', { signal });
   if (!security) return connection;
 

@@ -1,3 +1,4 @@
+import { primaryOf } from '../../../../shared/catalog/primaries.js';
 import { Pool, type PoolSetup } from '../../../pool/pool.js';
 import { ownSlot, type Waiter } from '../../../pool/slots.js';
 import type { PhysicalDatabase, Route } from '../../../routing/route.js';
@@ -118,6 +119,8 @@ export class PostgresPool extends Pool<Backend, PostgresClient> {
 
   protected override onRouteChange(previous: Route): void {
     this.schema = this.schemas.of(this.route);
+    // This is how a worker hears of a promotion.
+    primaryOf(this.route.database.server.address);
     if (this.route.database.id !== previous.database.id) this.loginParameters = new LoginParameters();
   }
 

@@ -1,5 +1,4 @@
-import type pg from 'pg';
-import { connectClient } from '../../../../shared/catalog/catalog.js';
+import { type Connection, connectClient } from '../../../../shared/catalog/catalog.js';
 import { tlsOptions } from '../../../../shared/catalog/server-address.js';
 import type { Server } from '../../../../shared/catalog/tables/core.js';
 import type { Runtime } from '../../../../shared/runtime.js';
@@ -10,10 +9,11 @@ const TERMINATE = `
   SELECT pg_terminate_backend(pid) FROM pg_stat_activity
   WHERE pid = ANY ($1) AND backend_start < now() - make_interval(secs => $2) AND usename ~ '_(read|write|admin)$'`;
 
-export function superuserConnection(vault: Vault, server: Server): pg.ClientConfig {
+export function superuserConnection(vault: Vault, server: Server): Connection {
   return {
     host: server.address.host,
     port: server.address.port,
+    cluster: server.address.members && server.address,
     ssl: tlsOptions(server.address),
     user: server.superuser,
     password: vault.decrypt(server.sealed_password),
