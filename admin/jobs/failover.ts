@@ -21,7 +21,7 @@ export async function awaitsFailover(services: Services, key: string, server?: S
 }
 
 async function mayFailOver({ catalog }: Services, server: Server | undefined): Promise<boolean> {
-  if (server) return server.address.members !== undefined;
-  const clusters = catalog.selectFrom('servers').select('id').where(sql<boolean>`address ? 'members'`);
+  if (server) return server.address.hosts !== undefined;
+  const clusters = catalog.selectFrom('servers').select('id').where(sql<boolean>`address ? 'hosts'`);
   return (await clusters.executeTakeFirst()) !== undefined;
 }

@@ -23,9 +23,9 @@ interface Standing extends Endpoint {
 
 /** Of two that both take writes, the one that was promoted later is the primary. */
 export async function findPrimary(connection: Connection, cluster: ServerAddress): Promise<ServerAddress> {
-  if (!cluster.members) return cluster;
+  if (!cluster.hosts) return cluster;
   const outcomes = await Promise.allSettled(
-    cluster.members.map(async (member) => {
+    cluster.hosts.map(endpointOf).map(async (member) => {
       const client = await connectMember(connection, member);
       return ask(client, member).finally(() => client.end());
     }),
@@ -41,7 +41,7 @@ export async function findPrimary(connection: Connection, cluster: ServerAddress
 /** Keeps `primaryOf` true for a cluster, over a connection to each member, until the returned function is called. */
 export function followPrimary(connection: Connection, onPromotion: (primary: ServerAddress) => void): () => void {
   const { cluster } = connection;
-  if (!cluster?.members) return () => {};
+  if (!cluster?.hosts) return () => {};
   const stop = new AbortController();
   let announced = cluster.term;
   const note = ({ host, port, system, term }: Standing): void => {
@@ -66,8 +66,13 @@ export function followPrimary(connection: Connection, onPromotion: (primary: Ser
     }
     client?.connection.stream.destroy();
   };
-  for (const member of cluster.members) void watch(member);
+  for (const member of cluster.hosts) void watch(endpointOf(member));
   return () => stop.abort();
+}
+
+function endpointOf(member: string): Endpoint {
+  const colon = member.lastIndexOf(':');
+  return { host: member.slice(0, colon), port: Number(member.slice(colon + 1)) };
 }
 
 function connectMember(connection: Connection, member: Endpoint): Promise<pg.Client> {

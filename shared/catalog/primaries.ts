@@ -11,7 +11,7 @@ const clusters = new Map<string, Cluster>();
 
 /** The address to dial. One that tells of a promotion is itself the news, and ends all work on the former primary. */
 export function primaryOf(address: ServerAddress): ServerAddress {
-  if (!address.members) return address;
+  if (!address.hosts) return address;
   const cluster = clusterOf(address);
   const { host, port, term = '' } = address;
   const former = cluster.primary;
@@ -24,7 +24,7 @@ export function primaryOf(address: ServerAddress): ServerAddress {
 
 /** A primary whose machine is lost closes no connection, so its users would wait for long. Returns the way to withdraw. */
 export function cutOnPromotion(address: ServerAddress, cut: () => void): () => void {
-  const cuts = address.members && clusterOf(address).cuts.add(cut);
+  const cuts = address.hosts && clusterOf(address).cuts.add(cut);
   return () => void cuts?.delete(cut);
 }
 

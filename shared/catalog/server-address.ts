@@ -8,12 +8,10 @@ export interface Endpoint {
 
 /** How to reach a database server. Holds no secret. */
 export interface ServerAddress extends Endpoint {
-  /** All members of a cluster that fails over. `host` and `port` are then the primary's, as last recorded. */
-  members?: Endpoint[];
-  /** Of that primary. A later primary's sorts after it. */
-  term?: string;
-  /** Of a replica set with several members, all that may become its primary, each as `host:port`. */
+  /** Of a cluster with several members, all that may become its primary, each as `host:port`. */
   hosts?: string[];
+  /** Present if `host` and `port` follow the primary. A later primary's sorts after it. */
+  term?: string;
   sslmode: 'disable' | 'require' | 'verify-ca' | 'verify-full';
   /** PEM text of the authority to trust instead of the system's. */
   ca?: string;
@@ -31,7 +29,7 @@ export interface ServerLogin {
 
 /** Each as `host:port`. */
 export function listHosts(address: ServerAddress): string[] {
-  return (address.members ?? [address]).map(({ host, port }) => `${host}:${port}`);
+  return address.hosts ?? [`${address.host}:${address.port}`];
 }
 
 /** Node's TLS options with libpq's meaning of each `sslmode`. */

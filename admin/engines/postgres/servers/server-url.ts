@@ -26,7 +26,7 @@ export function parseServerUrl(text: string): ServerLogin {
   return {
     address: {
       ...(hosts[0] as Endpoint),
-      ...(hosts.length > 1 && { members: hosts }),
+      ...(hosts.length > 1 && { hosts: hosts.map(({ host, port }) => `${host}:${port}`) }),
       sslmode: readSslMode(url.searchParams.get('sslmode') ?? 'prefer', hosts),
       ca: rootCert && rootCert !== 'system' ? readFileSync(rootCert, 'utf8') : undefined,
     },
@@ -73,7 +73,7 @@ export function clientConfig({ address, user, password, database }: ServerLogin)
   return {
     host: address.host,
     port: address.port,
-    cluster: address.members && address,
+    cluster: address.hosts && address,
     ssl: tlsOptions(address),
     user,
     password,

@@ -13,7 +13,7 @@ export function superuserConnection(vault: Vault, server: Server): Connection {
   return {
     host: server.address.host,
     port: server.address.port,
-    cluster: server.address.members && server.address,
+    cluster: server.address.hosts && server.address,
     ssl: tlsOptions(server.address),
     user: server.superuser,
     password: vault.decrypt(server.sealed_password),

@@ -2,6 +2,7 @@ import { sql } from 'kysely';
 import { followPrimary } from '../../../../shared/catalog/find-primary.js';
 import { primaryOf } from '../../../../shared/catalog/primaries.js';
 import type { Server } from '../../../../shared/catalog/tables/core.js';
+import { POSTGRES } from '../../../../shared/engines/postgres/descriptor.js';
 import type { Runtime } from '../../../../shared/runtime.js';
 import { superuserConnection } from './abandoned-backends.js';
 
@@ -23,8 +24,8 @@ export async function watchPromotions(runtime: Runtime): Promise<() => void> {
   }
 
   async function readServers(): Promise<void> {
-    const clusters = catalog.selectFrom('servers').selectAll().where(sql<boolean>`address ? 'members'`);
-    const servers = await clusters.where('evacuated_at', 'is', null).execute();
+    const clusters = catalog.selectFrom('servers').selectAll().where(sql<boolean>`address ? 'hosts'`);
+    const servers = await clusters.where('engine', '=', POSTGRES.name).where('evacuated_at', 'is', null).execute();
     const connections = stopped ? [] : servers.map((server) => superuserConnection(vault, server));
     const wanted = new Map(connections.map((connection) => [JSON.stringify(connection), connection]));
     for (const [key, stop] of followed) if (!wanted.has(key) && followed.delete(key)) stop();
