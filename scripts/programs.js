@@ -50,6 +50,7 @@ const PROGRAMS = {
   chromium: { file: 'chromium', apt: 'chromium' },
   curl: { file: 'curl', apt: 'curl' },
   django: python('django'),
+  etcd: unpacked('etcd', 'etcd-server'),
   git: { file: 'git', apt: 'git' },
   haproxy: { file: 'haproxy', folders: ['/usr/sbin'], apt: 'haproxy' },
   jdbc: { file: 'postgresql.jar', folders: ['/usr/share/java'], apt: 'libpostgresql-jdbc-java' },
@@ -79,7 +80,15 @@ const PROGRAMS = {
     fits: (folder) => findProgram(folder, 'mysqld') && findProgram(folder, 'mysqldump'),
   },
   openssl: { file: 'openssl', apt: 'openssl' },
+  // Its service does not start without a configuration.
+  patroni: { file: 'patroni', apt: 'patroni' },
+  patroniEtcd: python('etcd'),
   pgbouncer: { file: 'pgbouncer', folders: ['/usr/sbin'], apt: 'pgbouncer' },
+  pgvector: {
+    file: 'initdb',
+    conda: { spec: 'postgresql=18 pgvector', prefix: '/var/tmp/tenantry-ci/pgvector' },
+    fits: (folder) => existsSync(join(folder, '../share/extension/vector.control')),
+  },
   promtool: unpacked('promtool', 'prometheus'),
   ps: { file: 'ps', apt: 'procps' },
   psycopg: python('psycopg'),

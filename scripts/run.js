@@ -15,6 +15,10 @@ if (process.argv[2].startsWith('bench/') && process.argv[3] === 'mysql')
 ensurePrograms(['mongodb']);
 process.env.TENANTRY_MONGODB_BIN ||= dirname(programPath('mongodb'));
 process.env.TENANTRY_MYSQL_BIN ||= dirname(programPath('mysql'));
-const child = spawn(process.execPath, ['--import=tsx', ...process.argv.slice(2)], { cwd: ROOT, stdio: 'inherit' });
+const [script, ...args] = process.argv.slice(2);
+const isFailover = script.startsWith('test/chaos/') && args[0] === 'failover';
+if (isFailover) ensurePrograms(['etcd', 'patroni', 'patroniEtcd', 'postgresql15']);
+const command = isFailover ? ['test/chaos/failover/main.ts', ...args.slice(1)] : [script, ...args];
+const child = spawn(process.execPath, ['--import=tsx', ...command], { cwd: ROOT, stdio: 'inherit' });
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => child.kill(signal));
 child.on('exit', (code) => process.exit(code ?? 1));

@@ -105,7 +105,7 @@ function refusal(servers: Candidate[], problem: string): ApiError {
   return new ApiError(
     'conflict',
     `${describe(servers)}, where this blueprint has tenants, cannot run the new version: ${problem}. ` +
-      'Write that change another way, or move those tenants first.',
+      'Write that change another way, have the operator install what it needs there, or move those tenants first.',
     {
       reason: 'unsupported_on_server',
       servers: servers.map(({ id, region, sort }) => ({ id, region, major: sort?.major })),

@@ -71,6 +71,7 @@ export async function createDatabase(services: Services, wanted: NewDatabase): P
       name: name ?? `td_${randomHex(8)}`,
       family,
       kind: wanted.kind,
+      extensions: typeof content === 'string' ? [] : content.extensions,
       owner_id: wanted.ownerId,
       sealed_secret: services.vault.encrypt(randomHex(32)),
       drop_after: sql`now() + ${wanted.keepFor ?? DEFAULT_KEEP_FOR}::interval`,

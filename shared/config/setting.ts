@@ -70,6 +70,14 @@ export function list(fallback: string[], description: string): Setting<string[]>
   return { description, fallback, expected: 'a comma-separated list', parse: splitList };
 }
 
+export function nameList(description: string): Setting<string[]> {
+  const parse = (value: string): string[] | undefined => {
+    const names = [...new Set(splitList(value.toLowerCase()))].sort();
+    return names.every((name) => /^[\w-]+$/.test(name)) ? names : undefined;
+  };
+  return { description, fallback: [], expected: 'comma-separated names, of letters, digits, _ and -', parse };
+}
+
 export function cidrList(description: string): Setting<string[]> {
   const parse = (value: string): string[] | undefined => {
     const cidrs = splitList(value).map(normalizeCidr);

@@ -1,4 +1,4 @@
-import { choice, cidrList, integer, list, matching, secret, text, toggle } from './setting.js';
+import { choice, cidrList, integer, list, matching, nameList, secret, text, toggle } from './setting.js';
 
 const PORTS: [number, number] = [1, 65535];
 const HOST = /^[a-z0-9_.:-]+$/i;
@@ -194,6 +194,7 @@ export const SETTING_GROUPS = {
       MIGRATION_TABLES,
       "Migration tools' tables, whose rows ship with each version; name:a+b matches only a table with just those columns",
     ),
+    extensions: nameList('Untrusted PostgreSQL extensions that workspaces may create; the same on every node'),
     deployConcurrency: integer(8, [1, 256], 'Tenants of one server that a node deploys to at once'),
     deployLockTimeoutMs: integer(500, [1, 600_000], "How long a deployment's statement waits for a lock on a tenant"),
     deployPatienceMs: integer(60_000, [0, 86_400_000], 'How long a deployment keeps trying a tenant that is busy'),

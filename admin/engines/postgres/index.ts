@@ -1,6 +1,7 @@
 import { POSTGRES } from '../../../shared/engines/postgres/descriptor.js';
 import type { Engine } from '../../engine.js';
 import { dataApi } from './data-api/index.js';
+import { extensions } from './databases/extensions.js';
 import { databases } from './databases/index.js';
 import { dumps } from './dumps/index.js';
 import { withEngineErrors } from './errors.js';
@@ -26,5 +27,5 @@ export const postgres: Engine = {
   imports,
   transfer,
 
-  subjects: [captureUpgrades, archiving, dataApi],
+  subjects: [captureUpgrades, extensions, archiving, dataApi],
 };

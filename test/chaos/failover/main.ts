@@ -106,7 +106,7 @@ async function checkArchive(name: string, timestamp: string, written: Set<number
     return found.status !== 'creating' && found;
   });
   if (branch.status !== 'active') return findings.push(`The archive lacks the time ${name} the failover: ${branch.last_error}`);
-  const present = new Set((await query(branch.connection_string, 'SELECT n FROM ledger')).map(({ n }) => n));
+  const present = new Set((await query(branch.database_url, 'SELECT n FROM ledger')).map(({ n }) => n));
   if ([...written].some((n) => !present.has(n))) findings.push(`The archive lacks rows from ${name} the failover.`);
 }
 

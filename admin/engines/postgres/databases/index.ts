@@ -6,7 +6,7 @@ import { limitTempFilesSql } from '../../../../shared/engines/postgres/temp-file
 import { codeOf } from '../../../../shared/errors.js';
 import type { Content, Databases, Size } from '../../../engine/databases.js';
 import type { Services } from '../../../services.js';
-import { queryServer, withDatabase, withServer } from '../servers/connections.js';
+import { allowExtensions, queryServer, withDatabase, withServer } from '../servers/connections.js';
 import { canCloneNow } from './clone.js';
 import { drainClients, evictClients, fenceForGood, setFenced } from './fence.js';
 import { dropSlot, dropSubscription, senderRole } from './move-objects.js';
@@ -61,6 +61,8 @@ async function create(services: Services, database: PlacedDatabase, content: Con
     await client.query(`CREATE DATABASE ${name} TEMPLATE ${source} ALLOW_CONNECTIONS false`);
     await client.query(`${lockFamilySql(family)} ${roles} ${limits} ${admitLoginsSql(database)}`);
   });
+  // Their clients may create extensions. Other databases can wait until the owner's work begins.
+  if (database.kind === 'workspace' || database.kind === 'branch') await allowExtensions(services, database);
   const inside = insideSql(database, content).filter(Boolean);
   if (inside.length === 0) return;
   await withDatabase(services, database, 'superuser', async (client) => {

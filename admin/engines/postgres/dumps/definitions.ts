@@ -1,5 +1,6 @@
 /** Runs a dump's definitions one by one, since some need a step in between that pg_restore has no room for. */
 
+import { withExtensionRights } from '../../../../shared/engines/postgres/extensions.js';
 import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
 import { codeOf } from '../../../../shared/errors.js';
 
@@ -27,7 +28,7 @@ export async function runDefinitions(
   for (const [index, statement] of statements.entries()) {
     if (PASSED_OVER.test(statement)) continue;
     hasUsersCode ||= !BEFORE_USERS_CODE.test(statement);
-    await owner.query(statement).catch(async (error: unknown) => {
+    await owner.query(withExtensionRights(statement)).catch(async (error: unknown) => {
       // An extension that the owner may not create was put there by the operator.
       const isOperators =
         !hasUsersCode && EXTENSION.test(statement) && codeOf(error) === SQLSTATE.insufficientPrivilege;

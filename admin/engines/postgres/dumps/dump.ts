@@ -5,6 +5,7 @@ import type pg from 'pg';
 import { PostgresError } from 'pg-error-enum';
 import { ownSettings } from '../../../../shared/catalog/own-sessions.js';
 import type { PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
+import { EXTENSIONS_SCHEMA } from '../../../../shared/engines/postgres/extensions.js';
 import { listPrograms, type Programs } from '../../../../shared/engines/postgres/programs.js';
 import { familyRole } from '../../../../shared/engines/postgres/roles.js';
 import { codeOf } from '../../../../shared/errors.js';
@@ -29,8 +30,8 @@ import { dropChecks, suspendChecks } from './checks.js';
 import { runDefinitions } from './definitions.js';
 import { analyze, refreshViews, regenerateColumns, type Sessions } from './derived-data.js';
 
-/** The superuser's objects that serve a move. A workspace's capture is made so that pg_dump leaves it out. */
-const LEFT_OUT = '--exclude-schema=tenantry_move';
+/** The superuser's objects that serve a move, or create extensions. A workspace's capture is made so that pg_dump leaves it out. */
+const LEFT_OUT = ['--exclude-schema=tenantry_move', `--exclude-schema=${EXTENSIONS_SCHEMA}`];
 const DUMP_FLAGS = [
   '--format=custom',
   '--compress=0',
@@ -176,7 +177,7 @@ export async function* dumpLogin(
   options: DumpOptions = {},
 ): AsyncGenerator<Buffer> {
   services.checkpoint();
-  const args = [...DUMP_FLAGS, LEFT_OUT, ...(options.extraArgs ?? [])];
+  const args = [...DUMP_FLAGS, ...LEFT_OUT, ...(options.extraArgs ?? [])];
   if (options.schemaOnly) args.push('--schema-only');
   if (options.snapshot) args.push(`--snapshot=${options.snapshot}`);
   if (options.section) args.push(`--section=${options.section}`);

@@ -2,6 +2,7 @@ import type pg from 'pg';
 import { connectClient, createPool } from '../../../../shared/catalog/catalog.js';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
 import type { Database, PlacedDatabase, Server } from '../../../../shared/catalog/tables/core.js';
+import { allowExtensionsSql } from '../../../../shared/engines/postgres/extensions.js';
 import type { Login } from '../../../../shared/engines/postgres/roles.js';
 import { familyRole, loginPassword, loginRole } from '../../../../shared/engines/postgres/roles.js';
 import { PROCESS_NAME } from '../../../../shared/runtime.js';
@@ -71,7 +72,18 @@ export async function connect(services: Services, login: ServerLogin, config: pg
   return client.once('end', () => services.signal.removeEventListener('abort', cut));
 }
 
-export function connectDatabase(services: Services, database: PlacedDatabase, identity: Identity): Promise<pg.Client> {
+/** Brings the untrusted extensions that its owner may create into line with the setting. */
+export async function allowExtensions(services: Services, database: PlacedDatabase): Promise<void> {
+  const { extensions } = services.config;
+  if (extensions.join() === database.extensions.join()) return;
+  const text = allowExtensionsSql(extensions, familyRole(database.family, 'owner'));
+  await withDatabase(services, database, 'superuser', (client) => client.query(text));
+  await services.catalog.updateTable('databases').set({ extensions }).where('id', '=', database.id).execute();
+  database.extensions = extensions;
+}
+
+export async function connectDatabase(services: Services, database: PlacedDatabase, identity: Identity): Promise<pg.Client> {
+  if (identity === 'owner') await allowExtensions(services, database);
   const login =
     identity === 'superuser' ? superuserLogin(services, database.server, database.name) : loginOf(services, database);
   const identityOptions = {

@@ -48,6 +48,11 @@ export class PostgresPool extends Pool<Backend, PostgresClient> {
     this.schema = schemas.of(this.route);
   }
 
+  /** The untrusted ones that the operator allows. */
+  get extensions(): string[] {
+    return this.setup.runtime.config.extensions;
+  }
+
   /** Whether a read is likely to find others to share a backend with. */
   gathers(now: number): boolean {
     const busy = this.waiters > 0 || this.slots.size > this.idle.count;

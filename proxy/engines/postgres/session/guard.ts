@@ -92,6 +92,8 @@ export class Guard {
     }
     if (this.deferred && sqlstate === '42703' && message.includes(UNRUNNABLE.slice(1, -1))) return this.deferred;
     if (sqlstate !== SQLSTATE.insufficientPrivilege) return undefined;
+    if (sql?.createsExtension && message.startsWith('permission denied to create extension'))
+      return new WireError(sqlstate, message, 'The operator can allow it, by naming it in TENANTRY_EXTENSIONS.');
     const statement = sql?.facts.statements.find(({ mayTargetTemp }) => mayTargetTemp);
     return statement && this.#refuseNeed(route, statement, false);
   }

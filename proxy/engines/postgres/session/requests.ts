@@ -17,7 +17,7 @@ import { RefusedMessage, staleShape, UNRUNNABLE } from './errors.js';
 import { Flow } from './flow.js';
 import { ambiguousText, isLargeObjectFunction, UNBOUND } from './guard.js';
 import { rememberIfAccepted } from './known-statements.js';
-import { tagAsTruncate } from './restart-identity.js';
+import { tagAsSent } from './stand-ins.js';
 import { asBatch, failBeyond, mayReturnRows } from './row-limit.js';
 import type { StatementPolicy } from './statement-policy.js';
 
@@ -164,8 +164,8 @@ export class Requests {
     if (personal) policy.identity.follow(reply, sql);
     statements.expectQuery(backend, reply);
     const standIn = policy.standInFor(anchored ?? sql) ?? anchored?.text;
+    if (standIn) tagAsSent(backend, reply, sql);
     if (anchored) hideAnchors(reply, anchored);
-    else if (standIn) tagAsTruncate(backend, reply, sql);
     const text = (personal && policy.identity.withLeadIn(backend, reply, sql, standIn ?? sql.text)) || standIn;
     if (text) backend.send(reply, query(text));
     else flow.forward(backend, reply, input);
@@ -264,7 +264,7 @@ export class Requests {
     if (portal) portal.begun = true;
     const reply = new Reply('execute', 'client', sql);
     if (sql?.usesPrepared) policy.followStatements(backend, reply, sql);
-    if (sql?.truncates) tagAsTruncate(backend, reply, sql);
+    if (sql?.truncates || sql?.createsExtension) tagAsSent(backend, reply, sql);
     if (personal) policy.identity.follow(reply, sql);
     const limit = policy.rowLimit;
     const limited = limit > 0 && (!sql || mayReturnRows(sql));

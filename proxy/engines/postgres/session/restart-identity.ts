@@ -3,34 +3,15 @@
  * client of a tenant is, so there a procedure of the owner's runs in its place.
  */
 import { Lexer } from '../../../../shared/engines/postgres/sql/lexer.js';
-import type { Backend } from '../backend/backend.js';
-import type { Reply } from '../backend/replies.js';
 import type { Sql } from '../sql/sql.js';
-import { cstring, message } from '../wire/encode.js';
+import { replaceStatements } from './stand-ins.js';
 
 const ENDING = /(?:^| )restart identity( cascade| restrict)?$/i;
 const PLAIN_NAME = /^(?:[\w$\x80-\xff]+|"[^\\]+")$/;
-const TRUNCATED = message('C', cstring('TRUNCATE TABLE'));
 
 /** The text with each such statement replaced, if it has one. */
-export function withOwnersTruncate({ text, facts }: Sql): string | undefined {
-  let replaced = '';
-  let copied = 0;
-  for (const { kind, start, end } of facts.statements) {
-    const call = kind === 'TRUNCATE' ? callFor(text.slice(start, end)) : undefined;
-    if (!call) continue;
-    replaced += text.slice(copied, start) + call;
-    copied = end;
-  }
-  return copied > 0 ? replaced + text.slice(copied) : undefined;
-}
-
-/** Gives the client the command tag of what it sent. */
-export function tagAsTruncate(backend: Backend, reply: Reply, sql: Sql): void {
-  reply.onEachStatement(sql, ({ kind }) => {
-    if (kind === 'TRUNCATE') backend.user?.output?.add(TRUNCATED);
-    return kind !== 'TRUNCATE';
-  });
+export function withOwnersTruncate(sql: Sql): string | undefined {
+  return replaceStatements(sql, 'TRUNCATE', callFor);
 }
 
 /** Undefined for any form but a list of plain names, so for ONLY too. */

@@ -7,6 +7,7 @@ import { type Sql, sqlOf } from '../sql/sql.js';
 import { ClientStatements } from '../state/client-statements.js';
 import { pinOf, type SessionState } from '../state/session-state.js';
 import { CaptureNotes, callsThatMayWrite, withAnchors } from './capture.js';
+import { withAllowedExtensions } from './extensions.js';
 import type { Guard } from './guard.js';
 import { withOwnersTruncate } from './restart-identity.js';
 
@@ -40,7 +41,8 @@ export class StatementPolicy {
   /** The text to run in the place of `sql`, if it needs another. A temporary table is the client's, not the owner's. */
   standInFor(sql: Sql): string | undefined {
     const needsOwner = sql.truncates && this.pool.route.kind === 'tenant' && !this.state.madeTempObjects;
-    const text = needsOwner ? withOwnersTruncate(sql) : undefined;
+    let text = needsOwner ? withOwnersTruncate(sql) : undefined;
+    if (sql.createsExtension) text = withAllowedExtensions(text ? sqlOf(text) : sql, this.pool.extensions) ?? text;
     return sql.personal ? (this.identity.standInFor(text ? sqlOf(text) : sql) ?? text) : text;
   }
 

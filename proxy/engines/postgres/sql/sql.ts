@@ -37,6 +37,7 @@ export class Sql {
   /** It speaks of its own connection or of other clients. */
   readonly personal: boolean;
   readonly truncates: boolean = false;
+  readonly createsExtension: boolean = false;
   readonly copies: 'in' | 'out' | undefined = undefined;
 
   constructor(
@@ -52,6 +53,7 @@ export class Sql {
       if (need !== 'read') this.writes = true;
       if (!PLAIN_KINDS.has(kind) || (need !== 'read' && need !== 'write')) plain = false;
       if (kind === 'TRUNCATE') this.truncates = true;
+      if (kind === 'CREATE EXTENSION') this.createsExtension = true;
       if (action || settings?.length || liftsReadOnly) inert = false;
       if (!action) continue;
       if (action.type === 'copy-in') this.copies = 'in';

@@ -2,6 +2,7 @@ import { pipeline } from 'node:stream/promises';
 import pg from 'pg';
 import { from as copyFrom } from 'pg-copy-streams';
 import { PostgresError } from 'pg-error-enum';
+import { withExtensionRights } from '../../../../../shared/engines/postgres/extensions.js';
 import { isUnreachable } from '../../../../../shared/catalog/errors.js';
 import type { ApplySchema, SchemaReport } from '../../../../engine/imports.js';
 import { markUndone, type Result, type StepRun, summarize } from '../../../../imports/schema/report.js';
@@ -91,7 +92,7 @@ export class ScriptSession {
       this.#textSettingsChanged = false;
     }
     if (rows) return pipeline([rows], this.client.query(copyFrom(text)));
-    await runDiscardingRows(this.client, text);
+    await runDiscardingRows(this.client, withExtensionRights(text));
   }
 
   #followTransaction({ outline }: Triage, result: Result, wasFailed: boolean): void {

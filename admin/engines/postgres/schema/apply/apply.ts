@@ -1,6 +1,7 @@
 import type pg from 'pg';
 import { PostgresError } from 'pg-error-enum';
 import type { Step } from '../../../../../shared/catalog/tables/blueprints.js';
+import { withExtensionRights } from '../../../../../shared/engines/postgres/extensions.js';
 import { codeOf } from '../../../../../shared/errors.js';
 import type { Progress, VersionSteps } from '../../../../engine/schema.js';
 import { LIFT_FOR_AGENT, LIFT_FORCED_SECURITY, RESTORE_FORCED_SECURITY } from '../../databases/row-security.js';
@@ -122,7 +123,7 @@ async function runSteps(client: pg.Client, steps: Step[], opening: string, lifts
     if (liftsForKey) unsent += `${LIFT_FOR_AGENT};`;
     // Some settings govern how a message is read, so they cannot share one with the step.
     if (unsent) await client.query(unsent).catch(blame(step));
-    await runDiscardingRows(client, step.runAs ?? step.sql).catch(blame(step));
+    await runDiscardingRows(client, step.runAs ?? (step.kind === 'schema' ? withExtensionRights(step.sql) : step.sql)).catch(blame(step));
     if (liftsForKey) await client.query(RESTORE_FORCED_SECURITY);
     // A table with checks still pending cannot be altered.
     if (step.kind === 'data' && steps[index + 1]?.kind !== 'data') {

@@ -4,7 +4,7 @@ WITH extension_members AS (
   SELECT classid, objid FROM pg_depend WHERE deptype = 'e'
 ), schemas AS (
   SELECT oid, quote_ident(nspname) AS name, nspacl, nspowner FROM pg_namespace
-  WHERE nspname !~ '^pg_' AND nspname NOT IN ('information_schema', '_tenantry')
+  WHERE nspname !~ '^pg_' AND nspname NOT IN ('information_schema', '_tenantry', '_tenantry_extensions')
 ), relations AS (
   SELECT c.*, c.oid::regclass::text AS name, CASE relkind WHEN 'v' THEN 'view' WHEN 'm' THEN 'materialized view'
     WHEN 'S' THEN 'sequence' WHEN 'c' THEN 'type' WHEN 'f' THEN 'foreign table' ELSE 'table' END AS kind
