@@ -48,6 +48,7 @@ const PROGRAMS = {
   },
   asyncpg: python('asyncpg'),
   chromium: { file: 'chromium', apt: 'chromium' },
+  compose: { file: 'docker-compose', conda: { spec: 'docker-compose', prefix: '/var/tmp/tenantry-ci/docker-compose' } },
   curl: { file: 'curl', apt: 'curl' },
   django: python('django'),
   etcd: unpacked('etcd', 'etcd-server'),
@@ -97,6 +98,8 @@ const PROGRAMS = {
   redis8: redisOf(8),
   seaweedfs: { file: 'weed', conda: { spec: 'seaweedfs', prefix: join(ROOT, '.tools/seaweedfs') } },
   valkey: { file: 'valkey-server', conda: { ...fromConda('valkey', 9), spec: REDIS_PACKAGES.spec } },
+  systemd: { file: 'systemd-analyze', apt: 'systemd' },
+  tini: { file: 'tini', apt: 'tini' },
   sysbench: { file: 'sysbench', apt: 'sysbench' },
 };
 

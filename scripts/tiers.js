@@ -23,7 +23,7 @@ export const TIERS = {
     programs: 'chromium django jdk mariadb mariadbd mariadbJdbc mysql mysqlclient pymysql'.split(' '),
   },
   mongodb: { paths: ['test/engines/mongodb'], programs: ['mongodb', 'mongodb7', 'mongosh', 'pymongo', 'gridfs'] },
-  operating: { paths: ['test/operating'], programs: ['pgvector', 'promtool', 'postgresql15', 'postgresql18'] },
+  operating: { paths: ['test/operating'], programs: ['compose', 'curl', 'systemd', 'tini', 'pgvector', 'promtool', 'postgresql15', 'postgresql18'] },
   apps: { paths: ['test/apps'], programs: ['chromium'] },
   chaos: { paths: ['test/chaos'], programs: ['chromium', 'ps'] },
   majors: { paths: ['test/majors'], programs: ['postgresql15', 'postgresql18'] },
