@@ -19,7 +19,7 @@ services:
     ulimits:
       nofile: 65536
     cap_drop: [ALL]
-    security_opt: ['no-new-privileges:true']
+    security_opt: ["no-new-privileges:true"]
 
 volumes:
   data:

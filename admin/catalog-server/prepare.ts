@@ -3,10 +3,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { sql } from 'kysely';
 import pg from 'pg';
 
-
 import { type Catalog, type CatalogConnection, connectClient, openCatalog } from '../../shared/catalog/catalog.js';
 import { publishKeyring, readKeyring } from '../../shared/catalog/master-keys.js';
-
 
 import { migrate } from '../../shared/catalog/migrate.js';
 import { primaryOf } from '../../shared/catalog/primaries.js';

@@ -23,6 +23,7 @@ export function addServers(servers: Command): void {
         'outage',
         'tenants',
         'size_bytes',
+        'capabilities',
       ]),
   });
   verb(servers, 'add', {

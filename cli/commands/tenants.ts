@@ -161,11 +161,15 @@ function addLifeVerbs(tenants: Command): void {
         blueprint,
         isolation_level: flags.level ? levelOf(flags.level) : present,
         region: flags.region,
-        dry_run: flags.dryRun,
       };
-      const reply = await session.api.patch('/tenants/{id}/isolation', { path: { id }, body });
-      session.warn(reply.warnings);
-      if (flags.dryRun) return session.done(reply, `Tenant "${id}" can be moved; nothing was started.`);
+      const plan = await session.api.patch('/tenants/{id}/isolation', {
+        path: { id },
+        body: { ...body, dry_run: true },
+      });
+      session.warn(plan.warnings);
+      if (flags.dryRun) return session.done(plan, `Tenant "${id}" can be moved; nothing was started.`);
+      if (!plan.live) await session.confirm('Its queries will wait for the whole copy.');
+      await session.api.patch('/tenants/{id}/isolation', { path: { id }, body });
       await followTenant(session, id, flags.wait);
     },
   });

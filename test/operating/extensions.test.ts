@@ -30,14 +30,25 @@ async function restartWith(TENANTRY_EXTENSIONS: string) {
 async function nearest() {
   const search = "SELECT id FROM items ORDER BY embedding <-> '[41.2,0,0]' LIMIT 2";
   const plan = await query(url, `SET enable_seqscan = off; EXPLAIN ${search}`);
-  return { ids: (await query(url, search)).map(({ id }) => id), indexed: JSON.stringify(plan).includes('by_embedding') };
+  return {
+    ids: (await query(url, search)).map(({ id }) => id),
+    indexed: JSON.stringify(plan).includes('by_embedding'),
+  };
 }
 
 t.test('the statement is read in any of its forms, and nothing else passes for it', async (t) => {
   const call = (text: string) => /create_allowed\((.*)\) THEN/.exec(readExtension(text)?.standIn ?? '')?.[1];
   t.equal(call('create /* a */ EXTENSION\r\nVector;'), "'vector', pg_catalog.current_schema(), NULL, false");
-  t.equal(call(`CREATE EXTENSION IF NOT EXISTS "a-b" WITH CASCADE VERSION '1.0' SCHEMA "My cascade"`), "'a-b', 'My cascade', '1.0', true");
-  for (const text of ['CREATE EXTENSION "a$$b"', `CREATE EXTENSION a SCHEMA "x'y"`, 'CREATE EXTENSION a b', 'DROP EXTENSION a'])
+  t.equal(
+    call(`CREATE EXTENSION IF NOT EXISTS "a-b" WITH CASCADE VERSION '1.0' SCHEMA "My cascade"`),
+    "'a-b', 'My cascade', '1.0', true",
+  );
+  for (const text of [
+    'CREATE EXTENSION "a$$b"',
+    `CREATE EXTENSION a SCHEMA "x'y"`,
+    'CREATE EXTENSION a b',
+    'DROP EXTENSION a',
+  ])
     t.equal(call(text), undefined, text);
 });
 
@@ -52,18 +63,29 @@ t.test('only what the operator allows can be created, also in a workspace from b
   const client = await connect(workspace.url);
   await client.query('BEGIN; CREATE EXTENSION vector; ROLLBACK');
   t.equal((await client.query({ name: 'one', text: 'CREATE EXTENSION IF NOT EXISTS vector' })).command, 'CREATE');
-  await client.query('ALTER TABLE items ADD embedding vector(3); CREATE INDEX by_embedding ON items USING hnsw (embedding vector_l2_ops)');
+  await client.query(
+    'ALTER TABLE items ADD embedding vector(3); CREATE INDEX by_embedding ON items USING hnsw (embedding vector_l2_ops)',
+  );
   await client.end();
   t.match(JSON.stringify(await account.get('/workspaces/shop/diff')), /"CREATE EXTENSION vector SCHEMA public"/);
-  const control = await account.workspace('shadow', { mode: 'control', ddl: 'SELECT random(); CREATE EXTENSION earthdistance CASCADE' });
+  const control = await account.workspace('shadow', {
+    mode: 'control',
+    ddl: 'SELECT random(); CREATE EXTENSION earthdistance CASCADE',
+  });
   await query(control.url, 'DROP EXTENSION earthdistance, cube');
   await account.workspace('imported');
-  await account.post('/workspaces/imported/schema', { source: 'sql', sql: 'CREATE EXTENSION vector; CREATE TABLE t (v vector(2))' });
+  await account.post('/workspaces/imported/schema', {
+    source: 'sql',
+    sql: 'CREATE EXTENSION vector; CREATE TABLE t (v vector(2))',
+  });
 });
 
 t.test('sealing names the servers that lack it', async (t) => {
   const { status, body } = await account.call('POST', '/deployments', { blueprint_id: 'shop' });
-  t.match({ status, ...body }, { status: 409, servers: [{ id: lacking.id }], error: /extension "vector" is not available/ });
+  t.match(
+    { status, ...body },
+    { status: 409, servers: [{ id: lacking.id }], error: /extension "vector" is not available/ },
+  );
   await account.delete('/tenants/other?hard=true');
   const deployment = await account.deploy('shop');
   t.match(deployment, { status: 'completed' });

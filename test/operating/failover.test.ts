@@ -49,7 +49,16 @@ t.test('registration finds the primary of one cluster', async (t) => {
   t.match((await register(listing(first.port, second.port))).body.error, /different clusters/);
   await second.stop('immediate');
   rmSync(second.cluster.dataFolder, { recursive: true });
-  const copy = ['-D', second.cluster.dataFolder, '-d', withParts(first.url, { password: '' }), '-R', '-N', '-c', 'fast'];
+  const copy = [
+    '-D',
+    second.cluster.dataFolder,
+    '-d',
+    withParts(first.url, { password: '' }),
+    '-R',
+    '-N',
+    '-c',
+    'fast',
+  ];
   await second.cluster.run('pg_basebackup', copy, { PGPASSWORD: password });
   await second.start();
   t.match((await register(listing(second.port, second.port))).body.error, /none of its hosts is a primary/);
@@ -61,9 +70,13 @@ t.test('registration finds the primary of one cluster', async (t) => {
 
 t.test('a commit that no standby has is not acknowledged, even if its wait is cancelled', async (t) => {
   await awaitStandbys(first.url, 'absent');
-  const cancel = "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND usename ~ '^td_'";
+  const cancel =
+    "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND usename ~ '^td_'";
   const client = await connect(url);
-  await until('it holds', async () => (await client.query('SHOW synchronous_standby_names')).rows[0].synchronous_standby_names);
+  await until(
+    'it holds',
+    async () => (await client.query('SHOW synchronous_standby_names')).rows[0].synchronous_standby_names,
+  );
   const refused = t.rejects(client.query("INSERT INTO notes (body) VALUES ('unsure')"), { code: '08006' });
   await until('a commit waits', async () => (await query(first.url, cancel)).length);
   await refused;
@@ -102,7 +115,9 @@ t.test('while there is no primary work waits, and a former one that is back gets
   const deployed = account.deploy('shop');
   const tries = new Set<string>();
   await until('the move has been tried more often than a failing one is', async () => {
-    for (const { id } of await node.catalog("SELECT id FROM graphile_worker.jobs WHERE task_identifier = 'tenants.move'"))
+    for (const { id } of await node.catalog(
+      "SELECT id FROM graphile_worker.jobs WHERE task_identifier = 'tenants.move'",
+    ))
       tries.add(id);
     return tries.size > 4;
   });

@@ -27,7 +27,9 @@ const PATH = `${bin}:${dirname(process.execPath)}:/usr/bin:/bin`;
 
 /** As a plain user, with nothing else in its environment. Its folder, address and ports are the test's. */
 async function start([program, ...args]: string[], assignments: string[]) {
-  const given = assignments.map((pair) => pair.replace(/\/data$|\/var\/lib\/tenantry$/, data).replace('0.0.0.0', '127.0.0.1'));
+  const given = assignments.map((pair) =>
+    pair.replace(/\/data$|\/var\/lib\/tenantry$/, data).replace('0.0.0.0', '127.0.0.1'),
+  );
   const env = { PATH, TENANTRY_ADMIN_TLS: 'on', ...ports, ...Object.fromEntries(given.map((pair) => pair.split('='))) };
   const child = spawn(program, args, { ...host.user, cwd: '/', env });
   atExit(() => child.kill('SIGKILL'));
@@ -50,9 +52,14 @@ t.test("Compose accepts its file, which publishes the image's ports on loopback 
   const { ports, volumes } = JSON.parse(stdout).services.tenantry;
   t.same(
     ports.map(({ host_ip, target }) => `${host_ip}:${target}`),
-    valuesOf(dockerfile, 'EXPOSE ')[0].split(' ').map((port) => `127.0.0.1:${port}`),
+    valuesOf(dockerfile, 'EXPOSE ')[0]
+      .split(' ')
+      .map((port) => `127.0.0.1:${port}`),
   );
-  t.same(volumes.map(({ target }) => target), valuesOf(dockerfile, 'VOLUME '));
+  t.same(
+    volumes.map(({ target }) => target),
+    valuesOf(dockerfile, 'VOLUME '),
+  );
   t.same(valuesOf(dockerfile, 'USER '), ['node']);
 });
 

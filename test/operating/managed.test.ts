@@ -1,13 +1,17 @@
 /** A server that gives no superuser, as hosted services do. */
-import { readFileSync } from 'node:fs';
+import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { backupsOf, now, operate, verify } from '../backups/shop.js';
+import { backupsOf, command, now, operate, verify } from '../backups/shop.js';
+import { Visitor } from '../browser/visitor.js';
 import { operatorAt } from '../chaos/servers/rig.js';
 import { cliUser } from '../cli/user.js';
+import { createSource, importEnds } from '../imports/source.js';
+import { startBrowser } from '../support/browser.js';
 import { pgBinOf } from '../support/majors.js';
 import { query, startPostgres, withParts } from '../support/postgres.js';
 import { pgProgram, ROOT } from '../support/programs.js';
+import { scratchFolder } from '../support/scratch.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { everyKindRows } from '../tenants/every-kind.js';
@@ -39,19 +43,24 @@ async function startManaged(major: 15 | 18) {
 for (const major of [15, 18] as const) {
   t.test(`on PostgreSQL ${major}`, async (t) => {
     const managed = await startManaged(major);
-    const env = { TENANTRY_DATABASE_URL: managed.url, TENANTRY_PG_BIN: pgBinOf(major) };
+    const env = {
+      TENANTRY_DATABASE_URL: managed.url,
+      TENANTRY_PG_BIN: pgBinOf(major),
+      TENANTRY_EXTENSIONS: 'earthdistance',
+      TENANTRY_IMPORT_ALLOW: '127.0.0.1/32',
+    };
     const node = await startTenantry(t, { env });
     const account = await node.signUp();
     const workspace = await account.workspace('shop', { ddl: SCHEMA });
     const { url } = await account.tenant('acme', 'shop');
     await query(url, `${everyKindRows(1)}; INSERT INTO secrets VALUES (1, 7, NULL)`);
+    const user = cliUser({ TENANTRY_URL: node.url, TENANTRY_API_KEY: account.apiKey });
     const contents = async (at = url) => (await query(at, CONTENTS))[0];
     const drift = async () => JSON.stringify((await account.get('/blueprints/shop/drift')).tenants);
-    const move = async (isolation_level: number, region?: string) => {
+    const move = async (isolation_level: number) => {
       const { warnings } = await account.patch('/tenants/acme/isolation', {
         blueprint: 'shop',
         isolation_level,
-        region,
       });
       const { last_error, databases } = await account.tenantBecomes('acme', 'ready');
       return { warnings: warnings.join(' '), last_error, level: databases[0].isolation_level };
@@ -83,7 +92,6 @@ for (const major of [15, 18] as const) {
     await t.test('a migration that is a command runs as the owner', async (t) => {
       const migration = 'ALTER TABLE ledger ADD memo text';
       await query(workspace.url, migration);
-      const user = cliUser({ TENANTRY_URL: node.url, TENANTRY_API_KEY: account.apiKey });
       await user.text([
         'deploy',
         'shop',
@@ -106,9 +114,37 @@ for (const major of [15, 18] as const) {
       await query(url, everyKindRows(2));
     });
 
+    await t.test('a branch has all of it too', async (t) => {
+      const branch = `/projects/${account.projectId}/branches`;
+      await account.post(branch, { name: 'copy', from: { tenant: 'acme' } });
+      const { database_url } = await until('it is made', async () => {
+        const found = await account.get(`${branch}/copy`);
+        return found.status === 'active' && found;
+      });
+      t.same((await contents(database_url)).objects, (await contents()).objects);
+      await account.delete(`${branch}/copy`);
+    });
+
+    await t.test('an import fills a table with forced row security', async (t) => {
+      const table =
+        'CREATE TABLE items (org text); ALTER TABLE items ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY';
+      const connection = await createSource(managed.superuser, 'source', `${table}; INSERT INTO items VALUES ('one')`);
+      const { url: source } = await account.workspace('split', { ddl: table });
+      const started = await account.post('/workspaces/split/import-data', { connection, routing_field: 'org' });
+      t.has(await importEnds(account, started), { status: 'completed', imported_rows: 1 });
+      t.match((await account.get('/blueprints/split/drift')).tenants, [{ drifted: false }]);
+
+      await query(source, 'CREATE EXTENSION earthdistance CASCADE');
+      const sealed = await account.call('POST', '/deployments', { blueprint_id: 'split' });
+      t.match(sealed.body, { reason: 'unsupported_on_server', error: /permission denied to create extension/ });
+      await account.delete('/tenants/one?hard=true');
+      await account.delete('/workspaces/split');
+    });
+
     await t.test('a move from it and back holds the clients, and loses nothing', async (t) => {
       await query(url, "INSERT INTO offers VALUES (now() + interval '1 ms')");
       const before = await contents();
+      t.match((await user.attempt('tenants move acme --level 2')).stderr, /whole copy. Add --yes/);
       const writers = await startWriters([url, url], 50);
       t.match(await move(2), { warnings: /wait for the whole copy/, last_error: undefined, level: 2 });
       t.notMatch(await drift(), /ahead/, 'a superuser keeps a check valid that old rows break');
@@ -128,7 +164,14 @@ for (const major of [15, 18] as const) {
         const { id, capabilities, warnings } = JSON.parse(added.stdout);
         t.same(capabilities, ['tenants']);
         t.match(warnings, [/workspaces/, /whole copy/, /point in time/, /NOT VALID/]);
-        t.match(await move(2, 'far'), { warnings: /keeps no archive/, last_error: undefined, level: 2 });
+        const visitor = await Visitor.loggedIn(t, await startBrowser(t), account);
+        await visitor.open('tenants/acme/manage');
+        await visitor.press('Move');
+        await visitor.dialog.getByLabel('Region').selectOption('far');
+        await visitor.confirm('Start move');
+        t.match(await visitor.dialog.textContent(), /whole copy.*keeps no archive/);
+        await visitor.confirm('Pause and move');
+        await visitor.sees('Now on a dedicated server');
         t.match((await account.get('/tenants/acme')).archive, { status: 'unavailable', window: null });
         const recovery = await account.call('POST', '/tenants/acme/recover', { timestamp: await now(url) });
         t.match(recovery, { status: 400, body: { reason: 'no_archive' } });
@@ -142,6 +185,17 @@ for (const major of [15, 18] as const) {
 
     await t.test('the catalog is backed up, and a deleted tenant leaves nothing', async (t) => {
       t.has(await node.operator.post('/backups'), { status: 'completed', failed: 0 });
+      if (major === 15) {
+        const { url: TENANTRY_DATABASE_URL } = await startManaged(major);
+        const copy = join(scratchFolder(), 'backups');
+        cpSync(join(node.dataDir, 'backups'), copy, { recursive: true });
+        const anew = {
+          TENANTRY_DATABASE_URL,
+          TENANTRY_DATA_DIR: join(scratchFolder(), 'data'),
+          TENANTRY_BACKUP_STORE: copy,
+        };
+        t.match(await command(node, ['restore'], anew), { code: 0, stdout: /shop__acme: restored as of/ });
+      }
       await account.delete('/tenants/acme?hard=true');
       await account.delete('/workspaces/shop');
       await account.delete('/workspaces/billing');

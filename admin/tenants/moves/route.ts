@@ -36,10 +36,11 @@ const reply = z.object({
   to: isolationLevel,
   from_region: z.string().optional(),
   to_region: z.string().optional(),
+  live: z.boolean().describe('False if queries wait for the whole copy'),
   warnings: z.array(z.string()).describe('What may lengthen the pause at cutover, and what changes or is lost unasked'),
 });
 
-type Change = Omit<z.infer<typeof reply>, 'status' | 'warnings'>;
+type Change = Omit<z.infer<typeof reply>, 'status' | 'live' | 'warnings'>;
 
 interface Started {
   change: Change;
@@ -66,7 +67,8 @@ export const changeIsolation = route({
     const { change, target } = dry_run
       ? await dryRun(request, tenant)
       : await services.catalog.transaction().execute((transaction) => start(request, transaction, tenant));
-    if ([source.server, target].some(({ lacks }) => lacks.includes('live_moves'))) {
+    const live = ![source.server, target].some(({ lacks }) => lacks.includes('live_moves'));
+    if (!live) {
       const seconds = services.config.waitLimitMs / 1000;
       warnings.unshift(
         `One of the two servers gives no superuser, so queries wait for the whole copy; those that wait over ${seconds} s fail.`,
@@ -80,7 +82,7 @@ export const changeIsolation = route({
     }
     if (change.from === 2 && change.to === 1)
       warnings.push('On level 1 it cannot be recovered to a point in time, only rolled back to a backup.');
-    return { ...change, status: dry_run ? tenant.status : ('syncing' as const), warnings };
+    return { ...change, status: dry_run ? tenant.status : ('syncing' as const), live, warnings };
   },
 });
 

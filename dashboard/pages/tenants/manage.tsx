@@ -5,7 +5,8 @@ import { go } from '../../lib/router.js';
 import { AdminButton, perform } from '../../ui/button.js';
 import { confirm, FormDialog, openDialog } from '../../ui/dialog.js';
 import { ActionRow, Card } from '../../ui/layout.js';
-import { Notice } from '../../ui/states.js';
+import { Notice, Warnings } from '../../ui/states.js';
+import { toast } from '../../ui/toast.js';
 import { warned } from '../../ui/warned.js';
 import { RotateDialog } from '../connection/rotate.js';
 import { TenantDatabases } from './databases.js';
@@ -76,10 +77,23 @@ function Move({ tenant, database }: TenantProps & { database: Tenant['databases'
   const { blueprint, isolation_level, region } = database;
   const move = async (values: FormValues): Promise<void> => {
     const body = { blueprint, ...readPlacement(values) };
-    await warned('The move has started', api.patch('/tenants/{id}/isolation', { path: { id }, body }));
+    const send = (dry_run: boolean): Promise<{ live: boolean; warnings: string[] }> =>
+      api.patch('/tenants/{id}/isolation', { path: { id }, body: { ...body, dry_run } });
+    const { live, warnings } = await send(true);
+    if (live) {
+      await warned('The move has started', send(false));
+      return toast('Move started');
+    }
+    confirm({
+      title: `Pause ${id} for the move?`,
+      text: <Warnings warnings={warnings} />,
+      action: 'Pause and move',
+      done: 'Move started',
+      onSubmit: () => send(false),
+    });
   };
   return (
-    <FormDialog title={`Move ${id}`} action="Start move" done="Move started" onSubmit={move}>
+    <FormDialog title={`Move ${id}`} action="Start move" onSubmit={move}>
       <p class="muted">
         Queries run during the copy, and wait briefly at the end. The connection string stays the same.
       </p>

@@ -10,7 +10,10 @@ const LONGEST_STATEMENT = 100_000;
 /** Nothing in these can end a quote, in any encoding that a client may use. */
 const NAME = String.raw`(\w+|"[^"'\\$]+"|'[^"'\\$]+')`;
 const OPTION = new RegExp(` (?:(schema|version) ${NAME}|cascade)`, 'gi');
-const CREATE_EXTENSION = new RegExp(`^create extension (?:if not exists )?${NAME}(?: with)?((?:${OPTION.source})*)$`, 'i');
+const CREATE_EXTENSION = new RegExp(
+  `^create extension (?:if not exists )?${NAME}(?: with)?((?:${OPTION.source})*)$`,
+  'i',
+);
 
 /** For the superuser. With no names it only takes the function away. */
 export function allowExtensionsSql(names: string[], owner: string): string {

@@ -67,7 +67,11 @@ async function startTenant(name: string, isolation_level: number) {
   await until(`${name} has rows`, () => ledger.acknowledged.size > 0);
   return Object.assign(ledger, { workspaceUrl: workspace.url });
 }
-const [shop, mover, bank] = await Promise.all([startTenant('shop', 1), startTenant('mover', 1), startTenant('bank', 2)]);
+const [shop, mover, bank] = await Promise.all([
+  startTenant('shop', 1),
+  startTenant('mover', 1),
+  startTenant('bank', 2),
+]);
 type Tenant = typeof shop;
 
 const seenOn = (url: string, what: string, text: string) => until(what, async () => (await query(url, text)).length);
@@ -78,9 +82,16 @@ async function beginDeployment({ tenant, urls, workspaceUrl }: Tenant, { primary
   const statement = `SELECT pg_sleep(60) FROM ledger WHERE inet_server_port() = ${new URL(primary.url).port} LIMIT 1`;
   await account.post(`/workspaces/${tenant}/diff`, { statement });
   const { deployment } = await account.post('/deployments', { blueprint_id: tenant });
-  await seenOn(primary.url, 'the deployment runs', "SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND query ~ 'FROM ledger'");
+  await seenOn(
+    primary.url,
+    'the deployment runs',
+    "SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND query ~ 'FROM ledger'",
+  );
   return async () => {
-    await until('the deployment has completed', async () => (await account.get(`/deployments/${deployment.job_id}`)).status === 'completed');
+    await until(
+      'the deployment has completed',
+      async () => (await account.get(`/deployments/${deployment.job_id}`)).status === 'completed',
+    );
     await query(urls[0], 'SELECT note FROM ledger');
   };
 }
@@ -105,14 +116,19 @@ async function checkArchive(name: string, timestamp: string, written: Set<number
     const found = await account.get(`${branches}/${name}`);
     return found.status !== 'creating' && found;
   });
-  if (branch.status !== 'active') return findings.push(`The archive lacks the time ${name} the failover: ${branch.last_error}`);
+  if (branch.status !== 'active')
+    return findings.push(`The archive lacks the time ${name} the failover: ${branch.last_error}`);
   const present = new Set((await query(branch.database_url, 'SELECT n FROM ledger')).map(({ n }) => n));
   if ([...written].some((n) => !present.has(n))) findings.push(`The archive lacks rows from ${name} the failover.`);
 }
 
 async function failOver(name: string, { primary, standby }: PatroniCluster, tenants: Tenant[]) {
   const observer = await connect(standby.url);
-  await seenOn(dedicated.primary.url, 'an archive is being written', "SELECT FROM pg_stat_activity WHERE query ~ 'pg_switch_wal|pg_current_snapshot\\(\\)::text' AND pid <> pg_backend_pid()");
+  await seenOn(
+    dedicated.primary.url,
+    'an archive is being written',
+    "SELECT FROM pg_stat_activity WHERE query ~ 'pg_switch_wal|pg_current_snapshot\\(\\)::text' AND pid <> pg_backend_pid()",
+  );
   primary.fail(fault!);
   say(`${name}: its primary got ${fault}`);
   while ((await observer.query('SELECT pg_is_in_recovery() AS waits')).rows[0].waits) await sleep(10);
@@ -126,9 +142,12 @@ async function failOver(name: string, { primary, standby }: PatroniCluster, tena
     say(`${name}: ${what} ${ms} ms after the promotion`);
     if (ms > WORKING_WITHIN_MS) findings.push(`Only after ${ms} ms: ${what}.`);
   };
-  const answers = async (node: (typeof nodes)[number]) => (await node.api.as(account.apiKey).call('GET', '/tenants')).status === 200;
+  const answers = async (node: (typeof nodes)[number]) =>
+    (await node.api.as(account.apiKey).call('GET', '/tenants')).status === 200;
   await Promise.all([
-    delayOf('every client writes', () => tenants.every(({ urls }) => urls.every((url) => wroteAt.get(url)! > promotedAt))),
+    delayOf('every client writes', () =>
+      tenants.every(({ urls }) => urls.every((url) => wroteAt.get(url)! > promotedAt)),
+    ),
     delayOf("both nodes' API answers", async () => (await Promise.all(nodes.map(answers))).every(Boolean)),
   ]);
 }
@@ -140,7 +159,12 @@ try {
   say('the move and the deployment have finished');
 
   const before = [new Set(bank.acknowledged), await now(bank.urls[0])] as const;
-  const archivedPast = (time: string) => query(withParts(shared.standby.url, { pathname: 'tenantry_catalog' }), 'SELECT FROM wal_archives WHERE complete_until > $1', [time]);
+  const archivedPast = (time: string) =>
+    query(
+      withParts(shared.standby.url, { pathname: 'tenantry_catalog' }),
+      'SELECT FROM wal_archives WHERE complete_until > $1',
+      [time],
+    );
   await until('that is archived', async () => (await archivedPast(before[1])).length);
   const finish = await beginDeployment(bank, dedicated);
   await failOver('the dedicated cluster', dedicated, [bank]);
@@ -165,5 +189,7 @@ if (values.logs) {
     copyFileSync(logFile, join(values.logs, `patroni-${listen}.log`));
 }
 const acknowledged = ledgers.reduce((sum, ledger) => sum + ledger.acknowledged.size, 0);
-console.log(`${findings.map((finding) => `WRONG: ${finding}\n`).join('')}${acknowledged} acknowledged writes, ${findings.length} findings.`);
+console.log(
+  `${findings.map((finding) => `WRONG: ${finding}\n`).join('')}${acknowledged} acknowledged writes, ${findings.length} findings.`,
+);
 process.exit(findings.length > 0 ? 1 : 0);

@@ -4,13 +4,13 @@ import { openSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { makeClusterFolder, openClusterHost } from '../../../admin/servers/cluster-host.js';
 import { readConfig } from '../../../shared/config/config.js';
+import { listPrograms } from '../../../shared/engines/postgres/programs.js';
 import { randomHex } from '../../../shared/secrets/tokens.js';
 import { query } from '../../support/postgres.js';
 import { programPath } from '../../support/programs.js';
 import { atExit, postmastersIn, reservePort, scratchFolder, signal } from '../../support/scratch.js';
 import { until } from '../../support/wait.js';
 import { family } from '../processes.js';
-import { listPrograms } from '../../../shared/engines/postgres/programs.js';
 
 export type PatroniCluster = Awaited<ReturnType<typeof startPatroni>>;
 
@@ -22,7 +22,12 @@ async function startService(program: string, argumentsFor: (folder: string) => s
   const logFile = join(folder, 'output.log');
   const log = openSync(logFile, 'a');
   const env = { PATH: '/usr/bin:/bin', HOME: folder };
-  const child = spawn(programPath(program), argumentsFor(folder), { ...host.user, cwd: folder, env, stdio: ['ignore', log, log] });
+  const child = spawn(programPath(program), argumentsFor(folder), {
+    ...host.user,
+    cwd: folder,
+    env,
+    stdio: ['ignore', log, log],
+  });
   atExit(() => child.kill('SIGKILL'));
   return { folder, logFile, pid: child.pid! };
 }
@@ -65,14 +70,20 @@ async function startMember(etcd: string, scope: string, password: string) {
       etcd3: { host: etcd },
       restapi: { listen: api, connect_address: api },
       watchdog: { mode: 'off' },
-      bootstrap: { dcs: SHARED_SETTINGS, initdb: ['no-sync', { encoding: 'UTF8' }, { locale: 'C.UTF-8' }, { 'wal-segsize': '1' }] },
+      bootstrap: {
+        dcs: SHARED_SETTINGS,
+        initdb: ['no-sync', { encoding: 'UTF8' }, { locale: 'C.UTF-8' }, { 'wal-segsize': '1' }],
+      },
       postgresql: {
         listen,
         connect_address: listen,
         data_dir: join(folder, 'data'),
         bin_dir: listPrograms(dirname(programPath('postgresql15')))[0].folder,
         pgpass: join(folder, 'pgpass'),
-        authentication: { superuser: { username: 'tenantry', password }, replication: { username: 'copier', password } },
+        authentication: {
+          superuser: { username: 'tenantry', password },
+          replication: { username: 'copier', password },
+        },
         basebackup: { checkpoint: 'fast' },
         parameters: { unix_socket_directories: folder },
         pg_hba: ['all', 'replication'].map((database) => `host ${database} all 127.0.0.1/32 scram-sha-256`),

@@ -82,7 +82,11 @@ export async function allowExtensions(services: Services, database: PlacedDataba
   database.extensions = extensions;
 }
 
-export async function connectDatabase(services: Services, database: PlacedDatabase, identity: Identity): Promise<pg.Client> {
+export async function connectDatabase(
+  services: Services,
+  database: PlacedDatabase,
+  identity: Identity,
+): Promise<pg.Client> {
   if (identity === 'owner') await allowExtensions(services, database);
   const login =
     identity === 'superuser' ? superuserLogin(services, database.server, database.name) : loginOf(services, database);

@@ -17,8 +17,8 @@ import { RefusedMessage, staleShape, UNRUNNABLE } from './errors.js';
 import { Flow } from './flow.js';
 import { ambiguousText, isLargeObjectFunction, UNBOUND } from './guard.js';
 import { rememberIfAccepted } from './known-statements.js';
-import { tagAsSent } from './stand-ins.js';
 import { asBatch, failBeyond, mayReturnRows } from './row-limit.js';
+import { tagAsSent } from './stand-ins.js';
 import type { StatementPolicy } from './statement-policy.js';
 
 const { TARGET, nameAt, nameEnd } = frontend;

@@ -123,7 +123,10 @@ async function runSteps(client: pg.Client, steps: Step[], opening: string, lifts
     if (liftsForKey) unsent += `${LIFT_FOR_AGENT};`;
     // Some settings govern how a message is read, so they cannot share one with the step.
     if (unsent) await client.query(unsent).catch(blame(step));
-    await runDiscardingRows(client, step.runAs ?? (step.kind === 'schema' ? withExtensionRights(step.sql) : step.sql)).catch(blame(step));
+    await runDiscardingRows(
+      client,
+      step.runAs ?? (step.kind === 'schema' ? withExtensionRights(step.sql) : step.sql),
+    ).catch(blame(step));
     if (liftsForKey) await client.query(RESTORE_FORCED_SECURITY);
     // A table with checks still pending cannot be altered.
     if (step.kind === 'data' && steps[index + 1]?.kind !== 'data') {
