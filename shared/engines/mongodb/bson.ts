@@ -30,7 +30,10 @@ export const EMPTY_DOCUMENT_BYTES = 5;
 const FIXED_SIZES: Record<number, number> = { 1: 8, 6: 0, 7: 12, 8: 1, 9: 8, 10: 0, 16: 4, 17: 8, 18: 8, 19: 16 };
 const KEY_BOUNDS = [0x7f, 0xff];
 const OBJECT_ID_BYTES = 12;
+const LONGEST_RECENT_TEXT = 64;
 
+/** Only ASCII, which is the same in either encoding. */
+const recentTexts = new Array<string>(1021).fill('');
 let library: typeof Library | undefined;
 
 /** Loaded at first use. */
@@ -64,7 +67,7 @@ export class Element {
   ) {
     this.type = bytes[start] as number;
     this.at = afterName(bytes, start + 1, limit);
-    this.name = bytes.toString('latin1', start + 1, this.at - 1);
+    this.name = textOf(bytes, 'latin1', start + 1, this.at - 1);
     this.end = endOfValue(bytes, this.type, this.at, limit);
     if (this.end > limit) throw invalidBson('a value runs past the end of its document');
   }
@@ -74,7 +77,7 @@ export class Element {
   }
 
   get string(): string | undefined {
-    return this.type === TYPE.string ? this.bytes.toString('utf8', this.at + 4, this.end - 1) : undefined;
+    return this.type === TYPE.string ? textOf(this.bytes, 'utf8', this.at + 4, this.end - 1) : undefined;
   }
 
   get number(): number | undefined {
@@ -161,6 +164,20 @@ function documentOf(parts: Uint8Array[]): Buffer {
 export function afterName(bytes: Buffer, at: number, limit: number): number {
   while (at < limit) if (bytes[at++] === 0) return at;
   throw invalidBson('a name has no end');
+}
+
+/** The same few names come in every command, and recognising one is several times quicker than decoding it. */
+function textOf(bytes: Buffer, encoding: 'latin1' | 'utf8', from: number, to: number): string {
+  if (to - from > LONGEST_RECENT_TEXT) return bytes.toString(encoding, from, to);
+  let hash = 0;
+  for (let at = from; at < to; at++) hash = (hash * 31 + (bytes[at] as number)) % recentTexts.length;
+  const recent = recentTexts[hash] as string;
+  let isSame = recent.length === to - from;
+  for (let at = from; isSame && at < to; at++) isSame = recent.charCodeAt(at - from) === bytes[at];
+  if (isSame) return recent;
+  const text = bytes.toString(encoding, from, to);
+  if (Buffer.byteLength(text) === text.length) recentTexts[hash] = text;
+  return text;
 }
 
 function endOfValue(bytes: Buffer, type: number, at: number, limit: number): number {

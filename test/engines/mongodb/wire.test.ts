@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import net from 'node:net';
-import { Binary, deserialize, UUID } from 'bson';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Binary, deserialize, Timestamp, UUID } from 'bson';
 import t from 'tap';
 import { withParts } from '../../support/postgres.js';
 import { startTenantry } from '../../support/tenantry.js';
@@ -516,6 +517,16 @@ t.test('a hold makes commands wait, and lets an open transaction end', async (t)
   t.has(await waiting, { n: 2 });
 });
 
+t.test('a database may have the server keep only so many sessions', async (t) => {
+  const [client, other] = [await raw(t, withKey(bolt, await newKey('read', ['bolt']))), await raw(t, bolt)];
+  const known = { count: 'items', lsid: newSession() };
+  await client.run(known);
+  t.has(await client.run({ refreshSessions: Array.from({ length: 50_000 }, newSession) }), { code: 365 });
+  t.has(await client.run({ count: 'items', lsid: newSession() }), { code: 365 });
+  t.has(await client.run(known), { ok: 1 });
+  t.has(await other.run({ count: 'items', lsid: newSession() }), { ok: 1 });
+});
+
 t.test('revocation stops a command and rolls a transaction back', async (t) => {
   const key = await newKey('write', ['acme']);
   const [running, open] = [await raw(t, withKey(acme, key)), await raw(t, withKey(acme, key))];
@@ -542,4 +553,26 @@ t.test('logs show the shape of commands and their errors, and no value', async (
     success: true,
   });
   t.has(await logged('card'), { query: '{"insert": "items", "documents": [{"_id": ?, "card": ?}]}', success: false });
+});
+
+t.test("a client's session follows a move, and its change stream says that it cannot", async (t) => {
+  const client = await open(t, acme, { maxPoolSize: 4 });
+  const [items, session] = [client.db().collection<any>('items'), client.startSession()];
+  const stream = items.watch([{ $match: { 'fullDocument.never': true } }]);
+  await stream.tryNext();
+  const failure = stream.next().catch((error: unknown) => error);
+  const add = () => session.withTransaction(() => items.insertOne({ moving: true }, { session }));
+  let [moved, added] = [false, 0];
+  const writing = (async () => {
+    for (; !moved; added++) await add().then(() => sleep(20));
+  })();
+  await account.patch('/tenants/acme/isolation', { blueprint: 'app', isolation_level: 2 });
+  t.has((await account.tenantBecomes('acme', 'ready')).databases, [{ isolation_level: 2 }]);
+  moved = true;
+  await writing;
+  // As if the old server's clock had been a minute ahead.
+  session.advanceOperationTime(new Timestamp({ t: Math.floor(Date.now() / 1000) + 60, i: 1 }));
+  await add();
+  t.equal(await items.countDocuments({ moving: true }, { session }), added + 1);
+  t.has(await failure, { code: 286 });
 });
