@@ -22,7 +22,10 @@ export const TIERS = {
     paths: ['test/engines/mysql'],
     programs: 'chromium django jdk mariadb mariadbd mariadbJdbc mysql mysqlclient pymysql'.split(' '),
   },
-  mongodb: { paths: ['test/engines/mongodb'], programs: ['mongodb', 'mongodb7', 'mongosh', 'pymongo', 'gridfs'] },
+  mongodb: {
+    paths: ['test/engines/mongodb'],
+    programs: ['mongodb', 'mongodb7', 'mongosh', 'pymongo', 'gridfs', 'valkey'],
+  },
   operating: {
     paths: ['test/operating'],
     programs: [

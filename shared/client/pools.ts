@@ -2,8 +2,8 @@ import type { Client } from './admin.js';
 import { TenantryError } from './error.js';
 
 const DEFAULT_MAX_POOLS = 50;
-/** The `code` that drivers of PostgreSQL and of MySQL give it. */
-const WRONG_PASSWORD = ['28P01', 'ER_ACCESS_DENIED_ERROR'];
+/** The `code` that drivers of PostgreSQL, MySQL and MongoDB give it. Redis's have only its message. */
+const WRONG_PASSWORD: unknown[] = ['28P01', 'ER_ACCESS_DENIED_ERROR', 18];
 
 export interface Endable {
   end(): Promise<unknown>;
@@ -84,7 +84,8 @@ export function tenantPools<Pool extends Endable>(options: TenantPoolsOptions<Po
         return await work(pool);
       } catch (error) {
         // After a rotation the password is refused; the next use reads the new one.
-        const stale = !opened || WRONG_PASSWORD.includes((error as { code?: string } | undefined)?.code ?? '');
+        const { code, message } = (error ?? {}) as { code?: unknown; message?: unknown };
+        const stale = !opened || WRONG_PASSWORD.includes(code) || /^WRONGPASS/.test(String(message));
         if (stale && current.get(tenantId) === entry) current.delete(tenantId);
         throw error;
       } finally {

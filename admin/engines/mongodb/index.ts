@@ -4,11 +4,13 @@ import { databases } from './databases/index.js';
 import { exchange } from './dumps/exchange.js';
 import { dumps } from './dumps/index.js';
 import { withEngineErrors } from './errors.js';
+import { imports } from './imports/index.js';
 import { queries } from './queries/index.js';
 import { recovery } from './recovery/index.js';
 import { replication } from './replication/index.js';
 import { schema } from './schema/index.js';
 import { servers } from './servers/index.js';
+import { transfer } from './transfer/index.js';
 
 export const mongodb: Engine = {
   descriptor: MONGODB,
@@ -21,6 +23,8 @@ export const mongodb: Engine = {
   exchange,
   recovery,
   queries,
+  imports,
+  transfer,
 
   subjects: [],
 };

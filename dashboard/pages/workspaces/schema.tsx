@@ -69,13 +69,19 @@ export function Schema({ id }: { id: string }): VNode {
   );
 }
 
-function TableCard({ schema, name, columns, indexes }: SchemaTable): VNode {
+function TableCard({ schema, name, columns, indexes, type, definition }: SchemaTable): VNode {
   const title = schema === 'public' ? name : `${schema}.${name}`;
   return (
     <Card title={title} flush>
       <div class="even-columns">
         <Table label={title} columns={COLUMNS} rows={columns} />
       </div>
+      {definition && (
+        <details class="indexes">
+          <summary>Definition ({type})</summary>
+          <pre>{definition}</pre>
+        </details>
+      )}
       {indexes.length > 0 && (
         <details class="indexes">
           <summary>Indexes ({indexes.length})</summary>

@@ -62,9 +62,9 @@ export async function contentsOf(db: Db, { documents = true } = {}) {
     const found = documents
       ? await db.collection(name).find({}, { promoteValues: false, bsonRegExp: true }).toArray()
       : [];
-    const { validationLevel = 'strict', validationAction = 'error', ...rest } = options;
+    const { validationLevel = 'strict', validationAction = 'error', max = 2 ** 31 - 1, ...rest } = options;
     contents[name] = {
-      options: { ...rest, validationLevel, validationAction },
+      options: { ...rest, max, validationLevel, validationAction },
       indexes: Object.fromEntries(indexes.map((index) => [index.name, index])),
       documents: found.map((document) => BSON.EJSON.stringify(document, { relaxed: false })).sort(),
     };

@@ -1,5 +1,6 @@
 import { BSON } from 'mongodb';
 import t from 'tap';
+import { quoteCells } from '../../../dashboard/pages/console/cells.js';
 import { mint } from '../../accounts/people.js';
 import { run as runProgram, TENANTRY } from '../../support/programs.js';
 import { all, newBlueprint, open } from './blueprints.js';
@@ -189,4 +190,10 @@ t.test('tenants take queries within their roles, one at a time or all at once', 
     { env },
   );
   t.match(stdout, /-a:\n{"_id":1,"n":1}\n\(1 document\)\n\n.*-b:\n{"_id":1,"n":2}/);
+});
+
+t.test("the dashboard's console gets each document as it was sent", async (t) => {
+  const document = '{"b":1e400,"2":{"rows":[1]}}';
+  const { result } = JSON.parse(quoteCells(`{"result":{"documents":[${document}],"row_count":1}}`));
+  t.strictSame(result, { columns: [{ name: 'document', type: 'json' }], rows: [[document]], row_count: 1 });
 });

@@ -1,6 +1,6 @@
 import type { FillOptions } from '../../../engine/dumps.js';
 import { tick } from '../oplog/clock.js';
-import { createCollection, createIndexes, storeOf, UNCONFIRMED } from './collections.js';
+import { BUCKETS, createCollection, createIndexes, storeOf, UNCONFIRMED } from './collections.js';
 import type { RawSession } from './raw-session.js';
 import { type Contents, keepsDocuments } from './snapshot.js';
 
@@ -15,18 +15,27 @@ export async function fill(
   options?: FillOptions,
 ): Promise<void> {
   for (const collection of contents.collections) {
-    const { name, type, indexes } = collection;
+    const { name, indexes } = collection;
     await createCollection(session, database, name, collection.options);
-    // Documents may be older than their validator. Buckets are always checked.
-    const asTheyAre = { bypassDocumentValidation: type !== 'timeseries', bypassEmptyTsReplacement: true };
     for await (const batch of contents.documentsOf(collection)) {
-      for (const documents of keepsDocuments(collection, options) ? inCommands(batch) : []) {
-        await session.run(database, { insert: storeOf(collection), documents, ...asTheyAre, ...UNCONFIRMED });
-      }
+      if (keepsDocuments(collection, options))
+        await insertAsTheyAre(session, database, storeOf(collection) ?? name, batch);
     }
     await createIndexes(session, database, name, indexes);
   }
   await tick(session);
+}
+
+export async function insertAsTheyAre(
+  session: RawSession,
+  database: string,
+  store: string,
+  batch: Buffer[],
+): Promise<void> {
+  // Documents may be older than their validator. Buckets are always checked.
+  const asTheyAre = { bypassDocumentValidation: !store.startsWith(BUCKETS), bypassEmptyTsReplacement: true };
+  for (const documents of inCommands(batch))
+    await session.run(database, { insert: store, documents, ...asTheyAre, ...UNCONFIRMED });
 }
 
 /** In groups that each fit one command. */

@@ -52,9 +52,17 @@ export function portable(command: Document, database: string): Document {
     typeof namespace === 'string' && namespace.startsWith(`${database}.`)
       ? namespace.slice(database.length + 1)
       : namespace;
-  const kept = Object.fromEntries(Object.entries(command).filter(([name]) => !HOW_SENT.test(name)));
+  const kept = forAnyBuild(Object.fromEntries(Object.entries(command).filter(([name]) => !HOW_SENT.test(name))));
+  if (Array.isArray(kept.indexes)) kept.indexes = kept.indexes.map(forAnyBuild);
   if ('renameCollection' in kept) return { ...kept, renameCollection: bare(kept.renameCollection), to: bare(kept.to) };
   return withTarget(kept, ({ db, ...target }) => (db === database ? target : { db, ...target }));
+}
+
+/** Of a collection's options or an index. Each build of the server has its own version of collations, and refuses others. */
+export function forAnyBuild(definition: Document): Document {
+  if (!definition?.collation?.version) return definition;
+  const { version: _, ...collation } = definition.collation;
+  return { ...definition, collation };
 }
 
 /** As a server takes it. `on` is the database to send it to. */

@@ -5,9 +5,9 @@ import { withServer } from '../servers/connections.js';
 import { runSteps } from './apply/apply.js';
 import { emptyCollections, readStoredRows } from './apply/rows.js';
 import { type OwnerSession, withOwnerSession } from './apply/session.js';
+import { undoChange, whyIrreversible } from './inverse.js';
 import { fingerprint, readShape, type Shape } from './shape.js';
 import { stepsOfUndo } from './statements/checks.js';
-import { undoChange, whyIrreversible } from './undo/inverse.js';
 
 export const stepEngine: StepEngine<Shape> = {
   connect: (services, database, work) => withOwnerSession(services, database, (session) => work(runnerOf(session))),

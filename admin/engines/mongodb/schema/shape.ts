@@ -5,12 +5,14 @@ import type { Db, Document } from 'mongodb';
 import type { SchemaObject, StoredShape } from '../../../../shared/catalog/tables/blueprints.js';
 import { CODE } from '../../../../shared/engines/mongodb/errors.js';
 import { OWN_PREFIX } from '../../../../shared/engines/mongodb/own-collection.js';
+import { forAnyBuild } from '../language/outline.js';
 import { decode, print } from '../language/script.js';
 import { rawDocuments } from './cursor.js';
 
 /** Servers list these once they have been set, though they mean the same as none. */
 export const DEFAULT_OPTIONS: Document = {
   validator: {},
+  max: 2 ** 31 - 1,
   validationLevel: 'strict',
   validationAction: 'error',
   changeStreamPreAndPostImages: { enabled: false },
@@ -56,7 +58,12 @@ export async function listCollections(db: Db, names?: string[]): Promise<Collect
     const { name, type, options } = decode(listed);
     const isSet = ([option, value]: [string, unknown]): boolean => !same(value, DEFAULT_OPTIONS[option]);
     if (isUsers(name))
-      collections.push({ name, type, options: sorted(Object.entries(options).filter(isSet)), indexes: [] });
+      collections.push({
+        name,
+        type,
+        options: sorted(Object.entries(forAnyBuild(options)).filter(isSet)),
+        indexes: [],
+      });
   }
   return collections.sort(byName);
 }
@@ -116,7 +123,9 @@ export function usersIndexes(specs: Document[], options: Document): Document[] {
     // One that is made without a collation gets its collection's.
     if (options.collation) rest.collation ??= { locale: 'simple' };
     else if (rest.collation?.locale === 'simple') delete rest.collation;
-    const set = Object.entries(rest).filter(([option, value]) => !HOW_BUILT.test(option) && value !== false);
+    const set = Object.entries(forAnyBuild(rest)).filter(
+      ([option, value]) => !HOW_BUILT.test(option) && value !== false,
+    );
     return { key, name, ...sorted(set) };
   });
   return indexes.sort(byName);

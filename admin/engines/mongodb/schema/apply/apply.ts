@@ -5,7 +5,7 @@ import type { BackStep, Run } from '../../../../blueprints/stepwise/engine.js';
 import { outlineOf, partsOf } from '../../language/outline.js';
 import { readCommands } from '../../language/script.js';
 import { type Collection, fingerprint, listCollections } from '../shape.js';
-import { dropIfEmpty } from '../undo/drop-if-empty.js';
+import { dropIfEmpty } from './drop-if-empty.js';
 import type { OwnerSession } from './session.js';
 import { blame, isRejection, Rejection } from './step-failure.js';
 import { write } from './writes.js';

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { ClientSession, Db, Document, MongoClient } from 'mongodb';
 import type { PlacedDatabase } from '../../../../../shared/catalog/tables/core.js';
+import { CODE } from '../../../../../shared/engines/mongodb/errors.js';
 import { OWN_PREFIX } from '../../../../../shared/engines/mongodb/own-collection.js';
 import type { StepRunner } from '../../../../blueprints/stepwise/engine.js';
 import { type Locks, withCatalogLocks } from '../../../../servers/catalog-locks.js';
@@ -10,7 +11,6 @@ import { withDatabase, withServer } from '../../servers/connections.js';
 import { findOperations } from '../../servers/operations.js';
 import { Rejection } from './step-failure.js';
 
-const INTERRUPTED = 11601;
 /** Each command of a session has a comment that begins so, by which the server finds it. */
 const STEP_COMMENT = 'tenantry step';
 
@@ -50,7 +50,7 @@ export class OwnerSession {
     this.services.checkpoint();
     if (this.#interrupted) {
       this.#interrupted = false;
-      throw new Rejection(INTERRUPTED, 'operation was interrupted');
+      throw new Rejection(CODE.Interrupted, 'operation was interrupted');
     }
     const { on, command } = addressed(given, this.database.name);
     return this.#send(this.db.client.db(on), { ...command, comment: this.#comment });

@@ -2,28 +2,18 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Document } from 'mongodb';
-import { OWN_PREFIX } from '../../../../../shared/engines/mongodb/own-collection.js';
 import { LISTS, outlineOf, wideStatementOf } from '../../language/outline.js';
-import { decode, print, readJson } from '../../language/script.js';
-import { rawDocuments } from '../cursor.js';
+import { print, readJson } from '../../language/script.js';
 import type { Collection } from '../shape.js';
+import { BATCH_DOCUMENTS, idsAfter, type Journal } from './batches.js';
+import { writeByPipeline } from './pipelines.js';
 import type { OwnerSession } from './session.js';
 import { isRejection } from './step-failure.js';
 
-export const BATCH_DOCUMENTS = 1000;
-const STAGING = `${OWN_PREFIX}_staging`;
 /** WriteConflict, LockTimeout, SnapshotUnavailable, TemporarilyUnavailable, and a transaction too long or too large. */
 const SMALLER_MAY_PASS = [112, 24, 246, 365, 290, 388];
 const TRIES_OF_ONE = 20;
 const PAUSE_MS = 25;
-
-/** Of one write. In a transaction, what it records commits with that. */
-export interface Journal {
-  /** What an earlier run last saved. */
-  reached?: string;
-  save(reached: string | undefined): Promise<void>;
-  finish(): Promise<void>;
-}
 
 export async function write(
   session: OwnerSession,
@@ -31,7 +21,7 @@ export async function write(
   target: Collection,
   journal: Journal,
 ): Promise<void> {
-  if (outlineOf(command).stage) return writeThroughStaging(session, command, journal);
+  if (outlineOf(command).stage) return writeByPipeline(session, command, journal);
   if (target.type === 'timeseries' || target.options.capped) return writeOutsideTransaction(session, command, journal);
   const statement = wideStatementOf(command);
   if (statement && (journal.reached || !(await wouldInsert(session, command, statement)))) {
@@ -73,11 +63,12 @@ async function writeInBatches(
   const { name, collection } = outlineOf(command);
   let { reached } = journal;
   do {
-    // A plain $gt would pass over every _id of another type.
-    const filter = reached ? { $expr: { $gt: ['$_id', { $literal: (readJson(reached) as Document)._id }] } } : {};
-    const next = { find: collection, filter, sort: { _id: 1 }, projection: { _id: 1 }, limit: BATCH_DOCUMENTS + 1 };
-    const ids: unknown[] = [];
-    for await (const found of rawDocuments(session.db, next)) ids.push(decode(found)._id);
+    const ids = await idsAfter(
+      session,
+      collection,
+      reached ? (readJson(reached) as Document) : undefined,
+      BATCH_DOCUMENTS + 1,
+    );
     reached = await persistently(Math.min(ids.length, BATCH_DOCUMENTS), async (size) => {
       const q = { $and: [statement.q, { _id: { $in: ids.slice(0, size) } }] };
       const last = size < ids.length ? print({ _id: ids[size - 1] }) : undefined;
@@ -102,30 +93,7 @@ async function persistently<Result>(most: number, attempt: (size: number) => Pro
   }
 }
 
-/** No transaction takes `$out` or `$merge`. So the pipeline's result is first set aside, and writing that can be repeated. */
-async function writeThroughStaging(session: OwnerSession, command: Document, journal: Journal): Promise<void> {
-  const { pipeline, let: variables, bypassDocumentValidation } = command;
-  const last = pipeline.at(-1);
-  if (!journal.reached) {
-    const staged = [...pipeline.slice(0, -1), { $replaceWith: { document: '$$ROOT' } }, { $out: STAGING }];
-    await session.send({ ...command, pipeline: staged, cursor: {} });
-    await journal.save('staged');
-  }
-  // A document without an _id must get the same one each time.
-  const byId = [last.$merge?.on ?? '_id'].flat().includes('_id');
-  const unwrap = { $replaceWith: byId ? { $mergeObjects: [{ _id: '$_id' }, '$document'] } : '$document' };
-  await session.send({
-    aggregate: STAGING,
-    pipeline: [unwrap, last],
-    let: variables,
-    bypassDocumentValidation,
-    cursor: {},
-  });
-  await journal.finish();
-  await session.send({ drop: STAGING });
-}
-
-/** No transaction takes a capped or time-series collection either. Only a delete can be repeated there. */
+/** No transaction takes a capped or time-series collection. Only a delete can be repeated there. */
 async function writeOutsideTransaction(session: OwnerSession, command: Document, journal: Journal): Promise<void> {
   if (journal.reached) {
     const { collection } = outlineOf(command);

@@ -1,7 +1,7 @@
 import type { Guard } from '../../../../../shared/catalog/tables/rollouts.js';
 import { OWN_PREFIX } from '../../../../../shared/engines/mongodb/own-collection.js';
-import type { OwnerSession } from '../apply/session.js';
 import { listCollections } from '../shape.js';
+import type { OwnerSession } from './session.js';
 
 const ASIDE = `${OWN_PREFIX}_dropping`;
 

@@ -1,21 +1,21 @@
 /** The commands that take a schema back over one change. */
 
 import type { Document } from 'mongodb';
-import type { Change } from '../../../../../shared/catalog/tables/blueprints.js';
-import type { BackStep } from '../../../../blueprints/stepwise/engine.js';
-import { outlineOf } from '../../language/outline.js';
-import { print, readCommands } from '../../language/script.js';
-import { runSteps } from '../apply/apply.js';
-import type { OwnerSession } from '../apply/session.js';
-import { type Collection, commandsFor, DEFAULT_OPTIONS, readCollections, type Shape, same } from '../shape.js';
+import type { Change } from '../../../../shared/catalog/tables/blueprints.js';
+import type { BackStep } from '../../../blueprints/stepwise/engine.js';
+import { outlineOf } from '../language/outline.js';
+import { print, readCommands } from '../language/script.js';
+import { runSteps } from './apply/apply.js';
+import type { OwnerSession } from './apply/session.js';
+import { type Collection, commandsFor, DEFAULT_OPTIONS, readCollections, type Shape, same } from './shape.js';
 
 /** By option, what takes it away. */
 const UNSET: Document = { ...DEFAULT_OPTIONS, expireAfterSeconds: 'off', max: 0, pipeline: [] };
 /** Where `collMod` has another name for an option than `create`. */
 const AS_MODIFIED: Record<string, string> = { size: 'cappedSize', max: 'cappedMax' };
 
-export function whyIrreversible({ kind, statement }: Change): string | undefined {
-  const [command = {}] = kind === 'schema' ? readCommands(statement) : [];
+export function whyIrreversible({ statement }: Change): string | undefined {
+  const [command = {}] = readCommands(statement);
   if ('convertToCapped' in command) return 'a capped collection cannot be made a plain one again';
   return command.timeseries && 'collMod' in command
     ? 'the buckets of a time series cannot be made smaller again'
@@ -23,7 +23,6 @@ export function whyIrreversible({ kind, statement }: Change): string | undefined
 }
 
 export async function undoChange(session: OwnerSession, change: Change, before: Shape): Promise<BackStep[]> {
-  if (change.kind === 'data') return [];
   const [command = {}] = readCommands(change.statement);
   const { name, collection } = outlineOf(command);
   const [now] = await readCollections(session.db, [collection]);

@@ -1,0 +1,60 @@
+/** Whose a document is. */
+
+import type { Document } from 'mongodb';
+import { bson } from '../../../../../shared/engines/mongodb/bson.js';
+import type { RoutedTable } from '../../../../imports/split/routing.js';
+import { print } from '../../language/script.js';
+
+/** How many references are followed to a collection that has the routing field. */
+const MAX_HOPS = 5;
+
+/** Gives each document as `{document, owners}`: the routing values that it has, or that its references lead to. */
+export function withOwners(table: RoutedTable, passed: RoutedTable[] = []): Document[] {
+  const wrapped = { $replaceWith: { document: '$$ROOT' } };
+  if (table.routingColumn) {
+    const value = `$document.${table.routingColumn}`;
+    return [
+      wrapped,
+      {
+        $set: {
+          owners: { $setDifference: [{ $cond: [{ $isArray: value }, value, [{ $ifNull: [value, null] }]] }, [null]] },
+        },
+      },
+    ];
+  }
+  const paths = passed.length < MAX_HOPS ? table.paths.filter((path) => !passed.includes(path.table)) : [];
+  const lookups = paths.flatMap(({ table: parent, columns }) => [
+    {
+      $lookup: {
+        from: parent.name,
+        localField: `document.${columns[0]}`,
+        foreignField: '_id',
+        pipeline: [...withOwners(parent, [...passed, table]), { $project: { owners: 1 } }],
+        as: 'parents',
+      },
+    },
+    {
+      $set: {
+        owners: {
+          $reduce: { input: '$parents.owners', initialValue: '$owners', in: { $setUnion: ['$$value', '$$this'] } },
+        },
+      },
+    },
+  ]);
+  return [wrapped, { $set: { owners: [] } }, ...lookups, { $unset: 'parents' }];
+}
+
+/** A value as people would name a tenant by it. */
+export function textOf(value: unknown): string {
+  const { ObjectId, Binary, Double, Decimal128 } = bson();
+  if (value instanceof Binary && value.sub_type === Binary.SUBTYPE_UUID) return value.toUUID().toString();
+  const printsItself =
+    typeof value !== 'object' || [ObjectId, Double, Decimal128].some((type) => value instanceof type);
+  return printsItself ? String(value) : print({ value }, false).slice('{"value":'.length, -1);
+}
+
+export function ownerAmong(owners: unknown[]): { value: string } | { reason: 'no_tenant' | 'several_tenants' } {
+  const [value, other] = new Set(owners.map(textOf));
+  if (value === undefined) return { reason: 'no_tenant' };
+  return other === undefined ? { value } : { reason: 'several_tenants' };
+}

@@ -1,0 +1,92 @@
+/** MongoDB declares no fields and no references. Both are found from a sample of each collection. */
+
+import type { Document } from 'mongodb';
+import { bson } from '../../../../../shared/engines/mongodb/bson.js';
+import type { ForeignKey, Table } from '../../../../imports/split/tables.js';
+import { decode } from '../../language/script.js';
+import type { Collection } from '../../schema/shape.js';
+import type { Source } from '../source.js';
+
+const SAMPLE_DOCUMENTS = 1000;
+const VALUES_KEPT = 20;
+const MAX_FIELDS = 200;
+
+/** Of one top-level field. */
+interface Sample {
+  name: string;
+  type: string;
+  values: unknown[];
+}
+
+export async function readStructure(source: Source, collections: Collection[], routingField: string): Promise<Table[]> {
+  const samples = new Map<Collection, Sample[]>();
+  for (const collection of collections) samples.set(collection, await sampleOf(source, collection, routingField));
+  const tables: Table[] = [];
+  for (const [{ name }, fields] of samples) {
+    const links: ForeignKey[] = [];
+    for (const parent of collections.filter((other) => other.name !== name && other.type === 'collection')) {
+      const candidates = fields.filter((field) => mayReferTo(field, parent.name));
+      const values = candidates.flatMap((field) => field.values);
+      const found =
+        values.length > 0
+          ? await all(source, parent, [{ $match: { _id: { $in: values } } }, { $project: { _id: 1 } }])
+          : [];
+      const ids = new Set(found.map(({ _id }) => String(_id)));
+      for (const field of candidates.filter((each) => each.values.some((value) => ids.has(String(value))))) {
+        links.push({ parent: parent.name, columns: [field.name], parentColumns: ['_id'] });
+      }
+    }
+    const columns = fields.map((field) => ({ name: field.name, type: field.type, generated: false }));
+    tables.push({ name, sql: name, scan: name, columns, primaryKey: ['_id'], links });
+  }
+  return tables;
+}
+
+/** An ObjectId is unique anywhere. Any other value counts only where the names agree, as `order_id` and `orders` do. */
+function mayReferTo({ name, values }: Sample, parent: string): boolean {
+  if (values.some((value) => value instanceof bson().ObjectId)) return true;
+  const squash = (text: string): string => text.replace(/^.*\./, '').replace(/[_-]/g, '').toLowerCase();
+  const noun = squash(name).replace(/ids?$/, '');
+  return noun !== '' && [noun, `${noun}s`, `${noun}es`, noun.replace(/y$/, 'ies')].includes(squash(parent));
+}
+
+async function sampleOf(source: Source, collection: Collection, routingField: string): Promise<Sample[]> {
+  const fields = await all(source, collection, [
+    { $limit: SAMPLE_DOCUMENTS },
+    { $project: { field: { $objectToArray: '$$ROOT' } } },
+    { $unwind: '$field' },
+    { $unwind: '$field.v' },
+    { $match: { 'field.v': { $type: ['objectId', 'string', 'int', 'long', 'double', 'binData'] } } },
+    { $match: { $expr: { $lt: [{ $bsonSize: '$field' }, 200] } } },
+    {
+      $group: {
+        _id: '$field.k',
+        values: { $firstN: { input: '$field.v', n: VALUES_KEPT } },
+        type: { $first: { $type: '$field.v' } },
+      },
+    },
+    { $limit: MAX_FIELDS },
+  ]);
+  const samples = fields.map(({ _id, type, values }): Sample => ({ name: _id, type: kindOf(type), values }));
+  // One document with the routing field is enough, wherever it lies: the collection must not be copied to all.
+  const holder = [
+    { $match: { [routingField]: { $exists: true } } },
+    { $limit: 1 },
+    { $project: { type: { $type: `$${routingField}` } } },
+  ];
+  for (const name of ['_id', routingField].filter((each) => !samples.some((sample) => sample.name === each))) {
+    const [found] = name === '_id' ? [{ type: 'objectId' }] : await all(source, collection, holder);
+    if (found) samples.push({ name, type: kindOf(found.type), values: [] });
+  }
+  return samples;
+}
+
+function kindOf(type: string): string {
+  return /^(int|long|double)$/.test(type) ? 'number' : type;
+}
+
+export async function all(source: Source, collection: Collection, pipeline: Document[]): Promise<Document[]> {
+  const documents: Document[] = [];
+  for await (const document of source.documents(collection, pipeline)) documents.push(decode(document));
+  return documents;
+}
