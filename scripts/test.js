@@ -1,5 +1,5 @@
 /**
- * Runs a tier (by default the core), or the files and folders given, and prints a line a file, all that failed, and
+ * Runs tiers (by default the core), or the files and folders given, and prints a line a file, all that failed, and
  * the count. With `--newest` they run on the newest Node and PostgreSQL.
  */
 import { fork, spawn } from 'node:child_process';
@@ -18,9 +18,10 @@ import { LONGEST, ON_NEWEST, TIERS, testFiles, tierOf } from './tiers.js';
 /** More than there are cores, since a test spends part of its time waiting for a lease or a timeout. */
 const FILES_AT_ONCE = Number(process.env.TEST_JOBS) || Math.min(availableParallelism() * 2, 8);
 const FILE_PATIENCE_SECONDS = 900;
+const ENGINE_VARIABLES = { mysql: 'TENANTRY_MYSQL_BIN', mongodb: 'TENANTRY_MONGODB_BIN', valkey: 'TENANTRY_REDIS_BIN' };
 
 const { values: flags, positionals } = parseArgs({
-  options: { tier: { type: 'string', default: 'core' }, newest: { type: 'boolean' } },
+  options: { tier: { type: 'string', multiple: true, default: ['core'] }, newest: { type: 'boolean' } },
   allowPositionals: true,
 });
 
@@ -32,10 +33,11 @@ const borrowsNode = (file) => readFileSync(file, 'utf8').includes('borrowTenantr
 
 /** The longest first, but those that borrow a node last, so that no such node idles beside other tests. */
 function chooseFiles() {
-  const tier =
-    TIERS[flags.tier] ?? fail(`There is no tier ${flags.tier}; choose from ${Object.keys(TIERS).join(', ')}.`);
+  const tiers = flags.tier.map(
+    (name) => TIERS[name] ?? fail(`There is no tier ${name}; choose from ${Object.keys(TIERS).join(', ')}.`),
+  );
   const given = positionals.map((path) => relative(ROOT, path));
-  const paths = given.length > 0 ? given : flags.newest ? ON_NEWEST : tier.paths;
+  const paths = given.length > 0 ? given : flags.newest ? ON_NEWEST : tiers.flatMap((tier) => tier.paths);
   for (const path of paths) if (testFiles(path).length === 0) fail(`There is no test at ${path}.`);
   const weight = (file) => (LONGEST.includes(file) ? 1e9 - LONGEST.indexOf(file) : statSync(file).size);
   return [...new Set(paths.flatMap(testFiles))].sort(
@@ -53,6 +55,7 @@ async function runFile(file, lentNode) {
   const test = spawn(node, [...V8_FLAGS, '--enable-source-maps', bundle], {
     env: {
       ...process.env,
+      ...Object.assign({}, ...(programsOf(file) ?? []).map((program) => engineSettings[program])),
       TAP_TIMEOUT: String(FILE_PATIENCE_SECONDS),
       TEST_LENT_NODE: lentNode,
       TEST_PROGRAMS: programsOf(file)?.join(),
@@ -108,14 +111,13 @@ if (flags.newest) {
 ensurePostgres();
 const { findPrograms } = await import('../dist/shared/engines/postgres/programs.js');
 process.env.TENANTRY_PG_BIN = withCachedInitdb(findPrograms(process.env.TENANTRY_PG_BIN).folder);
-if (waiting.some((file) => programsOf(file)?.includes('mysql'))) {
-  const real = process.env.TENANTRY_MYSQL_BIN || dirname(programPath('mysql'));
-  process.env.TENANTRY_MYSQL_BIN = withCachedInitdb(real, 'mysqld');
+/** By program, the setting that gives it to a node. A test gets only those of its own tier. */
+const engineSettings = {};
+for (const [program, variable] of Object.entries(ENGINE_VARIABLES)) {
+  if (!waiting.some((file) => programsOf(file)?.includes(program))) continue;
+  const folder = process.env[variable] || dirname(programPath(program));
+  engineSettings[program] = { [variable]: program === 'mysql' ? withCachedInitdb(folder, 'mysqld') : folder };
 }
-if (waiting.some((file) => programsOf(file)?.includes('mongodb')))
-  process.env.TENANTRY_MONGODB_BIN ||= dirname(programPath('mongodb'));
-if (waiting.some((file) => programsOf(file)?.includes('valkey')))
-  process.env.TENANTRY_REDIS_BIN ||= dirname(programPath('valkey'));
 const bundles = await openBundles();
 process.env.TEST_NODE_ARGUMENTS = JSON.stringify([...V8_FLAGS, bundles.node]);
 
