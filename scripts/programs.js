@@ -54,6 +54,7 @@ const PROGRAMS = {
   etcd: unpacked('etcd', 'etcd-server'),
   git: { file: 'git', apt: 'git' },
   haproxy: { file: 'haproxy', folders: ['/usr/sbin'], apt: 'haproxy' },
+  httpx: python('httpx'),
   jdbc: { file: 'postgresql.jar', folders: ['/usr/share/java'], apt: 'libpostgresql-jdbc-java' },
   jdk: { file: 'javac', apt: 'default-jdk-headless' },
   // This package has no service to start.
@@ -80,6 +81,7 @@ const PROGRAMS = {
     conda: { ...fromConda('mysql', '8.4'), spec: MYSQL_PACKAGES.spec },
     fits: (folder) => findProgram(folder, 'mysqld') && findProgram(folder, 'mysqldump'),
   },
+  mypy: { file: 'mypy', apt: 'mypy' },
   openssl: { file: 'openssl', apt: 'openssl' },
   // Its service does not start without a configuration.
   patroni: { file: 'patroni', apt: 'patroni' },
@@ -96,6 +98,12 @@ const PROGRAMS = {
   psycopg2: python('psycopg2'),
   redis7: redisOf('7.0'),
   redis8: redisOf(8),
+  pip: python('pip'),
+  pytest: python('pytest'),
+  pythonBuild: python('build'),
+  setuptools: python('setuptools'),
+  wheel: python('wheel'),
+  ruff: { file: 'ruff', conda: fromConda('ruff', '0.16') },
   seaweedfs: { file: 'weed', conda: { spec: 'seaweedfs', prefix: join(ROOT, '.tools/seaweedfs') } },
   valkey: { file: 'valkey-server', conda: { ...fromConda('valkey', 9), spec: REDIS_PACKAGES.spec } },
   systemd: { file: 'systemd-analyze', apt: 'systemd' },

@@ -40,7 +40,10 @@ export const TIERS = {
       'postgresql18',
     ],
   },
-  apps: { paths: ['test/apps'], programs: ['chromium'] },
+  apps: {
+    paths: ['test/apps'],
+    programs: 'chromium httpx mongodb mypy mysql pip pytest pythonBuild ruff setuptools valkey wheel'.split(' '),
+  },
   chaos: { paths: ['test/chaos'], programs: ['chromium', 'ps'] },
   majors: { paths: ['test/majors'], programs: ['postgresql15', 'postgresql18'] },
   package: { paths: ['test/package'], programs: ['curl', 'git'] },

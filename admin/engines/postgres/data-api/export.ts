@@ -11,6 +11,7 @@ import { newBudget } from '../../../queries/reply.js';
 import { withSession } from '../queries/execute.js';
 import { StatementError } from '../queries/failures.js';
 import { jsonRowWriter, type RowWriter } from '../queries/json-rows.js';
+import { layoutOf } from '../queries/result.js';
 import type { Session } from '../queries/session.js';
 import { type Statement, statementOf } from '../queries/statement.js';
 import type { Column } from '../queries/types.js';
@@ -26,6 +27,7 @@ const exportBody = z.object({
   format: word(['ndjson', 'csv']).default('ndjson'),
   raw: z.boolean().default(false),
   row_mode: rowModeField,
+  with_columns: z.boolean().default(false).describe('NDJSON begins with a line that names the columns and their types'),
 });
 type Options = z.infer<typeof exportBody>;
 
@@ -82,6 +84,8 @@ async function download(call: Call, session: Session, statement: Statement, opti
     const columns = await openPortal(session, statement);
     if (!columns) throw new DataApiError('bad_request', 'This statement returns no rows; export a SELECT.');
     if (options.format === 'csv') writeCsvHeader(body.out, columns, options.raw);
+    else if (options.with_columns)
+      body.out.write(`{"columns":${layoutOf(columns, options.row_mode).described.text}}\n`);
     const writeRow = options.format === 'csv' ? csvRowWriter(columns, options.raw) : ndjsonRowWriter(columns, options);
     const maxRowBytes = newBudget(services).left;
     let rows = 0;
