@@ -6,6 +6,7 @@ import type { Command } from 'commander';
 import { createDataClient, type DataClient } from '../../shared/client/data.js';
 import { TenantryError } from '../../shared/client/error.js';
 import type { Statement } from '../../shared/client/sql.js';
+import { send } from '../../shared/client/transport.js';
 import { codeOf } from '../../shared/errors.js';
 import { parseExactly, stringify } from '../../shared/raw-json.js';
 import { choice, repeated, text, toggle, verb } from '../define.js';
@@ -121,7 +122,7 @@ async function withDataClient(
 }
 
 /** The file appears only once it is whole. */
-async function save(bytes: ReadableStream<Uint8Array>, output: string | undefined): Promise<void> {
+async function save(bytes: AsyncIterable<Uint8Array> | string[], output: string | undefined): Promise<void> {
   const draft = output && `${output}.partial`;
   try {
     await pipeline(Readable.from(bytes), draft ? createWriteStream(draft) : process.stdout, { end: Boolean(draft) });
@@ -137,6 +138,29 @@ async function save(bytes: ReadableStream<Uint8Array>, output: string | undefine
   }
 }
 
+async function saveResult(
+  session: Session,
+  reply: { result: Result; result_url?: string },
+  output: string,
+): Promise<void> {
+  if (!reply.result_url) {
+    const { rows, documents, value } = reply.result;
+    return save(
+      (rows ?? documents ?? [value].flat()).map((item) => `${stringify(item)}\n`),
+      output,
+    );
+  }
+  const url = session.url + new URL(reply.result_url).pathname;
+  const ask = (method: string): Promise<Response> =>
+    send(session, new Request(url, { method, headers: { authorization: `Bearer ${session.token}` } }), true);
+  try {
+    await save((await ask('GET')).body as ReadableStream<Uint8Array>, output);
+  } finally {
+    // If this fails, the result expires.
+    await ask('DELETE').catch(() => {});
+  }
+}
+
 export function addQueryCommands(program: Command): void {
   verb(program, 'query [sql]', {
     about: 'Run SQL in a tenant, a workspace, a branch, or every tenant of a blueprint',
@@ -149,9 +173,10 @@ export function addQueryCommands(program: Command): void {
       ...statementFlags,
       workspace: text('--workspace <name>', 'In this workspace'),
       allTenants: toggle('--all-tenants', 'In every tenant of --blueprint'),
+      output: text('-o, --output <path>', 'Write the whole result to this file as NDJSON, with no limit on its rows'),
     },
     async run(session, [given], flags) {
-      const { tenant, workspace, branch, allTenants } = flags;
+      const { tenant, workspace, branch, allTenants, output } = flags;
       requireOnePlace({
         '--tenant': tenant,
         '--workspace': workspace,
@@ -159,8 +184,13 @@ export function addQueryCommands(program: Command): void {
         '--all-tenants': allTenants,
       });
       const statement = await statementOf(given, flags);
-      if (branch && (await queryDataApi(session, statement, branch))) return;
-      const body = { ...statement, row_mode: session.options.json ? 'object' : 'array' } as const;
+      if (allTenants && output) throw new CommandError('--output takes the result of one database; name that.');
+      if (branch && !output && (await queryDataApi(session, statement, branch))) return;
+      const body = {
+        ...statement,
+        row_mode: session.options.json || output ? 'object' : 'array',
+        overflow: output ? 'url' : undefined,
+      } as const;
       if (allTenants) return queryAllTenants(session, body, flags.blueprint);
       const api = session.apiWith(EXACT);
       const reply = tenant
@@ -174,9 +204,12 @@ export function addQueryCommands(program: Command): void {
               body,
             })
           : await api.post('/workspaces/{id}/queries', { path: { id: workspace ?? '' }, body });
+      if (output) return saveResult(session, reply, output);
       showExactly(session, reply, resultText(reply.result));
       if (reply.truncated)
-        session.remark('The result is cut off at its limit; `tenantry export` and `tenantry connect` have none.');
+        session.remark(
+          'The result is cut off at its limit; --output, `tenantry export` and `tenantry connect` have none.',
+        );
     },
   });
   verb(program, 'export [sql]', {

@@ -3,6 +3,8 @@ import { join } from 'node:path';
 import t from 'tap';
 import { logIn, mint, outcome } from '../accounts/people.js';
 import type { Api } from '../support/api.js';
+import { NODE_ARGUMENTS, run } from '../support/programs.js';
+import { scratchFolder } from '../support/scratch.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { App } from './connect.js';
@@ -72,6 +74,20 @@ t.test('in workspaces too, for scoped keys and connected apps', async (t) => {
     t.match((await api.call('GET', pathOf(reply))).text, /^\[1\]\n\[2\]\n.*\[10001\]\n$/s);
     await api.delete(pathOf(reply));
   }
+});
+
+t.test('the command writes a result of any size to a file', async (t) => {
+  const [scratch, env] = [scratchFolder(), { TENANTRY_URL: node.url, TENANTRY_API_KEY: owner.apiKey }];
+  const output = join(scratch, 'rows.ndjson');
+  for (const count of [2, 10001]) {
+    const args = ['query', `SELECT generate_series(1, ${count}) g`, '--tenant', 'acme', '--output', output];
+    t.has(await run(process.execPath, [...NODE_ARGUMENTS, ...args], { env: { ...env, XDG_CONFIG_HOME: scratch } }), {
+      code: 0,
+      stderr: '',
+    });
+    t.ok(readFileSync(output, 'utf8') === Array.from({ length: count }, (_, g) => `{"g":${g + 1}}\n`).join(''));
+  }
+  t.same(files(), []);
 });
 
 t.test('a query that fails, or does not fit, leaves nothing behind', async (t) => {
