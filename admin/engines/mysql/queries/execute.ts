@@ -53,6 +53,8 @@ export async function runAndCut(
     : new Collector(session.settings.max_rows_per_query, shape, format);
   const shown = statements.findLast(({ kind }) => !ENDS_TRANSACTION.test(kind));
   const wrapped = statements.length > 1 && !statements.some(({ kind }) => OWN_TRANSACTIONS.test(kind));
+  // The proxy has the server stop one row past the limit.
+  if (shape.overflow) await session.query(`${OWN} SET sql_select_limit = DEFAULT`);
   try {
     for (const statement of statements) {
       // DDL commits what came before it, so a script may need several.
