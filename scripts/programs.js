@@ -17,7 +17,14 @@ function fromNpm(file, version) {
   const flags = ['--global', `--prefix=${prefix}`, '--ignore-scripts', '--omit=optional'];
   return { file, folders: [join(prefix, 'bin')], commands: [['npm', 'install', ...flags, `${file}@${version}`]] };
 }
-const python = (file) => ({ file, folders: ['/usr/lib/python3/dist-packages'], apt: `python3-${file}` });
+const DEBIAN_PYTHON = '/usr/lib/python3/dist-packages';
+/** A program of the same name on PATH may belong to another Python. */
+const python = (file) => ({
+  file,
+  folders: [DEBIAN_PYTHON],
+  apt: `python3-${file}`,
+  fits: (folder) => folder === DEBIAN_PYTHON,
+});
 /** From a Debian package that would start a service if it were installed. */
 const unpacked = (file, name) => {
   const prefix = `/var/tmp/tenantry-ci/${name}`;
@@ -81,7 +88,7 @@ const PROGRAMS = {
     conda: { ...fromConda('mysql', '8.4'), spec: MYSQL_PACKAGES.spec },
     fits: (folder) => findProgram(folder, 'mysqld') && findProgram(folder, 'mysqldump'),
   },
-  mypy: { file: 'mypy', apt: 'mypy' },
+  mypy: python('mypy'),
   openssl: { file: 'openssl', apt: 'openssl' },
   // Its service does not start without a configuration.
   patroni: { file: 'patroni', apt: 'patroni' },

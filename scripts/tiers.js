@@ -106,6 +106,7 @@ export const LONGEST = [
   'test/chaos/backups.test.ts',
   'test/chaos/nodes.test.ts',
   'test/drivers/histories.test.ts',
+  'test/apps/engines.test.ts',
 ];
 
 export function tierOf(file) {

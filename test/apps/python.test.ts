@@ -20,7 +20,7 @@ async function passes(what: string, program: string, args: string[], env: NodeJS
 
 await passes('lint', programPath('ruff'), ['check']);
 await passes('format', programPath('ruff'), ['format', '--check']);
-await passes('strict types', programPath('mypy'), []);
+await passes('strict types', PYTHON, ['-m', 'mypy']);
 await passes('it builds', PYTHON, ['-m', 'build', '--wheel', '--no-isolation']);
 const [wheel] = readdirSync(join(cwd, 'dist'));
 const { version } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
