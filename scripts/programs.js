@@ -83,6 +83,7 @@ const PROGRAMS = {
   gridfs: python('gridfs'),
   mysqlclient: { ...python('MySQLdb'), apt: 'python3-mysqldb' },
   pymysql: python('pymysql'),
+  redisPy: python('redis'),
   mysql: {
     file: 'mysqld',
     conda: { ...fromConda('mysql', '8.4'), spec: MYSQL_PACKAGES.spec },

@@ -17,7 +17,7 @@ export const TIERS = {
     paths: ['test/drivers'],
     programs: ['asyncpg', 'django', 'jdbc', 'jdk', 'openssl', 'psycopg', 'psycopg2', 'seaweedfs'],
   },
-  redis: { paths: ['test/engines/redis'], programs: ['redis7', 'redis8', 'valkey'] },
+  redis: { paths: ['test/engines/redis'], programs: ['redis7', 'redis8', 'redisPy', 'valkey'] },
   mysql: {
     paths: ['test/engines/mysql'],
     programs: 'chromium django jdk mariadb mariadbd mariadbJdbc mysql mysqlclient pymysql'.split(' '),

@@ -12,6 +12,7 @@ const TARGETS = {
   login: { file: 'test/proxy/login-parsers.test.ts', runs: 30_000 },
   mongodb: { file: 'test/engines/mongodb/codec.test.ts', runs: 10_000 },
   mysql: { file: 'test/engines/mysql/parsers.test.ts', runs: 20_000 },
+  redis: { file: 'test/engines/redis/codec.test.ts', runs: 10_000 },
   sql: { file: 'test/sql/scan-against-parser.test.ts', runs: 30_000 },
 };
 

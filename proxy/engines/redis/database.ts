@@ -1,4 +1,3 @@
-import { hash } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import pTimeout from 'p-timeout';
@@ -11,13 +10,14 @@ import type { LiveRoute, PhysicalDatabase, Route } from '../../routing/route.js'
 import { Backend, BackendLost } from './backend.js';
 import { ExpiryRules } from './expiry.js';
 import { KeyLimit } from './key-limit.js';
+import { VolatileState } from './volatile.js';
 
 const TICK_MS = 100;
 /** After its last client, so that one which connects for each request finds the backends open. */
 const LINGER_MS = 2_000;
 const RETRY_AFTER_MS = 20;
 const VACATE_WITHIN_MS = 5_000;
-const SCRIPT_CACHE_BYTES = 4 << 20;
+const KEPT_BYTES = 32 << 20;
 export const EVENTS = 'notify-keyspace-events';
 /** The first two may leave a key without an expiry; the others show that it needs none from us. */
 const WATCHED_EVENTS = ['new', 'set', 'expire', 'persist', 'del'].map((event) => `__keyevent@0__:${event}`);
@@ -39,6 +39,11 @@ export interface Member {
 /** The Redis databases that have clients in this process. */
 export class Databases {
   readonly #all = new Map<string, Database>();
+  /** Of those that have had clients. */
+  readonly #kept = new LRUCache<string, VolatileState>({
+    maxSize: KEPT_BYTES,
+    sizeCalculation: ({ scripts }) => scripts.calculatedSize + 4_096,
+  });
   #timer: NodeJS.Timeout | undefined;
 
   constructor(private readonly core: Core) {
@@ -61,8 +66,10 @@ export class Databases {
   }
 
   join(member: Member, live: LiveRoute): Database {
-    const database = this.#all.get(live.current.id) ?? new Database(live, this.core.runtime);
-    this.#all.set(live.current.id, database);
+    const { id } = live.current;
+    const database = this.#all.get(id) ?? new Database(live, this.core.runtime, this.#kept.get(id));
+    this.#all.set(id, database);
+    this.#kept.delete(id);
     this.#timer ??= setInterval(() => this.#tick(), TICK_MS).unref();
     database.join(member, live);
     return database;
@@ -72,6 +79,7 @@ export class Databases {
     const database = this.#all.get(id);
     if (!database || database.members.size > 0) return;
     this.#all.delete(id);
+    this.#kept.set(id, database.volatile);
     database.close();
   }
 
@@ -101,14 +109,8 @@ export class Database {
   expiry: ExpiryRules | undefined;
   /** Whether a write needs more than passing on. */
   guardsWrites = false;
-  /** The keyspace events that a client has asked for. */
-  events: string | undefined;
   leftAt = 0;
   readonly #shared = new Map<string, Backend | 'opening'>();
-  readonly #scripts = new LRUCache<string, string>({
-    maxSize: SCRIPT_CACHE_BYTES,
-    sizeCalculation: (body) => body.length + 100,
-  });
   /** Keys that may lack their expiry. */
   readonly #written = new Set<string>();
   #unfollow: (() => void) | undefined;
@@ -124,6 +126,7 @@ export class Database {
   constructor(
     private live: LiveRoute,
     private readonly runtime: Runtime,
+    readonly volatile = new VolatileState(),
   ) {
     this.route = live.current;
   }
@@ -195,29 +198,10 @@ export class Database {
     this.#follow();
   }
 
-  /** Neither a replica nor a restarted server has the script cache, so it is kept here too. */
-  rememberScript(body: string): void {
-    this.#scripts.set(hash('sha1', Buffer.from(body, 'latin1')), body);
-  }
-
-  /** For one that may have been loaded through another proxy. Only Valkey can show it. */
-  learnScript(sha: string): void {
-    if (this.#scripts.get(sha) !== undefined) return;
-    this.#scripts.set(sha, '');
-    this.ask(['SCRIPT', 'SHOW', sha]).then(
-      (body) => this.#scripts.set(sha, String(body)),
-      (error: Error) => error.message.startsWith('NOSCRIPT') && this.#scripts.delete(sha),
-    );
-  }
-
-  forgetScripts(): void {
-    this.#scripts.clear();
-  }
-
   async setEvents(classes: string): Promise<void> {
     await this.ask(['CONFIG', 'SET', EVENTS, classes]);
     const [, normal] = (await this.ask(['CONFIG', 'GET', EVENTS])) as string[];
-    this.events = normal;
+    this.volatile.events = normal;
     if (this.#watchesKeys) await this.ask(['CONFIG', 'SET', EVENTS, classes + WATCHED_CLASSES]);
   }
 
@@ -290,7 +274,7 @@ export class Database {
     };
     this.#control = control;
     this.#configured = '';
-    for (const body of this.#scripts.values()) if (body) this.tell(['SCRIPT', 'LOAD', body]);
+    for (const body of this.volatile.scripts.values()) if (body) this.tell(['SCRIPT', 'LOAD', body]);
   }
 
   /** Those who listen come back before anyone may write. False if something has changed meanwhile. */
@@ -312,7 +296,7 @@ export class Database {
       control.ask('CONFIG', 'SET', 'client-output-buffer-limit', `normal ${output} 0 0 pubsub ${output} 0 0`),
       control.ask('CONFIG', 'SET', 'maxmemory-clients', `${megabytes * 4 + 256}mb`),
     ];
-    if (this.#watchesKeys || this.events) work.push(this.#configureEvents(control));
+    if (this.#watchesKeys || this.volatile.events) work.push(this.#configureEvents(control));
     const failure = (await Promise.allSettled(work)).find((outcome) => outcome.status === 'rejected')?.reason;
     if (!failure) return true;
     if (!(failure instanceof RedisError) || failure.code === 'LOADING') throw failure;
@@ -323,8 +307,13 @@ export class Database {
 
   async #configureEvents(control: Backend): Promise<Value> {
     const [, present = ''] = (await control.ask('CONFIG', 'GET', EVENTS)) as string[];
-    this.events ??= present;
-    await control.ask('CONFIG', 'SET', EVENTS, present + this.events + (this.#watchesKeys ? WATCHED_CLASSES : ''));
+    this.volatile.events ??= present;
+    await control.ask(
+      'CONFIG',
+      'SET',
+      EVENTS,
+      present + this.volatile.events + (this.#watchesKeys ? WATCHED_CLASSES : ''),
+    );
     return this.#watchesKeys ? Promise.all(WATCHED_EVENTS.map((channel) => control.ask('SUBSCRIBE', channel))) : null;
   }
 

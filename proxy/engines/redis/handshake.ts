@@ -27,8 +27,8 @@ export function wrongArity(name: string): RedisError {
 
 /** Throws unless a client may go by it. */
 export function checkedName(name: string): string {
-  if (name.length > MAX_NAME_BYTES) throw new RedisError(`ERR Client names may have ${MAX_NAME_BYTES} bytes.`);
   if (/[^!-~]/.test(name)) throw BAD_NAME;
+  if (name.length > MAX_NAME_BYTES) throw new RedisError(`ERR Client names may have ${MAX_NAME_BYTES} bytes.`);
   return name;
 }
 

@@ -53,7 +53,7 @@ export const SERVER_COMMANDS: Record<string, (call: Call) => Promise<void>> = {
     return viaControl(call, (reply) => {
       const words = reply as string[];
       const shown = words.flatMap((name, at): [string, string][] => {
-        const value = name === EVENTS ? call.session.database.events : undefined;
+        const value = name === EVENTS ? call.session.database.volatile.events : undefined;
         return at % 2 === 0 && SHOWN.has(name) ? [[name, value ?? (words[at + 1] as string)]] : [];
       });
       return encodeMap(call.state.protocol, shown);
@@ -70,12 +70,12 @@ export const SERVER_COMMANDS: Record<string, (call: Call) => Promise<void>> = {
   },
 
   'script|load'(call) {
-    call.session.database.rememberScript(call.request.word(2));
+    call.session.database.volatile.rememberScript(call.request.word(2));
     return call.forward();
   },
 
   'script|flush'(call) {
-    call.session.database.forgetScripts();
+    call.session.database.volatile.scripts.clear();
     return call.forward();
   },
 

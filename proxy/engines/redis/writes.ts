@@ -35,9 +35,10 @@ export async function runWrite(call: Call, blocking?: () => Buffer): Promise<voi
 export async function runScript(call: Call): Promise<void> {
   const { session, command, request } = call;
   const { database } = session;
-  const { route } = database;
-  if (command.name.startsWith('evalsha')) database.learnScript(request.word(1, 40).toLowerCase());
-  else if (command.name.startsWith('eval')) database.rememberScript(request.word(1));
+  const { route, volatile } = database;
+  if (command.name.startsWith('evalsha'))
+    volatile.learnScript(request.word(1, 40).toLowerCase(), (words) => database.ask(words));
+  else if (command.name.startsWith('eval')) volatile.rememberScript(request.word(1));
   if (command.name.endsWith('_ro') || session.login.grant.role === 'read') return call.forward({ own: true });
   database.expectScripts();
   const done = route.overQuota ? undefined : await admit(call, scriptKeys(request), true);

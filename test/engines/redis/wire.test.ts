@@ -270,6 +270,18 @@ for (const event of ['a hold', 'a restart']) {
   });
 }
 
+t.test('scripts and keyspace events outlast a process that had no clients', async (t) => {
+  const url = await workspace(account, 'sleepy', 'control');
+  const sha = await call(url, 'SCRIPT', 'LOAD', 'return 8');
+  await call(url, 'CONFIG', 'SET', 'notify-keyspace-events', 'Ex');
+  const directly = (...command: string[]) => callDirectly(node, 'sleepy_workspace', 'superuser', ...command);
+  await until('the backends have closed', async () => !/user=\S+_(owner|proxy)/.test(await directly('CLIENT', 'LIST')));
+  await directly('SCRIPT', 'FLUSH');
+  await directly('CONFIG', 'SET', 'notify-keyspace-events', '');
+  t.equal(await call(url, 'EVALSHA', sha, 0), 8);
+  t.same(await directly('CONFIG', 'GET', 'notify-keyspace-events'), ['notify-keyspace-events', 'xE']);
+});
+
 t.test('commands over HTTP', async (t) => {
   const run = (query: string, params?: unknown[]) =>
     account.call('POST', '/tenants/globex/query', { blueprint: 'shop', query, params });
@@ -298,6 +310,7 @@ t.test('logs name commands, and neither keys nor values', async (t) => {
     return text.includes('"SADD"') && text;
   });
   t.match(logs, 'WRONGTYPE');
+  t.match((await node.operator.call('GET', '/metrics')).text, /^tenantry_pool_clients\{port="pooled".*\} [1-9]/m);
   t.notMatch(logs + node.output, 'private-');
 });
 
