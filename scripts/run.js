@@ -14,6 +14,8 @@ if (process.argv[2].startsWith('bench/') && process.argv[3] === 'mysql')
   ensurePrograms(['haproxy', 'openssl', 'sysbench']);
 ensurePrograms(['mongodb']);
 process.env.TENANTRY_MONGODB_BIN ||= dirname(programPath('mongodb'));
+ensurePrograms(['valkey']);
+process.env.TENANTRY_REDIS_BIN ||= dirname(programPath('valkey'));
 process.env.TENANTRY_MYSQL_BIN ||= dirname(programPath('mysql'));
 const [script, ...args] = process.argv.slice(2);
 const isFailover = script.startsWith('test/chaos/') && args[0] === 'failover';

@@ -11,7 +11,7 @@ import { readTarget } from './target-time.js';
 export const windowReply = z.object({ earliest: timestamp, latest: timestamp }).nullable();
 
 export const NO_ARCHIVE =
-  'Its server gives no superuser, and so keeps no archive; it can be rolled back to a backup, but not recovered to a point in time.';
+  'Its server gives no log, and so keeps no archive; it can be rolled back to a backup, but not recovered to a point in time.';
 
 /** A period of time for which one archive holds the database that stood behind a route. */
 export interface Period extends ArchivedDatabase {

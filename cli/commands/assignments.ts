@@ -1,6 +1,6 @@
 import { CommandError } from '../exit.js';
 
-/** Reads `name=value` arguments whose values are numbers, true, false or null. The API would ignore a misspelt name. */
+/** Reads `name=value` arguments whose values are numbers, true, false, null or JSON objects. The API would ignore a misspelt name. */
 export function parseAssignments(assignments: string[], names: readonly string[]): Record<string, never> {
   const entries = assignments.map((assignment) => {
     const [name = '', value = ''] = assignment
@@ -11,7 +11,13 @@ export function parseAssignments(assignments: string[], names: readonly string[]
     if (!names.includes(field)) throw new CommandError(`"${name}" is not one of ${names.join(', ')}.`);
     if (/^\d+(\.\d+)?$/.test(value)) return [field, Number(value)];
     if (['true', 'false', 'null'].includes(value)) return [field, JSON.parse(value)];
-    throw new CommandError(`"${assignment}" must read ${field}=<a number, true, false or null>.`);
+    if (!value.startsWith('{'))
+      throw new CommandError(`"${assignment}" must read ${field}=<a number, true, false or null>.`);
+    try {
+      return [field, JSON.parse(assignment.slice(assignment.indexOf('{')))];
+    } catch {
+      throw new CommandError(`The value of ${field} is not JSON; put single quotes around the whole argument.`);
+    }
   });
   return Object.fromEntries(entries);
 }

@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { routeName } from '../../shared/catalog/names.js';
 import { TenantryError } from '../../shared/client/error.js';
 import { text, toggle, verb } from '../define.js';
 import { toolsFor } from '../engines/index.js';
@@ -8,6 +9,8 @@ import type { Session } from '../session.js';
 interface Urls {
   connection_string: string;
   direct_connection_string: string;
+  /** As on the wire. */
+  name: string;
 }
 
 export function addConnectCommand(program: Command): void {
@@ -48,7 +51,7 @@ function only(name: string, [found, ...others]: Urls[]): Urls {
       EXIT.notFound,
     );
   if (others.length === 0) return found;
-  const names = [found, ...others].map(({ connection_string }) => new URL(connection_string).pathname.slice(1));
+  const names = [found, ...others].map((each) => each.name);
   throw new CommandError(`"${name}" could mean ${names.join(' or ')}; give one of those.`);
 }
 
@@ -63,19 +66,25 @@ async function ofTenant(session: Session, id: string, blueprint?: string): Promi
   const { status, databases } = await session.api.get('/tenants/{id}', { path: { id } });
   return databases
     .filter((database) => !blueprint || database.blueprint === blueprint)
-    .map(({ connection }) => {
+    .map(({ connection, blueprint }) => {
       if (!connection) throw new CommandError(`Tenant "${id}" is ${status}, and takes no connections.`, EXIT.conflict);
-      return connection;
+      return { ...connection, name: routeName.tenant(blueprint, id) };
     });
 }
 
 async function ofWorkspace(session: Session, id: string): Promise<Urls[]> {
-  return [await session.api.get('/workspaces/{id}', { path: { id } })];
+  return [{ ...(await session.api.get('/workspaces/{id}', { path: { id } })), name: routeName.workspace(id) }];
 }
 
 async function ofBranch(session: Session, name: string): Promise<Urls[]> {
   const branch = await session.api.get('/projects/{id}/branches/{name}', {
     path: { ...(await session.project()), name },
   });
-  return [{ connection_string: branch.database_url, direct_connection_string: branch.direct_url }];
+  return [
+    {
+      connection_string: branch.database_url,
+      direct_connection_string: branch.direct_url,
+      name: routeName.branch(name),
+    },
+  ];
 }

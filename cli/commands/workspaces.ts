@@ -17,6 +17,10 @@ export const SETTINGS: (keyof Body<'post', '/workspaces/{id}/settings'>)[] = [
   'limit_wire_rows',
   'allow_temp_objects',
   'max_storage_mb',
+  'default_ttl',
+  'patterns',
+  'max_keys',
+  'max_memory_mb',
 ];
 
 function connectionText(strings: ConnectionStrings, more: object): string {
@@ -97,7 +101,7 @@ export function addWorkspaceCommands(program: Command): void {
         reply,
         Object.entries(reply.settings)
           .filter(([name]) => reply.available_fields.includes(name))
-          .map((pair) => pair.join('='))
+          .map(([name, value]) => `${name}=${JSON.stringify(value)}`)
           .join('\n'),
       );
       if (reply.pending_deploy) session.remark(`Tenants get them with the next version: tenantry deploy ${id}`);

@@ -6,7 +6,7 @@ import { failedAs } from '../../engine/errors.js';
 import type { Services } from '../../services.js';
 import { type Client, withEngineErrors } from './protocol/client.js';
 import { Input } from './protocol/input.js';
-import { readRdb } from './protocol/rdb.js';
+import { commandsOf, readRdb } from './protocol/rdb.js';
 import { readWrites } from './protocol/replica.js';
 import { openWriter, type Writer } from './protocol/writer.js';
 import { openFeed, type Place, withDatabase } from './servers/connections.js';
@@ -70,13 +70,8 @@ function fill(services: Services, database: Place, input: Input, { schemaOnly }:
 }
 
 export async function writeSnapshot(writer: Writer, input: Input, { schemaOnly }: FillOptions = {}): Promise<void> {
-  for await (const items of readRdb(input, writer.rdbVersion)) {
-    const commands = items.flatMap(({ library, key }) => {
-      if (library) return [['FUNCTION', 'LOAD', library]];
-      return key?.db === 0 && !schemaOnly ? key.commands() : [];
-    });
-    await writer.write(commands);
-  }
+  for await (const items of readRdb(input, writer.rdbVersion))
+    await writer.write(commandsOf(items.filter(({ key }) => !key || !schemaOnly)));
 }
 
 /** The server has checked each value as it took it. Keys' names are a tenant's data, and stay out of the phrase. */

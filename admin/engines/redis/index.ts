@@ -8,6 +8,7 @@ import { recovery } from './recovery.js';
 import { replication } from './replication.js';
 import { schema } from './schema/index.js';
 import { servers } from './servers/index.js';
+import { transfer } from './transfer.js';
 
 export const redis: Engine = {
   descriptor: REDIS,
@@ -20,6 +21,7 @@ export const redis: Engine = {
   exchange,
   recovery,
   queries,
+  transfer,
 
   subjects: [],
 };

@@ -4,7 +4,12 @@ type Snippets = Record<string, string>;
 type NodeScript = (imports: string, code: string) => string;
 
 /** By a connection string's scheme. */
-const TOOLS: Record<string, (url: string, parts: URL, node: NodeScript) => Snippets> = { postgresql, mysql, mongodb };
+const TOOLS: Record<string, (url: string, parts: URL, node: NodeScript) => Snippets> = {
+  postgresql,
+  rediss,
+  mysql,
+  mongodb,
+};
 
 /** Ways to connect with a URL, by the name of the tool. */
 export function snippetsFor(url: string): Snippets {
@@ -65,5 +70,16 @@ function mongodb(url: string, _parts: URL, node: NodeScript): Snippets {
     'Node.js': node("import { MongoClient } from 'mongodb';", 'const db = new MongoClient(url).db();'),
     Mongoose: node("import mongoose from 'mongoose';", 'await mongoose.connect(url);'),
     Python: `${fetchAuthority}\nimport pymongo\n\ndb = pymongo.MongoClient("${url}", tlsCAFile="ca.pem").get_database()`,
+  };
+}
+
+function rediss(url: string, { hostname, port, username, password }: URL, node: NodeScript): Snippets {
+  const address = hostname.replace(/^\[|\]$/g, '');
+  return {
+    'valkey-cli': `VALKEYCLI_AUTH=${password} valkey-cli --tls --cacert ca.pem -h ${address} -p ${port} --user ${username}`,
+    ioredis: node("import { Redis } from 'ioredis';", 'const redis = new Redis(url);'),
+    'node-redis': node("import { createClient } from 'redis';", 'const redis = await createClient({ url }).connect();'),
+    BullMQ: node("import { Queue } from 'bullmq';", "const queue = new Queue('jobs', { connection: { url } });"),
+    Python: `# ca.pem is at ${location.origin}/ca.pem\nimport redis\n\nclient = redis.from_url("${url}", ssl_ca_certs="ca.pem")`,
   };
 }

@@ -10,6 +10,7 @@ import { Badge } from '../../ui/values.js';
 import { Connection } from '../connection/connection.js';
 import { DeployDialog } from '../deployments/create.js';
 import { Changes } from './changes.js';
+import { Libraries } from './libraries.js';
 import { Schema } from './schema.js';
 import { WorkspaceSettings } from './settings.js';
 import { Versions } from './versions.js';
@@ -40,7 +41,7 @@ export function WorkspacePage({ id, tab }: { id: string; tab?: string }): VNode 
             current={tab}
             counts={{ changes: workspace.undeployed_changes }}
             tabs={{
-              schema: <Schema id={id} />,
+              schema: workspace.database === 'Redis' ? <Libraries statements={workspace.schema} /> : <Schema id={id} />,
               changes: workspace.mode === 'tenant' && <Changes id={id} />,
               versions: workspace.mode === 'tenant' && <Versions name={id} />,
               connect: (

@@ -5,7 +5,7 @@ import { useProject } from '../../lib/project.js';
 import { go } from '../../lib/router.js';
 import { AdminButton } from '../../ui/button.js';
 import { confirm, openDialog } from '../../ui/dialog.js';
-import { Check, Field } from '../../ui/fields.js';
+import { Check, Field, TextArea } from '../../ui/fields.js';
 import { Form } from '../../ui/form.js';
 import { ActionRow, Card } from '../../ui/layout.js';
 import { Loaded, Notice } from '../../ui/states.js';
@@ -16,6 +16,9 @@ export const NUMBERS = [
   ['max_rows_per_query', 'Rows per query', 'Cuts results over HTTP.'],
   ['max_connections', 'Client connections', 'Per database and node.'],
   ['pool_size', 'Pool size', 'Backends per database and role.'],
+  ['max_memory_mb', 'Memory (MB)', 'Past it, new keys are refused. None is evicted.'],
+  ['max_keys', 'Keys', '0 is no limit.'],
+  ['default_ttl', 'Default expiry (seconds)', 'For a key that is written without one. 0 is none.'],
   ['max_storage_mb', 'Storage (MB)', 'Per database. 0 is no limit.'],
 ] as const;
 
@@ -23,6 +26,23 @@ const SWITCHES = [
   ['limit_wire_rows', 'Limit rows on the wire too', 'A statement that gives more rows fails.'],
   ['allow_temp_objects', 'Allow temporary objects', 'Writers on tenants may make temporary tables and functions.'],
 ] as const;
+
+type Patterns = Record<string, { ttl: number }>;
+
+function patternsText(patterns: Patterns = {}): string {
+  return Object.entries(patterns)
+    .map(([pattern, { ttl }]) => `${pattern} ${ttl}`)
+    .join('\n');
+}
+
+function readPatterns(text: string): Patterns {
+  const entries = (text.match(/\S.*/g) ?? []).map((line) => {
+    const [, pattern, ttl] = /^(.*\S)\s+(\d+)\s*$/.exec(line) ?? [];
+    if (!pattern) throw new Error(`"${line}" must be a pattern and then its seconds, such as cache:* 300.`);
+    return [pattern, { ttl: Number(ttl) }];
+  });
+  return Object.fromEntries(entries);
+}
 
 export function WorkspaceSettings({ id }: { id: string }): VNode {
   const { api, link } = useProject();
@@ -36,7 +56,13 @@ export function WorkspaceSettings({ id }: { id: string }): VNode {
     // Only what was edited, so that what someone else has changed meanwhile stays.
     const shown: Record<string, unknown> = loading.data?.settings ?? {};
     const edited = [...numbers, ...switches].filter(([name, value]) => value !== shown[name]);
-    return api.post('/workspaces/{id}/settings', { path, body: Object.fromEntries(edited) });
+    const body = Object.fromEntries(edited);
+    const patterns = values.text('patterns');
+    const changed = patterns !== patternsText(loading.data?.settings.patterns);
+    return api.post('/workspaces/{id}/settings', {
+      path,
+      body: changed ? { ...body, patterns: readPatterns(patterns) } : body,
+    });
   };
   const rotate = (): void =>
     openDialog(
@@ -72,6 +98,16 @@ export function WorkspaceSettings({ id }: { id: string }): VNode {
                   />
                 ))}
               </div>
+              {settings.patterns && (
+                <TextArea
+                  key={patternsText(settings.patterns)}
+                  name="patterns"
+                  label="Expiry by pattern"
+                  hint="On each line a pattern and its seconds. The longest that matches a key counts."
+                  placeholder="cache:* 300"
+                  defaultValue={patternsText(settings.patterns)}
+                />
+              )}
               {SWITCHES.filter(applies).map(([name, label, hint]) => (
                 <Check
                   key={`${name} ${settings[name]}`}

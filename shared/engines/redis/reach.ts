@@ -84,11 +84,12 @@ export function readLine(socket: Socket, signal?: AbortSignal, maxBytes = Infini
   });
 }
 
-async function dial(address: ServerAddress, signal?: AbortSignal): Promise<Socket> {
+/** `hostaddr` is dialled in place of the address's host. */
+export async function dial(address: ServerAddress, signal?: AbortSignal, hostaddr = address.host): Promise<Socket> {
   const { host, port } = address;
   const tls = tlsOptions(address);
   const servername = isIP(host) ? undefined : host;
-  const socket = tls ? connectTls({ ...tls, host, port, servername }) : connect(port, host);
+  const socket = tls ? connectTls({ ...tls, host: hostaddr, port, servername }) : connect(port, hostaddr);
   await connected(socket, tls ? 'secureConnect' : 'connect', signal);
   return socket;
 }

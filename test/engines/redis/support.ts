@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { writeFileSync } from 'node:fs';
+import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Redis, type RedisOptions } from 'ioredis';
 import { superuserOf } from '../../../admin/engines/redis/keeper/process.js';
@@ -112,4 +112,25 @@ export async function startRedis(program: 'valkey' | 'redis7' | 'redis8' = 'valk
       await once(child, 'exit');
     },
   };
+}
+
+/** A time by which a level 2 database's log has all that was written so far. Its keeper is its replica. */
+export function loggedTime(url: string) {
+  return using(url, async (client) => {
+    await client.multi().set('logged', '').del('logged').exec();
+    if ((await client.wait(1, 20_000)) < 1) throw new Error('The log did not get the write.');
+    const time = Date.now() + 1;
+    await until('that time has passed', () => Date.now() > time);
+    return new Date(time).toISOString();
+  });
+}
+
+/** Names what the node's keepers hold, and the catalog does not know. */
+export async function leftovers(node: TenantryNode) {
+  const known = (await node.catalog('SELECT name FROM databases')).map(({ name }) => name);
+  const clusters = join(node.dataDir, 'clusters');
+  return readdirSync(clusters)
+    .filter((name) => name.startsWith('redis-'))
+    .flatMap((server) => readdirSync(join(clusters, server, 'data/databases')))
+    .flatMap((name) => (known.includes(name) ? [] : `Redis database ${name}`));
 }

@@ -95,7 +95,8 @@ export class Keeper {
 
     create: async (name: string, record: DatabaseRecord) => {
       const [folder, superuser] = [this.#folderOf(name), superuserOf(this.settings.password, name)];
-      const users = `user default off\nuser ${superuser.user} on #${hashToken(superuser.password)} ~* &* +@all\n`;
+      // No one logs in as `default`, but without its rights Valkey drops each transaction as it reads its file at a start.
+      const users = `user default off ~* &* +@all\nuser ${superuser.user} on #${hashToken(superuser.password)} ~* &* +@all\n`;
       await makeClusterFolder(this.settings, folder);
       await writeClusterFile(this.settings, join(folder, 'users.acl'), users, 'wx');
       await this.#record(name, record);

@@ -5,6 +5,7 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import PQueue from 'p-queue';
+import pTimeout from 'p-timeout';
 import { findProgram } from '../../../../shared/engines/redis/programs.js';
 import { codeOf } from '../../../../shared/errors.js';
 import { readIfPresent } from '../../../../shared/files.js';
@@ -21,6 +22,7 @@ import { type Client, type Credentials, logIn } from '../protocol/client.js';
 
 const START_TRIES = 3;
 const LOOK_EVERY_MS = 1_000;
+const MEASURE_PATIENCE_MS = 500;
 const STOP_PATIENCE_MS = 5_000;
 const SCRIPT_PATIENCE_MS = 30_000;
 /** What a script may take on top of twice the database's limit. */
@@ -127,8 +129,11 @@ export class DatabaseProcess {
     await this.#turns.add(() => endProcess(this.folder, signal));
   }
 
-  /** Of memory that its data took when it last ran. */
+  /** Of memory that its data takes, or took when it last answered. */
   async bytes(): Promise<number> {
+    const asked = this.running?.client.info('memory').catch(() => undefined);
+    const info = asked && (await pTimeout(asked, { milliseconds: MEASURE_PATIENCE_MS, message: false }));
+    if (info) this.#bytes = Number(info.used_memory_dataset);
     return this.#bytes ?? Number((await readIfPresent(join(this.folder, 'bytes'))) ?? 0);
   }
 

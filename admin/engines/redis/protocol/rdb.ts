@@ -43,6 +43,13 @@ type Field = [name: Argument, value: Argument, expiresAt: number];
 /** Gives the commands for a target that cannot read the value as it is. */
 type Rewrite = (name: Buffer, restore: (type: number, body: Buffer[]) => Command) => Command[];
 
+/** Only database 0 is a tenant's. */
+export function commandsOf(items: RdbItem[]): Command[] {
+  return items.flatMap(({ library, key }) =>
+    library ? [['FUNCTION', 'LOAD', library]] : key?.db === 0 ? key.commands() : [],
+  );
+}
+
 export function rdbHeader(version: number): Buffer {
   const name = version >= FIRST_OF_VALKEY ? 'VALKEY' : 'REDIS';
   return Buffer.from(name + String(version).padStart(9 - name.length, '0'));

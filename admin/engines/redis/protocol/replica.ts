@@ -56,6 +56,9 @@ async function shakeHands(
     send(...command);
     await reply();
   }
+  // Valkey refuses expiring fields to a replica that may be too old for them. Redis does not know this option.
+  send('REPLCONF', 'version', '9.0.0');
+  await input.one(() => input.line());
   send('PSYNC', '?', '-1');
   const offset = Number((await reply()).split(' ')[2]);
 

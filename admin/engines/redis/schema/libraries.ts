@@ -66,9 +66,13 @@ export function readStatement(statement: string): { name: string; code?: string 
   const deleted = /^\s*FUNCTION\s+DELETE\s+(\w+)\s*$/i.exec(statement)?.[1];
   const given = /^\s*FUNCTION\s+LOAD\s+(?:REPLACE\s+)?(.*)$/is.exec(statement)?.[1] ?? '';
   const code = /^["']/.test(given) ? unquote(given) : given;
-  const name = deleted ?? /^#!.*?\sname=["']?(\w+)/i.exec(code)?.[1];
+  const name = deleted ?? libraryName(code);
   if (!name || name === VERSION_LIBRARY) return undefined;
   return deleted ? { name } : { name, code };
+}
+
+export function libraryName(code: string): string | undefined {
+  return /^#!.*?\sname=["']?(\w+)/i.exec(code)?.[1];
 }
 
 function unquote(text: string): string {

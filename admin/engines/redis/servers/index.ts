@@ -49,7 +49,8 @@ export const servers: Servers = withEngineErrors<Servers>({
       backendBudget: () => Math.max(Number(maxclients) - RESERVED_CLIENTS, 1),
       checkRequirements: () => withLogin(services, login, (client) => checkRequirements(client, login)),
     };
-    return work({ ...common, ...own });
+    // Only a keeper writes a log with times.
+    return work({ ...common, ...own, lacks: ['recovery'] });
   },
   async probe(unbounded, server, sample) {
     const services = within(unbounded, PROBE_PATIENCE_MS);
@@ -138,6 +139,8 @@ async function checkRequirements(client: Client, { user }: ServerLogin): Promise
     'register the primary, not a replica': info.role !== 'master',
     'turn cluster-enabled off': info.cluster_enabled === '1',
     'set maxmemory-policy to noeviction': info.maxmemory_policy !== 'noeviction',
+    'leave the default user all rights, though it may be off, or Valkey loses transactions as it starts':
+      info.valkey_version !== undefined && (await client.call('ACL', 'DRYRUN', 'default', 'SET', 'key', 1)) !== 'OK',
     'turn appendonly on': info.aof_enabled !== '1',
     'set databases to 3 or more, which a rollback needs': Number(databases) < 3,
     'give it an aclfile, or a file of settings that it can rewrite, so that logins outlast a restart': await saveLogins(
