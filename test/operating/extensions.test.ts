@@ -4,6 +4,7 @@ import t from 'tap';
 import { withCachedInitdb } from '../../scripts/cached-initdb.js';
 import { readExtension } from '../../shared/engines/postgres/extensions.js';
 import { backupsOf, operate, verify } from '../backups/shop.js';
+import { cliUser } from '../cli/user.js';
 import { pgBinOf } from '../support/majors.js';
 import { connect, query, startPostgres } from '../support/postgres.js';
 import { programPath } from '../support/programs.js';
@@ -110,6 +111,14 @@ t.test('vectors and their index go through a new tenant, a backup and a move', a
   t.match(await account.tenantBecomes('acme', 'ready'), { last_error: undefined, databases: [{ region: 'far' }] });
   t.same(await nearest(), found);
   t.match((await account.get('/blueprints/shop/drift')).tenants, [{ drifted: false }, { drifted: false }]);
+});
+
+t.test('an export with vectors loads into another tenant', async (t) => {
+  const user = cliUser({ TENANTRY_URL: node.url, TENANTRY_API_KEY: account.apiKey });
+  await user.text('tenants export acme');
+  const copy = await account.tenant('copy', 'shop');
+  await user.text('tenants load copy shop__acme.dump');
+  t.same(await query(copy.url, 'SELECT embedding FROM items WHERE id = 7'), [{ embedding: '[7,0,0]' }]);
 });
 
 t.test('a deployment drops it again, and the operator can take the right away', async (t) => {

@@ -122,13 +122,19 @@ async function checkArchive(name: string, timestamp: string, written: Set<number
   if ([...written].some((n) => !present.has(n))) findings.push(`The archive lacks rows from ${name} the failover.`);
 }
 
+/** A round holds a lock, and can be over in milliseconds. */
+async function archiveRoundBegins() {
+  const client = await connect(dedicated.primary.url);
+  const lock = "SELECT FROM pg_locks WHERE locktype = 'advisory' AND objid = hashtext('tenantry_archive')::oid";
+  await until('an archive is being written', async () => {
+    for (let tries = 0; tries < 500; tries++, await sleep(2)) if ((await client.query(lock)).rowCount) return true;
+  });
+  await client.end();
+}
+
 async function failOver(name: string, { primary, standby }: PatroniCluster, tenants: Tenant[]) {
   const observer = await connect(standby.url);
-  await seenOn(
-    dedicated.primary.url,
-    'an archive is being written',
-    "SELECT FROM pg_stat_activity WHERE query ~ 'pg_switch_wal|pg_current_snapshot\\(\\)::text' AND pid <> pg_backend_pid()",
-  );
+  await archiveRoundBegins();
   primary.fail(fault!);
   say(`${name}: its primary got ${fault}`);
   while ((await observer.query('SELECT pg_is_in_recovery() AS waits')).rows[0].waits) await sleep(10);
@@ -143,7 +149,7 @@ async function failOver(name: string, { primary, standby }: PatroniCluster, tena
     if (ms > WORKING_WITHIN_MS) findings.push(`Only after ${ms} ms: ${what}.`);
   };
   const answers = async (node: (typeof nodes)[number]) =>
-    (await node.api.as(account.apiKey).call('GET', '/tenants')).status === 200;
+    (await fetch(`${node.url}/tenants`, { headers: { 'x-api-key': account.apiKey } })).ok;
   await Promise.all([
     delayOf('every client writes', () =>
       tenants.every(({ urls }) => urls.every((url) => wroteAt.get(url)! > promotedAt)),
@@ -166,7 +172,9 @@ try {
       [time],
     );
   await until('that is archived', async () => (await archivedPast(before[1])).length);
+  say('the archive has gone on');
   const finish = await beginDeployment(bank, dedicated);
+  say('a deployment runs on the dedicated cluster');
   await failOver('the dedicated cluster', dedicated, [bank]);
   await finish();
   const promoted = await now(bank.urls[0]);

@@ -8,6 +8,7 @@ import pg from 'pg';
 import { from as copyFrom } from 'pg-copy-streams';
 import { isUnreachable } from '../../../../shared/catalog/errors.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+import { withExtensionRights } from '../../../../shared/engines/postgres/extensions.js';
 import { listPrograms } from '../../../../shared/engines/postgres/programs.js';
 import { excerpt } from '../../../blueprints/phrases.js';
 import type { Bytes } from '../../../engine/dumps.js';
@@ -112,7 +113,9 @@ async function runScript(client: pg.Client, input: ReadAhead, schema: string | u
         continue;
       }
       if (found.refuse) throw unloadable(`${excerpt(text)}: ${found.refuse}`);
-      const running = rows ? pipeline(rows, client.query(copyFrom(text))) : runDiscardingRows(client, text);
+      const running = rows
+        ? pipeline(rows, client.query(copyFrom(text)))
+        : runDiscardingRows(client, withExtensionRights(text));
       await running.catch((error: unknown) => {
         if (!(error instanceof pg.DatabaseError) || isUnreachable(error)) throw error;
         // Whether an extension or a repeated definition is missed shows when the schemas are compared.
