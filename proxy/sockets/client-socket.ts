@@ -1,9 +1,12 @@
 import type { Duplex } from 'node:stream';
+import { flushAfterReads } from './gathered-writes.js';
 import { Outbox } from './outbox.js';
 import { lendClientReads, writeToStream } from './shared-buffers.js';
 
 /** A client that sends more than this ahead of what can be passed on is no longer read. */
 const READ_AHEAD_BYTES = 128 << 10;
+/** More than this is not worth a copy. */
+const GATHERED_BYTES = 4 << 10;
 /** How long a client has to take its last message. */
 const LINGER_MS = 2_000;
 
@@ -83,6 +86,16 @@ export class ClientSocket<Input extends MessageInput> {
       delayed.chunks.push(Buffer.from(bytes));
       delayed.bytes += bytes.length;
     }
+  }
+
+  /** For the end of a reply. */
+  flushSoon(): void {
+    const bytes = this.output.take();
+    if (!bytes) return;
+    const isSmall = bytes.length <= GATHERED_BYTES;
+    this.output.add(isSmall ? Buffer.from(bytes) : bytes);
+    if (isSmall) flushAfterReads(this);
+    else this.flush();
   }
 
   /** All output from now on waits for `messages`, and follows them. They must not reject. */

@@ -24,6 +24,7 @@ import {
 import { Fields, frame, terminated, unframe } from '../../../../shared/engines/mysql/wire/packets.js';
 import { type ReplyShape, type ReplySink, ReplyStream } from '../../../../shared/engines/mysql/wire/reply.js';
 import { Refusal } from '../../../../shared/errors.js';
+import { flushAfterReads } from '../../../sockets/gathered-writes.js';
 import { lendServerReads, writeToServer } from '../../../sockets/shared-buffers.js';
 
 const LOGIN_WITHIN_MS = 5_000;
@@ -84,6 +85,7 @@ export class ServerConnection {
   onLost: (() => void) | undefined;
   #socket: net.Socket;
   #listener: Listener | undefined;
+  #unsent: Buffer | undefined;
   #awaited: { resolve(): void; reject(error: Error): void } | undefined;
 
   /** `options` are the capabilities that change what the server says, and so must be the client's. */
@@ -130,14 +132,22 @@ export class ServerConnection {
     if (this.lost) return Promise.reject(new ConnectionLost());
     this.reply.expect(shape);
     this.#listener = listener;
-    if (packets) this.write(packets);
+    this.#unsent = packets;
+    flushAfterReads(this);
     return new Promise((resolve, reject) => {
       this.#awaited = { resolve, reject };
     });
   }
 
+  /** Sends the request that waits for the end of this turn. */
+  flush(): void {
+    if (this.#unsent && !this.lost) writeToServer(this.#socket, this.#unsent);
+    this.#unsent = undefined;
+  }
+
   /** For what gets no reply. */
   write(packets: Buffer): void {
+    this.flush();
     if (!this.lost) writeToServer(this.#socket, packets);
   }
 
@@ -213,7 +223,8 @@ export class ServerConnection {
   }
 
   readonly #receive = (chunk: Buffer): void => {
-    const [listener, awaited] = [this.#listener, this.#awaited];
+    const listener = this.#listener;
+    const awaited = this.#awaited;
     // A server speaks unasked only to say why it is closing.
     if (!listener && !this.lost) this.destroy();
     if (!listener || this.lost) return;

@@ -61,8 +61,10 @@ export class Relay implements Listener {
 
   flush(): void {
     const { socket } = this.client;
-    socket.flush();
-    if (socket.congested && !this.connection.reply.done) this.connection.pause();
+    const { reply } = this.connection;
+    if (reply.done) socket.flushSoon();
+    else socket.flush();
+    if (!reply.done && socket.congested) this.connection.pause();
   }
 
   get wantsWhole(): boolean {

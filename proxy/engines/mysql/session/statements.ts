@@ -23,11 +23,11 @@ import type { Session } from './session.js';
 const LASTING_STATUS =
   STATUS.inTransaction | STATUS.autocommit | STATUS.noBackslashEscapes | STATUS.inReadOnlyTransaction;
 const MAY_UNPIN = /^(DROP (TEMPORARY )?TABLE|UNLOCK TABLES|BEGIN|START TRANSACTION)$/;
-const PINS_BY_KIND: Readonly<Record<string, Pin>> = {
-  'CREATE TEMPORARY TABLE': 'temporary table',
-  'LOCK TABLES': 'table lock',
-  HANDLER: 'table lock',
-};
+const PINS_BY_KIND = new Map<string, Pin>([
+  ['CREATE TEMPORARY TABLE', 'temporary table'],
+  ['LOCK TABLES', 'table lock'],
+  ['HANDLER', 'table lock'],
+]);
 
 /** How a statement is to be sent. */
 export interface Sending {
@@ -93,7 +93,8 @@ export class Statements {
     const attached = session.attach();
     const backend = attached instanceof Promise ? await attached : attached;
     const { route } = session.pool;
-    const pin = PINS_BY_KIND[kind] ?? (facts.calls?.has('get_lock') && facts.need !== 'ddl' ? 'named lock' : undefined);
+    const pin =
+      PINS_BY_KIND.get(kind) ?? (facts.calls?.has('get_lock') && facts.need !== 'ddl' ? 'named lock' : undefined);
     if (pin) session.admitPin(pin);
     const request = payload ?? command(COMMAND.query, await this.rewrite(statement, true));
     const recorder = route.captured && session.pool.role !== 'read' ? this.#capture() : undefined;
