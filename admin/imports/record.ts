@@ -62,7 +62,25 @@ export async function recordTenants(
   }
 }
 
-export async function findDestination(services: Services, { workspace_id }: Import): Promise<Destination> {
+/** For a run of its job. Undefined if it has ended. */
+export async function resumeImport<Secret>(
+  services: Services,
+  importId: string,
+): Promise<{ job: Import; secret: Secret; destination: Destination } | undefined> {
+  const unfinished = services.catalog
+    .updateTable('imports')
+    .where('id', '=', importId)
+    .where('finished_at', 'is', null);
+  const job = await unfinished.set({ status: 'running' }).returningAll().executeTakeFirst();
+  if (!job?.sealed_login) return undefined;
+  return {
+    job,
+    secret: JSON.parse(services.vault.decrypt(job.sealed_login)),
+    destination: await findDestination(services, job),
+  };
+}
+
+async function findDestination(services: Services, { workspace_id }: Import): Promise<Destination> {
   const workspaces = services.catalog.selectFrom('workspaces').selectAll().where('id', '=', workspace_id);
   const workspace = await workspaces.executeTakeFirstOrThrow();
   const projects = services.catalog.selectFrom('projects').selectAll().where('id', '=', workspace.project_id);

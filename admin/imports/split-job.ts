@@ -4,9 +4,9 @@ import type { Import } from '../../shared/catalog/tables/imports.js';
 import { mapLimited } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
 import { workspaceDatabase } from '../blueprints/workspace-store.js';
-import { SourceFailure, type Survey } from '../engine/imports.js';
+import { SourceFailure, type SourceLogin, type Survey } from '../engine/imports.js';
 import { type Job, PermanentFailure } from '../jobs/job.js';
-import { findDestination, finishImport, pendingTenants, recordTenants } from './record.js';
+import { finishImport, pendingTenants, recordTenants, resumeImport } from './record.js';
 import { importsOf } from './source.js';
 import { nameTenants } from './tenant-names.js';
 import { type Destination, ensureTenant, fillTenant } from './tenant-steps.js';
@@ -17,12 +17,10 @@ export const splitData: Job<{ importId: string }> = {
   name: 'imports.split',
   tries: 6,
   async run(services, { importId }): Promise<void> {
-    const { catalog, vault } = services;
-    const unfinished = catalog.updateTable('imports').where('id', '=', importId).where('finished_at', 'is', null);
-    const job = await unfinished.set({ status: 'running' }).returningAll().executeTakeFirst();
-    if (!job?.sealed_login) return;
-    const destination = await findDestination(services, job);
-    const login = JSON.parse(vault.decrypt(job.sealed_login));
+    const { catalog } = services;
+    const resumed = await resumeImport<SourceLogin>(services, importId);
+    if (!resumed) return;
+    const { job, secret: login, destination } = resumed;
     const target = await workspaceDatabase(catalog, job.workspace_id);
     await importsOf(destination.workspace)
       .withSource(services, { login, split: job, target }, async (survey) => split(destination, job, await survey()))

@@ -5,7 +5,7 @@ import type { ImportTenant } from '../../shared/catalog/tables/imports.js';
 import { ApiError } from '../../shared/errors.js';
 import type { LoadRequest } from '../backups/restore/load.js';
 import type { SourceLogin } from '../engine/imports.js';
-import { findDestination, finishImport, pendingTenants } from '../imports/record.js';
+import { finishImport, pendingTenants, resumeImport } from '../imports/record.js';
 import { type Destination, ensureTenant, recordFailure, updateItem } from '../imports/tenant-steps.js';
 import { enqueue, type Job } from '../jobs/job.js';
 import { findTenant, requireDatabase } from '../tenants/store.js';
@@ -28,12 +28,10 @@ export const adoptionJob: Job<{ importId: string }> = {
   name: 'transfers.adopt',
   tries: 6,
   async run(services, { importId }): Promise<void> {
-    const { catalog, vault } = services;
-    const unfinished = catalog.updateTable('imports').where('id', '=', importId).where('finished_at', 'is', null);
-    const job = await unfinished.set({ status: 'running' }).returningAll().executeTakeFirst();
-    if (!job?.sealed_login) return;
-    const adoption: Adoption = JSON.parse(vault.decrypt(job.sealed_login));
-    const destination = await findDestination(services, job);
+    const { catalog } = services;
+    const resumed = await resumeImport<Adoption>(services, importId);
+    if (!resumed) return;
+    const { secret: adoption, destination } = resumed;
     const next = (): Promise<ImportTenant[]> => pendingTenants(catalog, importId, LOADS_AT_ONCE);
     for (const item of await next()) if (!item.commit_mark) await ensureTenant(destination, item);
     for (const item of await next()) {
