@@ -1,4 +1,4 @@
-import { PROGRESS_TABLE } from '../../../../shared/engines/mysql/own-table.js';
+import { PROGRESS_TABLE_IN_HEX } from '../../../../shared/engines/mysql/own-table.js';
 import type { Transfer } from '../../../engine/transfer.js';
 import type { SourceLogin } from '../../../imports/source-login.js';
 import type { Services } from '../../../services.js';
@@ -13,7 +13,7 @@ import { load } from './load.js';
 const DATABASES = `SELECT SCHEMA_NAME AS name FROM information_schema.SCHEMATA
   WHERE SCHEMA_NAME NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')`;
 const COLUMNS = `SELECT CONCAT_WS(' ', TABLE_NAME, COLUMN_NAME, CONVERT(COLUMN_TYPE USING utf8mb3), IS_NULLABLE) AS name
-  FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = DATABASE() AND TABLE_NAME <> '${PROGRESS_TABLE}' ORDER BY 1`;
+  FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = DATABASE() AND TABLE_NAME <> ${PROGRESS_TABLE_IN_HEX} ORDER BY 1`;
 
 export const transfer: Transfer<SourceLogin> = withEngineErrors<Transfer<SourceLogin>>({
   login: sourceLogin,

@@ -1,5 +1,5 @@
 /** A live database's schema, as the statements that a dump would hold. */
-import { PROGRESS_TABLE } from '../../../../../shared/engines/mysql/own-table.js';
+import { PROGRESS_TABLE_IN_HEX } from '../../../../../shared/engines/mysql/own-table.js';
 import { ApiError } from '../../../../../shared/errors.js';
 import { isToolTable } from '../../../../blueprints/migrations.js';
 import type { Services } from '../../../../services.js';
@@ -17,7 +17,7 @@ const ROUTINES = `SELECT CONCAT(ROUTINE_TYPE) AS sort, ROUTINE_NAME AS name FROM
 const VIEWS = `SELECT 'VIEW' AS sort, TABLE_NAME AS name FROM information_schema.TABLES
   WHERE TABLE_SCHEMA = DATABASE() AND TABLE_TYPE = 'VIEW' ORDER BY 2`;
 const TRIGGERS = `SELECT 'TRIGGER' AS sort, TRIGGER_NAME AS name FROM information_schema.TRIGGERS
-  WHERE TRIGGER_SCHEMA = DATABASE() AND EVENT_OBJECT_TABLE <> '${PROGRESS_TABLE}' ORDER BY ACTION_ORDER, 2`;
+  WHERE TRIGGER_SCHEMA = DATABASE() AND EVENT_OBJECT_TABLE <> ${PROGRESS_TABLE_IN_HEX} ORDER BY ACTION_ORDER, 2`;
 const EVENTS = `SELECT 'EVENT' AS sort, EVENT_NAME AS name FROM information_schema.EVENTS WHERE EVENT_SCHEMA = DATABASE()`;
 
 interface Listed {

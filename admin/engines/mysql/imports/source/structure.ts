@@ -1,4 +1,4 @@
-import { PROGRESS_TABLE } from '../../../../../shared/engines/mysql/own-table.js';
+import { PROGRESS_TABLE_IN_HEX } from '../../../../../shared/engines/mysql/own-table.js';
 import type { ForeignKey, Table } from '../../../../imports/split/tables.js';
 import { quoteName } from '../../quote.js';
 
@@ -12,7 +12,7 @@ export interface MysqlTable extends Table {
 type Named = { tableName: string; name: string };
 
 const TABLES = `SELECT TABLE_NAME AS name, ENGINE AS engine, CONCAT(AUTO_INCREMENT) AS counter FROM information_schema.TABLES
-  WHERE TABLE_SCHEMA = DATABASE() AND TABLE_TYPE NOT IN ('VIEW', 'SEQUENCE') AND TABLE_NAME <> '${PROGRESS_TABLE}'`;
+  WHERE TABLE_SCHEMA = DATABASE() AND TABLE_TYPE NOT IN ('VIEW', 'SEQUENCE') AND TABLE_NAME <> ${PROGRESS_TABLE_IN_HEX}`;
 const COLUMNS = `SELECT TABLE_NAME AS tableName, COLUMN_NAME AS name, CONVERT(DATA_TYPE USING utf8mb4) AS type,
     EXTRA REGEXP '(VIRTUAL|STORED) GENERATED' AS isGenerated
   FROM information_schema.COLUMNS WHERE TABLE_SCHEMA = DATABASE() ORDER BY ORDINAL_POSITION`;
