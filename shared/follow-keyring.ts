@@ -1,12 +1,22 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Catalog } from './catalog/catalog.js';
+import type { ChangeFeed } from './catalog/changes.js';
 import { confirmKeyring, readKeyring } from './catalog/master-keys.js';
+import type { Config } from './config/config.js';
 import { SetupError } from './errors.js';
 import { keepMasterKey } from './home.js';
-import type { Runtime } from './runtime.js';
+import type { Log } from './log.js';
+import type { Vault } from './secrets/vault.js';
 
 const RETRY_AFTER_MS = 500;
 
-type Follower = Pick<Runtime, 'config' | 'catalog' | 'changes' | 'vault' | 'log'>;
+interface Follower {
+  config: Config;
+  catalog: Catalog;
+  changes: ChangeFeed;
+  vault: Vault;
+  log: Log;
+}
 
 /** Gives the vault the catalog's keyring, now and whenever a rotation changes it. */
 export async function followKeyring(runtime: Follower, processName: string): Promise<void> {
