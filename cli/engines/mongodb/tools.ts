@@ -8,6 +8,8 @@ import { CommandError, EXIT } from '../../exit.js';
 
 /** What the shell runs first. Any user of the machine could read the URL in an argument. */
 const CONNECT = 'db = connect(process.env.TENANTRY_MONGODB_URL); undefined';
+/** With one of these, the shell ends when it has run it. */
+const SCRIPT = /^(--eval|--file|-f$)|\.(js|mongodb)$/;
 
 export const mongodb: EngineTools = {
   descriptor: MONGODB,
@@ -21,7 +23,8 @@ export const mongodb: EngineTools = {
 function checkPrograms({ mongodbBin }: Config): string | undefined {
   const path = findProgram(mongodbBin, 'mongod');
   if (path) return `in ${dirname(path)}`;
-  if (mongodbBin) throw new Error(`${mongodbBin} lacks mongod; run \`tenantry engines install mongodb\`.`);
+  if (mongodbBin)
+    throw new Error(`${mongodbBin} lacks a mongod of version 7 or 8; run \`tenantry engines install mongodb\`.`);
 }
 
 async function runShell(url: URL, shellArguments: string[]): Promise<number> {
@@ -32,21 +35,17 @@ async function runShell(url: URL, shellArguments: string[]): Promise<number> {
       EXIT.failed,
     );
   }
-  return runAttached(
-    shell,
-    ['--nodb', '--eval', CONNECT, ...(shellArguments.length > 0 ? shellArguments : ['--shell'])],
-    {
-      // As with the other engines' shells, the connection is encrypted, and the certificate is not checked.
-      TENANTRY_MONGODB_URL: `${url.href}&tlsAllowInvalidCertificates=true`,
-    },
-  );
+  const hasScript = shellArguments.some((argument) => SCRIPT.test(argument));
+  // As with the other engines' shells, the connection is encrypted, and the certificate is not checked.
+  const env = { TENANTRY_MONGODB_URL: `${url.href}&tlsAllowInvalidCertificates=true` };
+  return runAttached(shell, ['--nodb', '--eval', CONNECT, ...(hasScript ? [] : ['--shell']), ...shellArguments], env);
 }
 
 async function probe(url: URL, ca: string): Promise<PeerCertificate> {
   // No other command needs the driver, so none waits for it to load.
   const { MongoClient } = await import('mongodb');
   let seen: PeerCertificate | undefined;
-  const client = new MongoClient(url.href, {
+  const client = new MongoClient(url.href + MONGODB.tls.query, {
     ca: [ca, ...rootCertificates],
     serverSelectionTimeoutMS: PROBE_PATIENCE_MS,
     timeoutMS: PROBE_PATIENCE_MS,

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { mongodsIn, signal } from '../../support/scratch.js';
 import type { Driver } from '../contract/driver.js';
 import { connect, withDb } from './support.js';
@@ -35,7 +36,8 @@ export const mongodb: Driver = {
         const [name, index] = CHANGES[change].makes;
         return (await db.listCollections({ name }).hasNext()) && db.collection(name).indexExists(index);
       },
-      now: async () => (await db.command({ hello: 1 })).localTime.toISOString(),
+      // The oplog's clock moves in steps of 10 ms, and no client can read it.
+      now: async () => sleep(30, (await db.command({ hello: 1 })).localTime.toISOString()),
       // The protocol has no message for it. The driver finds its connection closed, and the next login is refused.
       get ended() {
         return (async () => {

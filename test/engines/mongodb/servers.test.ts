@@ -1,7 +1,10 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
+import { dirname } from 'node:path';
 import t from 'tap';
-import { mongodsIn, signal } from '../../support/scratch.js';
+import { programPath } from '../../../scripts/programs.js';
+import { cliUser } from '../../cli/user.js';
+import { mongodsIn, scratchFolder, signal } from '../../support/scratch.js';
 import { until } from '../../support/wait.js';
 import { connect, physicalUrl, startNode, withDb } from './support.js';
 
@@ -81,6 +84,30 @@ t.test("a deleted database leaves nothing, and someone else's of the same name i
   t.equal(mongodsIn(node.dataDir).length, 2, 'the name went to another server');
   t.match(await left(), [{ name: 'theirs' }]);
 });
+
+t.test(
+  'the command finds the programs, opens mongosh with no password in an argument, and checks the port',
+  async (t) => {
+    const env = { TENANTRY_URL: node.url, TENANTRY_API_KEY: account.apiKey };
+    const { text, json } = cliUser({
+      ...env,
+      HOME: scratchFolder(),
+      PATH: `${dirname(programPath('mongosh'))}:${process.env.PATH}`,
+    });
+    t.match(await text('engines install MongoDB'), /^MongoDB is installed: in /);
+    const seen = await text(
+      'connect ant -- --quiet',
+      "print(db.notes.distinct('body').join('+'), 'in', db.getName(), process.argv.join(' '))\n",
+    );
+    t.match(seen, /ant in ant_workspace .*--nodb/);
+    t.notMatch(seen, new URL(ant).password);
+    t.match(JSON.stringify(await json('doctor')), /"check":"MongoDB port","status":"ok"/);
+    t.match(await cliUser({ ...env, PATH: scratchFolder() }).attempt('connect ant'), {
+      code: 1,
+      stderr: /npm install --global mongosh/,
+    });
+  },
+);
 
 t.test('a killed server is started again, on another port if its own is taken', async (t) => {
   const { port } = new URL(await physicalUrl(node, ant));

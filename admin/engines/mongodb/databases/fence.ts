@@ -22,10 +22,17 @@ const TRANSACTION_PATIENCE_MS = 450;
 const STRAGGLER_PATIENCE_MS = 200;
 const EVICTION_PATIENCE_MS = 10_000;
 
-/** Matches those logins' operations. A session that is idle is known only by a digest of its user. */
+/** A session is known by this of its user, who may be gone. */
+function digestOf(name: string, login: Login): Buffer {
+  return createHash('sha256')
+    .update(`${loginName(login)}@${name}`)
+    .digest();
+}
+
+/** Matches those logins' operations. */
 export function operationsOf(name: string, logins: readonly Login[] = LOGINS): Document {
   const users = logins.map(loginName);
-  const digests = users.map((user) => createHash('sha256').update(`${user}@${name}`).digest());
+  const digests = logins.map((login) => digestOf(name, login));
   return {
     $or: [{ effectiveUsers: { $elemMatch: { db: name, user: { $in: users } } } }, { 'lsid.uid': { $in: digests } }],
   };
@@ -71,7 +78,9 @@ export async function closeTo(client: MongoClient, name: string, logins: readonl
     if (performance.now() > deadline) throw new Error("The database's clients could not be disconnected.");
     await sleep(POLL_MS);
   }
-  await client.db('admin').command({ killAllSessions: logins.map((login) => ({ user: loginName(login), db: name })) });
+  await client
+    .db('admin')
+    .command({ killAllSessionsByPattern: logins.map((login) => ({ uid: digestOf(name, login) })) });
 }
 
 async function setRoles(client: MongoClient, name: string, logins: readonly Login[], granted: boolean): Promise<void> {

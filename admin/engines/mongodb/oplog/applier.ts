@@ -3,10 +3,11 @@ import { type Element, edit, encode, type Fields, fieldsOf } from '../../../../s
 import { CODE } from '../../../../shared/engines/mongodb/errors.js';
 import { documentsOf } from '../../../../shared/engines/mongodb/messages.js';
 import { EngineError } from '../../../engine/errors.js';
-import { BUCKETS, createCollection, createIndexes, UNCONFIRMED } from '../dumps/collections.js';
+import { BUCKETS, type Collection, createCollection, createIndexes, UNCONFIRMED } from '../dumps/collections.js';
 import { suspendInIndex, suspendInOptions } from '../dumps/expiry.js';
-import { inCommands } from '../dumps/fill.js';
+import { fill, inCommands } from '../dumps/fill.js';
 import type { RawSession } from '../dumps/raw-session.js';
+import { takeSnapshot } from '../dumps/snapshot.js';
 import { ignoring } from '../errors.js';
 
 const VIEWS = 'system.views';
@@ -93,23 +94,33 @@ export class Applier {
       case 'drop':
         return this.#drop(name);
       case 'renameCollection':
-        return session.run('admin', {
-          renameCollection: collection,
-          to: fields.get('to'),
-          dropTarget: true,
-          ...UNCONFIRMED,
-        });
+        return this.#rename(fields.get(kind) as Element, fields.get('to') as Element);
       default:
         throw new EngineError('rejected', `The oplog has a command "${kind}", which Tenantry cannot repeat.`);
     }
+  }
+
+  async #rename(from: Element, to: Element): Promise<unknown> {
+    const { session, database } = this;
+    const [source, target] = [this.#collectionOf(from), this.#collectionOf(to)];
+    if (!source.startsWith(BUCKETS))
+      return session.run('admin', { renameCollection: from, to, dropTarget: true, ...UNCONFIRMED });
+    // Only the server's own `$out` may rename a time series, so here it is copied.
+    const contents = await takeSnapshot(session, database, { followed: true });
+    const series = contents.collections.find(({ name }) => name === seriesOf(source)) as Collection;
+    await this.#drop(seriesOf(target));
+    const collections = [{ ...series, name: seriesOf(target) }];
+    await fill(session, database, { ...contents, collections, documentsOf: () => contents.documentsOf(series) });
+    return this.#drop(series.name);
   }
 
   /** An entry has all of a view, or only its name if it is gone. */
   async #view(definition: Buffer): Promise<void> {
     const fields = fieldsOf(definition);
     const [name, viewOn] = [this.#collectionOf(fields.get('_id') as Element), fields.get('viewOn')?.string];
-    // A time series has its own made with it.
-    if (viewOn === BUCKETS + name) return;
+    // A time series has one of its own, which comes and goes with its buckets.
+    const isSeries = await this.session.all(this.database, { listCollections: 1, filter: { name: BUCKETS + name } });
+    if (isSeries.length > 0) return;
     await this.#drop(name);
     if (viewOn) await createCollection(this.session, this.database, name, edit(definition, { _id: undefined }));
   }

@@ -11,11 +11,12 @@ import {
   writeClusterFile,
 } from '../../../servers/cluster-host.js';
 import { type Launch, ServerProcess } from '../../../servers/server-process.js';
-import { ignoring, isUnreachable } from '../errors.js';
+import { errnoOf, ignoring, isUnreachable } from '../errors.js';
 import { cut, dial } from './connections.js';
 import { MOST_BACKENDS, SNAPSHOT_WINDOW_SECONDS } from './requirements.js';
 
 const NOT_YET_INITIALIZED = 94;
+const BEING_CONFIGURED = [23, 109];
 const SET_NAME = 'tenantry';
 /** With a quarter of this, a document of 15 MB fails at times. The default is half of the host's memory, for each server. */
 const CACHE_GB = 1;
@@ -84,7 +85,7 @@ export class Mongod extends ServerProcess<MongodSettings> {
       const client = await dial({ address, user: '__system', password, database: 'local' });
       return await setUp(client.db('admin'), `${CLUSTER_ADDRESS}:${port}`, password).finally(() => cut(client));
     } catch (error) {
-      if (isUnreachable(error)) return false;
+      if (isUnreachable(error) || BEING_CONFIGURED.includes(errnoOf(error) ?? 0)) return false;
       throw error;
     }
   }

@@ -9,7 +9,7 @@ import type { PoolClient } from '../../../pool/slots.js';
 import type { Backend } from '../backend/backend.js';
 import { ConnectionLost, type Listener } from '../backend/connection.js';
 import { MongoPool } from '../backend/pool.js';
-import { failureOf, isOk } from './replies.js';
+import { failureOf, isOk, withoutTopology } from './replies.js';
 import type { Services } from './services.js';
 import { continuesTransaction, withoutClusterTime } from './transactions.js';
 
@@ -132,6 +132,7 @@ export class Lease implements PoolClient<Backend>, BackendUser, Listener {
     if (failure !== undefined && NO_LONGER_PRIMARY.has(failure)) {
       (this.#slot as PoolSlot<Backend>).backend.spoiled = true;
       this.pool.idle.close();
+      reply = withoutTopology(reply);
     }
     this.#release();
     if (failure === CODE.Interrupted && this.#stopping && !isOk(reply)) this.onRefused(this.#stopping.error);

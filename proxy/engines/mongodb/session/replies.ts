@@ -1,5 +1,5 @@
-import { type Element, elementsOf, type Fields, fieldsOf } from '../../../../shared/engines/mongodb/bson.js';
-import { bodyOf } from '../../../../shared/engines/mongodb/messages.js';
+import { type Element, edit, elementsOf, type Fields, fieldsOf } from '../../../../shared/engines/mongodb/bson.js';
+import { bodyOf, encodeReply } from '../../../../shared/engines/mongodb/messages.js';
 
 const CODE_FIELD = Buffer.from('\x10code\0', 'latin1');
 /** Every error names its code within so many bytes, or is too long to matter. */
@@ -22,6 +22,12 @@ export function failureOf(reply: Buffer): number | undefined {
 /** For a reply that has a failure, which may be that of only some of its writes. */
 export function isOk(reply: Buffer): boolean {
   return fieldsOf(bodyOf(reply)).get('ok')?.isSet === true;
+}
+
+/** A driver that learnt a `topologyVersion` would expect its monitor's `hello` to be answered as a stream. */
+export function withoutTopology(reply: Buffer): Buffer {
+  const request = { id: reply.readInt32LE(8), legacy: false, silent: false };
+  return encodeReply(request, edit(bodyOf(reply), { topologyVersion: undefined }));
 }
 
 function membersOf(array: Element | undefined): Iterable<Element> {

@@ -144,6 +144,8 @@ export async function changeCorpus(superuserUrl: string) {
     await db.command({ collMod: 'readings', expireAfterSeconds: 90_000 });
     await db.createCollection('later', { timeseries: { timeField: 'at', metaField: 'sensor' } });
     await at(db, 'later').insertOne(reading(1));
+    const $out = { db: db.databaseName, coll: 'derived', timeseries: { timeField: 'at' } };
+    await at(db, 'later').aggregate([{ $out }]).toArray();
     await db.createCollection('brief', { timeseries: { timeField: 'at' } });
     await db.dropCollection('brief');
     await many.insertMany(Array.from({ length: 300 }, (_, n) => ({ _id: n, n })));

@@ -122,6 +122,15 @@ t.test('a copy follows every kind of entry from 7 to 8, and expires nothing by i
     const passes = () => withDb(copy, async (db) => (await db.admin().serverStatus()).metrics.ttl.passes);
     const before = await passes();
     await changeCorpus(old.url);
+    // It takes several entries.
+    await withDb(old.url, (db) =>
+      db.client.withSession((session) =>
+        session.withTransaction(async () => {
+          for (const size of [(16 << 20) - 50, 1 << 20])
+            await db.collection('many').insertOne({ text: 'x'.repeat(size) }, { session });
+        }),
+      ),
+    );
     await withDb(seven.urlOf(`${old.name}2`), (db) => db.collection('neighbour').insertOne({}));
     await until('the target has looked for what has expired', async () => (await passes()) > before + 1);
     await people(old.url, (all) => all.updateOne({ _id: 'renewed' }, { $set: { seen: new Date() } }));

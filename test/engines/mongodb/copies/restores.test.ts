@@ -5,6 +5,7 @@ import { crashAt, pauseAt } from '../../../tenants/faults.js';
 import { physicalUrl, startNode, withDb } from '../support.js';
 import { addCorpus, changeCorpus, contentsOf } from './corpus.js';
 import { nothingIsLeft, startCopies } from './rig.js';
+import { connectWriter } from './writers.js';
 
 let node = await startNode(undefined, { errorsExpected: true, env: { TENANTRY_BACKUP_EVERY_HOURS: '0' } });
 t.teardown(() => node.stop());
@@ -47,8 +48,13 @@ t.test('a swap that fails leaves the tenant as it was, and one that is killed is
   t.same(await entries(small), ['early', 'late']);
   await node.catalog('DROP FUNCTION refuse CASCADE');
 
+  const stray = await connectWriter(await physicalUrl(node, small, 'write'));
+  t.teardown(stray.end);
+  await stray.begin();
+  await stray.insert({ entry: 'uncommitted' });
   await crashAt(node, { on: 'UPDATE OF name ON databases' }, rollBack);
   await settled('small');
+  await t.rejects(stray.commit(), { codeName: 'NoSuchTransaction' });
   t.same(await entries(small), ['early']);
   await nothingIsLeft(node);
 });
