@@ -89,7 +89,7 @@ t.test(
   'the command finds the programs, opens mongosh with no password in an argument, and checks the port',
   async (t) => {
     const env = { TENANTRY_URL: node.url, TENANTRY_API_KEY: account.apiKey };
-    const { text, json } = cliUser({
+    const { text, attempt } = cliUser({
       ...env,
       HOME: scratchFolder(),
       PATH: `${dirname(programPath('mongosh'))}:${process.env.PATH}`,
@@ -101,7 +101,7 @@ t.test(
     );
     t.match(seen, /ant in ant_workspace .*--nodb/);
     t.notMatch(seen, new URL(ant).password);
-    t.match(JSON.stringify(await json('doctor')), /"check":"MongoDB port","status":"ok"/);
+    t.match(await attempt('doctor'), { code: 0, stdout: /MongoDB port .*answers a query/ });
     t.match(await cliUser({ ...env, PATH: scratchFolder() }).attempt('connect ant'), {
       code: 1,
       stderr: /npm install --global mongosh/,
