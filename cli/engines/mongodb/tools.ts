@@ -43,7 +43,7 @@ async function runShell(url: URL, shellArguments: string[]): Promise<number> {
 
 async function probe(url: URL, ca: string): Promise<PeerCertificate> {
   // No other command needs the driver, so none waits for it to load.
-  const { MongoClient } = await import('mongodb');
+  const { MongoClient } = (await import('mongodb')).default;
   let seen: PeerCertificate | undefined;
   const client = new MongoClient(url.href + MONGODB.tls.query, {
     ca: [ca, ...rootCertificates],
