@@ -24,7 +24,7 @@ export const TIERS = {
   },
   mongodb: {
     paths: ['test/engines/mongodb'],
-    programs: ['mongodb', 'mongodb7', 'mongosh', 'pymongo', 'gridfs', 'valkey'],
+    programs: ['chromium', 'mongodb', 'mongodb7', 'mongosh', 'pymongo', 'gridfs', 'valkey'],
   },
   operating: {
     paths: ['test/operating'],

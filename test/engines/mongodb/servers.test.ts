@@ -1,9 +1,12 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
-import { dirname } from 'node:path';
+import { dirname, join } from 'node:path';
 import t from 'tap';
 import { programPath } from '../../../scripts/programs.js';
+import { Visitor } from '../../browser/visitor.js';
 import { cliUser } from '../../cli/user.js';
+import { startBrowser } from '../../support/browser.js';
+import { ROOT, run } from '../../support/programs.js';
 import { mongodsIn, scratchFolder, signal } from '../../support/scratch.js';
 import { until } from '../../support/wait.js';
 import { connect, physicalUrl, startNode, withDb } from './support.js';
@@ -108,6 +111,29 @@ t.test(
     });
   },
 );
+
+t.test('the dashboard makes a workspace, and its ways to connect work', async (t) => {
+  const user = await Visitor.loggedIn(t, await startBrowser(t), account);
+  await user.open('workspaces');
+  await user.press('New workspace');
+  await user.fill({ 'Workspace name': 'drawn' });
+  await user.choose('Database', 'MongoDB');
+  await user.confirm('Create workspace');
+  await user.open('workspaces/drawn/connect');
+  const env = { NODE_EXTRA_CA_CERTS: join(node.dataDir, 'ca.pem') };
+  for (const [tool, db] of [
+    ['Node.js', 'db'],
+    ['Mongoose', 'mongoose.connection.db'],
+  ]) {
+    await user.press(tool);
+    const input = `${await user.copy('connection string')}\nconsole.log((await ${db}.stats()).db); process.exit();`;
+    t.match(
+      await run(process.execPath, ['--input-type=module'], { input, env, cwd: ROOT }),
+      { stdout: 'drawn_workspace' },
+      tool,
+    );
+  }
+});
 
 t.test('a killed server is started again, on another port if its own is taken', async (t) => {
   const { port } = new URL(await physicalUrl(node, ant));
