@@ -1,5 +1,6 @@
 import { REDIS } from '../../../shared/engines/redis/descriptor.js';
 import type { WireEngine } from '../../engine.js';
+import { run } from './commands.js';
 import { Databases } from './database.js';
 import { logIn, newReader, refuse } from './login.js';
 import { Session } from './session.js';
@@ -14,7 +15,7 @@ export const redis: WireEngine = {
   endBackends: async () => {},
 
   start(core) {
-    const services = { ...core, databases: new Databases(core) };
+    const services = { ...core, databases: new Databases(core), run };
     return {
       logIn: (connection) => logIn(connection, services),
       refuse,

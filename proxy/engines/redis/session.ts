@@ -12,7 +12,6 @@ import type { Core } from '../../engine.js';
 import type { Admitted } from '../../login/gate.js';
 import { ClientSocket } from '../../sockets/client-socket.js';
 import { type Backend, BackendLost, type Caller, type Listener, type Rewrite, type Sent } from './backend.js';
-import { run } from './commands.js';
 import type { Database, Databases, Member } from './database.js';
 import type { Credentials } from './handshake.js';
 import { Output } from './output.js';
@@ -32,6 +31,8 @@ const SILENCE: Rewrite = () => NOTHING;
 
 export interface Services extends Core {
   databases: Databases;
+  /** Takes a command that is not plain. */
+  run(session: Session, request: Request, command: Command | undefined): Promise<void>;
 }
 
 export interface SendOptions {
@@ -132,11 +133,11 @@ export class Session implements ClientSession, Member, Caller, Listener {
   }
 
   /** Drivers take any error for a reply, so it is sent only where it answers a command that has surely not run. */
-  end(error?: Refusal | RedisError): void {
+  end(error?: Refusal): void {
     if (this.#ended) return;
     const answers =
       (this.#running || this.waits) && this.#inFlight === (this.#blocked === 'sent' ? 1 : 0) && !this.#midReply;
-    if (error && answers) this.#output.add(encode(error instanceof Refusal ? errorOf(error) : error));
+    if (error && answers) this.#output.add(encode(errorOf(error)));
     this.#ended = true;
     this.#output.flush();
     this.#output.drop();
@@ -266,7 +267,7 @@ export class Session implements ClientSession, Member, Caller, Listener {
     this.state.authenticated = true;
   }
 
-  record(label: string, ms: number, reply: Buffer | undefined): void {
+  #record(label: string, ms: number, reply: Buffer | undefined): void {
     const { route } = this.database;
     const code = reply?.[0] === TYPE.error ? (decode(reply) as RedisError).code : undefined;
     this.#lastLabel = label;
@@ -316,7 +317,7 @@ export class Session implements ClientSession, Member, Caller, Listener {
     done?.();
     this.#inFlight--;
     if (reply) this.#output.add(reply);
-    if (label) this.record(label, Math.max(now - at, 0), reply);
+    if (label) this.#record(label, Math.max(now - at, 0), reply);
   }
 
   onPause(): void {
@@ -385,7 +386,7 @@ export class Session implements ClientSession, Member, Caller, Listener {
       if (!command || !this.#isPlain(command)) {
         const copy = request.copy();
         reader.take();
-        this.#run(() => run(this, copy, command));
+        this.#run(() => this.services.run(this, copy, command));
         break;
       }
       const backend = this.#backendFor(false);
