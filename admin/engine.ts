@@ -20,11 +20,11 @@ export interface Engine {
   schema: Schema;
   replication: Replication;
   dumps: Dumps;
+  transfer: Transfer;
   exchange?: Exchange;
   recovery?: Recovery;
   queries: Queries;
   imports?: Imports<SourceLogin, JsonSchemaSource>;
-  transfer?: Transfer;
 
   /** Routes, jobs and sweeps that are this engine's alone. */
   subjects: Subject[];

@@ -1,6 +1,5 @@
 import { z } from 'zod';
 import { ApiError } from '../../shared/errors.js';
-import { transferOf } from '../backups/restore/load.js';
 import { requireTenantMode } from '../blueprints/state.js';
 import { type RoutedWorkspace, requireWorkspace, workspaceDatabase } from '../blueprints/workspace-store.js';
 import { schemaReport } from '../engine/imports.js';
@@ -89,7 +88,7 @@ async function listSources(
   exclude: string[],
 ): Promise<Map<string, string>> {
   if (from === 'schemas') requireSchemas(workspace, 'from');
-  const transfer = transferOf(workspace);
+  const { transfer } = engineOf(workspace);
   const names = await (from === 'schemas'
     ? transfer.listSchemas?.(services, login)
     : transfer.listDatabases?.(services, login));
@@ -117,7 +116,7 @@ async function commonest(
   const step = Math.ceil(names.length / SAMPLED_SOURCES);
   const alike = new Map<string | undefined, string[]>();
   for (const name of names.filter((_, at) => at % step === 0)) {
-    const outline = await transferOf(workspace).outline?.(services, sourceOf(adoption, name));
+    const outline = await engineOf(workspace).transfer.outline?.(services, sourceOf(adoption, name));
     alike.set(outline, [...(alike.get(outline) ?? []), name]);
   }
   return [...alike.values()].sort((a, b) => b.length - a.length)[0]?.[0] as string;

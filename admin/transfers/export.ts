@@ -3,7 +3,7 @@ import { RESPONSE_ALREADY_SENT } from '@hono/node-server/utils/response';
 import { z } from 'zod';
 import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
-import { transferOf } from '../backups/restore/load.js';
+import { engineOf } from '../engine.js';
 import { route } from '../http/route.js';
 import { ReadAhead } from '../imports/read-ahead.js';
 import { requireServersOf } from '../servers/reachability.js';
@@ -33,7 +33,7 @@ export const exportTenant = route({
       throw new ApiError('conflict', `Tenant "${tenant.name}" is ${tenant.status}, and has no data yet.`);
     await requireServersOf(services, tenant.id);
     const database = await databaseOfRoute(services.catalog, route_id);
-    const transfer = transferOf(database.server);
+    const { transfer } = engineOf(database.server);
     const leave = takePlace(running(services), project.id);
     const file = new ReadAhead(transfer.export(services, database));
     try {

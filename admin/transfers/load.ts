@@ -6,7 +6,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Tenant } from '../../shared/catalog/tables/core.js';
 import { audit } from '../audit/record.js';
 import { startRestore } from '../backups/restore/job.js';
-import { findLoadTarget, type LoadRequest, requireEmpty, transferOf } from '../backups/restore/load.js';
+import { findLoadTarget, type LoadRequest, requireEmpty } from '../backups/restore/load.js';
 import { removeUpload, storeUpload } from '../backups/restore/uploads.js';
 import type { SourceLogin } from '../engine/imports.js';
 import { engineOf } from '../engine.js';
@@ -43,7 +43,7 @@ export const loadLive = route({
     const login = readLogin(database, request.body);
     await requireLoadable(request.services, tenant, database.route_id);
     // A source that cannot be read is refused before the tenant goes out of service.
-    await transferOf(database).outline?.(request.services, { login, schema: request.body.schema });
+    await engineOf(database).transfer.outline?.(request.services, { login, schema: request.body.schema });
     return begin(request, tenant, database, request.body, randomUUID(), login);
   },
 });
@@ -70,11 +70,11 @@ export const loadFile = route({
 });
 
 export function readLogin(place: { engine: string }, body: { connection: unknown }): SourceLogin {
-  return validate(z.object({ connection: transferOf(place).login }), body).connection;
+  return validate(z.object({ connection: engineOf(place).transfer.login }), body).connection;
 }
 
 export function requireSchemas(place: { engine: string }, field: string): void {
-  if (transferOf(place).listSchemas) return;
+  if (engineOf(place).transfer.listSchemas) return;
   throw invalidInput({ path: [field], message: `a ${engineOf(place).descriptor.database} database has no schemas` });
 }
 

@@ -9,7 +9,6 @@ import { withSession } from '../../blueprints/session.js';
 import { createAtVersion, withScratchDatabase } from '../../blueprints/templates.js';
 import { versionName } from '../../blueprints/version-name.js';
 import type { SourceLogin } from '../../engine/imports.js';
-import type { Transfer } from '../../engine/transfer.js';
 import { engineOf } from '../../engine.js';
 import { PermanentFailure } from '../../jobs/job.js';
 import { databaseOfRoute } from '../../servers/store.js';
@@ -32,12 +31,6 @@ export interface LoadTarget {
   version: number;
 }
 
-export function transferOf(place: { engine: string }): Transfer {
-  const { transfer, descriptor } = engineOf(place);
-  if (transfer) return transfer;
-  throw new ApiError('bad_request', `A ${descriptor.database} database cannot be loaded or exported.`);
-}
-
 export async function findLoadTarget(catalog: Catalog, routeId: string): Promise<LoadTarget> {
   const { version, ...workspace } = await catalog
     .selectFrom('tenant_databases')
@@ -52,7 +45,7 @@ export async function findLoadTarget(catalog: Catalog, routeId: string): Promise
 /** A new tenant may have rows, from data steps and a migration tool's history. Resolves to whether this one has. */
 export async function requireEmpty(services: Services, { database, workspace, version }: LoadTarget): Promise<boolean> {
   const filledIn = async (which: PlacedDatabase): Promise<Map<string, number>> =>
-    new Map([...(await transferOf(workspace).countRows(services, which))].filter(([, rows]) => rows > 0));
+    new Map([...(await engineOf(workspace).transfer.countRows(services, which))].filter(([, rows]) => rows > 0));
   const filled = await filledIn(database);
   if (filled.size === 0) return false;
   const atFirst = await withScratchDatabase(services, { workspace, version, server: database.server }, filledIn);
@@ -72,7 +65,7 @@ export async function planLoad(services: Services, restore: Restore): Promise<Re
   const { server } = from;
   const purpose = { kind: from.kind, ownerId: from.owner_id, keepFor: KEEP_FOR };
   const to = await createAtVersion(services, { workspace, server, version: 0 }, purpose);
-  const transfer = transferOf(workspace);
+  const { transfer } = engineOf(workspace);
   const source = login ? { login, schema } : { file: uploadPath(services, restore.id), schema };
   const warnings = await transfer.load(services, to, source).catch(unlessPassing);
   const { shape } = await withSession(services, to, (session) =>
