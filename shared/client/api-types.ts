@@ -15,8 +15,22 @@ type WithResult<Fields> = 'result_url' extends keyof Fields
   ? Fields & Required<Pick<Fields, Extract<keyof Fields, 'result'>>>
   : Fields;
 
+/** Programs that query SQL databases use `rows` and `columns` unchecked. A MongoDB or Redis result has neither. */
+type WithRows<Fields> = Fields extends unknown
+  ? {
+      [Key in keyof Fields]: Key extends 'result'
+        ? Fields[Key] & Required<Pick<NonNullable<Fields[Key]>, keyof NonNullable<Fields[Key]> & ('rows' | 'columns')>>
+        : Key extends 'results'
+          ? EachWithRows<Fields[Key]>
+          : Fields[Key];
+    }
+  : never;
+type EachWithRows<List> = List extends (infer One)[] ? WithRows<One>[] : List;
+
 export type Reply<M extends Method, Path extends keyof paths> =
-  Operation<M, Path> extends { responses: infer All } ? WithResult<Json<All[Extract<keyof All, 200 | 201>]>> : never;
+  Operation<M, Path> extends { responses: infer All }
+    ? WithRows<WithResult<Json<All[Extract<keyof All, 200 | 201>]>>>
+    : never;
 
 export type Body<M extends Method, Path extends keyof paths> =
   Operation<M, Path> extends { requestBody?: infer Message } ? Json<Message> : never;

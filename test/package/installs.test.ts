@@ -45,6 +45,8 @@ async function hasTypes(t, cwd: string) {
     `import { createClient } from 'tenantry/client';
      const client = createClient({ url: '' });
      export const id: string = (await client.get('/tenants/{id}', { path: { id: 'acme' } })).tenant_id;
+     const body = { blueprint: 'shop', query: 'SELECT 1' };
+     export const count = (await client.post('/tenants/{id}/query', { path: { id }, body })).result.rows.length;
      // @ts-expect-error The body lacks its fields.
      await client.post('/tenants', { body: {} });`,
   );
