@@ -15,7 +15,7 @@ if (process.argv[2].startsWith('bench/') && process.argv[3] === 'mysql')
 ensurePrograms(['mongodb']);
 process.env.TENANTRY_MONGODB_BIN ||= dirname(programPath('mongodb'));
 ensurePrograms(['valkey']);
-if (process.argv[3] === 'redis') ensurePrograms(['haproxy', 'openssl']);
+if (['mongodb', 'redis'].includes(process.argv[3])) ensurePrograms(['haproxy', 'openssl']);
 process.env.TENANTRY_REDIS_BIN ||= dirname(programPath('valkey'));
 process.env.TENANTRY_MYSQL_BIN ||= dirname(programPath('mysql'));
 const [script, ...args] = process.argv.slice(2);

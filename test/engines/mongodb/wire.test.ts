@@ -379,7 +379,7 @@ t.test('a name given twice, and malformed, oversized or deep messages, are refus
   const deepPipeline = nest(1000, (inner) => nested('$facet', nested('a', nested('0', inner), 4)));
   t.has(await client.run(aggregate(deepPipeline)), { code: 15 });
   const deepFilter = nest(1000, (inner) => nested('a', inner));
-  t.has(await client.run(joined({ find: 'items', $db }, nested('filter', deepFilter))), { ok: 0 });
+  t.has(await client.run(joined({ find: 'items', $db }, nested('filter', deepFilter))), { code: 15 });
   const spoiled = message([bodySection({ find: 'items', $db })]);
   spoiled.writeInt32LE(1000, 31);
   t.has(await client.send(spoiled), { code: 22 });

@@ -5,14 +5,15 @@ const CODE_FIELD = Buffer.from('\x10code\0', 'latin1');
 /** Every error names its code within so many bytes, or is too long to matter. */
 const LONGEST_ERROR_BYTES = 64 << 10;
 
-/** The code of a reply's error, or of its first write error. */
+/** The code of a reply's error, or else that of its write concern or of its first write that failed. */
 export function failureOf(reply: Buffer): number | undefined {
   // Nearly every reply is cleared by this search alone.
   if (reply.length > LONGEST_ERROR_BYTES || !reply.includes(CODE_FIELD)) return undefined;
   try {
     const fields = fieldsOf(bodyOf(reply));
     const [writeError] = membersOf(fields.get('writeErrors'));
-    return (writeError?.document ? fieldsOf(writeError.document) : fields).get('code')?.number;
+    const inner = fields.has('code') ? undefined : (fields.get('writeConcernError') ?? writeError)?.document;
+    return (inner ? fieldsOf(inner) : fields).get('code')?.number;
   } catch {
     // What to make of it is the client's business.
     return undefined;
