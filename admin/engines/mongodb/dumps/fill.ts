@@ -1,5 +1,5 @@
 import type { FillOptions } from '../../../engine/dumps.js';
-import { tick } from '../oplog/clock.js';
+import { tick } from './clock.js';
 import { BUCKETS, createCollection, createIndexes, storeOf, UNCONFIRMED } from './collections.js';
 import type { RawSession } from './raw-session.js';
 import { type Contents, keepsDocuments } from './snapshot.js';

@@ -3,7 +3,7 @@ import { type Element, encode, type Fields, fieldsOf } from '../../../../shared/
 import { documentsOf, split } from '../../../../shared/engines/mongodb/messages.js';
 import { writtenByNewer } from '../../../backup-store/encryption.js';
 import { type FrameReader, frame } from '../../../backup-store/frames.js';
-import { positionOf, timestampAt } from '../oplog/clock.js';
+import { positionOf, timestampAt } from './clock.js';
 import type { Collection } from './collections.js';
 import type { Contents } from './snapshot.js';
 

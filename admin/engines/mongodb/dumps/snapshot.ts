@@ -4,7 +4,7 @@ import { OWN_PREFIX } from '../../../../shared/engines/mongodb/own-collection.js
 import type { FillOptions } from '../../../engine/dumps.js';
 import { EngineError } from '../../../engine/errors.js';
 import { errnoOf } from '../errors.js';
-import { type Position, tick, timestampAt } from '../oplog/clock.js';
+import { type Position, tick, timestampAt } from './clock.js';
 import { type Collection, isCapped, readCollections, storeOf } from './collections.js';
 import type { RawSession } from './raw-session.js';
 

@@ -1,7 +1,7 @@
 import { fieldsOf } from '../../../../shared/engines/mongodb/bson.js';
 import { EngineError } from '../../../engine/errors.js';
+import { type Position, positionOf, timestampAt } from '../dumps/clock.js';
 import type { RawSession } from '../dumps/raw-session.js';
-import { type Position, positionOf, timestampAt } from './clock.js';
 
 /** Every database but the server's own. */
 const USERS_NAMESPACES = /^(?!(admin|config|local)\.)./;

@@ -13,11 +13,11 @@ import { type Locks, withCatalogLocks } from '../../../servers/catalog-locks.js'
 import { superuserLogin } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
 import { databases } from '../databases/index.js';
+import { CONFIRMED, type Position, positionOf, tick, timestampAt } from '../dumps/clock.js';
 import { batchFrames, framesOf, headerFrame } from '../dumps/format.js';
 import { type RawSession, withRawSession } from '../dumps/raw-session.js';
 import { takeSnapshot } from '../dumps/snapshot.js';
 import { ignoring } from '../errors.js';
-import { CONFIRMED, type Position, positionOf, tick, timestampAt } from '../oplog/clock.js';
 import { isWrittenSince, reachesBackTo, readOplog } from '../oplog/read.js';
 import { commandOn, withServer } from '../servers/connections.js';
 import { identify } from '../servers/probe.js';

@@ -12,13 +12,13 @@ import { PermanentFailure } from '../../../jobs/job.js';
 import { CLUSTER_ADDRESS, CLUSTER_SUPERUSER, clusterHost } from '../../../servers/cluster-host.js';
 import { listFolders } from '../../../servers/server-folder.js';
 import type { Services } from '../../../services.js';
+import { type Position, positionOf } from '../dumps/clock.js';
 import { readCollections } from '../dumps/collections.js';
 import { fill } from '../dumps/fill.js';
 import { readBatches, readContents, readHeader } from '../dumps/format.js';
 import { dumpOf } from '../dumps/index.js';
 import { type RawSession, withRawSession } from '../dumps/raw-session.js';
 import { Applier } from '../oplog/applier.js';
-import { type Position, positionOf } from '../oplog/clock.js';
 import { Mongod } from '../servers/mongod.js';
 
 const PREFIX = 'mongodb_replay-';

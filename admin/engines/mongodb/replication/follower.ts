@@ -1,4 +1,5 @@
 import { PermanentFailure } from '../../../jobs/job.js';
+import { type Position, tick } from '../dumps/clock.js';
 import { type Collection, isCapped, readCollections, storeOf } from '../dumps/collections.js';
 import { compareDigests, type Digest, digestOf } from '../dumps/compare.js';
 import { resumeExpiry, suspendExpiry } from '../dumps/expiry.js';
@@ -6,7 +7,6 @@ import { fill } from '../dumps/fill.js';
 import type { RawSession } from '../dumps/raw-session.js';
 import { readDocuments, takeSnapshot } from '../dumps/snapshot.js';
 import { Applier } from '../oplog/applier.js';
-import { type Position, tick } from '../oplog/clock.js';
 import { readOplog } from '../oplog/read.js';
 
 /** How much of the collections that were written meanwhile is compared again, while clients wait. */

@@ -1,6 +1,6 @@
 import type { Timestamp } from 'bson';
 import { bson, type Element } from '../../../../shared/engines/mongodb/bson.js';
-import type { RawSession } from '../dumps/raw-session.js';
+import type { RawSession } from './raw-session.js';
 
 export const CONFIRMED = { writeConcern: { w: 'majority', wtimeout: 60_000 } };
 
