@@ -49,7 +49,9 @@ const GROUPS: Record<string, ((program: Command) => void)[]> = {
 
 /** Every command and flag. */
 export const program: Command = new Command('tenantry')
-  .description('A database for every customer, in PostgreSQL, MySQL, MongoDB or Redis, and a thousand of them as easy to run as one.')
+  .description(
+    'A database for every customer, in PostgreSQL, MySQL, MongoDB or Redis, and a thousand of them as easy to run as one.',
+  )
   .version(VERSION, '-V', 'Print the version; so does --version')
   .option('--url <url>', 'The admin port (TENANTRY_URL; by default the one you logged in to)')
   .option('-p, --project <project>', "A project's id, slug or name (TENANTRY_PROJECT; by default the current one)")
