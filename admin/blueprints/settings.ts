@@ -59,6 +59,14 @@ export function showSettings(place: { engine: string }, stored: Partial<RouteSet
   return Object.fromEntries(settings) as z.infer<typeof shownSettings>;
 }
 
+/** Settings are no entries of the queue, so a diff names those that changed among its warnings. */
+export function settingWarnings(before: Partial<RouteSettings>, after: Partial<RouteSettings>): string[] {
+  const [old, next] = [withDefaults(before), withDefaults(after)];
+  return (Object.keys(next) as (keyof RouteSettings)[])
+    .filter((name) => !isDeepStrictEqual(old[name], next[name]))
+    .map((name) => `The setting ${name} changes from ${JSON.stringify(old[name])} to ${JSON.stringify(next[name])}.`);
+}
+
 export function sameSettings(a: Partial<RouteSettings>, b: Partial<RouteSettings>): boolean {
   return isDeepStrictEqual(withDefaults(a), withDefaults(b));
 }

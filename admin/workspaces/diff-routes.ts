@@ -8,6 +8,7 @@ import type { EventType } from '../audit/events.js';
 import { audit } from '../audit/record.js';
 import { collectChanges, lockQueue, losesData, setState } from '../blueprints/queue.js';
 import { changeBehind, migrationWarnings, readReview, whyUndecided } from '../blueprints/review.js';
+import { settingWarnings } from '../blueprints/settings.js';
 import { blueprintState, requireTenantMode } from '../blueprints/state.js';
 import { temporaryStepsFor } from '../blueprints/temporary-steps.js';
 import type { UndecidedStep } from '../blueprints/undecided-steps.js';
@@ -69,7 +70,7 @@ export const readDiff = route({
     return {
       ...state,
       digest: review.digest,
-      warnings: migrationWarnings(review),
+      warnings: [...migrationWarnings(review), ...settingWarnings(review.previous.settings, review.settings)],
       changes: queue.map(({ id, kind, statement, created_at, facts }, index) => ({
         id,
         kind,

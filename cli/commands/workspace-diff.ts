@@ -22,7 +22,9 @@ export function diffText({ blueprint, version, changes, data_steps, warnings }: 
       );
   const advice = `To queue a data step: tenantry workspaces keep ${blueprint} <id>. To leave it out: tenantry workspaces dismiss ${blueprint} <id>.`;
   return [
-    changes.length > 0 ? `Since ${blueprint} ${version}:` : `No changes since ${blueprint} ${version}.`,
+    changes.length + warnings.length > 0
+      ? `Since ${blueprint} ${version}:`
+      : `No changes since ${blueprint} ${version}.`,
     ...changes.flatMap(({ id, kind, withdrawn, statement, warnings }) => [
       ...stepsBefore(id),
       entry(

@@ -5,6 +5,7 @@ import { overQuotaText, type Route } from '../../routing/route.js';
 import type { Rewrite } from './backend.js';
 import type { Call } from './call.js';
 import { wrote } from './expiry.js';
+import { guardScript } from './script-guard.js';
 
 const TRIED_TO_WRITE = /not allowed from read-only scripts|with write flag using \*_ro/;
 
@@ -29,23 +30,29 @@ export async function runWrite(call: Call, blocking?: () => Buffer): Promise<voi
 }
 
 /**
- * A script has a backend of its own, so that the others are told BUSY if it never ends. One that may not add data runs
- * read-only, and so fails before its first write rather than half-way.
+ * A script has a backend of its own, so that the others are told BUSY if it never ends. One that may not add data is
+ * guarded, or runs read-only if its text cannot be changed. Either way it fails before its first write, not half-way.
  */
 export async function runScript(call: Call): Promise<void> {
   const { session, command, request } = call;
   const { database } = session;
   const { route, volatile } = database;
-  if (command.name.startsWith('evalsha'))
-    volatile.learnScript(request.word(1, 40).toLowerCase(), (words) => database.ask(words));
+  const sha = command.name.startsWith('evalsha') ? request.word(1, 41).toLowerCase() : undefined;
+  if (sha !== undefined) volatile.learnScript(sha, (words) => database.ask(words));
   else if (command.name.startsWith('eval')) volatile.rememberScript(request.word(1));
   if (command.name.endsWith('_ro') || session.login.grant.role === 'read') return call.forward({ own: true });
   database.expectScripts();
   const done = route.overQuota ? undefined : await admit(call, scriptKeys(request), true);
   if (done) return call.forward({ own: true, done }).catch(after(done));
-  const refusal = encode(route.overQuota ? overQuota(route) : tooManyKeys(route));
+  const refusal = route.overQuota ? overQuota(route) : tooManyKeys(route);
+  const body = command.name === 'eval' ? request.word(1) : sha && volatile.scripts.get(sha);
+  if (body && !body.startsWith('#!')) {
+    // The client will count on EVAL having cached its own text.
+    if (!sha) database.tell(['SCRIPT', 'LOAD', body]);
+    return call.forward({ own: true }, encode(['EVAL', guardScript(body, refusal.message), ...request.words(2)]));
+  }
   const rewrite: Rewrite = (reply) =>
-    reply[0] === TYPE.error && TRIED_TO_WRITE.test(reply.toString()) ? refusal : reply;
+    reply[0] === TYPE.error && TRIED_TO_WRITE.test(reply.toString()) ? encode(refusal) : reply;
   return call.forward({ own: true, rewrite }, encode([`${command.name}_ro`, ...request.words(1)]));
 }
 

@@ -146,6 +146,10 @@ export function commandOf(request: Request): Command | undefined {
   return COMMANDS.get(`${command.name}|${request.keyword(1)}`) ?? command;
 }
 
+export function writeCommands(): Command[] {
+  return [...COMMANDS.values()].filter(({ need }) => need === 'write');
+}
+
 /** What a login's ACL is to allow, of those that its server has. */
 export function commandsFor(login: 'read' | 'write' | 'owner'): string[] {
   const needs: Need[] = { read: ['read'], write: ['read', 'write'], owner: ['read', 'write', 'ddl'] }[login] as Need[];

@@ -128,6 +128,7 @@ t.test(
 
     await account.post('/blueprints/app/versions/1.2/withdraw');
     await until('it is back', async () => (await account.get('/tenants/full')).databases[0].version === '1.1');
+    t.same((await account.get('/workspaces/app/diff')).warnings, ['The setting max_memory_mb changes from 4 to 64.']);
     await call(url, 'DEL', 'large');
     t.equal(await call(url, 'FCALL', 'moved', 0), 1);
     await callDirectly(node, 'app__full', 'superuser', 'FUNCTION', 'DELETE', 'old');

@@ -209,8 +209,19 @@ t.test('at max_keys, max_memory_mb and the storage quota, only adding stops', as
   t.equal(await call(globex, 'SET', 'a', 'x'.repeat(9 << 20)), 'OK');
   t.same(await wire.pipeline('DBSIZE', 'FLUSHALL SYNC', 'SET a 1'), [':50', '+OK', '+OK']);
   await setRoute('limited_workspace', 'over_quota = true');
-  await until('the quota binds', async () => /^-OOM.*storage quota/.test(await wire.ask('SET a 2')));
-  t.match(await wire.pipeline(script('a'), 'EXISTS a', 'DEL a'), [/^-OOM/, ':1', ':1']);
+  await until('the quota binds', async () => /^-OOM.*storage quota/.test(await wire.ask('SET a 1')));
+  t.match(await wire.pipeline(script('a'), 'EXISTS a'), [/^-OOM/, ':1']);
+  const scripts: [string, RegExp][] = [
+    ["redis.call('del', 'none') redis.call('lpop', 'none') return redis.call('SET', 'b', 1)", /^-OOM.*storage quota/],
+    ["return redis.pcall('incr', 'b').err", /^\$\d+ OOM/],
+    ["return redis.call('set', 'a', '2', 'px', 90000)", /^-OOM/],
+    ["return redis.call('set', 'a', '1', 'px', 90000)", /^\+OK/],
+    ["#!lua\nreturn redis.call('incr', 'b')", /^-OOM/],
+    ["\nerror('mine')", /user_script:2: mine/],
+    ["redis.call('del', 'a') return redis.call('incr', 'b') -- to its end", /^:1$/],
+  ];
+  for (const [body, reply] of scripts) t.match(await one(wire, ['EVAL', body, '0']), reply, body);
+  t.same(await wire.pipeline('EXISTS a', 'DEL b'), [':0', ':1']);
 });
 
 t.test('an endless script touches no neighbour, and can be killed', async (t) => {
