@@ -56,6 +56,8 @@ export function showTenant(session: Session, tenant: Tenant): void {
   const own = Object.keys(settings).length > 0 ? settings : undefined;
   const whole = {
     ...fields,
+    // The commands that get warnings have printed them.
+    warnings: undefined,
     own_settings: own,
     status: statusOf(tenant),
     archive,

@@ -1,12 +1,12 @@
 import { createWriteStream, openAsBlob } from 'node:fs';
-import { access, rename, rm } from 'node:fs/promises';
+import { access, constants, rename, rm, stat } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import type { Command } from 'commander';
 import { TenantryError } from '../../shared/client/error.js';
 import type { Body } from '../../shared/client/index.js';
 import { DESCRIPTORS } from '../../shared/engines/index.js';
-import { messageOf } from '../../shared/errors.js';
+import { codeOf, messageOf } from '../../shared/errors.js';
 import { list, noWait, text, toggle, verb } from '../define.js';
 import { CommandError, EXIT } from '../exit.js';
 import type { Session } from '../session.js';
@@ -39,9 +39,7 @@ export function addTransferVerbs(tenants: Command): void {
       if (file) {
         if (file.includes('://'))
           throw new CommandError('A URL holds a password; give it on standard input, or when asked.');
-        const blob = await openAsBlob(file).catch(() =>
-          Promise.reject(new CommandError(`Cannot read the file ${file}.`)),
-        );
+        const blob = await blobOf(file);
         const query = { ...fields, accept_differences: flags.acceptDifferences };
         await session.api.upload('/tenants/{id}/load', blob, { path, query });
       } else {
@@ -79,6 +77,16 @@ export function addTransferVerbs(tenants: Command): void {
       session.done({ file }, `Wrote ${file}.`);
     },
   });
+}
+
+async function blobOf(file: string): Promise<Blob> {
+  try {
+    await access(file, constants.R_OK);
+    if ((await stat(file)).isFile()) return await openAsBlob(file);
+  } catch (error) {
+    throw new CommandError(`Cannot read ${file} (${codeOf(error)}); check the path.`);
+  }
+  throw new CommandError(`${file} is a folder or a pipe; give a dump that is one file.`);
 }
 
 function cutOff(error: unknown): never {

@@ -6,6 +6,16 @@ import { printable, printableLines } from '../terminal/output.js';
 
 type Diff = Reply<'get', '/workspaces/{id}/diff'>;
 
+const MAX_UNQUEUED_LENGTH = 2000;
+
+/** Test data can hold whole files. What is queued is always shown in full. */
+function shortened(statement: string): string {
+  const more = statement.length - MAX_UNQUEUED_LENGTH;
+  return more > 0
+    ? `${statement.slice(0, MAX_UNQUEUED_LENGTH)}… (${more} more characters; --json shows them)`
+    : statement;
+}
+
 function entry(title: string, statement: string, notes: string[]): string {
   return [title, printableLines(statement, '  '), ...notes.map((note) => `  ${printable(note)}`)].join('\n');
 }
@@ -16,7 +26,7 @@ export function diffText({ blueprint, version, changes, data_steps, warnings }: 
     undecided
       .filter(({ before_change }) => before_change === id)
       .map(({ id, statement, blocks_sealing, left_out_of, note }) =>
-        entry(`Data step ${id}, not queued`, statement, [
+        entry(`Data step ${id}, not queued`, shortened(statement), [
           blocks_sealing ? `Must be decided. ${note}` : left_out_of ? `It was left out of ${left_out_of}.` : note,
         ]),
       );

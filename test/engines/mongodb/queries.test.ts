@@ -134,6 +134,8 @@ t.test('text that is no statement runs nothing, and says where it is wrong', asy
     ['db.a.find({ "a\\0": 1 })', /null bytes/],
     ['db.a.find({ a: NumberLong("9223372036854775808") })', /does not fit/],
     ['db.a.find({ a: ISODate("soon") })', /not a date/],
+    ['db.a.find({ a: ISODate("2026-02-30") })', /not a date/],
+    ['db.a.find({ a: new Date("01/02/2026") })', /not a date/],
     ['db.a.find({ a: $1 })', /no value for \$1/],
     ['db.a.deleteMany()', /document, such as {}, is missing/],
     ['db.a.updateOne({}, { a: 1 })', /needs operators/],

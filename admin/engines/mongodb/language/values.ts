@@ -50,8 +50,15 @@ const date: Maker = (value = Date.now(), ...more) => {
   // A time without a zone would be this host's.
   const text = typeof value === 'string' && value.trim().replace(/^([\d-]+)[T ]([\d:.]+)$/, '$1T$2Z');
   const made = new Date(text === false ? Number(value) : text);
-  return Number.isNaN(made.getTime()) ? fail(`"${value}" is not a date`) : made;
+  const isValid = !Number.isNaN(made.getTime()) && (text === false || beginsWithDay(text));
+  return isValid ? made : fail(`"${value}" is not a date such as "2026-01-31" or "2026-01-31T09:15:00Z"`);
 };
+
+/** JavaScript would guess at 01/02/2026, in this host's zone, and take February 30 for a day in March. */
+function beginsWithDay(text: string): boolean {
+  const day = text.slice(0, 10);
+  return new Date(day).toJSON()?.slice(0, 10) === day;
+}
 
 const CONSTRUCTORS = new Map<string, Maker>(
   Object.entries({
