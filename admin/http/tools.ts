@@ -4,6 +4,8 @@ import type { ApiRoute } from './route.js';
 export interface Tool {
   /** As in `GET /tenants/{id}`. */
   route: string;
+  /** In place of the route's, where the tool does less. */
+  summary?: string;
   /** What an assistant must know beyond the route's summary. */
   advice?: string;
   /** It may delete or overwrite data, or cut clients off. */
@@ -55,6 +57,7 @@ export const TOOLS: Record<string, Tool> = {
   query_tenant: { route: 'POST /tenants/{id}/query', advice: DATA_ONLY, destructive: true },
   query_all_tenants: {
     route: 'POST /admin/query',
+    summary: 'Run a query in every tenant of a blueprint',
     advice: DATA_ONLY,
     destructive: true,
     fixed: { all_tenants: true, tenant_id: undefined },
@@ -64,7 +67,7 @@ export const TOOLS: Record<string, Tool> = {
   list_backups: { route: 'GET /tenants/{id}/backups' },
   backup_tenant: { route: 'POST /tenants/{id}/backup' },
   list_branches: { route: 'GET /projects/{id}/branches' },
-  create_branch: { route: 'POST /projects/{id}/branches' },
+  create_branch: { route: 'POST /projects/{id}/branches', advice: '`lifespan` is such as 90m, 7d or forever.' },
   query_branch: { route: 'POST /projects/{id}/branches/{name}/query', advice: QUERY, destructive: true },
   delete_branch: { route: 'DELETE /projects/{id}/branches/{name}', destructive: true },
 };

@@ -12,9 +12,13 @@ const ROOM_FOR_NOTE = 200;
 /** Only strings, lists and objects are longer. */
 const MIN_ROOM = 32;
 
+export function fits(json: string, maxLength: number): boolean {
+  return json.length <= maxLength - ROOM_FOR_NOTE;
+}
+
 /** `json` is an object. */
 export function bounded(json: string, maxLength: number): string {
-  if (json.length <= maxLength - ROOM_FOR_NOTE) {
+  if (fits(json, maxLength)) {
     return JSON.parse(json).truncated ? `${json.slice(0, -1)},"note":${JSON.stringify(NOTE)}}` : json;
   }
   // What has not been shown whole must not be deployed.

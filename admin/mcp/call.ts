@@ -5,7 +5,7 @@ import { requireAccess } from '../http/authenticate.js';
 import { toApiError } from '../http/envelope.js';
 import { invalidInput, parseBody, validate } from '../http/input.js';
 import type { AccountRequest } from '../http/route.js';
-import { bounded, MAX_DIFF_LENGTH, MAX_RESULT_LENGTH } from './bounds.js';
+import { bounded, fits, MAX_DIFF_LENGTH, MAX_RESULT_LENGTH } from './bounds.js';
 import { PAGE_SIZE, type RouteTool } from './definitions.js';
 
 /** Rows take more room as JSON than on the wire. */
@@ -54,7 +54,7 @@ async function readPage(request: AccountRequest, tool: RouteTool, args: Argument
   for (let limit = args.limit ?? PAGE_SIZE; ; ) {
     const text = await callRoute(request, tool, { ...args, limit }, '');
     const { count } = JSON.parse(text);
-    if (text.length <= MAX_RESULT_LENGTH || !(count > 1)) return text;
+    if (fits(text, MAX_RESULT_LENGTH) || !(count > 1)) return text;
     limit = Math.max(1, Math.floor((count * MAX_ROW_BYTES) / text.length));
   }
 }

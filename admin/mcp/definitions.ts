@@ -61,7 +61,7 @@ function queryFields({ query }: ApiRoute): Record<string, object> {
 }
 
 export function describeTool(
-  { name, route, access, advice, destructive, inputSchema }: RouteTool,
+  { name, route, access, summary, advice, destructive, inputSchema }: RouteTool,
   caller: Caller,
 ): McpTool {
   // What a reader may call at all runs as role read.
@@ -69,7 +69,7 @@ export function describeTool(
   return {
     name,
     description: [
-      `${route.summary}.`,
+      `${summary ?? route.summary}.`,
       advice,
       access.role === 'admin' && 'Needs role admin, or the scope project:write.',
     ]

@@ -215,7 +215,7 @@ def deploy(
     """Without `version`, it first seals what is pending. By default it waits, and raises unless it completes."""
     # To the API an empty list means all tenants, which one who has filtered a list does not expect.
     if tenant_ids is not None and (isinstance(tenant_ids, str) or not tenant_ids):
-        raise ValueError("tenant_ids must list at least one tenant; leave it out to deploy to all.")
+        raise ValueError("tenant_ids must be a list of at least one tenant; leave it out to deploy to all.")
     body = {
         "blueprint_id": blueprint,
         "version": version,
