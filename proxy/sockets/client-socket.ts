@@ -1,12 +1,10 @@
 import type { Duplex } from 'node:stream';
-import { flushAfterReads } from './gathered-writes.js';
+import { flushAfterReads, GATHERED_BYTES } from './gathered-writes.js';
 import { Outbox } from './outbox.js';
 import { lendClientReads, writeToStream } from './shared-buffers.js';
 
 /** A client that sends more than this ahead of what can be passed on is no longer read. */
 const READ_AHEAD_BYTES = 128 << 10;
-/** More than this is not worth a copy. */
-const GATHERED_BYTES = 4 << 10;
 /** How long a client has to take its last message. */
 const LINGER_MS = 2_000;
 

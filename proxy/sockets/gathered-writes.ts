@@ -3,6 +3,9 @@
  * one turn of the event loop go out together, after all that has arrived has been read.
  */
 
+/** Lent bytes must be copied in order to wait, and more than this is not worth that. */
+export const GATHERED_BYTES = 4 << 10;
+
 interface Flushable {
   flush(): void;
 }

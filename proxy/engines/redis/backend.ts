@@ -11,6 +11,7 @@ import {
 } from '../../../shared/engines/redis/resp.js';
 import { type Login, loginName, loginPassword } from '../../../shared/engines/redis/roles.js';
 import type { PhysicalDatabase } from '../../routing/route.js';
+import { flushAfterReads } from '../../sockets/gathered-writes.js';
 import { writeToServer } from '../../sockets/shared-buffers.js';
 
 const OUTPUT_BYTES = 8 << 10;
@@ -54,8 +55,6 @@ export interface Listener {
 }
 
 export class BackendLost extends Error {}
-
-let unflushed: Backend[] = [];
 
 /** One pipelined connection to a server. All that is sent in one turn of the event loop leaves in one write. */
 export class Backend {
@@ -112,7 +111,7 @@ export class Backend {
     if (this.closed) return void queueMicrotask(() => sent.caller.onLost(sent));
     this.#queue.push(sent);
     let at = this.#outputBytes;
-    if (at === 0 && unflushed.push(this) === 1) setImmediate(Backend.#flushAll);
+    if (at === 0) flushAfterReads(this);
     this.#outputBytes += end - start;
     if (this.#outputBytes > this.#output.length) {
       const larger = Buffer.allocUnsafeSlow(Math.max(this.#outputBytes, this.#output.length * 2));
@@ -166,13 +165,7 @@ export class Backend {
     this.listener?.onClosed();
   }
 
-  static #flushAll(): void {
-    const due = unflushed;
-    unflushed = [];
-    for (const backend of due) backend.#flush();
-  }
-
-  #flush(): void {
+  flush(): void {
     if (!this.closed) writeToServer(this.socket, this.#output.subarray(0, this.#outputBytes));
     this.#outputBytes = 0;
     // What the kernel did not take still lies in this buffer.

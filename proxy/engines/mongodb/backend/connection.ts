@@ -4,6 +4,7 @@ import { type ServerAddress, tlsOptions } from '../../../../shared/catalog/serve
 import { bson, encode } from '../../../../shared/engines/mongodb/bson.js';
 import { bodyOf, encodeMessage, HEADER_BYTES, MessageReader } from '../../../../shared/engines/mongodb/messages.js';
 import { Refusal } from '../../../../shared/errors.js';
+import { flushAfterReads, GATHERED_BYTES } from '../../../sockets/gathered-writes.js';
 import { lendServerReads, writeToServer } from '../../../sockets/shared-buffers.js';
 
 /** A longer reply is passed on as it comes. No error is so long. */
@@ -36,6 +37,7 @@ export class ServerConnection {
   readonly #socket: net.Socket;
   readonly #reader = new MessageReader();
   #listener: Listener | undefined;
+  #unsent: Buffer | undefined;
   /** What is still to come of a reply that is passed on in parts. */
   #owedBytes = 0;
 
@@ -66,7 +68,16 @@ export class ServerConnection {
     this.#listener = listener;
     if (this.#socket.destroyed) queueMicrotask(() => this.#takeListener()?.onLost());
     else if (this.#socket.connecting) this.#socket.write(message);
-    else writeToServer(this.#socket, message);
+    else if (message.length > GATHERED_BYTES) writeToServer(this.#socket, message);
+    else {
+      this.#unsent = Buffer.from(message);
+      flushAfterReads(this);
+    }
+  }
+
+  flush(): void {
+    if (this.#unsent && !this.#socket.destroyed) writeToServer(this.#socket, this.#unsent);
+    this.#unsent = undefined;
   }
 
   ask(message: Buffer): Promise<Buffer> {

@@ -276,7 +276,7 @@ export class Session implements ClientSession, Caller, Receiver {
 
   #write(bytes: Buffer): void {
     this.#socket.output.add(bytes);
-    this.#socket.flush();
+    this.#socket.flushSoon();
   }
 
   #finish(failure: number | undefined): void {
