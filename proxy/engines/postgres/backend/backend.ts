@@ -17,10 +17,10 @@ import { type LoggedIn, type ServerLogin, sendCancel, serverAnswers, terminateBa
 const INSPECTED_BYTES = 256 << 10;
 const EXIT_WITHIN_MS = 2_000;
 
-/** Why a backend ended under its user. `farewell` is the server's own FATAL message. */
 /** A commit whose wait for a standby is cancelled succeeds with a warning from this routine, though a failover would lose it. */
 const UNREPLICATED = Buffer.from('\0RSyncRepWaitForLSN\0');
 
+/** Why a backend ended under its user. `farewell` is the server's own FATAL message. */
 export interface Loss {
   error?: ServerError;
   farewell?: Buffer;

@@ -20,10 +20,12 @@ export class BackendHistory {
   /** The names of custom settings, which no reset removes, each with the time when it was first set. */
   readonly customSettings = new Map<string, number>();
 
-  noteCustomSetting(name: string): void {
+  /** When its last transaction ended. What that left may be learnt only later, after another client has logged in. */
+  endedAt = 0;
+
+  noteCustomSetting(name: string, madeAt: number): void {
     if (this.customSettings.has(name)) return;
-    if (this.customSettings.size < MAX_CUSTOM_SETTINGS || name === UNKNOWN_NAME)
-      this.customSettings.set(name, performance.now());
-    else this.noteCustomSetting(UNKNOWN_NAME);
+    if (this.customSettings.size < MAX_CUSTOM_SETTINGS || name === UNKNOWN_NAME) this.customSettings.set(name, madeAt);
+    else this.noteCustomSetting(UNKNOWN_NAME, madeAt);
   }
 }

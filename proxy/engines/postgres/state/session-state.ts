@@ -192,7 +192,7 @@ export class SessionState {
     for (const name of effects.customSettings) {
       this.customSettings ??= new Set();
       if (this.customSettings.size < MAX_SETTINGS) this.customSettings.add(name);
-      history.noteCustomSetting(name);
+      history.noteCustomSetting(name, history.endedAt);
     }
     if (effects.opaque || effects.settings.has('seed')) this.pins.add('opaque');
     if (effects.unknownSetting || effects.settings.size > MAX_SETTINGS) this.pins.add('setting');

@@ -65,7 +65,8 @@ export function handOver(backend: Backend, client: object, settings: Settings, s
   if (inDoubt) for (const statement of DROP_UNKNOWN) statements.run(statement, 'proxy');
   if (resets) {
     applySettings(backend, settings.values, 'proxy');
-    for (const name of settings.values.keys()) if (name.includes('.')) history.noteCustomSetting(name);
+    for (const name of settings.values.keys())
+      if (name.includes('.')) history.noteCustomSetting(name, performance.now());
   }
   statements.run(COMMIT, 'proxy').onEnd = () => {
     backend.settingUp = false;

@@ -20,6 +20,7 @@ export function syncSessionState(
   schema: Schema,
   used?: RepeatedStatement,
 ): Promise<void> | undefined {
+  backend.history.endedAt = backend.heardAt;
   const survey = schema.survey(backend.heardAt);
   const probe = survey && conclude(client, backend, survey);
   const candidate = used?.wantsExamination(backend.heardAt) ? used : undefined;
