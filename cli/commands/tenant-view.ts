@@ -26,8 +26,15 @@ export function connectionFields({
   return pooled === direct ? { url: pooled, tls } : { pooled, direct, tls };
 }
 
-export function statusOf({ status, databases }: { status: string; databases: { reachable: boolean }[] }): string {
-  return databases.every(({ reachable }) => reachable) ? status : `${status}, but its server is unreachable`;
+export function statusOf({
+  status,
+  databases,
+}: {
+  status: string;
+  databases: { reachable: boolean; over_quota: boolean }[];
+}): string {
+  if (databases.some(({ reachable }) => !reachable)) return `${status}, but its server is unreachable`;
+  return databases.some(({ over_quota }) => over_quota) ? `${status}, but over its storage quota` : status;
 }
 
 export function versionText({

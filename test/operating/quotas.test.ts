@@ -34,6 +34,7 @@ t.test('over its cap a tenant takes no new data, and deleting gets it back under
   t.match(overHttp.text, /quota of 12 MB/);
   await write(zeta.url, 'a neighbour');
   t.match((await node.operator.call('GET', '/metrics')).text, /over_quota\{kind="tenant"\} 1/);
+  t.match((await cli('tenants', 'list')).stdout, /acme +ready, but over its storage quota .*\nzeta +ready {2}/);
   const sorted = await account.get('/tenants?sort=size&limit=1');
   const rest = await account.get(`/tenants?sort=size&cursor=${sorted.pagination.cursor}`);
   t.same(

@@ -141,6 +141,7 @@ t.test('a source that is unfit changes nothing, and says why', async (t) => {
       /beyond the workspace|permission denied|must be superuser/,
     ],
     ['no SQL at all', /syntax error/],
+    [(await dump(acme, '--format=custom')).subarray(0, 2000), /the file is damaged, cut short/],
   ] as const) {
     t.match(await loadFile('wary', file), why);
   }

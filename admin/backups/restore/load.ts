@@ -76,7 +76,7 @@ export async function planLoad(services: Services, restore: Restore): Promise<Re
   if (differences.length > 0) {
     throw new PermanentFailure(
       `Its schema differs from ${workspace.name} ${versionName(version)}: ${listDifferences(differences)}. ` +
-        'Make the two alike, or load it with accept_differences.',
+        'Make the two alike, or load it with --accept-differences (accept_differences in the API).',
     );
   }
   const rows = [...(await transfer.countRows(services, to)).values()].reduce((sum, count) => sum + count, 0);

@@ -59,7 +59,9 @@ export async function load(
     });
     return [];
   } catch (error) {
-    throw error instanceof ProgramFailure ? sourceFailure(error) : error;
+    if (!(error instanceof ProgramFailure)) throw error;
+    if ('login' in source) throw sourceFailure(error);
+    throw unloadable(`the file is damaged, cut short or from a newer pg_dump (${error.message})`);
   } finally {
     input.close();
   }
