@@ -57,6 +57,14 @@ const rows: Record<string, object[]> = {
     { _id: 2, org: acme },
     { _id: 1, org: acme },
   ],
+  receipts: [
+    { _id: 1, paidFor: String(order) },
+    { _id: 2, paidFor: [String(order), 'cash'] },
+  ],
+  'scans.files': [
+    { _id: 'front', metadata: { owner: acme } },
+    { _id: 'back', metadata: { owner: String(globex) } },
+  ],
 };
 for (const [name, documents] of Object.entries(rows)) await source.collection(name).insertMany(documents);
 await source.collection('orders').createIndexes([
@@ -179,9 +187,11 @@ t.test('a shared database is split by a field, and by the references that lead t
     orders: 'direct',
     orgs: 'direct',
     readings: 'direct',
+    receipts: 'related',
+    'scans.files': 'related',
   });
   t.match(survey, {
-    total_rows: 11,
+    total_rows: 15,
     warnings: [/Every tenant gets all of countries/, /capped collections log/],
     orphans: [
       { table: 'items', reason: 'several_tenants', sample: [{ _id: '3' }] },
@@ -205,8 +215,19 @@ t.test('a shared database is split by a field, and by the references that lead t
   const [a, g] = [await databaseOf(acme), await databaseOf(globex)];
   const idsIn = (db: typeof a) =>
     Promise.all(Object.keys(rows).map(async (name) => (await all(db, name)).map(({ _id }) => String(_id))));
-  t.same(await idsIn(a), [[String(acme)], [String(order)], ['1'], [], [], ['2', 'de'], ['1'], ['1', '2']]);
-  t.same(await idsIn(g), [[String(globex)], ['2'], ['2'], ['logo'], ['1'], ['2', 'de'], [], []]);
+  t.same(await idsIn(a), [
+    [String(acme)],
+    [String(order)],
+    ['1'],
+    [],
+    [],
+    ['2', 'de'],
+    ['1'],
+    ['1', '2'],
+    ['1', '2'],
+    ['front'],
+  ]);
+  t.same(await idsIn(g), [[String(globex)], ['2'], ['2'], ['logo'], ['1'], ['2', 'de'], [], [], [], ['back']]);
   t.strictSame(await contentsOf(a, { documents: false }), await contentsOf(source, { documents: false }));
   const exact = (db: typeof a) => db.collection('orders').findOne({ _id: order }, { raw: true });
   t.same(await exact(a), await exact(source));

@@ -12,22 +12,15 @@ const MAX_HOPS = 5;
 export function withOwners(table: RoutedTable, passed: RoutedTable[] = []): Document[] {
   const wrapped = { $replaceWith: { document: '$$ROOT' } };
   if (table.routingColumn) {
-    const value = `$document.${table.routingColumn}`;
-    return [
-      wrapped,
-      {
-        $set: {
-          owners: { $setDifference: [{ $cond: [{ $isArray: value }, value, [{ $ifNull: [value, null] }]] }, [null]] },
-        },
-      },
-    ];
+    return [wrapped, { $set: { owners: { $setDifference: [valuesOf(table.routingColumn), [null]] } } }];
   }
   const paths = passed.length < MAX_HOPS ? table.paths.filter((path) => !passed.includes(path.table)) : [];
   const lookups = paths.flatMap(({ table: parent, columns }) => [
+    { $set: { keys: withObjectIds(valuesOf(columns[0] as string)) } },
     {
       $lookup: {
         from: parent.name,
-        localField: `document.${columns[0]}`,
+        localField: 'keys',
         foreignField: '_id',
         pipeline: [...withOwners(parent, [...passed, table]), { $project: { owners: 1 } }],
         as: 'parents',
@@ -41,7 +34,18 @@ export function withOwners(table: RoutedTable, passed: RoutedTable[] = []): Docu
       },
     },
   ]);
-  return [wrapped, { $set: { owners: [] } }, ...lookups, { $unset: 'parents' }];
+  return [wrapped, { $set: { owners: [] } }, ...lookups, { $unset: ['keys', 'parents'] }];
+}
+
+function valuesOf(field: string): Document {
+  const value = `$document.${field}`;
+  return { $cond: [{ $isArray: value }, value, [{ $ifNull: [value, null] }]] };
+}
+
+/** Adds the ObjectIds that strings among the values spell, since applications often store a reference as text. */
+export function withObjectIds(values: Document | string): Document {
+  const spelled = { $convert: { input: '$$this', to: 'objectId', onError: '$$this' } };
+  return { $setUnion: [values, { $map: { input: values, in: spelled } }] };
 }
 
 /** A value as people would name a tenant by it. */

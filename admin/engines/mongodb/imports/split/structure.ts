@@ -6,12 +6,22 @@ import type { ForeignKey, Table } from '../../../../imports/split/tables.js';
 import { decode } from '../../language/script.js';
 import type { Collection } from '../../schema/shape.js';
 import type { Source } from '../source.js';
+import { withObjectIds } from './ownership.js';
 
 const SAMPLE_DOCUMENTS = 1000;
 const VALUES_KEPT = 20;
 const MAX_FIELDS = 200;
 
-/** Of one top-level field. */
+const FIELDS = { $objectToArray: '$$ROOT' };
+/** GridFS leaves an application no other place to say whose a file is. */
+const METADATA = {
+  $map: {
+    input: { $objectToArray: { $cond: [{ $eq: [{ $type: '$metadata' }, 'object'] }, '$metadata', {}] } },
+    in: { k: { $concat: ['metadata.', '$$this.k'] }, v: '$$this.v' },
+  },
+};
+
+/** Of one top-level field, or one in the `metadata` of GridFS files. */
 interface Sample {
   name: string;
   type: string;
@@ -53,7 +63,7 @@ function mayReferTo({ name, values }: Sample, parent: string): boolean {
 async function sampleOf(source: Source, collection: Collection, routingField: string): Promise<Sample[]> {
   const fields = await all(source, collection, [
     { $limit: SAMPLE_DOCUMENTS },
-    { $project: { field: { $objectToArray: '$$ROOT' } } },
+    { $project: { field: collection.name.endsWith('.files') ? { $concatArrays: [FIELDS, METADATA] } : FIELDS } },
     { $unwind: '$field' },
     { $unwind: '$field.v' },
     { $match: { 'field.v': { $type: ['objectId', 'string', 'int', 'long', 'double', 'binData'] } } },
@@ -66,6 +76,7 @@ async function sampleOf(source: Source, collection: Collection, routingField: st
       },
     },
     { $limit: MAX_FIELDS },
+    { $set: { values: withObjectIds('$values') } },
   ]);
   const samples = fields.map(({ _id, type, values }): Sample => ({ name: _id, type: kindOf(type), values }));
   // One document with the routing field is enough, wherever it lies: the collection must not be copied to all.
