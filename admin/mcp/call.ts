@@ -13,6 +13,12 @@ const MAX_ROW_BYTES = MAX_RESULT_LENGTH * 0.8;
 
 type Arguments = Record<string, unknown>;
 
+/** The part of a JSON Schema that names fields. */
+interface Shape {
+  properties?: Record<string, unknown>;
+  items?: Shape;
+}
+
 export async function callTool(
   request: AccountRequest,
   tool: RouteTool,
@@ -32,16 +38,28 @@ export async function callTool(
 }
 
 /** An argument that was guessed, such as a tenant for a tool that reaches all of them, must not be passed over. */
-function checkArguments({ name, inputSchema, inPath, fixed }: RouteTool, given: Arguments): Arguments {
-  const args = Object.fromEntries(Object.entries(given).filter(([, value]) => value !== null));
-  const known = Object.keys(inputSchema.properties ?? {});
-  const unknown = Object.keys(args).find((field) => !known.includes(field) && fixed?.[field] !== args[field]);
-  if (unknown !== undefined) {
-    throw new ApiError(
-      'bad_request',
-      `${name} has no argument "${unknown.slice(0, 64)}"; it takes ${known.join(', ')}.`,
-    );
+function refuseUnknown(tool: string, { properties, items }: Shape, value: unknown, path = ''): void {
+  if (Array.isArray(value)) {
+    if (items) for (const [index, item] of value.entries()) refuseUnknown(tool, items, item, `${path}${index}.`);
+    return;
   }
+  if (!properties || typeof value !== 'object') return;
+  for (const [field, inner] of Object.entries(value ?? {})) {
+    if (inner === null) continue;
+    if (!Object.hasOwn(properties, field)) {
+      const known = Object.keys(properties).map((name) => path + name);
+      const message = `${tool} has no argument "${path}${field.slice(0, 64)}"; it takes ${known.join(', ')}.`;
+      throw new ApiError('bad_request', message);
+    }
+    refuseUnknown(tool, properties[field] as Shape, inner, `${path}${field}.`);
+  }
+}
+
+function checkArguments({ name, inputSchema, inPath, fixed }: RouteTool, given: Arguments): Arguments {
+  const args = Object.fromEntries(
+    Object.entries(given).filter(([field, value]) => value !== null && value !== fixed?.[field]),
+  );
+  refuseUnknown(name, inputSchema, args);
   const missing = inputSchema.required?.find((field) => args[field] === undefined);
   if (missing) throw invalidInput({ path: [missing], message: `is required; see the description of ${name}` });
   const [, notText] = inPath.find(([, argument]) => typeof args[argument] !== 'string') ?? [];

@@ -42,6 +42,7 @@ t.test('the tools, with their hints and schemas', async (t) => {
   t.same(schemaOf('query_tenant').required, ['tenant_id', 'query', 'blueprint']);
   t.same(schemaOf('deploy').required, ['blueprint_id', 'expected_digest']);
   t.same(Object.keys(schemaOf('delete_branch').properties!), ['name']);
+  t.match(tools.find(({ name }) => name === 'query_all_tenants')!.description, /^Run a query in every tenant/);
   await t.rejects(writer.call('delete_tenant'), /no such tool/);
 });
 
@@ -127,6 +128,10 @@ t.test("refusals are the route's own, and say what to do", async (t) => {
   t.match((await writer.refused('list_tenants', { limit: 0 })).error, 'limit: must be at least 1');
   const narrowed = { ...inAcme, query: 'DELETE FROM item' };
   t.match((await writer.refused('query_all_tenants', narrowed)).error, /no argument "tenant_id"; it takes query/);
+  const pinned = { tenant_id: 'old', databases: [{ blueprint: 'shop', version: '1.1' }] };
+  t.match((await writer.refused('create_tenant', pinned)).error, 'no argument "databases.0.version"');
+  const past = { name: 'past', from: { tenant: 'acme', as_of: '2020-01-01T00:00:00Z' } };
+  t.match((await writer.refused('create_branch', past)).error, /no argument "from.as_of"; it takes .*from.timestamp/);
   const scoped = await Assistant.using((await mint(owner, 'admin', 'tenant', { scope_values: ['zeta'] })).api);
   t.equal((await scoped.ok('list_tenants')).count, 1);
   t.has(await scoped.refused('get_tenant', acme), { code: 'scope_denied' });
@@ -173,6 +178,19 @@ t.test('results are bounded, and say when they were cut', async (t) => {
     cursor = page.pagination.cursor;
   }
   t.same([seen.size, sizes.length > 1], [60, true], 'a long page is shortened, and its cursor skips nothing');
+
+  // Two more statements bring a page to within a note's length of the limit.
+  const logs = { tenant_id: 'zeta', search: 'wide' };
+  const entry = (await writer.ok('get_logs', { ...logs, limit: 1 })).logs[0];
+  const entryLength = JSON.stringify(entry).length + 1;
+  const limit = Math.floor(49_000 / entryLength);
+  const room = 49_900 - (await writer.call('get_logs', { ...logs, limit })).text.length;
+  const query = 'SELECT 1 AS'.padEnd(room / 2 - (entryLength - entry.query.length) - 5).concat(' wide');
+  for (let n = 0; n < 2; n++) await owner.post('/tenants/zeta/query', { blueprint: 'shop', query });
+  await until('they are logged', async () => (await owner.get('/tenants/zeta/logs?search=wide&limit=99')).count === 62);
+  const brim = await writer.ok('get_logs', { ...logs, limit: limit + 2 });
+  t.same([brim.logs.length, brim.truncated], [brim.count, undefined], 'so is one that only just fits');
+  t.ok(brim.count < limit + 2);
 });
 
 t.test('tenantry mcp serves the same over stdio', async (t) => {
