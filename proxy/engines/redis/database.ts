@@ -22,6 +22,8 @@ export const EVENTS = 'notify-keyspace-events';
 /** The first two may leave a key without an expiry; the others show that it needs none from us. */
 const WATCHED_EVENTS = ['new', 'set', 'expire', 'persist', 'del'].map((event) => `__keyevent@0__:${event}`);
 const WATCHED_CLASSES = 'En$g';
+/** A plain command's key gets its expiry sooner. Giving it one again could undo a PERSIST that is on its way. */
+const SETTLE_MS = 400;
 
 /** A client of a `Database`. */
 export interface Member {
@@ -112,7 +114,7 @@ export class Database {
   leftAt = 0;
   readonly #shared = new Map<string, Backend | 'opening'>();
   /** Keys that may lack their expiry. */
-  readonly #written = new Set<string>();
+  readonly #written = new Map<string, number>();
   #unfollow: (() => void) | undefined;
   /** Where the backends are. */
   #place: PhysicalDatabase | undefined;
@@ -206,7 +208,7 @@ export class Database {
   }
 
   tick(now: number): void {
-    this.#expireWritten();
+    this.#expireWritten(now - SETTLE_MS);
     for (const member of this.members) member.onTick(now);
     if (this.members.size > 0 && this.#configured !== this.#configuration) void this.#reconcile();
   }
@@ -319,15 +321,16 @@ export class Database {
 
   #onEvent([kind, channel = '', key = '']: string[]): boolean {
     if (kind !== 'message') return kind === 'subscribe';
-    if (WATCHED_EVENTS.indexOf(channel) < 2) this.#written.add(key);
+    if (WATCHED_EVENTS.indexOf(channel) < 2) this.#written.set(key, this.#written.get(key) ?? performance.now());
     else this.#written.delete(key);
     return false;
   }
 
-  #expireWritten(): void {
+  #expireWritten(before = Infinity): void {
     if (this.#written.size === 0 || !this.#control) return;
-    for (const words of this.expiry?.commandsFor(this.#written) ?? []) this.tell(words);
-    this.#written.clear();
+    const due = [...this.#written].flatMap(([key, at]) => (at < before ? key : []));
+    for (const words of this.expiry?.commandsFor(due) ?? []) this.tell(words);
+    for (const key of due) this.#written.delete(key);
   }
 
   /** Lets what was sent be answered, and closes everything. It stops if the hold is lifted first. */
