@@ -70,6 +70,8 @@ export const ON_NEWEST = [
 
 /** These start first, so that none of them runs alone at the end. The rest go by their size. */
 export const LONGEST = [
+  'test/package/installs.test.ts',
+  'test/fuzz/every-route.test.ts',
   'test/permissions/route-table.test.ts',
   'test/blueprints/deployments.test.ts',
   'test/blueprints/transactions.test.ts',
@@ -80,7 +82,6 @@ export const LONGEST = [
   'test/backups/recovery.test.ts',
   'test/backups/rollback.test.ts',
   'test/installation/restore.test.ts',
-  'test/fuzz/every-route.test.ts',
   'test/limits/wire.test.ts',
   'test/limits/http.test.ts',
   'test/blueprints/transactions.test.ts',
