@@ -108,6 +108,14 @@ export const LONGEST = [
   'test/chaos/nodes.test.ts',
   'test/drivers/histories.test.ts',
   'test/apps/engines.test.ts',
+  'test/package/readme.test.ts',
+  'test/chaos/servers/evacuation.test.ts',
+  'test/engines/mysql/contract.test.ts',
+  'test/engines/mysql/drivers/drivers.test.ts',
+  'test/engines/mongodb/contract.test.ts',
+  'test/engines/redis/contract.test.ts',
+  'test/engines/redis/copies.test.ts',
+  'test/operating/installing.test.ts',
 ];
 
 export function tierOf(file) {
