@@ -1,7 +1,7 @@
 /** `npm run bench -- [name] [flags]` runs `bench/<name>.ts`. Each sets up its own servers and prints ratios to a peer. */
 import { readdirSync } from 'node:fs';
 
-const NOT_BENCHMARKS = ['main', 'measure'];
+const NOT_BENCHMARKS = ['haproxy', 'main', 'measure'];
 const names = readdirSync(import.meta.dirname)
   .filter((file) => file.endsWith('.ts'))
   .map((file) => file.slice(0, -3))

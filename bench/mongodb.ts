@@ -2,7 +2,6 @@
  * The MongoDB proxy at its default settings against HAProxy ending TLS in front of the same server, in alternating rounds.
  * Linux only. `npm run bench -- mongodb [row ...] [--rounds 5] [--seconds 2] [--clients 32]`
  */
-import { spawn } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -12,9 +11,10 @@ import { bodySection, connectRaw, message } from '../test/engines/mongodb/packet
 import { connect, physicalUrl } from '../test/engines/mongodb/support.js';
 import { withParts } from '../test/support/postgres.js';
 import { run } from '../test/support/programs.js';
-import { atExit, reservePort, scratchFolder } from '../test/support/scratch.js';
+import { scratchFolder } from '../test/support/scratch.js';
 import { startTenantry } from '../test/support/tenantry.js';
 import { until } from '../test/support/wait.js';
+import { launchHaproxy } from './haproxy.js';
 import { alternate, milliseconds, numberFlags, report } from './measure.js';
 import { peakGrowthMegabytes } from './proxy-rig/processes.js';
 
@@ -78,25 +78,11 @@ async function filledTenant(id: string) {
 }
 
 async function startHaproxy(serverUrl: string) {
-  const port = await reservePort();
   writeFileSync(join(folder, 'both.pem'), Buffer.concat([readFileSync(certFile), readFileSync(keyFile)]));
-  const config = `
-    defaults
-      mode tcp
-      timeout connect 5s
-      timeout client 1h
-      timeout server 1h
-    listen mongodb
-      bind 127.0.0.1:${port} ssl crt ${join(folder, 'both.pem')} ciphersuites TLS_AES_128_GCM_SHA256
-      server only 127.0.0.1:${new URL(serverUrl).port}\n`;
-  writeFileSync(join(folder, 'haproxy.cfg'), config);
-  const env = { PATH: `${process.env.PATH}:/usr/sbin` };
-  const child = spawn('haproxy', ['-db', '-f', join(folder, 'haproxy.cfg')], { env, stdio: 'ignore' });
-  child.on('error', () => {
-    console.error('This benchmark needs HAProxy: apt install haproxy.');
-    process.exit(2);
-  });
-  atExit(() => child.kill('SIGKILL'));
+  const port = await launchHaproxy(
+    new URL(serverUrl).port,
+    `ssl crt ${join(folder, 'both.pem')} ciphersuites TLS_AES_128_GCM_SHA256`,
+  );
   const url = withParts(serverUrl, { port: String(port) });
   await until('HAProxy answers', async () => (await connectRaw(url, null)).socket.destroy(), 10_000);
   return url;

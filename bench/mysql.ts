@@ -2,16 +2,16 @@
  * The MySQL proxy at its default settings against HAProxy passing TCP to the same server, in alternating rounds. Linux only.
  * `npm run bench -- mysql [row ...] [--rounds 5] [--seconds 2] [--threads 32] [--tenants 200] [--clients 2000]`
  */
-import { spawn } from 'node:child_process';
 import { chmodSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import pMap from 'p-map';
 import { connect, mysqlProgram, physicalUrl, query } from '../test/engines/mysql/support.js';
 import { withParts } from '../test/support/postgres.js';
 import { run } from '../test/support/programs.js';
-import { atExit, reservePort, scratchFolder } from '../test/support/scratch.js';
+import { scratchFolder } from '../test/support/scratch.js';
 import { startTenantry } from '../test/support/tenantry.js';
 import { until } from '../test/support/wait.js';
+import { launchHaproxy } from './haproxy.js';
 import { alternate, median, milliseconds, numberFlags, report } from './measure.js';
 import { peakGrowthMegabytes, residentKilobytes } from './proxy-rig/processes.js';
 
@@ -83,24 +83,7 @@ async function makeCertificate() {
 }
 
 async function startHaproxy(serverUrl: string) {
-  const port = await reservePort();
-  const config = `
-    defaults
-      mode tcp
-      timeout connect 5s
-      timeout client 1h
-      timeout server 1h
-    listen mysql
-      bind 127.0.0.1:${port}
-      server only 127.0.0.1:${new URL(serverUrl).port}\n`;
-  writeFileSync(join(folder, 'haproxy.cfg'), config);
-  const env = { PATH: `${process.env.PATH}:/usr/sbin` };
-  const child = spawn('haproxy', ['-db', '-f', join(folder, 'haproxy.cfg')], { env, stdio: 'ignore' });
-  child.on('error', () => {
-    console.error('This benchmark needs HAProxy and sysbench: apt install haproxy sysbench.');
-    process.exit(2);
-  });
-  atExit(() => child.kill('SIGKILL'));
+  const port = await launchHaproxy(new URL(serverUrl).port);
   const url = withParts(serverUrl, { port: String(port) });
   await until('HAProxy answers', () => query(url, 'SELECT 1'), 10_000);
   return url;

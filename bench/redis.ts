@@ -2,15 +2,14 @@
  * The Redis proxy at its default settings against HAProxy ending TLS before the same process, in alternating rounds.
  * `npm run bench -- redis [--rounds 5] [--requests 50000] [--clients 50]`
  */
-import { spawn } from 'node:child_process';
-import { writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { loginName, loginPassword } from '../shared/engines/redis/roles.js';
 import { callDirectly, connect, placeOf, workspace } from '../test/engines/redis/support.js';
 import { programPath, run } from '../test/support/programs.js';
-import { atExit, reservePort, scratchFolder } from '../test/support/scratch.js';
+import { scratchFolder } from '../test/support/scratch.js';
 import { startTenantry } from '../test/support/tenantry.js';
 import { until } from '../test/support/wait.js';
+import { launchHaproxy } from './haproxy.js';
 import { alternate, numberFlags, report } from './measure.js';
 
 const options = numberFlags({ rounds: 5, requests: 50_000, clients: 50 });
@@ -53,19 +52,7 @@ try {
 async function startHaproxy() {
   const { name, secret } = await placeOf(node, 'app__acme');
   const [, serverPort] = await callDirectly(node, 'app__acme', 'superuser', 'CONFIG', 'GET', 'port');
-  const port = await reservePort();
-  const config = `
-    defaults
-      mode tcp
-      timeout connect 5s
-      timeout client 1h
-      timeout server 1h
-    listen redis
-      bind 127.0.0.1:${port} ssl crt ${cert}
-      server only 127.0.0.1:${serverPort}\n`;
-  writeFileSync(join(folder, 'haproxy.cfg'), config);
-  const child = spawn(programPath('haproxy'), ['-db', '-f', join(folder, 'haproxy.cfg')], { stdio: 'ignore' });
-  atExit(() => child.kill('SIGKILL'));
+  const port = await launchHaproxy(serverPort, `ssl crt ${cert}`);
   const url = `rediss://${loginName(name, 'write')}:${loginPassword(secret, 'write')}@127.0.0.1:${port}`;
   const ping = async () => (await connect(url, { enableReadyCheck: false })).disconnect() ?? true;
   await until('HAProxy answers', ping, 10_000);
