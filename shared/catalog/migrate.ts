@@ -26,6 +26,7 @@ import { capabilities } from './migrations/023-capabilities.js';
 import { apps } from './migrations/024-apps.js';
 import { fingerprints } from './migrations/025-fingerprints.js';
 import { loads } from './migrations/026-loads.js';
+import { withdrawnSettings } from './migrations/027-withdrawn-settings.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -54,6 +55,7 @@ const MIGRATIONS: Record<string, string> = {
   '024-apps': apps,
   '025-fingerprints': fingerprints,
   '026-loads': loads,
+  '027-withdrawn-settings': withdrawnSettings,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */

@@ -1,0 +1,3 @@
+export const withdrawnSettings = `
+ALTER TABLE withdrawals ADD undecided_settings text[] NOT NULL DEFAULT '{}';
+`;
