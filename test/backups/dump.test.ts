@@ -180,7 +180,9 @@ t.test('plain SQL has no event trigger and no owner', async (t) => {
 });
 
 t.test('a failure never passes for success', async (t) => {
-  await t.rejects(buffer(dumpDatabase(services, { ...source, name: 'td_absent' })), /pg_dump failed/);
+  await t.rejects(buffer(dumpDatabase(services, { ...source, name: 'td_absent' })), /does not exist/);
+  const wrongPassword = { ...source, sealed_secret: services.vault.encrypt('wrong') };
+  await t.rejects(buffer(dumpDatabase(services, wrongPassword)), /pg_dump failed/);
   const dump = await buffer(dumpDatabase(services, source));
   const restore = async (input: AsyncIterable<Buffer>) => restoreDatabase(services, await create('for-restore'), input);
   await t.rejects(restore(Readable.from([dump.subarray(0, -40)])), /pg_restore failed/);
@@ -190,6 +192,24 @@ t.test('a failure never passes for success', async (t) => {
     throw new Error('the checksum is wrong');
   };
   await t.rejects(restore(failsLast()), /the checksum is wrong/);
+});
+
+t.test('a dump that meets TRUNCATE fails no client, and has the rows that replaced the old', async (t) => {
+  const busy = await create('empty');
+  await run(busy, 'CREATE TABLE first (n int); CREATE TABLE second (n int)', 'owner');
+  const waiting = "SELECT FROM pg_stat_activity WHERE application_name = 'patient' AND wait_event = 'relation'";
+  // pg_dump holds `first` while it waits for `second`.
+  for (const table of ['second', 'first']) {
+    await withDatabase(services, busy, 'owner', async (client) => {
+      await client.query('BEGIN; TRUNCATE second');
+      const dump = text(dumpDatabase({ ...services, applicationName: 'patient' }, busy, { format: 'plain' }));
+      // It has then had its own look for a deadlock, so the server would fail the client.
+      const checked = `${waiting} AND query_start < now() - interval '1.2 s'`;
+      await until('pg_dump waits for the lock', async () => (await query(postgres.url, checked)).length > 0);
+      await client.query(`TRUNCATE ${table}; INSERT INTO ${table} VALUES (7); COMMIT`);
+      t.match(await dump, `COPY public.${table} (n) FROM stdin;\n7\n`);
+    });
+  }
 });
 
 t.test('an abort stops a dump that is waiting', async (t) => {

@@ -111,6 +111,10 @@ for (const major of [15, 18] as const) {
       t.equal((await operate(account, 'acme', 'rollback', { storage_path })).last_error, undefined);
       t.same(await contents(), before);
       t.notMatch(await drift(), /ahead|secrets|guarded/);
+      await until(
+        'the restored rows are backed up',
+        async () => (await backupsOf(account, 'acme', 'daily')).length > 0,
+      );
       await query(url, everyKindRows(2));
     });
 

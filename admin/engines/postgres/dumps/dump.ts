@@ -27,6 +27,7 @@ import { inspectServer } from '../servers/inspect.js';
 import { isManaged } from '../servers/managed.js';
 import { type Archive, isCopied, openArchive, stagesOf, viewOf } from './archive.js';
 import { dropChecks, suspendChecks } from './checks.js';
+import { withCleanStart } from './clean-start.js';
 import { runDefinitions } from './definitions.js';
 import { analyze, refreshViews, regenerateColumns, type Sessions } from './derived-data.js';
 
@@ -69,7 +70,7 @@ export function dumpDatabase(services: Services, database: PlacedDatabase, optio
     const { server, name } = database;
     // On a managed server the agent may not see all rows and large objects. pg_dump runs none of a user's code.
     const login = isManaged(server) ? superuserLogin(services, server, name) : loginOf(services, database);
-    yield* dumpLogin(services, programs, login, options);
+    yield* withCleanStart(services, database, (attempt) => dumpLogin(attempt, programs, login, options));
   };
   return Readable.from(dump(), { objectMode: false });
 }
