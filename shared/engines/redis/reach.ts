@@ -34,8 +34,8 @@ export async function openSocket(
   const [port, socket] = await askKeeper<number | null>(address, caller, ['open', database.name], signal);
   // Processes listen on loopback, so the keeper relays for a caller on another host.
   if (!port) return socket;
-  socket.destroy();
-  return dial({ host: '127.0.0.1', port, sslmode: 'disable' }, signal);
+  // The keeper does not stop the process as idle while this socket is open.
+  return dial({ host: '127.0.0.1', port, sslmode: 'disable' }, signal).finally(() => socket.destroy());
 }
 
 /** Resolves to the answer, and to the socket with whatever follows that. The caller closes it. */

@@ -2,7 +2,7 @@
 import { appendFileSync, existsSync, readFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { dirname } from 'node:path';
-import { pipeline } from 'node:stream/promises';
+import { finished, pipeline } from 'node:stream/promises';
 import { createServer, type TLSSocket } from 'node:tls';
 import { createGzip } from 'node:zlib';
 import { KEEPER_TLS, keeperKey, readLine } from '../../../../shared/engines/redis/reach.js';
@@ -43,12 +43,15 @@ async function serve(socket: TLSSocket): Promise<unknown> {
   if (request === 'open') {
     const database = keeper.databases.get(args[0]);
     if (!database) throw new Error('The server has no such database.');
-    const { port } = await database.process.wake(isSuperuser ? SUPERUSER_LINGER_MS : settings.idleMs);
-    const sameHost = socket.remoteAddress === socket.localAddress;
-    answer(sameHost ? port : null);
-    if (sameHost) return socket.end();
-    const backend = connect({ port, host: CLUSTER_ADDRESS, noDelay: true });
-    return pipeline(socket, backend, socket).catch(() => {});
+    return database.process.lend(isSuperuser ? SUPERUSER_LINGER_MS : settings.idleMs, ({ port }) => {
+      const sameHost = socket.remoteAddress === socket.localAddress;
+      answer(sameHost ? port : null);
+      // A caller on this host leaves once it has connected to that port.
+      const left = sameHost
+        ? finished(socket.resume())
+        : pipeline(socket, connect({ port, host: CLUSTER_ADDRESS, noDelay: true }), socket);
+      return left.catch(() => {});
+    });
   }
   // Held until the caller leaves.
   if (request === 'lock') {

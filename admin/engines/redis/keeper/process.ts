@@ -1,12 +1,12 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { open, readdir, readFile, rename, writeFile } from 'node:fs/promises';
-import { connect } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import PQueue from 'p-queue';
 import pTimeout from 'p-timeout';
 import { findProgram } from '../../../../shared/engines/redis/programs.js';
+import { dial } from '../../../../shared/engines/redis/reach.js';
 import { codeOf } from '../../../../shared/errors.js';
 import { readIfPresent } from '../../../../shared/files.js';
 import { hmac } from '../../../../shared/secrets/tokens.js';
@@ -97,6 +97,7 @@ export class DatabaseProcess {
   #bytes: number | undefined;
   #lingerMs = 0;
   #usedAt = 0;
+  #borrowers = 0;
   #ended = false;
   readonly #turns = new PQueue({ concurrency: 1 });
 
@@ -119,6 +120,17 @@ export class DatabaseProcess {
       this.#usedAt = performance.now();
       return this.running;
     });
+  }
+
+  /** Wakes it for a caller that has yet to connect. However long `use` takes, the process is not idle meanwhile. */
+  async lend(lingerMs: number, use: (running: Running) => Promise<void>): Promise<void> {
+    this.#borrowers++;
+    try {
+      await use(await this.wake(lingerMs));
+    } finally {
+      this.#borrowers--;
+      this.#usedAt = performance.now();
+    }
   }
 
   /** For good. */
@@ -173,8 +185,7 @@ export class DatabaseProcess {
   }
 
   async #logIn(port: number): Promise<Client> {
-    const socket = connect(port, CLUSTER_ADDRESS);
-    await once(socket, 'connect');
+    const socket = await dial({ host: CLUSTER_ADDRESS, port, sslmode: 'disable' });
     const client = await logIn(socket, this.superuser);
     await client.call('PING').catch((error: unknown) => {
       // One that runs a script is ready, and its clients may want to end that.
@@ -194,13 +205,14 @@ export class DatabaseProcess {
     let answeredAt = performance.now();
     while (this.running === running) {
       try {
+        const askedAt = performance.now();
         const info = await client.info('clients', 'memory', 'persistence', 'replication');
         if (info.aof_current_size !== last.aof_current_size) await this.sync();
         [last, answeredAt, this.#bytes] = [info, performance.now(), Number(info.used_memory_dataset)];
         if (Number(info.connected_clients) + Number(info.connected_slaves) > 1) this.#usedAt = performance.now();
         const scriptBytes = Number(info.used_memory_scripts_eval) + Number(info.used_memory_vm_eval);
         if (scriptBytes > SCRIPT_CACHE_BYTES) await client.call('SCRIPT', 'FLUSH');
-        await this.#turns.add(() => this.#stopIfIdle());
+        await this.#turns.add(() => this.#stopIfIdle(askedAt));
       } catch (error) {
         const mostBytes =
           2 * Math.max(Number(last.maxmemory ?? 0), Number(last.used_memory ?? 0)) + SCRIPT_MEMORY_BYTES;
@@ -213,8 +225,9 @@ export class DatabaseProcess {
     }
   }
 
-  async #stopIfIdle(): Promise<void> {
-    if (this.#ended || performance.now() - this.#usedAt < this.#lingerMs) return;
+  /** A client may have come since they were counted, so later time does not count as idle. */
+  async #stopIfIdle(countedAt: number): Promise<void> {
+    if (this.#ended || this.#borrowers > 0 || countedAt - this.#usedAt < this.#lingerMs) return;
     this.running = undefined;
     await endProcess(this.folder, 'SIGTERM');
     await writeFile(join(this.folder, 'bytes'), String(this.#bytes));
