@@ -10,6 +10,7 @@ import type { LiveRoute, PhysicalDatabase, Route } from '../../routing/route.js'
 import { Backend, BackendLost } from './backend.js';
 import { ExpiryRules } from './expiry.js';
 import { KeyLimit } from './key-limit.js';
+import { Overrun } from './overrun.js';
 import { VolatileState } from './volatile.js';
 
 const TICK_MS = 100;
@@ -105,6 +106,7 @@ export class Database {
     (words) => this.ask(words),
     () => this.route.settings.max_keys,
   );
+  readonly overrun = new Overrun((words) => this.ask(words));
   route: Route;
   /** Whether clients may send. */
   serving = false;

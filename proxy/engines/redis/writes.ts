@@ -36,21 +36,26 @@ export async function runWrite(call: Call, blocking?: () => Buffer): Promise<voi
 export async function runScript(call: Call): Promise<void> {
   const { session, command, request } = call;
   const { database } = session;
-  const { route, volatile } = database;
+  const { route, volatile, overrun } = database;
   const sha = command.name.startsWith('evalsha') ? request.word(1, 41).toLowerCase() : undefined;
   if (sha !== undefined) volatile.learnScript(sha, (words) => database.ask(words));
   else if (command.name.startsWith('eval')) volatile.rememberScript(request.word(1));
   if (command.name.endsWith('_ro') || session.login.grant.role === 'read') return call.forward({ own: true });
   database.expectScripts();
+  if (!overrun.unlikely) await session.withControl(() => overrun.measure(route.settings));
+  if (overrun.of) return runReadOnly(call, overran(overrun.of));
   const done = route.overQuota ? undefined : await admit(call, scriptKeys(request), true);
   if (done) return call.forward({ own: true, done }).catch(after(done));
   const refusal = route.overQuota ? overQuota(route) : tooManyKeys(route);
   const body = command.name === 'eval' ? request.word(1) : sha && volatile.scripts.get(sha);
-  if (body && !body.startsWith('#!')) {
-    // The client will count on EVAL having cached its own text.
-    if (!sha) database.tell(['SCRIPT', 'LOAD', body]);
-    return call.forward({ own: true }, encode(['EVAL', guardScript(body, refusal.message), ...request.words(2)]));
-  }
+  if (!body || body.startsWith('#!')) return runReadOnly(call, refusal);
+  // The client will count on EVAL having cached its own text.
+  if (!sha) database.tell(['SCRIPT', 'LOAD', body]);
+  return call.forward({ own: true }, encode(['EVAL', guardScript(body, refusal.message), ...request.words(2)]));
+}
+
+function runReadOnly(call: Call, refusal: RedisError): Promise<void> {
+  const { command, request } = call;
   const rewrite: Rewrite = (reply) =>
     reply[0] === TYPE.error && TRIED_TO_WRITE.test(reply.toString()) ? encode(refusal) : reply;
   return call.forward({ own: true, rewrite }, encode([`${command.name}_ro`, ...request.words(1)]));
@@ -80,6 +85,11 @@ function after(done: () => void): (error: unknown) => never {
 function overQuota(route: Route): RedisError {
   const { cause, hint } = overQuotaText(route);
   return new RedisError(toLatin1(`OOM command not allowed: ${cause}. ${hint}`));
+}
+
+function overran(limit: string): RedisError {
+  const cause = `the database holds more than twice its ${limit}, so scripts may only read`;
+  return new RedisError(`OOM command not allowed: ${cause}. Delete keys with plain commands, or raise ${limit}.`);
 }
 
 function tooManyKeys({ settings }: Route): RedisError {

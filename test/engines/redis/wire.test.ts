@@ -1,7 +1,9 @@
 import { readFileSync } from 'node:fs';
 import t from 'tap';
+import { askKeeper } from '../../../shared/engines/redis/reach.js';
 import { mint } from '../../accounts/people.js';
 import { withParts } from '../../support/postgres.js';
+import { valkeysIn } from '../../support/scratch.js';
 import { startTenantry } from '../../support/tenantry.js';
 import { until } from '../../support/wait.js';
 import { call, callDirectly, library, placeOf, workspace } from './support.js';
@@ -224,6 +226,21 @@ t.test('at max_keys, max_memory_mb and the storage quota, only adding stops', as
   t.same(await wire.pipeline('EXISTS a', 'DEL b'), [':0', ':1']);
 });
 
+t.test('scripts that delete first cannot grow a database for ever', async (t) => {
+  const wire = await Wire.open(await scratch('overrun', { max_keys: 5, max_memory_mb: 4 }));
+  const growths = {
+    max_keys: "for n = 1, 11 do redis.call('set', n, 1) end",
+    max_memory_mb: "redis.call('setrange', 'large', 1e7, 'x')",
+  };
+  for (const [limit, growth] of Object.entries(growths)) {
+    const script = ['EVAL', `redis.call('del', 'a') redis.call('set', 'a', 1) ${growth} return 1`, '0'];
+    t.same(await wire.pipeline('SET a 1', script), ['+OK', ':1']);
+    await until('it is refused', async () => (await wire.ask(script)).includes(`more than twice its ${limit}`));
+    const reading = ['EVAL', "return redis.call('get', 'a')", '0'];
+    t.same(await wire.pipeline(reading, 'FLUSHALL SYNC'), ['$1 1', '+OK']);
+  }
+});
+
 t.test('an endless script touches no neighbour, and can be killed', async (t) => {
   const [runner, other] = [await Wire.open(acme), await Wire.open(acme)];
   runner.send(['EVAL', 'while true do end', '0']);
@@ -291,6 +308,21 @@ t.test('scripts and keyspace events outlast a process that had no clients', asyn
   await directly('CONFIG', 'SET', 'notify-keyspace-events', '');
   t.equal(await call(url, 'EVALSHA', sha, 0), 8);
   t.same(await directly('CONFIG', 'GET', 'notify-keyspace-events'), ['notify-keyspace-events', 'xE']);
+});
+
+t.test('a process that was woken waits for a caller that is slow to connect', async (t) => {
+  await Promise.all(['awaited', 'unwanted'].map((name) => workspace(account, name, 'control')));
+  const [awaited, unwanted] = [await placeOf(node, 'awaited_workspace'), await placeOf(node, 'unwanted_workspace')];
+  // The control plane's processes linger the least.
+  const wake = ({ name, server, password }: typeof awaited) =>
+    askKeeper<number>(server.address, { name: server.superuser, secret: password }, ['open', name]);
+  const [port, socket] = await wake(awaited);
+  for (let round = 0; round < 2; round++) {
+    (await wake(unwanted))[1].destroy();
+    await until('the other has stopped', () => valkeysIn(unwanted.folder).length === 0);
+  }
+  t.match(await (await Wire.open(`redis://127.0.0.1:${port}`, 0)).ask('PING'), /^-NOAUTH/);
+  socket.destroy();
 });
 
 t.test('commands over HTTP', async (t) => {
