@@ -18,6 +18,7 @@ export const WAYS_OUT: Record<string, (fields: Fields) => string[]> = {
   not_pending: ({ blueprint }) => [`workspaces diff ${blueprint}`],
   undecided_data_steps: ({ blueprint }) => [`workspaces diff ${blueprint}`, `workspaces keep ${blueprint} <id>`],
   withdrawn_changes: ({ blueprint }) => [`workspaces diff ${blueprint}`],
+  withdrawn_settings: ({ blueprint }) => [`workspaces diff ${blueprint}`, `workspaces settings ${blueprint}`],
   no_such_version: ({ blueprint }) => [`blueprints versions ${blueprint}`],
   needs_as_written: ({ blueprint }) => [`deploy ${blueprint} --transactions as_written`],
   replay_failed: ({ blueprint }) => [`workspaces diff ${blueprint}`],

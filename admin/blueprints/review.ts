@@ -8,6 +8,7 @@ import type { Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
 import { excerpt } from './phrases.js';
 import { changesIn, droppedData } from './queue.js';
+import { changedSettings } from './settings.js';
 import { type UndecidedStep, undecidedSteps } from './undecided-steps.js';
 import { readVersion, type VersionHead } from './versions.js';
 import { workspaceSettings } from './workspace-store.js';
@@ -25,6 +26,8 @@ export interface Review {
   /** A withdrawn change that was taken off the queue, though the history still lists its migration. */
   stillListed: Change | undefined;
   settings: Partial<RouteSettings>;
+  /** Those of them that a withdrawn version brought, and that are neither kept nor set back. */
+  withdrawnSettings: string[];
   /** Of all that can reach tenants. Writes that stay in the workspace do not change it. */
   digest: string;
 }
@@ -49,12 +52,21 @@ export async function readReview(catalog: Catalog, workspace: Workspace): Promis
     const isListed = later.length > 0 && !later.some(({ statement }) => UNLISTS.test(statement));
     return version === null && facts.withdrawn && isListed;
   });
+  const withdrawals = await catalog
+    .selectFrom('withdrawals')
+    .select('undecided_settings')
+    .where('workspace_id', '=', workspace.id)
+    .execute();
+  const withdrawnSettings = changedSettings(previous.settings, settings).filter((name) =>
+    withdrawals.some(({ undecided_settings }) => undecided_settings.includes(name)),
+  );
   const hash = createHash('sha256');
   hash.update(JSON.stringify([workspace.id, previous.number, withDefaults(settings), migrations]));
   for (const { id, state, statement, facts } of [...changes, ...steps.filter(({ needed }) => needed)]) {
     hash.update(JSON.stringify([id, state, statement, facts.withdrawn]));
   }
-  return { workspace, previous, changes, steps, migrations, stillListed, settings, digest: hash.digest('hex') };
+  const digest = hash.digest('hex');
+  return { workspace, previous, changes, steps, migrations, stillListed, settings, withdrawnSettings, digest };
 }
 
 /** The id of the first pending change that ran after a step, but for steps that were kept by themselves. */
@@ -87,7 +99,7 @@ export function requireReviewed({ workspace, digest }: Review, { expectedDigest,
 }
 
 export function requireDecided(review: Review): void {
-  const { workspace, changes, steps } = review;
+  const { workspace, changes, steps, withdrawnSettings } = review;
   const diff = `/workspaces/${workspace.name}/diff`;
   const withdrawn = changes.filter(({ facts }) => facts.withdrawn);
   if (withdrawn[0]) {
@@ -100,6 +112,14 @@ export function requireDecided(review: Review): void {
         blueprint: workspace.name,
         changes: withdrawn.map(({ id, statement }) => ({ id, statement })),
       },
+    );
+  }
+  if (withdrawnSettings[0]) {
+    throw new ApiError(
+      'conflict',
+      `A version that is withdrawn changed ${withdrawnSettings.join(', ')}. Set each such setting back, or set it ` +
+        `again to keep it, with POST /workspaces/${workspace.name}/settings.`,
+      { reason: 'withdrawn_settings', blueprint: workspace.name, settings: withdrawnSettings },
     );
   }
   const blocking = steps.filter(({ block }) => block).slice(0, NAMED_IN_REFUSAL);

@@ -60,11 +60,24 @@ export function showSettings(place: { engine: string }, stored: Partial<RouteSet
 }
 
 /** Settings are no entries of the queue, so a diff names those that changed among its warnings. */
-export function settingWarnings(before: Partial<RouteSettings>, after: Partial<RouteSettings>): string[] {
+export function settingWarnings(
+  before: Partial<RouteSettings>,
+  after: Partial<RouteSettings>,
+  withdrawn: string[],
+): string[] {
   const [old, next] = [withDefaults(before), withDefaults(after)];
-  return (Object.keys(next) as (keyof RouteSettings)[])
-    .filter((name) => !isDeepStrictEqual(old[name], next[name]))
-    .map((name) => `The setting ${name} changes from ${JSON.stringify(old[name])} to ${JSON.stringify(next[name])}.`);
+  return changedSettings(before, after).map((name) => {
+    const change = `The setting ${name} changes from ${JSON.stringify(old[name])} to ${JSON.stringify(next[name])}.`;
+    return withdrawn.includes(name) ? `${change} That was withdrawn: set it back, or set it again to keep it.` : change;
+  });
+}
+
+export function changedSettings(
+  before: Partial<RouteSettings>,
+  after: Partial<RouteSettings>,
+): (keyof RouteSettings)[] {
+  const [old, next] = [withDefaults(before), withDefaults(after)];
+  return (Object.keys(next) as (keyof RouteSettings)[]).filter((name) => !isDeepStrictEqual(old[name], next[name]));
 }
 
 export function sameSettings(a: Partial<RouteSettings>, b: Partial<RouteSettings>): boolean {

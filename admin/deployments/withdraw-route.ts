@@ -8,10 +8,11 @@ import { ApiError } from '../../shared/errors.js';
 import { audit } from '../audit/record.js';
 import { excerpt } from '../blueprints/phrases.js';
 import { changesIn, requeueVersion } from '../blueprints/queue.js';
+import { changedSettings } from '../blueprints/settings.js';
 import { retireTemplates } from '../blueprints/templates.js';
 import { versionName } from '../blueprints/version-name.js';
 import { readVersion, releasedVersion, releaseVersion } from '../blueprints/versions.js';
-import { workspaceDatabase, workspaceGone } from '../blueprints/workspace-store.js';
+import { workspaceDatabase, workspaceGone, workspaceSettings } from '../blueprints/workspace-store.js';
 import type { PreviousVersion } from '../engine/schema.js';
 import { engineOf } from '../engine.js';
 import { route } from '../http/route.js';
@@ -140,7 +141,10 @@ async function requireWithdrawable(
   return previous ?? 0;
 }
 
-async function withdraw(transaction: Catalog, withdrawal: Omit<Withdrawal, 'results'>): Promise<void> {
+async function withdraw(
+  transaction: Catalog,
+  withdrawal: Omit<Withdrawal, 'results' | 'undecided_settings'>,
+): Promise<void> {
   const { workspace_id, version, previous, way_back } = withdrawal;
   if ((await releasedVersion(transaction, workspace_id)) === version)
     await releaseVersion(transaction, workspace_id, previous);
@@ -168,10 +172,23 @@ async function withdraw(transaction: Catalog, withdrawal: Omit<Withdrawal, 'resu
   await retireTemplates(transaction, workspace_id);
   await transaction
     .insertInto('withdrawals')
-    .values(withdrawal)
+    .values({ ...withdrawal, undecided_settings: await settingsLeftBy(transaction, workspace_id, version, previous) })
     .onConflict((conflict) => conflict.columns(['workspace_id', 'version']).doUpdateSet({ way_back, results: null }))
     .execute();
   await enqueue(transaction, runDeployments, { workspaceId: workspace_id }, { key: workspace_id });
+}
+
+/** Those that the version changed, and that the workspace has not changed since. */
+async function settingsLeftBy(
+  catalog: Catalog,
+  workspaceId: string,
+  version: number,
+  previous: number,
+): Promise<string[]> {
+  const { settings } = await readVersion(catalog, workspaceId, version);
+  const before = await readVersion(catalog, workspaceId, previous);
+  const since = changedSettings(settings, await workspaceSettings(catalog, workspaceId));
+  return changedSettings(before.settings, settings).filter((name) => !since.includes(name));
 }
 
 function findWithdrawal(

@@ -70,7 +70,10 @@ export const readDiff = route({
     return {
       ...state,
       digest: review.digest,
-      warnings: [...migrationWarnings(review), ...settingWarnings(review.previous.settings, review.settings)],
+      warnings: [
+        ...migrationWarnings(review),
+        ...settingWarnings(review.previous.settings, review.settings, review.withdrawnSettings),
+      ],
       changes: queue.map(({ id, kind, statement, created_at, facts }, index) => ({
         id,
         kind,

@@ -51,6 +51,13 @@ export const changeSettings = route({
         .set({ settings: sql`settings || ${request.body}::jsonb` })
         .where('id', '=', workspace.route_id)
         .execute();
+      await transaction
+        .updateTable('withdrawals')
+        .set({
+          undecided_settings: sql`ARRAY(SELECT unnest(undecided_settings) EXCEPT SELECT unnest(${Object.keys(request.body)}::text[]))`,
+        })
+        .where('workspace_id', '=', workspace.id)
+        .execute();
       await audit(transaction, request, 'workspace.settings.updated', {
         name: workspace.name,
         ...withPrevious(request.body, before),

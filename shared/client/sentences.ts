@@ -27,6 +27,8 @@ export const SENTENCES: Record<string, (fields: Fields) => string> = {
   undecided_data_steps: ({ note, data_steps }) =>
     `${note} Keep or dismiss ${(data_steps as unknown[]).length > 1 ? 'it and the others like it' : 'it'}, then deploy again.`,
   withdrawn_changes: () => 'Changes of a withdrawn version are pending again; keep, revert or dismiss each of them.',
+  withdrawn_settings: ({ settings }) =>
+    `A withdrawn version changed ${(settings as string[]).join(', ')}; set each such setting back, or set it again to keep it.`,
   no_such_deployment: () => 'This project has no such deployment; check its id.',
   no_such_import: () => 'This workspace has no such import; check its id.',
   no_such_backup: ({ tenant_id }) => `Tenant "${tenant_id}" has no such backup; choose one from its list.`,

@@ -36,6 +36,8 @@ interface WithdrawalsTable {
   /** The version to which tenants go back. */
   previous: number;
   way_back: WayBack;
+  /** Names of the settings that it changed, and that have not been set in the workspace since. */
+  undecided_settings: string[];
   /** Null until every tenant has had its turn. */
   results: ColumnType<WithdrawalResults | null, never, WithdrawalResults | null>;
 }
