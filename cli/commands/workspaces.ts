@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import type { Body } from '../../shared/client/index.js';
+import { DESCRIPTORS } from '../../shared/engines/index.js';
 import { choice, noun, verb, withDefault } from '../define.js';
 import { fieldsText, printable, tableText } from '../terminal/output.js';
 import { parseAssignments } from './assignments.js';
@@ -59,9 +60,10 @@ export function addWorkspaceCommands(program: Command): void {
           body: { source: 'template', template },
         });
       session.show(workspace, connectionText(workspace, { name: workspace.name, mode }));
+      const { firstStep = 'run your migrations there' } = DESCRIPTORS.find((one) => one.database === database) ?? {};
       if (mode === 'tenant')
         session.remark(
-          `Next: ${template ? '' : 'run your migrations there, then '}tenantry tenants create acme --blueprint ${workspace.name}`,
+          `Next: ${template ? '' : `${firstStep}, then `}tenantry tenants create acme --blueprint ${workspace.name}`,
         );
     },
   });

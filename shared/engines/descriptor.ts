@@ -28,6 +28,8 @@ export interface EngineDescriptor {
   publicNames?: { maxLength: number };
   /** Each database is a process. A local server runs any number of them, and a registered one holds one. */
   processPerDatabase?: true;
+  /** What a user does with a new workspace, if not run migrations. */
+  firstStep?: string;
   /** What it offers beyond what every engine does. */
   capabilities: string[];
   /** The settings of a workspace that have a meaning for it. */

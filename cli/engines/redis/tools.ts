@@ -33,7 +33,8 @@ async function runShell(url: URL, shellArguments: string[]): Promise<number> {
   const host = url.hostname.replace(/^\[|\]$/g, '');
   // As with the other engines' shells, the certificate is verified if the user names an authority.
   const trust = shellArguments.some((argument) => argument.startsWith('--cacert')) ? [] : ['--insecure'];
-  const args = ['--tls', ...trust, '-h', host, '-p', url.port, '--user', decodeURIComponent(url.username)];
+  // With -e, a command among the arguments that fails gives exit code 1.
+  const args = ['-e', '--tls', ...trust, '-h', host, '-p', url.port, '--user', decodeURIComponent(url.username)];
   const password = decodeURIComponent(url.password);
   return runAttached(program, [...args, ...shellArguments], { VALKEYCLI_AUTH: password, REDISCLI_AUTH: password });
 }

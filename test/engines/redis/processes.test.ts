@@ -19,7 +19,7 @@ const load = (url: string, code: string) => call(url, 'FUNCTION', 'LOAD', 'REPLA
 t.test('from the command line: a workspace, its settings, a tenant and a prompt', async (t) => {
   const user = cliUser({ TENANTRY_URL: node.url, TENANTRY_API_KEY: account.apiKey });
   t.match(await user.text('engines install redis'), /Redis is installed: valkey-server in /);
-  await user.text('workspaces create shop --database redis');
+  t.match(await user.attempt('workspaces create shop --database redis'), { code: 0, stderr: /function libraries/ });
   t.match(
     await user.text('workspaces settings shop patterns={"Cache:*":{"ttl":300}}'),
     'patterns={"Cache:*":{"ttl":300}}',
@@ -28,6 +28,7 @@ t.test('from the command line: a workspace, its settings, a tenant and a prompt'
   const url = await tenant('acme');
   t.match(url, /^rediss:\/\/acme:tdb_\w+@localhost:\d+\/0$/);
   t.equal(await user.text('connect acme', 'SET Cache:a 1\nEXPIRE Cache:a 400 LT\n'), 'OK\n0\n');
+  t.match(await user.attempt('connect acme -- FUNCTION FLUSH'), { code: 1, stderr: /^NOPERM/ });
 
   await workspace(account, 'queue');
   await account.post('/tenants/acme/databases', { blueprint: 'queue' });
@@ -128,13 +129,21 @@ t.test(
 
     await account.post('/blueprints/app/versions/1.2/withdraw');
     await until('it is back', async () => (await account.get('/tenants/full')).databases[0].version === '1.1');
-    t.same((await account.get('/workspaces/app/diff')).warnings, ['The setting max_memory_mb changes from 4 to 64.']);
+    const diff = await account.get('/workspaces/app/diff');
+    t.match(diff.warnings, { length: 1, 0: 'The setting max_memory_mb changes from 4 to 64. That was withdrawn' });
     await call(url, 'DEL', 'large');
     t.equal(await call(url, 'FCALL', 'moved', 0), 1);
     await callDirectly(node, 'app__full', 'superuser', 'FUNCTION', 'DELETE', 'old');
     t.match((await account.get('/blueprints/app/drift')).tenants, [
       { drifted: true, differences: ['library old is missing'] },
     ]);
+
+    for (const { id } of diff.changes) await account.post(`/workspaces/app/diff/${id}/keep`);
+    await account.post('/workspaces/app/settings', { max_keys: 9 });
+    const refused = await account.call('POST', '/deployments', { blueprint_id: 'app', deploy_all: true });
+    t.has(refused, { status: 409, body: { reason: 'withdrawn_settings', settings: ['max_memory_mb'] } });
+    await account.post('/workspaces/app/settings', { max_memory_mb: 64 });
+    t.has(await account.deploy('app'), { version: '1.3' });
   },
 );
 
