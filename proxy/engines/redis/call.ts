@@ -3,7 +3,8 @@ import type { Request } from '../../../shared/engines/redis/requests.js';
 import { encode, NOTHING, RedisError, TYPE } from '../../../shared/engines/redis/resp.js';
 import type { Rewrite } from './backend.js';
 import { wrongArity } from './handshake.js';
-import type { SendOptions, Session } from './session.js';
+import type { SendOptions } from './link.js';
+import type { Session } from './session.js';
 import { type ClientState, SPOILER } from './state.js';
 
 /** It holds the place of a reply that the proxy gives, in a pipeline and in a transaction alike. */
@@ -50,8 +51,29 @@ export class Call {
     return this.session.send(bytes, this.#completed(options));
   }
 
-  block(command: () => Buffer, options: SendOptions): Promise<void> {
-    return this.session.block(command, this.#completed(options));
+  /** Sends a blocking command, and sends it again whenever it has had to leave its backend unanswered. */
+  async block(command: () => Buffer, options: SendOptions): Promise<void> {
+    const { session } = this;
+    const { link } = session;
+    const completed = this.#completed(options);
+    await session.settle();
+    let answered = false;
+    const rewrite: Rewrite = (reply) => {
+      link.blocked = 'unsent';
+      answered = !reply.toString('latin1', 0, 40).startsWith('-UNBLOCKED client unblocked');
+      return answered ? (completed.rewrite?.(reply) ?? reply) : NOTHING;
+    };
+    link.blocked = 'unsent';
+    try {
+      while (!answered) {
+        await session.ready(true);
+        await session.send(command(), { ...completed, rewrite, own: true });
+        await session.until(() => link.blocked === 'unsent');
+      }
+    } finally {
+      if (link.inFlight > 0 && !answered) link.dropBackend();
+      link.blocked = undefined;
+    }
   }
 
   /** `reply` is called in the command's turn, and may throw a `RedisError`. */

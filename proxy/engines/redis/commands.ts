@@ -81,7 +81,7 @@ export async function run(session: Session, request: Request, command = UNKNOWN)
     judge(call);
     // It might read or change an expiry that an earlier write has yet to be given.
     const overtakes = call.state.transaction || (command.grows && command.name !== 'copy');
-    if (session.database.expiry && !overtakes) await session.until(() => session.rewriting === 0);
+    if (session.database.expiry && !overtakes) await session.until(() => session.link.rewriting === 0);
     await (HANDLERS[command.name] ?? handlerOfKind(call))(call);
   } catch (error) {
     if (!(error instanceof RedisError || error instanceof Refusal)) throw error;

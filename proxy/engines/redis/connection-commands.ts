@@ -32,7 +32,8 @@ export const CONNECTION_COMMANDS: Record<string, (call: Call) => Promise<void>> 
     await session.settle();
     state.name = name;
     state.protocol = protocol;
-    session.leaveSharedBackend();
+    // A backend of its own is told of the change.
+    if (!session.link.own) session.link.dropBackend();
     const rewrite: Rewrite = (reply) =>
       bytesOf(reply.toString('latin1').replace(/\r\nid\r\n:\d+/, `\r\nid\r\n:${session.pid}`));
     await call.sendNow({ rewrite }, encode(['HELLO', String(protocol)]));
@@ -44,7 +45,7 @@ export const CONNECTION_COMMANDS: Record<string, (call: Call) => Promise<void>> 
     const { session, state } = call;
     call.needs(1);
     await session.settle();
-    session.dropBackend();
+    session.link.dropBackend();
     session.state = new ClientState();
     session.state.authenticated = false;
     session.state.library = state.library;

@@ -58,6 +58,14 @@ export class ClientState {
     return this.transaction !== undefined || this.noTouch || this.listens;
   }
 
+  /** As CLIENT LIST shows it. */
+  describe(blocked: boolean): string {
+    const { library, libraryVersion, protocol, subscriptions, transaction } = this;
+    const flags = `${subscriptions.any ? 'P' : ''}${transaction ? 'x' : ''}${blocked ? 'b' : ''}` || 'N';
+    const { '': channels, p: patterns, s: shards } = subscriptions.names;
+    return `flags=${flags} db=0 sub=${channels.size} psub=${patterns.size} ssub=${shards.size} multi=${transaction?.queued.length ?? -1} resp=${protocol} lib-name=${library} lib-ver=${libraryVersion}`;
+  }
+
   /** Called when its own backend is gone. Redirected invalidations cannot go on, since they name a backend. */
   survivesBackend(): boolean {
     this.watch &&= 'lost';

@@ -20,7 +20,7 @@ export async function runWrite(call: Call, blocking?: () => Buffer): Promise<voi
   if (!done) throw tooManyKeys(route);
   const expiries = expiry?.commandsFor(keys ?? []) ?? [];
   const expire: Rewrite = (reply) => {
-    if (wrote(command, request, reply)) for (const words of expiries) session.followWith(words);
+    if (wrote(command, request, reply)) for (const words of expiries) session.link.followWith(words);
     return reply;
   };
   const rewrite = expiries.length > 0 ? expire : undefined;
