@@ -1,8 +1,10 @@
 import asyncio
+import inspect
 import math
+from collections.abc import AsyncIterator, Iterator
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal
-from typing import assert_type
+from typing import Any, assert_type
 from uuid import uuid4
 
 import pytest
@@ -50,11 +52,27 @@ def test_values_that_equality_cannot_show(db: Client) -> None:
     sql = "SELECT $1::float8 AS nan, $2::numeric AS scale, $3::interval = '-1.5 s' AS span"
     [row] = db.query(sql, [math.nan, Decimal("1.10"), timedelta(seconds=-1.5)]).rows
     assert (math.isnan(row["nan"]), str(row["scale"]), row["span"]) == (True, "1.10", True)
+    sql = "SELECT $1::float8 AS one, $2::real[] AS many"
+    for rows in (db.query(sql, [-0.0, [0.0, -0.0]]).rows, list(db.export(sql, [-0.0, [0.0, -0.0]]))):
+        assert repr(rows) == "[{'one': -0.0, 'many': [0.0, -0.0]}]"
+
+
+def test_help_shows_methods_as_they_are_called() -> None:
+    shown = [
+        inspect.signature(method) for method in (Client.query, AsyncClient.query, Client.export, AsyncClient.export)
+    ]
+    assert [list(one.parameters) for one in shown] == [["self", "sql", "params"]] * 4
+    results = [Result, Result, Iterator[dict[str, Any]], AsyncIterator[dict[str, Any]]]
+    assert [one.return_annotation for one in shown] == results
 
 
 def test_mistakes_are_named(db: Client, token: str, monkeypatch: pytest.MonkeyPatch) -> None:
     with pytest.raises(TypeError, match="list or a tuple"):
         db.query("SELECT $1", "abc")
+    lone: list[object] = [None, [], [1], ["a"], ["a", "b"], (1, 2, 3)]
+    for params in lone:
+        with pytest.raises(TypeError, match="list of statements"):
+            db.transaction(("SELECT $1", params))  # type: ignore[arg-type]
     with pytest.raises(TypeError, match="set cannot be sent"):
         db.query("SELECT $1", [{1}])
     with pytest.raises(TypeError):

@@ -6,6 +6,8 @@ from ._results import ByteStream, Params, Result, Row, RowStream, result_of, sta
 from ._runners import Awaiting, Blocking, Items, async_iterating, awaiting, blocking, iterating
 from ._steps import Endpoint, Steps, setting
 
+_NOT_STATEMENTS = "A transaction is a list of statements, each SQL or SQL with a list of params: [sql, (sql, [1, 2])]."
+
 
 class _Data(Endpoint):
     def __init__(
@@ -37,10 +39,18 @@ def query(api: Endpoint, sql: str, params: Params = None) -> Steps[Result]:
 def transaction(api: Endpoint, statements: Iterable[str | tuple[str, Params]]) -> Steps[list[Result]]:
     """All statements take effect, or none. Each is SQL, or SQL and its parameters."""
     if isinstance(statements, str):
-        raise TypeError("A transaction is a list of statements.")
-    queries = [statement(one, None) if isinstance(one, str) else statement(*one) for one in statements]
-    reply = yield from api._call("POST", "/query", {"queries": queries})
+        raise TypeError(_NOT_STATEMENTS)
+    reply = yield from api._call("POST", "/query", {"queries": [_statement_of(one) for one in statements]})
     return [result_of(result) for result in reply["results"]]
+
+
+def _statement_of(given: object) -> dict[str, object]:
+    match given:
+        case str():
+            return statement(given, None)
+        case (str() as sql, None | [*_] as params):
+            return statement(sql, params)
+    raise TypeError(_NOT_STATEMENTS)
 
 
 def export(api: Endpoint, sql: str, params: Params = None) -> Steps[Items[Row]]:

@@ -1,13 +1,14 @@
 """Takes an operation's steps, blocking or with `await`, and makes methods of operations."""
 
 import asyncio
+import inspect
 import ssl
 import time
-from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Coroutine, Generator, Iterator
 from contextlib import aclosing, closing
 from dataclasses import dataclass
-from functools import wraps
-from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
+from functools import update_wrapper
+from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar, get_args
 
 import httpx
 
@@ -15,6 +16,7 @@ from ._errors import TenantryError
 from ._steps import Endpoint, Reader, Send, Sleep, Steps
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 P = ParamSpec("P")
 
 
@@ -136,8 +138,26 @@ class Awaiting(Endpoint):
             steps = items.more
 
 
+def _method_of(operation: Callable[..., Any], iterator: Any = None) -> Callable[[F], F]:
+    """Has help() show the operation as it is called: without its endpoint, and with what its steps end in."""
+    signature = inspect.signature(operation)
+    _, *arguments = signature.parameters.values()
+    result = get_args(signature.return_annotation)[-1]
+    shown = inspect.Signature(
+        [inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY), *arguments],
+        return_annotation=iterator[get_args(result)] if iterator else result,
+    )
+
+    def describe(method: F) -> F:
+        update_wrapper(method, operation, assigned=("__name__", "__qualname__", "__doc__"))
+        vars(method)["__signature__"] = shown
+        return method
+
+    return describe
+
+
 def blocking(operation: Callable[Concatenate[Any, P], Steps[T]]) -> Callable[Concatenate[Any, P], T]:
-    @wraps(operation)
+    @_method_of(operation)
     def method(self: Blocking, /, *args: P.args, **kwargs: P.kwargs) -> T:
         return self._run(operation(self, *args, **kwargs))
 
@@ -147,7 +167,7 @@ def blocking(operation: Callable[Concatenate[Any, P], Steps[T]]) -> Callable[Con
 def iterating(
     operation: Callable[Concatenate[Any, P], Steps[Items[T]]],
 ) -> Callable[Concatenate[Any, P], Generator[T, None, None]]:
-    @wraps(operation)
+    @_method_of(operation, Iterator)
     def method(self: Blocking, /, *args: P.args, **kwargs: P.kwargs) -> Generator[T, None, None]:
         return self._iterate(operation(self, *args, **kwargs))
 
@@ -157,7 +177,7 @@ def iterating(
 def awaiting(
     operation: Callable[Concatenate[Any, P], Steps[T]],
 ) -> Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]:
-    @wraps(operation)
+    @_method_of(operation)
     async def method(self: Awaiting, /, *args: P.args, **kwargs: P.kwargs) -> T:
         return await self._run(operation(self, *args, **kwargs))
 
@@ -167,7 +187,7 @@ def awaiting(
 def async_iterating(
     operation: Callable[Concatenate[Any, P], Steps[Items[T]]],
 ) -> Callable[Concatenate[Any, P], AsyncGenerator[T, None]]:
-    @wraps(operation)
+    @_method_of(operation, AsyncIterator)
     def method(self: Awaiting, /, *args: P.args, **kwargs: P.kwargs) -> AsyncGenerator[T, None]:
         return self._iterate(operation(self, *args, **kwargs))
 

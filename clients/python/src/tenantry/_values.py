@@ -38,8 +38,13 @@ def _exact_number(text: str) -> float | Decimal:
     return rounded if Decimal(repr(rounded)) == exact else exact
 
 
+def _whole_number(text: str) -> int | float:
+    # Servers write the float -0.0 so, and an int has no sign for zero.
+    return -0.0 if text == "-0" else int(text)
+
+
 def parse(text: bytes) -> Any:
-    return json.loads(text, parse_float=_exact_number)
+    return json.loads(text, parse_float=_exact_number, parse_int=_whole_number)
 
 
 def _bytes(text: str) -> bytes:
