@@ -192,10 +192,7 @@ class Session extends Conversation<Result> {
   protected receive(chunk: Buffer): void {
     const result = this.request;
     if (result?.push(chunk)) this.succeed();
-    const backlog = result?.sink?.backlog;
-    if (!backlog) return;
-    this.link.stream.pause();
-    void backlog.then(() => this.link.stream.resume());
+    this.pauseUntil(result?.sink?.backlog);
   }
 
   protected connectionLost(): Error {
