@@ -5,12 +5,10 @@ import { APP_SCOPES, type AppScope, type OAuthClient } from '../../shared/catalo
 import { ApiError } from '../../shared/errors.js';
 import { requireClient } from './clients.js';
 import { refusal } from './failures.js';
-import { asLibraryClient, newToken, requireOwnResource, serverWith, unwrap } from './library.js';
+import { asLibraryClient, newToken, requireOwnResource, serverWith, unwrap, withoutNeedlessScope } from './library.js';
 import { isRegistered } from './redirect-uris.js';
 
 const CODE_SECONDS = 600;
-/** Apps ask for it by habit. Every connection has a refresh token anyway. */
-const NEEDLESS_SCOPE = 'offline_access';
 
 type Parameters = Record<string, string | undefined>;
 
@@ -42,8 +40,7 @@ export async function makeOffer({ client, redirectUri }: Asker, parameters: Para
     generateAuthorizationCode: newToken('code'),
     saveAuthorizationCode: async (code, client, user) => ({ ...code, client, user }),
   });
-  const { scope, ...rest } = parameters;
-  const query = { ...rest, ...(scope && { scope }) } as Record<string, string>;
+  const query = withoutNeedlessScope(parameters);
   const request = new OAuth2Server.Request({ method: 'GET', headers: {}, query });
   const options = {
     allowEmptyState: true,
@@ -62,7 +59,7 @@ export async function makeOffer({ client, redirectUri }: Asker, parameters: Para
 
 /** Writing includes reading. */
 function scopesFor(asked: string[] = []): AppScope[] {
-  if (asked.some((scope) => scope !== NEEDLESS_SCOPE && !APP_SCOPES.includes(scope as AppScope))) {
+  if (asked.some((scope) => !APP_SCOPES.includes(scope as AppScope))) {
     throw refusal('invalid_scope', `The scopes are ${APP_SCOPES.join(' and ')}.`);
   }
   return asked.includes('project:write') ? [...APP_SCOPES] : ['project:read'];

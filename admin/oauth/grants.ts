@@ -12,7 +12,15 @@ import type { OpenRequest } from '../http/route.js';
 import { GRANT_TYPES, noteClientUse, requireClient } from './clients.js';
 import { disconnect } from './connections.js';
 import { refusal } from './failures.js';
-import { asLibraryClient, type Model, newToken, requireOwnResource, serverWith, unwrap } from './library.js';
+import {
+  asLibraryClient,
+  type Model,
+  newToken,
+  requireOwnResource,
+  serverWith,
+  unwrap,
+  withoutNeedlessScope,
+} from './library.js';
 
 const MAX_ACCESS_TOKENS = 1000;
 const OPTIONS: OAuth2Server.TokenOptions = {
@@ -30,7 +38,8 @@ export async function grantTokens(request: OpenRequest, form: Form): Promise<obj
     throw refusal('unsupported_grant_type', 'The grant_type must be authorization_code or refresh_token.');
   }
   requireOwnResource(originOf(request), form.resource);
-  const asked = new OAuth2Server.Request({ method: 'POST', headers: http.req.header(), query: {}, body: form });
+  const body = withoutNeedlessScope(form);
+  const asked = new OAuth2Server.Request({ method: 'POST', headers: http.req.header(), query: {}, body });
   const response = new OAuth2Server.Response();
   const refused = await services.catalog.transaction().execute(async (transaction) => {
     try {
@@ -82,7 +91,9 @@ function modelOn(transaction: Catalog, form: Form, requestId: string): Model {
     },
     async getRefreshToken(refreshToken) {
       const token = await find('refresh', refreshToken);
-      return token && { ...described(token), refreshToken, refreshTokenExpiresAt: token.expires_at };
+      if (!token)
+        throw refusal('invalid_grant', 'This refresh token is unknown, or its connection has ended; connect again.');
+      return { ...described(token), refreshToken, refreshTokenExpiresAt: token.expires_at };
     },
     revokeAuthorizationCode: ({ user }) => spend(transaction, user as OAuthToken, requestId),
     revokeToken: ({ user }) => spend(transaction, user as OAuthToken, requestId),

@@ -22,6 +22,12 @@ export function newToken(kind: OAuthToken['kind']): () => Promise<string> {
   return async () => TOKEN_PREFIXES[kind] + randomHex(32);
 }
 
+/** Apps ask for `offline_access` by habit. Every connection has a refresh token anyway. */
+export function withoutNeedlessScope({ scope, ...rest }: Record<string, string | undefined>): Record<string, string> {
+  const needed = scope?.split(' ').filter((one) => one && one !== 'offline_access');
+  return { ...rest, ...(needed?.length && { scope: needed.join(' ') }) } as Record<string, string>;
+}
+
 /** The library's own refusals become ours. What the model threw comes out as it went in. */
 export function unwrap(error: unknown): unknown {
   if (error instanceof OAuth2Server.ServerError) return (error as { inner?: unknown }).inner ?? error;

@@ -192,7 +192,7 @@ t.test('refresh tokens rotate, and an old one ends the connection', async (t) =>
   t.equal(await status(first.api), 401);
   t.equal(await errorOf(app.refresh(first.access_token)), '400 invalid_grant');
   t.equal(await errorOf((await App.register(owner)).refresh(first.refresh_token)), '400 invalid_grant');
-  const { body: second } = await app.refresh(first.refresh_token, { scope: 'project:read' });
+  const { body: second } = await app.refresh(first.refresh_token, { scope: 'project:read offline_access' });
   t.equal(
     await outcome(owner.as(second.access_token), 'POST', '/tenants', {}),
     '403 role_required',
@@ -203,6 +203,7 @@ t.test('refresh tokens rotate, and an old one ends the connection', async (t) =>
   t.equal(await errorOf(app.refresh(first.refresh_token)), '400 invalid_grant');
   t.equal(await status(owner.as(third.access_token)), 401);
   t.equal(await errorOf(app.refresh(third.refresh_token)), '400 invalid_grant');
+  t.match((await app.refresh(third.refresh_token)).body.error_description, 'connect again');
   t.match(
     (await owner.get(`/projects/${projectId}/audit?event=api_key.revoked`)).events[0].details.cause,
     'used twice',
