@@ -90,7 +90,7 @@ function encode(statement: Statement): Statement {
   return { query: statement.query, params: statement.params };
 }
 
-async function* lines(bytes: ReadableStream<Uint8Array>): AsyncGenerator<string> {
+export async function* lines(bytes: ReadableStream<Uint8Array>): AsyncGenerator<string> {
   const [reader, decoder] = [bytes.getReader(), new TextDecoder()];
   let unfinished = '';
   try {
