@@ -9,7 +9,7 @@ import { createSigner, type Signer } from '../../shared/secrets/signer.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
 import { catalogCache } from '../auth/catalog-cache.js';
 import { cachedPlan } from '../auth/plans.js';
-import { bearerToken, hasCredential } from '../http/authenticate.js';
+import { bearerToken, hasCredential, refuseApp } from '../http/authenticate.js';
 import type { Http } from '../http/route.js';
 import { nodeState, type Services } from '../services.js';
 import { DataApiError } from './failures.js';
@@ -52,6 +52,7 @@ export async function newToken(services: Services): Promise<{ id: string; token:
 export async function authenticate(services: Services, http: Http): Promise<Bearer> {
   const presented = hasCredential(http) ? bearerToken(http) : '';
   if (!presented.startsWith(PREFIX)) {
+    await refuseApp(services, presented);
     const message = 'This route needs "Authorization: Bearer dtk_…"; mint one at POST /projects/{id}/data-api/tokens.';
     throw new DataApiError('unauthorized', message);
   }

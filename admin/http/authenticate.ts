@@ -3,6 +3,7 @@ import { grantOfKey } from '../../shared/catalog/grants.js';
 import type { Project } from '../../shared/catalog/tables/accounts.js';
 import { ApiError } from '../../shared/errors.js';
 import { sameSecret } from '../../shared/secrets/tokens.js';
+import { TOKEN_PREFIXES } from '../auth/app-tokens.js';
 import { noteKeyUse } from '../auth/last-used.js';
 import { countRequest } from '../auth/plans.js';
 import { type Principal, pinnedProjectId, ROLE_OF_RANK } from '../auth/principal.js';
@@ -40,14 +41,13 @@ export async function admit(services: Services, http: Http, route: ApiRoute): Pr
   const token = bearerToken(http);
   if (access.kind === 'operator') {
     if (isOperator(services, http)) return undefined;
+    await refuseApp(services, token);
     throw new ApiError('unauthorized', "This route needs the operator's token, TENANTRY_OPERATOR_TOKEN.");
   }
   if (access.orOperator && isOperator(services, http)) return undefined;
   const principal = await identify(services, token);
   if (principal.key) noteKeyUse(services, principal.key.id);
-  if (principal.key?.oauth_scopes && !isOpenToApps(route)) {
-    throw new ApiError('scope_denied', 'A connected app cannot do this; use the dashboard, the command or an API key.');
-  }
+  if (principal.key?.oauth_scopes && !isOpenToApps(route)) throw closedToApps();
   const choice = {
     path: path.startsWith('/projects/{id}') ? http.req.param('id')?.trim() : undefined,
     header: projectHeader(http),
@@ -57,14 +57,30 @@ export async function admit(services: Services, http: Http, route: ApiRoute): Pr
   const caller = callerIn(project, principal, access);
   http.set('admitted', { actor: caller.actor, project: project.id });
   await countRequest(services, project);
-  requireAccess({ caller, principal }, access);
+  requireAccess({ caller, project, principal }, access);
   return { caller, project, principal };
 }
 
-export function requireAccess({ caller, principal }: Omit<Admitted, 'project'>, { reach, role }: CallerAccess): void {
-  requireScope(caller.grant.scope, reach);
-  const wayOut = principal.key?.oauth_scopes && 'have an admin connect the app with the scope project:write';
-  requireRole(caller.grant.role, role, 'This', wayOut ?? undefined);
+export function requireAccess({ caller, project, principal: { person, key } }: Admitted, access: CallerAccess): void {
+  requireScope(caller.grant.scope, access.reach);
+  if (!key?.oauth_scopes) requireRole(caller.grant.role, access.role);
+  else if (access.anyAppScope) {
+    const personsRole = ROLE_OF_RANK[rankInProject({ person }, project) ?? 'viewer'];
+    requireRole(personsRole, access.role, 'This', 'have an admin connect the app, or query one tenant at a time');
+  } else {
+    requireRole(caller.grant.role, access.role, 'This', 'have an admin connect the app with the scope project:write');
+  }
+}
+
+/** For a route that takes another kind of token. A 401 would have the app refresh a token that is good. */
+export async function refuseApp(services: Services, token: string): Promise<void> {
+  if (!token.startsWith(TOKEN_PREFIXES.access)) return;
+  await identify(services, token);
+  throw closedToApps();
+}
+
+function closedToApps(): ApiError {
+  return new ApiError('scope_denied', 'A connected app cannot do this; it reaches only the routes of its tools.');
 }
 
 /** Node reads a header as Latin-1, while most clients send a project's name as UTF-8. */

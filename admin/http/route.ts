@@ -62,6 +62,8 @@ export interface CallerAccess {
   spansProjects?: boolean;
   /** It also serves the kept record of a deleted project. */
   afterDeletion?: boolean;
+  /** It only runs queries, under the caller's role. So an app needs no more than that its person has `role`. */
+  anyAppScope?: boolean;
   /** The operator's token passes too, with no caller and no project. */
   orOperator?: boolean;
 }
@@ -108,8 +110,9 @@ export function route<const Path extends string, Body, Query, Reply extends obje
     Handler<AccountRequest<Body, Query, ParamsOf<Path>>, Reply> &
     Partial<Omit<CallerAccess, 'kind' | 'orOperator'>>,
 ): ApiRoute {
-  const { role = spec.method === 'get' ? 'read' : 'admin', reach = 'project', spansProjects, afterDeletion } = spec;
-  return { status: 200, ...spec, access: { kind: 'caller', role, reach, spansProjects, afterDeletion } };
+  const { role = spec.method === 'get' ? 'read' : 'admin', reach = 'project' } = spec;
+  const { spansProjects, afterDeletion, anyAppScope } = spec;
+  return { status: 200, ...spec, access: { kind: 'caller', role, reach, spansProjects, afterDeletion, anyAppScope } };
 }
 
 /** A route for the operator's token, and for an organization's admins. */

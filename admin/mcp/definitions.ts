@@ -64,14 +64,16 @@ export function describeTool(
   { name, route, access, summary, advice, destructive, inputSchema }: RouteTool,
   caller: Caller,
 ): McpTool {
+  const needsWriteScope = access.role === 'admin' && !access.anyAppScope;
   // What a reader may call at all runs as role read.
-  const readOnlyHint = route.method === 'get' || (access.role === 'read' && caller.grant.role === 'read');
+  const readOnlyHint = route.method === 'get' || (!needsWriteScope && caller.grant.role === 'read');
   return {
     name,
     description: [
       `${summary ?? route.summary}.`,
       advice,
-      access.role === 'admin' && 'Needs role admin, or the scope project:write.',
+      access.role === 'admin' && 'Only for admins.',
+      needsWriteScope && 'A connected app needs the scope project:write.',
     ]
       .filter(Boolean)
       .join(' '),

@@ -101,6 +101,7 @@ const queryAcrossTenants = route({
   path: '/admin/query',
   summary: 'Run a query in one tenant or in all tenants of a blueprint',
   reach: 'tenant',
+  anyAppScope: true,
   body: adminBody,
   reply: tenantReply.partial().extend({
     count: z.number().optional(),

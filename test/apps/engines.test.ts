@@ -39,7 +39,8 @@ for (const { database, schema, change, seed, reads, writes, fill, many } of ENGI
       await reader.ok('get_schema', workspace);
       await writer.ok('query_workspace', { ...workspace, query: seed });
       await writer.ok('query_tenant', { ...inTenant, query: seed });
-      t.match((await writer.call('query_all_tenants', { blueprint: name, query: reads[0] })).text, 'kept');
+      t.has(await reader.ok('query_all_tenants', { blueprint: name, query: writes[0] }), { count: 1, failed: 1 });
+      t.match((await reader.call('query_all_tenants', { blueprint: name, query: reads[0] })).text, 'kept');
       await writer.ok('backup_tenant', tenant);
       await until('it is listed', async () => (await reader.ok('list_backups', tenant)).count > 0);
       await until('it is counted', async () => (await reader.ok('get_metrics', tenant)).total_queries > 0);

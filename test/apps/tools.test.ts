@@ -1,3 +1,5 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { Client } from '@modelcontextprotocol/client';
 import { StdioClientTransport } from '@modelcontextprotocol/client/stdio';
 import t from 'tap';
@@ -30,13 +32,10 @@ t.test('the tools, with their hints and schemas', async (t) => {
   const reading =
     `list_workspaces get_workspace get_schema get_diff list_blueprints list_versions get_drift get_deployment
     list_tenants get_tenant get_logs get_metrics list_backups list_branches`.split(/\s+/);
-  const queries = ['query_workspace', 'query_tenant', 'query_branch'];
+  const queries = ['query_workspace', 'query_tenant', 'query_all_tenants', 'query_branch'];
   t.equal(tools.length, 26);
   t.same(named('readOnlyHint'), reading);
-  t.same(
-    named('destructiveHint').sort(),
-    [...queries, 'deploy', 'suspend_tenant', 'query_all_tenants', 'delete_branch'].sort(),
-  );
+  t.same(named('destructiveHint').sort(), [...queries, 'deploy', 'suspend_tenant', 'delete_branch'].sort());
   t.same(named('readOnlyHint', (await reader.client.listTools()).tools).sort(), [...reading, ...queries].sort());
   const schemaOf = (tool: string) => tools.find(({ name }) => name === tool)!.inputSchema;
   t.same(schemaOf('query_tenant').required, ['tenant_id', 'query', 'blueprint']);
@@ -106,7 +105,9 @@ t.test("every other tool does its route's work, as its key, and none shows a pas
     t.notMatch(assistant.transcript, /tdb_[0-9a-f]{32}|"password"|:\/\/\w+:\w*@/);
   }
   await writer.ok('query_tenant', { ...inAcme, query: 'INSERT INTO item VALUES ($1, $2)', params: [1, 'one'] });
-  const all = await writer.ok('query_all_tenants', { blueprint: 'shop', query: 'SELECT note FROM item' });
+  const wipe = await reader.ok('query_all_tenants', { blueprint: 'shop', query: 'DELETE FROM item' });
+  t.match(wipe.results, Array(2).fill({ code: 'permission_denied' }));
+  const all = await reader.ok('query_all_tenants', { blueprint: 'shop', query: 'SELECT note FROM item' });
   t.same(
     all.results.map(({ result }: any) => result.rows),
     [[{ note: 'one' }], []],
@@ -205,6 +206,26 @@ t.test('tenantry mcp serves the same over stdio', async (t) => {
   t.same(await client.listTools().then(({ tools }) => tools), (await reader.client.listTools()).tools);
   t.same((await assistant.ok('query_tenant', { ...inAcme, query: 'SELECT id FROM item' })).result.rows, [{ id: 1 }]);
   t.has(await assistant.refused('suspend_tenant', acme), { code: 'role_required' });
+  const everywhere = { blueprint: 'shop', query: 'SELECT 1' };
+  t.has(await assistant.refused('query_all_tenants', everywhere), { code: 'role_required' });
+
+  // By hand, since the SDK's client would round the numbers itself.
+  const relay = spawn(process.execPath, [...NODE_ARGUMENTS, 'mcp'], { env, stdio: ['pipe', 'pipe', 'inherit'] });
+  t.teardown(() => void relay.kill());
+  const params = '[9007199254740993,0.12345678901234567890,{"n":1e400,"s":"é\u2028"}]';
+  const query = "SELECT $1::bigint AS a, $2::numeric AS b, $3::json AS c, '[12345678901234567890123]'::jsonb AS d";
+  const args = `{"workspace":"shop","query":"${query}","params":${params}}`;
+  relay.stdin.write(
+    `not JSON\n{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{"name":"query_workspace","arguments":${args}}}\r\n`,
+  );
+  const [line] = await once(relay.stdout, 'data');
+  t.match(
+    JSON.parse(line).result.content[0].text,
+    '{"a":"9007199254740993","b":"0.12345678901234567890","c":{"n":1e400,"s":"é\u2028"},"d":[12345678901234567890123]}',
+  );
+  relay.stdin.end();
+  t.same(await once(relay, 'exit'), [0, null], 'it ends with its input');
+
   await owner.delete(`/apikeys/${id}`);
   await t.rejects(assistant.call('list_tenants'), /revoked/);
 

@@ -59,6 +59,7 @@ export async function makeCredentials(node: TenantryNode) {
   const credentials: Record<string, Credential> = {
     none: { kind: 'none', token: undefined },
     'made-up key': { kind: 'invalid', token: `tdb_sk_test_${'0'.repeat(48)}` },
+    'made-up access token': { kind: 'invalid', token: `tdb_oat_${'0'.repeat(64)}` },
     'proxy password': { kind: 'invalid', token: owner.proxyPassword },
     'revoked key': { kind: 'invalid', token: revoked.api_key },
     'expired key': { kind: 'invalid', token: expired.api_key },
@@ -82,6 +83,8 @@ export async function makeCredentials(node: TenantryNode) {
     "another tenant's key": { ...(await key('admin', 'tenant', 'zeta')), elsewhere: true },
     'app that reads': await app(session, 'project:read', 'read'),
     'app that writes': await app(session, 'project:write', 'admin'),
+    "viewer's app that reads": await app(viewer.session, 'project:read', 'read'),
+    'app of an admin lowered here': await app(lowered.session, 'project:read', 'read'),
     "member's app that writes": await app(member.session, 'project:write', 'write'),
     "another project's app": { ...(await app(session, 'project:write', 'admin', sibling.project_id)), elsewhere: true },
   };

@@ -10,10 +10,11 @@ export const THING = { workspace: 'shop', tenant: 'acme' } as const;
 export function refusal([request, who, , more]: Row, credential: Credential) {
   if (who === 'anyone' || who === credential.kind) return undefined;
   if (credential.kind === 'none') return who === 'token' ? '401 unauthorized' : '401 auth_required';
+  if (credential.kind === 'app' && !FOR_APPS.includes(findPattern(routes, request)!))
+    return who === 'token' ? '403 forbidden' : '403 scope_denied';
   if (who === 'operator' || who === 'token') return '401 unauthorized';
   if (credential.kind === 'stranger') return '404 not_found';
   if (credential.kind !== 'key' && credential.kind !== 'login' && credential.kind !== 'app') return '401 unauthorized';
-  if (credential.kind === 'app' && !FOR_APPS.includes(findPattern(routes, request)!)) return '403 scope_denied';
 
   const [need, reach] = who.split(' ') as [Need, Scope];
   const { scope, elsewhere } = credential;

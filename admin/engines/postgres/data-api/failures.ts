@@ -9,6 +9,7 @@ import { sqlFailure } from '../queries/failures.js';
 const FROM_API_CODE: Partial<Record<FailureCode, DataApiCode>> = {
   auth_required: 'unauthorized',
   permission_denied: 'forbidden',
+  scope_denied: 'forbidden',
   rate_limited: 'rate_limit_exceeded',
 };
 
