@@ -243,6 +243,13 @@ t.test('the longest name fits, except in a grant that must escape it', async (t)
   t.equal((await tenant('local')).status, 201);
 });
 
+t.test("the diagnosis warns of a server that does not cap sessions' buffers", async (t) => {
+  await plain.stop();
+  await plain.mysqld.start(plain.port, { partial_revokes: 'OFF', loose_maximum_sort_buffer_size: '4G' });
+  const warning = /maximum_sort_buffer_size is unset or over 256M/;
+  await t.resolves(until('it warns', async () => warning.test(JSON.stringify(await operator.get('/diagnosis')))));
+});
+
 t.test('a node that stops stops its servers, and no password has reached its log', async (t) => {
   const { password } = new URL(await physicalUrl(node, (await account.get('/workspaces/app')).connection_string));
   await node.stop();

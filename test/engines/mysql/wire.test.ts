@@ -195,6 +195,13 @@ t.test("a workspace's admin cannot reach beyond its database", async (t) => {
     await t.rejects(client.query(sql), { errno: 1227 }, sql);
   }
   await client.query('SET sort_buffer_size = 1048576');
+
+  const buffers = ['sort_buffer_size', 'join_buffer_size', 'read_buffer_size', 'tmp_table_size', 'max_heap_table_size'];
+  await client.query(`CREATE PROCEDURE greedy() SET ${buffers.map((name) => `${name} = 1 << 30`)}`);
+  await client.query('CALL greedy()');
+  const [sizes] = await client.query({ sql: `SELECT ${buffers.map((name) => `@@${name}`)}`, rowsAsArray: true });
+  t.same(sizes, [buffers.map(() => 256 << 20)], 'the server caps what a routine sets');
+  await client.query('DROP PROCEDURE greedy');
 });
 
 t.test('a routine can do no more than a client, whatever it is given to run', async (t) => {

@@ -4,6 +4,7 @@ import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { connect } from 'node:net';
 import { join } from 'node:path';
+import { MAX_BUFFER_BYTES } from '../../../../shared/engines/mysql/buffers.js';
 import { findProgram } from '../../../../shared/engines/mysql/programs.js';
 import { SetupError } from '../../../../shared/errors.js';
 import { readOrCreate } from '../../../../shared/files.js';
@@ -21,6 +22,25 @@ export const MAX_CONNECTIONS = 200;
 const GREETING_PATIENCE_MS = 1_000;
 
 export type MysqldSettings = Record<string, string | number>;
+
+/** The sizes that a session could otherwise set to gigabytes. A storage engine's own take no maximum. */
+const BUFFERS = [
+  'bulk_insert_buffer_size',
+  'join_buffer_size',
+  'max_heap_table_size',
+  'optimizer_trace_max_mem_size',
+  'preload_buffer_size',
+  'query_alloc_block_size',
+  'query_prealloc_size',
+  'range_alloc_block_size',
+  'range_optimizer_max_mem_size',
+  'read_buffer_size',
+  'read_rnd_buffer_size',
+  'select_into_buffer_size',
+  'set_operations_buffer_size',
+  'sort_buffer_size',
+  'tmp_table_size',
+];
 
 const BASE_SETTINGS: MysqldSettings = {
   bind_address: CLUSTER_ADDRESS,
@@ -44,6 +64,8 @@ const BASE_SETTINGS: MysqldSettings = {
   binlog_expire_logs_seconds: 3 * 86_400,
   // Otherwise only a superuser may make a trigger or a function. With rows in the log, neither is run again.
   log_bin_trust_function_creators: 'ON',
+  // The proxy does not see what a routine sets. With `loose`, a version that lacks one of them still starts.
+  ...Object.fromEntries(BUFFERS.map((name) => [`loose_maximum_${name}`, MAX_BUFFER_BYTES])),
   // It is on for sessions' variables and locks. Its statistics would take 200 MB.
   performance_schema_digests_size: 0,
   performance_schema_error_size: 0,

@@ -1,6 +1,7 @@
 /** What a server must offer before it is given tenants. */
 import type { Connection } from 'mysql2/promise';
 import type { ServerLogin } from '../../../../shared/catalog/server-address.js';
+import { MAX_BUFFER_BYTES } from '../../../../shared/engines/mysql/buffers.js';
 import { loginPassword } from '../../../../shared/engines/mysql/roles.js';
 import { messageOf } from '../../../../shared/errors.js';
 import { randomHex } from '../../../../shared/secrets/tokens.js';
@@ -71,6 +72,11 @@ export async function checkRequirements(
   const warnings = ADVISED.filter(differs).map(
     ([name, value, otherwise]) => `${name} is not ${value}, so ${otherwise}.`,
   );
+  if (!(await capsBuffers(connection))) {
+    warnings.push(
+      "maximum_sort_buffer_size is unset or over 256M, so a tenant's routine can take the server's memory.",
+    );
+  }
   if (Number(variables.max_connections) < LEAST_CONNECTIONS)
     missing.push(`max_connections must be at least ${LEAST_CONNECTIONS}`);
   if (variables.read_only !== 'OFF') missing.push('it must be a primary, not a read-only replica');
@@ -81,6 +87,12 @@ export async function checkRequirements(
   }
   if (missing.length === 0) missing.push(...(await tryNewLogin(connection, login)));
   return { missing, warnings };
+}
+
+/** No variable shows a maximum, so one is tried. */
+async function capsBuffers(connection: Connection): Promise<boolean> {
+  const ask = `SELECT /*+ SET_VAR(sort_buffer_size = ${2 * MAX_BUFFER_BYTES}) */ @@sort_buffer_size AS bytes`;
+  return Number((await rows<{ bytes: string }>(connection, ask))[0]?.bytes) <= MAX_BUFFER_BYTES;
 }
 
 /** Logs in as a new account, as every tenant will. An anonymous account or a password policy can stand in the way. */

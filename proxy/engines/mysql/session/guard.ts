@@ -1,10 +1,10 @@
 import { denyAccess, type Grant } from '../../../../shared/access.js';
+import { MAX_BUFFER_BYTES } from '../../../../shared/engines/mysql/buffers.js';
 import { ER, MysqlError } from '../../../../shared/engines/mysql/errors.js';
 import { PROGRESS_TABLE } from '../../../../shared/engines/mysql/own-table.js';
 import { type Facts, MAX_TOKENS, type Setting } from '../../../../shared/engines/mysql/sql/scan.js';
 import { overQuotaText, type Route } from '../../../routing/route.js';
 
-const MAX_BUFFER_BYTES = 256 << 20;
 /** The variables that say how much of the server's memory one session may take. */
 const SIZES_MEMORY = /_(buffer|buff|table|cache|block|prealloc|mem)_size$|^$/;
 const ADDS_DATA = /^(INSERT|REPLACE|UPDATE|LOAD |CREATE (TABLE|INDEX)|ALTER TABLE)/;
