@@ -44,8 +44,6 @@ export function reportFailure(error: unknown, json: boolean, command?: Command):
     for (const one of fromApi.body.errors) console.error(`  ${printable(String(one))}`);
   const hint = fromApi && (hintFor(fromApi.reason, fromApi.body) ?? fromApi.body.hint);
   if (typeof hint === 'string') console.error(printable(hint));
-  if (fromApi?.reason === 'undecided_data_steps')
-    console.error('`tenantry workspaces diff` shows them; `workspaces keep` and `workspaces dismiss` decide.');
   if (fromApi?.code === 'job_failed' && fromApi.body.job_id && !fromApi.body.dry_run)
     console.error(
       `To go on with the tenants that lack it: tenantry deployments retry ${fromApi.body.job_id}${fromApi.body.run ? " --run '<command>'" : ''}\n` +

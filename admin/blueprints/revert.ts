@@ -81,7 +81,7 @@ export function revertBlocked(): ApiError {
 export function irreversible({ statement }: Change, why: string, reason = 'irreversible'): ApiError {
   return new ApiError(
     'conflict',
-    `${excerpt(statement)} cannot be reverted: ${why}. Nothing was changed; take it off the queue to keep it from tenants.`,
+    `${excerpt(statement)} cannot be reverted: ${why}. Nothing was changed; dismiss it to keep it from tenants.`,
     { reason },
   );
 }
