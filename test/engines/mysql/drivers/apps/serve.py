@@ -1,4 +1,5 @@
 """Speaks the commands described in serve.js."""
+import faulthandler
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,7 +15,10 @@ def serve(commands):
 
     for line in sys.stdin:
         name, *words = line.rstrip("\n").split("\t")
+        # A command that hangs ends the program, which says where each thread stood.
+        faulthandler.dump_traceback_later(180, exit=True)
         try:
             print("ok", "|".join(map(str, {**commands, "crowd": crowd}[name](*words))), flush=True)
         except Exception as error:
             print("error", repr(error), flush=True)
+        faulthandler.cancel_dump_traceback_later()
