@@ -10,6 +10,10 @@ export function excerpt(sql: string): string {
   return `"${line.length > EXCERPT_LENGTH ? `${[...line].slice(0, EXCERPT_LENGTH).join('')}…` : line}"`;
 }
 
+export function firstSteps(count: number): string {
+  return count === 1 ? 'first step' : `first ${count} steps`;
+}
+
 export function listDifferences(phrases: string[]): string {
   const more = phrases.length > DIFFERENCES_NAMED ? `; and ${phrases.length - DIFFERENCES_NAMED} more` : '';
   return phrases.slice(0, DIFFERENCES_NAMED).join('; ') + more;

@@ -14,6 +14,7 @@ import { allowTempObjects } from '../servers/databases.js';
 import { findDatabases } from '../servers/store.js';
 import { nodeState, type Services } from '../services.js';
 import { type Goal, planUpgrade, type Stop } from './goal.js';
+import { firstSteps } from './phrases.js';
 import { withSession } from './session.js';
 import { versionName } from './version-name.js';
 
@@ -50,8 +51,8 @@ export interface UpgradeResult {
   failure?: unknown;
   /** It failed, but had committed something first. */
   advanced?: boolean;
-  /** It failed, and keeps these steps of a version that it does not have. */
-  partly?: Progress;
+  /** It failed, and stands here, which may be between two versions. */
+  stoppedAt?: Progress;
 }
 
 type PlacedTarget = TenantTarget & { database: PlacedDatabase };
@@ -174,7 +175,7 @@ async function attempt(
       const reached = await session.readProgress();
       const { version, stepsDone } = reached;
       const advanced = version > progress.version || stepsDone > progress.stepsDone;
-      return { target, status: 'failed', failure, version, advanced, partly: stepsDone > 0 ? reached : undefined };
+      return { target, status: 'failed', failure, version, advanced, stoppedAt: reached };
     }
   });
   const allowsTemp = target.own_settings.allow_temp_objects ?? outcome?.settings?.allow_temp_objects ?? false;
@@ -263,11 +264,10 @@ export async function recordOutcomes(transaction: Catalog, outcomes: UpgradeResu
 }
 
 /** Why it failed, and where that has left it. */
-export function describeOutcome({ failure, partly }: UpgradeResult): string {
-  if (!partly) return describeFailure(failure);
-  const { version, stepsDone, partOf = version + 1 } = partly;
-  const kept = stepsDone === 1 ? 'its first step' : `its first ${stepsDone} steps`;
-  return `${describeFailure(failure)}; ${versionName(partOf)} is partly applied, as the tenant keeps ${kept}, and a retry goes on from there`;
+export function describeOutcome({ failure, stoppedAt }: UpgradeResult): string {
+  if (!stoppedAt?.stepsDone) return describeFailure(failure);
+  const { version, stepsDone, partOf = version + 1 } = stoppedAt;
+  return `${describeFailure(failure)}; ${versionName(partOf)} is partly applied, as the tenant keeps its ${firstSteps(stepsDone)}, and a retry goes on from there`;
 }
 
 export function describeFailure(failure: unknown): string {

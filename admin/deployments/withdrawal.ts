@@ -5,7 +5,7 @@ import { AT_REST } from '../../shared/catalog/tables/core.js';
 import type { Withdrawal, WithdrawalResults } from '../../shared/catalog/tables/rollouts.js';
 import { mapLimited } from '../../shared/concurrency.js';
 import { readGoal, versionBegun } from '../blueprints/goal.js';
-import { listDifferences } from '../blueprints/phrases.js';
+import { firstSteps, listDifferences } from '../blueprints/phrases.js';
 import {
   describeFailure,
   findTargets,
@@ -122,8 +122,10 @@ function hasOrGetsDatabase({ database, status }: TenantTarget): boolean {
   return database !== undefined || status === 'provisioning';
 }
 
-function whyAhead({ status, failure, target }: UpgradeResult): string {
+function whyAhead({ status, failure, target, stoppedAt }: UpgradeResult): string {
   if (status === 'deferred') return `it was ${target.status} all the while`;
   if (status !== 'failed') return 'it still has a later version, which was withdrawn before';
-  return describeFailure(failure);
+  if (!stoppedAt?.stepsUndone) return describeFailure(failure);
+  const done = `it is partly undone, by the ${firstSteps(stoppedAt.stepsUndone)} of its way back`;
+  return `${describeFailure(failure)}; ${done}, and goes on from there if you withdraw again with the same beginning`;
 }

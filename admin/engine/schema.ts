@@ -147,6 +147,8 @@ export interface Progress {
   stepsDone: number;
   /** That next version. It is not `version + 1` where that was withdrawn. */
   partOf?: number;
+  /** Steps of a way back that are committed, if one has stopped midway. */
+  stepsUndone?: number;
 }
 
 export interface VersionSteps {

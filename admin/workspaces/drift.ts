@@ -57,9 +57,12 @@ async function inspect(
   const unread = { tenant_id, version: versionName(target.version), drifted: null, differences: [] };
   if (!database) return { ...unread, error: 'it has no database yet' };
   try {
-    const { version, partOf, shape } = await withSession(services, database, (session) => session.readShape());
+    const found = await withSession(services, database, (session) => session.readShape());
+    const { version, partOf, stepsUndone, shape } = found;
     const differences = await compare(version, database.server, shape);
-    if (partOf) differences.unshift(`version ${versionName(partOf)} is partly applied; retry its deployment`);
+    if (stepsUndone)
+      differences.unshift(`version ${versionName(partOf ?? version)} is partly undone; withdraw it again`);
+    else if (partOf) differences.unshift(`version ${versionName(partOf)} is partly applied; retry its deployment`);
     return { tenant_id, version: versionName(version), drifted: differences.length > 0, differences };
   } catch (error) {
     return { ...unread, error: describeFailure(error) };

@@ -97,8 +97,8 @@ export interface Doubt {
 }
 
 export interface ProgressRecord extends Progress, NextStep {
-  /** How far it has come on a way back, which is known by a hash of its steps. */
-  back?: { id: string; stepsDone: number; within?: string };
+  /** How far it has come on a way back, with a hash of each of its steps. */
+  back?: { hashes: string[]; stepsDone: number; within?: string };
   /** Commits with the rows that an import loads, and so tells a later run that they are its own. */
   loadId?: string;
 }

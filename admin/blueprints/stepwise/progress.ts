@@ -29,10 +29,15 @@ export async function settleRecord(runner: StepRunner): Promise<ProgressRecord> 
   return record;
 }
 
-/** A step that is committed in part counts, since a way back must undo it. */
-export function progressOf({ version, partOf, within, ...record }: ProgressRecord): Progress {
-  const stepsDone = record.stepsDone + (within === undefined ? 0 : 1);
-  return stepsDone > 0 ? { version, stepsDone, partOf } : { version, stepsDone };
+export function progressOf(record: ProgressRecord): Progress {
+  const { version, partOf, back } = record;
+  const [stepsDone, stepsUndone] = [stepsBegun(record), stepsBegun(back)];
+  return { version, stepsDone, ...(stepsDone > 0 && { partOf }), ...(stepsUndone > 0 && { stepsUndone }) };
+}
+
+/** A step that is committed in part counts. */
+export function stepsBegun(run: { stepsDone: number; within?: string } | undefined): number {
+  return (run?.stepsDone ?? 0) + (run?.within === undefined ? 0 : 1);
 }
 
 /** Runs each of `versions` that the database lacks, and records each step. */

@@ -4,7 +4,7 @@ import { failingThrough } from '../../engine/errors.js';
 import type { SchemaSession, VersionSteps } from '../../engine/schema.js';
 import type { Services } from '../../services.js';
 import type { BackStep, Run, StepEngine, StepRunner } from './engine.js';
-import { applyVersions, progressOf, readRecord, settleRecord, writeRecord } from './progress.js';
+import { applyVersions, progressOf, readRecord, settleRecord, stepsBegun, writeRecord } from './progress.js';
 import { withCopy } from './scratch.js';
 import { stored } from './versions.js';
 
@@ -46,11 +46,12 @@ function sessionOf(
     // A way back is first tried on a copy with the tenant's rows, and then journalled.
     async goBack(steps, earlier, lockTimeoutMs, forward) {
       const record = await readRecord(runner);
-      const id = createHash('sha256')
-        .update(JSON.stringify(steps.map(({ sql }) => sql)))
-        .digest('hex');
-      const begun = record.back?.id === id ? record.back : undefined;
-      const run = { steps, from: begun?.stepsDone ?? 0, within: begun?.within };
+      const { back } = record;
+      const hashes = steps.map(({ sql }) => createHash('sha256').update(sql).digest('base64').slice(0, 8));
+      // What has run must not run again, so a way back may be mended only behind that.
+      if (back?.hashes.slice(0, stepsBegun(back)).some((hash, at) => hash !== hashes[at]))
+        throw new Error('this way back does not begin with the steps that an earlier one has run');
+      const run = { steps, from: back?.stepsDone ?? 0, within: back?.within };
       const differences = await withCopy(engine, services, database, async (copy) => {
         await copy.runBack(run);
         return earlier.compare(await copy.readShape());
@@ -59,7 +60,7 @@ function sessionOf(
 
       await runner.boundLockWaits(lockTimeoutMs);
       const journal: Run['journal'] = (stepsDone, { doubt, within } = {}) =>
-        writeRecord(runner, { ...record, back: { id, stepsDone, within }, doubt });
+        writeRecord(runner, { ...record, back: { hashes, stepsDone, within }, doubt });
       await runner.runBack({ ...run, journal }).catch(async (error: unknown) => {
         // Where this fails too, the record says how far the tenant has come.
         await goForwardAgain(runner, steps, earlier.version, forward).catch(() => {});

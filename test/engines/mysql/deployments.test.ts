@@ -140,6 +140,29 @@ t.test('a way back that a late write stops midway leaves the tenant as it was', 
   t.match((await app.drift())[0], { version: '1.2' });
 });
 
+t.test('an undo that stops midway is named, and a mended one goes on without repeating a step', async (t) => {
+  const { a, b, ...app } = await newFleet();
+  const before = await contentsOf(a.direct);
+  await app.run('ALTER TABLE t ADD x int');
+  await app.step('UPDATE t SET amount = amount * 100');
+  await app.deploy();
+  // Only a's own database gets duplicates, and so its trial on a copy passes.
+  const isA = `DATABASE() = '${new URL(a.direct).pathname.slice(1)}'`;
+  const [divide, drop] = [`UPDATE t SET amount = amount / 100, x = IF(${isA}, 1, NULL)`, 'ALTER TABLE t DROP x'];
+  t.match((await app.withdraw('1.2', { undo: [divide, 'ALTER TABLE t ADD UNIQUE (x)', drop] })).body, {
+    reverted: [b.tenant_id],
+    ahead: [a.tenant_id],
+    warnings: [/duplicated.*partly undone, by the first step of its way back/],
+  });
+  t.match((await app.drift())[0], { version: '1.2', drifted: true, differences: [/1.2 is partly undone/] });
+  t.match((await app.withdraw('1.2', { undo: [drop, 'UPDATE t SET amount = amount / 100'] })).body, {
+    ahead: [a.tenant_id],
+    warnings: [/does not begin with the steps/],
+  });
+  t.match((await app.withdraw('1.2', { undo: [divide, drop] })).body, { reverted: [a.tenant_id] });
+  t.strictSame(await contentsOf(a.direct), before);
+});
+
 t.test('Knex: migrations ship as on a plain database, and one that loops over rows ships with --run', async (t) => {
   const env = { TENANTRY_URL: node.url, TENANTRY_API_KEY: account.apiKey };
   const { attempt, home } = cliUser(env);
