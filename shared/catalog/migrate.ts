@@ -27,6 +27,7 @@ import { apps } from './migrations/024-apps.js';
 import { fingerprints } from './migrations/025-fingerprints.js';
 import { loads } from './migrations/026-loads.js';
 import { withdrawnSettings } from './migrations/027-withdrawn-settings.js';
+import { cappedRoutes } from './migrations/028-capped-routes.js';
 
 /** A released migration never changes: add one. */
 const MIGRATIONS: Record<string, string> = {
@@ -56,6 +57,7 @@ const MIGRATIONS: Record<string, string> = {
   '025-fingerprints': fingerprints,
   '026-loads': loads,
   '027-withdrawn-settings': withdrawnSettings,
+  '028-capped-routes': cappedRoutes,
 };
 
 /** Brings the catalog up to date in one transaction, under a lock, and refuses one that newer code has written. */
