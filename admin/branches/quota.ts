@@ -4,15 +4,18 @@ import { mapLimited } from '../../shared/concurrency.js';
 import { engineOf } from '../engine.js';
 import type { Sweep } from '../jobs/job.js';
 import type { Services } from '../services.js';
+import { applyQuotas } from '../tenants/quota.js';
 
 const SERVERS_AT_ONCE = 8;
 
+/** For every kind of database. The survey of servers measures all but branches. */
 export const enforceQuotas: Sweep = {
-  name: 'branches.quota',
+  name: 'quotas',
   everyMs: 2_000,
   async run(services: Services): Promise<void> {
-    const servers = await services.catalog.selectFrom('servers').selectAll().where('kind', '=', 'shared').execute();
-    await mapLimited(servers, SERVERS_AT_ONCE, (server) =>
+    await services.catalog.transaction().execute((transaction) => applyQuotas(transaction));
+    const shared = services.catalog.selectFrom('servers').selectAll().where('kind', '=', 'shared');
+    await mapLimited(await shared.where('reachable', '=', true).execute(), SERVERS_AT_ONCE, (server) =>
       measureBranches(services, server).catch((error: unknown) =>
         services.log.debug({ err: error, server: server.id }, 'could not measure branches'),
       ),

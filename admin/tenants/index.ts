@@ -6,7 +6,7 @@ import { moving, openingTarget } from './moves/job.js';
 import { changeIsolation } from './moves/route.js';
 import { provisioning } from './provision.js';
 import { emptyTrash, purging } from './purge.js';
-import { enforceQuotas, findReclaimable, reclaiming } from './quota.js';
+import { findReclaimable, reclaiming } from './quota.js';
 import { removeDatabase, removing } from './remove-database.js';
 import { getTenant, listTenants, postTenant } from './routes.js';
 import { changeTenant } from './settings.js';
@@ -29,6 +29,6 @@ export const tenants: Subject = {
     removeDatabase,
   ],
   jobs: [reclaiming, provisioning, purging, removing, openingTarget, moving],
-  sweeps: [enforceQuotas, findReclaimable, emptyTrash, drainServers],
+  sweeps: [findReclaimable, emptyTrash, drainServers],
   start: async (services) => registerMetrics(services),
 };

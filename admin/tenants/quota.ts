@@ -18,19 +18,19 @@ interface Change {
   max_storage_mb: number;
 }
 
-export const enforceQuotas: Sweep = {
-  name: 'tenants.quota',
-  everyMs: 2_000,
-  run: ({ catalog }) => catalog.transaction().execute((transaction) => applyQuotas(transaction)),
-};
-
+/** A blueprint's cap binds each database, and a tenant's own binds all of its databases together. */
 export async function applyQuotas(transaction: Catalog, ownerId?: string): Promise<void> {
+  // As the partial index on routes spells it.
   const cap = sql`coalesce((settings ->> 'max_storage_mb')::int, 0)`;
   const { rows } = await sql<Change>`
-    WITH wrong AS (
-      SELECT routes.id, size_bytes FROM routes JOIN databases ON databases.id = database_id
-      WHERE routes.kind <> 'branch' AND (over_quota OR ${cap} > 0) AND coalesce(routes.owner_id = ${ownerId ?? null}, true)
-        AND over_quota <> (${cap} > 0 AND size_bytes > ${cap} * 2 ^ 20)
+    WITH used AS (
+      SELECT routes.id, CASE WHEN own_settings ? 'max_storage_mb'
+        THEN (sum(size_bytes) OVER (PARTITION BY routes.owner_id))::bigint ELSE size_bytes END AS size_bytes
+      FROM routes JOIN databases ON databases.id = database_id LEFT JOIN tenants ON tenants.id = routes.owner_id
+      WHERE routes.kind <> 'branch' AND (over_quota OR ${cap} > 0) AND coalesce(routes.owner_id = ${ownerId ?? null}, true)),
+    wrong AS (
+      SELECT id, size_bytes FROM routes JOIN used USING (id)
+      WHERE over_quota <> (${cap} > 0 AND size_bytes > ${cap} * 2 ^ 20)
       FOR NO KEY UPDATE OF routes SKIP LOCKED)
     UPDATE routes SET over_quota = NOT over_quota FROM wrong WHERE routes.id = wrong.id
     RETURNING project_id, (SELECT name FROM tenants WHERE id = owner_id) AS tenant_id, name AS database, over_quota,

@@ -50,6 +50,6 @@ export function overQuotaText({ kind, settings }: Route): { cause: string; hint:
   const [cause, limit] =
     kind === 'branch'
       ? ['the project is over its storage quota', 'storage_quota_gib']
-      : [`the database is over its storage quota of ${settings.max_storage_mb} MB`, 'max_storage_mb'];
+      : [`the ${kind} is over its storage quota of ${settings.max_storage_mb} MB`, 'max_storage_mb'];
   return { cause, hint: `Reads and deletes still work. Free some space, or raise ${limit}.` };
 }

@@ -84,6 +84,22 @@ t.test("a tenant's own settings bind at once, outlast deployments, and can be gi
     t.match(await account.call('PATCH', '/tenants/zeta', { settings }), { status: 400, text: error });
 });
 
+t.test("a tenant's own cap binds the sum of its databases, and a blueprint's binds each", async (t) => {
+  await account.workspace('ledger', { ddl: NOTES });
+  await account.post('/workspaces/ledger/settings', { max_storage_mb: 12 });
+  await account.post('/tenants', { tenant_id: 'both', databases: [{ blueprint: 'shop' }, { blueprint: 'ledger' }] });
+  await until('both are measured', async () =>
+    (await account.get('/tenants/both')).databases.every(({ size_bytes }: any) => size_bytes),
+  );
+  const overAt = async (max_storage_mb: number | null) =>
+    (await account.patch('/tenants/both', { settings: { max_storage_mb } })).databases.map(
+      ({ over_quota }: any) => over_quota,
+    );
+  t.same(await overAt(12), [true, true]);
+  t.same(await overAt(null), [false, false]);
+  t.same(await overAt(24), [false, false]);
+});
+
 t.test('usage is kept by the day, also for a tenant that is gone', async (t) => {
   const gone = await account.tenant('gone', 'shop');
   for (let count = 0; count < 3; count++) await query(gone.url, 'SELECT pg_sleep(0.4)');

@@ -28,7 +28,7 @@ export function TenantLimits({ tenant }: TenantProps): VNode {
               key={`${name} ${settings[name]}`}
               name={name}
               label={label}
-              hint={hint}
+              hint={name === 'max_storage_mb' ? 'For all of its databases together. 0 is no limit.' : hint}
               type="number"
               min={0}
               placeholder="As the blueprint"
