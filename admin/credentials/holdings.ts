@@ -1,10 +1,12 @@
-/** What a person or a key holds that works without them: keys, Data API tokens and databases' own passwords. */
+/** What a person or a key holds that works without them: keys, Data API tokens, webhooks and databases' own passwords. */
 import { sql } from 'kysely';
 import { z } from 'zod';
 import { ROLES } from '../../shared/access.js';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { ApiKey, Project } from '../../shared/catalog/tables/accounts.js';
 import type { DataToken } from '../../shared/catalog/tables/queries.js';
+import type { Webhook } from '../../shared/catalog/tables/webhooks.js';
+import type { Vault } from '../../shared/secrets/vault.js';
 import { isActive } from '../auth/principal.js';
 import { timestamp } from '../http/fields.js';
 import { describeKey, keyReply } from './describe-key.js';
@@ -25,6 +27,13 @@ const heldToken = z.object({
   last_used_at: timestamp.nullable(),
 });
 
+const heldWebhook = z.object({
+  id: z.string(),
+  name: z.string().describe('The host that it sends to'),
+  ...place,
+  created_at: timestamp,
+});
+
 export const heldPassword = z.object({
   database: z.string().describe('As in its connection string'),
   kind: z.enum(['workspace', 'tenant', 'branch']),
@@ -37,6 +46,7 @@ export const heldPassword = z.object({
 export const holdingsReply = z.object({
   api_keys: z.array(keyReply),
   tokens: z.array(heldToken),
+  webhooks: z.array(heldWebhook),
   passwords: z.array(heldPassword),
 });
 
@@ -46,6 +56,7 @@ export type HeldPassword = z.infer<typeof heldPassword> & { id: string; route_id
 export interface Holdings {
   keys: ApiKey[];
   tokens: DataToken[];
+  webhooks: Webhook[];
   passwords: HeldPassword[];
 }
 
@@ -75,6 +86,9 @@ async function holdingsOf(catalog: Catalog, projects: Project[], keys: ApiKey[],
   const { rows: tokens } = await sql<DataToken>`
     SELECT * FROM data_tokens WHERE created_by = ANY(${actors}) AND project_id = ANY(${projectIds})
     ORDER BY created_at`.execute(catalog);
+  const { rows: webhooks } = await sql<Webhook>`
+    SELECT * FROM webhooks WHERE created_by = ANY(${actors}) AND project_id = ANY(${projectIds})
+    ORDER BY created_at`.execute(catalog);
   const { rows: passwords } = await sql<HeldPassword>`
     SELECT p.id, p.route_id, p.role, p.expires_at, r.name AS database, r.kind, r.project_id, projects.name AS project_name,
       coalesce(t.name, w.name, b.name, r.name) AS name
@@ -87,12 +101,19 @@ async function holdingsOf(catalog: Catalog, projects: Project[], keys: ApiKey[],
   return {
     keys: keys.filter((key) => isActive(key) && projectIds.includes(key.project_id)),
     tokens: tokens.filter(isActive),
+    webhooks,
     passwords,
   };
 }
 
+/** The rest of its URL may hold a token. */
+export function hostOfWebhook(vault: Vault, { sealed_url }: Webhook): string {
+  return new URL(vault.decrypt(sealed_url)).host;
+}
+
 export function describeHoldings(
-  { keys, tokens, passwords }: Holdings,
+  vault: Vault,
+  { keys, tokens, webhooks, passwords }: Holdings,
   projects: Project[],
 ): z.infer<typeof holdingsReply> {
   const names = new Map(projects.map(({ id, name }) => [id, name]));
@@ -105,6 +126,7 @@ export function describeHoldings(
     tokens: tokens.map((token) =>
       heldToken.parse({ ...named(token), token_id: token.id, role: roleOfScopes(token.scopes) }),
     ),
+    webhooks: webhooks.map((webhook) => heldWebhook.parse({ ...named(webhook), name: hostOfWebhook(vault, webhook) })),
     passwords: passwords.map((password) => heldPassword.parse(password)),
   };
 }

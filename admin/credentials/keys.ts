@@ -41,13 +41,14 @@ export const listKeys = route({
 export const keyAccess = route({
   method: 'get',
   path: '/apikeys/{id}/access',
-  summary: 'What revoking a key leaves: the keys and tokens made with it, and the database passwords it was shown',
+  summary:
+    'What revoking a key leaves: the keys, tokens and webhooks made with it, and the database passwords it was shown',
   reply: holdingsReply,
-  async handle({ services: { catalog }, principal, caller, project, params }) {
+  async handle({ services: { catalog, vault }, principal, caller, project, params }) {
     const projects = await projectsOf(catalog, project.organization_id);
     const { key } = await requireKey(catalog, principal, projects, params.id);
     if (key.scope_type === 'organization') requireScope(caller.grant.scope, 'organization');
-    return describeHoldings(await holdingsOfKey(catalog, projects, key.id), projects);
+    return describeHoldings(vault, await holdingsOfKey(catalog, projects, key.id), projects);
   },
 });
 
@@ -80,7 +81,8 @@ export const revokeKey = route({
       await auditKey(transaction, request, key, 'api_key.revoked');
       const { passwords } = await holdingsOfKey(transaction, projects, key.id);
       const rotated = await replacePasswords(request, organization, passwords, request.query);
-      const still_valid = describeHoldings(await holdingsOfKey(transaction, projects, key.id), projects);
+      const left = await holdingsOfKey(transaction, projects, key.id);
+      const still_valid = describeHoldings(request.services.vault, left, projects);
       return { ...describeKey({ ...revoked, project_name: project.name }), rotated, still_valid };
     }),
 });

@@ -23,7 +23,7 @@ import { roleAcross, roleIn, settleRoleChange } from './role-change.js';
 const MAX_KEPT = 1000;
 
 export const endingQuery = rotationQuery.extend({
-  keep: z.string().optional().describe('Ids of their keys and tokens to spare, with commas between'),
+  keep: z.string().optional().describe('Ids of their keys, tokens and webhooks to spare, with commas between'),
 });
 
 /** A route that has a body takes the same choices there. */
@@ -51,22 +51,24 @@ export async function endAccess(
   const roles = new Map(changed.map((project) => [project.id, roleIn(person, project)]));
   const exceeds = (role: Role, held: Role | undefined): boolean => !held || !roleCovers(held, role);
   const beyondRights = async (): Promise<Holdings> => {
-    const { keys, tokens, passwords } = await holdingsOfUser(transaction, projects, userId);
+    const { keys, tokens, webhooks, passwords } = await holdingsOfUser(transaction, projects, userId);
     const beyond = (role: Role, projectId: string): boolean =>
       roles.has(projectId) && exceeds(role, roles.get(projectId));
     return {
       keys: keys.filter((key) => exceeds(key.role, roleAcross(person, key, projects))),
       tokens: tokens.filter(({ scopes, project_id }) => beyond(roleOfScopes(scopes), project_id)),
+      webhooks: webhooks.filter(({ project_id }) => beyond('admin', project_id)),
       passwords: passwords.filter(({ role, project_id }) => beyond(role, project_id)),
     };
   };
   const held = await beyondRights();
   const rotation = { ...request.query, ...body };
   const rotated = await replacePasswords(request, organization, held.passwords, rotation);
-  return { rotated, still_valid: describeHoldings(rotation.rotate ? await beyondRights() : held, projects) };
+  const left = rotation.rotate ? await beyondRights() : held;
+  return { rotated, still_valid: describeHoldings(request.services.vault, left, projects) };
 }
 
-/** To keep a key or token is to grant it anew, so the caller must be able to mint its like. */
+/** To keep a key, token or webhook is to grant it anew, so the caller must be able to make its like. */
 async function keepCredentials(
   request: EndingRequest,
   { transaction, principal, projects }: LockedOrganization,
@@ -74,24 +76,27 @@ async function keepCredentials(
   ids: Set<string>,
 ): Promise<void> {
   if (ids.size === 0) return;
-  const { keys, tokens } = await holdingsOfUser(transaction, projects, userId);
+  const { keys, tokens, webhooks } = await holdingsOfUser(transaction, projects, userId);
   for (const id of ids) {
     const key = keys.find((one) => one.id === id);
     const credential = key ?? tokens.find((one) => one.id === id);
-    const project = projects.find((one) => one.id === credential?.project_id);
-    if (!credential || !project) {
-      const message = `They have no active key or token ${JSON.stringify(id.slice(0, 100))} to keep; look at their access again.`;
+    const project_id = (credential ?? webhooks.find((one) => one.id === id))?.project_id;
+    const project = projects.find((one) => one.id === project_id);
+    if (!project) {
+      const message = `They have no active key, token or webhook ${JSON.stringify(id.slice(0, 100))} to keep; look at their access again.`;
       throw new ApiError('bad_request', message, { reason: 'not_theirs', id: id.slice(0, 100) });
     }
+    const place = `${project.env} project ${project.name}`;
+    requireRank(
+      rankInProject(principal, project),
+      'admin',
+      `Keeping ${credential ? `"${credential.name}"` : 'a webhook'} in ${place}`,
+    );
+    if (!credential) continue;
     const { name, expires_at } = credential;
     if (key?.oauth_scopes) {
       throw new ApiError('bad_request', `"${name}" is a connected app, which acts as its person and cannot be kept.`);
     }
-    requireRank(
-      rankInProject(principal, project),
-      'admin',
-      `Keeping "${name}" in ${project.env} project ${project.name}`,
-    );
     if (key?.scope_type === 'organization') {
       requireRankEverywhere(principal, key.organization_id, projectsReachedBy(key, projects), RANK_OF_ROLE[key.role]);
     }

@@ -9,7 +9,7 @@ import type { LockedOrganization } from '../accounts/organization.js';
 import { actorOf, audit } from '../audit/record.js';
 import { loadPerson, type Person, ROLE_OF_RANK } from '../auth/principal.js';
 import { projectsReachedBy, rankInProject } from '../auth/ranks.js';
-import { holdingsOfUser } from '../credentials/holdings.js';
+import { holdingsOfUser, hostOfWebhook } from '../credentials/holdings.js';
 import { auditKey } from '../credentials/mint-key.js';
 import { scopesWithin } from '../credentials/token-scopes.js';
 import type { AccountRequest } from '../http/route.js';
@@ -19,7 +19,8 @@ const revoked = { revoked_at: sql<Date>`now()` };
 
 /**
  * What must follow any change to a user's membership or team roles, in the same transaction: their keys and tokens
- * follow them down and up again. Kept ones do not, but a removal ends even those, unless it has `spared` them.
+ * follow them down and up again. Kept ones do not, but a removal ends even those, and their webhooks, unless it has
+ * `spared` them.
  */
 export async function settleRoleChange(
   request: AccountRequest,
@@ -31,7 +32,12 @@ export async function settleRoleChange(
   const person = await loadPerson(transaction, userId);
   const removed = !person?.memberships.has(organization_id);
   const follows = ({ id, kept }: ApiKey | DataToken): boolean => (removed ? !spared.has(id) : !kept);
-  const { keys, tokens } = await holdingsOfUser(transaction, projects, userId);
+  const { keys, tokens, webhooks } = await holdingsOfUser(transaction, projects, userId);
+  for (const webhook of webhooks.filter(({ id }) => removed && !spared.has(id))) {
+    await transaction.deleteFrom('webhooks').where('id', '=', webhook.id).execute();
+    const details = { host: hostOfWebhook(request.services.vault, webhook), events: webhook.events, cause };
+    await audit(transaction, { ...actorOf(request), projectId: webhook.project_id }, 'webhook.deleted', details);
+  }
   for (const key of keys.filter(follows)) await settleKey(transaction, request, key, roleAcross(person, key, projects));
   for (const project of projects) {
     for (const token of tokens.filter((one) => one.project_id === project.id && follows(one))) {

@@ -67,16 +67,17 @@ export const listMembers = route({
 export const memberAccess = route({
   method: 'get',
   path: '/members/{user_id}/access',
-  summary: 'What a member holds: the keys and tokens they made, and the database passwords they were shown',
+  summary: 'What a member holds: the keys, tokens and webhooks they made, and the database passwords they were shown',
   reach: 'organization',
   spansProjects: true,
   reply: memberReply.extend(holdingsReply.shape),
   async handle({ services, project, params }) {
-    const { catalog } = services;
+    const { catalog, vault } = services;
     const member = await requireMember({ transaction: catalog, project }, 'user_id', params.user_id);
     const projects = await projectsOf(catalog, project.organization_id);
     await writeKeyUses(services);
-    return { ...member, ...describeHoldings(await holdingsOfUser(catalog, projects, member.user_id), projects) };
+    const held = await holdingsOfUser(catalog, projects, member.user_id);
+    return { ...member, ...describeHoldings(vault, held, projects) };
   },
 });
 
@@ -126,7 +127,7 @@ export const changeMember = route({
 export const removeMember = route({
   method: 'delete',
   path: '/members/{user_id}',
-  summary: 'Remove a member, and revoke the keys and tokens they made',
+  summary: 'Remove a member, and end the keys, tokens and webhooks they made',
   reach: 'organization',
   spansProjects: true,
   query: endingQuery,

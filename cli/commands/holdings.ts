@@ -17,7 +17,7 @@ export const rotateFlags = {
 
 export const endingFlags = {
   ...rotateFlags,
-  keep: list('--keep <id-or-name>', 'Keys and tokens to leave as they are'),
+  keep: list('--keep <id-or-name>', 'Keys, tokens and webhooks to leave as they are'),
 };
 
 export function rotationOf({ rotate, graceSeconds }: Values<typeof rotateFlags>): {
@@ -34,19 +34,20 @@ export async function endingOf(
   flags: Values<typeof endingFlags>,
 ): Promise<ReturnType<typeof rotationOf> & { keep?: string }> {
   if (!flags.keep) return rotationOf(flags);
-  const { api_keys, tokens } = await session.api.get('/members/{user_id}/access', { path });
+  const { api_keys, tokens, webhooks } = await session.api.get('/members/{user_id}/access', { path });
   const idOf = (given: string): string => {
-    const ids = [...api_keys, ...tokens].filter(({ name }) => name === given).map(({ id }) => id);
+    const ids = [...api_keys, ...tokens, ...webhooks].filter(({ name }) => name === given).map(({ id }) => id);
     if (ids.length > 1) throw new CommandError(`They have several named "${given}"; give an id: ${ids.join(', ')}.`);
     return ids[0] ?? given;
   };
   return { ...rotationOf(flags), keep: flags.keep.map(idOf).join(',') };
 }
 
-export function holdingsText({ api_keys = [], tokens = [], passwords = [] }: Partial<Holdings>): string {
+export function holdingsText({ api_keys = [], tokens = [], webhooks = [], passwords = [] }: Partial<Holdings>): string {
   const rows = [
     ...api_keys.map((key) => ({ ...key, kind: 'key' })),
     ...tokens.map((token) => ({ ...token, kind: 'token' })),
+    ...webhooks.map((webhook) => ({ ...webhook, kind: 'webhook', role: '', last_used_at: null, expires_at: null })),
     ...passwords.map((password) => ({
       ...password,
       kind: 'password',

@@ -49,7 +49,7 @@ export function addMemberCommands(program: Command): void {
       session.done(await session.api.delete('/invitations/{id}', { path: { id } }), 'Withdrawn.'),
   });
   verb(members, 'access <email>', {
-    about: 'Show the keys and tokens that a member made, and the database passwords they were shown',
+    about: 'Show the keys, tokens and webhooks that a member made, and the database passwords they were shown',
     examples: ['members access grace@example.com'],
     async run(session, [email]) {
       const held = await session.api.get('/members/{user_id}/access', { path: await findMember(session, email) });
@@ -68,7 +68,7 @@ export function addMemberCommands(program: Command): void {
     },
   });
   verb(members, 'remove <email>', {
-    about: 'Remove a member, and revoke their keys and tokens',
+    about: 'Remove a member, and end their keys, tokens and webhooks',
     examples: ['members remove grace@example.com --rotate --grace-seconds 3600 --keep billing'],
     flags: endingFlags,
     async run(session, [email], flags) {
@@ -77,7 +77,7 @@ export function addMemberCommands(program: Command): void {
       previewHoldings(session, `${email} holds:`, await session.api.get('/members/{user_id}/access', { path }));
       const passwords = query.rotate ? 'are replaced' : 'go on working, unless you add --rotate';
       await session.confirm(
-        `This removes ${email} from the organization, and revokes their keys and tokens but those named with --keep. The passwords they were shown ${passwords}.`,
+        `This removes ${email} from the organization, and ends their keys, tokens and webhooks but those named with --keep. The passwords they were shown ${passwords}.`,
       );
       const reply = await session.api.delete('/members/{user_id}', { path, query });
       showEnded(session, reply, `${email} is removed.`, ROTATE_EACH);

@@ -30,7 +30,7 @@ const tokenOf = (api: Api, scopes: string[]) =>
   );
 const named = (passwords: any[]) => passwords.map(({ database, role }) => `${database} ${role}`);
 const ids = (items: any[]) => items.map(({ id }) => id);
-const NOTHING = { api_keys: [], tokens: [], passwords: [] };
+const NOTHING = { api_keys: [], tokens: [], webhooks: [], passwords: [] };
 
 t.test('every reply that shows a password is on record, and no other', async (t) => {
   const admin = await addMember(owner, 'admin');

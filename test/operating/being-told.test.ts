@@ -4,6 +4,7 @@ import { createServer, type ServerResponse } from 'node:http';
 import { join } from 'node:path';
 import { Webhook } from 'standardwebhooks';
 import t from 'tap';
+import { addMember } from '../accounts/people.js';
 import { command, NOTES, write } from '../backups/shop.js';
 import { query, startPostgres } from '../support/postgres.js';
 import { programPath, ROOT, run } from '../support/programs.js';
@@ -65,6 +66,24 @@ t.test('an event arrives signed, at those who asked for it', async (t) => {
   for (const secret of [all.secret, 'hush']) t.notMatch(stored + node.output, secret);
   t.notMatch(JSON.stringify(await account.get(webhooks)), all.secret);
   await account.delete(`${webhooks}/${some.id}`);
+});
+
+t.test("a member's webhooks are listed in their access, and end with their removal unless kept", async (t) => {
+  const admin = await addMember(account, 'admin');
+  const own = await admin.session.post(webhooks, { url: `${base}/theirs?token=hush` });
+  const byKey = await admin.key.post(webhooks, { url: `${base}/kept` });
+  const ids = (held: any) => held.webhooks.map(({ id }: any) => id);
+  const access = await account.get(`/members/${admin.id}/access`);
+  t.same([ids(access), access.webhooks[0].name], [[own.id, byKey.id], new URL(base).host]);
+  t.notMatch(JSON.stringify(access), 'hush');
+  t.same(ids((await account.patch(`/members/${admin.id}`, { role: 'admin' })).still_valid), []);
+  t.same(ids((await account.patch(`/members/${admin.id}`, { role: 'member' })).still_valid), [own.id, byKey.id]);
+
+  t.same(ids((await account.delete(`/members/${admin.id}?keep=${byKey.id}`)).still_valid), [byKey.id]);
+  t.same(ids(await account.get(webhooks)), [all.id, byKey.id]);
+  await arrival('/kept', 'member.removed');
+  t.notOk(received.some(({ path, body }) => path.startsWith('/theirs') && body.includes('member.removed')));
+  await account.delete(`${webhooks}/${byKey.id}`);
 });
 
 t.test('bad URLs and event types are refused', async (t) => {

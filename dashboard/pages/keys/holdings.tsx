@@ -17,15 +17,19 @@ interface Line {
   detail: string;
 }
 
-function credentialLines({ api_keys, tokens }: Holdings): Line[] {
+function credentialLines({ api_keys, tokens, webhooks }: Holdings): Line[] {
   const kinds = [['API key', api_keys] as const, ['Data API token', tokens] as const];
-  return kinds.flatMap(([kind, items]) =>
+  const credentials = kinds.flatMap(([kind, items]) =>
     items.map(({ id, name, role, project_name, last_used_at }) => ({
       id,
       name,
       detail: `${kind} · ${role} · ${project_name} · ${last_used_at ? `used ${formatRelative(last_used_at)}` : 'never used'}`,
     })),
   );
+  return [
+    ...credentials,
+    ...webhooks.map(({ id, name, project_name }) => ({ id, name, detail: `Webhook · ${project_name}` })),
+  ];
 }
 
 function passwordLines(passwords: Holdings['passwords']): Line[] {
@@ -62,7 +66,7 @@ export function KeepChoice({ held, fate }: { held: Holdings; fate: string }): VN
   // A connected app acts as its person, and cannot be kept.
   const lines = credentialLines({ ...held, api_keys: held.api_keys.filter((key) => !key.oauth_managed) });
   return lines.length === 0 ? null : (
-    <FieldGroup label="Keys and tokens that they made">
+    <FieldGroup label={`${held.webhooks.length > 0 ? 'Keys, tokens and webhooks' : 'Keys and tokens'} that they made`}>
       <p class="muted">{fate} Keep those that an application needs; whoever has a copy can go on using it.</p>
       <div class="holdings">
         {lines.map(({ id, name, detail }) => (

@@ -60,6 +60,7 @@ function beyond({ member, projects }: MemberAccess, { role, override }: Roles, h
   return {
     api_keys: member.api_keys.filter((key) => (key.scope_type === 'organization' ? anywhere(key) : inItsProject(key))),
     tokens: member.tokens.filter(inItsProject),
+    webhooks: member.webhooks.filter(({ project_id }) => exceeds('admin', rankIn(project_id))),
     passwords: member.passwords.filter(inItsProject),
   };
 }
@@ -112,6 +113,7 @@ function RoleFields({ access }: { access: MemberAccess }): VNode {
     ...held,
     api_keys: held.api_keys.filter(({ kept }) => !kept),
     tokens: held.tokens.filter(({ kept }) => !kept),
+    webhooks: [],
   };
   return (
     <>
