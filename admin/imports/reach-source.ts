@@ -46,6 +46,12 @@ export async function reachSource<Client>(
   throw failure;
 }
 
+/** A tenant is out of service during its load, so that does not wait for a source for ever. */
+export function silentSource({ config }: Services): SourceFailure {
+  const wayOut = 'try again once it answers, or have the operator raise TENANTRY_LOAD_SILENCE_SECONDS';
+  return unreadableSource(`it sent nothing for ${config.loadSilenceSeconds} s`, undefined, wayOut);
+}
+
 export function unreadableSource(
   cause: unknown,
   sqlstate?: string,

@@ -24,11 +24,15 @@ export interface Destination {
 /** The tenant stays pending, for the job's next run. */
 class NotYet extends Error {}
 
-export function ensureTenant({ services, project, workspace }: Destination, item: ImportTenant): Promise<void> {
+export function ensureTenant(
+  { services, project, workspace }: Destination,
+  item: ImportTenant,
+  region?: string | null,
+): Promise<void> {
   return recordFailure(services, item, async () => {
     if (item.tenant_id) return;
     const tenants = services.catalog.selectFrom('tenants').select('id').where('project_id', '=', project.id);
-    const wanted = { tenant_id: item.name, databases: [{ blueprint: workspace.name }] };
+    const wanted = { tenant_id: item.name, databases: [{ blueprint: workspace.name, region }] };
     const tenant =
       (await tenants.where('name', '=', item.name).executeTakeFirst()) ??
       (await createTenant(services, { projectId: project.id }, project, wanted));

@@ -18,6 +18,7 @@ const LOOK_AGAIN_MS = 200;
 export interface Adoption extends Required<Pick<LoadRequest, 'login' | 'acceptDifferences'>> {
   from: 'databases' | 'schemas';
   match: string;
+  region?: string | null;
 }
 
 export function sourceOf({ login, from }: Adoption, name: string): { login: SourceLogin; schema?: string } {
@@ -33,7 +34,7 @@ export const adoptionJob: Job<{ importId: string }> = {
     if (!resumed) return;
     const { secret: adoption, destination } = resumed;
     const next = (): Promise<ImportTenant[]> => pendingTenants(catalog, importId, LOADS_AT_ONCE);
-    for (const item of await next()) if (!item.commit_mark) await ensureTenant(destination, item);
+    for (const item of await next()) if (!item.commit_mark) await ensureTenant(destination, item, adoption.region);
     for (const item of await next()) {
       if (item.commit_mark && !item.tenant_id)
         await updateItem(services, item, { status: 'failed', note: 'It was deleted.' });

@@ -11,6 +11,7 @@ import { recordTenants, started, startImport } from '../imports/record.js';
 import { applySchema } from '../imports/schema-route.js';
 import { connectionField } from '../imports/source.js';
 import { nameTenants } from '../imports/tenant-names.js';
+import { regionName } from '../servers/regions.js';
 import type { Services } from '../services.js';
 import { type Adoption, adoptionJob, sourceOf } from './adoption-job.js';
 import { ACCEPT_DIFFERENCES, readLogin, requireSchemas } from './load.js';
@@ -33,6 +34,7 @@ export const adopt = route({
       .describe("Which to take. What the * stands for becomes the tenant's id"),
     exclude: z.array(sourceName).max(1000).default([]),
     model: sourceName.optional().describe('Whose schema an empty workspace gets; by default the commonest'),
+    region: regionName.nullish().describe('Of the tenants that it makes'),
     accept_differences: z.boolean().nullish().describe(ACCEPT_DIFFERENCES),
     dry_run: z.boolean().nullish().describe('Only list the tenants'),
   }),
@@ -44,9 +46,9 @@ export const adopt = route({
   async handle(request) {
     const { services, project, body } = request;
     const workspace = requireTenantMode(await requireWorkspace(request, request.params.id));
-    const { from, match, exclude } = body;
+    const { from, match, exclude, region } = body;
     const login = readLogin(workspace, body);
-    const adoption: Adoption = { login, from, match, acceptDifferences: body.accept_differences ?? false };
+    const adoption: Adoption = { login, from, match, region, acceptDifferences: body.accept_differences ?? false };
     const values = await listSources(services, workspace, adoption, exclude);
     const named = await nameTenants(services.catalog, project.id, [...values.values()]);
     const tenants = named.map(({ routing_value, name, is_new }) => ({
@@ -56,6 +58,7 @@ export const adopt = route({
     }));
     const database = await workspaceDatabase(services.catalog, workspace.id);
     const isBlank = (await engineOf(workspace).schema.workspaces.readTables(services, database)).length === 0;
+    if (isBlank) await requireNoTenants(services, workspace);
     const model = isBlank
       ? (body.model ?? (await commonest(services, workspace, adoption, [...values.keys()])))
       : undefined;
@@ -79,6 +82,14 @@ export const adopt = route({
     });
   },
 });
+
+/** Only a blueprint's first tenant gets the workspace's schema without a deployment. */
+async function requireNoTenants({ catalog }: Services, { id, name }: RoutedWorkspace): Promise<void> {
+  const tenants = catalog.selectFrom('tenant_databases').select('route_id').where('workspace_id', '=', id);
+  if (!(await tenants.limit(1).executeTakeFirst())) return;
+  const message = `Workspace "${name}" has tenants but no tables; import one customer's schema and deploy it, and then adopt.`;
+  throw new ApiError('conflict', message);
+}
 
 /** By name, what the * stands for. */
 async function listSources(

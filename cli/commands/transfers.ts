@@ -106,17 +106,27 @@ export function addAdoptCommand(program: Command): void {
       match: text('--match <pattern>', "Which to take, with one * that stands for the tenant's id"),
       exclude: list('--exclude <name>', 'Databases or schemas to leave out'),
       model: text('--model <name>', 'Whose schema the blueprint gets; by default the commonest'),
+      region: text('--region <region>', 'Where its new tenants go'),
       acceptDifferences,
       dryRun: toggle('--dry-run', 'Only list the tenants; it still creates the workspace, empty'),
       wait: noWait,
     },
-    async run(session, [id], { schemas, match, exclude, model, acceptDifferences, dryRun, wait }) {
+    async run(session, [id], { schemas, match, exclude, model, region, acceptDifferences, dryRun, wait }) {
       const connection = await askSource();
       await ensureWorkspace(session, id, connection);
       const from = schemas ? 'schemas' : 'databases';
       const reply = await session.api.post('/workspaces/{id}/adopt', {
         path: { id },
-        body: { connection, from, match, exclude, model, accept_differences: acceptDifferences, dry_run: dryRun },
+        body: {
+          connection,
+          from,
+          match,
+          exclude,
+          model,
+          region,
+          accept_differences: acceptDifferences,
+          dry_run: dryRun,
+        },
       });
       if (reply.model) session.remark(`The blueprint's schema is that of ${reply.model}.`);
       if (!reply.import_id) return session.show(reply, tableText(reply.tenants, ['source', 'tenant_id', 'exists']));

@@ -201,6 +201,11 @@ export const SETTING_GROUPS = {
   },
   Imports: {
     importAllow: cidrList('Blocks that imports may reach although loopback, private or link-local'),
+    loadSilenceSeconds: integer(
+      600,
+      [1, 86_400],
+      'How long the source of a load may send nothing before the load fails',
+    ),
   },
   Webhooks: {
     webhookAllow: cidrList('Blocks that webhooks may reach although loopback, private or link-local'),

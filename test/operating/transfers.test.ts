@@ -7,7 +7,7 @@ import { readRows, readStatement } from '../../admin/engines/postgres/transfer/s
 import { ReadAhead } from '../../admin/imports/read-ahead.js';
 import { cliUser } from '../cli/user.js';
 import { createSource, importEnds } from '../imports/source.js';
-import { query, startPostgres, withParts } from '../support/postgres.js';
+import { connect, query, startPostgres, withParts } from '../support/postgres.js';
 import { pgProgram, run } from '../support/programs.js';
 import { startTenantry } from '../support/tenantry.js';
 import { transfersOf } from '../support/transfers.js';
@@ -87,11 +87,18 @@ t.test('a schema for each customer becomes public in each tenant', async (t) => 
   await other.post('/workspaces', { name: 'farm', mode: 'tenant' });
   const refusal = await other.call('POST', '/workspaces/farm/adopt', { connection, from: 'schemas', match: 'x*' });
   t.match(refusal, { status: 400, body: { error: /^match: .* fits 0; the source has/ } });
-  const started = await other.post('/workspaces/farm/adopt', { connection, from: 'schemas' });
+  await other.tenant('early', 'farm');
+  const early = await other.call('POST', '/workspaces/farm/adopt', { connection, from: 'schemas' });
+  t.match(early, { status: 409, text: /has tenants but no tables/ });
+  await other.delete('/tenants/early?hard=true');
+  await node.operator.post('/servers', { url: source.url, region: 'far' });
+  const started = await other.post('/workspaces/farm/adopt', { connection, from: 'schemas', region: 'far' });
   t.same(started.schema.errors, []);
   t.has(await importEnds(other, started), { status: 'completed', errors: [], completed_tenants: 2 });
   for (const id of ['acme', 'odd-one']) {
-    const url = (await other.get(`/tenants/${id}`)).databases[0].connection.connection_string;
+    const [{ region, connection }] = (await other.get(`/tenants/${id}`)).databases;
+    const url = connection.connection_string;
+    t.equal(region, 'far');
     t.same(await query(url, CONTENTS), [original], id);
     t.same(await query(url, "SELECT flock()::int, clutch()::int, to_regclass('accounts') AS accounts"), [
       { flock: 2, clutch: 2, accounts: null },
@@ -159,6 +166,18 @@ t.test('a source that is unfit changes nothing, and says why', async (t) => {
     tenants.flatMap(({ tenant_id, drifted }: any) => (drifted ? tenant_id : [])),
     ['wary'],
   );
+});
+
+t.test('a source that stalls fails the load, and the tenant serves again', async (t) => {
+  await account.tenant('patient', 'farm');
+  const before = await contents('patient');
+  await node.stop();
+  await node.start({ TENANTRY_LOAD_SILENCE_SECONDS: '1' });
+  const holder = await connect(acme);
+  t.teardown(() => holder.end());
+  await holder.query('BEGIN; LOCK hens');
+  t.match(await loadLive('patient', acme), /nothing was changed.*sent nothing for 1 s.*TENANTRY_LOAD_SILENCE_SECONDS/);
+  t.same(await contents('patient'), before);
 });
 
 t.test('a dump is read alike wherever its chunks end', async (t) => {

@@ -22,7 +22,6 @@ import { libraryName } from './schema/libraries.js';
 import { withDatabase } from './servers/connections.js';
 
 const KEYS_AT_ONCE = 200;
-const SOURCE_SILENCE_MS = 60_000;
 /** What follows the value in the reply to DUMP: the format's version, and a checksum. */
 const FOOTER_BYTES = 10;
 const USUAL = { user: 'default', dbname: '0' };
@@ -117,7 +116,7 @@ async function* readLive(services: Services, source: SourceLogin): AsyncGenerato
         connect: async ({ address, hostaddr }) => {
           const socket = await dial(address, services.signal, hostaddr);
           return logIn(
-            socket.setTimeout(SOURCE_SILENCE_MS, () => socket.destroy()),
+            socket.setTimeout(services.config.loadSilenceSeconds * 1000, () => socket.destroy()),
             source,
           );
         },

@@ -7,6 +7,7 @@ import { AdminButton } from '../../ui/button.js';
 import { Dialog, FormDialog, openDialog } from '../../ui/dialog.js';
 import { Field, Select } from '../../ui/fields.js';
 import { Notice } from '../../ui/states.js';
+import { RegionField } from './placement.js';
 import { AcceptDifferences } from './transfer.js';
 
 const LAYOUTS = [
@@ -36,6 +37,7 @@ function Adopt({ blueprints }: { blueprints: string[] }): VNode {
         from: values.text<'databases' | 'schemas'>('from'),
         match: values.optional('match'),
         exclude: values.list('exclude'),
+        region: values.optional('region'),
         accept_differences: values.checked('accept'),
       },
     });
@@ -50,6 +52,7 @@ function Adopt({ blueprints }: { blueprints: string[] }): VNode {
       <Select label="Each customer has" name="from" options={LAYOUTS} />
       <Field label="Names" name="match" placeholder="customer_*" hint="Optional. The * stands for the tenant's id." />
       <Field label="Leave out" name="exclude" hint="Optional. Names, parted by commas." />
+      <RegionField />
       <AcceptDifferences />
     </FormDialog>
   );

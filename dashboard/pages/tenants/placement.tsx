@@ -5,8 +5,6 @@ import { useProject } from '../../lib/project.js';
 import { Check, FieldGroup, Select } from '../../ui/fields.js';
 
 export function PlacementFields({ level, region }: { level: 1 | 2; region?: string }): VNode {
-  const { api } = useProject();
-  const regions = useLoad(() => api.get('/regions')).data?.regions ?? [];
   return (
     <>
       <FieldGroup label="Isolation">
@@ -27,15 +25,21 @@ export function PlacementFields({ level, region }: { level: 1 | 2; region?: stri
           hint="Level 2: a server of its own, with point-in-time recovery."
         />
       </FieldGroup>
-      {regions.length > 1 && (
-        <Select
-          label="Region"
-          name="region"
-          options={regions.map(({ zone, label }) => [zone, label])}
-          value={region ?? regions.find(({ is_default }) => is_default)?.zone}
-        />
-      )}
+      <RegionField region={region} />
     </>
+  );
+}
+
+export function RegionField({ region }: { region?: string }): VNode | null {
+  const { api } = useProject();
+  const regions = useLoad(() => api.get('/regions')).data?.regions ?? [];
+  return regions.length < 2 ? null : (
+    <Select
+      label="Region"
+      name="region"
+      options={regions.map(({ zone, label }) => [zone, label])}
+      value={region ?? regions.find(({ is_default }) => is_default)?.zone}
+    />
   );
 }
 

@@ -14,7 +14,6 @@ import { cut, dial } from '../servers/connections.js';
 import type { MongoSource } from './login.js';
 
 const MAX_MEMBERS_TRIED = 10;
-const SILENCE_MS = 600_000;
 const SNAPSHOT_TOO_OLD = 239;
 
 /** Each of its failures is a `SourceFailure`. */
@@ -147,7 +146,7 @@ async function reachMember(services: Services, login: MongoSource): Promise<{ cl
             ...(!isIP(host) && { servername: host }),
             appName: 'tenantry-import',
             serverSelectionTimeoutMS: CONNECT_TIMEOUT_MS / 2,
-            socketTimeoutMS: SILENCE_MS,
+            socketTimeoutMS: services.config.loadSilenceSeconds * 1000,
           },
         ),
       lacksTls: () => false,

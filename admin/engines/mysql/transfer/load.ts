@@ -150,6 +150,7 @@ async function runFile(script: Script, file: string): Promise<void> {
 
 /** Each table gets its rows as soon as it is made, and so before any trigger. */
 async function copyLive(services: Services, script: Script, source: SourceDatabase): Promise<void> {
+  source.limitSilence(services);
   const tables = await readTables((sql) => source.query(sql));
   for (const { text, skip, refuse, onlyIfCreated } of await readLiveSchema(services, source)) {
     if (refuse) throw unloadable(`${text}: ${refuse}`);

@@ -14,6 +14,7 @@ import { excerpt } from '../../../blueprints/phrases.js';
 import type { Bytes } from '../../../engine/dumps.js';
 import type { LoadSource } from '../../../engine/transfer.js';
 import { fileEnds } from '../../../imports/file-ends.js';
+import { silentSource } from '../../../imports/reach-source.js';
 import { ReadAhead, unloadable } from '../../../imports/read-ahead.js';
 import type { SourceLogin } from '../../../imports/source-login.js';
 import { ProgramFailure } from '../../../servers/program.js';
@@ -23,7 +24,7 @@ import { takesRows } from '../imports/schema/script.js';
 import { runDiscardingRows, TEXT_SETTINGS_SQL } from '../imports/schema/session.js';
 import { excuse, triage } from '../imports/schema/triage.js';
 import { connectSource, disconnect, sourceFailure } from '../imports/source/connect.js';
-import { programsFrom, streamProgram } from '../servers/client-program.js';
+import { type ProgramCall, programsFrom, streamProgram } from '../servers/client-program.js';
 import { withDatabase } from '../servers/connections.js';
 import { notUtf8, readRows, readStatement } from './script.js';
 
@@ -81,7 +82,7 @@ async function scriptOf(services: Services, source: LoadSource<SourceLogin>): Pr
       ...OF_PG_DUMP,
       ...(source.schema ? ['--strict-names', ...oneSchemaArgs(source.schema)] : []),
     ];
-    return streamProgram(services, {
+    return streamUntilSilent(services, {
       programs,
       name: 'pg_dump',
       args,
@@ -99,6 +100,24 @@ async function scriptOf(services: Services, source: LoadSource<SourceLogin>): Pr
     throw unloadable('the file is cut short, and lacks the last line of a dump');
   }
   return createReadStream(source.file, { start: head.startsWith('\xef\xbb\xbf') ? 3 : 0 });
+}
+
+/** The time that its reader takes does not count as silence. */
+async function* streamUntilSilent(services: Services, call: ProgramCall): AsyncGenerator<Buffer> {
+  const silence = new AbortController();
+  const watch = (): NodeJS.Timeout =>
+    setTimeout(() => silence.abort(silentSource(services)), services.config.loadSilenceSeconds * 1000);
+  const signal = AbortSignal.any([services.signal, silence.signal]);
+  let timer = watch();
+  try {
+    for await (const chunk of streamProgram({ ...services, signal }, call)) {
+      clearTimeout(timer);
+      yield chunk;
+      timer = watch();
+    }
+  } finally {
+    clearTimeout(timer);
+  }
 }
 
 async function runScript(client: pg.Client, input: ReadAhead, schema: string | undefined): Promise<void> {

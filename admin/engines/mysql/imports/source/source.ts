@@ -2,7 +2,13 @@ import { connect } from 'node:net';
 import type { Connection as CoreConnection } from 'mysql2';
 import type { Connection, TypeCast } from 'mysql2/promise';
 import { ApiError, codeOf } from '../../../../../shared/errors.js';
-import { CONNECT_TIMEOUT_MS, type Endpoint, reachSource, unreadableSource } from '../../../../imports/reach-source.js';
+import {
+  CONNECT_TIMEOUT_MS,
+  type Endpoint,
+  reachSource,
+  silentSource,
+  unreadableSource,
+} from '../../../../imports/reach-source.js';
 import type { SourceLogin } from '../../../../imports/source-login.js';
 import type { Services } from '../../../../services.js';
 import { isUnreachable } from '../../errors.js';
@@ -25,14 +31,20 @@ const asSent: TypeCast = (field) => field.buffer();
 export class SourceDatabase {
   version = '';
   #heldBytes = 0;
-  #overflowed = false;
+  #cutFor: ApiError | undefined;
 
   constructor(private readonly connection: Connection) {
     socketOf(connection).on('data', ({ length }: Buffer) => {
       this.#heldBytes += length;
-      this.#overflowed ||= this.#heldBytes > MAX_HELD_MB * 1024 * 1024;
-      if (this.#overflowed) cut(connection);
+      if (this.#heldBytes > MAX_HELD_MB * 1024 * 1024)
+        this.#cut(unreadableSource(`a row or a definition is over ${MAX_HELD_MB} MB`, undefined, 'exclude its table'));
     });
+  }
+
+  /** Not for a split, whose source is silent while it sorts. */
+  limitSilence(services: Services): void {
+    const limitMs = services.config.loadSilenceSeconds * 1000;
+    socketOf(this.connection).setTimeout(limitMs, () => this.#cut(silentSource(services)));
   }
 
   async begin(): Promise<void> {
@@ -68,9 +80,13 @@ export class SourceDatabase {
     }).finally(() => socket.off('close', lost));
   }
 
+  #cut(reason: ApiError): void {
+    this.#cutFor ??= reason;
+    cut(this.connection);
+  }
+
   #failure(error: unknown): ApiError {
-    if (!this.#overflowed) return sourceFailure(error);
-    return unreadableSource(`a row or a definition is over ${MAX_HELD_MB} MB`, undefined, 'exclude its table');
+    return this.#cutFor ?? sourceFailure(error);
   }
 }
 

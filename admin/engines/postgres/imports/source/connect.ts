@@ -9,9 +9,14 @@ import { CONNECT_TIMEOUT_MS, type Endpoint, reachSource, unreadableSource } from
 import type { SourceLogin } from '../../../../imports/source-login.js';
 import type { Services } from '../../../../services.js';
 
+const WAYS_OUT: [fault: RegExp, wayOut: string][] = [
+  [/row-level security/, 'connect as a role with BYPASSRLS'],
+  [/server version mismatch/, "the operator must give the admin node the programs of the source's PostgreSQL version"],
+];
+
 export function sourceFailure(cause: unknown): SourceFailure {
   const sqlstate = cause instanceof pg.DatabaseError ? codeOf(cause) : undefined;
-  const wayOut = /row-level security/.test(messageOf(cause)) ? 'connect as a role with BYPASSRLS' : undefined;
+  const [, wayOut] = WAYS_OUT.find(([fault]) => fault.test(messageOf(cause))) ?? [];
   return unreadableSource(cause, sqlstate, wayOut);
 }
 
