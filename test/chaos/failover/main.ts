@@ -14,6 +14,8 @@ import { Ledger } from '../ledger.js';
 import { type PatroniCluster, startEtcd, startPatroni } from './patroni.js';
 
 const WORKING_WITHIN_MS = 2_000;
+/** For the waits that have no bound of their own, such as a query to a server that is frozen. */
+const STEP_WITHIN_MS = 180_000;
 const TABLE = 'CREATE TABLE ledger (id bigserial PRIMARY KEY, tenant text NOT NULL, n int NOT NULL)';
 
 const { values } = parseArgs({ options: { fault: { type: 'string', default: 'kill' }, logs: { type: 'string' } } });
@@ -22,8 +24,23 @@ if (!fault) {
   console.error('--fault takes kill or freeze.');
   process.exit(2);
 }
-const say = (line: string) => console.log(`${new Date().toISOString().slice(11, 23)} ${line}`);
 const findings: string[] = [];
+let keepLogs = () => {};
+const watchdog = setTimeout(() => {
+  findings.push(`The step after the last one above took over ${STEP_WITHIN_MS / 1000} s.`);
+  end();
+}, STEP_WITHIN_MS);
+
+function say(line: string) {
+  console.log(`${new Date().toISOString().slice(11, 23)} ${line}`);
+  watchdog.refresh();
+}
+
+function end(): never {
+  keepLogs();
+  console.log(`${findings.map((finding) => `WRONG: ${finding}\n`).join('')}${findings.length} findings.`);
+  process.exit(findings.length > 0 ? 1 : 0);
+}
 
 const etcd = await startEtcd();
 const [shared, dedicated, far] = await Promise.all([
@@ -40,6 +57,13 @@ const env = {
   TENANTRY_VERIFY_EVERY_DAYS: '0',
 };
 const nodes = await Promise.all([1, 2].map(() => startTenantry(undefined, { env, errorsExpected: true })));
+keepLogs = () => {
+  if (!values.logs) return;
+  mkdirSync(values.logs, { recursive: true });
+  for (const [index, node] of nodes.entries()) writeFileSync(join(values.logs, `node-${index}.log`), node.output);
+  for (const { listen, logFile } of [shared, dedicated].flatMap(({ primary, standby }) => [primary, standby]))
+    copyFileSync(logFile, join(values.logs, `patroni-${listen}.log`));
+};
 await nodes[0].operator.post('/servers', { url: dedicated.url, kind: 'dedicated' });
 await nodes[0].operator.post('/servers', { url: far.url, region: 'far' });
 const account = await nodes[0].signUp();
@@ -73,6 +97,12 @@ const [shop, mover, bank] = await Promise.all([
   startTenant('bank', 2),
 ]);
 type Tenant = typeof shop;
+
+/** As `until`, for a moment that must not be missed or is timed. */
+const closely = (what: string, check: () => unknown, pauseMs = 10) =>
+  until(what, async () => {
+    for (const end = Date.now() + 10_000; Date.now() < end; await sleep(pauseMs)) if (await check()) return true;
+  });
 
 const seenOn = (url: string, what: string, text: string) => until(what, async () => (await query(url, text)).length);
 
@@ -126,9 +156,7 @@ async function checkArchive(name: string, timestamp: string, written: Set<number
 async function archiveRoundBegins() {
   const client = await connect(dedicated.primary.url);
   const lock = "SELECT FROM pg_locks WHERE locktype = 'advisory' AND objid = hashtext('tenantry_archive')::oid";
-  await until('an archive is being written', async () => {
-    for (let tries = 0; tries < 500; tries++, await sleep(2)) if ((await client.query(lock)).rowCount) return true;
-  });
+  await closely('an archive is being written', async () => (await client.query(lock)).rowCount, 2);
   await client.end();
 }
 
@@ -137,13 +165,13 @@ async function failOver(name: string, { primary, standby }: PatroniCluster, tena
   await archiveRoundBegins();
   primary.fail(fault!);
   say(`${name}: its primary got ${fault}`);
-  while ((await observer.query('SELECT pg_is_in_recovery() AS waits')).rows[0].waits) await sleep(10);
+  await closely(
+    'the standby is promoted',
+    async () => (await observer.query('SELECT WHERE NOT pg_is_in_recovery()')).rowCount,
+  );
   const promotedAt = performance.now();
   const delayOf = async (what: string, works: () => unknown) => {
-    await until(what, async () => {
-      for (let tries = 0; tries < 100 && !(await works()); tries++) await sleep(10);
-      return works();
-    });
+    await closely(what, works);
     const ms = Math.round(performance.now() - promotedAt);
     say(`${name}: ${what} ${ms} ms after the promotion`);
     if (ms > WORKING_WITHIN_MS) findings.push(`Only after ${ms} ms: ${what}.`);
@@ -186,18 +214,10 @@ try {
   findings.push(String(error));
 }
 
+say('the writers are stopping');
 const ledgers = [shop, mover, bank];
 await Promise.all(ledgers.map((ledger) => ledger.stop()));
 findings.push(...(await Promise.all(ledgers.map((ledger) => ledger.audit()))).flat());
 if (nodes.some((node) => node.process.exitCode !== null)) findings.push('A node has ended.');
-if (values.logs) {
-  mkdirSync(values.logs, { recursive: true });
-  for (const [index, node] of nodes.entries()) writeFileSync(join(values.logs, `node-${index}.log`), node.output);
-  for (const { listen, logFile } of [shared, dedicated].flatMap(({ primary, standby }) => [primary, standby]))
-    copyFileSync(logFile, join(values.logs, `patroni-${listen}.log`));
-}
-const acknowledged = ledgers.reduce((sum, ledger) => sum + ledger.acknowledged.size, 0);
-console.log(
-  `${findings.map((finding) => `WRONG: ${finding}\n`).join('')}${acknowledged} acknowledged writes, ${findings.length} findings.`,
-);
-process.exit(findings.length > 0 ? 1 : 0);
+say(`${ledgers.reduce((sum, ledger) => sum + ledger.acknowledged.size, 0)} acknowledged writes were checked`);
+end();
