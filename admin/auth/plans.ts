@@ -1,6 +1,7 @@
 import { RateLimiterMemory } from 'rate-limiter-flexible';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Plan, Project } from '../../shared/catalog/tables/accounts.js';
+import { plural } from '../../shared/client/plural.js';
 import { rateLimited } from '../../shared/errors.js';
 import { nodeState, type Services } from '../services.js';
 import { catalogCache } from './catalog-cache.js';
@@ -22,5 +23,6 @@ export async function countRequest(services: Services, project: Pick<Project, 'i
   const limit = (await cachedPlan(services, project.plan))?.requests_per_minute;
   if (!limit) return;
   const { consumedPoints, msBeforeNext } = await requestCounter(services).consume(project.id);
-  if (consumedPoints > limit) throw rateLimited(`This project's plan allows ${limit} requests a minute`, msBeforeNext);
+  if (consumedPoints > limit)
+    throw rateLimited(`This project's plan allows ${plural(limit, 'request')} a minute`, msBeforeNext);
 }

@@ -5,6 +5,7 @@ import type { Catalog } from '../../shared/catalog/catalog.js';
 import { type RouteSettings, withDefaults } from '../../shared/catalog/route-settings.js';
 import type { Change } from '../../shared/catalog/tables/blueprints.js';
 import type { Workspace } from '../../shared/catalog/tables/core.js';
+import { plural } from '../../shared/client/plural.js';
 import { ApiError } from '../../shared/errors.js';
 import { excerpt } from './phrases.js';
 import { changesIn, droppedData } from './queue.js';
@@ -165,7 +166,7 @@ export function migrationWarnings({ workspace, migrations, stillListed }: Review
           `The migration that ended with ${excerpt(statement)} read ${only_read} and wrote nothing. ` +
           `It may be a loop that met no row here, which does nothing on tenants. ${runAdvice(workspace)}`,
       ),
-    (more) => `${more} more migrations read a table and wrote nothing.`,
+    (more) => `${plural(more, 'more migration')} read a table and wrote nothing.`,
   );
   if (!stillListed) return loops;
   return [

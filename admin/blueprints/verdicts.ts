@@ -2,7 +2,7 @@
 
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Change } from '../../shared/catalog/tables/blueprints.js';
-import { ApiError } from '../../shared/errors.js';
+import { ApiError, clauseOf } from '../../shared/errors.js';
 import { type DraftVersion, StepFailure, type VersionPlace } from '../engine/schema.js';
 import { type Difference, describeDifferences } from './differences.js';
 import { excerpt, listDifferences } from './phrases.js';
@@ -20,7 +20,7 @@ export function notReplayable(
     : "Queue the changes to the migration tool's table.";
   return new ApiError(
     'conflict',
-    `${excerpt(failure.step.sql)} fails when replayed onto version ${versionName(previous.number)}: ${failure.message}. ${wayOut}`,
+    `${excerpt(failure.step.sql)} fails when replayed onto version ${versionName(previous.number)}: ${clauseOf(failure)}. ${wayOut}`,
     { reason: 'replay_failed', blueprint: workspace.name, change_id: change?.id, sqlstate: failure.sqlstate },
   );
 }
@@ -73,7 +73,7 @@ export function cannotRun({ server: { id, region }, version }: VersionPlace, fai
   return new ApiError(
     'conflict',
     `Server ${id} in ${region} cannot run version ${versionName(version)}: ${excerpt(failure.step.sql)} fails: ` +
-      `${failure.message}. Choose another region, or have the operator upgrade or drain that server.`,
+      `${clauseOf(failure)}. Choose another region, or have the operator upgrade or drain that server.`,
     {
       reason: 'unsupported_on_server',
       version: versionName(version),
@@ -111,7 +111,7 @@ export function blameBundle(version: number): (error: unknown) => never {
     throw new ApiError(
       'conflict',
       `The bundle's version ${versionName(version)} cannot run here: ${excerpt(error.step.sql)} fails: ` +
-        `${error.message}. Nothing was changed; check that the bundle is as it was exported.`,
+        `${clauseOf(error)}. Nothing was changed; check that the bundle is as it was exported.`,
       { reason: 'bundle_failed', version: versionName(version), sqlstate: error.sqlstate },
     );
   };
@@ -125,7 +125,7 @@ export function loadFailed(workspace: string, failure: StepFailure, unchanged: b
       : ['bundle_failed', "mend the workspace's own rows or objects"];
   return new ApiError(
     'conflict',
-    `${excerpt(failure.step.sql)} fails in workspace "${workspace}": ${failure.message}. ${state}; ${wayOut}, and load the bundle again.`,
+    `${excerpt(failure.step.sql)} fails in workspace "${workspace}": ${clauseOf(failure)}. ${state}; ${wayOut}, and load the bundle again.`,
     { reason, sqlstate: failure.sqlstate },
   );
 }

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
+import { plural } from '../../shared/client/plural.js';
 import { mapLimited } from '../../shared/concurrency.js';
 import { ApiError } from '../../shared/errors.js';
 import { audit, withPrevious } from '../audit/record.js';
@@ -71,7 +72,7 @@ async function requireRoom(transaction: Catalog, projectId: string): Promise<voi
   if (status === 'deleting' || status === 'deleted') throw new ApiError('conflict', 'This project is being deleted.');
   const branches = await selectBranches(transaction).where('branches.project_id', '=', projectId).execute();
   if (branches.length > max_branches) {
-    const message = `This project has its ${max_branches} branches, main included; delete one, or raise max_branches.`;
+    const message = `This project has its ${plural(max_branches, 'branch', 'branches')}, main included; delete one, or raise max_branches.`;
     throw new ApiError('forbidden', message, { reason: 'max_branches', max_branches });
   }
   if (branches.reduce((sum, branch) => sum + branch.storage_bytes, 0) > storage_quota_gib * 2 ** 30) {

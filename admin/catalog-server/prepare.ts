@@ -13,7 +13,7 @@ import type { Config } from '../../shared/config/config.js';
 import { POSTGRES } from '../../shared/engines/postgres/descriptor.js';
 import { SUPPORTED_MAJORS } from '../../shared/engines/postgres/programs.js';
 import { SQLSTATE } from '../../shared/engines/postgres/sqlstate.js';
-import { codeOf, messageOf, SetupError } from '../../shared/errors.js';
+import { clauseOf, codeOf, messageOf, SetupError } from '../../shared/errors.js';
 import type { Home } from '../../shared/home.js';
 import type { Runtime } from '../../shared/runtime.js';
 import { hashToken } from '../../shared/secrets/tokens.js';
@@ -36,7 +36,7 @@ export async function findCatalogServer(config: Config): Promise<ServerLogin> {
   try {
     return parseServerUrl(config.databaseUrl);
   } catch (error) {
-    throw new SetupError(`TENANTRY_DATABASE_URL cannot be used: ${messageOf(error)}.`);
+    throw new SetupError(`TENANTRY_DATABASE_URL cannot be used: ${clauseOf(error)}.`);
   }
 }
 

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { codeOf, messageOf, SetupError } from '../../shared/errors.js';
+import { clauseOf, codeOf, SetupError } from '../../shared/errors.js';
 import { readIfPresent } from '../../shared/files.js';
 import { freePort, runsWith } from './cluster-host.js';
 import { ServerFolder, type StopMode } from './server-folder.js';
@@ -71,7 +71,7 @@ export abstract class ServerProcess<Settings = never> extends ServerFolder<Setti
       detached: true,
     });
     await once(child, 'spawn').catch((error: unknown) => {
-      throw new SetupError(`The user who runs the database servers cannot run ${this.program}: ${messageOf(error)}.`);
+      throw new SetupError(`The user who runs the database servers cannot run ${this.program}: ${clauseOf(error)}.`);
     });
     return child;
   }

@@ -1,7 +1,9 @@
 /** Call these after adding, in the same transaction. Each locks the project, so that two requests cannot both fit. */
+
 import { sql } from 'kysely';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import type { Plan } from '../../shared/catalog/tables/accounts.js';
+import { plural } from '../../shared/client/plural.js';
 import { ApiError } from '../../shared/errors.js';
 
 export async function checkTenantLimit(transaction: Catalog, projectId: string, plan: Plan, adding = 0): Promise<void> {
@@ -16,7 +18,7 @@ export async function checkTenantLimit(transaction: Catalog, projectId: string, 
   if (count + adding <= plan.max_tenants) return;
   throw new ApiError(
     'forbidden',
-    `This project's plan allows ${plan.max_tenants} tenants, those in the trash included; delete one with ?hard=true, or ask the operator for a larger plan.`,
+    `This project's plan allows ${plural(plan.max_tenants, 'tenant')}, those in the trash included; delete one with ?hard=true, or ask the operator for a larger plan.`,
     { reason: 'max_tenants', max_tenants: plan.max_tenants },
   );
 }

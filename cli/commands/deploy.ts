@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { TenantryError } from '../../shared/client/error.js';
 import type { Body, Reply } from '../../shared/client/index.js';
+import { plural } from '../../shared/client/plural.js';
 import { type Deployment, waitForDeployment } from '../../shared/client/wait.js';
 import { choice, list, noWait, number, text, toggle, type Values, verb } from '../define.js';
 import { CommandError } from '../exit.js';
@@ -156,7 +157,7 @@ export async function follow(
   ).finally(() => warnOnce(last));
   const { completed_tenants, total_tenants, deferred_tenants, skipped_tenants } = ended;
   const parts = [
-    `${blueprint_id} ${version} ${dry_run ? 'would apply to' : 'is on'} ${completed_tenants} of ${total_tenants} tenants`,
+    `${blueprint_id} ${version} ${dry_run ? 'would apply to' : 'is on'} ${completed_tenants} of ${plural(total_tenants, 'tenant')}`,
     ...(skipped_tenants > 0 ? [`${skipped_tenants} skipped`] : []),
     ...(deferred_tenants > 0
       ? [

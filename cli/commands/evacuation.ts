@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { plural } from '../../shared/client/plural.js';
 import { type Evacuation, followEvacuation } from '../../shared/client/wait.js';
 import { noWait, text, toggle, verb } from '../define.js';
 import { EXIT } from '../exit.js';
@@ -34,7 +35,7 @@ export function addEvacuation(servers: Command): void {
         followEvacuation(operator, id, {
           onProgress({ databases }) {
             const done = databases.filter(({ status }) => status === 'rebuilt' || status === 'left').length;
-            progress(`${done} of ${databases.length} databases`, done / Math.max(databases.length, 1));
+            progress(`${done} of ${plural(databases.length, 'database')}`, done / Math.max(databases.length, 1));
           },
         }),
       );
@@ -58,7 +59,7 @@ function consequenceOf({ databases }: Evacuation, acceptLosses: boolean | undefi
   return [
     'This gives the server up for good.',
     times[0] &&
-      `${times.length} databases lose what was written since their backups; the oldest is ${ageOf(times[0])} old.`,
+      `What was written to ${plural(times.length, 'database')} since the last backup is lost; the oldest backup is ${ageOf(times[0])} old.`,
     without > 0 && `${without} have no usable backup, and are ${acceptLosses ? 'made anew, empty' : 'left'}.`,
   ]
     .filter(Boolean)

@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import type { Body } from '../../shared/client/index.js';
+import { plural } from '../../shared/client/plural.js';
 import { choice, list, noun, number, text, toggle, type Values, verb, withDefault } from '../define.js';
 import { CommandError } from '../exit.js';
 import { saveLogin } from '../profile.js';
@@ -127,7 +128,7 @@ export function addProjectCommands(program: Command): void {
     async run(session, [id]) {
       const { project_id, name, tenants } = await session.api.get('/projects/{id}', { path: { id } });
       await session.confirm(
-        `This deletes project "${name}" and the data of its ${tenants} tenants for good, and revokes its keys and tokens. Organization keys that were made in it go on working.`,
+        `This deletes project "${name}" and the data of its ${plural(tenants, 'tenant')} for good, and revokes its keys and tokens. Organization keys that were made in it go on working.`,
       );
       const reply = await session.api.delete('/projects/{id}', { path: { id: project_id } });
       if (session.saved.project === project_id) await saveLogin(session.url, { token: session.saved.token });

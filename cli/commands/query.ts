@@ -5,6 +5,7 @@ import { pipeline } from 'node:stream/promises';
 import type { Command } from 'commander';
 import { createDataClient, type DataClient } from '../../shared/client/data.js';
 import { TenantryError } from '../../shared/client/error.js';
+import { plural } from '../../shared/client/plural.js';
 import type { Statement } from '../../shared/client/sql.js';
 import { send } from '../../shared/client/transport.js';
 import { codeOf } from '../../shared/errors.js';
@@ -58,7 +59,7 @@ function resultText(result: Result): string {
   const { columns = [], rows = [], documents, value, row_count, rows_affected = row_count } = result;
   if (value !== undefined) return printable(stringify(value));
   if (documents) {
-    const count = `(${row_count} ${row_count === 1 ? 'document' : 'documents'})`;
+    const count = `(${plural(row_count, 'document')})`;
     return [...documents.map((document) => printable(stringify(document))), count].join('\n');
   }
   const cell = (value: unknown): string =>
@@ -70,7 +71,7 @@ function resultText(result: Result): string {
       ? `${gridText([columns.map(({ name }) => name), ...rows.map((row) => cells(row).map(cell))])}\n`
       : '';
   const changed = rows_affected > row_count ? ` of ${rows_affected} changed` : '';
-  return `${grid}(${row_count} ${row_count === 1 ? 'row' : 'rows'}${changed})`;
+  return `${grid}(${plural(row_count, 'row')}${changed})`;
 }
 
 function showExactly(session: Session, reply: object, text: string): void {

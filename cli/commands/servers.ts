@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { plural } from '../../shared/client/plural.js';
 import { poll } from '../../shared/client/wait.js';
 import { choice, noWait, number, text, toggle, verb } from '../define.js';
 import { CommandError, EXIT } from '../exit.js';
@@ -72,6 +73,8 @@ export function addServers(servers: Command): void {
     async run(session, [id], { region, wait }) {
       const [operator, path] = [await session.operator(), { id }];
       const started = await operator.post('/servers/{id}/drain', { path, body: { region } });
+      if (!started.capabilities.includes('live_moves'))
+        session.warn(["This server gives no superuser, so each database's queries wait for the whole of its copy."]);
       if (!wait) return session.show(started);
       const server = await withProgress((show) =>
         poll(
@@ -79,7 +82,7 @@ export function addServers(servers: Command): void {
           ({ status, last_error, reachable }) => status !== 'draining' || Boolean(last_error) || !reachable,
           {
             onProgress: ({ tenants }) =>
-              show(`${tenants} tenants left`, 1 - tenants / Math.max(started.tenants, tenants, 1)),
+              show(`${plural(tenants, 'tenant')} left`, 1 - tenants / Math.max(started.tenants, tenants, 1)),
           },
         ),
       );

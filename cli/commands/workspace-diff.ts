@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import type { Reply } from '../../shared/client/index.js';
+import { plural } from '../../shared/client/plural.js';
 import { text, verb } from '../define.js';
 import { CommandError } from '../exit.js';
 import { printable, printableLines } from '../terminal/output.js';
@@ -12,7 +13,7 @@ const MAX_UNQUEUED_LENGTH = 2000;
 function shortened(statement: string): string {
   const more = statement.length - MAX_UNQUEUED_LENGTH;
   return more > 0
-    ? `${statement.slice(0, MAX_UNQUEUED_LENGTH)}… (${more} more characters; --json shows them)`
+    ? `${statement.slice(0, MAX_UNQUEUED_LENGTH)}… (${plural(more, 'more character')}; --json shows them)`
     : statement;
 }
 

@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import type { Body, Reply } from '../../shared/client/index.js';
+import { plural } from '../../shared/client/plural.js';
 import { waitForImport } from '../../shared/client/wait.js';
 import { choice, list, noWait, required, text, toggle, verb } from '../define.js';
 import { CommandError, EXIT } from '../exit.js';
@@ -55,7 +56,7 @@ export function reportText({ details, skipped, errors }: SchemaReport): string {
         printable(`Skipped ${count - SKIPPED_PER_REASON} more, which --json lists (${reason})`),
       ),
     ...errors.map((entry) => line('Failed', entry, entry.error)),
-    `${details.executed} statements ran, ${details.skipped} were skipped and ${details.failed} failed.`,
+    `${plural(details.executed, 'statement')} ran, ${details.skipped} ${details.skipped === 1 ? 'was' : 'were'} skipped and ${details.failed} failed.`,
   ].join('\n');
 }
 
@@ -70,7 +71,8 @@ function findings({
       .filter((tenant) => tenant.routing_value !== tenant.tenant_id)
       .map((tenant) => `"${tenant.routing_value}" is tenant ${tenant.tenant_id}.`),
     ...orphans.map(
-      ({ table, rows, reason }) => `${rows} rows of ${table} belong to ${reason.replace('_', ' ')}, and are left out.`,
+      ({ table, rows, reason }) =>
+        `${plural(rows, 'row')} of ${table} ${rows === 1 ? 'belongs' : 'belong'} to ${reason.replace('_', ' ')}, and will be left out.`,
     ),
     ...warnings.map((warning) => `Warning: ${warning}`),
   ].map(printable);
@@ -79,7 +81,8 @@ function findings({
 export async function followImport(session: Session, id: string, importId: string): Promise<void> {
   const ended = await withProgress((show) =>
     waitForImport(session.api, id, importId, {
-      onProgress: (state) => show(`${state.completed_tenants} of ${state.total_tenants} tenants`, state.progress),
+      onProgress: (state) =>
+        show(`${state.completed_tenants} of ${plural(state.total_tenants, 'tenant')}`, state.progress),
     }),
   );
   const notes = ended.tenants.flatMap(({ tenant_id, status, note }) =>
@@ -87,7 +90,11 @@ export async function followImport(session: Session, id: string, importId: strin
   );
   session.show(
     ended,
-    [...findings(ended), ...notes, `${ended.imported_rows} rows are in ${ended.completed_tenants} tenants.`].join('\n'),
+    [
+      ...findings(ended),
+      ...notes,
+      `${plural(ended.imported_rows, 'row')} ${ended.imported_rows === 1 ? 'is' : 'are'} in ${plural(ended.completed_tenants, 'tenant')}.`,
+    ].join('\n'),
   );
 }
 
@@ -136,7 +143,7 @@ export function addImportVerbs(workspaces: Command): void {
       };
       if (flags.analyze) {
         const survey = await session.api.post('/workspaces/{id}/import-data/analyze', input);
-        const total = `${survey.total_rows} rows would go to ${survey.total_tenants} tenants.`;
+        const total = `${plural(survey.total_rows, 'row')} would go to ${plural(survey.total_tenants, 'tenant')}.`;
         return session.show(
           survey,
           [tableText(survey.tables, ['name', 'routing', 'via', 'rows']), '', ...findings(survey), total].join('\n'),

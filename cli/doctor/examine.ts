@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { stat, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
 import { TenantryError } from '../../shared/client/error.js';
+import { plural } from '../../shared/client/plural.js';
 import { type Config, readConfig } from '../../shared/config/config.js';
 import { DEFAULT_ENGINE } from '../../shared/engines/index.js';
 import { messageOf } from '../../shared/errors.js';
@@ -131,7 +132,7 @@ async function checkWire(session: Session, connectionString: string): Promise<Ve
       throw new Error(`${url.host}: ${messageOf(error)}`);
     });
   const days = Math.floor((Date.parse(valid_to) - Date.now()) / DAY_MS);
-  const detail = `${url.host} answers a query; its certificate is good for ${days} days`;
+  const detail = `${url.host} answers a query; its certificate is good for ${plural(days, 'day')}`;
   return days < RENEW_WITHIN_DAYS ? warn(`${detail}, so renew it`) : detail;
 }
 

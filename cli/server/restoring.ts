@@ -1,8 +1,6 @@
 /** What `tenantry restore` and `tenantry decrypt-backup` do. Neither needs a running node. */
 import { setMaxListeners } from 'node:events';
-import { existsSync } from 'node:fs';
 import { open, rm, writeFile } from 'node:fs/promises';
-import { StoreFailure } from '../../admin/backup-store/object-store.js';
 import { addOlderKeys } from '../../admin/backup-store/older-keys.js';
 import { openStore, type Store } from '../../admin/backup-store/store.js';
 import { restoreInstallation } from '../../admin/backups/installation/index.js';
@@ -12,11 +10,12 @@ import { startEmbedded } from '../../admin/catalog-server/embedded.js';
 import { findCatalogServer, prepareCatalog } from '../../admin/catalog-server/prepare.js';
 import '../../admin/engines/index.js';
 import type { Config } from '../../shared/config/config.js';
-import { codeOf, messageOf, SetupError } from '../../shared/errors.js';
-import { type Home, masterKeyFile, openHome } from '../../shared/home.js';
+import { codeOf, SetupError } from '../../shared/errors.js';
+import type { Home } from '../../shared/home.js';
 import { createLog } from '../../shared/log.js';
 import { closeRuntime, openRuntime, PROCESS_NAME } from '../../shared/runtime.js';
 import { Vault } from '../../shared/secrets/vault.js';
+import { forOperator, openHomeWithKey } from './backup-tools.js';
 import { lockDataDir } from './lock.js';
 import { Shutdown } from './shutdown.js';
 
@@ -67,21 +66,10 @@ export async function decryptBackup(config: Config, key: string, path: string): 
 }
 
 async function openBackups(config: Config): Promise<{ home: Home; store: Store }> {
-  // Else a new key would be made, which opens nothing.
-  if (!config.masterKey && !existsSync(masterKeyFile(config))) {
-    throw new SetupError(
-      'Backups need their master key; set TENANTRY_MASTER_KEY, or put master.key in the data directory.',
-    );
-  }
-  const home = await openHome(config);
+  const home = await openHomeWithKey(config);
   const context = { config, vault: new Vault(home.masterKey), homeId: home.id, checkpoint: () => {} };
   await addOlderKeys(context).catch((error: unknown) => {
     throw forOperator(error);
   });
   return { home: { ...home, olderKeys: context.vault.keyring.keys.slice(1) }, store: await openStore(context) };
-}
-
-function forOperator(error: unknown): unknown {
-  if (!(error instanceof StoreFailure)) return error;
-  return new SetupError(error.cause ? `${error.message.split(/[;.]/)[0]}: ${messageOf(error.cause)}` : error.message);
 }

@@ -31,6 +31,8 @@ function cellText(name: string, value: unknown): string {
 
 const heading = (name: string): string => name.replace(/_(bytes|at)$/, '').replaceAll('_', ' ');
 
+const isSentence = (item: unknown): boolean => typeof item === 'string' && item.endsWith('.');
+
 export function gridText(rows: string[][]): string {
   const cells = rows.map((row) => row.map(printable));
   const widths = (cells[0] ?? []).map((_, column) =>
@@ -50,13 +52,15 @@ export function tableText<Row extends object>(rows: Row[], columns: Column<NoInf
   return gridText([header, ...rows.map((row) => columns.map((column) => cell(row, column)))]);
 }
 
-/** A line for each field; those of nested objects are drawn up to the same level. */
+/** A line for each field, and for each of a list's sentences; the fields of nested objects are drawn up to the same level. */
 export function fieldsText(thing: object): string {
   const lines = (fields: object): string[][] =>
     Object.entries(fields).flatMap(([name, value]) => {
       if (value && typeof value === 'object' && !Array.isArray(value)) {
         return lines(value).map(([inner, text = '']) => [`${heading(name)} ${inner}`, text]);
       }
+      if (Array.isArray(value) && value.every(isSentence))
+        return value.map((sentence, at) => [at === 0 ? heading(name) : '', sentence]);
       const text = cellText(name, value);
       return text ? [[heading(name), text]] : [];
     });

@@ -2,8 +2,10 @@
  * The API's `error` is written for programmers, and may name routes and fields. The command and the dashboard
  * say the same to people, from the failure's `reason` and fields.
  */
+
 import { TenantryError } from './error.js';
 import { localTime } from './local-time.js';
+import { plural } from './plural.js';
 
 type Fields = Record<string, unknown>;
 
@@ -49,9 +51,9 @@ export const SENTENCES: Record<string, (fields: Fields) => string> = {
   tenant_in_trash: ({ tenant_id }) => `Tenant "${tenant_id}" is in the trash; restore it, or delete it for good.`,
   tenant_failed: ({ tenant_id }) => `Tenant "${tenant_id}" could not be made; delete it for good and create it again.`,
   max_tenants: ({ max_tenants }) =>
-    `The plan allows ${max_tenants} tenants, those in the trash included; delete one for good, or ask the operator for a larger plan.`,
+    `The plan allows ${plural(Number(max_tenants), 'tenant')}, those in the trash included; delete one for good, or ask the operator for a larger plan.`,
   max_branches: ({ max_branches }) =>
-    `This project has its ${max_branches} branches, main included; delete one, or raise the project's limit.`,
+    `This project has its ${plural(Number(max_branches), 'branch', 'branches')}, main included; delete one, or raise the project's limit.`,
   storage_quota: ({ storage_quota_gib }) =>
     `This project's branches are over their ${storage_quota_gib} GiB; free space, or raise the project's quota.`,
   blueprint_in_use: ({ deployed_to }) =>

@@ -1,6 +1,7 @@
 import type { Client } from './admin.js';
 import type { Reply } from './api-types.js';
 import { TenantryError } from './error.js';
+import { plural } from './plural.js';
 import { pause } from './transport.js';
 
 export type Tenant = Reply<'get', '/tenants/{id}'>;
@@ -83,7 +84,7 @@ export async function waitForDeployment(
   if (deployment.status === 'completed') return deployment;
   const outcome =
     deployment.status === 'failed'
-      ? `failed on ${deployment.failed_tenants} of ${deployment.total_tenants} tenants`
+      ? `failed on ${deployment.failed_tenants} of ${plural(deployment.total_tenants, 'tenant')}`
       : 'was cancelled';
   throw new TenantryError('job_failed', `Deployment ${job_id} ${outcome}.`, deployment);
 }

@@ -21,7 +21,7 @@ t.test('a schema comes from a file, also one that Windows wrote', async (t) => {
   writeFileSync(join(home, 'schema.sql'), Buffer.from(sql, 'utf16le'));
   t.match(await attempt('workspaces import shop schema.sql'), {
     code: 1,
-    stdout: /Failed line 2: CREATE TABLE broken.*\n1 statements ran/,
+    stdout: /Failed line 2: CREATE TABLE broken.*\n1 statement ran/,
   });
   t.match(
     await text('workspaces import shop -', 'ALTER TABLE item OWNER TO someone;\n'.repeat(5)),
@@ -150,7 +150,7 @@ t.test('a shared-table database is split into tenants', async (t) => {
   );
   await text('workspaces create legacy');
   const summary = await text('workspaces import-data legacy --routing-field org --with-schema', source);
-  t.match(summary, /"South Ltd" is tenant south.*\n1 rows of .*note belong to no tenant.*2 rows are in 2 tenants/s);
+  t.match(summary, /"South Ltd" is tenant south.*\n1 row of .*note belongs to no tenant.*2 rows are in 2 tenants/s);
 
   await query(source, 'CREATE EXTENSION pg_buffercache');
   const again = await attempt('workspaces import-data legacy --routing-field org --with-schema', source);

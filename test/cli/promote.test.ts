@@ -33,7 +33,7 @@ t.test('promote carries versions to production, and deploys them only when asked
   await staging.deploy('shop');
   t.has(await user.json('promote shop --to production'), { version: '1.2', versions: ['1.2'] });
   t.strictSame(await columnsOf(acme, 'orders'), ['id']);
-  t.match(await user.text('promote shop --to production --deploy --canary 1'), /1\.2 is on 1 of 1 tenants/);
+  t.match(await user.text('promote shop --to production --deploy --canary 1'), /1\.2 is on 1 of 1 tenant\b/);
   t.strictSame(await columnsOf(acme, 'orders'), ['id', 'note']);
   t.equal((await user.attempt('promote shop --to elsewhere')).code, 4);
 

@@ -91,7 +91,7 @@ t.test('a restore refuses to begin without what it needs', async (t) => {
   node = await replaceMachine(lost);
   t.match(await command(lost, ['restore']), { code: 1, stderr: /an installation here already/ });
   const refusals: [NodeJS.ProcessEnv, RegExp][] = [
-    [{ TENANTRY_MASTER_KEY: undefined }, /need their master key/],
+    [{ TENANTRY_MASTER_KEY: undefined }, /needs the installation's master key.*TENANTRY_MASTER_KEY/],
     [{ TENANTRY_MASTER_KEY: randomHex(32) }, /another master key\. For the one before it, add --catalog catalog\//],
     [{ TENANTRY_BACKUP_STORE: join(node.dataDir, 'empty') }, /has no backup/],
   ];

@@ -3,7 +3,7 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Server } from '../../../shared/catalog/tables/core.js';
-import { messageOf } from '../../../shared/errors.js';
+import { clauseOf } from '../../../shared/errors.js';
 import { engineOf } from '../../engine.js';
 import { startClusters } from '../../servers/local.js';
 import { findDatabases } from '../../servers/store.js';
@@ -27,7 +27,7 @@ export async function keepSurvivors(services: Services, report: Report): Promise
     const listed = await engineOf(server)
       .databases.list(services, server)
       .catch(async (error: unknown) => {
-        const problem = `${label} cannot be reached: ${messageOf(error)}.`;
+        const problem = `${label} cannot be reached: ${clauseOf(error)}.`;
         if (report.loses(problem, 'it is removed, and its databases come from backups'))
           await forgetServer(catalog, server);
       });

@@ -1,5 +1,6 @@
 import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
+import { plural } from '../../../shared/client/plural.js';
 import { ApiError } from '../../../shared/errors.js';
 import { planOf } from '../../auth/plans.js';
 
@@ -16,6 +17,6 @@ export async function requireBackupAllowance(transaction: Catalog, projectId: st
     ORDER BY created_at DESC LIMIT ${limit}`.execute(transaction);
   if (rows.length < limit) return;
   const seconds = Math.min(rows.at(-1)?.wait ?? HOUR_SECONDS, HOUR_SECONDS);
-  const message = `This project's plan allows ${limit} manual backups an hour; try again in ${seconds} seconds.`;
+  const message = `This project's plan allows ${plural(limit, 'manual backup')} an hour; try again in ${plural(seconds, 'second')}.`;
   throw new ApiError('rate_limited', message, {}, { 'Retry-After': String(seconds) });
 }

@@ -4,6 +4,7 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Verification } from '../../../shared/catalog/tables/backups.js';
 import { AT_REST } from '../../../shared/catalog/tables/core.js';
+import { plural } from '../../../shared/client/plural.js';
 import { audit } from '../../audit/record.js';
 import { explained } from '../../backup-store/failure.js';
 import { openStore } from '../../backup-store/store.js';
@@ -58,7 +59,9 @@ async function restoreOnTrial(services: Services, verification: Verification, ke
     if (difference) throw new PermanentFailure(`The restored database differs from the backup: ${difference}.`);
     if (warnings.length > 0) throw new PermanentFailure(warnings.join(' '));
   } catch (error) {
-    throw overdue.aborted ? new PermanentFailure(`It took over ${Math.round(limitMs / 60_000)} minutes.`) : error;
+    throw overdue.aborted
+      ? new PermanentFailure(`It took over ${plural(Math.round(limitMs / 60_000), 'minute')}.`)
+      : error;
   } finally {
     await dropDatabase(services, scratch).catch(() => discardDatabase(catalog, scratch.id));
   }

@@ -121,7 +121,7 @@ t.test('collections are read from JSON in the forms that people write, and from 
   writeFileSync(join(home, 'schema.json'), `\uFEFF${JSON.stringify({ collections })}`);
   t.match(
     (await attempt(['workspaces', 'import', 'scratch', 'schema.json'])).stdout,
-    '7 statements ran, 1 were skipped and 1 failed',
+    '7 statements ran, 1 was skipped and 1 failed',
   );
   t.match((await account.get(SCRATCH)).tables, {
     length: 2,

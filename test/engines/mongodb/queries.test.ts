@@ -151,7 +151,7 @@ t.test('text that is no statement runs nothing, and says where it is wrong', asy
   t.same(await all(direct, 'ran'), []);
   t.match(await run('db.twice.insertMany([{ _id: 1 }, { _id: 1 }])'), {
     status: 400,
-    body: { errno: 11000, error_name: 'DuplicateKey', error: /wrote 1 documents, which stay/ },
+    body: { errno: 11000, error_name: 'DuplicateKey', error: /wrote 1 document, which stays/ },
   });
 });
 

@@ -1,6 +1,8 @@
 /** Whether a copy is the same as its original. */
+
 import { isDeepStrictEqual } from 'node:util';
 import { crc32 } from 'node:zlib';
+import { plural } from '../../../../shared/client/plural.js';
 import { bson } from '../../../../shared/engines/mongodb/bson.js';
 import { type Collection, withPortableCollation } from './collections.js';
 import { expires } from './expiry.js';
@@ -26,7 +28,8 @@ export async function digestOf(batches: AsyncIterable<Buffer[]>): Promise<Digest
 }
 
 export function compareDigests(name: string, wanted: Digest, found: Digest): string | undefined {
-  if (wanted.count !== found.count) return `collection "${name}" has ${found.count} documents, not ${wanted.count}`;
+  if (wanted.count !== found.count)
+    return `collection "${name}" has ${plural(found.count, 'document')}, not ${wanted.count}`;
   return isDeepStrictEqual(wanted, found) ? undefined : `collection "${name}" has other documents`;
 }
 

@@ -8,7 +8,7 @@ import { type ServerAddress, type ServerLogin, tlsOptions } from '../../../../sh
 import { bson, type Element, edit, encode, type Fields, fieldsOf } from '../../../../shared/engines/mongodb/bson.js';
 import { bodyOf, documentsOf, encodeMessage } from '../../../../shared/engines/mongodb/messages.js';
 import { logIn, type SaslReply } from '../../../../shared/engines/mongodb/scram.js';
-import { messageOf } from '../../../../shared/errors.js';
+import { clauseOf } from '../../../../shared/errors.js';
 import { VERSION } from '../../../../shared/version.js';
 import { ByteReader } from '../../../backup-store/frames.js';
 import { EngineError } from '../../../engine/errors.js';
@@ -124,7 +124,7 @@ export class RawSession {
       if (!rest) throw new Error('it was closed');
       return bodyOf(Buffer.concat([length, rest]));
     } catch (cause) {
-      throw new EngineError('unreachable', `The connection to the server was lost: ${messageOf(cause)}.`);
+      throw new EngineError('unreachable', `The connection to the server was lost: ${clauseOf(cause)}.`);
     }
   }
 }

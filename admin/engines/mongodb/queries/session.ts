@@ -1,4 +1,5 @@
 import type { Document } from 'bson';
+import { plural } from '../../../../shared/client/plural.js';
 import { bson, type Element, elementsOf, fieldsOf } from '../../../../shared/engines/mongodb/bson.js';
 import { COMMANDS } from '../../../../shared/engines/mongodb/commands.js';
 import { CODE } from '../../../../shared/engines/mongodb/errors.js';
@@ -58,6 +59,9 @@ export class Session extends Conversation<{ reply?: Buffer }> {
 
 function failureOf({ value }: Element, written = 0): CommandFailure {
   const { code, errmsg, errInfo } = bson().deserialize(value);
-  const rest = written > 0 ? `. Its other statements wrote ${written} documents, which stay` : '';
+  const rest =
+    written > 0
+      ? `. Its other statements wrote ${plural(written, 'document')}, which ${written === 1 ? 'stays' : 'stay'}`
+      : '';
   return new CommandFailure({ code, errmsg: errmsg + rest, errInfo });
 }

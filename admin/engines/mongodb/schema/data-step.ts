@@ -1,6 +1,6 @@
 import { withDefaults } from '../../../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../../../shared/catalog/tables/core.js';
-import { ApiError } from '../../../../shared/errors.js';
+import { ApiError, clauseOf } from '../../../../shared/errors.js';
 import { queueDataStep } from '../../../blueprints/queue.js';
 import { withTimeLimit } from '../../../blueprints/stepwise/scratch.js';
 import { workspaceDatabase, workspaceSettings } from '../../../blueprints/workspace-store.js';
@@ -18,7 +18,7 @@ export async function runDataStep(services: Services, workspace: Workspace, stat
     runner.runStep({ sql: statement, kind: 'data', settings: {} }),
   ).catch((error: unknown) => {
     if (!(error instanceof StepFailure)) throw error;
-    throw new ApiError('bad_request', `The data step failed and was not queued: ${error.message}.`, {
+    throw new ApiError('bad_request', `The data step failed and was not queued: ${clauseOf(error)}.`, {
       errno: Number(error.code),
     });
   });

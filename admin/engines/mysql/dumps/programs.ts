@@ -1,6 +1,6 @@
 /** Making views, routines and triggers. The session is the owner's, who so becomes their definer. */
 import { isDeepStrictEqual } from 'node:util';
-import { messageOf } from '../../../../shared/errors.js';
+import { clauseOf } from '../../../../shared/errors.js';
 import { errnoOf } from '../errors.js';
 import { quoteName, quoteText } from '../quote.js';
 import { readCollation, readPrograms, type StoredProgram } from './definitions.js';
@@ -52,7 +52,7 @@ async function createPrograms(owner: RawSession, programs: StoredProgram[]): Pro
   }
   if (failures.size > 0 && failures.size < programs.length) return createPrograms(owner, [...failures.keys()]);
   return [...failures].map(
-    ([view, error]) => `The ${describeProgram(view)} no longer works, and was left out: ${messageOf(error)}.`,
+    ([view, error]) => `The ${describeProgram(view)} no longer works, and was left out: ${clauseOf(error)}.`,
   );
 }
 

@@ -1,5 +1,7 @@
 /** A table's rows, as statements that put back every byte. They are run under `SET NAMES binary`. */
+
 import { crc32 } from 'node:zlib';
+import { plural } from '../../../../shared/client/plural.js';
 import { quoteName } from '../quote.js';
 import type { TableDefinition } from './definitions.js';
 import type { Digests } from './format.js';
@@ -71,7 +73,7 @@ export function compareDigests(
   actual: Digest,
 ): string | undefined {
   const name = `table ${quoteName(fromRaw(table.name))}`;
-  if (actual.rows !== expected?.rows) return `${name} has ${actual.rows} rows, not ${expected?.rows}`;
+  if (actual.rows !== expected?.rows) return `${name} has ${plural(actual.rows, 'row')}, not ${expected?.rows}`;
   return actual.sum === expected.sum ? undefined : `${name} has other values`;
 }
 

@@ -1,6 +1,6 @@
 import { withDefaults } from '../../../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../../../shared/catalog/tables/core.js';
-import { ApiError } from '../../../../shared/errors.js';
+import { ApiError, clauseOf } from '../../../../shared/errors.js';
 import { queueDataStep } from '../../../blueprints/queue.js';
 import { interruptAfter } from '../../../blueprints/stepwise/scratch.js';
 import { workspaceDatabase, workspaceSettings } from '../../../blueprints/workspace-store.js';
@@ -28,7 +28,7 @@ export async function runDataStep(services: Services, workspace: Workspace, give
     } catch (error) {
       if (!(error instanceof StepFailure)) throw error;
       const code = DENIED.includes(error.code ?? '') ? 'permission_denied' : 'bad_request';
-      throw new ApiError(code, `The data step failed and was not queued: ${error.message}.`, {
+      throw new ApiError(code, `The data step failed and was not queued: ${clauseOf(error)}.`, {
         sqlstate: error.sqlstate,
       });
     }

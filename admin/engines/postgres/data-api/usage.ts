@@ -1,5 +1,6 @@
 import { sql } from 'kysely';
 import { RateLimiterMemory } from 'rate-limiter-flexible';
+import { plural } from '../../../../shared/client/plural.js';
 import { redactSql } from '../../../../shared/engines/postgres/sql/redact.js';
 import { MAX_STORED_SQL } from '../../../../shared/redact.js';
 import type { Bearer } from '../../../data-api/access.js';
@@ -45,7 +46,7 @@ export async function countCall(services: Services, http: Http, { token, limits 
     .setHeader('X-Rate-Limit-Reset', Math.ceil((Date.now() + msBeforeNext) / 1000));
   if (consumedPoints <= limit) return;
   const seconds = Math.max(1, Math.ceil(msBeforeNext / 1000));
-  const message = `This token allows ${limit} requests a minute; try again in ${seconds} seconds.`;
+  const message = `This token allows ${plural(limit, 'request')} a minute; try again in ${plural(seconds, 'second')}.`;
   throw new DataApiError('rate_limit_exceeded', message, { retry_after: seconds }, { 'Retry-After': String(seconds) });
 }
 

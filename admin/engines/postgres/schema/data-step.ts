@@ -4,7 +4,7 @@ import { isUnreachable } from '../../../../shared/catalog/errors.js';
 import { withDefaults } from '../../../../shared/catalog/route-settings.js';
 import type { Workspace } from '../../../../shared/catalog/tables/core.js';
 import { SQLSTATE } from '../../../../shared/engines/postgres/sqlstate.js';
-import { ApiError, codeOf } from '../../../../shared/errors.js';
+import { ApiError, clauseOf, codeOf } from '../../../../shared/errors.js';
 import { workspaceDatabase, workspaceSettings } from '../../../blueprints/workspace-store.js';
 import type { Services } from '../../../services.js';
 import { withDatabase } from '../servers/connections.js';
@@ -51,7 +51,7 @@ export async function runDataStep(services: Services, workspace: Workspace, stat
 function failure(error: unknown, more: string): unknown {
   if (!(error instanceof pg.DatabaseError) || isUnreachable(error)) return error;
   const code = error.code === SQLSTATE.insufficientPrivilege ? 'permission_denied' : 'bad_request';
-  return new ApiError(code, `The data step failed and was not queued: ${error.message}.${more}`, {
+  return new ApiError(code, `The data step failed and was not queued: ${clauseOf(error)}.${more}`, {
     sqlstate: error.code,
   });
 }

@@ -4,7 +4,7 @@ import type { Connection, ResultSetHeader } from 'mysql2/promise';
 import type { SessionSettings } from '../../../../../shared/catalog/tables/blueprints.js';
 import type { PlacedDatabase } from '../../../../../shared/catalog/tables/core.js';
 import { PROGRESS_TABLE } from '../../../../../shared/engines/mysql/own-table.js';
-import { ApiError, messageOf } from '../../../../../shared/errors.js';
+import { ApiError, clauseOf, messageOf } from '../../../../../shared/errors.js';
 import { settleRecord, writeRecord } from '../../../../blueprints/stepwise/progress.js';
 import { EngineError } from '../../../../engine/errors.js';
 import type { PlannedTable } from '../../../../imports/split/plan.js';
@@ -183,5 +183,5 @@ function explain(error: unknown): never {
   const wayOut = MISSING_TABLE_OR_COLUMN.includes(errno)
     ? "Deploy the workspace's changes, then import again."
     : 'Mend the rows or the schema, then import again.';
-  throw new EngineError('rejected', `${messageOf(error).replace(/\.$/, '')}. ${wayOut}`, String(errno));
+  throw new EngineError('rejected', `${clauseOf(error)}. ${wayOut}`, String(errno));
 }

@@ -1,0 +1,4 @@
+/** Such as "1 tenant" and "2 tenants". */
+export function plural(count: number, one: string, many = `${one}s`): string {
+  return `${count} ${count === 1 ? one : many}`;
+}
