@@ -2,6 +2,7 @@
 import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
+import { fieldsText } from '../../cli/terminal/output.js';
 import { backupsOf, command, now, operate, verify } from '../backups/shop.js';
 import { Visitor } from '../browser/visitor.js';
 import { operatorAt } from '../chaos/servers/rig.js';
@@ -168,6 +169,7 @@ for (const major of [15, 18] as const) {
         const { id, capabilities, warnings } = JSON.parse(added.stdout);
         t.same(capabilities, ['tenants']);
         t.match(warnings, [/workspaces/, /whole copy/, /point in time/, /NOT VALID/]);
+        t.equal(fieldsText({ warnings }).split('\n').length, warnings.length, 'each is shown on a line of its own');
         const visitor = await Visitor.loggedIn(t, await startBrowser(t), account);
         await visitor.open('tenants/acme/manage');
         await visitor.press('Move');

@@ -8,7 +8,7 @@ import pg from 'pg';
 import { from as copyFrom } from 'pg-copy-streams';
 import { isUnreachable } from '../../../../shared/catalog/errors.js';
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
-import { withExtensionRights } from '../../../../shared/engines/postgres/extensions.js';
+import { EXTENSIONS_SCHEMA, withExtensionRights } from '../../../../shared/engines/postgres/extensions.js';
 import { listPrograms } from '../../../../shared/engines/postgres/programs.js';
 import { excerpt } from '../../../blueprints/phrases.js';
 import type { Bytes } from '../../../engine/dumps.js';
@@ -36,6 +36,7 @@ const WITHOUT_THE_SERVERS = [
   '--no-publications',
   '--no-subscriptions',
   '--exclude-schema=_tenantry',
+  `--exclude-schema=${EXTENSIONS_SCHEMA}`,
 ];
 const OF_PG_DUMP = ['--no-password', '--encoding=UTF8', '--lock-wait-timeout=120s'];
 /** With the empty search path that a dump sets, a function in a check or an index would not find what it calls. */
