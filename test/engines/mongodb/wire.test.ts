@@ -527,6 +527,27 @@ t.test('a database may have the server keep only so many sessions', async (t) =>
   t.has(await other.run({ count: 'items', lsid: newSession() }), { ok: 1 });
 });
 
+t.test('a database may have only so many open cursors, and at its limit still reads what fits a batch', async (t) => {
+  const [client, neighbour] = [await raw(t, bolt), await raw(t, acme)];
+  const find = { find: 'items', batchSize: 0 };
+  const ids = [];
+  while (ids.length < 1000) ids.push((await client.run(find)).cursor.id);
+  for (const command of [
+    find,
+    { aggregate: 'items', pipeline: [{ $changeStream: {} }], cursor: {} },
+    { listCollections: 1, cursor: { batchSize: 0 } },
+    { listIndexes: 'items', cursor: { batchSize: 0 } },
+    { bulkWrite: 1, ops: [{ delete: 0, filter: {} }], nsInfo: [{ ns: 'app__bolt.items' }], $db: 'admin' },
+  ]) {
+    t.match(await client.run(command), { code: 365, errmsg: /1000 open cursors/ }, Object.keys(command)[0]);
+  }
+  t.equal((await operations({ type: 'idleCursor', ns: /^app__bolt/ }, { idleCursors: true })).length, 1000);
+  t.equal((await client.run({ find: 'items' })).cursor.firstBatch.length, 3);
+  t.ok((await neighbour.run(find)).cursor.id);
+  await client.run({ killCursors: 'items', cursors: ids });
+  await until('there is room again', async () => (await client.run(find)).ok);
+});
+
 t.test('revocation stops a command and rolls a transaction back', async (t) => {
   const key = await newKey('write', ['acme']);
   const [running, open] = [await raw(t, withKey(acme, key)), await raw(t, withKey(acme, key))];
@@ -555,11 +576,25 @@ t.test('logs show the shape of commands and their errors, and no value', async (
   t.has(await logged('card'), { query: '{"insert": "items", "documents": [{"_id": ?, "card": ?}]}', success: false });
 });
 
-t.test("a client's session follows a move, and its change stream says that it cannot", async (t) => {
+t.test("a client's session follows a move, no retry runs twice, and a change stream says that it cannot", async (t) => {
   const client = await open(t, acme, { maxPoolSize: 4 });
   const [items, session] = [client.db().collection<any>('items'), client.startSession()];
   const stream = items.watch([{ $match: { 'fullDocument.never': true } }]);
   await stream.tryNext();
+  const { resumeToken } = stream;
+  const { operationTime: before } = await client.db().command({ ping: 1 });
+  const retrying = await raw(t, acme);
+  const increment = { update: 'items', updates: [{ q: { _id: 'once' }, u: { $inc: { n: 1 } }, upsert: true }] };
+  const writes = [
+    increment,
+    { findAndModify: 'items', query: { _id: 'once' }, update: { $inc: { n: 1 } } },
+    { insert: 'items', documents: [{ once: 1 }, { once: 2 }] },
+  ].map((write) => ({ ...write, lsid: newSession(), txnNumber: 1n }));
+  const transaction = { lsid: newSession(), txnNumber: 1n, autocommit: false };
+  const commit = { commitTransaction: 1, ...transaction, $db: 'admin' };
+  for (const command of [...writes, { ...increment, ...transaction, startTransaction: true }, commit]) {
+    t.has(await retrying.run(command), { ok: 1 });
+  }
   const failure = stream.next().catch((error: unknown) => error);
   const add = () => session.withTransaction(() => items.insertOne({ moving: true }, { session }));
   let [moved, added] = [false, 0];
@@ -575,4 +610,25 @@ t.test("a client's session follows a move, and its change stream says that it ca
   await add();
   t.equal(await items.countDocuments({ moving: true }, { session }), added + 1);
   t.has(await failure, { code: 286 });
+
+  for (const write of writes) {
+    const reply = await retrying.run(write);
+    t.same([(reply.writeErrors?.[0] ?? reply).code, reply.errorLabels], [217, undefined], Object.keys(write)[0]);
+  }
+  t.has(await retrying.run(commit), { ok: 1 });
+  t.has(await retrying.run({ ...writes[0], txnNumber: 2n }), { nModified: 1 });
+  t.has(await items.findOne({ _id: 'once' }), { n: 4 });
+  t.equal(await items.countDocuments({ once: { $exists: true } }), 2);
+
+  for (const options of [{ resumeAfter: resumeToken }, { startAfter: resumeToken }, { startAtOperationTime: before }]) {
+    await t.rejects(items.watch([], options).tryNext(), { code: 286, message: /has moved/ });
+  }
+  const event = await until('a new stream resumes', async () => {
+    const fresh = items.watch([], { maxAwaitTimeMS: 50 });
+    await fresh.tryNext();
+    await items.insertMany([{ resumed: 1 }, { resumed: 2 }]);
+    const resumed = items.watch([], { resumeAfter: (await fresh.next())._id });
+    return resumed.next().finally(() => Promise.all([fresh.close(), resumed.close()]));
+  });
+  t.has(event, { fullDocument: { resumed: 2 } });
 });

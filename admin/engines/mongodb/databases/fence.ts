@@ -23,7 +23,7 @@ const STRAGGLER_PATIENCE_MS = 200;
 const EVICTION_PATIENCE_MS = 10_000;
 
 /** A session is known by this of its user, who may be gone. */
-function digestOf(name: string, login: Login): Buffer {
+export function digestOf(name: string, login: Login): Buffer {
   return createHash('sha256')
     .update(`${loginName(login)}@${name}`)
     .digest();

@@ -22,7 +22,7 @@ export class Follower {
     private readonly source: RawSession,
     private readonly target: RawSession,
     private readonly name: string,
-    private position: Position,
+    public position: Position,
     private collections: Collection[],
   ) {
     this.#applier = new Applier(target, name, { suspendsExpiry: true });
@@ -55,8 +55,8 @@ export class Follower {
     if (this.#applier.schemaChanges > changesBefore) this.collections = await readCollections(source, name);
   }
 
-  /** Once nothing writes to the source. */
-  async complete(): Promise<void> {
+  /** Once nothing writes to the source. Resolves to the second that the faster of the two clocks has reached. */
+  async complete(): Promise<number> {
     await this.catchUp();
     const applied = await tick(this.target);
     const written = this.collections.flatMap((collection) => {
@@ -70,7 +70,8 @@ export class Follower {
       if (room >= 0) await this.#requireSame(collection, applied);
     }
     await resumeExpiry(this.target, this.name, this.collections);
-    await tick(this.target);
+    const end = await tick(this.target);
+    return Math.max(Number(end >> 32n), Number(this.position >> 32n));
   }
 
   async #requireSame(collection: Collection, onTarget: Position): Promise<Digest> {

@@ -2,6 +2,7 @@ import PQueue from 'p-queue';
 import { type Login, loginFor } from '../../../../shared/engines/mongodb/roles.js';
 import { Pool, type PoolSetup } from '../../../pool/pool.js';
 import type { PhysicalDatabase, Route } from '../../../routing/route.js';
+import { CursorAllowance } from '../guard/cursor-allowance.js';
 import { SessionAllowance } from '../guard/session-allowance.js';
 import { Backend } from './backend.js';
 import type { ServerConnection } from './connection.js';
@@ -19,6 +20,7 @@ export class MongoPool extends Pool<Backend> {
   /** The collections that the database is known to have, until its schema changes. */
   collections = new Set<string>();
   readonly sessions = new SessionAllowance();
+  readonly cursors = new CursorAllowance();
   /** Connections outside the budget: one at a time to stop a command, and one for all else. */
   readonly #kills = new PQueue({ concurrency: 1 });
   readonly #asides = new PQueue({ concurrency: 1 });

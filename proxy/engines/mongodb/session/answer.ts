@@ -3,6 +3,7 @@ import { isCaptured, recordCommand } from '../../../../shared/engines/mongodb/ca
 import type { Command } from '../../../../shared/engines/mongodb/messages.js';
 import { Refusal } from '../../../../shared/errors.js';
 import type { Runtime } from '../../../../shared/runtime.js';
+import { opensCursor } from '../guard/cursor-allowance.js';
 import { hideInCommand, hideInExplanation, isExplained } from '../guard/hide.js';
 import { Reach } from '../guard/reach.js';
 import { checkQuota, refuseRole } from '../guard/rights.js';
@@ -53,8 +54,7 @@ function run(caller: Caller, given: Command, reach: Reach, { cursors, runtime }:
   const changes = reach.need !== 'read' || endsTransaction(command);
   if (changes && caller.pool.route.captured) return capture(caller, command, runtime);
   if (command.name === 'getMore') return cursors.getMore(caller, command);
-  if (command.name === 'find') return cursors.open(caller, command, command.fields.get('awaitData')?.isSet === true);
-  return command.name === 'aggregate' ? cursors.open(caller, command, reach.source === '$changeStream') : command;
+  return opensCursor(command) ? cursors.open(caller, command, reach) : command;
 }
 
 /** On a workspace whose changes are to reach its tenants. */

@@ -1,23 +1,21 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { type Element, fieldsOf } from '../../../../shared/engines/mongodb/bson.js';
-import { CODE, CommandError } from '../../../../shared/engines/mongodb/errors.js';
 import { bodyOf, type Command } from '../../../../shared/engines/mongodb/messages.js';
 import { Refusal } from '../../../../shared/errors.js';
 import type { MongoPool } from '../backend/pool.js';
+import { TOO_MANY_CURSORS } from '../guard/cursor-allowance.js';
+import type { Reach } from '../guard/reach.js';
 import { type Answer, type Caller, commandOf } from './caller.js';
 import { batchOf, cursorOf } from './replies.js';
+import { MOVED, startsBeforeMove } from './resuming.js';
 
 /** How long a server waits for data, unless told. */
 const DEFAULT_WAIT_MS = 1_000;
 /** A waiting cursor gives its backend back, or without one asks again, this often. */
 const TURN_MS = 200;
 const EMPTY_BATCH_BYTES = 2_048;
-const MOVED = new CommandError(
-  'ChangeStreamHistoryLost',
-  'the database has moved to another server, where this change stream cannot go on',
-  'Open a new one without a resume token, and read what may have changed meanwhile.',
-);
+const COUNT_OPEN = [{ $currentOp: { idleCursors: true } }, { $match: { cursor: { $exists: true } } }, { $count: 'n' }];
 
 interface Cursor {
   /** It waits for data: a change stream, or a tailable cursor with `awaitData`. */
@@ -35,9 +33,10 @@ export class Cursors {
 
   constructor(private readonly workers: number) {}
 
-  open(caller: Caller, command: Command, waits: boolean): Answer | Promise<Answer> {
-    if (!waits && !isCounted(caller)) return command;
-    return this.#fetch(caller, command, { waits, databaseId: '', count: 0 });
+  open(caller: Caller, command: Command, reach: Reach): Answer | Promise<Answer> {
+    return caller.pool.cursors.mayBeFull
+      ? this.#openNearLimit(caller, command, reach)
+      : this.#open(caller, command, reach);
   }
 
   /** Its cursor may have been opened through another process. Only one that waits may have `maxTimeMS`. */
@@ -56,18 +55,42 @@ export class Cursors {
     this.#known.set(keyOf(caller, command.subject), cursor);
   }
 
+  #open(caller: Caller, command: Command, { source }: Reach): Answer | Promise<Answer> {
+    if (source === '$changeStream') return this.#watch(caller, command);
+    const waits = command.fields.get('awaitData')?.isSet === true;
+    const isFollowed = waits || (isCounted(caller) && (command.name === 'find' || command.name === 'aggregate'));
+    return isFollowed ? this.#fetch(caller, command, { waits, databaseId: '', count: 0 }) : command;
+  }
+
+  /** At the limit, what fits one batch still works. A `bulkWrite` could not be taken back, so it is not tried. */
+  async #openNearLimit(caller: Caller, command: Command, reach: Reach): Promise<Answer> {
+    if (!(await caller.pool.cursors.isFull(() => countOpen(caller)))) return this.#open(caller, command, reach);
+    if (command.name === 'bulkWrite') throw TOO_MANY_CURSORS;
+    const answer = await this.#open(caller, command, reach);
+    const reply = Buffer.isBuffer(answer) ? answer : await caller.ask(answer);
+    if (await closeCursor(caller, reply)) throw TOO_MANY_CURSORS;
+    return reply;
+  }
+
+  /** It is checked afterwards, since it may have waited through a move. */
+  async #watch(caller: Caller, command: Command): Promise<Buffer> {
+    const reply = await this.#fetch(caller, command, { waits: true, databaseId: '', count: 0 });
+    if (!(await startsBeforeMove(caller, command))) return reply;
+    await closeCursor(caller, reply);
+    throw MOVED;
+  }
+
   async #fetch(caller: Caller, command: Command, cursor: Cursor): Promise<Buffer> {
     const reply = await caller.ask(command);
     const fields = cursorOf(reply);
     const id = fields?.get('id');
-    const { name, database, settings } = caller.pool.route;
+    const { database, settings } = caller.pool.route;
     if (id?.isSet) this.#known.set(keyOf(caller, id), Object.assign(cursor, { databaseId: database.id }));
     if (cursor.waits) return reply;
     for (const _ of batchOf(fields)) cursor.count++;
     const limit = settings.max_rows_per_query;
     if (cursor.count <= limit) return reply;
-    const killCursors = fields?.get('ns')?.string?.slice(name.length + 1);
-    if (id?.isSet) await caller.ask(commandOf({ killCursors, cursors: [id], $db: name }));
+    await closeCursor(caller, reply);
     const hint = "Add a limit, or change max_rows_per_query or limit_wire_rows in the workspace's settings.";
     throw new Refusal('limit-exceeded', `the result has more than ${limit} documents`, hint);
   }
@@ -82,10 +105,9 @@ export class Cursors {
       const asked = caller.ask(command.with({ maxTimeMS: places ? turnMs : 1 }));
       const reply = await asked.finally(() => this.#count(places ?? [], -1));
       caller.restartClock();
-      const isLost = fieldsOf(reply).get('code')?.number === CODE.CursorNotFound;
-      // A driver would resume by a token of the old server's, and so miss or repeat events.
-      if (isLost && cursor.databaseId !== caller.pool.route.database.id) throw MOVED;
       const fields = cursorOf(reply);
+      // The new server does not know it, and the old one stops it as it drops the database.
+      if (!fields && cursor.databaseId !== caller.pool.route.database.id) throw MOVED;
       const [first] = batchOf(fields);
       if (first || !fields?.get('id')?.isSet || performance.now() >= deadline) return reply;
       if (!places) await delay(turnMs);
@@ -111,6 +133,27 @@ export class Cursors {
       else this.#waiting.delete(id);
     }
   }
+}
+
+/** A login sees only its own. */
+async function countOpen(caller: Caller): Promise<number> {
+  const cursor = cursorOf(
+    await caller.ask(commandOf({ aggregate: 1, pipeline: COUNT_OPEN, cursor: {}, $db: 'admin' })),
+  );
+  if (!cursor) throw new Refusal('unreachable', "the database's cursors cannot be counted", 'Try again.');
+  const [result] = batchOf(cursor);
+  return (result && fieldsOf(result.value).get('n')?.number) ?? 0;
+}
+
+/** Resolves to whether the reply had left one open. */
+async function closeCursor(caller: Caller, reply: Buffer): Promise<boolean> {
+  const fields = cursorOf(reply);
+  const id = fields?.get('id');
+  if (!id?.isSet) return false;
+  const { name } = caller.pool.route;
+  const killCursors = fields?.get('ns')?.string?.slice(name.length + 1);
+  await caller.ask(commandOf({ killCursors, cursors: [id], $db: name }));
+  return true;
 }
 
 function isCounted({ pool, login }: Caller): boolean {

@@ -134,6 +134,7 @@ export class Lease implements PoolClient<Backend>, BackendUser, Listener {
       this.pool.idle.close();
       reply = withoutTopology(reply);
     }
+    this.pool.cursors.note(this.#command as Command, reply);
     this.#release();
     if (failure === CODE.Interrupted && this.#stopping && !isOk(reply)) this.onRefused(this.#stopping.error);
     else if (failure === CODE.Unauthorized && !this.#retried && !isOk(reply)) void this.#retryOnce();
@@ -141,6 +142,7 @@ export class Lease implements PoolClient<Backend>, BackendUser, Listener {
   }
 
   onPart(part: Buffer, isLast: boolean): void {
+    if (isLast) this.pool.cursors.note(this.#command as Command, undefined);
     const { backend } = isLast ? this.#release() : (this.#slot as PoolSlot<Backend>);
     const receiver = isLast ? this.#finish() : this.#receiver;
     if (!receiver?.onPart?.(part, isLast) && !isLast) backend.connection.pause();
