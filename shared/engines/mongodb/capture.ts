@@ -9,6 +9,8 @@ import { jsonOf, membersOf } from './json.js';
 import { type Command, split } from './messages.js';
 
 export const MAX_RECORDED_BYTES = 2 ** 20;
+/** An upload to GridFS is many commands, which would fill the catalog and the diff with its file. */
+const MAX_RECORDED_CHUNK_BYTES = 2 ** 14;
 const NO_SUCH_TRANSACTION = 251;
 /** What says how a command is sent, and not what it does. */
 export const HOW_SENT =
@@ -69,7 +71,8 @@ export async function recordCommand(catalog: CatalogQueries, workspaceId: string
   if (name === 'aggregate' && !writesOut(command)) return async () => {};
 
   const open = fields.has('autocommit');
-  const cut = command.message.length > MAX_RECORDED_BYTES;
+  const isUpload = name === 'insert' && command.subject.string?.endsWith('.chunks');
+  const cut = command.message.length > (isUpload ? MAX_RECORDED_CHUNK_BYTES : MAX_RECORDED_BYTES);
   const statement = textOf(command, cut);
   const place = open ? `(SELECT count(*) FROM captured_statements WHERE ${CLIENT})` : '0';
   const store = (committed: boolean, context: Partial<CommandContext>): Promise<void> =>

@@ -237,8 +237,9 @@ t.test(
     const url = await workspace('people', 'tenant');
     await start(url);
     await using(url, {}, (client) =>
-      pipeline(Readable.from(['a']), new GridFSBucket(client.db()).openUploadStream('a')),
+      pipeline(Readable.from(['a'.repeat(600_000)]), new GridFSBucket(client.db()).openUploadStream('a')),
     );
+    t.ok(JSON.stringify(await account.get('/workspaces/people/diff')).length < 20_000, 'the diff lacks the file');
     t.equal((await account.deploy('people')).status, 'completed');
     const tenant = trusting((await account.tenant('acme', 'people')).url);
     const { connection, Person, Reading } = await start(tenant);
