@@ -68,7 +68,9 @@ export async function recordCommand(catalog: CatalogQueries, workspaceId: string
       else if (code === NO_SUCH_TRANSACTION) await forget();
     };
   }
-  if (name === 'aggregate' && !writesOut(command)) return async () => {};
+  // No step could repeat what mongorestore writes to the buckets of a time series.
+  const isToBuckets = command.subject.string?.startsWith('system.buckets.');
+  if (isToBuckets || (name === 'aggregate' && !writesOut(command))) return async () => {};
 
   const open = fields.has('autocommit');
   const isUpload = name === 'insert' && command.subject.string?.endsWith('.chunks');

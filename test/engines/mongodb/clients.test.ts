@@ -291,14 +291,19 @@ t.test('mongosh', async (t) => {
 t.test('mongodump and mongorestore', async (t) => {
   const seen = await compare(t, async (url) => {
     const folder = scratchFolder();
+    await using(url, {}, async (client) => {
+      const series = await client.db().createCollection('series', { timeseries: { timeField: 'at' } });
+      await series.insertMany([{ at: new Date(0) }, { at: new Date(1) }]);
+    });
     await output(tool('mongodump'), ['--uri', url, '--out', folder]);
     await output(tool('mongorestore'), ['--uri', url, '--drop', join(folder, nameOf(url))]);
     const dumped = readFileSync(join(folder, nameOf(url), 'things.bson')).toString('base64');
     return using(url, {}, async (client) => ({
       dumped,
       restored: await client.db().collection('things').countDocuments(),
+      measurements: await client.db().collection('series').countDocuments(),
       indexes: await client.db().collection('python').indexes(),
     }));
   });
-  t.has(seen, { restored: 3002, indexes: [{ name: '_id_' }, { unique: true }] });
+  t.has(seen, { restored: 3002, measurements: 2, indexes: [{ name: '_id_' }, { unique: true }] });
 });

@@ -10,7 +10,7 @@ import { errnoOf, ignoring } from '../errors.js';
 import { withServer } from '../servers/connections.js';
 import { readMarks } from '../servers/probe.js';
 import { closeTo } from './fence.js';
-import { bucketsRole, createBucketsRole, createRole, rolesOf, setRole } from './rights.js';
+import { bucketsRoles, createBucketsRoles, createRole, rolesOf, setRole } from './rights.js';
 
 const ROLE_NOT_FOUND = 31;
 const USER_EXISTS = 51003;
@@ -33,7 +33,7 @@ export async function create(services: Services, database: PlacedDatabase, conte
     await db
       .command({ ...user('owner'), roles: [], customData: { mark: markFor(services, database) } })
       .catch((error: unknown) => Promise.reject(errnoOf(error) === USER_EXISTS ? nameTaken(name) : error));
-    await client.db('admin').command(createBucketsRole(name));
+    for (const command of createBucketsRoles(name)) await client.db('admin').command(command);
     for (const login of LOGINS) {
       await db.command(createRole(name, login));
       await db.command(
@@ -52,10 +52,8 @@ export function drop(services: Services, database: PlacedDatabase): Promise<void
       if ((await readMarks(client.db('admin'), [name])).get(name) !== markFor(services, database)) return;
       await closeTo(client, name, LOGINS);
       for (const doomed of [name, journalName(name)]) await client.db(doomed).dropDatabase();
-      await client
-        .db('admin')
-        .command({ dropRole: bucketsRole(name) })
-        .catch(ignoring(ROLE_NOT_FOUND));
+      for (const dropRole of bucketsRoles(name))
+        await client.db('admin').command({ dropRole }).catch(ignoring(ROLE_NOT_FOUND));
       await client.db('admin').collection<{ _id: string }>(EXCHANGES).deleteOne({ _id: name });
       await client.db(name).command({ dropAllRolesFromDatabase: 1 });
       await client.db(name).command({ dropAllUsersFromDatabase: 1 });

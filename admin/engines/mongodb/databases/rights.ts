@@ -28,21 +28,26 @@ export function createRole(databaseName: string, login: Login): Document {
   return { createRole: loginName(login), privileges, roles: [inherits] };
 }
 
-/** mongodump reads a time series as its buckets, and only a role of `admin` may have a right on those. */
-export function bucketsRole(databaseName: string): string {
-  return `td_buckets_${databaseName}`;
+/**
+ * mongodump reads a time series as its buckets, and mongorestore writes it so. Only a role of `admin` may have a right
+ * on those. All logins have the first of these, and the owner both.
+ */
+export function bucketsRoles(databaseName: string): [find: string, insert: string] {
+  return [`td_buckets_${databaseName}`, `td_restore_${databaseName}`];
 }
 
-export function createBucketsRole(databaseName: string): Document {
-  const privileges = [{ resource: { db: databaseName, system_buckets: '' }, actions: ['find'] }];
-  return { createRole: bucketsRole(databaseName), privileges, roles: [] };
+export function createBucketsRoles(databaseName: string): Document[] {
+  const resource = { db: databaseName, system_buckets: '' };
+  const [find, insert] = bucketsRoles(databaseName);
+  return [
+    { createRole: find, privileges: [{ resource, actions: ['find'] }], roles: [] },
+    { createRole: insert, privileges: [{ resource, actions: ['insert'] }], roles: [] },
+  ];
 }
 
 export function rolesOf(databaseName: string, login: Login): Document[] {
-  return [
-    { db: databaseName, role: loginName(login) },
-    { db: 'admin', role: bucketsRole(databaseName) },
-  ];
+  const onBuckets = bucketsRoles(databaseName).slice(0, login === 'owner' ? 2 : 1);
+  return [{ db: databaseName, role: loginName(login) }, ...onBuckets.map((role) => ({ db: 'admin', role }))];
 }
 
 /** It has its effect on connections that are logged in already. */

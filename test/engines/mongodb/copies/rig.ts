@@ -1,5 +1,5 @@
 import type { Collection } from 'mongodb';
-import { bucketsRole } from '../../../../admin/engines/mongodb/databases/rights.js';
+import { bucketsRoles } from '../../../../admin/engines/mongodb/databases/rights.js';
 import type { Account } from '../../../support/api.js';
 import type { TenantryNode } from '../../../support/tenantry.js';
 import { until } from '../../../support/wait.js';
@@ -66,7 +66,9 @@ export async function leftovers(node: TenantryNode) {
         login: await admin.collection('system.users').distinct('_id', { $or: [{ db: unwanted }, { roles: [] }] }),
         role: await admin
           .collection('system.roles')
-          .distinct('_id', { $or: [{ db: unwanted }, { db: 'admin', role: { $nin: server.names.map(bucketsRole) } }] }),
+          .distinct('_id', {
+            $or: [{ db: unwanted }, { db: 'admin', role: { $nin: server.names.flatMap(bucketsRoles) } }],
+          }),
         exchange: await admin.collection('tenantry_exchanges').distinct('_id'),
       };
       things.push(...Object.entries(found).flatMap(([kind, names]) => names.map((name: string) => `${kind} ${name}`)));
