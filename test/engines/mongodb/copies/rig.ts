@@ -64,11 +64,9 @@ export async function leftovers(node: TenantryNode) {
       const found = {
         database: databases.map(({ name }: any) => name),
         login: await admin.collection('system.users').distinct('_id', { $or: [{ db: unwanted }, { roles: [] }] }),
-        role: await admin
-          .collection('system.roles')
-          .distinct('_id', {
-            $or: [{ db: unwanted }, { db: 'admin', role: { $nin: server.names.flatMap(bucketsRoles) } }],
-          }),
+        role: await admin.collection('system.roles').distinct('_id', {
+          $or: [{ db: unwanted }, { db: 'admin', role: { $nin: server.names.flatMap(bucketsRoles) } }],
+        }),
         exchange: await admin.collection('tenantry_exchanges').distinct('_id'),
       };
       things.push(...Object.entries(found).flatMap(([kind, names]) => names.map((name: string) => `${kind} ${name}`)));
