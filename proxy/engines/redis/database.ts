@@ -203,10 +203,10 @@ export class Database {
   }
 
   async setEvents(classes: string): Promise<void> {
-    await this.ask(['CONFIG', 'SET', EVENTS, classes]);
-    const [, normal] = (await this.ask(['CONFIG', 'GET', EVENTS])) as string[];
-    this.volatile.events = normal;
-    if (this.#watchesKeys) await this.ask(['CONFIG', 'SET', EVENTS, classes + WATCHED_CLASSES]);
+    // Another proxy process may be the one that watches.
+    const [, watchers] = this.expiry ? ((await this.ask(['PUBSUB', 'NUMSUB', ...WATCHED_EVENTS])) as Value[]) : [];
+    await this.ask(['CONFIG', 'SET', EVENTS, classes + (watchers || this.#watchesKeys ? WATCHED_CLASSES : '')]);
+    this.volatile.events = classes;
   }
 
   tick(now: number): void {
@@ -311,7 +311,6 @@ export class Database {
 
   async #configureEvents(control: Backend): Promise<Value> {
     const [, present = ''] = (await control.ask('CONFIG', 'GET', EVENTS)) as string[];
-    this.volatile.events ??= present;
     await control.ask(
       'CONFIG',
       'SET',
@@ -348,12 +347,19 @@ export class Database {
       await sleep(2);
       if (!this.#mustVacate) return;
     }
+    if (this.#configured) void this.#rememberEvents().catch(() => {});
     // Messages and events of the last writes come before these replies.
     await settle([...this.backends, this.#control]);
     this.#expireWritten();
     await settle([this.#control]);
     this.#place = undefined;
     for (const backend of [...this.backends, this.#control]) backend?.close();
+  }
+
+  /** They may have been set through another proxy process, which has no client left to carry them for. */
+  async #rememberEvents(): Promise<void> {
+    const [, classes = ''] = (await this.ask(['CONFIG', 'GET', EVENTS])) as string[];
+    this.volatile.events = classes;
   }
 
   /** The login may have been fenced by a hold that this node has not yet heard of. */

@@ -1,7 +1,7 @@
 import type { ClientSocket, MessageInput } from '../../sockets/client-socket.js';
 
 /** Some drivers write a whole pipeline before they read, so this much may wait for one client. */
-export const MAX_BACKLOG_BYTES = 32 << 20;
+const MAX_BACKLOG_BYTES = 32 << 20;
 const PIECE_BYTES = 64 << 10;
 
 /** Replies on their way to one client. They go piece by piece, which tells a slow reader from one that has stopped. */

@@ -52,10 +52,9 @@ export const SERVER_COMMANDS: Record<string, (call: Call) => Promise<void>> = {
     call.needs(3, 64);
     return viaControl(call, (reply) => {
       const words = reply as string[];
-      const shown = words.flatMap((name, at): [string, string][] => {
-        const value = name === EVENTS ? call.session.database.volatile.events : undefined;
-        return at % 2 === 0 && SHOWN.has(name) ? [[name, value ?? (words[at + 1] as string)]] : [];
-      });
+      const shown = words.flatMap((name, at): [string, string][] =>
+        at % 2 === 0 && SHOWN.has(name) ? [[name, words[at + 1] as string]] : [],
+      );
       return encodeMap(call.state.protocol, shown);
     });
   },

@@ -7,7 +7,7 @@ const SCRIPT_BYTES = 4 << 20;
 /** What clients have put into a server that neither a replica nor a restarted process has. */
 export class VolatileState {
   /** The keyspace events that they have asked for. */
-  events: string | undefined;
+  events = '';
   /** By SHA-1. Empty where the server would not show it. */
   readonly scripts = new LRUCache<string, string>({
     maxSize: SCRIPT_BYTES,

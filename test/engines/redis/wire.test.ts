@@ -177,6 +177,10 @@ t.test('keys get the expiry of the longest pattern, or the default', async (t) =
   t.equal(await ttl('keep:1', 'SET keep:1 v'), 0);
   t.equal(await ttl('c:5', 'RENAME keep:1 c:5'), 2);
   t.equal(await ttl('p', 'SET p 1', 'PERSIST p', 'SET p 2 NX', 'SETNX p 2', 'LPUSH p 1'), 0, 'a write that failed');
+  const watcher = await Wire.open(url);
+  await watcher.ask('SUBSCRIBE __keyevent@0__:new');
+  const [, events] = await wire.pipeline('CONFIG SET notify-keyspace-events x', 'CONFIG GET notify-keyspace-events');
+  t.match(events, / g\$xnE$/, 'the events that another proxy process watches stay on');
   await wire.pipeline(
     ['EVAL', "redis.call('sadd', 'c:' .. 6, 1) redis.call('set', 'a', 2)", '0'],
     'SET q 1',
@@ -272,11 +276,17 @@ for (const event of ['a hold', 'a restart']) {
     worker.send('BLPOP jobs 0', 'PING');
     await blocked(plain, 1);
     if (event === 'a hold') {
+      const setEvents = (classes: string) =>
+        callDirectly(node, 'shop__globex', 'superuser', 'CONFIG', 'SET', 'notify-keyspace-events', classes);
+      // As a client of another proxy process would.
+      await setEvents('Kl');
       await setRoute('shop__globex', 'held = true');
       const clients = () => callDirectly(node, 'shop__globex', 'superuser', 'CLIENT', 'LIST');
       await until('the backends have closed', async () => !/user=\S+_(write|proxy)/.test(await clients()));
       await callDirectly(node, 'shop__globex', 'superuser', 'SCRIPT', 'FLUSH');
+      await setEvents('');
       await setRoute('shop__globex', 'held = false');
+      t.match(await one(plain, 'CONFIG GET notify-keyspace-events'), / lK$/);
     } else {
       const { folder } = await placeOf(node, 'shop__globex');
       process.kill(Number(readFileSync(`${folder}/server.pid`, 'utf8')), 'SIGKILL');
