@@ -158,7 +158,7 @@ t.test('a comparison finds a lost row and a lost index', async (t) => {
   const compare = () => findDifference(services, copy, dumpDatabase(services, source));
   t.equal(await compare(), undefined);
   await run(copy, 'DELETE FROM "odd schema".notes WHERE person = 1');
-  t.equal(await compare(), 'table "odd schema".notes has 1 rows, not 2');
+  t.equal(await compare(), 'table "odd schema".notes has 1 row, not 2');
   await run(copy, 'ALTER TABLE public.people DROP CONSTRAINT people_pkey CASCADE');
   t.equal(await compare(), 'it lacks CONSTRAINT public people people_pkey');
 });

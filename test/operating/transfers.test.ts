@@ -168,7 +168,7 @@ t.test('a source that is unfit changes nothing, and says why', async (t) => {
   );
 });
 
-t.test('a source that stalls fails the load, and the tenant serves again', async (t) => {
+t.test('a source that stalls or a file that never ends fails the load, and the tenant serves again', async (t) => {
   await account.tenant('patient', 'farm');
   const before = await contents('patient');
   await node.stop();
@@ -177,6 +177,8 @@ t.test('a source that stalls fails the load, and the tenant serves again', async
   t.teardown(() => holder.end());
   await holder.query('BEGIN; LOCK hens');
   t.match(await loadLive('patient', acme), /nothing was changed.*sent nothing for 1 s.*TENANTRY_LOAD_SILENCE_SECONDS/);
+  const endless = 'CREATE TABLE slow AS SELECT pg_sleep(3600)::text;';
+  t.match(await loadFile('patient', endless), /nothing was changed: It took over 1 second\./);
   t.same(await contents('patient'), before);
 });
 

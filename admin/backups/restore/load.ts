@@ -1,5 +1,6 @@
 /** A load builds the source's schema and rows beside an empty database, which it replaces if the schema is its version's. */
 
+import { stat } from 'node:fs/promises';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Restore } from '../../../shared/catalog/tables/backups.js';
 import type { PlacedDatabase, Workspace } from '../../../shared/catalog/tables/core.js';
@@ -13,6 +14,7 @@ import { engineOf } from '../../engine.js';
 import { PermanentFailure } from '../../jobs/job.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
+import { withTimeForDump } from '../time-limit.js';
 import { KEEP_FOR, type RestorePlan } from './replacement.js';
 import { backUpReplaced } from './rollback.js';
 import { uploadPath } from './uploads.js';
@@ -66,8 +68,10 @@ export async function planLoad(services: Services, restore: Restore): Promise<Re
   const purpose = { kind: from.kind, ownerId: from.owner_id, keepFor: KEEP_FOR };
   const to = await createAtVersion(services, { workspace, server, version: 0 }, purpose);
   const { transfer } = engineOf(workspace);
-  const source = login ? { login, schema } : { file: uploadPath(services, restore.id), schema };
-  const warnings = await transfer.load(services, to, source).catch(unlessPassing);
+  const loading = login
+    ? transfer.load(services, to, { login, schema })
+    : loadFile(services, to, { file: uploadPath(services, restore.id), schema });
+  const warnings = await loading.catch(unlessPassing);
   const { shape } = await withSession(services, to, (session) =>
     session.record(version).then(() => session.readShape()),
   );
@@ -89,6 +93,17 @@ export async function planLoad(services: Services, restore: Restore): Promise<Re
     },
     commit: (transaction) => updateAdopted(transaction, restore, { rows }),
   };
+}
+
+async function loadFile(
+  services: Services,
+  to: PlacedDatabase,
+  source: { file: string; schema?: string },
+): Promise<string[]> {
+  const { size } = await stat(source.file);
+  return withTimeForDump(services, services.config.loadSilenceSeconds * 1000, size, (bounded) =>
+    engineOf(to.server).transfer.load(bounded, to, source),
+  );
 }
 
 /** For a load that an adoption began. */

@@ -4,7 +4,6 @@ import { sql } from 'kysely';
 import type { Catalog } from '../../../shared/catalog/catalog.js';
 import type { Verification } from '../../../shared/catalog/tables/backups.js';
 import { AT_REST } from '../../../shared/catalog/tables/core.js';
-import { plural } from '../../../shared/client/plural.js';
 import { audit } from '../../audit/record.js';
 import { explained } from '../../backup-store/failure.js';
 import { openStore } from '../../backup-store/store.js';
@@ -15,12 +14,10 @@ import { type Job, PermanentFailure } from '../../jobs/job.js';
 import { createDatabase, discardDatabase, dropDatabase, whileBuilding } from '../../servers/databases.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
+import { withTimeForDump } from '../time-limit.js';
 
 const FAILED = 'A backup could not be restored on trial: ';
-/** A restore runs users' functions, and one that never ends must not keep the turn from all the others. */
 const PATIENCE_MS = 10 * 60_000;
-const PATIENCE_MS_PER_MB = 5_000;
-const LONGEST_MS = 24 * 3600_000;
 
 export const verifyJob: Job<{ verificationId: string }> = {
   name: 'backups.verify',
@@ -49,19 +46,14 @@ async function restoreOnTrial(services: Services, verification: Verification, ke
   const live = await databaseOfRoute(catalog, verification.route_id);
   const wanted = { server: live.server, family: file.family ?? live.family, ownerId: verification.id, keepFor };
   const scratch = await createDatabase(services, { ...wanted, kind: 'scratch', content: 'for-restore' });
-  const limitMs = Math.min(PATIENCE_MS + Math.ceil(file.size_bytes / 2 ** 20) * PATIENCE_MS_PER_MB, LONGEST_MS);
-  const overdue = AbortSignal.timeout(limitMs);
-  const bounded = { ...services, signal: AbortSignal.any([services.signal, overdue]) };
   try {
-    const { dumps } = engineOf(live.server);
-    const warnings = await dumps.restore(bounded, scratch, store.read(file.key, file.sha256));
-    const difference = await dumps.findDifference(bounded, scratch, store.read(file.key, file.sha256));
-    if (difference) throw new PermanentFailure(`The restored database differs from the backup: ${difference}.`);
-    if (warnings.length > 0) throw new PermanentFailure(warnings.join(' '));
-  } catch (error) {
-    throw overdue.aborted
-      ? new PermanentFailure(`It took over ${plural(Math.round(limitMs / 60_000), 'minute')}.`)
-      : error;
+    await withTimeForDump(services, PATIENCE_MS, file.size_bytes, async (bounded) => {
+      const { dumps } = engineOf(live.server);
+      const warnings = await dumps.restore(bounded, scratch, store.read(file.key, file.sha256));
+      const difference = await dumps.findDifference(bounded, scratch, store.read(file.key, file.sha256));
+      if (difference) throw new PermanentFailure(`The restored database differs from the backup: ${difference}.`);
+      if (warnings.length > 0) throw new PermanentFailure(warnings.join(' '));
+    });
   } finally {
     await dropDatabase(services, scratch).catch(() => discardDatabase(catalog, scratch.id));
   }

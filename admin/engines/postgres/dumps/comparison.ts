@@ -1,6 +1,7 @@
 /** Compares a restored database with the dump that it was made from. */
 
 import type { PlacedDatabase } from '../../../../shared/catalog/tables/core.js';
+import { plural } from '../../../../shared/client/plural.js';
 import type { Bytes } from '../../../engine/dumps.js';
 import type { Services } from '../../../services.js';
 import { LIFT_FOR_AGENT } from '../databases/row-security.js';
@@ -63,7 +64,7 @@ async function compareCounts(
     await client.query(`${widePath}; SET max_parallel_workers_per_gather = 0; BEGIN; ${LIFT_FOR_AGENT}`);
     for (const { name, rows, partitioned } of totals) {
       const { count } = (await client.query(`SELECT count(*) FROM ${partitioned ? '' : 'ONLY'} ${name}`)).rows[0];
-      if (count !== rows) return `table ${name} has ${count} rows, not ${rows}`;
+      if (count !== rows) return `table ${name} has ${plural(count, 'row')}, not ${rows}`;
     }
     return undefined;
   });
