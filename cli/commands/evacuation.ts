@@ -60,7 +60,8 @@ function consequenceOf({ databases }: Evacuation, acceptLosses: boolean | undefi
     'This gives the server up for good.',
     times[0] &&
       `What was written to ${plural(times.length, 'database')} since the last backup is lost; the oldest backup is ${ageOf(times[0])} old.`,
-    without > 0 && `${without} have no usable backup, and are ${acceptLosses ? 'made anew, empty' : 'left'}.`,
+    without > 0 &&
+      `${plural(without, 'database')} with no usable backup will be ${acceptLosses ? 'made anew, empty' : 'left'}.`,
   ]
     .filter(Boolean)
     .join(' ');

@@ -88,7 +88,9 @@ t.test('a dry run says how old each database would be, and changes nothing', asy
     databases.filter(({ as_of }) => !as_of),
     { length: 1, 0: { name: 'shop__young', status: 'left' } },
   );
-  t.match(await shell.attempt(`servers evacuate ${id}`), { stderr: /53 databases lose .* 1 have no usable backup/ });
+  t.match(await shell.attempt(`servers evacuate ${id}`), {
+    stderr: /to 53 databases since the last backup is lost.* 1 database with no usable backup will be left/,
+  });
   t.has(await operator.get(path), { status: 'active', evacuated_at: null });
 });
 
