@@ -25,9 +25,8 @@ const UNREACHABLE = {
 
 export function registerMetrics(services: Services): void {
   for (const [name, { help, query }] of Object.entries(UNREACHABLE)) catalogGauge(services, name, help, query);
-  const sizes = sql<{ value: number }>`SELECT server_id AS server, sum(size_bytes)::float8 AS value
-    FROM databases JOIN servers ON servers.id = server_id
-    WHERE servers.kind = 'shared' AND size_bytes IS NOT NULL GROUP BY server_id`;
+  const sizes = sql<{ value: number }>`SELECT servers.id AS server, coalesce(sum(size_bytes), 0)::float8 AS value
+    FROM servers LEFT JOIN databases ON servers.id = server_id WHERE servers.kind = 'shared' GROUP BY servers.id`;
   catalogGauge(services, 'tenantry_server_database_bytes', 'The size of all databases on a shared server', sizes, [
     'server',
   ]);

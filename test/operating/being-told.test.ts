@@ -195,7 +195,9 @@ t.test('the alert rules are sound, name real metrics, and fire', async (t) => {
   const text = await metrics();
   for (const name of new Set(readFileSync(rules, 'utf8').match(/tenantry_\w+/g))) t.match(text, `# TYPE ${name} `);
   t.match(text, /^tenantry_disk_free_bytes [1-9]/m);
-  t.match(text, /^tenantry_server_database_bytes\{server="[\w-]+"\} [1-9]/m);
+  await until('a server is measured', async () =>
+    /^tenantry_server_database_bytes\{server="[\w-]+"\} [1-9]/m.test(await metrics()),
+  );
 
   const series = (values: Record<string, number>) =>
     Object.entries(values).map(([name, value]) => ({ series: name, values: `${value}+0x20` }));
