@@ -204,7 +204,7 @@ export const SETTING_GROUPS = {
     loadSilenceSeconds: integer(
       600,
       [1, 86_400],
-      'How long the source of a load may send nothing before the load fails. A file may take so long, and 5 s for each MB',
+      'How long the source of a load may send nothing before the load fails. A whole load may take so long, and 5 s for each MB',
     ),
   },
   Webhooks: {

@@ -168,18 +168,24 @@ t.test('a source that is unfit changes nothing, and says why', async (t) => {
   );
 });
 
-t.test('a source that stalls or a file that never ends fails the load, and the tenant serves again', async (t) => {
+t.test('a source that stalls or a statement that never ends fails the load, and the tenant serves again', async (t) => {
   await account.tenant('patient', 'farm');
   const before = await contents('patient');
   await node.stop();
-  await node.start({ TENANTRY_LOAD_SILENCE_SECONDS: '1' });
+  await node.start({ TENANTRY_LOAD_SILENCE_SECONDS: '10' });
+  await account.tenant('stuck', 'farm');
+  const stalls = `CREATE FUNCTION stall(int) RETURNS int IMMUTABLE LANGUAGE sql
+    AS $$SELECT $1 FROM pg_sleep(CASE current_database() WHEN 'stalls' THEN 0 ELSE 3600 END)$$;
+    CREATE TABLE slow AS SELECT 1 AS n; CREATE INDEX ON slow (stall(n))`;
+  const stuck = loadLive('stuck', await createSource(source.url, 'stalls', stalls));
   const holder = await connect(acme);
   t.teardown(() => holder.end());
   await holder.query('BEGIN; LOCK hens');
-  t.match(await loadLive('patient', acme), /nothing was changed.*sent nothing for 1 s.*TENANTRY_LOAD_SILENCE_SECONDS/);
+  t.match(await loadLive('patient', acme), /nothing was changed.*sent nothing for 10 s.*TENANTRY_LOAD_SILENCE_SECONDS/);
   const endless = 'CREATE TABLE slow AS SELECT pg_sleep(3600)::text;';
-  t.match(await loadFile('patient', endless), /nothing was changed: It took over 1 second\./);
+  t.match(await loadFile('patient', endless), /nothing was changed: It took over 10 seconds\./);
   t.same(await contents('patient'), before);
+  t.match(await stuck, /nothing was changed: It took over [45]\d seconds\./, 'an empty database has about 8 MB');
 });
 
 t.test('a dump is read alike wherever its chunks end', async (t) => {

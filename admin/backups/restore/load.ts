@@ -12,6 +12,7 @@ import { versionName } from '../../blueprints/version-name.js';
 import type { SourceLogin } from '../../engine/imports.js';
 import { engineOf } from '../../engine.js';
 import { PermanentFailure } from '../../jobs/job.js';
+import { sizeOf } from '../../servers/databases.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { withTimeForDump } from '../time-limit.js';
@@ -68,9 +69,11 @@ export async function planLoad(services: Services, restore: Restore): Promise<Re
   const purpose = { kind: from.kind, ownerId: from.owner_id, keepFor: KEEP_FOR };
   const to = await createAtVersion(services, { workspace, server, version: 0 }, purpose);
   const { transfer } = engineOf(workspace);
-  const loading = login
-    ? transfer.load(services, to, { login, schema })
-    : loadFile(services, to, { file: uploadPath(services, restore.id), schema });
+  const file = uploadPath(services, restore.id);
+  const size = async (): Promise<number> => (login ? ((await sizeOf(services, to)) ?? 0) : (await stat(file)).size);
+  const loading = withTimeForDump(services, services.config.loadSilenceSeconds * 1000, size, (bounded) =>
+    transfer.load(bounded, to, login ? { login, schema } : { file, schema }),
+  );
   const warnings = await loading.catch(unlessPassing);
   const { shape } = await withSession(services, to, (session) =>
     session.record(version).then(() => session.readShape()),
@@ -93,17 +96,6 @@ export async function planLoad(services: Services, restore: Restore): Promise<Re
     },
     commit: (transaction) => updateAdopted(transaction, restore, { rows }),
   };
-}
-
-async function loadFile(
-  services: Services,
-  to: PlacedDatabase,
-  source: { file: string; schema?: string },
-): Promise<string[]> {
-  const { size } = await stat(source.file);
-  return withTimeForDump(services, services.config.loadSilenceSeconds * 1000, size, (bounded) =>
-    engineOf(to.server).transfer.load(bounded, to, source),
-  );
 }
 
 /** For a load that an adoption began. */

@@ -47,13 +47,18 @@ async function restoreOnTrial(services: Services, verification: Verification, ke
   const wanted = { server: live.server, family: file.family ?? live.family, ownerId: verification.id, keepFor };
   const scratch = await createDatabase(services, { ...wanted, kind: 'scratch', content: 'for-restore' });
   try {
-    await withTimeForDump(services, PATIENCE_MS, file.size_bytes, async (bounded) => {
-      const { dumps } = engineOf(live.server);
-      const warnings = await dumps.restore(bounded, scratch, store.read(file.key, file.sha256));
-      const difference = await dumps.findDifference(bounded, scratch, store.read(file.key, file.sha256));
-      if (difference) throw new PermanentFailure(`The restored database differs from the backup: ${difference}.`);
-      if (warnings.length > 0) throw new PermanentFailure(warnings.join(' '));
-    });
+    await withTimeForDump(
+      services,
+      PATIENCE_MS,
+      () => file.size_bytes,
+      async (bounded) => {
+        const { dumps } = engineOf(live.server);
+        const warnings = await dumps.restore(bounded, scratch, store.read(file.key, file.sha256));
+        const difference = await dumps.findDifference(bounded, scratch, store.read(file.key, file.sha256));
+        if (difference) throw new PermanentFailure(`The restored database differs from the backup: ${difference}.`);
+        if (warnings.length > 0) throw new PermanentFailure(warnings.join(' '));
+      },
+    );
   } finally {
     await dropDatabase(services, scratch).catch(() => discardDatabase(catalog, scratch.id));
   }
