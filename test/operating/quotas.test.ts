@@ -1,6 +1,7 @@
 import t from 'tap';
+import { addingRoutines } from '../../proxy/routing/adding-routines.js';
 import { command, NOTES, read, write } from '../backups/shop.js';
-import { query } from '../support/postgres.js';
+import { connect, query } from '../support/postgres.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 
@@ -98,6 +99,56 @@ t.test("a tenant's own cap binds the sum of its databases, and a blueprint's bin
   t.same(await overAt(12), [true, true]);
   t.same(await overAt(null), [false, false]);
   t.same(await overAt(24), [false, false]);
+});
+
+t.test(
+  'over its cap a function that writes is refused on both ports, and one that reads or deletes runs',
+  async (t) => {
+    const ddl = `${NOTES};
+    CREATE FUNCTION "Jot"() RETURNS int LANGUAGE sql SECURITY DEFINER AS $$INSERT INTO notes (body) VALUES ('') RETURNING id$$;
+    CREATE FUNCTION jot_twice() RETURNS int LANGUAGE plpgsql AS $$BEGIN RETURN public."Jot"() + "Jot"(); END$$;
+    CREATE FUNCTION oldest() RETURNS int LANGUAGE sql AS 'SELECT id FROM notes ORDER BY id LIMIT 1 FOR UPDATE';
+    CREATE FUNCTION forget(int) RETURNS int LANGUAGE sql AS 'DELETE FROM notes WHERE id = $1 RETURNING id'`;
+    await account.workspace('diary', { ddl });
+    for (const port of ['url', 'directUrl'] as const) {
+      const id = port.toLowerCase();
+      const client = await connect((await account.tenant(id, 'diary'))[port]);
+      t.teardown(() => client.end());
+      await client.query('SELECT jot_twice(); PREPARE jot AS SELECT "Jot"()');
+      await until('it is measured', async () => (await databaseOf(id)).size_bytes);
+      await account.patch(`/tenants/${id}`, { settings: { max_storage_mb: 1 } });
+      t.same((await client.query('SELECT forget(oldest())')).rows, [{ forget: 1 }]);
+      for (const call of ['SELECT "Jot"()', 'SELECT * FROM public.JOT_TWICE()', 'EXECUTE jot'])
+        await t.rejects(client.query(call), { code: '53100', message: /\(\), which writes, is refused/ } as any, call);
+      await t.rejects(client.query('DELETE FROM notes WHERE id = "Jot"() + $1', [1]), { code: '53100' } as any);
+      t.same((await client.query("SELECT id FROM notes WHERE body <> 'jot_twice()'")).rows, [{ id: 2 }]);
+      await account.patch(`/tenants/${id}`, { settings: { max_storage_mb: null } });
+      t.same((await client.query('EXECUTE jot')).rows, [{ Jot: 3 }]);
+    }
+  },
+);
+
+t.test("a routine's text tells whether it adds data", async (t) => {
+  const adds = (code: string) => addingRoutines([{ name: 'f', code, calls: [] }]).has('f');
+  for (const code of [
+    'insert\ninto t default values',
+    'INSERT LOW_PRIORITY IGNORE INTO t SET a = 1',
+    'INSERT `t` (a) VALUES (1)',
+    'REPLACE t SELECT 1',
+    'MERGE INTO t USING s ON true WHEN MATCHED THEN DO NOTHING',
+    'UPDATE ONLY s.t AS a\nSET b = 1',
+    "EXECUTE format('UPDATE %I SET a = 1', name)",
+    'CREATE TABLE copy AS TABLE t',
+    "SELECT lo_from_bytea(0, 'a')",
+  ])
+    t.ok(adds(code), code);
+  for (const code of [
+    "SELECT replace(a, 'b', 'c'), INSERT(a, 1, 2, 'x') INTO v FROM t",
+    'FOR r IN SELECT 1 FROM t FOR NO KEY UPDATE LOOP SET LOCAL a.b = 1; END LOOP',
+    'SELECT last_update, last_insert_id() INTO a, b FROM t; SET c = 1',
+    'DELETE FROM t; TRUNCATE u',
+  ])
+    t.notOk(adds(code), code);
 });
 
 t.test('usage is kept by the day, also for a tenant that is gone', async (t) => {

@@ -208,6 +208,36 @@ t.test("SQL runs under the caller's role, is captured in a workspace, and is nev
   t.notMatch(JSON.stringify(logs), 'hunter2');
 });
 
+t.test('over quota a routine that writes is refused, and one that reads or deletes runs', async (t) => {
+  const { connection_string: url } = await account.post('/workspaces', {
+    name: 'full',
+    database: 'mysql',
+    mode: 'control',
+  });
+  await query(
+    url,
+    `CREATE TABLE page (id int AUTO_INCREMENT PRIMARY KEY, body text);
+    CREATE FUNCTION \`Füge\`() RETURNS int SQL SECURITY DEFINER BEGIN INSERT page (body) VALUES (''); RETURN 1; END;
+    CREATE PROCEDURE jot() DO füge();
+    CREATE PROCEDURE forget() DELETE FROM page WHERE id = 1;
+    CREATE FUNCTION oldest() RETURNS int RETURN (SELECT min(id) FROM page);
+    INSERT INTO page (body) WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 900)
+      SELECT repeat('a', 3000) FROM n;
+    ANALYZE TABLE page`,
+  );
+  await account.post('/workspaces/full/settings', { max_storage_mb: 1 });
+  await node.catalog('UPDATE databases SET measured_at = NULL');
+  const send = (query: string, params?: unknown[]) =>
+    account.call('POST', '/workspaces/full/queries', { query, params });
+  await until('it is over', async () => (await send("UPDATE page SET body = '' WHERE id = 0")).body.errno === 1114);
+  for (const call of ['CALL jot', 'call full_workspace.`JOT` ()', 'SELECT FÜGE()', 'SET @a = `füge`()'])
+    await t.rejects(query(url, call), { errno: 1114, message: /\(\), which writes, is refused/ } as any, call);
+  t.match((await send('SELECT füge() + ?', [1])).body, { errno: 1114 });
+  t.same(await query(url, 'CALL forget(); DROP PROCEDURE jot; SELECT oldest() AS id, count(*) AS n FROM page'), [
+    { id: 2, n: 899 },
+  ]);
+});
+
 t.test("the Data API names the tenant's query route", async (t) => {
   const scopes = ['query:read', 'data:export'];
   const { token } = await account.post(`/projects/${account.projectId}/data-api/tokens`, {

@@ -6,6 +6,7 @@ import { hmac } from '../../../../shared/secrets/tokens.js';
 import { Pool, type PoolSetup } from '../../../pool/pool.js';
 import type { PoolClient } from '../../../pool/slots.js';
 import type { PhysicalDatabase, RouteServer } from '../../../routing/route.js';
+import { AddingRoutines } from './adding-routines.js';
 import { Backend } from './backend.js';
 import { ServerConnection } from './connection.js';
 import { Inspector } from './inspector.js';
@@ -22,6 +23,7 @@ export class Servers {
 export class MysqlPool extends Pool<Backend, PoolClient<Backend> & { readonly options: number }> {
   /** Connections as the owner are outside the budget, so a pool has one at a time. */
   readonly asOwner = new PQueue({ concurrency: 1 });
+  readonly addingRoutines = new AddingRoutines();
 
   constructor(
     setup: PoolSetup,

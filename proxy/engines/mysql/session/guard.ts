@@ -49,10 +49,7 @@ export function refuseStatement(asker: Asker, facts: Facts, text: string): Mysql
     const message = "GET_LOCK is not allowed in a view, where its name would be the whole server's";
     return new MysqlError(ER.privilegeNeeded, message, 'Call it from a function.');
   }
-  if (route.overQuota && ADDS_DATA.test(kind)) {
-    const { cause, hint } = overQuotaText(route);
-    return new MysqlError(ER.tableFull, `${kind} is refused: ${cause}`, hint);
-  }
+  if (route.overQuota && ADDS_DATA.test(kind)) return overQuota(route, kind);
   if (route.kind !== 'workspace' && OWN_TABLE.test(text)) {
     return new MysqlError(ER.noSuchTable, `Table '${route.name}.${PROGRESS_TABLE}' doesn't exist`);
   }
@@ -63,6 +60,11 @@ export function refuseStatement(asker: Asker, facts: Facts, text: string): Mysql
   if (!greedy) return undefined;
   const hint = `Give it a plain number up to ${MAX_BUFFER_BYTES}, or DEFAULT.`;
   return new MysqlError(ER.privilegeNeeded, `${greedy.name || 'SET_VAR'} may not take the server's memory`, hint);
+}
+
+export function overQuota(route: Route, what: string): MysqlError {
+  const { cause, hint } = overQuotaText(route);
+  return new MysqlError(ER.tableFull, `${what} is refused: ${cause}`, hint);
 }
 
 export function roleTooWeak({ role }: Grant, what: string, needed: string): MysqlError {

@@ -14,7 +14,7 @@ import type { Backend } from '../backend/backend.js';
 import { ConnectionLost, ServerConnection } from '../backend/connection.js';
 import type { Pin } from '../backend/inspector.js';
 import { serverLogin } from '../backend/pool.js';
-import { refuseStatement, roleTooWeak } from './guard.js';
+import { overQuota, refuseStatement, roleTooWeak } from './guard.js';
 import type { Prepared, Statement } from './prepared.js';
 import { Relay } from './relay.js';
 import type { Session } from './session.js';
@@ -92,7 +92,11 @@ export class Statements {
     const { kind } = facts;
     const attached = session.attach();
     const backend = attached instanceof Promise ? await attached : attached;
-    const { route } = session.pool;
+    const { route, addingRoutines } = session.pool;
+    if (route.overQuota && facts.need !== 'ddl') {
+      const adding = await addingRoutines.calledBy(text, backend.inspector, route.database.name);
+      if (adding) throw overQuota(route, `${adding}(), which writes,`);
+    }
     const pin =
       PINS_BY_KIND.get(kind) ?? (facts.calls?.has('get_lock') && facts.need !== 'ddl' ? 'named lock' : undefined);
     if (pin) session.admitPin(pin);

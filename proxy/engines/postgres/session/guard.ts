@@ -175,7 +175,7 @@ export function ambiguousText(): Refusal {
   );
 }
 
-function overQuota(route: Route, what: string): Refusal {
+export function overQuota(route: Route, what: string): Refusal {
   const { cause, hint } = overQuotaText(route);
   return new WireError(SQLSTATE.diskFull, `${what} is refused: ${cause}`, hint);
 }

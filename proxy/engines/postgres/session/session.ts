@@ -515,7 +515,7 @@ class Lease implements PostgresUser {
       const used = requests.repeated;
       requests.reset();
       if (pool.direct) state.forgetActivity();
-      const asking = pool.direct ? undefined : syncSessionState(session, backend, pool.schema, used);
+      const asking = pool.direct ? this.#surveyOverQuota() : syncSessionState(session, backend, pool.schema, used);
       if (asking) return void session.pauseInputUntil(asking);
     }
     const serves = pool.serves(slot);
@@ -652,6 +652,12 @@ class Lease implements PostgresUser {
       'ended a client whose backend another tenant needed',
     );
     session.end(evicted());
+  }
+
+  /** A direct client's state needs no survey, but the quota does. */
+  #surveyOverQuota(): Promise<void> | undefined {
+    const { route, schema } = this.session.pool;
+    return route.overQuota && !schema.current ? schema.takeSurvey(this.backend).then(() => {}) : undefined;
   }
 
   /** Stops waiting for a `currval` once the client has been silent for `ms`; at once if that is negative. */

@@ -6,9 +6,10 @@ import type { PostgresPool } from '../pool/pool.js';
 import { type Sql, sqlOf } from '../sql/sql.js';
 import { ClientStatements } from '../state/client-statements.js';
 import { pinOf, type SessionState } from '../state/session-state.js';
+import { foldName } from '../state/settings.js';
 import { CaptureNotes, callsThatMayWrite, withAnchors } from './capture.js';
 import { withAllowedExtensions } from './extensions.js';
-import type { Guard } from './guard.js';
+import { type Guard, overQuota } from './guard.js';
 import { withOwnersTruncate } from './restart-identity.js';
 
 /** What is done about each SQL text that is to run, by either protocol, and about those that it runs by EXECUTE. */
@@ -31,10 +32,9 @@ export class StatementPolicy {
   }
 
   refuse(sql: Sql, parameters?: (Buffer | null)[]): Refusal | undefined {
-    let refusal = this.guard.refuse(this.pool.route, sql, parameters) ?? this.#refusePin(sql, parameters);
+    let refusal = this.#refuseText(sql, parameters);
     if (!sql.usesPrepared) return refusal;
-    for (const executed of this.statements.executedBy(sql))
-      refusal ??= this.guard.refuse(this.pool.route, executed) ?? this.#refusePin(executed);
+    for (const executed of this.statements.executedBy(sql)) refusal ??= this.#refuseText(executed);
     return refusal ?? this.statements.refusePrepares(sql);
   }
 
@@ -75,6 +75,20 @@ export class StatementPolicy {
       if (statement.action?.type === 'discard-all') this.state.discardedAll();
       return true;
     });
+  }
+
+  #refuseText(sql: Sql, parameters?: (Buffer | null)[]): Refusal | undefined {
+    return (
+      this.guard.refuse(this.pool.route, sql, parameters) ?? this.#refuseAdding(sql) ?? this.#refusePin(sql, parameters)
+    );
+  }
+
+  /** `DROP FUNCTION f()` reads like a call. */
+  #refuseAdding({ facts }: Sql): Refusal | undefined {
+    const { route, schema } = this.pool;
+    if (!route.overQuota || facts.statements.every(({ need }) => need === 'ddl')) return undefined;
+    const name = facts.calls.find((called) => schema.lastSurvey?.adding.has(foldName(called)));
+    return name === undefined ? undefined : overQuota(route, `${Buffer.from(name, 'latin1')}(), which writes,`);
   }
 
   /** Unless it is refused, a statement that will pin has its place in the share from now on. */

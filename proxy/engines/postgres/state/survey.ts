@@ -1,3 +1,4 @@
+import { addingRoutines } from '../../../routing/adding-routines.js';
 import type { Row } from '../backend/backend.js';
 import { isHarmlessCall, type Sql } from '../sql/sql.js';
 import { callsOfCode, Effects, effectsOfCode } from './effects.js';
@@ -100,6 +101,8 @@ export class Survey {
   /** What any statement, or any that writes, may set off through a view, a policy, a trigger or a default. */
   readonly onAnything = new Effects();
   readonly onWrite = new Effects();
+  /** The routines that are refused over quota. */
+  readonly adding: Set<string>;
   readonly hasCustomTypes: boolean;
   /** A statement that only reads and calls nothing leaves no trace. */
   readonly readsAreInert: boolean;
@@ -125,6 +128,7 @@ export class Survey {
         const code = fromHex(body);
         return { reach, code, name: foldName(fromHex(name)), effects: effectsOfCode(code), calls: callsOfCode(code) };
       });
+    this.adding = addingRoutines(routines);
     for (let grew = true; grew; ) {
       grew = false;
       for (const { name, effects, calls } of routines) {
