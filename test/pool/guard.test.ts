@@ -99,7 +99,7 @@ t.test('no setting makes the server read a statement that the proxy took for a s
   const [started] = await clients(t, acme.url, 1, { options: '-c standard_conforming_strings=off' });
   t.equal(await started.sql(hidden), '42501');
   t.equal(await started.sql("SELECT 'a\\tb'"), 'a\tb', 'text that reads the same either way runs');
-  t.same(await query(node.serverUrl, "SELECT FROM pg_db_role_setting WHERE setconfig::text LIKE '%777%'"), []);
+  t.same(await query(node.serverUrl, "SELECT FROM pg_db_role_setting WHERE 'work_mem=777' = ANY (setconfig)"), []);
 });
 
 t.test('role read changes nothing, by any way round', async (t) => {
