@@ -6,6 +6,7 @@ import t from 'tap';
 import { withParts } from '../../support/postgres.js';
 import { startTenantry } from '../../support/tenantry.js';
 import { until } from '../../support/wait.js';
+import { markOverQuota } from '../quota.js';
 import {
   bodySection,
   connectRaw,
@@ -452,14 +453,13 @@ t.test('limit_wire_rows counts across batches, and max_connections leaves monito
 
 t.test('over its quota a tenant reads and deletes, and adds nothing', async (t) => {
   const client = await raw(t, acme);
-  const setQuota = (over: boolean) =>
-    node.catalog("UPDATE routes SET over_quota = $1 WHERE name = 'app__acme'", [over]);
+  const unmark = await markOverQuota(node, 'app__acme');
   const insert = { insert: 'items', documents: [{}] };
-  await until('it is refused', async () => (await setQuota(true)) && (await client.run(insert)).code === 14031);
+  await until('it is refused', async () => (await client.run(insert)).code === 14031);
   t.has(await client.run({ aggregate: 'items', pipeline: [{ $merge: 'items' }], cursor: {} }), { code: 14031 });
   t.has(await client.run({ delete: 'items', deletes: [{ q: { n: 0 }, limit: 1 }] }), { n: 1 });
   t.has(await client.run({ findAndModify: 'items', query: { n: 1 }, remove: true }), { value: { n: 1 } });
-  await setQuota(false);
+  await unmark();
   await until('it writes again', async () => (await client.run(insert)).ok);
 });
 

@@ -6,6 +6,7 @@ import { withParts } from '../../support/postgres.js';
 import { valkeysIn } from '../../support/scratch.js';
 import { startTenantry } from '../../support/tenantry.js';
 import { until } from '../../support/wait.js';
+import { markOverQuota } from '../quota.js';
 import { call, callDirectly, library, placeOf, workspace } from './support.js';
 import { flat, Wire } from './wire.js';
 
@@ -214,7 +215,7 @@ t.test('at max_keys, max_memory_mb and the storage quota, only adding stops', as
   t.match([large[0], large[11]], [':1', /^-OOM.*maxmemory/]);
   t.equal(await call(globex, 'SET', 'a', 'x'.repeat(9 << 20)), 'OK');
   t.same(await wire.pipeline('DBSIZE', 'FLUSHALL SYNC', 'SET a 1'), [':50', '+OK', '+OK']);
-  await setRoute('limited_workspace', 'over_quota = true');
+  t.teardown(await markOverQuota(node, 'limited_workspace'));
   await until('the quota binds', async () => /^-OOM.*storage quota/.test(await wire.ask('SET a 1')));
   t.match(await wire.pipeline(script('a'), 'EXISTS a'), [/^-OOM/, ':1']);
   const scripts: [string, RegExp][] = [
