@@ -41,6 +41,30 @@ const running = (db: Db, command: string) =>
     return (await db.admin().command({ currentOp: 1, ...filter })).inprog[0]?.opid;
   });
 
+t.test('a deployment gives up a lock that it cannot get, and loses no write that is made meanwhile', async (t) => {
+  const { a, b, ...app } = await newFleet(t);
+  await app.run('db.runCommand({ collMod: "t", validator: { amount: { $gt: 0 } } })');
+  await app.step('db.t.updateMany({}, { $inc: { amount: 1000 } })');
+  const release = await holding(a.db, 't');
+  const job = await app.deploy();
+  t.match(job, { status: 'failed', completed_tenants: 1, errors: [/-a".*time limit/] });
+  await release();
+  const client = (await open(t, a.url)).collection<any>('t');
+  let [done, writes]: [unknown, number] = [undefined, 0];
+  const retried = retry(job.job_id).then((result) => {
+    done = result;
+  });
+  for (; !done; writes++) await client.updateOne({ _id: 1 }, { $inc: { amount: 1 } });
+  await retried;
+  t.match([done, await amounts(a.db)], [{ status: 'completed' }, [1005 + writes, 1006]]);
+});
+
+// The limit binds a command's whole time, which a busy machine can pass. No later test is meant to meet it.
+t.before(async () => {
+  await node.stop();
+  await node.start({ TENANTRY_DEPLOY_LOCK_TIMEOUT_MS: '300000' });
+});
+
 t.test('a tenant that fails stays where it stopped, and a retry changes no document twice', async (t) => {
   const { a, b, ...app } = await newFleet(t);
   const ids = [...Array(1200).keys()].flatMap((n) => [n + 3, `text ${n}`, new ObjectId()]);
@@ -106,24 +130,6 @@ t.test('a pipeline that fails halfway is not run on its own result, nor from an 
     length: 2,
     0: { amount: 10, first: 'yes' },
   });
-});
-
-t.test('a deployment gives up a lock that it cannot get, and loses no write that is made meanwhile', async (t) => {
-  const { a, b, ...app } = await newFleet(t);
-  await app.run('db.runCommand({ collMod: "t", validator: { amount: { $gt: 0 } } })');
-  await app.step('db.t.updateMany({}, { $inc: { amount: 1000 } })');
-  const release = await holding(a.db, 't');
-  const job = await app.deploy();
-  t.match(job, { status: 'failed', completed_tenants: 1, errors: [/-a".*time limit/] });
-  await release();
-  const client = (await open(t, a.url)).collection<any>('t');
-  let [done, writes]: [unknown, number] = [undefined, 0];
-  const retried = retry(job.job_id).then((result) => {
-    done = result;
-  });
-  for (; !done; writes++) await client.updateOne({ _id: 1 }, { $inc: { amount: 1 } });
-  await retried;
-  t.match([done, await amounts(a.db)], [{ status: 'completed' }, [1005 + writes, 1006]]);
 });
 
 t.test('a withdrawn version is undone by its inverse or by an undo, except where that would lose data', async (t) => {
@@ -207,8 +213,6 @@ t.test(
     await app.step('db.u.updateMany({}, { $inc: { amount: 1 } })');
     const other = await newBlueprint(t, node, account, 'db.ran.insertOne({}); db.lost.insertOne({})');
     await other.tenant();
-    await node.stop();
-    await node.start({ TENANTRY_DEPLOY_LOCK_TIMEOUT_MS: '300000' });
     const workspace = await other.direct();
 
     // In both, one change takes effect and one does not, and nobody hears of either.

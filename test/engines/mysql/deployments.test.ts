@@ -125,21 +125,6 @@ t.test('an undo that fails, by its text, by rows or by a lock, changes nothing',
   t.strictSame(await contentsOf(c.direct), before);
 });
 
-t.test('a way back that a late write stops midway leaves the tenant as it was', async (t) => {
-  const { a, b, ...app } = await newFleet();
-  await app.run('CREATE TABLE fresh (n int); CREATE INDEX by_note ON t (note)');
-  await app.deploy();
-  const record = await holding(a.direct, 'SELECT * FROM _tenantry_progress FOR UPDATE');
-  const withdrawing = app.withdraw('1.2');
-  await running(a.direct, 'UPDATE _tenantry_progress');
-  await query(a.direct, 'INSERT INTO fresh VALUES (1)');
-  const before = await contentsOf(a.direct);
-  await record.end();
-  t.match((await withdrawing).body, { reverted: [b.tenant_id], ahead: [a.tenant_id] });
-  t.strictSame(await contentsOf(a.direct), before);
-  t.match((await app.drift())[0], { version: '1.2' });
-});
-
 t.test('an undo that stops midway is named, and a mended one goes on without repeating a step', async (t) => {
   const { a, b, ...app } = await newFleet();
   const before = await contentsOf(a.direct);
@@ -287,4 +272,20 @@ t.test('after kill -9, each step has run exactly once', async (t) => {
       { amount: 6, x: null, y: null, a: 1 },
     ]);
   }
+});
+
+// It needs the long limit on lock waits from above: the usual second can pass between two looks.
+t.test('a way back that a late write stops midway leaves the tenant as it was', async (t) => {
+  const { a, b, ...app } = await newFleet();
+  await app.run('CREATE TABLE fresh (n int); CREATE INDEX by_note ON t (note)');
+  await app.deploy();
+  const record = await holding(a.direct, 'SELECT * FROM _tenantry_progress FOR UPDATE');
+  const withdrawing = app.withdraw('1.2');
+  await running(a.direct, 'UPDATE _tenantry_progress');
+  await query(a.direct, 'INSERT INTO fresh VALUES (1)');
+  const before = await contentsOf(a.direct);
+  await record.end();
+  t.match((await withdrawing).body, { reverted: [b.tenant_id], ahead: [a.tenant_id] });
+  t.strictSame(await contentsOf(a.direct), before);
+  t.match((await app.drift())[0], { version: '1.2' });
 });
