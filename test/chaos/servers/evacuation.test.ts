@@ -13,7 +13,9 @@ import { evacuationEnds, gauge, operatorAt, outageShows } from './rig.js';
 
 const TENANTS = 50;
 
-const [node, lost] = await Promise.all([startTenantry(t, { errorsExpected: true }), startPostgres()]);
+// A verification that is queued when the server is lost fails, and becomes its tenant's last error.
+const env = { TENANTRY_VERIFY_EVERY_DAYS: '0' };
+const [node, lost] = await Promise.all([startTenantry(t, { env, errorsExpected: true }), startPostgres()]);
 const { operator } = node;
 const shell = operatorAt(node);
 const [first] = (await operator.get('/servers')).servers;
