@@ -152,8 +152,9 @@ t.test('a registered server: two databases, a failing archive, a lost slot, and 
   await archiveUntil(node, 'it says why', async () => /cannot be reached/.test((await archiveOf('far')).error));
   const failing = await archiveOf('far');
   t.equal(failing.status, 'failing');
+  // While the server is down, or a round could come first and continue the old archive.
+  rmSync(join(postgres.cluster.dataFolder, 'pg_replslot/tenantry_archive'), { recursive: true });
   await postgres.start();
-  await query(postgres.url, "SELECT pg_drop_replication_slot('tenantry_archive')");
   await archiveUntil(node, 'a new archive has begun', async () => (await archiveOf('far')).status === 'ok');
   const { body } = await account.call('POST', '/tenants/far/recover', { timestamp: failing.window.latest });
   t.match(body.error, /gap/);

@@ -74,7 +74,10 @@ t.test('a store that refuses fails the backup, and the next good one clears the 
   rmSync(folder);
   renameSync(`${folder}-aside`, folder);
   await account.post('/tenants/acme/backup');
-  t.equal((await account.get('/tenants/acme')).last_error, undefined);
+  // The job clears it just after the backup is listed.
+  await t.resolves(
+    until('the error is cleared', async () => (await account.get('/tenants/acme')).last_error === undefined),
+  );
 });
 
 t.test('a full store fails backups and rollbacks and changes nothing, but its backups still open', async (t) => {
