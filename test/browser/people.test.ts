@@ -84,7 +84,8 @@ t.test("settings and network forms show others' changes, and what is really stor
   await owner.sees('do not cover HTTP');
   const listed = (text: string) => until(text, async () => (await box('Listed addresses').inputValue()) === text);
   await account.patch(project, { allowed_cidrs: ['10.0.0.0/8'] });
-  await owner.press('Save rules');
+  // The refusal reloads both forms, and that of the origins must not get the change below.
+  await Promise.all([owner.page.waitForResponse(/\/data-api\/cors$/), owner.press('Save rules')]);
   await listed('10.0.0.0/8');
   await account.ok('PUT', `${project}/data-api/cors`, { allowed_origins: ['https://a.example'] });
   await owner.fill({ 'Allowed origins': 'https://b.example' });

@@ -37,6 +37,8 @@ t.test('a diff is reviewed and deployed; the tenant that fails is named, and a r
   await user.seesStatus('Failed');
   await user.row('zeta').getByText(/23505/).waitFor();
   await user.press('Completed');
+  // The table keeps its earlier rows until the new ones arrive.
+  await user.settledAt('shop 1.2');
   await user.row('acme').waitFor();
   t.equal(await user.row('zeta').count(), 0);
 

@@ -1,6 +1,15 @@
 import type { Browser, BrowserContextOptions, Page } from 'playwright-core';
 import type { Test } from 'tap';
 import type { Account } from '../support/api.js';
+import { until } from '../support/wait.js';
+
+/** Runs in the page. A button says "Copied" too briefly to be sure of seeing it from outside. */
+const WATCH_FOR_COPIED = `window.saidCopied = false;
+  new MutationObserver((changes, observer) => {
+    if (!changes.some(({ target }) => target.matches('button[aria-label=Copied]'))) return;
+    window.saidCopied = true;
+    observer.disconnect();
+  }).observe(document.body, { subtree: true, attributeFilter: ['aria-label'] })`;
 
 /** Someone at the dashboard, who finds things by their roles and labels. */
 export class Visitor {
@@ -103,8 +112,9 @@ export class Visitor {
 
   async copy(label: string) {
     await this.page.evaluate('navigator.clipboard.writeText("")');
+    await this.page.evaluate(WATCH_FOR_COPIED);
     await this.press(`Copy ${label}`);
-    await this.page.getByRole('button', { name: 'Copied' }).first().waitFor();
+    await until('the button says Copied', () => this.page.evaluate('window.saidCopied'));
     return this.page.evaluate<string>('navigator.clipboard.readText()');
   }
 }
