@@ -12,12 +12,14 @@ import { findBackup } from '../../backup-store/write.js';
 import { engineOf } from '../../engine.js';
 import { type Job, PermanentFailure } from '../../jobs/job.js';
 import { createDatabase, discardDatabase, dropDatabase, whileBuilding } from '../../servers/databases.js';
+import { checkServer } from '../../servers/reachability.js';
 import { databaseOfRoute } from '../../servers/store.js';
 import type { Services } from '../../services.js';
 import { withTimeForDump } from '../time-limit.js';
 
 const FAILED = 'A backup could not be restored on trial: ';
 const PATIENCE_MS = 10 * 60_000;
+const AFTER_OUTAGE = '10 minutes';
 
 export const verifyJob: Job<{ verificationId: string }> = {
   name: 'backups.verify',
@@ -25,9 +27,15 @@ export const verifyJob: Job<{ verificationId: string }> = {
   async run(services, { verificationId }): Promise<void> {
     const verification = await findVerification(services.catalog, verificationId);
     if (verification?.status !== 'running') return;
-    await explained(() =>
-      whileBuilding(services, verificationId, (keepFor) => restoreOnTrial(services, verification, keepFor)),
-    );
+    try {
+      await explained(() =>
+        whileBuilding(services, verificationId, (keepFor) => restoreOnTrial(services, verification, keepFor)),
+      );
+    } catch (error) {
+      const { server } = await databaseOfRoute(services.catalog, verification.route_id);
+      if (await checkServer(services, server)) return postpone(services.catalog, verificationId);
+      throw error;
+    }
     await finish(services.catalog, verificationId, null);
   },
   giveUp: ({ catalog }, { verificationId }, reason) => finish(catalog, verificationId, reason),
@@ -62,6 +70,15 @@ async function restoreOnTrial(services: Services, verification: Verification, ke
   } finally {
     await dropDatabase(services, scratch).catch(() => discardDatabase(catalog, scratch.id));
   }
+}
+
+/** An outage says nothing about the backup. */
+async function postpone(catalog: Catalog, id: string): Promise<void> {
+  await catalog
+    .updateTable('backup_verifications')
+    .set({ status: 'queued', queued_at: sql`now() + ${AFTER_OUTAGE}::interval` })
+    .where('id', '=', id)
+    .execute();
 }
 
 function finish(catalog: Catalog, id: string, error: string | null): Promise<void> {

@@ -36,7 +36,7 @@ export const scheduleVerifications: Sweep = {
     await queue(catalog, firstOfVersion());
     await queue(catalog, afterFailure());
     const waiting = catalog.selectFrom('backup_verifications').select('id').where('status', '=', 'queued');
-    if (!(await waiting.where('manual', '=', false).executeTakeFirst()))
+    if (!(await waiting.where('manual', '=', false).where('queued_at', '<=', sql<Date>`now()`).executeTakeFirst()))
       await queue(catalog, overdue(config.verifyEveryDays));
   },
 };
@@ -103,7 +103,8 @@ export function startVerifications(catalog: Catalog): Promise<void> {
         WHERE status = 'finished' AND NOT manual ORDER BY finished_at DESC LIMIT 1),
       next AS (
         SELECT id, home_id FROM unfinished waiting
-        WHERE status = 'queued' AND (SELECT count(*) FROM running) < ${AT_ONCE} AND CASE
+        WHERE status = 'queued' AND queued_at <= clock_timestamp()
+          AND (SELECT count(*) FROM running) < ${AT_ONCE} AND CASE
           WHEN manual THEN NOT EXISTS (SELECT FROM running WHERE manual AND project_id = waiting.project_id)
           ELSE NOT EXISTS (SELECT FROM running) AND NOT EXISTS (SELECT FROM resting WHERE until > now()) END
         ORDER BY manual DESC, project_id = (

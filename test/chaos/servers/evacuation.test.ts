@@ -13,9 +13,7 @@ import { evacuationEnds, gauge, operatorAt, outageShows } from './rig.js';
 
 const TENANTS = 50;
 
-// A verification that is queued when the server is lost fails, and becomes its tenant's last error.
-const env = { TENANTRY_VERIFY_EVERY_DAYS: '0' };
-const [node, lost] = await Promise.all([startTenantry(t, { env, errorsExpected: true }), startPostgres()]);
+const [node, lost] = await Promise.all([startTenantry(t, { errorsExpected: true }), startPostgres()]);
 const { operator } = node;
 const shell = operatorAt(node);
 const [first] = (await operator.get('/servers')).servers;
@@ -70,6 +68,24 @@ t.test('the API, the metrics, the dashboard and doctor say that it is down', asy
   await visitor.seesStatus('Unreachable');
   await visitor.sees(/This affects 51 tenants, workspace plain, workspace shop, and branch main/);
   visitor.takeProblems();
+});
+
+t.test('a verification that meets the outage waits, and does not blame the backup', async (t) => {
+  const [{ storage_path, backup_id }] = (await account.get('/tenants/t4/backups')).backups;
+  const [{ id }] = await node.catalog(
+    `INSERT INTO backup_verifications (backup_id, route_id, key, status, manual)
+     SELECT $1, id, $2, 'queued', true FROM routes WHERE name = 'shop__t4'
+     ON CONFLICT (backup_id, route_id) DO UPDATE SET manual = true,
+       status = CASE backup_verifications.status WHEN 'running' THEN 'running' ELSE 'queued' END RETURNING id`,
+    [backup_id, storage_path],
+  );
+  const tried =
+    "SELECT status, error FROM backup_verifications WHERE id = $1 AND (queued_at > now() OR status = 'finished')";
+  t.same(await until('it has been tried', async () => (await node.catalog(tried, [id]))[0]), {
+    status: 'queued',
+    error: null,
+  });
+  t.equal((await account.get('/tenants/t4')).last_error, undefined);
 });
 
 t.test('rollback, move and drain are refused, and name the way out', async (t) => {
