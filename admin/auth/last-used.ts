@@ -1,15 +1,22 @@
 import { sql } from 'kysely';
+import PQueue from 'p-queue';
 import type { Sweep } from '../jobs/job.js';
 import { nodeState, type Services } from '../services.js';
 
 const unwritten = nodeState(() => new Map<string, number>());
+/** Else a listing would skip the rows that the sweep has locked, and read them before it commits. */
+const writes = nodeState(() => new PQueue({ concurrency: 1 }));
 
 export function noteKeyUse(services: Services, keyId: string): void {
   unwritten(services).set(keyId, Date.now());
 }
 
 /** Writes this node's notes in one statement. A key whose row is locked keeps its note for the next time. */
-export async function writeKeyUses(services: Services): Promise<void> {
+export function writeKeyUses(services: Services): Promise<void> {
+  return writes(services).add(() => writeNotes(services));
+}
+
+async function writeNotes(services: Services): Promise<void> {
   const notes = unwritten(services);
   const batch = new Map(notes);
   if (batch.size === 0) return;
