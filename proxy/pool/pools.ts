@@ -14,7 +14,8 @@ export class Pools {
   readonly metrics: PoolMetrics;
   readonly #pools = new Map<string, Pool>();
   readonly #budgets = new Map<string, ServerBudget>();
-  readonly #timer = setInterval(() => this.#tick(), TICK_MS).unref();
+  /** Sockets are read first, or after a stall a tick would take unread input for silence. */
+  readonly #timer = setInterval(() => setImmediate(() => this.#tick()), TICK_MS).unref();
 
   constructor(
     private readonly runtime: Runtime,
