@@ -113,7 +113,7 @@ export const backUpInstallation = openRoute('operator', {
     const status = progressOf(last);
     const { failed } = await catalog
       .selectFrom('backups')
-      .select((eb) => eb.fn.countAll<number>().as('failed'))
+      .select((eb) => eb.fn.count<number>('owner_id').distinct().as('failed'))
       .where('type', '=', 'operator')
       .where('status', '=', 'failed')
       .where('created_at', '>=', last?.created_at ?? new Date())
