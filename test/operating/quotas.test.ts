@@ -11,7 +11,10 @@ const shop = await account.workspace('shop', { ddl: NOTES });
 await account.post('/workspaces/shop/settings', { max_storage_mb: 12 });
 const [acme, zeta] = [await account.tenant('acme', 'shop'), await account.tenant('zeta', 'shop')];
 const fill = (url: string) =>
-  query(url, 'INSERT INTO notes (body) SELECT repeat(md5(n::text), 30) FROM generate_series(1, 7000) n');
+  query(
+    url,
+    "INSERT INTO notes (body) SELECT repeat(md5(n::text), 30) FROM generate_series(1, 7000) n UNION ALL SELECT 'kept'",
+  );
 const databaseOf = async (id: string) => (await account.get(`/tenants/${id}`)).databases[0];
 const isOver = (id: string, over: boolean) =>
   until(`${id} is ${over ? 'over' : 'within'} its cap`, async () => (await databaseOf(id)).over_quota === over);
@@ -19,7 +22,6 @@ const cli = (...args: string[]) => command(node, args, { TENANTRY_URL: node.url,
 
 t.test('over its cap a tenant takes no new data, and deleting gets it back under', async (t) => {
   await fill(acme.url);
-  await write(acme.url, 'kept');
   await isOver('acme', true);
   await until('the proxy knows', () =>
     write(acme.url, 'late').then(
