@@ -75,6 +75,26 @@ t.test('values make the round trip unchanged, in rows of text and of binary', as
   );
 });
 
+t.test('beside JSON a parameter keeps its type', async (t) => {
+  await rows('CREATE TABLE meta (m json)');
+  await rows('INSERT INTO meta VALUES (?)', [{ a: 5, text: '5', paid: true, list: [5] }]);
+  const holds: [string, unknown[]][] = [
+    ["m->'$.a' = ? AND m->'$.text' = ?", [5, '5']],
+    ["m->'$.a' <> ? AND m->'$.text' <> ?", ['5', 5]],
+    ["m->'$.a' > ? AND m->'$.a' < ?", [4.5, 10]],
+    ["m->'$.a' BETWEEN ? AND ?", [2, 10]],
+    ["m->'$.a' IN (?, ?)", [7, 5]],
+    ["m->'$.paid' = ? AND m->'$.list'=?", [true, [5]]],
+    ["'é?' <> ? AND ? MEMBER OF (m->'$.list')", ['', 5]],
+  ];
+  for (const [condition, params] of holds)
+    t.same(await rows(`SELECT 'yes' AS it FROM meta WHERE ${condition}`, params), [{ it: 'yes' }], condition);
+  const changes = { n: 5, no: false, text: 'false', inner: { b: [] }, none: null };
+  const paths = Object.keys(changes).map((name) => `'$.${name}', ?`);
+  await rows(`UPDATE meta SET m = JSON_SET('{}', ${paths})`, Object.values(changes));
+  t.strictSame(await rows('SELECT m FROM meta'), [{ m: changes }]);
+});
+
 t.test('a parameter is never SQL, and one that would be altered is refused', async (t) => {
   const sly = "'; DROP TABLE note; -- \\";
   t.same(await rows("SELECT ? AS a, '?' AS b /* ? */", [sly]), [{ a: sly, b: '?' }]);

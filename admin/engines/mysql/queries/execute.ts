@@ -3,7 +3,7 @@ import { splitStatements } from '../../../../shared/engines/mysql/sql/split.js';
 import { tokenize } from '../../../../shared/engines/mysql/sql/tokens.js';
 import { ApiError } from '../../../../shared/errors.js';
 import type { QueryReply, ResultShape } from '../../../engine/queries.js';
-import { executeMessage } from './parameters.js';
+import { prepareAndBind } from './parameters.js';
 import { Collector } from './result.js';
 import type { Receiver, Session } from './session.js';
 import { Streamer } from './uncut.js';
@@ -76,7 +76,7 @@ export async function runAndCut(
 
 async function run(session: Session, text: string, params: string[], receiver: Receiver): Promise<void> {
   if (params.length === 0) return session.query(text, receiver);
-  return session.execute(executeMessage(await session.prepare(text), params), receiver);
+  return session.execute(await prepareAndBind(session, text, params), receiver);
 }
 
 function changesEncoding({ kind, text }: Statement): boolean {

@@ -1,7 +1,8 @@
+import { tokenize } from '../../../../shared/engines/mysql/sql/tokens.js';
 import { COMMAND, TYPE } from '../../../../shared/engines/mysql/wire/constants.js';
 import { integer, withLength } from '../../../../shared/engines/mysql/wire/packets.js';
 import { ApiError } from '../../../../shared/errors.js';
-import type { Prepared } from './session.js';
+import type { Session } from './session.js';
 import { type DataType, typeOf } from './types.js';
 
 const UNSIGNED = 0x8000;
@@ -12,12 +13,32 @@ interface Bound {
   bytes?: Buffer;
 }
 
-/** COM_STMT_EXECUTE for parameters in JSON text. What a value means depends on its parameter's type. */
-export function executeMessage({ id, parameters }: Prepared, params: string[]): Buffer {
+/** Gives COM_STMT_EXECUTE for parameters in JSON text. What a value means depends on its parameter's type. */
+export async function prepareAndBind(session: Session, sql: string, params: string[]): Promise<Buffer> {
+  const { id, parameters } = await session.prepare(sql);
   if (params.length !== parameters.length) {
     throw invalid(`the statement has ${parameters.length} of ?, but ${params.length} were given`);
   }
-  const values = parameters.map((parameter, at) => bind(params[at] as string, typeOf(parameter)));
+  const types = parameters.map(typeOf);
+  const values = params.map((json, at) => bind(json, types[at] as DataType));
+  const isJson = (at: number): boolean => types[at]?.kind === 'json' && !/^("|null)/.test(params[at] as string);
+  if (!params.some((_, at) => isJson(at))) return executeMessage(id, values);
+
+  // Beside JSON, MySQL takes text for a JSON string, unless it is cast.
+  const marks = tokenize(sql).flatMap((token, at, all) =>
+    token.type === '?' ? { ...token, isBound: /^(between|and)$/.test(all[at - 1]?.word ?? '') } : [],
+  );
+  let [cast, copied] = ['', 0];
+  for (const [at, { start, end, isBound }] of marks.entries()) {
+    if (!isJson(at)) continue;
+    // BETWEEN would compare JSON as text.
+    if (isBound && /^[-\d]/.test(params[at] as string)) values[at] = bindNumber(params[at] as string);
+    else [cast, copied] = [`${cast}${sql.slice(copied, start)} CAST(? AS JSON)`, end];
+  }
+  return executeMessage((await session.prepare(cast + sql.slice(copied))).id, values);
+}
+
+function executeMessage(id: number, values: Bound[]): Buffer {
   const nulls = Buffer.alloc((values.length + 7) >> 3);
   for (const [at, { bytes }] of values.entries())
     if (!bytes) nulls.writeUInt8(nulls.readUInt8(at >> 3) | (1 << (at & 7)), at >> 3);
