@@ -119,6 +119,44 @@ t.test("mongosh's methods and commands give their results", async (t) => {
   t.match(await run('db.p.find({ text: $1 })', [{ $ne: null }]), { status: 400, body: { error: /cannot hold \$ne/ } });
 });
 
+t.test('a parameter that begins with $ is a value everywhere, and never a path', async (t) => {
+  const text = '$secret';
+  const stored = { _id: text, secret: 'kept', fields: [text], pipeline: [{ $set: { a: text } }] };
+  t.same(
+    await documents('db.d.insertOne({ _id: $1, secret: "kept", fields: [$1], pipeline: [{ $set: { a: $1 } }] })', [
+      text,
+    ]),
+    [{ insertedId: text }],
+  );
+  const cases: [string, object[]][] = [
+    ['db.d.find({ _id: $1 })', [stored]],
+    ['db.d.find({ $or: [{ $expr: { $eq: ["$secret", $1] } }] })', []],
+    ['db.d.find({}, { _id: 0, a: $1, b: "$secret", c: { $literal: $1 } })', [{ a: text, b: 'kept', c: text }]],
+    ['db.d.find({ $expr: { $eq: ["$_id", "$$v"] } }, { _id: 1 }, { let: { v: $1 } })', [{ _id: text }]],
+    ['db.d.aggregate([{ $match: { _id: $1 } }, { $group: { _id: $2 } }])', [{ _id: { in: [text] } }]],
+    [
+      'db.d.aggregate([{ $facet: { a: [{ $match: { _id: $1 } }, { $replaceWith: { b: $1 } }] } }])',
+      [{ a: [{ b: text }] }],
+    ],
+    [
+      'db.d.aggregate([{ $lookup: { from: "d", as: "a", pipeline: [{ $match: { _id: $1 } }, { $replaceWith: $2 }] } }, { $replaceWith: { a: "$a" } }])',
+      [{ a: [{ in: [text] }] }],
+    ],
+    [
+      'db.d.updateOne({ _id: $1 }, [{ $set: { a: $1 } }]); db.d.updateOne({}, { $set: { b: $1 } }); db.d.find()',
+      [{ ...stored, a: text, b: text }],
+    ],
+    [
+      'db.d.findOneAndUpdate({}, [{ $set: { secret: $1 } }], { returnDocument: "after", projection: { _id: 0, secret: 1 } })',
+      [{ secret: text }],
+    ],
+  ];
+  for (const [query, wanted] of cases) t.strictSame(await documents(query, [text, { in: [text] }]), wanted, query);
+  const pattern = { $regularExpression: { pattern: '.', options: '' } };
+  t.match(await run('db.d.find({ _id: $1 })', [pattern]), { status: 400, body: { error: /cannot hold \$regular/ } });
+  t.same(await documents('db.d.countDocuments({ _id: RegExp($1) })', ['secret$']), [{ count: 1 }]);
+});
+
 t.test('text that is no statement runs nothing, and says where it is wrong', async (t) => {
   const cases: [string, RegExp][] = [
     ['process.exit(1)', /such as db.orders.find/],

@@ -7,6 +7,7 @@ import { bson } from '../../../../shared/engines/mongodb/bson.js';
 import { jsonOf } from '../../../../shared/engines/mongodb/json.js';
 import { MAX_DOCUMENT_BYTES } from '../../../../shared/engines/mongodb/messages.js';
 import { ApiError, messageOf } from '../../../../shared/errors.js';
+import { markDollars, withLiterals } from './literals.js';
 import { find, ON_DATABASE, type Operation, onCollection, onCursor } from './methods.js';
 import { dottedName, fail, isDocument, readValue, type Scope, Unreadable } from './values.js';
 
@@ -32,7 +33,7 @@ interface Link {
 
 /** Each of `params` is JSON text. Throws a 400 that says where the text cannot be read. */
 export function* readScript(script: string, params: string[] = []): Generator<Statement> {
-  const scope = { params: params.map((json, at) => readJson(json, `params.${at}`, true)) };
+  const scope = { params: params.map((json, at) => markDollars(readJson(json, `params.${at}`, true))) };
   let line = 1;
   for (let at = 0; at < script.length; ) {
     BETWEEN.lastIndex = at;
@@ -41,6 +42,7 @@ export function* readScript(script: string, params: string[] = []): Generator<St
       const rest = script.slice(at);
       const { length, ...operation } = readable('The statement', rest, line, () => {
         const statement = readStatement(rest, scope);
+        if (params.length > 0) statement.commands = statement.commands.map(withLiterals);
         statement.commands.forEach(requireSendable);
         return statement;
       });

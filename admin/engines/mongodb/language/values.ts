@@ -103,6 +103,8 @@ const WRAPPERS = new Map<string, Maker>(
   }),
 );
 
+const ACTS_AS_OPERATOR = /^\$(regularExpression|code)$/;
+
 const NAMED = new Map<string, unknown>(Object.entries({ undefined: null, NaN: Number.NaN, Infinity: 1 / 0 }));
 
 const ARITHMETIC: Record<string, (a: number, b: number) => number> = {
@@ -196,7 +198,7 @@ function readObject({ properties }: ObjectExpression, { plainOnly }: Scope, inne
   });
   const [name = '', value] = entries[0] ?? [];
   const unwrap = entries.length === 1 && WRAPPERS.get(name);
-  if (unwrap) return unwrap(value);
+  if (unwrap && !(plainOnly && ACTS_AS_OPERATOR.test(name))) return unwrap(value);
   const operator = plainOnly && entries.find(([each]) => each.startsWith('$'));
   return operator ? fail(`a parameter is a value, and cannot hold ${operator[0]}`) : documentOf(entries);
 }
