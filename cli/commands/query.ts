@@ -26,7 +26,7 @@ const EXACT = { parse: parseExactly };
 
 const statementFlags = {
   file: text('-f, --file <path>', 'Read the SQL from a file, or from standard input for -'),
-  param: repeated('--param <value>', 'The value of $1, or of the first ?; repeat it for the others'),
+  param: repeated('--param <value>', 'The value of $1, or of the first ?, as text; repeat it for the others'),
   tenant: text('--tenant <id>', "In this tenant's database"),
   blueprint: blueprintFlag,
   branch: text('--branch <name>', 'In this branch'),

@@ -87,21 +87,13 @@ export function addBackupVerbs(tenants: Command): void {
       ]),
   });
   verb(tenants, 'verify-backup <id> [storage-path]', {
-    about: 'Restore a backup on trial, without touching the tenant; by default the newest',
+    about: 'Restore a backup on trial, without touching the tenant; by default each database of the newest',
     examples: ['tenants verify-backup acme'],
     async run(session, [id, given]) {
-      const path = { id };
-      const storage_path = given ?? (await session.api.get('/tenants/{id}/backups', { path })).backups[0]?.storage_path;
-      if (!storage_path) throw new TenantryError('not_found', `Tenant "${id}" has no backup yet; take one first.`);
-      const result = await withProgress(async (show) => {
-        show('Restoring it on trial');
-        // Asking again while it runs waits for the same trial.
-        const ask = (): Promise<Verification> =>
-          session.api.post('/tenants/{id}/backups/verify', { path, body: { storage_path } });
-        return poll(ask, ({ status }) => status !== 'running');
-      });
-      if (result.verify_error) throw new TenantryError('job_failed', `It did not restore: ${result.verify_error}`);
-      session.show(result);
+      const storage_paths = given ? [given] : await newestPaths(session, id);
+      const results: Verification[] = [];
+      for (const storage_path of storage_paths) results.push(await verify(session, id, storage_path));
+      session.show({ ...results[0], ...(results.length > 1 && { storage_paths }) });
     },
   });
   verb(tenants, 'rollback <id> <storage-path>', {
@@ -138,4 +130,22 @@ export function addBackupVerbs(tenants: Command): void {
       await followTenant(session, id, wait);
     },
   });
+}
+
+async function newestPaths(session: Session, id: string): Promise<string[]> {
+  const { backups } = await session.api.get('/tenants/{id}/backups', { path: { id } });
+  if (backups.length === 0) throw new TenantryError('not_found', `Tenant "${id}" has no backup yet; take one first.`);
+  return backups.flatMap(({ backup_id, storage_path }) => (backup_id === backups[0]?.backup_id ? storage_path : []));
+}
+
+async function verify(session: Session, id: string, storage_path: string): Promise<Verification> {
+  const result = await withProgress(async (show) => {
+    show(`Restoring ${storage_path} on trial`);
+    // Asking again while it runs waits for the same trial.
+    const ask = (): Promise<Verification> =>
+      session.api.post('/tenants/{id}/backups/verify', { path: { id }, body: { storage_path } });
+    return poll(ask, ({ status }) => status !== 'running');
+  });
+  if (!result.verify_error) return result;
+  throw new TenantryError('job_failed', `${storage_path} did not restore: ${result.verify_error}`);
 }

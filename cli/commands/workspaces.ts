@@ -10,19 +10,7 @@ import { type ConnectionStrings, connectionFields } from './tenant-view.js';
 import { addDiffVerbs } from './workspace-diff.js';
 import { addImportVerbs, templateFlag } from './workspace-imports.js';
 
-export const SETTINGS: (keyof Body<'post', '/workspaces/{id}/settings'>)[] = [
-  'query_timeout_ms',
-  'max_rows_per_query',
-  'max_connections',
-  'pool_size',
-  'limit_wire_rows',
-  'allow_temp_objects',
-  'max_storage_mb',
-  'default_ttl',
-  'patterns',
-  'max_keys',
-  'max_memory_mb',
-];
+export const SETTINGS = [...new Set(DESCRIPTORS.flatMap(({ settings }) => settings))];
 
 function connectionText(strings: ConnectionStrings, more: object): string {
   return fieldsText({ ...more, ...connectionFields(strings) });
