@@ -1,5 +1,8 @@
+import { join } from 'node:path';
 import t from 'tap';
 import { logIn } from '../accounts/people.js';
+import { cliUser } from '../cli/user.js';
+import { ROOT, run } from '../support/programs.js';
 import { startTenantry } from '../support/tenantry.js';
 import { until } from '../support/wait.js';
 import { Assistant } from './assistant.js';
@@ -16,6 +19,7 @@ const [reader, writer] = [await assistantWith('project:read'), await assistantWi
 
 // The engines' servers take a while to start, and can do so side by side.
 t.jobs = ENGINE_CASES.length;
+const engines = [];
 for (const { database, schema, change, seed, reads, writes, fill, many } of ENGINE_CASES) {
   const name = database.toLowerCase();
   const [workspace, tenant] = [{ workspace: name }, { tenant_id: `of-${name}` }];
@@ -23,7 +27,7 @@ for (const { database, schema, change, seed, reads, writes, fill, many } of ENGI
   const digest = async () => ({ expected_digest: (await writer.ok('get_diff', workspace)).digest });
   const places = Object.entries({ query_tenant: inTenant, query_workspace: workspace, query_branch: { name } });
 
-  t.test(database, async (t) => {
+  const tested = t.test(database, async (t) => {
     await t.test('an assistant takes a schema to a tenant', async (t) => {
       await writer.ok('create_workspace', { name, database, mode: 'tenant' });
       for (const query of schema) await writer.ok('query_workspace', { ...workspace, query });
@@ -87,4 +91,25 @@ for (const { database, schema, change, seed, reads, writes, fill, many } of ENGI
       t.same(await ask({ query: reads[0], overflow: 'url' }), await ask({ query: reads[0] }));
     });
   });
+  engines.push(tested);
 }
+await Promise.all(engines);
+
+t.test("the Python client's values keep their types on each engine", async (t) => {
+  const args = ['-B', '-m', 'pytest', '-q', '--tb=short', '-p', 'no:cacheprovider', 'tests/other_engines.py'];
+  const env = { PYTHONPATH: 'src', TENANTRY_URL: node.url, TENANTRY_API_KEY: owner.apiKey };
+  const { code, stdout, stderr } = await run('/usr/bin/python3', args, { cwd: join(ROOT, 'clients/python'), env });
+  t.equal(code, 0, 'its tests pass', { output: stdout + stderr });
+});
+
+t.test('the command verifies every database of the newest backup, and knows every setting', async (t) => {
+  const user = cliUser({ TENANTRY_URL: node.url, TENANTRY_API_KEY: owner.apiKey });
+  await owner.post('/tenants', { tenant_id: 'mixed', databases: [{ blueprint: 'mongodb' }, { blueprint: 'redis' }] });
+  await owner.tenantBecomes('mixed', 'ready');
+  const { paths } = await owner.post('/tenants/mixed/backup');
+  await until('it is listed', async () => (await owner.get('/tenants/mixed/backups')).count);
+  t.match(await user.json('tenants verify-backup mixed'), { status: 'completed', storage_paths: paths });
+  t.match((await owner.get('/tenants/mixed/backups')).backups, [{ verified_at: /^2/ }, { verified_at: /^2/ }]);
+  await user.json('tenants settings mixed allow_new_collections=true');
+  t.same((await owner.get('/tenants/mixed')).settings, { allow_new_collections: true });
+});

@@ -7,9 +7,10 @@ from typing import Any, Literal, cast
 from urllib.parse import quote
 from uuid import uuid4
 
+from ._engines import READERS, for_engine, is_plain
 from ._errors import TenantryError
 from ._resources import Deployment, Diff, Tenant, Workspace
-from ._results import Params, Result, Row, RowStream, result_of, statement
+from ._results import Params, Result, Row, RowStream, result_of, row_reader, statement
 from ._runners import Items
 from ._steps import Endpoint, Sleep, Steps, without_none
 
@@ -97,9 +98,10 @@ def get_diff(api: Endpoint, workspace: str) -> Steps[Diff]:
 
 def query_workspace(api: Endpoint, workspace: str, query: str, params: Params = None) -> Steps[Result]:
     """A result over the limits is cut, and marked `truncated`."""
-    return result_of(
-        (yield from api._call("POST", _path("workspaces", workspace, "/queries"), statement(query, params)))
-    )
+    body = statement(query, params)
+    if not is_plain(body):
+        body["params"] = for_engine((yield from get_workspace(api, workspace))["database"], body["params"])
+    return result_of((yield from api._call("POST", _path("workspaces", workspace, "/queries"), body)))
 
 
 def list_tenants(
@@ -168,16 +170,27 @@ def restore_tenant(api: Endpoint, tenant_id: str) -> Steps[None]:
 
 def query_tenant(api: Endpoint, tenant_id: str, blueprint: str, query: str, params: Params = None) -> Steps[Result]:
     """A result over the limits is cut, and marked `truncated`."""
-    body = statement(query, params, blueprint=blueprint)
-    return result_of((yield from api._call("POST", _path("tenants", tenant_id, "/query"), body)))
+    return result_of((yield from _ask_tenant(api, tenant_id, blueprint, statement(query, params))))
+
+
+def _ask_tenant(api: Endpoint, tenant_id: str, blueprint: str, body: dict[str, object]) -> Steps[Any]:
+    if not is_plain(body):
+        body["params"] = for_engine((yield from _engine_of(api, tenant_id, blueprint)), body["params"])
+    body["blueprint"] = blueprint
+    return (yield from api._call("POST", _path("tenants", tenant_id, "/query"), body))
+
+
+def _engine_of(api: Endpoint, tenant_id: str, blueprint: str) -> Steps[str]:
+    """Empty if it has no such database, which the query's own error then says."""
+    databases = (yield from get_tenant(api, tenant_id))["databases"]
+    return next((each["database_type"] for each in databases if each["blueprint"] == blueprint.strip().lower()), "")
 
 
 def export_tenant(
     api: Endpoint, tenant_id: str, blueprint: str, query: str, params: Params = None
 ) -> Steps[Items[Row]]:
     """Every row of a query. A large result is stored on the server, and deleted once it has been read."""
-    body = statement(query, params, blueprint=blueprint, overflow="url")
-    reply = yield from api._call("POST", _path("tenants", tenant_id, "/query"), body)
+    reply = yield from _ask_tenant(api, tenant_id, blueprint, statement(query, params, overflow="url"))
     result = result_of(reply)
     if "result_url" not in reply:
         # Redis's reply, item by item, as a stored one would give it.
@@ -185,8 +198,9 @@ def export_tenant(
         return Items(values if "value" in reply["result"] else result.rows)
     # Only its path, so that the key goes to no other address.
     path = "/projects/" + reply["result_url"].partition("/projects/")[2]
+    engine = "" if result.columns else (yield from _engine_of(api, tenant_id, blueprint))
     response = yield from api._send("GET", path, stream=True)
-    return Items([], (response, RowStream(result.columns)), _discard(api, path))
+    return Items([], (response, RowStream(READERS.get(engine) or row_reader(reply))), _discard(api, path))
 
 
 def _discard(api: Endpoint, path: str) -> Steps[Items[Row]]:

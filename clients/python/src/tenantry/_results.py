@@ -2,6 +2,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from ._engines import from_mongodb, from_redis
 from ._errors import TenantryError
 from ._values import parse, reader_for
 
@@ -35,13 +36,21 @@ def statement(query: str, params: Params, **options: object) -> dict[str, object
 
 def result_of(reply: Mapping[str, Any]) -> Result:
     result = reply.get("result", reply)
-    columns = [Column(column["name"], column["type"]) for column in result.get("columns", ())]
-    rows = list(map(_row_reader(columns), result.get("rows", result.get("documents", ()))))
-    return Result(rows, columns, result["row_count"], result.get("value"), reply.get("truncated", False), reply)
+    rows = list(map(row_reader(result), result.get("rows", result.get("documents", ()))))
+    value = from_redis(result.get("value"))
+    return Result(rows, _columns(result), result["row_count"], value, reply.get("truncated", False), reply)
 
 
-def _row_reader(columns: list[Column]) -> Callable[[Row], Row]:
-    readers = [(name, read) for name, type_name in columns if (read := reader_for(type_name))]
+def _columns(result: Mapping[str, Any]) -> list[Column]:
+    return [Column(column["name"], column["type"]) for column in result.get("columns", ())]
+
+
+def row_reader(result: Mapping[str, Any]) -> Callable[[Row], Row]:
+    if "documents" in result:
+        return from_mongodb
+    if "value" in result:
+        return from_redis
+    readers = [(name, read) for name, type_name in _columns(result) if (read := reader_for(type_name))]
 
     def read_row(row: Row) -> Row:
         for name, read in readers:
@@ -52,10 +61,10 @@ def _row_reader(columns: list[Column]) -> Callable[[Row], Row]:
 
 
 class RowStream:
-    """Reads NDJSON in whatever pieces it comes. Without `columns`, its first line names them."""
+    """Reads NDJSON in whatever pieces it comes. Without `read_row`, its first line names the columns."""
 
-    def __init__(self, columns: list[Column] | None = None) -> None:
-        self._read_row = None if columns is None else _row_reader(columns)
+    def __init__(self, read_row: Callable[[Row], Row] | None = None) -> None:
+        self._read_row = read_row
         self._unfinished = bytearray()
         # A failed export ends with a line that is no row, so each line waits until the next has come.
         self._held = b""
@@ -75,7 +84,7 @@ class RowStream:
         if self._read_row:
             yield self._read_row(line)
         else:
-            self._read_row = _row_reader([Column(column["name"], column["type"]) for column in line["columns"]])
+            self._read_row = row_reader(line)
 
     def failure(self) -> TenantryError | None:
         """Why the stream broke off, if its last line says."""
