@@ -67,7 +67,12 @@ export class SetupError extends Error {}
 
 export function messageOf(error: unknown): string {
   if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
-  return error instanceof Error ? error.message : String(error);
+  return storable(error instanceof Error ? error.message : String(error));
+}
+
+/** A message may quote a user's bytes, and the catalog takes neither NUL nor half of a surrogate pair. */
+export function storable(message: string): string {
+  return message.replace(/[\0\p{Surrogate}]/gu, '\ufffd');
 }
 
 /** An error's message without its full stop, to stand inside a sentence. */

@@ -1,4 +1,5 @@
 import { isUnreachable } from '../../shared/catalog/errors.js';
+import { storable } from '../../shared/errors.js';
 
 /**
  * A failure of a database server, in the server's own words. It was `unreachable`; or `busy`, as with a lock that was
@@ -12,7 +13,7 @@ export class EngineError extends Error {
     readonly code?: string,
     options?: ErrorOptions,
   ) {
-    super(message, options);
+    super(storable(message), options);
   }
 }
 
