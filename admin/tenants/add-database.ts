@@ -3,12 +3,13 @@ import { sql } from 'kysely';
 import { z } from 'zod';
 import type { Catalog } from '../../shared/catalog/catalog.js';
 import { routeName } from '../../shared/catalog/names.js';
+import type { Project } from '../../shared/catalog/tables/accounts.js';
 import type { Tenant, Workspace } from '../../shared/catalog/tables/core.js';
 import { ApiError } from '../../shared/errors.js';
-import { audit } from '../audit/record.js';
+import { audit, type Origin } from '../audit/record.js';
 import { planOf } from '../auth/plans.js';
 import { createTenantDatabase } from '../blueprints/new-tenant.js';
-import { type ProjectRequest, route } from '../http/route.js';
+import { route } from '../http/route.js';
 import { claimServer, openServer, releaseIfUnused } from '../servers/dedicated.js';
 import { takingName } from '../servers/placement.js';
 import { defaultRegion } from '../servers/store.js';
@@ -32,27 +33,40 @@ export const addDatabase = route({
   reply: tenantDetail.extend({ warnings: z.array(z.string()) }),
   async handle(request) {
     const { services, project, body } = request;
-    const { catalog } = services;
     const tenant = await requireTenant(request, request.params.id);
-    const wanted = await findBlueprints(catalog, project, [body]);
-    const plan = await planOf(catalog, project.id);
-    const draft: Draft = { id: tenant.id, name: tenant.name, project, plan, databases: [], serverIds: [] };
-    const workspaces = wanted.map(({ workspace }) => workspace);
-    await takingName(services, workspaces, tenant.name, () =>
-      withDraft(services, draft, async (keepFor) => {
-        for (const one of wanted) {
-          await requireRoom(catalog, tenant, one.workspace);
-          const prepared = await prepare(services, draft, one, keepFor);
-          draft.databases.push(prepared);
-          prepared.built ??= await buildOnOwnServer(services, draft, prepared, keepFor);
-          await catalog.transaction().execute((transaction) => record(request, transaction, tenant.id, prepared));
-        }
-      }),
-    );
-    const warnings = draft.databases.flatMap((database) => database.warnings);
+    const warnings = await giveDatabase(services, request, project, tenant, body);
     return { ...(await describeTenant(services, tenant, request.caller)), warnings };
   },
 });
+
+/** Resolves to its warnings. */
+export async function giveDatabase(
+  services: Services,
+  origin: Origin,
+  project: Project,
+  tenant: Tenant,
+  database: z.output<typeof newDatabase>,
+): Promise<string[]> {
+  const { catalog } = services;
+  const wanted = await findBlueprints(catalog, project, [database]);
+  const plan = await planOf(catalog, project.id);
+  const draft: Draft = { id: tenant.id, name: tenant.name, project, plan, databases: [], serverIds: [] };
+  const workspaces = wanted.map(({ workspace }) => workspace);
+  await takingName(services, workspaces, tenant.name, () =>
+    withDraft(services, draft, async (keepFor) => {
+      for (const one of wanted) {
+        await requireRoom(catalog, tenant, one.workspace);
+        const prepared = await prepare(services, draft, one, keepFor);
+        draft.databases.push(prepared);
+        prepared.built ??= await buildOnOwnServer(services, draft, prepared, keepFor);
+        await catalog
+          .transaction()
+          .execute((transaction) => record(services, origin, transaction, tenant.id, prepared));
+      }
+    }),
+  );
+  return draft.databases.flatMap(({ warnings }) => warnings);
+}
 
 async function requireRoom(catalog: Catalog, tenant: Tenant, { id, name: blueprint }: Workspace): Promise<void> {
   requireReady(tenant);
@@ -92,7 +106,8 @@ async function buildOnOwnServer(
 }
 
 async function record(
-  request: ProjectRequest,
+  services: Services,
+  origin: Origin,
   transaction: Catalog,
   tenantId: string,
   prepared: Prepared,
@@ -104,9 +119,9 @@ async function record(
     throw new ApiError('conflict', `A deployment of "${workspace.name}" began just now; try again.`);
   }
   const routeId = await formerRouteId(transaction, tenantId, workspace);
-  await recordDatabase(request.services, transaction, tenant, { ...prepared, routeId });
+  await recordDatabase(services, transaction, tenant, { ...prepared, routeId });
   const details = { tenant_id: tenant.name, blueprint: workspace.name, isolation_level: level };
-  await audit(transaction, request, 'tenant.database_added', details);
+  await audit(transaction, origin, 'tenant.database_added', details);
 }
 
 /** Backups know a database by its route. With the same id, those of one that was removed can be restored again. */

@@ -8,7 +8,9 @@ import type { SourceLogin } from '../engine/imports.js';
 import { finishImport, pendingTenants, resumeImport } from '../imports/record.js';
 import { type Destination, ensureTenant, recordFailure, updateItem } from '../imports/tenant-steps.js';
 import { enqueue, type Job } from '../jobs/job.js';
-import { findTenant, requireDatabase } from '../tenants/store.js';
+import { giveDatabase } from '../tenants/add-database.js';
+import { newDatabase } from '../tenants/fields.js';
+import { databasesOfTenant, findTenant, requireDatabase } from '../tenants/store.js';
 import { requireLoadable, startLoad } from './load.js';
 
 const LOADS_AT_ONCE = 4;
@@ -48,10 +50,16 @@ export const adoptionJob: Job<{ importId: string }> = {
   giveUp: ({ catalog }, { importId }, reason): Promise<void> => finishImport(catalog, importId, reason),
 };
 
-async function load({ services, workspace }: Destination, adoption: Adoption, item: ImportTenant): Promise<void> {
+async function load(destination: Destination, adoption: Adoption, item: ImportTenant): Promise<void> {
+  const { services, project, workspace } = destination;
   const { catalog } = services;
   const tenant = await findTenant(catalog, item.tenant_id ?? '');
   if (!tenant) return;
+  // The customer may have come in before, with a database of another blueprint.
+  if (!(await databasesOfTenant(catalog, tenant.id)).some(({ workspace_id }) => workspace_id === workspace.id)) {
+    const database = newDatabase.parse({ blueprint: workspace.name, region: adoption.region });
+    await giveDatabase(services, { projectId: project.id }, project, tenant, database);
+  }
   const { route_id } = await requireDatabase(catalog, tenant, workspace.name);
   try {
     await requireLoadable(services, tenant, route_id);

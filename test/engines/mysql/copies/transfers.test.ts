@@ -17,6 +17,8 @@ const CUSTOMER = `
   CREATE TABLE trail (entry varchar(20));
   CREATE FUNCTION flock() RETURNS int READS SQL DATA RETURN (SELECT COUNT(*) + GET_LOCK('count', 0) - 1 FROM hens);
   CREATE VIEW counted AS SELECT flock() AS n;
+  CREATE FUNCTION mark() RETURNS int BEGIN INSERT INTO trail VALUES ('seen'); RETURN 1; END;
+  CREATE VIEW marking AS SELECT mark() AS n;
   CREATE TRIGGER noted AFTER INSERT ON hens FOR EACH ROW INSERT INTO trail VALUES (CONCAT('hatched é', NEW.id));
   INSERT INTO hens (egg_id, shell) VALUES (1, x'00ff5c27c30a'), (1, NULL); INSERT INTO eggs VALUES (1, 1); DELETE FROM hens WHERE id = 2;
   ALTER TABLE hens ADD FOREIGN KEY (egg_id) REFERENCES eggs (id)`;
@@ -65,15 +67,19 @@ t.test("a server's databases are adopted, and a file of mysqldump loads", async 
   await plainDatabase('c_two', CUSTOMER);
   await plainDatabase('c_odd', `${CUSTOMER}; ALTER TABLE trail ADD extra int`);
   await account.post('/workspaces', { name: 'farm', database: 'mysql', mode: 'tenant' });
+  await tenant('two');
   const ended = await importEnds(account, await account.post('/workspaces/farm/adopt', { connection, match: 'c_*' }));
   t.match(ended, { completed_tenants: 2, errors: [/^Tenant odd: .*differs from farm.*extra/] });
-  const urlOf = async (id: string) => (await account.get(`/tenants/${id}`)).databases[0].connection.connection_string;
+  const urlOf = async (id: string) =>
+    (await account.get(`/tenants/${id}`)).databases.find(({ blueprint }: any) => blueprint === 'farm').connection
+      .connection_string;
   t.same(await values(await urlOf('two'), AFTER_A_WRITE), EXPECTED);
 
   const { loadFile } = transfersOf(account, 'farm');
   const path = join(scratchFolder(), 'dump.sql');
   await invoke('mysqldump', ['--routines', '--databases', 'c_one', `--result-file=${path}`]);
   t.match(await loadFile('odd', "XA START 'x'"), /XA START 'x'.* is no statement of a dump/);
+  t.match(await loadFile('odd', 'PGDMP\x01\x0e\0\x04;'), /PGDMP.* is no statement of a dump/, 'the error quotes a NUL');
   t.match(await loadFile('odd', "CREATE PROCEDURE p() XA START 'x'"), /not allowed in a routine/);
   t.match(await loadFile('odd', 'INSERT INTO farm__two.trail VALUES (1)'), /denied/);
   t.equal(await loadFile('odd', readFileSync(path)), undefined);

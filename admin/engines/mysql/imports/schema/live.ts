@@ -39,10 +39,10 @@ export async function readLiveSchema(services: Services, source: SourceDatabase)
       throw new ApiError('bad_request', `The source's schema is over ${MAX_SCHEMA_MB} MB; import it in parts.`);
     return text;
   };
-  const define = async (objects: Listed[]): Promise<Definition[]> => {
+  const define = async (objects: Listed[], session = source): Promise<Definition[]> => {
     const definitions: Definition[] = [];
     for (const { sort, name } of objects) {
-      const [row = {}] = await source.query<Record<string, string | null>>(`SHOW CREATE ${sort} ${quoteName(name)}`);
+      const [row = {}] = await session.query<Record<string, string | null>>(`SHOW CREATE ${sort} ${quoteName(name)}`);
       const sql = Object.entries(row).find(([column]) => /^(Create |SQL Original)/.test(column))?.[1];
       definitions.push({ sort, name, sql: sql ? counted(sql) : null, sqlMode: row.sql_mode ?? undefined });
     }
@@ -58,7 +58,10 @@ export async function readLiveSchema(services: Services, source: SourceDatabase)
     if (isToolTable(services, table.name, columns)) steps.push(...(await historySteps(source, table, counted)));
   }
   steps.push(...(await define(await source.query(ROUTINES))).flatMap(stepsFor), { text: DUMP_MODE });
-  steps.push(...inOrderOfUse(await define(await source.query(VIEWS)), ({ sql }) => sql ?? '').flatMap(stepsFor));
+  const listed = await source.query<Listed>(VIEWS);
+  // A read-only session may not even show a view that calls a function which writes.
+  const views = listed.length > 0 ? await source.beside((session) => define(listed, session)) : [];
+  steps.push(...inOrderOfUse(views, ({ sql }) => sql ?? '').flatMap(stepsFor));
   for (const listing of [TRIGGERS, EVENTS])
     steps.push(...(await define(await source.query(listing))).flatMap(stepsFor));
   return [...steps, ...(await unseen(source))];

@@ -33,7 +33,11 @@ export class SourceDatabase {
   #heldBytes = 0;
   #cutFor: ApiError | undefined;
 
-  constructor(private readonly connection: Connection) {
+  /** `beside` lends a second session, which is not read-only. */
+  constructor(
+    private readonly connection: Connection,
+    readonly beside: <Result>(work: (source: SourceDatabase) => Promise<Result>) => Promise<Result>,
+  ) {
     socketOf(connection).on('data', ({ length }: Buffer) => {
       this.#heldBytes += length;
       if (this.#heldBytes > MAX_HELD_MB * 1024 * 1024)
@@ -47,9 +51,9 @@ export class SourceDatabase {
     socketOf(this.connection).setTimeout(limitMs, () => this.#cut(silentSource(services)));
   }
 
-  async begin(): Promise<void> {
+  async begin(readOnly: boolean): Promise<void> {
     await this.query(`${SETTINGS} ${OF_MYSQL} ${OF_MARIADB}`);
-    await this.query('SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY');
+    await this.query(`SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ${readOnly ? ', READ ONLY' : ''}`);
     await this.query('START TRANSACTION WITH CONSISTENT SNAPSHOT');
     this.version = (await this.query<{ version: string }>('SELECT VERSION() AS version'))[0]?.version ?? '';
   }
@@ -94,6 +98,7 @@ export async function withSourceDatabase<Result>(
   services: Services,
   login: SourceLogin,
   work: (source: SourceDatabase) => Promise<Result>,
+  readOnly = true,
 ): Promise<Result> {
   services.checkpoint();
   const { client } = await reachSource(services, login, {
@@ -105,8 +110,8 @@ export async function withSourceDatabase<Result>(
   const disconnect = (): void => cut(client);
   services.signal.addEventListener('abort', disconnect);
   try {
-    const source = new SourceDatabase(client);
-    await source.begin();
+    const source = new SourceDatabase(client, (other) => withSourceDatabase(services, login, other, false));
+    await source.begin(readOnly);
     return await work(source);
   } finally {
     services.signal.removeEventListener('abort', disconnect);
