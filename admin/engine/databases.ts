@@ -32,6 +32,8 @@ export interface Databases {
 
   /** Has `measure` stop counting what was deleted. Cheap if nothing was. Absent if it never counts that. */
   reclaim?(services: Services, database: PlacedDatabase): Promise<void>;
+  /** `measure` can also miss what was added, until `reclaim` has run. */
+  sizesLag?: true;
 
   /** Lets a tenant's writers make temporary objects, or stops them. */
   allowTempObjects(services: Services, database: PlacedDatabase, allowed: boolean): Promise<void>;

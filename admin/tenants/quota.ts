@@ -8,6 +8,10 @@ import { enqueue, type Job, type Sweep } from '../jobs/job.js';
 import { findDatabase } from '../servers/store.js';
 
 const RECLAIM_EVERY_MS = 5_000;
+/** Of the databases that are within their caps, so that a large fleet's take turns and leave room for other jobs. */
+const REFRESHED_A_ROUND = 20;
+/** As the partial index on routes spells it. */
+const cap = sql`coalesce((settings ->> 'max_storage_mb')::int, 0)`;
 
 interface Change {
   project_id: string;
@@ -20,8 +24,6 @@ interface Change {
 
 /** A blueprint's cap binds each database, and a tenant's own binds all of its databases together. */
 export async function applyQuotas(transaction: Catalog, ownerId?: string): Promise<void> {
-  // As the partial index on routes spells it.
-  const cap = sql`coalesce((settings ->> 'max_storage_mb')::int, 0)`;
   const { rows } = await sql<Change>`
     WITH used AS (
       SELECT routes.id, CASE WHEN own_settings ? 'max_storage_mb'
@@ -58,12 +60,14 @@ export const findReclaimable: Sweep = {
   name: 'tenants.find-reclaimable',
   everyMs: RECLAIM_EVERY_MS,
   async run({ catalog }): Promise<void> {
-    const { rows } = await sql<{ id: string; home_id: string | null }>`
-      SELECT databases.id, home_id FROM routes JOIN databases ON databases.id = database_id
+    const { rows } = await sql<{ id: string; home_id: string | null; engine: string; over_quota: boolean }>`
+      SELECT databases.id, home_id, servers.engine, over_quota FROM routes JOIN databases ON databases.id = database_id
       JOIN servers ON servers.id = server_id JOIN tenants ON tenants.id = routes.owner_id
-      WHERE over_quota AND reachable AND tenants.status = 'ready' AND EXISTS (SELECT FROM query_counters
-        WHERE tenant_id = tenants.id AND last_query_at > now() - interval '1 minute')`.execute(catalog);
-    for (const { id, home_id } of rows)
+      WHERE (over_quota OR ${cap} > 0) AND reachable AND tenants.status = 'ready' AND EXISTS (SELECT FROM query_counters
+        WHERE tenant_id = tenants.id AND last_query_at > now() - interval '1 minute')
+      ORDER BY random()`.execute(catalog);
+    const lagging = rows.filter((row) => !row.over_quota && engineOf(row).databases.sizesLag);
+    for (const { id, home_id } of [...rows.filter((row) => row.over_quota), ...lagging.slice(0, REFRESHED_A_ROUND)])
       await enqueue(catalog, reclaiming, { databaseId: id }, { key: id, homeId: home_id });
   },
 };

@@ -21,12 +21,16 @@ const ADDS_DATA = new RegExp(
   'i',
 );
 
+const ESCAPED_SPACE = /\\[nrt]/g;
+
 /** The names of those that add or change rows, or call one that does. */
 export function addingRoutines(routines: Routine[]): Set<string> {
   const callers = new Map<string, string[]>();
   for (const { name } of routines) callers.set(name, []);
   for (const { name, calls } of routines) for (const called of calls) callers.get(called)?.push(name);
-  const adding = new Set(routines.filter(({ code }) => ADDS_DATA.test(code)).map(({ name }) => name));
+  const adding = new Set(
+    routines.filter(({ code }) => ADDS_DATA.test(code.replace(ESCAPED_SPACE, ' '))).map(({ name }) => name),
+  );
   // The loop also visits what it adds.
   for (const name of adding) for (const caller of callers.get(name) ?? []) adding.add(caller);
   return adding;

@@ -130,6 +130,30 @@ t.test(
   },
 );
 
+t.test('the room of a few large rows, of a rollback and of large objects is won back too', async (t) => {
+  const large = "(SELECT string_agg(md5(n::text), '') FROM generate_series(1, 100000) n)";
+  const waste = {
+    rows: `INSERT INTO notes (body) SELECT ${large} FROM generate_series(1, 2); DELETE FROM notes WHERE length(body) > 9`,
+    undone: `BEGIN; INSERT INTO notes (body) SELECT ${large} FROM generate_series(1, 2); ROLLBACK`,
+    objects: `SELECT lo_unlink(lo_from_bytea(0, ${large}::bytea)) FROM generate_series(1, 2)`,
+  };
+  const cases = Object.entries(waste).map(async ([id, sql]) => {
+    const { url } = await account.tenant(id, 'shop');
+    await query(url, "INSERT INTO notes (body) SELECT 'small' FROM generate_series(1, 200)");
+    // What is written last keeps a plain VACUUM from cutting the files short.
+    const last = "(SELECT string_agg(md5(n::text), '') FROM generate_series(1, 300) n)";
+    await query(url, `${sql}; INSERT INTO notes (body) VALUES (${last}); SELECT lo_from_bytea(0, ${last}::bytea)`);
+    const told = async (event: string) =>
+      (await account.get(`/projects/${account.projectId}/audit?search=${event}`)).events.some(
+        ({ details }: any) => details.tenant_id === id,
+      );
+    await account.patch(`/tenants/${id}`, { settings: { max_storage_mb: 12 } });
+    await until(`${id} has been over its cap, and is within it`, () => told('within_quota'));
+    t.equal((await read(url)).length, 201, id);
+  });
+  await Promise.all(cases);
+});
+
 t.test("a routine's text tells whether it adds data", async (t) => {
   const adds = (code: string) => addingRoutines([{ name: 'f', code, calls: [] }]).has('f');
   for (const code of [
@@ -140,6 +164,7 @@ t.test("a routine's text tells whether it adds data", async (t) => {
     'MERGE INTO t USING s ON true WHEN MATCHED THEN DO NOTHING',
     'UPDATE ONLY s.t AS a\nSET b = 1',
     "EXECUTE format('UPDATE %I SET a = 1', name)",
+    String.raw`EXECUTE E'-- add\ninsert\tinto t default values'`,
     'CREATE TABLE copy AS TABLE t',
     "SELECT lo_from_bytea(0, 'a')",
   ])

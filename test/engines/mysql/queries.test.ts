@@ -258,6 +258,19 @@ t.test('over quota a routine that writes is refused, and one that reads or delet
   ]);
 });
 
+t.test("rows count towards the cap although InnoDB's statistics have not followed", async (t) => {
+  const { url } = await account.tenant('c', 'shop');
+  const direct = await physicalUrl(node, url);
+  await query(direct, 'ALTER TABLE item STATS_AUTO_RECALC = 0');
+  await account.patch('/tenants/c', { settings: { max_storage_mb: 1 } });
+  await query(direct, `INSERT INTO item (label) SELECT repeat('a', 60000) FROM (${series(40)}) few`);
+  const refusal = await until(
+    'it is refused',
+    async () => (await inTenant('c', 'UPDATE item SET id = 0 WHERE false')).body.error,
+  );
+  t.match(refusal, /over its storage quota of 1 MB/);
+});
+
 t.test("the Data API names the tenant's query route", async (t) => {
   const scopes = ['query:read', 'data:export'];
   const { token } = await account.post(`/projects/${account.projectId}/data-api/tokens`, {

@@ -1,6 +1,6 @@
 import type { Databases, Size } from '../../../engine/databases.js';
 import { quoteName } from '../quote.js';
-import { queryServer } from '../servers/connections.js';
+import { queryServer, rows, withDatabase } from '../servers/connections.js';
 import { drainClients, evictClients, fenceForGood, setFenced } from './fence.js';
 import { allowTempObjects } from './grants.js';
 import { create, drop, list } from './lifecycle.js';
@@ -8,6 +8,8 @@ import { create, drop, list } from './lifecycle.js';
 const SIZES = `SCHEMA_NAME AS name, (SELECT CAST(COALESCE(SUM(DATA_LENGTH + INDEX_LENGTH), 0) AS UNSIGNED)
     FROM information_schema.TABLES WHERE TABLE_SCHEMA = SCHEMA_NAME) AS bytes
   FROM information_schema.SCHEMATA WHERE SCHEMA_NAME IN (?)`;
+const WRITTEN_TABLES = `SELECT TABLE_NAME AS name FROM information_schema.TABLES
+  WHERE TABLE_SCHEMA = DATABASE() AND UPDATE_TIME > NOW() - INTERVAL 2 MINUTE`;
 
 export const databases: Databases = {
   create,
@@ -22,13 +24,15 @@ export const databases: Databases = {
     return names.map((name) => ({ name, bytes: sizes.get(name) ?? null, commits: null }));
   },
 
-  // InnoDB frees the pages by itself, but `measure` reads its statistics.
-  async reclaim(services, { server, name }): Promise<void> {
-    const tables = `SELECT TABLE_NAME AS name FROM information_schema.TABLES
-      WHERE TABLE_SCHEMA = ? AND UPDATE_TIME > NOW() - INTERVAL 2 MINUTE`;
-    for (const table of await queryServer<{ name: string }>(services, server, tables, [name]))
-      await queryServer(services, server, `ANALYZE LOCAL TABLE ${quoteName(name)}.${quoteName(table.name)}`);
-  },
+  // InnoDB frees the pages by itself. But `measure` reads its statistics, which follow only once a tenth of the rows change.
+  sizesLag: true,
+  reclaim: (services, database) =>
+    withDatabase(services, database, 'superuser', async (connection) => {
+      // A client may hold a table locked for as long as it likes.
+      await connection.query('SET lock_wait_timeout = 1');
+      for (const { name } of await rows<{ name: string }>(connection, WRITTEN_TABLES))
+        await connection.query(`ANALYZE LOCAL TABLE ${quoteName(name)}`);
+    }),
 
   allowTempObjects,
   // A dump has the database's collation, and users set nothing else.
