@@ -45,7 +45,7 @@ const usageRow = z.object({
   tenant_id: z.string(),
   queries: z.number(),
   query_seconds: z.number(),
-  storage_bytes: z.number().describe('The most that was measured in the period'),
+  storage_bytes: z.number().describe('The largest of the sizes noted in the period, once a minute'),
 });
 
 const day = z

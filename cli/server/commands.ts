@@ -47,7 +47,7 @@ function addRestoreCommand(program: Command): void {
   });
   const decrypt = program
     .command('decrypt-backup <storage_path> <file>')
-    .description('Copy a file out of the backup store, for use with pg_restore');
+    .description('Copy a file out of the backup store; pg_restore reads those of PostgreSQL');
   addSettingFlags(decrypt).action(async (key: string, file: string, flags: Record<string, unknown>) => {
     const { decryptBackup } = await import('./restoring.js');
     await decryptBackup(readConfig(process.env, flags), key, file);
