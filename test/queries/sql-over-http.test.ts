@@ -155,6 +155,11 @@ t.test('results are cut at the row and byte limits, and say so', async (t) => {
   t.match((await run('SELECT 1; SELECT generate_series(1, 9)')).body, { row_count: 3, truncated: true });
   t.match((await run('INSERT INTO note SELECT generate_series(1, 9) RETURNING id')).body, { truncated: true });
   t.equal(await notes(), 9, 'a write is not cut with its result');
+  await run("CREATE FUNCTION put(int) RETURNS int LANGUAGE sql AS 'INSERT INTO note VALUES ($1) RETURNING id'");
+  await run('CREATE VIEW putting AS SELECT put(n) FROM generate_series(19, 27) n');
+  for (const call of ['SELECT put(n) FROM generate_series(10, 18) n', 'TABLE putting'])
+    t.match((await run(call)).body, { row_count: 3, truncated: true });
+  t.equal(await notes(), 27, 'nor are the writes of a function');
   const wide = "SELECT repeat('x', size) FROM unnest('{600000,20000000,1}'::int[]) size";
   t.match((await run(wide)).body, { row_count: 1, truncated: true, truncated_by: 'bytes' });
 });

@@ -1,4 +1,5 @@
 import { serialize } from 'pg-protocol';
+import { OWN_STATEMENTS } from '../../../../shared/engines/postgres/sql/own-statements.js';
 import { needOf } from '../../../../shared/engines/postgres/sql/scan.js';
 import { ApiError } from '../../../../shared/errors.js';
 import type { GatewayRequest } from '../../../../shared/gateway.js';
@@ -61,10 +62,29 @@ export async function runAndCut(
   const collector = isScript(statement)
     ? await collectScript(session, statement, maxRows, budget)
     : await collect(session, statement, maxRows, budget, 'execution', returnsChanges ? MAX_EXECUTE_ROWS : undefined);
+  // A SELECT stops where its result is cut, and so would a function that writes for each row.
+  if (collector.cutBy && !collector.tag && (await hasWritten(session)))
+    await session.exchange([serialize.execute()], 'execution');
   // Before the commit, so that a result which cannot be shown leaves no write behind.
   const result = await collector.result(session, rowMode);
   await session.exchange([], 'ready');
   return { result, truncated: collector.cutBy !== undefined, truncated_by: collector.cutBy, max_rows_limit: maxRows };
+}
+
+/** Asks in a portal of its own, which leaves the caller's statement where it stopped. */
+async function hasWritten(session: Session): Promise<boolean> {
+  const portal = 'written';
+  let tag = '';
+  await session.exchange(
+    [...prepareMessages(OWN_STATEMENTS.hasWritten, [], portal), serialize.execute({ portal })],
+    'execution',
+    {
+      onComplete(completed): void {
+        tag = completed;
+      },
+    },
+  );
+  return tag === 'SELECT 1';
 }
 
 /** Several statements. The result is the last one's, a closing COMMIT or ROLLBACK aside. */

@@ -5,6 +5,8 @@ export const OWN_STATEMENTS = {
   begin: `${MARK} BEGIN`,
   commit: `${MARK} COMMIT`,
   rollback: `${MARK} ROLLBACK`,
+  /** Gives a row if the transaction has written. */
+  hasWritten: `${MARK} SELECT WHERE pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL`,
   /** For each type id: its name, the type under its domains and array, and whether there was an array. */
   describeTypes: `${MARK}
     WITH RECURSIVE layer (asked, id, is_array, depth) AS (
