@@ -116,6 +116,7 @@ export const LONGEST = [
   'test/engines/redis/contract.test.ts',
   'test/engines/redis/copies.test.ts',
   'test/operating/installing.test.ts',
+  'test/operating/transfers.test.ts',
 ];
 
 export function tierOf(file) {

@@ -45,7 +45,9 @@ export async function poll<State>(
 export async function waitForTenant(client: Client, id: string, options: WaitOptions<Tenant> = {}): Promise<Tenant> {
   const read = (): Promise<Tenant> => client.get('/tenants/{id}', { path: { id }, signal: options.signal });
   const tenant = await poll(read, ({ status }) => !BUSY.includes(status), options);
-  if (tenant.status !== 'failed' && !tenant.last_error) return tenant;
+  // A load's warnings tell of what was never to be copied.
+  const hasFailed = tenant.last_error && !tenant.last_error.startsWith('The load is complete.');
+  if (tenant.status !== 'failed' && !hasFailed) return tenant;
   const { status, last_error } = tenant;
   throw new TenantryError('job_failed', `Tenant "${id}" is ${status}: ${last_error}`, {
     tenant_id: id,

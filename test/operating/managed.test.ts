@@ -14,6 +14,7 @@ import { query, startPostgres, withParts } from '../support/postgres.js';
 import { pgProgram, ROOT } from '../support/programs.js';
 import { scratchFolder } from '../support/scratch.js';
 import { startTenantry } from '../support/tenantry.js';
+import { transfersOf } from '../support/transfers.js';
 import { until } from '../support/wait.js';
 import { everyKindRows } from '../tenants/every-kind.js';
 import { LEDGER, startWriters } from '../tenants/writers.js';
@@ -128,6 +129,14 @@ for (const major of [15, 18] as const) {
       });
       t.same((await contents(database_url)).objects, (await contents()).objects);
       await account.delete(`${branch}/copy`);
+    });
+
+    await t.test("an export loads, and its large objects are the tenant's", async (t) => {
+      const { exported, loadFile } = transfersOf(account, 'shop');
+      const loaded = await account.tenant('loaded', 'shop');
+      t.equal(await loadFile('loaded', await exported('acme'), { accept_differences: true }), undefined);
+      t.same((await contents(loaded.url)).objects, (await contents()).objects);
+      await account.delete('/tenants/loaded?hard=true');
     });
 
     await t.test('an import fills a table with forced row security', async (t) => {

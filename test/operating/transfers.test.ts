@@ -79,10 +79,16 @@ t.test('a schema for each customer becomes public in each tenant', async (t) => 
   const each = ['acme', '"Odd.One"'].map(
     (name) => `CREATE SCHEMA ${name}; SET search_path = ${name}, public; ${CUSTOMER};
     CREATE FUNCTION flock() RETURNS bigint LANGUAGE sql SET search_path = ${name} AS 'SELECT count(*) FROM hens';
-    CREATE FUNCTION clutch() RETURNS bigint LANGUAGE sql AS $$ SELECT public.same(count(*)) FROM ${name}.eggs $$;`,
+    CREATE FUNCTION clutch() RETURNS bigint LANGUAGE sql AS $$ SELECT public.same(count(*)) FROM ${name}.eggs $$;
+    CREATE FUNCTION site() RETURNS text LANGUAGE plpgsql AS $$ BEGIN /* the hen's */ PERFORM $q$it's$q$, E'\\'';
+      RETURN (SELECT 'acme.example ' || count(*) FROM ${name}.eggs WHERE 'a' = 'a'); END $$;
+    CREATE FUNCTION same(bigint) RETURNS bigint LANGUAGE sql AS 'SELECT $1';
+    CREATE TABLE papers AS SELECT lo_from_bytea(0, 'of ${name}') AS body;`,
   );
   const shared = `${CITEXT} CREATE TABLE accounts (id int); CREATE FUNCTION same(bigint) RETURNS bigint LANGUAGE sql AS 'SELECT $1';`;
-  const connection = asReader(await createSource(source.url, 'together', shared + each.join('')));
+  const grant = `DO $$ DECLARE id oid; BEGIN
+    FOR id IN SELECT oid FROM pg_largeobject_metadata LOOP EXECUTE 'GRANT SELECT ON LARGE OBJECT ' || id || ' TO reader'; END LOOP; END $$`;
+  const connection = asReader(await createSource(source.url, 'together', shared + each.join('') + grant));
   const other = await node.signUp();
   await other.post('/workspaces', { name: 'farm', mode: 'tenant' });
   const refusal = await other.call('POST', '/workspaces/farm/adopt', { connection, from: 'schemas', match: 'x*' });
@@ -103,8 +109,39 @@ t.test('a schema for each customer becomes public in each tenant', async (t) => 
     t.same(await query(url, "SELECT flock()::int, clutch()::int, to_regclass('accounts') AS accounts"), [
       { flock: 2, clutch: 2, accounts: null },
     ]);
+    const papers =
+      "SELECT site(), encode(lo_get(body), 'escape') AS body, (SELECT count(*)::int FROM pg_largeobject_metadata) FROM papers";
+    t.same(await query(url, papers), [
+      { site: 'acme.example 2', body: id === 'acme' ? 'of acme' : 'of "Odd.One"', count: 1 },
+    ]);
   }
 });
+
+t.test(
+  "a load tells of a name that two schemas share and of the source's settings, and refreshes past row security",
+  async (t) => {
+    const url = await createSource(
+      source.url,
+      'peculiar',
+      `ALTER DATABASE peculiar SET timezone = 'Asia/Tokyo'; CREATE SCHEMA zeta;
+    CREATE DOMAIN amount AS numeric(10, 0); CREATE DOMAIN zeta.amount AS numeric(10, 2);
+    CREATE TABLE zeta.bills AS SELECT 19.49::zeta.amount AS total; CREATE POLICY everyone ON zeta.bills USING (true);
+    ALTER TABLE zeta.bills ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+    CREATE MATERIALIZED VIEW zeta.owed AS SELECT sum(total) FROM zeta.bills`,
+    );
+    await account.tenant('zeta', 'farm');
+    const options = { schema: 'zeta', accept_differences: true };
+    t.match(
+      await loadLive('zeta', url, options),
+      /nothing was changed.*DOMAIN public.amount.* differs between zeta and public/,
+    );
+    await query(url, 'DROP DOMAIN amount');
+    const loaded = await user.attempt('tenants load zeta --schema zeta --accept-differences', url);
+    t.match(loaded, { code: 0, stdout: /The load is complete. The source's database sets TimeZone,/ });
+    t.same(await query(await urlOf('zeta'), 'TABLE owed'), [{ sum: '19.49' }]);
+    await account.delete('/tenants/zeta?hard=true');
+  },
+);
 
 t.test('plain pg_restore reads an export on a server that knows nothing of Tenantry', async (t) => {
   t.match(await user.text('tenants export aardvark'), 'farm__aardvark.dump');

@@ -19,6 +19,7 @@ import { ReadAhead, unloadable } from '../../../imports/read-ahead.js';
 import type { SourceLogin } from '../../../imports/source-login.js';
 import { ProgramFailure } from '../../../servers/program.js';
 import type { Services } from '../../../services.js';
+import { shareLargeObjectsSql } from '../databases/privileges.js';
 import { asPublic, oneSchemaArgs } from '../imports/schema/one-schema.js';
 import { takesRows } from '../imports/schema/script.js';
 import { runDiscardingRows, TEXT_SETTINGS_SQL } from '../imports/schema/session.js';
@@ -26,6 +27,7 @@ import { excuse, triage } from '../imports/schema/triage.js';
 import { connectSource, disconnect, sourceFailure } from '../imports/source/connect.js';
 import { type ProgramCall, programsFrom, streamProgram } from '../servers/client-program.js';
 import { withDatabase } from '../servers/connections.js';
+import { loadBesideDump } from './beside-dump.js';
 import { notUtf8, readRows, readStatement } from './script.js';
 
 const WITHOUT_THE_SERVERS = [
@@ -59,7 +61,9 @@ export async function load(
       await client.query('COMMIT');
       await client.query('ANALYZE');
     });
-    return [];
+    const warnings = 'login' in source ? await loadBesideDump(services, database, source) : [];
+    await withDatabase(services, database, 'superuser', (client) => client.query(shareLargeObjectsSql(database)));
+    return warnings;
   } catch (error) {
     if (!(error instanceof ProgramFailure)) throw error;
     if ('login' in source) throw sourceFailure(error);
@@ -124,6 +128,7 @@ async function* streamUntilSilent(services: Services, call: ProgramCall): AsyncG
 async function runScript(client: pg.Client, input: ReadAhead, schema: string | undefined): Promise<void> {
   const rename = schema ? asPublic(schema) : (text: string): string[] => [text];
   let hasCreated = false;
+  const defined = new Set<string>();
   for (let given = await readStatement(input); given !== undefined; given = await readStatement(input)) {
     if (OTHER_ENCODING.test(given)) throw notUtf8();
     for (const text of rename(given)) {
@@ -135,6 +140,12 @@ async function runScript(client: pg.Client, input: ReadAhead, schema: string | u
         continue;
       }
       if (found.refuse) throw unloadable(`${excerpt(text)}: ${found.refuse}`);
+      // A dump turns it off, and the owner is bound where it is forced.
+      if (found.kind.startsWith('REFRESH')) await client.query('SET row_security = on');
+      // One schema and the source's `public` may each have an object of this name. Only a copy can be left out.
+      const mayClash =
+        schema && found.kind.startsWith('CREATE') && found.kind !== 'CREATE SCHEMA' && !defined.has(text);
+      if (mayClash) defined.add(text);
       const running = rows
         ? pipeline(rows, client.query(copyFrom(text)))
         : runDiscardingRows(client, withExtensionRights(text));
@@ -143,6 +154,8 @@ async function runScript(client: pg.Client, input: ReadAhead, schema: string | u
         // Whether an extension or a repeated definition is missed shows when the schemas are compared.
         const isHarmless =
           found.kind === 'CREATE EXTENSION' || (!found.table && excuse(found, error.code ?? '', error.message));
+        if (isHarmless && mayClash && found.kind !== 'CREATE EXTENSION')
+          throw unloadable(`${excerpt(text)} differs between ${schema} and public, which become one; rename either`);
         if (!isHarmless) throw unloadable(`${excerpt(text.replace(/ VALUES .*/s, ''))} failed: ${error.message}`);
       });
     }

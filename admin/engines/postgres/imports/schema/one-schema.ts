@@ -20,15 +20,21 @@ export function asPublic(schema: string): (statement: string) => string[] {
       `(search_path TO ')${literally(schema)}(')`,
       `(\\bSCHEMA )${name}((?![\\w$]))`,
       `((?<![\\w$."]))${name}(\\.)`,
-      `'(?:[^']|'')*'|"(?:[^"]|"")*"|--.*`,
+      // A body is read by itself, so that a stray quote in it cannot reach further.
+      String.raw`(?<![\w$])(?<tag>\$(?:[A-Za-z_]\w*)?\$)(?<body>[^]*?)\k<tag>`,
+      String.raw`\b[Ee]'(?:[^'\\]|\\[^]|'')*'|'(?:[^']|'')*'|"(?:[^"]|"")*"|--.*|/\*[^]*?\*/`,
     ].join('|'),
     'g',
   );
-  return (statement) => {
-    const text = statement.replace(mentions, (whole, ...groups: (string | undefined)[]) => {
+  const rename = (code: string): string =>
+    code.replace(mentions, (whole, ...groups: (string | undefined)[]) => {
+      const [tag, body] = groups.slice(10);
+      if (body !== undefined) return tag + rename(body) + tag;
       const [before, after] = groups.slice(0, 10).filter((group) => group !== undefined);
       return before === undefined ? whole : `${before}public${after}`;
     });
+  return (statement) => {
+    const text = rename(statement);
     const [, home = 'public'] = EXTENSION_SCHEMA.exec(text) ?? [];
     return home === 'public' || home === 'pg_catalog' ? [text] : [`CREATE SCHEMA IF NOT EXISTS ${home}`, text];
   };
