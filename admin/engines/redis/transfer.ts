@@ -13,6 +13,7 @@ import { reachSource, unreadableSource } from '../../imports/reach-source.js';
 import { readSourceLogin, type SourceLogin } from '../../imports/source-login.js';
 import type { Services } from '../../services.js';
 import { snapshotOf } from './dumps.js';
+import { Checksum } from './protocol/checksum.js';
 import { type Client, logIn, withEngineErrors } from './protocol/client.js';
 import { encodeString } from './protocol/encodings.js';
 import { Input } from './protocol/input.js';
@@ -52,19 +53,22 @@ export const transfer: Transfer<SourceLogin> = withEngineErrors<Transfer<SourceL
 
   async *export(services, database) {
     const input = new Input(snapshotOf(services, database));
+    const checksum = new Checksum();
     try {
-      for await (const items of readRdb(input, 0))
-        yield Buffer.concat(items.flatMap((item) => (isRecord(item) ? [] : item.bytes)));
-      yield RDB_END;
+      yield* checksum.over(withoutRecord(input));
+      yield checksum.value;
     } finally {
       await input.close();
     }
   },
 
   async load(services, database, source) {
-    const input = new Input('file' in source ? createReadStream(source.file) : readLive(services, source.login));
-    const limit = await memoryLimitOf(services, database);
+    const checksum = new Checksum();
     const leftOut = new Set<number>();
+    const input = new Input(
+      'file' in source ? checksum.over(createReadStream(source.file)) : readLive(services, source.login),
+    );
+    const limit = await memoryLimitOf(services, database);
     await withDatabase(services, database, async (client) => {
       const writer = await openWriter(client);
       await client.call('CONFIG', 'SET', 'maxmemory', `${limit}mb`);
@@ -74,6 +78,7 @@ export const transfer: Transfer<SourceLogin> = withEngineErrors<Transfer<SourceL
           await writer.write(commandsOf(items.filter((item) => !isRecord(item))));
         }
         if (await input.some()) throw new Error('more follows its snapshot, as in an append-only file');
+        if (checksum.isWrong) throw new Error('its checksum is wrong, so it is damaged');
       } catch (error) {
         if (error instanceof ApiError || failedAs(error, 'unreachable')) throw error;
         const tooLarge = `The source holds more than the tenant's max_memory_mb of ${limit}; raise that, and load it again.`;
@@ -93,6 +98,13 @@ export const transfer: Transfer<SourceLogin> = withEngineErrors<Transfer<SourceL
   countRows: (services, database) =>
     withDatabase(services, database, async (client) => new Map([['keys', await client.call<number>('DBSIZE')]])),
 });
+
+/** A snapshot up to its checksum. */
+async function* withoutRecord(input: Input): AsyncGenerator<Buffer> {
+  for await (const items of readRdb(input, 0))
+    yield Buffer.concat(items.flatMap((item) => (isRecord(item) ? [] : item.bytes)));
+  yield RDB_END.subarray(0, 1);
+}
 
 async function memoryLimitOf({ catalog }: Services, { owner_id, family }: PlacedDatabase): Promise<number> {
   const route = await catalog

@@ -1,8 +1,13 @@
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import t from 'tap';
 import { archived, command, replaceMachine, verify } from '../../backups/shop.js';
 import { evacuationEnds, outageShows } from '../../chaos/servers/rig.js';
+import { programPath, run } from '../../support/programs.js';
 import { startTenantry } from '../../support/tenantry.js';
+import { transfersOf } from '../../support/transfers.js';
 import { until } from '../../support/wait.js';
 import { contents, expireFields, fill } from './corpus.js';
 import {
@@ -35,6 +40,31 @@ async function rollBack(id: string, storage_path: string) {
   await account.post(`/tenants/${id}/rollback`, { storage_path });
   return (await settled(id)).last_error;
 }
+
+t.test('a load takes only a sound source, and an export has a checksum', async (t) => {
+  const { exported, loadFile } = transfersOf(account, 'shop');
+  const url = await tenant('loaded');
+  const path = join(valkey.folder, 'dump.rdb');
+  await call(valkey.url, 'MSET', 'word', 'sound', 'long', randomBytes(1_500_000));
+  await call(valkey.url, 'FUNCTION', 'LOAD', library('greet', "'héllo'"));
+  await call(valkey.url, 'SAVE');
+  const file = readFileSync(path);
+  const damaged = Buffer.from(file).fill('w', file.indexOf('sound'), file.indexOf('sound') + 1);
+  t.match(await loadFile('loaded', damaged), /nothing was changed.*its checksum is wrong/);
+  t.equal(await call(url, 'DBSIZE'), 0);
+  t.equal(await loadFile('loaded', file), undefined);
+  t.equal(await call(url, 'GET', 'word'), 'sound');
+
+  writeFileSync(path, await exported('loaded'));
+  const checker = join(dirname(programPath('valkey')), 'valkey-check-rdb');
+  t.match(await run(checker, [path]), { code: 0, stdout: /Checksum OK/ });
+  await call(url, 'FLUSHALL');
+  t.equal(await loadFile('loaded', damaged.fill(0, damaged.length - 8)), undefined, 'a checksum of 0 is none');
+
+  await call(valkey.url, 'FLUSHALL');
+  await call(valkey.url, 'FUNCTION', 'FLUSH');
+  await account.delete('/tenants/loaded?hard=true');
+});
 
 t.test('a server is registered only if it is fit, and then holds one database', async (t) => {
   const register = (url: string, region = 'nowhere') => operator.call('POST', '/servers', { url, region });

@@ -82,16 +82,23 @@ const CRC_TABLE = Int32Array.from({ length: 512 }, (_, index) => {
   return Number(BigInt.asIntN(32, index & 1 ? crc >> 32n : crc));
 });
 
+/** As a file holds it. It goes on from `before`, the checksum of the bytes that came earlier. */
+export function crc64(bytes: Buffer, before?: Buffer): Buffer {
+  let [low, high] = [before?.readInt32LE(0) ?? 0, before?.readInt32LE(4) ?? 0];
+  for (let at = 0; at < bytes.length; at++) {
+    const index = ((low ^ (bytes[at] as number)) & 0xff) << 1;
+    low = ((low >>> 8) | (high << 24)) ^ (CRC_TABLE[index] as number);
+    high = (high >>> 8) ^ (CRC_TABLE[index + 1] as number);
+  }
+  const crc = Buffer.allocUnsafe(8);
+  crc.writeInt32LE(high, crc.writeInt32LE(low));
+  return crc;
+}
+
 /** A value as DUMP gives it and RESTORE takes it. */
 export function payloadOf(type: number, body: Buffer[], rdbVersion: number): Buffer {
   const payload = Buffer.concat([Buffer.of(type), ...body, Buffer.alloc(10)]);
   const end = payload.writeUInt16LE(rdbVersion, payload.length - 10);
-  let [low, high] = [0, 0];
-  for (let at = 0; at < end; at++) {
-    const index = ((low ^ (payload[at] as number)) & 0xff) << 1;
-    low = ((low >>> 8) | (high << 24)) ^ (CRC_TABLE[index] as number);
-    high = (high >>> 8) ^ (CRC_TABLE[index + 1] as number);
-  }
-  payload.writeInt32LE(high, payload.writeInt32LE(low, end));
+  crc64(payload.subarray(0, end)).copy(payload, end);
   return payload;
 }
