@@ -66,7 +66,7 @@ export const transfer: Transfer<SourceLogin> = withEngineErrors<Transfer<SourceL
     const checksum = new Checksum();
     const leftOut = new Set<number>();
     const input = new Input(
-      'file' in source ? checksum.over(createReadStream(source.file)) : readLive(services, source.login),
+      'file' in source ? checksum.over(createReadStream(source.file)) : readLive(services, source.login, leftOut),
     );
     const limit = await memoryLimitOf(services, database);
     await withDatabase(services, database, async (client) => {
@@ -91,7 +91,8 @@ export const transfer: Transfer<SourceLogin> = withEngineErrors<Transfer<SourceL
       await writer.finish();
     });
     return [...leftOut].map(
-      (db) => `The keys of its database ${db} were left out; load those from a URL that ends in /${db}.`,
+      (db) =>
+        `The keys of its database ${db} were left out; load those into another tenant or database, from a URL that ends in /${db}.`,
     );
   },
 
@@ -117,8 +118,8 @@ async function memoryLimitOf({ catalog }: Services, { owner_id, family }: Placed
   return withDefaults(route?.settings ?? {}).max_memory_mb;
 }
 
-/** The source as an RDB file, though not as of one moment. */
-async function* readLive(services: Services, source: SourceLogin): AsyncGenerator<Buffer> {
+/** The source as an RDB file, though not as of one moment. Adds its other databases to `leftOut`. */
+async function* readLive(services: Services, source: SourceLogin, leftOut: Set<number>): AsyncGenerator<Buffer> {
   let client: Client | undefined;
   try {
     ({ client } = await reachSource(
@@ -137,6 +138,8 @@ async function* readLive(services: Services, source: SourceLogin): AsyncGenerato
       },
     ));
     if (source.database !== '0') await client.call('SELECT', source.database);
+    // Whoever names another database knows that there are several.
+    else for (const db of await databasesOf(client)) if (db > 0) leftOut.add(db);
     let headed = false;
     for await (const [payload, asItem] of payloadsOf(client)) {
       services.checkpoint();
@@ -149,6 +152,18 @@ async function* readLive(services: Services, source: SourceLogin): AsyncGenerato
     throw error instanceof ApiError ? error : unreadableSource(error);
   } finally {
     client?.socket.destroy();
+  }
+}
+
+/** Those that have keys. None if its user may not ask. */
+async function databasesOf(client: Client): Promise<number[]> {
+  try {
+    return Object.keys(await client.info('keyspace')).flatMap((name) =>
+      /^db\d+$/.test(name) ? Number(name.slice(2)) : [],
+    );
+  } catch (error) {
+    if (!failedAs(error, 'rejected')) throw error;
+    return [];
   }
 }
 

@@ -22,7 +22,9 @@ import {
   workspace,
 } from './support.js';
 
-let node = await startTenantry(undefined, { env: { TENANTRY_SWEEP_EVERY_MS: '200' } });
+let node = await startTenantry(undefined, {
+  env: { TENANTRY_SWEEP_EVERY_MS: '200', TENANTRY_IMPORT_ALLOW: '127.0.0.1/32' },
+});
 t.teardown(() => node.stop());
 const account = await node.signUp();
 const { operator } = node;
@@ -41,8 +43,8 @@ async function rollBack(id: string, storage_path: string) {
   return (await settled(id)).last_error;
 }
 
-t.test('a load takes only a sound source, and an export has a checksum', async (t) => {
-  const { exported, loadFile } = transfersOf(account, 'shop');
+t.test('a load refuses a damaged file and says what it leaves out, and an export has a checksum', async (t) => {
+  const { exported, loadFile, loadLive } = transfersOf(account, 'shop');
   const url = await tenant('loaded');
   const path = join(valkey.folder, 'dump.rdb');
   await call(valkey.url, 'MSET', 'word', 'sound', 'long', randomBytes(1_500_000));
@@ -61,6 +63,15 @@ t.test('a load takes only a sound source, and an export has a checksum', async (
   await call(url, 'FLUSHALL');
   t.equal(await loadFile('loaded', damaged.fill(0, damaged.length - 8)), undefined, 'a checksum of 0 is none');
 
+  await Promise.all([call(url, 'FLUSHALL'), call(valkey.url, 'FLUSHALL')]);
+  await call(`${valkey.url}/3`, 'SET', 'word', 'third');
+  await call(valkey.url, 'ACL', 'SETUSER', 'reader', 'on', '>secret', '~*', '+@all', '-info');
+  t.equal(await loadLive('loaded', valkey.url.replace(/:\w+@/, 'reader:secret@')), undefined, 'INFO is not needed');
+  t.match(await loadLive('loaded', valkey.url), /database 3 were left out; load those into another tenant/);
+  t.equal(await loadLive('loaded', `${valkey.url}/3`), undefined);
+  t.equal(await call(url, 'GET', 'word'), 'third');
+
+  await call(valkey.url, 'ACL', 'DELUSER', 'reader');
   await call(valkey.url, 'FLUSHALL');
   await call(valkey.url, 'FUNCTION', 'FLUSH');
   await account.delete('/tenants/loaded?hard=true');
