@@ -3,6 +3,8 @@ import net from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Binary, deserialize, Timestamp, UUID } from 'bson';
 import t from 'tap';
+import { sizeOf } from '../../../admin/engines/mongodb/databases/size.js';
+import { randomHex } from '../../../shared/secrets/tokens.js';
 import { withParts } from '../../support/postgres.js';
 import { startTenantry } from '../../support/tenantry.js';
 import { until } from '../../support/wait.js';
@@ -461,6 +463,19 @@ t.test('over its quota a tenant reads and deletes, and adds nothing', async (t) 
   t.has(await client.run({ findAndModify: 'items', query: { n: 1 }, remove: true }), { value: { n: 1 } });
   await unmark();
   await until('it writes again', async () => (await client.run(insert)).ok);
+});
+
+t.test('deletes win back the room of their index entries', async (t) => {
+  const notes = (await open(t, acme)).db().collection('notes');
+  const megabytes = async () => (await sizeOf(root.db('app__acme'), 0)) / 2 ** 20;
+  const checkpoint = () => root.db('admin').command({ fsync: 1 });
+  await notes.insertMany(Array.from({ length: 5000 }, () => ({ _id: randomHex(120), title: 'bulk' })));
+  await checkpoint();
+  t.ok((await megabytes()) > 2, 'the documents take 1.3 MB, and their index as much');
+  await notes.deleteMany({ title: 'bulk' });
+  t.ok((await megabytes()) < 0.5, 'at once');
+  await checkpoint();
+  t.ok((await megabytes()) < 0.5, "and after a checkpoint, which doubles the index's file");
 });
 
 t.test('large documents pass both ways, and a client that reads slowly holds the server back', async (t) => {

@@ -3,6 +3,7 @@ import { withServer } from '../servers/connections.js';
 import { readMarks } from '../servers/probe.js';
 import { drainClients, evictClients, fenceForGood, setFenced } from './fence.js';
 import { create, drop, withCollections } from './lifecycle.js';
+import { sizeOf } from './size.js';
 
 export const databases: Databases = {
   create,
@@ -15,9 +16,8 @@ export const databases: Databases = {
       const present = new Set([...(await readMarks(admin, names)).keys(), ...(await withCollections(admin, names))]);
       const sizes: Size[] = [];
       for (const name of names) {
-        // Not the size of its files, which lags behind writes, and stays after deletes.
-        const stats = present.has(name) ? await client.db(name).command({ dbStats: 1, maxTimeMS }) : undefined;
-        sizes.push({ name, bytes: stats ? Math.round(stats.dataSize + stats.indexSize) : null, commits: null });
+        const bytes = present.has(name) ? await sizeOf(client.db(name), maxTimeMS) : null;
+        sizes.push({ name, bytes, commits: null });
       }
       return sizes;
     }),
