@@ -65,6 +65,16 @@ const rows: Record<string, object[]> = {
     { _id: 'front', metadata: { owner: acme } },
     { _id: 'back', metadata: { owner: String(globex) } },
   ],
+  // Another bucket has a file of the same name.
+  'papers.files': [
+    { _id: 'logo', metadata: { org: acme } },
+    { _id: 'terms', metadata: { org: globex } },
+  ],
+  'papers.chunks': [
+    { _id: 1, files_id: 'logo' },
+    { _id: 2, files_id: 'terms' },
+  ],
+  totals: [{ _id: { org: acme, day: 1 } }],
 };
 for (const [name, documents] of Object.entries(rows)) await source.collection(name).insertMany(documents);
 await source.collection('orders').createIndexes([
@@ -186,12 +196,17 @@ t.test('a shared database is split by a field, and by the references that lead t
     log: 'direct',
     orders: 'direct',
     orgs: 'direct',
+    'papers.chunks': 'related',
+    'papers.files': 'direct',
     readings: 'direct',
     receipts: 'related',
     'scans.files': 'related',
+    totals: 'direct',
   });
+  const viaOf = (table: string) => survey.tables.find(({ name }: any) => name === table).via;
+  t.same(['papers.files', 'totals'].map(viaOf), [['metadata.org'], ['_id.org']]);
   t.match(survey, {
-    total_rows: 15,
+    total_rows: 20,
     warnings: [/Every tenant gets all of countries/, /capped collections log/],
     orphans: [
       { table: 'items', reason: 'several_tenants', sample: [{ _id: '3' }] },
@@ -214,7 +229,9 @@ t.test('a shared database is split by a field, and by the references that lead t
   };
   const [a, g] = [await databaseOf(acme), await databaseOf(globex)];
   const idsIn = (db: typeof a) =>
-    Promise.all(Object.keys(rows).map(async (name) => (await all(db, name)).map(({ _id }) => String(_id))));
+    Promise.all(
+      Object.keys(rows).map(async (name) => (await all(db, name)).map(({ _id }: any) => String(_id.day ?? _id))),
+    );
   t.same(await idsIn(a), [
     [String(acme)],
     [String(order)],
@@ -226,8 +243,25 @@ t.test('a shared database is split by a field, and by the references that lead t
     ['1', '2'],
     ['1', '2'],
     ['front'],
+    ['logo'],
+    ['1'],
+    ['1'],
   ]);
-  t.same(await idsIn(g), [[String(globex)], ['2'], ['2'], ['logo'], ['1'], ['2', 'de'], [], [], [], ['back']]);
+  t.same(await idsIn(g), [
+    [String(globex)],
+    ['2'],
+    ['2'],
+    ['logo'],
+    ['1'],
+    ['2', 'de'],
+    [],
+    [],
+    [],
+    ['back'],
+    ['terms'],
+    ['2'],
+    [],
+  ]);
   t.strictSame(await contentsOf(a, { documents: false }), await contentsOf(source, { documents: false }));
   const exact = (db: typeof a) => db.collection('orders').findOne({ _id: order }, { raw: true });
   t.same(await exact(a), await exact(source));
@@ -256,8 +290,8 @@ t.test('a tenant is loaded from mongodump or a live database, and mongorestore r
   await tool('mongodump', urlOf('source'), '--gzip');
   t.equal(await loadFile(a.tenant_id, readFileSync(archive)), undefined);
   const file = await exported(a.tenant_id);
-  const spoiled = Buffer.from(file).fill('x', file.lastIndexOf('logo'), file.lastIndexOf('logo') + 1);
-  t.match(await loadFile(b.tenant_id, spoiled), /checksum of fs.files is wrong/);
+  const spoiled = Buffer.from(file).fill('x', file.lastIndexOf('terms'), file.lastIndexOf('terms') + 1);
+  t.match(await loadFile(b.tenant_id, spoiled), /checksum of papers.files is wrong/);
   t.match(await loadFile(b.tenant_id, 'db.orders.find()'), /not an archive of mongodump/);
   t.match(await loadLive(b.tenant_id, connection), /^The load is complete. .* capped collections log/);
   t.strictSame([await contentsBehind(a), await contentsBehind(b)], [wanted, wanted]);

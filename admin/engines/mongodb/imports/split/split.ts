@@ -33,10 +33,11 @@ export async function withSource<Result>(
   const targets = target && (await withDatabase(services, target, 'owner', (db) => listCollections(db)));
   return withSourceDatabase(services, login, async (source) => {
     const collections = (await source.collections()).filter(({ type }) => type !== 'view');
-    const found = await readStructure(source, collections, split.routing_field);
+    const { tables: found, routingPaths } = await readStructure(source, collections, split.routing_field);
     const isTarget = ({ name }: { name: string }): boolean =>
       targets?.some((each) => each.name === name && each.type !== 'view') ?? true;
     const plan = planSplit(found, split, found.filter(isTarget));
+    for (const table of plan.tables) table.routingColumn = routingPaths.get(table.name) ?? table.routingColumn;
     const spool = await Spool.open(services.config.dataDir);
     return work(() => survey(services, { source, collections, plan, spool })).finally(() => spool.close());
   });

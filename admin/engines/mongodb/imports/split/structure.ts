@@ -26,15 +26,32 @@ interface Sample {
   name: string;
   type: string;
   values: unknown[];
+  /** Of the routing field, which may lie within `metadata` or `_id`. */
+  path?: string;
 }
 
-export async function readStructure(source: Source, collections: Collection[], routingField: string): Promise<Table[]> {
+export interface Structure {
+  tables: Table[];
+  /** By collection, where the column that has the routing field's name lies in its documents. */
+  routingPaths: Map<string, string>;
+}
+
+export async function readStructure(
+  source: Source,
+  collections: Collection[],
+  routingField: string,
+): Promise<Structure> {
   const samples = new Map<Collection, Sample[]>();
   for (const collection of collections) samples.set(collection, await sampleOf(source, collection, routingField));
   const tables: Table[] = [];
+  const routingPaths = new Map<string, string>();
   for (const [{ name }, fields] of samples) {
-    const links: ForeignKey[] = [];
-    for (const parent of collections.filter((other) => other.name !== name && other.type === 'collection')) {
+    for (const { path } of fields) if (path) routingPaths.set(name, path);
+    // A chunk goes with its own bucket's file, whatever a sample shows.
+    const files = collections.find((other) => isFiles(other) && other.name.replace(/files$/, 'chunks') === name);
+    const links: ForeignKey[] = files ? [{ parent: files.name, columns: ['files_id'], parentColumns: ['_id'] }] : [];
+    const parents = files ? [] : collections.filter((other) => other.name !== name && other.type === 'collection');
+    for (const parent of parents) {
       const candidates = fields.filter((field) => mayReferTo(field, parent.name));
       const values = candidates.flatMap((field) => field.values);
       const found =
@@ -49,7 +66,7 @@ export async function readStructure(source: Source, collections: Collection[], r
     const columns = fields.map((field) => ({ name: field.name, type: field.type, generated: false }));
     tables.push({ name, sql: name, scan: name, columns, primaryKey: ['_id'], links });
   }
-  return tables;
+  return { tables, routingPaths };
 }
 
 /** An ObjectId is unique anywhere. Any other value counts only where the names agree, as `order_id` and `orders` do. */
@@ -63,7 +80,7 @@ function mayReferTo({ name, values }: Sample, parent: string): boolean {
 async function sampleOf(source: Source, collection: Collection, routingField: string): Promise<Sample[]> {
   const fields = await all(source, collection, [
     { $limit: SAMPLE_DOCUMENTS },
-    { $project: { field: collection.name.endsWith('.files') ? { $concatArrays: [FIELDS, METADATA] } : FIELDS } },
+    { $project: { field: isFiles(collection) ? { $concatArrays: [FIELDS, METADATA] } : FIELDS } },
     { $unwind: '$field' },
     { $unwind: '$field.v' },
     { $match: { 'field.v': { $type: ['objectId', 'string', 'int', 'long', 'double', 'binData'] } } },
@@ -79,17 +96,48 @@ async function sampleOf(source: Source, collection: Collection, routingField: st
     { $set: { values: withObjectIds('$values') } },
   ]);
   const samples = fields.map(({ _id, type, values }): Sample => ({ name: _id, type: kindOf(type), values }));
-  // One document with the routing field is enough, wherever it lies: the collection must not be copied to all.
-  const holder = [
-    { $match: { [routingField]: { $exists: true } } },
+  if (!samples.some(({ name }) => name === '_id')) samples.push({ name: '_id', type: 'objectId', values: [] });
+  if (samples.some(({ name }) => name === routingField)) return samples;
+  const isSpeltOtherwise = samples.some(({ name }) => name.toLowerCase() === routingField.toLowerCase());
+  const within = isSpeltOtherwise ? [] : isFiles(collection) ? ['metadata.', '_id.'] : ['_id.'];
+  const found = await findFirst(
+    source,
+    collection,
+    ['', ...within].map((prefix) => prefix + routingField),
+  );
+  if (!found) return samples;
+  const values = samples.find(({ name }) => name === found.path)?.values ?? [];
+  return [...samples, { name: routingField, values, ...found }];
+}
+
+/** One document with the routing field is enough, wherever it lies: the collection must not be copied to all. */
+async function findFirst(
+  source: Source,
+  collection: Collection,
+  paths: string[],
+): Promise<{ path: string; type: string } | undefined> {
+  if (paths.length === 0) return undefined;
+  // All paths in one pass, since most collections that come here have none.
+  const [found] = await all(source, collection, [
+    { $match: { $or: paths.map((path) => ({ [path]: { $exists: true } })) } },
     { $limit: 1 },
-    { $project: { type: { $type: `$${routingField}` } } },
-  ];
-  for (const name of ['_id', routingField].filter((each) => !samples.some((sample) => sample.name === each))) {
-    const [found] = name === '_id' ? [{ type: 'objectId' }] : await all(source, collection, holder);
-    if (found) samples.push({ name, type: kindOf(found.type), values: [] });
-  }
-  return samples;
+    { $project: { types: paths.map((path) => ({ $type: `$${path}` })) } },
+  ]);
+  if (!found) return undefined;
+  const at = Math.max(
+    0,
+    found.types.findIndex((type: string) => type !== 'missing'),
+  );
+  return (
+    (await findFirst(source, collection, paths.slice(0, at))) ?? {
+      path: paths[at] as string,
+      type: kindOf(found.types[at]),
+    }
+  );
+}
+
+function isFiles({ name }: Collection): boolean {
+  return name.endsWith('.files');
 }
 
 function kindOf(type: string): string {
