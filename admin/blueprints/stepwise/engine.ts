@@ -21,6 +21,8 @@ export interface StepEngine<Shape extends StoredShape = StoredShape> {
   stepOf(change: StepSource): Step;
   /** Of a whole version, where a step must know what follows it. */
   stepsOf?(changes: StepSource[]): Step[];
+  /** Of a version that is being sealed. Throws if a step takes a value from a statement that tenants would not give it. */
+  requireSources?(services: Services, changes: Change[]): Promise<void>;
   /** Throws unless a user's texts can be steps. `workspace` is its database's name. */
   stepsOfUndo(undo: string[], workspace: string): Step[];
   /** Whether it is that of a new database. */
@@ -77,6 +79,8 @@ export interface Run {
   from: number;
   /** How far the next had come. */
   within?: string;
+  /** What the session that stopped there left for the next. */
+  carried?: string;
   /** Data steps commit where the workspace did, and not only where DDL makes them. */
   asWritten?: boolean;
   /** Absent where nothing could go on after a crash. */
@@ -88,6 +92,8 @@ export interface NextStep {
   doubt?: Doubt;
   /** It is committed in part. Only the engine reads this. */
   within?: string;
+  /** What it needs of the session, should another run it. Only the engine reads this, and older records lack it. */
+  carried?: string;
 }
 
 /** The step may have run. It has if the objects that it names have another fingerprint now. */
@@ -98,7 +104,7 @@ export interface Doubt {
 
 export interface ProgressRecord extends Progress, NextStep {
   /** How far it has come on a way back, with a hash of each of its steps. */
-  back?: { hashes: string[]; stepsDone: number; within?: string };
+  back?: { hashes: string[]; stepsDone: number; within?: string; carried?: string };
   /** Commits with the rows that an import loads, and so tells a later run that they are its own. */
   loadId?: string;
 }

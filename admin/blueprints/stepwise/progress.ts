@@ -42,15 +42,15 @@ export function stepsBegun(run: { stepsDone: number; within?: string } | undefin
 
 /** Runs each of `versions` that the database lacks, and records each step. */
 export async function applyVersions(runner: StepRunner, versions: VersionSteps[]): Promise<void> {
-  let { version, stepsDone: from, within } = await readRecord(runner);
+  let { version, stepsDone: from, within, carried } = await readRecord(runner);
   for (const { number, steps, transactions } of versions.filter(({ number }) => number > version)) {
     const journal: Run['journal'] = (stepsDone, next) =>
       writeRecord(
         runner,
         stepsDone < steps.length ? { version, stepsDone, partOf: number, ...next } : { version: number, stepsDone: 0 },
       );
-    await runner.runSteps({ steps, from, within, asWritten: transactions === 'as_written', journal });
-    [version, from, within] = [number, 0, undefined];
+    await runner.runSteps({ steps, from, within, carried, asWritten: transactions === 'as_written', journal });
+    [version, from, within, carried] = [number, 0, undefined, undefined];
   }
 }
 

@@ -51,7 +51,7 @@ function sessionOf(
       // What has run must not run again, so a way back may be mended only behind that.
       if (back?.hashes.slice(0, stepsBegun(back)).some((hash, at) => hash !== hashes[at]))
         throw new Error('this way back does not begin with the steps that an earlier one has run');
-      const run = { steps, from: back?.stepsDone ?? 0, within: back?.within };
+      const run = { steps, from: back?.stepsDone ?? 0, within: back?.within, carried: back?.carried };
       const differences = await withCopy(engine, services, database, async (copy) => {
         await copy.runBack(run);
         return earlier.compare(await copy.readShape());
@@ -59,8 +59,8 @@ function sessionOf(
       if (differences.length > 0) return differences;
 
       await runner.boundLockWaits(lockTimeoutMs);
-      const journal: Run['journal'] = (stepsDone, { doubt, within } = {}) =>
-        writeRecord(runner, { ...record, back: { hashes, stepsDone, within }, doubt });
+      const journal: Run['journal'] = (stepsDone, { doubt, within, carried } = {}) =>
+        writeRecord(runner, { ...record, back: { hashes, stepsDone, within, carried }, doubt });
       await runner.runBack({ ...run, journal }).catch(async (error: unknown) => {
         // Where this fails too, the record says how far the tenant has come.
         await goForwardAgain(runner, steps, earlier.version, forward).catch(() => {});

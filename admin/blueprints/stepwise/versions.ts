@@ -88,6 +88,7 @@ export async function prove(
   { transactions = 'single', byCommand }: ProofOptions,
 ): Promise<Proof> {
   const changes = draft.changes.filter(({ kind }) => !byCommand || kind === 'schema');
+  await engine.requireSources?.(services, changes);
   const steps = stepsOf(engine, changes);
   const shape = await withTimeLimit(engine, services, database, REPLAY_LIMIT_MS, async (runner) => {
     if (byCommand) await runner.emptyTables();

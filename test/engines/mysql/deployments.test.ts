@@ -59,6 +59,34 @@ t.test('a tenant that fails stays at its last step, is named, and a retry goes o
   t.strictSame(await contentsOf(b.direct), await contentsOf(a.direct));
 });
 
+t.test('a retry has the last insert id, or fails where an older record lacks it', async (t) => {
+  const { a, b, ...app } = await newFleet(`${LEDGER}; CREATE TABLE roles (id bigint AUTO_INCREMENT PRIMARY KEY)`);
+  for (const { direct } of [a, b]) await query(direct, "UPDATE t SET note = 'same'; INSERT INTO roles VALUES (41)");
+  await app.run(`INSERT INTO roles VALUES (); SET @role = LAST_INSERT_ID(); ALTER TABLE t ADD UNIQUE (note);
+    ALTER TABLE t ADD kept int, ADD asked int; UPDATE t SET kept = @role, asked = LAST_INSERT_ID()`);
+  t.match(await app.tryDeploy({ data_steps: 'keep' }), { status: 400, body: { error: /an insert that is not kept/ } });
+  await account.post(`${app.path}/diff/${(await app.diff()).data_steps[0].id}/keep`);
+  const job = await app.deploy({ data_steps: 'keep' });
+  t.match(job, { status: 'failed', completed_tenants: 0 });
+  for (const { direct } of [a, b]) await query(direct, 'UPDATE t SET note = id');
+  await query(b.direct, "UPDATE _tenantry_progress SET progress = JSON_REMOVE(progress, '$.carried')");
+  await account.post(`/deployments/${job.job_id}/retry`);
+  t.match(await ended(account, job.job_id), { completed_tenants: 1, errors: [/-b".*cannot be had again/] });
+  t.same(await query(a.direct, 'SELECT DISTINCT kept, asked FROM t'), [{ kept: 42, asked: 42 }]);
+});
+
+t.test('ROW_COUNT() ships only in one step with the statement that it counts', async (t) => {
+  const app = await newBlueprint(node, account, `${LEDGER}; CREATE TABLE log (row_count int)`);
+  const a = await app.tenant('a', ROWS);
+  const script = 'UPDATE t SET amount = 0; INSERT INTO log (row_count) VALUES (ROW_COUNT())';
+  await app.run('DELETE FROM t; SET @n = ROW_COUNT(); ALTER TABLE log ADD n int; UPDATE log SET n = @n');
+  t.has(await app.tryDeploy({ data_steps: 'keep' }), { status: 400, body: { reason: 'incomplete_data_step' } });
+  await account.post(`${app.path}/diff`, { statement: script });
+  t.match(await app.deploy({ data_steps: 'dismiss' }), { status: 'completed' });
+  t.same(await values(a.direct, 'SELECT row_count FROM log'), [2]);
+  t.match(await app.withdraw('1.2', { undo: script }), { status: 400, body: { error: /ROW_COUNT/ } });
+});
+
 t.test('a deployment gives up a lock that it cannot get, and clients go on', async (t) => {
   const { a, b, ...app } = await newFleet();
   await app.run('ALTER TABLE t ADD x int');
@@ -96,6 +124,10 @@ t.test('a withdrawn version is undone by its inverse, except where that would lo
     { version: '1.2' },
     { version: '1.1', drifted: false },
   ]);
+  await query(b.direct, 'UPDATE ledger SET flag = 1');
+  t.has((await app.withdraw('1.2')).body, { reverted: [b.tenant_id], ahead: { length: 0 } });
+  t.strictSame(await contentsOf(b.direct), before[0]);
+  t.has(await app.withdraw('1.2'), { status: 409, body: { reason: 'version_withdrawn' } });
 });
 
 t.test('an undo that fails, by its text, by rows or by a lock, changes nothing', async (t) => {

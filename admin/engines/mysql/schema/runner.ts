@@ -5,6 +5,7 @@ import type { Services } from '../../../services.js';
 import { throwAsEngineError } from '../errors.js';
 import { queryServer, withDatabase } from '../servers/connections.js';
 import { boundLockWaits, runSteps } from './apply/apply.js';
+import { requireSources } from './apply/looking-back.js';
 import { recordIn, tryLock } from './apply/progress.js';
 import { emptyTables, readStoredRows, readToolHistory } from './apply/rows.js';
 import { runStep, stepOf, stepsOf } from './apply/steps.js';
@@ -24,6 +25,7 @@ export const stepEngine: StepEngine<Shape> = {
   },
   stepOf,
   stepsOf,
+  requireSources,
   stepsOfUndo,
   isBlank: ({ details }) => [...details.values()].every(({ sort }) => sort === 'database'),
   compareShapes,

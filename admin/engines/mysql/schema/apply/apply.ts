@@ -4,6 +4,7 @@ import type { Doubt, Run } from '../../../../blueprints/stepwise/engine.js';
 import { quoteName } from '../../quote.js';
 import { fingerprint } from '../shape/shape.js';
 import { outlineOf } from '../statements/outline.js';
+import { InsertId } from './insert-id.js';
 import { FailedStep } from './step-failure.js';
 import { commitsItself, runStep, stepsToRepeat, temporaryTableMadeBy } from './steps.js';
 
@@ -16,28 +17,38 @@ export async function boundLockWaits(connection: Connection, timeoutMs: number):
 /** After a failure, the journal has just the steps that are committed. */
 export async function runSteps(connection: Connection, database: string, run: Run): Promise<void> {
   const { steps, from, asWritten, journal } = run;
-  for (const step of stepsToRepeat(steps, from)) await runStep(connection, step);
+  const insertId = new InsertId(connection, run);
+  const save = async (at: number): Promise<void> => journal?.(at, { carried: await insertId.read() });
+  await insertId.restore();
+  for (const step of stepsToRepeat(steps, from)) {
+    await insertId.requireFor(step);
+    await runStep(connection, step);
+    await insertId.restore();
+  }
   let saved = -1;
   for (let at = from; at < steps.length; ) {
     const step = steps[at] as Step;
     if (commitsItself(step)) {
-      await journal?.(at, { doubt: await doubtOf(connection, database, step) });
+      await insertId.requireFor(step);
+      const carried = journal && (await insertId.read());
+      await journal?.(at, { carried, doubt: await doubtOf(connection, database, step) });
       await runStep(connection, step).catch(async (error: unknown) => {
-        if (error instanceof FailedStep) await journal?.(at);
+        if (error instanceof FailedStep) await journal?.(at, { carried });
         throw error;
       });
       at++;
       continue;
     }
-    if (at > from && at !== saved) await journal?.(at);
+    if (at > from && at !== saved) await save(at);
     await connection.query('START TRANSACTION');
     try {
       let last: Step;
       do {
         last = steps[at++] as Step;
+        await insertId.requireFor(last);
         await runStep(connection, last);
       } while (at < steps.length && !commitsItself(steps[at] as Step) && !(asWritten && last.commits));
-      await journal?.(at);
+      await save(at);
       await connection.query('COMMIT');
       saved = at;
     } catch (error) {
@@ -45,7 +56,7 @@ export async function runSteps(connection: Connection, database: string, run: Ru
       throw error;
     }
   }
-  if (saved !== steps.length) await journal?.(steps.length);
+  if (saved !== steps.length) await save(steps.length);
   const left = steps.flatMap((step) => temporaryTableMadeBy(step) ?? []).map(quoteName);
   if (left.length > 0) await connection.query(`DROP TEMPORARY TABLE IF EXISTS ${[...new Set(left)].join(', ')}`);
 }

@@ -95,12 +95,10 @@ export function stepsToRepeat(steps: Step[], from: number): Step[] {
       if (changesRows(step)) obstacle = step;
       continue;
     }
-    if (at < from && obstacle) {
-      throw new Error(
-        `it stopped between ${excerpt(step.sql)} and a step that needs the result, which cannot be had again after ` +
-          `${excerpt(obstacle.sql)}; roll it back to a backup from before this version`,
-      );
-    }
+    if (at < from && obstacle) throw cannotBeHadAgain(step, obstacle);
+    // Only the last id is carried over, and an insert into a temporary table replaces it too.
+    const newerId = at < from && readsInsertId(step) && steps.slice(at, from).find(maySetInsertId);
+    if (newerId) throw cannotBeHadAgain(step, newerId);
     if (at < from) repeated.unshift(step);
     const tokens = tokensOf(step.sql, step.settings);
     const names = namesOf(tokens);
@@ -111,6 +109,31 @@ export function stepsToRepeat(steps: Step[], from: number): Step[] {
     if (!/^DROP TEMPORARY TABLE IF/i.test(step.sql)) for (const name of names) needed.add(name);
   }
   return repeated;
+}
+
+export function cannotBeHadAgain(source: Step, obstacle?: Step): Error {
+  return new Error(
+    `it stopped between ${excerpt(source.sql)} and a step that needs the result, which cannot be had again` +
+      `${obstacle ? ` after ${excerpt(obstacle.sql)}` : ''}; roll it back to a backup from before this version`,
+  );
+}
+
+/** A routine or a trigger does not read it as it is made. */
+export function readsInsertId({ sql, settings }: Step): boolean {
+  if (!/last_insert_id/i.test(sql) || STORES_CODE.test(statementKind(sql, dialectFor(settings)).kind)) return false;
+  const tokens = tokensOf(sql, settings);
+  return tokens.some(({ word }, at) => word === 'last_insert_id' && tokens[at + 2]?.type === ')');
+}
+
+export function maySetInsertId({ kind, sql, settings }: Step): boolean {
+  const tokens = tokensOf(sql, settings);
+  if (kind === 'schema') return tokens[0]?.word === 'call';
+  // CREATE TEMPORARY TABLE … SELECT may make one too, and LAST_INSERT_ID(n) sets it.
+  return tokens.some(
+    ({ word }, at) =>
+      /^(insert|replace|call|auto_increment)$/.test(word) ||
+      (word === 'last_insert_id' && tokens[at + 2]?.type !== ')'),
+  );
 }
 
 function changesRows({ kind, sql, settings, temporary }: Step): boolean {

@@ -3,6 +3,7 @@ import { variablesAssigned } from '../../../../../shared/engines/mysql/capture/m
 import { STEP_SETTINGS } from '../../../../../shared/engines/mysql/capture/settings.js';
 import { splitStatements } from '../../../../../shared/engines/mysql/sql/split.js';
 import { invalidInput } from '../../../../http/input.js';
+import { countsEarlierStep } from '../apply/looking-back.js';
 import { whyNotStep } from '../statements/checks.js';
 import { outlineOf } from '../statements/outline.js';
 import { portable } from '../statements/text.js';
@@ -27,5 +28,7 @@ export function stepsOfUndo(undo: string[], workspace: string): Step[] {
       return [{ sql, kind: objects.length > 0 ? 'schema' : 'data', settings }];
     });
   if (steps.length === 0) throw invalidInput({ path: ['undo'], message: 'must hold a statement' });
+  if (steps.some(countsEarlierStep))
+    throw invalidInput({ path: ['undo'], message: 'must not hold ROW_COUNT() or FOUND_ROWS(); count with a SELECT' });
   return steps;
 }
