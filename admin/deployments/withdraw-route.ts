@@ -54,8 +54,8 @@ export const withdrawVersion = route({
     const number = await requireVersion(catalog, workspace, params.version);
     const undo = [body.undo ?? []].flat();
     const hasUndo = undo.length > 0;
-    const previous = await requireWithdrawable(catalog, workspace, number, hasUndo);
-    const way_back = await planWayBack(services, workspace, number, previous, undo);
+    const { previous, planned } = await requireWithdrawable(catalog, workspace, number, hasUndo);
+    const way_back = planned ?? (await planWayBack(services, workspace, number, previous, undo));
 
     const names = { blueprint: workspace.name, version: versionName(number) };
     await catalog.transaction().execute(async (transaction) => {
@@ -108,13 +108,13 @@ async function planWayBack(
   return versions.planWayBack(services, place, version, { changes });
 }
 
-/** Resolves to the version before. One that left tenants ahead may be withdrawn again, with an undo for them. */
+/** Resolves to the version before. One that left tenants ahead may be withdrawn again, by an undo or as `planned` then. */
 async function requireWithdrawable(
   catalog: Catalog,
   workspace: Workspace,
   number: number,
   hasUndo: boolean,
-): Promise<number> {
+): Promise<{ previous: number; planned?: WayBack }> {
   const fields = { blueprint: workspace.name, version: versionName(number) };
   const refusal = (why: string, reason: string): ApiError =>
     new ApiError('conflict', `Version ${fields.version} of "${workspace.name}" ${why}.`, { reason, ...fields });
@@ -131,14 +131,19 @@ async function requireWithdrawable(
     const having = catalog.selectFrom('tenant_databases').select('route_id').where('workspace_id', '=', workspace.id);
     const anyAhead =
       earlier?.results?.ahead[0] ?? (await having.where('version', '=', number).limit(1).executeTakeFirst());
-    if (hasUndo && anyAhead && earlier?.results && numbers.includes(earlier.previous)) return earlier.previous;
-    throw refusal('is withdrawn already', 'version_withdrawn');
+    if (!anyAhead || !earlier?.results || !numbers.includes(earlier.previous))
+      throw refusal('is withdrawn already', 'version_withdrawn');
+    const { previous, way_back } = earlier;
+    if (hasUndo) return { previous };
+    if (!way_back.obstacle) return { previous, planned: way_back };
+    const wayOut = 'roll back the tenants that are ahead, or withdraw it with --undo (undo in the API)';
+    throw refusal(`is withdrawn already, and ${way_back.obstacle}; ${wayOut}`, 'version_withdrawn');
   }
   const [newest = 0, previous] = numbers;
   if (number === 0) throw refusal('is the empty one, which cannot be withdrawn', 'first_version');
   if (number !== newest)
     throw refusal(`is not the newest; withdraw ${versionName(newest)} first`, 'not_newest_version');
-  return previous ?? 0;
+  return { previous: previous ?? 0 };
 }
 
 async function withdraw(
@@ -195,8 +200,8 @@ function findWithdrawal(
   catalog: Catalog,
   workspaceId: string,
   version: number,
-): Promise<Pick<Withdrawal, 'previous' | 'results'> | undefined> {
-  const withdrawals = catalog.selectFrom('withdrawals').select(['previous', 'results']);
+): Promise<Pick<Withdrawal, 'previous' | 'results' | 'way_back'> | undefined> {
+  const withdrawals = catalog.selectFrom('withdrawals').select(['previous', 'results', 'way_back']);
   return withdrawals.where('workspace_id', '=', workspaceId).where('version', '=', version).executeTakeFirst();
 }
 
