@@ -14,10 +14,12 @@ import type { LoadSource } from '../../../engine/transfer.js';
 import { fileEnds } from '../../../imports/file-ends.js';
 import { ReadAhead, unloadable } from '../../../imports/read-ahead.js';
 import type { SourceLogin } from '../../../imports/source-login.js';
+import { findDatabases } from '../../../servers/store.js';
 import type { Services } from '../../../services.js';
+import { readCollation } from '../dumps/definitions.js';
 import { fromRaw, type RawSession, toRaw, withRawSession } from '../dumps/raw-session.js';
 import { errnoOf, isUnreachable } from '../errors.js';
-import { readLiveSchema } from '../imports/schema/live.js';
+import { collate, collationStep, readLiveSchema } from '../imports/schema/live.js';
 import { modernize, withoutGeneratedValues } from '../imports/schema/modernize.js';
 import { DUMP_HEADING, withoutStraySemicolons } from '../imports/schema/sources.js';
 import { targetsOf } from '../imports/schema/triage.js';
@@ -42,17 +44,37 @@ const SETTINGS =
   /^(session )?(|names\b.*|character_set_\w+|collation_connection|sql_mode|time_zone|(foreign_key|unique)_checks|autocommit)$/;
 const OWN_COLLATION = /^ALTER DATABASE COLLATE \w+$/;
 
-export function load(services: Services, database: PlacedDatabase, source: LoadSource<SourceLogin>): Promise<string[]> {
+export async function load(
+  services: Services,
+  database: PlacedDatabase,
+  source: LoadSource<SourceLogin>,
+): Promise<string[]> {
+  const collation = await replacedCollation(services, database);
   return withRawSession(services, loginOf(services, database, 'owner'), async (owner) => {
     const script = new Script(owner);
+    if (collation) await script.run(collate(collation));
     if ('file' in source) await runFile(script, source.file);
     else {
       script.database = toRaw(source.login.database);
       await withSourceDatabase(services, source.login, (live) => copyLive(services, script, live));
+      // Routines and triggers keep the source's. The default is part of the blueprint's schema.
+      if (collation) await script.run(collate(collation));
     }
     await owner.run('COMMIT');
     return script.warnings;
   });
+}
+
+/** The default collation of the tenant's database that this one will replace. */
+async function replacedCollation(
+  services: Services,
+  { owner_id, family }: PlacedDatabase,
+): Promise<string | undefined> {
+  const routed = services.catalog.selectFrom('routes').select('database_id').where('owner_id', '=', owner_id);
+  const [replaced] = await findDatabases(services.catalog, (eb) =>
+    eb.and([eb('family', '=', family), eb('id', 'in', routed)]),
+  );
+  return replaced && withRawSession(services, loginOf(services, replaced, 'owner'), readCollation);
 }
 
 class Script {
@@ -151,6 +173,7 @@ async function runFile(script: Script, file: string): Promise<void> {
 /** Each table gets its rows as soon as it is made, and so before any trigger. */
 async function copyLive(services: Services, script: Script, source: SourceDatabase): Promise<void> {
   source.limitSilence(services);
+  await script.run(await collationStep(source));
   const tables = await readTables((sql) => source.query(sql));
   for (const { text, skip, refuse, onlyIfCreated } of await readLiveSchema(services, source)) {
     if (refuse) throw unloadable(`${text}: ${refuse}`);

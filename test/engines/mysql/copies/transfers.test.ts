@@ -12,6 +12,11 @@ import { contentsOf } from './corpus.js';
 import { startCopies } from './rig.js';
 
 const CUSTOMER = `
+  ALTER DATABASE COLLATE utf8mb4_unicode_ci;
+  CREATE TABLE votes (n varchar(9), liked int AS (n = '👍' COLLATE utf8mb4_bin) STORED, cheer varchar(9) DEFAULT (CONCAT('👍', '!')), mood enum('a', ''));
+  INSERT IGNORE INTO votes (n, mood) VALUES ('👍', 'invalid'), ('x', ''), ('y', NULL);
+  CREATE PROCEDURE vote(given varchar(9)) INSERT INTO votes (n, mood) SELECT n, 'a' FROM votes WHERE n = given;
+  CREATE VIEW cheers AS SELECT '👍' AS sign;
   CREATE TABLE hens (id int AUTO_INCREMENT PRIMARY KEY, egg_id int NOT NULL, shell blob, twice int AS (egg_id * 2));
   CREATE TABLE eggs (id int PRIMARY KEY, hen_id int NOT NULL, FOREIGN KEY (hen_id) REFERENCES hens (id));
   CREATE TABLE trail (entry varchar(20));
@@ -25,6 +30,8 @@ const CUSTOMER = `
 const AFTER_A_WRITE = `INSERT INTO hens (egg_id) VALUES (1);
   SELECT CONCAT_WS(' ', id, HEX(shell), twice) FROM hens UNION ALL TABLE trail UNION ALL TABLE counted`;
 const EXPECTED = ['1 00FF5C27C30A 2', '3 2', 'hatched é1', 'hatched é2', 'hatched é3', '2'];
+const VOTES = "CALL vote('👍'); SELECT CONCAT_WS(' ', n, liked, cheer, mood + 0, sign) FROM votes, cheers";
+const VOTED = ['👍 1 👍! 0 👍', 'x 0 👍! 2 👍', 'y 0 👍! 👍', '👍 1 👍! 1 👍'];
 
 const node = await startNode(t, { env: { TENANTRY_IMPORT_ALLOW: '127.0.0.1/32', TENANTRY_BACKUP_EVERY_HOURS: '0' } });
 const account = await node.signUp();
@@ -65,15 +72,17 @@ t.test('the mysql program reads an export, and so does a load, with every byte',
 t.test("a server's databases are adopted, and a file of mysqldump loads", async (t) => {
   const connection = await plainDatabase('c_one', CUSTOMER);
   await plainDatabase('c_two', CUSTOMER);
+  await plainDatabase('c_west', `${CUSTOMER}; ALTER DATABASE COLLATE utf8mb4_bin`);
   await plainDatabase('c_odd', `${CUSTOMER}; ALTER TABLE trail ADD extra int`);
   await account.post('/workspaces', { name: 'farm', database: 'mysql', mode: 'tenant' });
   await tenant('two');
   const ended = await importEnds(account, await account.post('/workspaces/farm/adopt', { connection, match: 'c_*' }));
-  t.match(ended, { completed_tenants: 2, errors: [/^Tenant odd: .*differs from farm.*extra/] });
+  t.match(ended, { completed_tenants: 3, errors: [/^Tenant odd: .*differs from farm.*extra/] });
   const urlOf = async (id: string) =>
     (await account.get(`/tenants/${id}`)).databases.find(({ blueprint }: any) => blueprint === 'farm').connection
       .connection_string;
   t.same(await values(await urlOf('two'), AFTER_A_WRITE), EXPECTED);
+  t.same(await values(await urlOf('two'), VOTES), VOTED);
 
   const { loadFile } = transfersOf(account, 'farm');
   const path = join(scratchFolder(), 'dump.sql');
@@ -84,4 +93,19 @@ t.test("a server's databases are adopted, and a file of mysqldump loads", async 
   t.match(await loadFile('odd', 'INSERT INTO farm__two.trail VALUES (1)'), /denied/);
   t.equal(await loadFile('odd', readFileSync(path)), undefined);
   t.same(await values(await urlOf('odd'), AFTER_A_WRITE), EXPECTED);
+  t.same(await values(await urlOf('odd'), "CALL vote('x'); SELECT count(*) FROM votes"), [4]);
+
+  const { connection_string: url } = await account.post('/workspaces', {
+    name: 'coop',
+    database: 'mysql',
+    mode: 'control',
+  });
+  await query(url, 'CREATE TABLE mine (n int)');
+  t.same((await account.post('/workspaces/coop/schema', { source: 'database', connection })).errors, []);
+  t.same(await values(url, `INSERT INTO votes (n) VALUES ('👍'); ${VOTES}`), ['👍 1 👍! 👍', '👍 1 👍! 1 👍']);
+  t.same(
+    await values(url, 'SELECT @@collation_database'),
+    ['utf8mb4_0900_ai_ci'],
+    'a workspace with tables keeps its own',
+  );
 });

@@ -1,12 +1,20 @@
+import { PROGRESS_TABLE_IN_HEX } from '../../../../../shared/engines/mysql/own-table.js';
+import { statementKind } from '../../../../../shared/engines/mysql/sql/kinds.js';
+import { STORES_CODE } from '../../../../../shared/engines/mysql/sql/programs.js';
 import type { ApplySchema, SchemaReport } from '../../../../engine/imports.js';
 import { markUndone, type Result, type StepRun, summarize } from '../../../../imports/schema/report.js';
 import type { Services } from '../../../../services.js';
 import { StatementError, throwSqlFailure } from '../../queries/failures.js';
 import { Session } from '../../queries/session.js';
 import { outlineOf } from '../../schema/statements/outline.js';
+import { collate } from './live.js';
+import type { SourceSchema } from './sources.js';
 import type { ImportStep } from './triage.js';
 
 const DEADLOCK = 1213;
+const WORKSPACE = `SELECT CONCAT_WS(' ', DEFAULT_COLLATION_NAME,
+    (SELECT COUNT(*) FROM information_schema.TABLES WHERE TABLE_SCHEMA = DATABASE() AND TABLE_NAME <> ${PROGRESS_TABLE_IN_HEX}))
+  FROM information_schema.SCHEMATA WHERE SCHEMA_NAME = DATABASE()`;
 /** By kind of statement, the errors that say that its work is done. */
 const ALREADY_EXISTS: Record<string, number[]> = {
   'CREATE TABLE': [1050],
@@ -19,11 +27,12 @@ const ALREADY_EXISTS: Record<string, number[]> = {
 };
 
 /** Runs the steps through the proxy, which checks and captures them as it does any client's. */
-export function applySchema({ gateway }: Services, steps: ImportStep[]): ApplySchema {
+export function applySchema({ gateway }: Services, schema: SourceSchema): ApplySchema {
   return async ({ asCaller }, onEnd) => {
     const session = await Session.open(gateway, asCaller).catch(throwSqlFailure);
     let report: SchemaReport | undefined;
     try {
+      const steps = await underCollation(session, schema).catch(throwSqlFailure);
       report = summarize(await runSteps(session, steps).catch(throwSqlFailure));
       return report;
     } finally {
@@ -31,6 +40,19 @@ export function applySchema({ gateway }: Services, steps: ImportStep[]): ApplySc
       await onEnd(report);
     }
   };
+}
+
+/** A workspace with tables has the source's collation only while routines and triggers are made, so its later tables match. */
+async function underCollation(session: Session, { steps, collation }: SourceSchema): Promise<ImportStep[]> {
+  if (!collation) return steps;
+  let found = '';
+  // The row is one short text, behind a byte for its length.
+  await session.query(WORKSPACE, { wantsRow: () => true, onRow: (row) => (found = row.toString('utf8', 1)) });
+  const [own = '', tables] = found.split(' ');
+  if (collation === collate(own)) return steps;
+  const stepOf = (sql: string): ImportStep => ({ ...statementKind(sql), text: sql, sql, names: [] });
+  if (tables === '0') return [stepOf(collation), ...steps];
+  return steps.some(({ kind }) => STORES_CODE.test(kind)) ? [stepOf(collation), ...steps, stepOf(collate(own))] : steps;
 }
 
 /** As in the mysql program, each commits by itself unless the script begins a transaction. */

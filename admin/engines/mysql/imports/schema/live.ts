@@ -7,6 +7,7 @@ import { quoteName, quoteText } from '../../quote.js';
 import type { SourceDatabase } from '../source/source.js';
 import { type MysqlTable, readTables } from '../source/structure.js';
 import { rowCodec } from '../source/values.js';
+import { modernize } from './modernize.js';
 import type { SourceStep } from './triage.js';
 
 const MAX_SCHEMA_MB = 64;
@@ -49,10 +50,9 @@ export async function readLiveSchema(services: Services, source: SourceDatabase)
     return definitions;
   };
   const tables = await readTables((sql) => source.query(sql));
-  const steps: SourceStep[] = [
-    { text: DUMP_MODE },
-    ...(await define(tables.map(({ name }) => ({ sort: 'TABLE', name })))).flatMap(stepsFor),
-  ];
+  const steps: SourceStep[] = [{ text: DUMP_MODE }];
+  for (const { name } of tables)
+    steps.push(...stepsFor({ sort: 'TABLE', name, sql: counted(await source.showTable(name)) }));
   for (const table of tables) {
     const columns = table.columns.map(({ name }) => name);
     if (isToolTable(services, table.name, columns)) steps.push(...(await historySteps(source, table, counted)));
@@ -65,6 +65,16 @@ export async function readLiveSchema(services: Services, source: SourceDatabase)
   for (const listing of [TRIGGERS, EVENTS])
     steps.push(...(await define(await source.query(listing))).flatMap(stepsFor));
   return [...steps, ...(await unseen(source))];
+}
+
+/** Routines and triggers keep, for their parameters and variables, the default collation under which they were made. */
+export async function collationStep(source: SourceDatabase): Promise<string> {
+  const [{ name = '' } = {}] = await source.query<{ name?: string }>('SELECT @@collation_database AS name');
+  return modernize(collate(name.replace(/\W/g, '')), 'ALTER DATABASE');
+}
+
+export function collate(collation: string): string {
+  return `ALTER DATABASE COLLATE ${collation}`;
 }
 
 function stepsFor({ sort, name, sql, sqlMode }: Definition): SourceStep[] {

@@ -7,24 +7,34 @@ import type { SourceLogin } from '../../../../imports/source-login.js';
 import type { TableFields } from '../../../../imports/table-fields.js';
 import type { Services } from '../../../../services.js';
 import { withSourceDatabase } from '../source/source.js';
-import { readLiveSchema } from './live.js';
+import { collationStep, readLiveSchema } from './live.js';
 import { tableDialect } from './table-dialect.js';
 import { type ImportStep, triage } from './triage.js';
 
 const LINE_FEED = 0x0a;
 export const DUMP_HEADING = /^-- Host: .* Database: (\S+)/m;
 
-export async function stepsOf(services: Services, source: SchemaSource<SourceLogin>): Promise<ImportStep[]> {
-  if ('tables' in source) return triage(await tableStatements(tableDialect, source.tables as TableFields[]));
+export interface SourceSchema {
+  steps: ImportStep[];
+  /** Of a live source, the statement that gives a database its default collation. */
+  collation?: string;
+}
+
+export async function schemaOf(services: Services, source: SchemaSource<SourceLogin>): Promise<SourceSchema> {
+  if ('tables' in source)
+    return { steps: await triage(await tableStatements(tableDialect, source.tables as TableFields[])) };
   if ('login' in source) {
-    const steps = await withSourceDatabase(services, source.login, (database) => readLiveSchema(services, database));
-    return triage(steps, source.login.database);
+    const { steps, collation } = await withSourceDatabase(services, source.login, async (database) => ({
+      steps: await readLiveSchema(services, database),
+      collation: await collationStep(database),
+    }));
+    return { steps: await triage(steps, source.login.database), collation };
   }
   const script =
     'script' in source
       ? source.script
       : await readFile(new URL(`./templates/${source.template}.sql`, import.meta.url), 'utf8');
-  return triage(await stepsOfScript(script, cut), DUMP_HEADING.exec(script.slice(0, 1000))?.[1]);
+  return { steps: await triage(await stepsOfScript(script, cut), DUMP_HEADING.exec(script.slice(0, 1000))?.[1]) };
 }
 
 /** Cuts a script into steps, as the mysql program would. */

@@ -12,6 +12,7 @@ import {
 import type { SourceLogin } from '../../../../imports/source-login.js';
 import type { Services } from '../../../../services.js';
 import { isUnreachable } from '../../errors.js';
+import { quoteName } from '../../quote.js';
 import { cut, dial, rows, socketOf } from '../../servers/connections.js';
 
 /** The driver holds a row, or a reply that is not streamed, whole. */
@@ -61,6 +62,18 @@ export class SourceDatabase {
   query<Row>(sql: string): Promise<Row[]> {
     this.#heldBytes = 0;
     return rows<Row>(this.connection, sql).catch((error: unknown) => Promise.reject(this.#failure(error)));
+  }
+
+  /** MySQL takes a table's definition for utf8mb3, so converting it would turn each byte of an emoji into `?`. */
+  async showTable(name: string): Promise<string> {
+    let sql = '';
+    await this.query('SET character_set_results = binary');
+    await this.stream(`SHOW CREATE TABLE ${quoteName(name)}`, ([, text]) => {
+      sql = text?.toString() ?? '';
+      return undefined;
+    });
+    await this.query('SET character_set_results = utf8mb4');
+    return sql;
   }
 
   /** Hands over each row as the bytes that were sent. While a promise from `take` is pending, no more is read. */

@@ -4,6 +4,7 @@ import { fragileNumbers } from '../../dumps/json-numbers.js';
 import { quoteName, quoteText } from '../../quote.js';
 
 const BYTES = /^(bit|(var)?binary|vector|geom\w+)$|blob|point|linestring|polygon/;
+const WRITERS: Record<string, (cell: Buffer) => string> = { json: asJson, enum: asLabel };
 
 export interface RowCodec {
   /** For SELECT. */
@@ -18,12 +19,22 @@ export function holdsBytes(type: string): boolean {
 
 export function rowCodec(table: Table, names: string[], prefix = ''): RowCodec {
   const types = names.map((name) => columnType(table, name));
-  const writers = types.map((type) => (holdsBytes(type) ? asBytes : type === 'json' ? asJson : asText));
+  const writers = types.map((type) => (holdsBytes(type) ? asBytes : (WRITERS[type] ?? asText)));
   return {
-    // A FLOAT prints with six digits, and as a DOUBLE with all.
-    list: names.map((name, at) => `${prefix}${quoteName(name)}${types[at] === 'float' ? ' + 0e0' : ''}`),
+    list: names.map((name, at) => selected(`${prefix}${quoteName(name)}`, types[at])),
     tuple: (cells) => `(${writers.map((write, at) => (cells[at] ? write(cells[at]) : 'NULL')).join()})`,
   };
+}
+
+function selected(column: string, type: string | undefined): string {
+  // A FLOAT prints with six digits, and as a DOUBLE with all.
+  if (type === 'float') return `${column} + 0e0`;
+  // The mark of an invalid value prints as '', which may be a label too. Labels go by text, as a target may order them otherwise.
+  return type === 'enum' ? `IF(${column} + 0 = 0, '', CONCAT('=', ${column}))` : column;
+}
+
+function asLabel(cell: Buffer): string {
+  return cell.length > 0 ? asText(cell.subarray(1)) : '0';
 }
 
 function asBytes(cell: Buffer): string {
