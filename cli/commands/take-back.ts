@@ -49,7 +49,7 @@ export function addWithdrawVerb(blueprints: Command): void {
       session.warn(reply.warnings);
       const { reverted, ahead } = reply;
       const rest = ahead[0]
-        ? ` Still ahead, until they are rolled back or you withdraw again with --undo: ${ahead.join(', ')}.`
+        ? ` Still ahead, until they are rolled back or you withdraw again, after mending them or with --undo: ${ahead.join(', ')}.`
         : '';
       session.done(
         reply,
