@@ -33,14 +33,16 @@ interface Table {
 const rewritten = nodeState(() => new Map<string, Table>());
 
 export async function reclaim(services: Services, database: PlacedDatabase): Promise<void> {
-  const { rows } = await withDatabase(services, database, 'owner', (client) => client.query<Table>(TABLES));
-  for (const table of rows) {
+  const run = (identity: 'owner' | 'superuser', text: string): Promise<Table[]> =>
+    withDatabase(services, database, identity, async (client) => {
+      // Asking for a table's size takes a lock too.
+      await client.query(`SET lock_timeout = ${services.config.deployLockTimeoutMs}`);
+      return (await client.query<Table>(text)).rows;
+    });
+  for (const table of await run('owner', TABLES)) {
     const key = `${database.id} ${table.name}`;
     if (!isWorthRewriting(table, rewritten(services).get(key))) continue;
-    await withDatabase(services, database, table.name === LARGE_OBJECTS ? 'superuser' : 'owner', async (client) => {
-      await client.query(`SET lock_timeout = ${services.config.deployLockTimeoutMs}`);
-      await client.query(`VACUUM FULL ${table.name}`);
-    });
+    await run(table.name === LARGE_OBJECTS ? 'superuser' : 'owner', `VACUUM FULL ${table.name}`);
     rewritten(services).set(key, table);
   }
 }
