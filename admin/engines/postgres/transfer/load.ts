@@ -143,8 +143,7 @@ async function runScript(client: pg.Client, input: ReadAhead, schema: string | u
       // A dump turns it off, and the owner is bound where it is forced.
       if (found.kind.startsWith('REFRESH')) await client.query('SET row_security = on');
       // One schema and the source's `public` may each have an object of this name. Only a copy can be left out.
-      const mayClash =
-        schema && found.kind.startsWith('CREATE') && found.kind !== 'CREATE SCHEMA' && !defined.has(text);
+      const mayClash = schema && /^CREATE(?! (SCHEMA|EXTENSION)$)/.test(found.kind) && !defined.has(text);
       if (mayClash) defined.add(text);
       const running = rows
         ? pipeline(rows, client.query(copyFrom(text)))
@@ -154,7 +153,7 @@ async function runScript(client: pg.Client, input: ReadAhead, schema: string | u
         // Whether an extension or a repeated definition is missed shows when the schemas are compared.
         const isHarmless =
           found.kind === 'CREATE EXTENSION' || (!found.table && excuse(found, error.code ?? '', error.message));
-        if (isHarmless && mayClash && found.kind !== 'CREATE EXTENSION')
+        if (isHarmless && mayClash)
           throw unloadable(`${excerpt(text)} differs between ${schema} and public, which become one; rename either`);
         if (!isHarmless) throw unloadable(`${excerpt(text.replace(/ VALUES .*/s, ''))} failed: ${error.message}`);
       });

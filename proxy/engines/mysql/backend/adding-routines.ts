@@ -2,7 +2,7 @@ import { addingRoutines } from '../../../routing/adding-routines.js';
 import type { Inspector } from './inspector.js';
 
 /** A procedure may be called without a parenthesis. */
-const CALL = /(?<![\w$\x80-\xff])([\w$\x80-\xff]+)`?\s*\(|\bcall\s+(?:[^\s.(;]+\.)?`?([\w$\x80-\xff]+)/gi;
+const CALL = /(?<![\w$\x80-\uffff])([\w$\x80-\uffff]+)`?\s*\(|\bcall\s+(?:[^\s.(;]+\.)?`?([\w$\x80-\uffff]+)/gi;
 const READ_EVERY_MS = 2_000;
 
 /** Knows which of one database's routines add data. It is asked only while that is over quota. */
@@ -10,9 +10,9 @@ export class AddingRoutines {
   #names = Promise.resolve(new Set<string>());
   #readAt = Number.NEGATIVE_INFINITY;
 
-  /** The first that `text` calls. */
+  /** The first that `text`, a client's bytes as latin1, calls. */
   async calledBy(text: string, inspector: Inspector, database: string): Promise<string | undefined> {
-    const calls = callsOf(text);
+    const calls = callsOf(Buffer.from(text, 'latin1').toString());
     if (calls.length === 0) return undefined;
     if (performance.now() > this.#readAt + READ_EVERY_MS) {
       const known = this.#names;
@@ -26,13 +26,11 @@ export class AddingRoutines {
 }
 
 function namesOfAdding(rows: string[][]): Set<string> {
-  return addingRoutines(rows.map(([name = '', code = '']) => ({ name: fold(name), code, calls: callsOf(code) })));
+  return addingRoutines(
+    rows.map(([name = '', code = '']) => ({ name: name.toLowerCase(), code, calls: callsOf(code) })),
+  );
 }
 
 function callsOf(text: string): string[] {
-  return Array.from(text.matchAll(CALL), ([, called, procedure]) => fold(called ?? procedure ?? ''));
-}
-
-function fold(name: string): string {
-  return Buffer.from(name, 'latin1').toString().toLowerCase();
+  return Array.from(text.matchAll(CALL), ([, called, procedure]) => (called ?? procedure ?? '').toLowerCase());
 }

@@ -60,12 +60,11 @@ export class Inspector {
     return row?.[0];
   }
 
-  /** The names and texts of a database's functions and procedures, as latin1. */
-  async routinesOf(database: string): Promise<string[][]> {
-    const rows = await this.#query(`
+  /** The names and texts of a database's functions and procedures. */
+  routinesOf(database: string): Promise<string[][]> {
+    return this.#query(`
       SELECT routine_name, COALESCE(routine_definition, '') FROM information_schema.routines
       WHERE routine_schema = _utf8mb3 x'${Buffer.from(database).toString('hex')}'`);
-    return rows.map((row) => row.map((text) => Buffer.from(text).toString('latin1')));
   }
 
   /** Never rejects: a backend that cannot be stopped is dropped by its caller. */
